@@ -1,0 +1,62 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torchmsvar
+from tests.support import LAST_TRAINING_DAY, QUICK
+
+settings.register_profile(
+    "quick", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # The suite runs one process per core.
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(
+    params=[
+        "cpu",
+        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")),
+    ]
+)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def _visits():
+    return torchmsvar.simulate(days=7, stops=8, headway_minutes=8, seed=1)
+
+
+@pytest.fixture
+def visits(_visits):
+    """Monday 2025-03-03 to Sunday 2025-03-09 on a route of 8 stops."""
+    return _visits.copy()
+
+
+@pytest.fixture
+def day(visits):
+    """The first day that `model` has not seen."""
+    return visits[visits.service_date == "2025-03-07"].reset_index(drop=True)
+
+
+@pytest.fixture(scope="session")
+def model(_visits):
+    return torchmsvar.fit(_visits, QUICK, until=LAST_TRAINING_DAY)
+
+
+@pytest.fixture(scope="session")
+def files(tmp_path_factory, model, _visits):
+    folder = tmp_path_factory.mktemp("files")
+    model.save(folder / "route.safetensors")
+    _visits.to_csv(folder / "visits.csv", index=False)
+    return folder

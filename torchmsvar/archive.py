@@ -1,0 +1,63 @@
+"""The container behind models and checkpoints: safetensors, a JSON header and a checksum."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from torchmsvar.errors import InputError
+from torchmsvar.files import PathLike, write_atomically
+
+FORMAT = 1
+_KEY = "torchmsvar"
+
+
+def digest(tensors: Mapping[str, Tensor], header: Any = None) -> str:
+    """SHA-256 of a header and of each tensor's name, type, shape and bytes."""
+    total = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
+    for name, tensor in sorted(tensors.items()):
+        total.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
+        if tensor.numel():
+            total.update(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+    return total.hexdigest()
+
+
+def write_archive(path: PathLike, kind: str, header: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """Store a `kind` of thing, such as "model", atomically."""
+    stored = {name: t.detach().to("cpu", copy=True).contiguous() for name, t in tensors.items()}
+    header = json.loads(json.dumps({**header, "kind": kind, "format": FORMAT}))
+    metadata = json.dumps({**header, "checksum": digest(stored, header)}, sort_keys=True)
+    write_atomically(path, safetensors.torch.save(stored, {_KEY: metadata}))
+
+
+def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Read what `write_archive` stored, refusing a foreign, damaged or newer file."""
+    remedy = "Restore it from a copy, or fit again."
+    if not Path(path).is_file():
+        raise InputError(f"There is no {kind} file {path}. Check the path.")
+    try:
+        with safetensors.safe_open(path, framework="pt") as file:
+            header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, OSError, ValueError) as error:
+        raise InputError(f"{path} is cut short, damaged or not a torchmsvar {kind}. {remedy}") from error
+    if not isinstance(header, dict) or header.get("kind") != kind:
+        raise InputError(f"{path} is not a torchmsvar {kind}. Give a {kind} that `fit` wrote.")
+    if isinstance(header.get("format"), int) and header["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {header['format']}, newer than this release reads ({FORMAT}). Upgrade torchmsvar."
+        )
+    if header.pop("checksum", None) != digest(tensors, header):
+        raise InputError(f"{path} was altered or damaged: its checksum does not match. {remedy}")
+    return header, tensors
+
+
+def section(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The tensors named `prefix.*`, without the prefix."""
+    return {name.removeprefix(f"{prefix}."): t for name, t in tensors.items() if name.startswith(f"{prefix}.")}

@@ -1,0 +1,35 @@
+"""What the package's distributions share."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import Normal, TorchDistribution, Uniform
+from torch import Tensor
+
+
+class BatchedDistribution(TorchDistribution):
+    """A distribution whose parameters keep their own shapes and broadcast to `batch_shape` on use."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
+        """The same distribution over a larger batch, sharing the parameters."""
+        if torch.broadcast_shapes(self.batch_shape, tuple(batch_shape)) != tuple(batch_shape):
+            raise ValueError(f"Cannot expand batch shape {tuple(self.batch_shape)} to {tuple(batch_shape)}.")
+        expanded = object.__new__(type(self))
+        expanded.__dict__.update(self.__dict__, _batch_shape=torch.Size(batch_shape))
+        return expanded
+
+    def _over_batch(self, log_prob: Tensor) -> Tensor:
+        return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
+
+
+def standard_normal(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Independent standard normals of the dtype and on the device of `like`."""
+    return Normal(like.new_zeros(()), like.new_ones(()), validate_args=False).rsample(torch.Size(shape))
+
+
+def standard_uniform(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Independent uniforms on [0, 1) of the dtype and on the device of `like`."""
+    return Uniform(like.new_zeros(()), like.new_ones(()), validate_args=False).rsample(torch.Size(shape))

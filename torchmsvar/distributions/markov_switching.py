@@ -1,0 +1,118 @@
+"""The distribution of a series under a Markov-switching vector autoregression."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float, Int
+from pyro.distributions import constraints
+from torch import Tensor
+
+from torchmsvar.distributions import hmm
+from torchmsvar.distributions.base import BatchedDistribution, standard_normal
+from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
+
+
+class MarkovSwitchingVAR(BatchedDistribution):
+    """The `steps` vectors that follow `first`, with the regimes summed out.
+
+    In regime k, y[t] ~ Normal(coef[k] y[t-1] + intercept[k] + covariate_coef[k] x[t], covariance[k]).
+    Each argument owns the axes named in its type, and the axes before them broadcast.
+
+    Args:
+        transition: P(next regime = column | regime = row), the paper's pi. Zeros are allowed.
+        coef: the lag coefficients, A.
+        intercept: mu.
+        covariance: Sigma.
+        first: the vector before the series, which is conditioned on.
+        steps: the length of the series, padding included.
+        initial: P(regime of the first modelled step). By default, the stationary distribution.
+        lengths: how many steps count. `log_prob` ignores the rest, and samples have zeros there.
+        covariates: x, given together with `covariate_coef`.
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "transition": constraints.independent(constraints.simplex, 1),
+        "initial": constraints.simplex,
+        "covariance": constraints.independent(constraints.positive_definite, 1),
+    }
+    support = constraints.independent(constraints.real, 2)
+
+    def __init__(
+        self,
+        transition: Float[Tensor, "*#batch state state"],
+        coef: Float[Tensor, "*#batch state dim dim"],
+        intercept: Float[Tensor, "*#batch state dim"],
+        covariance: Float[Tensor, "*#batch state dim dim"],
+        first: Float[Tensor, "*#batch dim"],
+        steps: int,
+        *,
+        initial: Float[Tensor, "*#batch state"] | None = None,
+        lengths: Int[Tensor, "*#batch"] | None = None,
+        covariates: Float[Tensor, "*#batch step covariate"] | None = None,
+        covariate_coef: Float[Tensor, "*#batch state dim covariate"] | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if (covariates is None) != (covariate_coef is None):
+            raise ValueError("Give both covariates and covariate_coef, or neither.")
+        if steps < 1:
+            raise ValueError(f"steps must be at least 1, not {steps}.")
+        self.transition, self.coef, self.intercept, self.covariance = transition, coef, intercept, covariance
+        self.first = first
+        self.initial = hmm.stationary(transition) if initial is None else initial
+        self.lengths = torch.full((), steps, device=first.device) if lengths is None else lengths.to(first.device)
+        self.covariates = first.new_zeros(steps, 0) if covariates is None else covariates
+        self.covariate_coef = coef[..., :0] if covariate_coef is None else covariate_coef
+        batch = torch.broadcast_shapes(
+            self.lengths.shape,
+            *(vector.shape[:-1] for vector in (first, self.initial)),
+            *(matrix.shape[:-2] for matrix in (transition, intercept, self.covariates)),
+            *(stack.shape[:-3] for stack in (coef, covariance, self.covariate_coef)),
+        )
+        super().__init__(batch, torch.Size((steps, first.shape[-1])), validate_args)
+
+    def log_prob(self, value: Float[Tensor, "*sample_and_batch step dim"]) -> Float[Tensor, "*sample_and_batch"]:
+        """The log density of series, differentiable in the series and in every parameter."""
+        if value.shape[-2:] != self.event_shape:
+            raise ValueError(f"Expected series of shape {tuple(self.event_shape)}, not {tuple(value.shape[-2:])}.")
+        real = self._real_steps()
+        value = value.where(real, 0)
+        value, first = torch.broadcast_tensors(value, self.first[..., None, :])
+        lagged = torch.cat([first[..., :1, :], value[..., :-1, :]], -2)
+        mean = self._drift() + torch.einsum("...kij,...tj->...tki", self.coef, lagged)
+        root = invert_tril(cholesky(self.covariance))
+        white = torch.einsum("...kij,...tkj->...tki", root, value[..., None, :] - mean)
+        constant = log_diagonal(root).sum(-1) - self.event_shape[1] / 2 * math.log(2 * math.pi)
+        log_likelihood = (constant[..., None, :] - white.square().sum(-1) / 2).where(real, 0)
+        return self._over_batch(hmm.log_marginal(self.initial, self.transition, log_likelihood))
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch step dim"]:
+        """Draw series."""
+        return self.sample_with_regimes(sample_shape)[0]
+
+    @torch.no_grad()
+    def sample_with_regimes(
+        self, sample_shape: Sequence[int] = ()
+    ) -> tuple[Float[Tensor, "*sample_and_batch step dim"], Int[Tensor, "*sample_and_batch step"]]:
+        """Draw series, and the regimes that made them."""
+        batch, states = (*sample_shape, *self.batch_shape), self.transition.shape[-1]
+        noise = standard_normal((*batch, *self.event_shape), self.first)
+        shocks = self._drift() + torch.einsum("...kij,...tj->...tki", cholesky(self.covariance), noise)
+        transition = self.transition.expand(*batch, states, states)
+        previous, chances = self.first, self.initial.expand(*batch, states)
+        values, regimes = [], []
+        for shock in shocks.unbind(-3):
+            regime = hmm.choose(chances)[..., None, None]
+            candidates = shock + torch.einsum("...kij,...j->...ki", self.coef, previous)
+            previous = candidates.take_along_dim(regime, -2)[..., 0, :]
+            chances = transition.take_along_dim(regime, -2)[..., 0, :]
+            values.append(previous)
+            regimes.append(regime[..., 0, 0])
+        return torch.stack(values, -2).where(self._real_steps(), 0), torch.stack(regimes, -1)
+
+    def _real_steps(self) -> Tensor:
+        return (torch.arange(self.event_shape[0], device=self.first.device) < self.lengths[..., None])[..., None]
+
+    def _drift(self) -> Float[Tensor, "*batch step state dim"]:
+        covariates = self.covariates.where(self._real_steps(), 0)
+        return self.intercept[..., None, :, :] + torch.einsum("...kic,...tc->...tki", self.covariate_coef, covariates)

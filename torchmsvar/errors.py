@@ -1,0 +1,33 @@
+"""The errors and warnings that users meet. Each message names the cause and the remedy."""
+
+
+class TorchmsvarError(Exception):
+    """Base of every error that the package raises on purpose."""
+
+
+class InputError(TorchmsvarError, ValueError):
+    """Data, a setting or a file cannot be used as given."""
+
+
+class SamplingError(TorchmsvarError, RuntimeError):
+    """The sampler stopped before its last sweep."""
+
+
+class StoppedError(SamplingError):
+    """A signal stopped the sampler, after it wrote a checkpoint."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class TorchmsvarWarning(UserWarning):
+    """Base of every warning that the package gives."""
+
+
+class ConvergenceWarning(TorchmsvarWarning):
+    """The chains are frozen or disagree."""
+
+
+class DataWarning(TorchmsvarWarning):
+    """Records were dropped or repaired, or are used in a way that biases a result."""
