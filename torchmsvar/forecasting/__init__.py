@@ -1,0 +1,1 @@
+"""Conditioning a switching vector autoregression on partly seen steps. It knows neither buses nor pandas."""

@@ -1,0 +1,1 @@
+"""The batched Gibbs sampler. It knows neither buses nor pandas."""

@@ -1,0 +1,107 @@
+"""Saving a fit as it goes, so that it can be stopped at any moment and resumed."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from torchmsvar.archive import read_archive, write_archive
+from torchmsvar.errors import InputError
+from torchmsvar.files import PathLike, check_writable, make_folder
+
+log = logging.getLogger("torchmsvar")
+
+_SUFFIX = ".checkpoint.safetensors"
+_INTERVAL_SECONDS = 5.0
+_WORK_PER_COST = 25
+
+
+class Checkpoints:
+    """A folder of named snapshots of one job, or nothing at all if there is no folder.
+
+    Args:
+        folder: where the snapshots go.
+        job: everything that decides the result. A snapshot of another job is refused.
+        resume: whether to read the snapshots that are there.
+    """
+
+    def __init__(self, folder: PathLike | None, job: Mapping[str, Any], resume: bool) -> None:
+        if folder is None and resume:
+            raise InputError("resume=True needs the checkpoint folder to resume from. Give `checkpoint` too.")
+        self.folder = None if folder is None else make_folder(folder)
+        if self.folder:
+            check_writable(self.folder / _SUFFIX)
+        self._job, self._resume = _flatten(job), resume
+        self._next = time.monotonic() + _INTERVAL_SECONDS
+
+    def due(self) -> bool:
+        """Whether it is time for a snapshot: every 5 s, or less often to keep their cost under 4 %."""
+        return self.folder is not None and time.monotonic() >= self._next
+
+    def save(self, name: str, tensors: Mapping[str, Tensor]) -> bool:
+        """Write a snapshot. If the disk refuses, the last one stays and the fit goes on."""
+        if self.folder is None:
+            return False
+        start = time.monotonic()
+        try:
+            write_archive(self.folder / f"{name}{_SUFFIX}", "checkpoint", {"job": self._job}, tensors)
+        except InputError as error:
+            log.warning("No checkpoint was written, and the fit goes on. %s", error)
+            return False
+        finally:
+            end = time.monotonic()
+            self._next = end + max(_INTERVAL_SECONDS, _WORK_PER_COST * (end - start))
+        return True
+
+    def load(self, name: str) -> dict[str, Tensor] | None:
+        """The snapshot of that name, if we are resuming and there is one."""
+        if self.folder is None or not self._resume or not (self.folder / f"{name}{_SUFFIX}").exists():
+            return None
+        header, tensors = read_archive(self.folder / f"{name}{_SUFFIX}", "checkpoint")
+        # A setting that is newer than the checkpoint cannot have differed in it.
+        changed = [key for key, value in header["job"].items() if self._job.get(key, value) != value]
+        named = [
+            f"{key} was {header['job'][key]!r} and is now {self._job[key]!r}" for key in changed if key != "digest"
+        ]
+        if changed:
+            raise InputError(
+                f"Cannot resume from {self.folder}: {'; '.join(named) or 'the training data differ'}. "
+                "Repeat the first command, or drop --resume to start afresh."
+            )
+        return tensors
+
+
+def remove_checkpoints(folder: PathLike) -> None:
+    """Delete the snapshots in a folder and below it, and the folders that this leaves empty."""
+    for path in [*Path(folder).rglob(f"*{_SUFFIX}"), *Path(folder).rglob(f".*{_SUFFIX}.*.partial")]:
+        path.unlink()
+    for path in [*Path(folder).glob("*/"), Path(folder)]:
+        with suppress(OSError):
+            path.rmdir()
+
+
+@contextmanager
+def deferred_signals(enabled: bool) -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM in a list, so that the sweep in hand can finish and be saved."""
+    received: list[int] = []
+    wanted = enabled and threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if wanted else ()
+    previous = {number: signal.signal(number, lambda number, _: received.append(number)) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat

@@ -1,0 +1,112 @@
+"""Padded sequences, packed into the table of rows that the sampler works on."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+class Holey(NamedTuple):
+    """Steps with missing values, no two of them neighbours, so that they can be drawn together."""
+
+    rows: Int[Tensor, "2 holey"]
+    """The step's own row, and the next one, in which it is the lag."""
+    present: Bool[Tensor, "2 holey"]
+    """Whether those rows exist."""
+    dims: Int[Tensor, "holey slot"]
+    first_hole: Int[Tensor, " holey"]
+    holes: Int[Tensor, " holey"]
+
+
+class Sequences(NamedTuple):
+    """One row u = (1, covariates, previous step, this step) per step, leaving out each sequence's first."""
+
+    rows: Float[Tensor, "row width"]
+    """Zero where a value is missing."""
+    dim: int
+    lag: int
+    """How many columns the previous step takes: `dim`, or none."""
+    opens: Bool[Tensor, " row"]
+    """Whether the row is the first of its sequence."""
+    period: Int[Tensor, " row"]
+    periods: int
+    grid: Int[Tensor, "step sequence"]
+    """Each step's row, or the number of rows for padding."""
+    place: Int[Tensor, " row"]
+    """Each row's index in the flattened grid."""
+    missing: Bool[Tensor, "row dim"]
+    holes: int
+    hole_of_cell: Int[Tensor, " cell"]
+    cells: Int[Tensor, " cell"]
+    """Where the missing values stand in the flattened rows. Most stand twice, the second time as a lag."""
+    holey: tuple[Holey, ...]
+
+    def filled(self, fills: Float[Tensor, "chain hole"]) -> Float[Tensor, "#chain row width"]:
+        """The rows with each chain's values in the holes. With no holes, the chains share one copy."""
+        if not self.holes:
+            return self.rows[None]
+        rows = self.rows.flatten().repeat(len(fills), 1)
+        return rows.index_copy_(1, self.cells, fills.index_select(1, self.hole_of_cell)).view(-1, *self.rows.shape)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Sequences":
+        """The same sequences on another device, with values of another dtype."""
+        moved = {
+            name: field.to(device)
+            for name, field in self._asdict().items()
+            if isinstance(field, Tensor) and name != "rows"
+        }
+        holey = tuple(Holey(*(field.to(device) for field in half)) for half in self.holey)
+        return Sequences(**(self._asdict() | moved | {"rows": self.rows.to(dtype).to(device), "holey": holey}))
+
+
+def pack(
+    values: Float[Tensor, "sequence step dim"],
+    lengths: Int[Tensor, " sequence"],
+    covariates: Float[Tensor, "sequence step covariate"],
+    period: Int[Tensor, "sequence step"],
+    *,
+    periods: int = 1,
+    lag: bool = True,
+) -> Sequences:
+    """Pack CPU tensors, in which NaN is a missing value and padding may hold anything."""
+    sequences, steps, dim = values.shape
+    step = torch.arange(steps).expand(sequences, -1)
+    real = (step < lengths[:, None]) & (lengths[:, None] > 1)
+    modelled = real & (step > 0)
+    count, lag_width = int(modelled.sum()), dim if lag else 0
+    row = torch.full((sequences, steps), count).masked_scatter(modelled, torch.arange(count))
+
+    def with_lag(cells: Tensor) -> Tensor:
+        return torch.cat([cells.roll(1, 1)[modelled][:, :lag_width], cells[modelled]], -1)
+
+    missing = values.isnan() & real[..., None]
+    holes = int(missing.sum())
+    hole = torch.full(values.shape, -1).masked_scatter(missing, torch.arange(holes))
+    rows = torch.cat([values.new_ones(count, 1), covariates[modelled], with_lag(values.masked_fill(missing, 0))], -1)
+    hole_of_cell = pad(with_lag(hole), (1 + covariates.shape[-1], 0), value=-1).flatten()
+    cells = (hole_of_cell >= 0).nonzero()[:, 0]
+
+    def holey(chosen: Tensor) -> Holey:
+        neighbours = torch.stack([row[chosen], row.roll(-1, 1)[chosen]])
+        counts = missing[chosen].sum(-1)
+        dims = missing[chosen].byte().argsort(dim=-1, descending=True, stable=True)[:, : int(counts.max())]
+        return Holey(neighbours % count, neighbours < count, dims, hole[chosen].gather(1, dims)[:, 0], counts)
+
+    halves = [missing.any(-1) & (step % 2 == parity) for parity in (0, 1)]
+    return Sequences(
+        rows=rows,
+        dim=dim,
+        lag=lag_width,
+        opens=step[modelled] == 1,
+        period=period[modelled],
+        periods=periods,
+        grid=row[:, 1 : int(lengths.max())].T.contiguous(),
+        place=((step - 1) * sequences + torch.arange(sequences)[:, None])[modelled],
+        missing=missing[modelled],
+        holes=holes,
+        hole_of_cell=hole_of_cell[cells],
+        cells=cells,
+        holey=tuple(holey(half) for half in halves if half.any()),
+    )
