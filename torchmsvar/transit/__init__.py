@@ -1,0 +1,1 @@
+"""From records to runs to tensors and back. No MCMC happens here."""

@@ -1,0 +1,142 @@
+"""Reading ids and numbers as people and spreadsheets write them. Each distinct cell is read once."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from torchmsvar.errors import InputError
+from torchmsvar.transit.faults import Faults, Kind
+
+_EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
+_SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d{1,2})")
+_GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
+
+
+class Cells(NamedTuple):
+    """A column as its distinct cells. The last of them is the empty one."""
+
+    source: str
+    name: str
+    rows: pd.Index
+    codes: Int[np.ndarray, " row"]
+    distinct: list[str]
+
+    @classmethod
+    def of(cls, source: str, column: pd.Series) -> "Cells":
+        """Reduce a column of any dtype to trimmed text."""
+        try:
+            codes, distinct = pd.factorize(column.array)
+        except (TypeError, NotImplementedError):
+            raise InputError(
+                f"{source}: column '{column.name}' holds lists or tables. Give one value per cell."
+            ) from None
+        return cls(source, str(column.name), column.index, codes, [*map(tidy, distinct.tolist()), ""])
+
+    def describe(self, row: int) -> str:
+        """Where a cell is, and what it holds."""
+        return f"{self.source} row {self.rows[row]}, column '{self.name}': '{self.distinct[self.codes[row]][:60]}'"
+
+    def refuse(self, bad: Sequence[bool], complaint: str) -> None:
+        """Raise for the first row whose cell is bad."""
+        if any(bad):
+            raise InputError(f"{self.describe(int(np.array(bad)[self.codes].argmax()))} {complaint}")
+
+    def count_unreadable(self, unread: Bool[np.ndarray, " distinct"], expected: str, faults: Faults) -> None:
+        """Count cells that could not be read, or refuse the column if they are most of it."""
+        written = np.array([bool(cell) for cell in self.distinct])
+        bad = (unread & written)[self.codes]
+        if bad.sum() > written[self.codes].sum() / 2:
+            self.refuse(list(unread & written), f"is not {expected}. Mend the column, or name another in data.columns.")
+        faults.mark(Kind.UNREADABLE, bad, self.describe)
+
+
+def tidy(cell: Any) -> str:
+    """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for no value."""
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE).replace("\xa0", " ").replace("\u202f", " ")
+    text = text.strip()
+    if text.startswith(("'", '="')):
+        text = text[2:-1] if text[0] == "=" and text[-1] == '"' else text.removeprefix("'")
+    return "" if text.lower() in _EMPTY else text
+
+
+def id_key(name: str) -> str:
+    """What two spellings of one id have in common: 0136 is 136, and 136.0."""
+    name = _WHOLE_FLOAT.sub(r"\1", name) if _WHOLE_FLOAT.fullmatch(name) else name
+    return name.lstrip("0") or "0" if name.isdigit() else name
+
+
+def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Categorical:
+    """Codes into distinct names, with -1 for none."""
+    make = _few_categories if len(names) <= 4 else _categories
+    return pd.Categorical.from_codes(codes, dtype=make(tuple(names)), validate=False)
+
+
+def _categories(names: tuple[str, ...]) -> pd.CategoricalDtype:
+    return pd.CategoricalDtype(pd.Index(names, dtype="str"))
+
+
+# Each live event brings the same few ids again, and making their dtype is most of the cost of reading them.
+_few_categories = lru_cache(maxsize=512)(_categories)
+
+
+def read_ids(cells: Cells) -> pd.Categorical:
+    """Ids as text, with leading zeros kept and a float's ".0" removed."""
+    names = []
+    for cell in cells.distinct:
+        if whole := _WHOLE_FLOAT.fullmatch(cell):
+            cell = whole[1]
+        elif scientific := _SCIENTIFIC.fullmatch(cell):
+            if len(scientific[1]) < int(scientific[2]):
+                complaint = "is an id that a spreadsheet has rounded. Export the column again, as text."
+                cells.refuse([each == cell for each in cells.distinct], complaint)
+            cell = str(int(Decimal(cell.replace(",", "."))))
+        names.append(cell)
+    categories = sorted(set(names) - {""})
+    code = {name: index for index, name in enumerate(categories)}
+    codes = np.array([code.get(name, -1) for name in names])[cells.codes]
+    return categorical(codes, categories)
+
+
+def read_numbers(source: str, column: pd.Series, decimal: str | None, faults: Faults) -> Float[np.ndarray, " row"]:
+    """Numbers, with NaN for empty and unreadable cells."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(float, na_value=np.nan)
+    cells = Cells.of(source, column)
+    numbers = parse_numbers(cells, decimal)
+    cells.count_unreadable(np.isnan(numbers), "a number", faults)
+    return numbers[cells.codes]
+
+
+def parse_numbers(cells: Cells, decimal: str | None) -> Float[np.ndarray, " distinct"]:
+    """Each distinct cell's number, or NaN. The decimal mark is told from the whole column."""
+    texts = [re.sub(r"[ '\u2019_]", "", cell).replace("\u2212", "-") for cell in cells.distinct]
+    if decimal is None:
+        unclear = [bool(_GROUPED.fullmatch(text)) for text in texts]
+        clear = [text for text, skip in zip(texts, unclear, strict=True) if not skip]
+        comma = any(re.fullmatch(r"[-+]?[\d.]*,\d+", text) for text in clear)
+        if not comma and not any(re.fullmatch(r"[-+]?[\d,]*\.\d+", text) for text in clear):
+            cells.refuse(unclear, 'may have a decimal or a thousands comma. Set data.decimal to "," or ".".')
+        decimal = "," if comma else "."
+    else:
+        texts = [re.sub(r"\.(?=\d{3}(\D|$))", "", text) if decimal == "," else text for text in texts]
+    return np.array([_number(text, decimal) for text in texts])
+
+
+def _number(text: str, decimal: str) -> float:
+    if "," in text:
+        text = text.replace(".", "").replace(",", ".") if decimal == "," else re.sub(r",(?=\d{3}(\D|$))", "", text)
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan

@@ -1,0 +1,78 @@
+"""The ledger of what was dropped or repaired."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+from jaxtyping import Bool
+
+from torchmsvar.errors import DataWarning
+
+
+class Kind(Enum):
+    """A kind of fault: what it is, and what is done about it."""
+
+    OTHER_FILE = "files that hold no stop visits", "skipped"
+    ENCODING = "files that are not UTF-8", "encoding guessed; data.encoding sets it"
+    RAGGED = "rows with more cells than the header", "dropped"
+    UNREADABLE = "unreadable cells", "treated as empty"
+    NO_KEY = "rows with no date, trip or stop", "dropped"
+    NOT_IN_SERVICE = "rows of trips not in service", "dropped"
+    REPEATED = "repeated rows", "the last is kept"
+    AMBIGUOUS_HOUR = "times in the hour that a clock change repeats", "placed by the run's other times"
+    RIDE_OFF_ROUTE = "rides that board off the route or go the other way", "dropped"
+    RIDE_NO_END = "rides with no tap-off on the route", "end where that stop's riders usually do"
+    OFF_PATTERN = "visits to stops off the pattern", "dropped; the run is kept"
+    LAYOVER = "second visits to a stop", "merged: the first time, the last load"
+    NO_TIMES = "runs with no time on the pattern", "dropped"
+    BACKWARDS = "times out of order", "treated as missing"
+    LONG_LINK = "implausibly long links", "treated as missing"
+    BAD_LOAD = "implausible loads", "treated as missing"
+    SMALL_NEGATIVE = "slightly negative loads", "set to zero"
+    LATE_START = "runs that start after the origin", "departure estimated; the links before are missing"
+    SHORT_TURN = "runs that end before the last stop", "the links after are missing"
+    MISSED_STOP = "skipped or missed stops", "the links on both sides are missing"
+    NO_COUNTER = "runs with no loads", "their loads are missing"
+    FEW_LOADS = "links with too few loads", "the route is fitted without loads"
+    NO_COVARIATE = "missing or unknown covariate values", "set to the average"
+
+
+@dataclass(frozen=True)
+class Fault:
+    """How often one kind of fault was found, and where first."""
+
+    kind: str
+    count: int
+    example: str
+    action: str
+
+
+class Faults:
+    """Faults, counted by kind."""
+
+    def __init__(self) -> None:
+        self._found: dict[Kind, Fault] = {}
+
+    def __iter__(self) -> Iterator[Fault]:
+        return iter(self._found.values())
+
+    def add(self, kind: Kind, count: int, example: str) -> None:
+        """Count some faults of a kind."""
+        fault = self._found.get(kind) or Fault(kind.value[0], 0, example, kind.value[1])
+        self._found[kind] = replace(fault, count=fault.count + count)
+
+    def mark(self, kind: Kind, where: Bool[np.ndarray, "..."], describe: Callable[..., str]) -> None:
+        """Count the true cells of `where`. `describe` is given the index of the first."""
+        if where.any():
+            self.add(kind, int(where.sum()), describe(*np.unravel_index(where.argmax(), where.shape)))
+
+    def lines(self) -> list[str]:
+        """The short form: a line per kind."""
+        return [f"{fault.kind}: {fault.count:,} ({fault.action})" for fault in self]
+
+    def warn(self) -> None:
+        """Tell the caller's caller, if anything was found."""
+        if self._found:
+            warnings.warn("\n  ".join(["The records have faults:", *self.lines()]), DataWarning, stacklevel=3)

@@ -1,0 +1,18 @@
+"""The largest inputs that are taken. Each is well above real use, and is checked before memory is."""
+
+from torchmsvar.errors import InputError
+
+LIMITS = {
+    "stops on a route": (300, "Give the route's main stops in data.stops, or choose one route with --route."),
+    "runs of a route in a day": (2_000, "Check that the trip column names runs, or choose one route with --route."),
+    "rows": (20_000_000, "Give fewer days or routes at a time."),
+    "columns": (1_000, "Leave out the columns that are not needed."),
+    "bytes once unpacked": (2 * 2**30, "Give fewer days or routes at a time."),
+}
+
+
+def check_limit(what: str, count: int, where: str) -> None:
+    """Refuse more than the limit of `what`."""
+    limit, remedy = LIMITS[what]
+    if count > limit:
+        raise InputError(f"{where} has more than {limit:,} {what}, which is the limit. {remedy}")

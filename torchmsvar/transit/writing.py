@@ -1,0 +1,54 @@
+"""Tables as files and text, in which users' text stays text."""
+
+import io
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchmsvar.errors import InputError
+
+FORMATS = {".csv": "csv", ".parquet": "parquet", ".json": "json", ".txt": "table"}
+_FORMULA = re.compile(r"^(\s*[=+\-@]|[\t\r'])")
+
+
+def format_of(path: Path, formats: dict[str, str] = FORMATS) -> str:
+    """The format that a file's name asks for."""
+    if path.suffix.lower() not in formats:
+        raise InputError(f"The format of {path} is not clear. End its name with one of {', '.join(formats)}.")
+    return formats[path.suffix.lower()]
+
+
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows for JSON: times in ISO 8601 and the table's own clock, and null for NaN."""
+    return json.loads(_with_iso_times(table).to_json(orient="records", double_precision=6))
+
+
+def as_text(table: pd.DataFrame) -> str:
+    """Aligned columns for a terminal."""
+    if not len(table):
+        return "(none)"
+    text = table.to_string(index=False, float_format="{:.2f}".format, na_rep="")
+    return "\n".join(line.rstrip() for line in text.split("\n"))
+
+
+def encode_table(table: pd.DataFrame, kind: str) -> bytes:
+    """A table in one of the `FORMATS`. In CSV, text that a spreadsheet would run gets a leading apostrophe."""
+    if kind == "parquet":
+        table.to_parquet(buffer := io.BytesIO(), index=False)
+        return buffer.getvalue()
+    if kind == "csv":
+        guarded = {name: column.map(_as_inert) for name, column in table.items() if column.dtype.kind == "O"}
+        return _with_iso_times(table.assign(**guarded)).to_csv(index=False, lineterminator="\r\n").encode()  # type: ignore[arg-type]
+    return ((json.dumps(records(table)) if kind == "json" else as_text(table)) + "\n").encode()
+
+
+def _as_inert(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
+    times = {str(name): column for name, column in table.items() if column.dtype.kind == "M"}
+    return table.assign(**{name: column.astype("str").str.replace(" ", "T") for name, column in times.items()})
