@@ -62,7 +62,7 @@ def known_draws(device, dtype):
     return Draws.of(posterior, 1, torch.float64)
 
 
-PREFIXES = np.array([[0.5, 1.0, NAN], [2.5, NAN, NAN], [2.0, NAN, NAN], [NAN, NAN, NAN]])
+PREFIXES = np.array([[0.5, 0.2, NAN], [-2.2, NAN, NAN], [2.0, NAN, NAN], [NAN, NAN, NAN]])
 HOLES = np.array([[NAN, 1.0, NAN], [3.5, NAN, 2.5], [NAN, NAN, NAN], [NAN, 2.0, NAN]])
 CASES = [(PREFIXES, None), (PREFIXES, (1, 1, 1.5)), (HOLES, None), (HOLES, (2, 1, 2.0))]
 
@@ -113,4 +113,6 @@ def test_the_filter_over_whole_steps_matches_enumeration(device):
 def test_truncated_normals_hold_far_into_the_tail(edge, dtype):
     bound = torch.full((20_000,), edge, dtype=dtype)
     assert _log_survival(bound)[0].item() == pytest.approx(stats.norm.logsf(edge), abs=0.02)
-    assert stats.kstest(_normal_above(bound), stats.truncnorm(edge, np.inf).cdf).statistic < 0.02
+    assert (
+        stats.kstest(_normal_above(bound, torch.rand_like(bound)), stats.truncnorm(edge, np.inf).cdf).statistic < 0.02
+    )

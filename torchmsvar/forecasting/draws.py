@@ -19,7 +19,8 @@ class Draws(NamedTuple):
     emission: Float[Tensor, "draw state dim width"]
     lag: Float[Tensor, "draw lag state*dim"]
     """The columns of `emission` that multiply the previous step."""
-    scale_tril: Float[Tensor, "draw state dim dim"]
+    colour: Float[Tensor, "draw dim state*dim"]
+    """The transposed Cholesky factors of the covariances, side by side."""
     log_precision: Float[Tensor, "draw state dim"]
     """Minus the log standard deviation of each value given those before it."""
     initial: Float[Tensor, "draw state"]
@@ -44,7 +45,7 @@ class Draws(NamedTuple):
         return cls(
             emission=emission,
             lag=emission[..., 1 + posterior._covariate_count : -dim].flatten(1, 2).mT.contiguous(),
-            scale_tril=invert_tril(emission[..., -dim:]),
+            colour=invert_tril(emission[..., -dim:]).flatten(1, 2).mT.contiguous(),
             log_precision=log_diagonal(emission[..., -dim:]),
             initial=initial,
             transition=transition,

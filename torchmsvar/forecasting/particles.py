@@ -6,7 +6,7 @@ each later step, which is how a follower informs its leaders.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -63,32 +63,62 @@ def sample_sequences(
     draws: Draws, evidence: Evidence, most_holes: Sequence[int], samples: int, oversample: float
 ) -> Samples:
     """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share."""
-    count, states, dim, _ = draws.emission.shape
-    batch, steps, _ = evidence.values.shape
+    (count, states, dim, _), batch = draws.emission.shape, len(evidence.values)
     particles = particles_per_draw(samples, count, oversample)
-    rows = draws.rows(evidence.covariates, torch.full_like(evidence.values, torch.nan), evidence.values)
-    known = (rows.transpose(0, 1).flatten(0, 1) @ draws.emission.flatten(1, 2).mT).view(
-        count, steps, batch, states, dim
-    )
-    before_front = torch.arange(dim, device=rows.device) < evidence.front()[..., None]
-    hidden = before_front & evidence.values.isnan()
-    lower = draws.values.apply(evidence.lower)
-
     previous = draws.values.apply(evidence.previous).nan_to_num(0.0)[None, :, None].expand(count, -1, particles, -1)
-    log_chances = evidence.chances.to(rows.dtype).log()[:, :, None].expand(-1, -1, particles, -1)
-    log_weight = rows.new_zeros(count, batch, particles)
-    history = []
-    for step, holes in enumerate(most_holes):
-        white = (previous[..., : draws.lag.shape[1]].flatten(1, 2) @ draws.lag).view(*log_chances.shape, dim)
-        white += known[:, step, :, None]
-        seen = _condition(draws, white, before_front[:, step], hidden[:, step], holes, lower[:, step])
-        joint = log_chances + draws.log_weights[:, evidence.period[:, step], None] + seen.log_likelihood
-        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1))
+    log_chances = evidence.chances.to(previous.dtype).log()[:, :, None]
+    log_transition = draws.transition.log()[:, None].expand(-1, batch, -1, -1).contiguous()
+    log_weight, history = previous.new_zeros(count, batch, particles), []
+    for step, holes in zip(_steps(draws, evidence, particles), most_holes, strict=True):
+        white = previous[..., : draws.lag.shape[1]].flatten(1, 2) @ draws.lag
+        white = white.view(count, batch, particles, states, dim).add_(step.white)
+        seen = _condition(draws, step, white, holes)
+        joint = log_chances + seen.log_likelihood
+        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.uniform[..., 1:2, 0])
         regime = hmm.choose(_pick(joint, parent).softmax(-1))
-        previous = rows[:, step, None, -dim:] + _draw_rest(draws, white, seen, before_front[:, step], parent, regime)
-        log_chances = _pick(draws.transition.log()[:, None].expand(-1, batch, -1, -1), regime)
+        previous = _draw_rest(draws, step, white, seen, parent, regime).add_(step.values)
+        log_chances = _pick(log_transition, regime)
         history.append((previous, regime, parent))
     return _trace_back(draws, evidence, history, log_weight, samples)
+
+
+class _Step(NamedTuple):
+    """What can be worked out about one step before its leader is drawn. Everything unseen counts as zero."""
+
+    values: Float[Tensor, "batch 1 dim"]
+    prefix: Bool[Tensor, "batch 1 dim"]
+    hidden: Bool[Tensor, "batch dim"]
+    bounded: Bool[Tensor, "batch 1 dim"]
+    bound_index: Int[Tensor, "batch 1 1 1"]
+    white: Float[Tensor, "draw batch 1 state dim"]
+    """The whitened residual."""
+    constant: Float[Tensor, "draw batch 1 state"]
+    """The prefix's log normaliser, and the period's log weight."""
+    bound_offset: Float[Tensor, "draw batch 1 state"]
+    uniform: Float[Tensor, "draw batch 2 particle"]
+
+
+def _steps(draws: Draws, evidence: Evidence, particles: int) -> Iterator[_Step]:
+    count, states, dim, _ = draws.emission.shape
+    rows = draws.rows(evidence.covariates, torch.full_like(evidence.values, torch.nan), evidence.values)
+    rows, lower = rows.transpose(0, 1), draws.values.apply(evidence.lower).transpose(0, 1)
+    prefix = torch.arange(dim, device=rows.device) < evidence.front().T[..., None]
+    bounded, (steps, batch) = ~lower.isnan(), rows.shape[:2]
+    white = (rows.flatten(0, 1) @ draws.emission.flatten(1, 2).mT).view(count, steps, batch, 1, states, dim)
+    constant = torch.einsum("dki,sbi->sdbk", draws.log_precision, prefix.to(rows.dtype))
+    offset = torch.einsum("dki,sbi->sdbk", draws.log_precision.exp(), lower.nan_to_num(0.0))
+    fields = (
+        rows[:, :, None, -dim:],
+        prefix[:, :, None],
+        prefix & evidence.values.isnan().transpose(0, 1),
+        bounded[:, :, None],
+        bounded.byte().argmax(-1)[..., None, None, None],
+        white.transpose(0, 1),
+        (constant + draws.log_weights[:, evidence.period.T].transpose(0, 1))[..., None, :],
+        offset.where(bounded.any(-1)[:, None, :, None], -torch.inf)[..., None, :],
+        standard_uniform((steps, count, batch, 2, particles), rows),
+    )
+    return map(_Step, *fields)
 
 
 class _Seen(NamedTuple):
@@ -98,29 +128,17 @@ class _Seen(NamedTuple):
     white: Float[Tensor, "draw batch particle state dim"]
     """With the holes drawn."""
     bound: Float[Tensor, "draw batch particle state"]
-    bounded: Bool[Tensor, "batch dim"]
 
 
-def _condition(
-    draws: Draws,
-    white: Float[Tensor, "draw batch particle state dim"],
-    prefix: Bool[Tensor, "batch dim"],
-    hidden: Bool[Tensor, "batch dim"],
-    holes: int,
-    lower: Float[Tensor, "batch dim"],
-) -> _Seen:
-    """`white` is the whitened residual with zero for every unseen value. A prefix's density is a partial sum."""
-    counted, bounded = prefix.to(white.dtype), ~lower.isnan()
-    log_likelihood = torch.einsum("dki,bi->dbk", draws.log_precision, counted)[:, :, None]
+def _condition(draws: Draws, step: _Step, white: Float[Tensor, "draw batch particle state dim"], holes: int) -> _Seen:
+    """The root of the precision is triangular, so a prefix's density is a partial sum of squares."""
+    counted, log_likelihood = step.prefix.to(white.dtype), step.constant
     if holes:
-        white, volume = _draw_holes(draws, white, counted, hidden, holes)
+        white, volume = _draw_holes(draws, white, counted[:, 0], step.hidden, holes)
         log_likelihood = log_likelihood + volume
-    log_likelihood = log_likelihood - torch.linalg.vector_norm(white * counted[:, None, None], dim=-1).square() / 2
-
-    index = bounded.byte().argmax(-1)[:, None, None, None].expand(*white.shape[:-1], 1)
-    offset = torch.einsum("dki,bi->dbk", draws.log_precision.exp(), lower.nan_to_num(0.0))[:, :, None]
-    bound = (white.gather(-1, index)[..., 0] + offset).where(bounded.any(-1)[:, None, None], -torch.inf)
-    return _Seen(log_likelihood + _log_survival(bound), white, bound, bounded)
+    distance = torch.linalg.vector_norm(white * counted[:, None], dim=-1)
+    bound = white.gather(-1, step.bound_index.expand(*white.shape[:-1], 1))[..., 0] + step.bound_offset
+    return _Seen(torch.addcmul(log_likelihood + _log_survival(bound), distance, distance, value=-0.5), white, bound)
 
 
 def _draw_holes(
@@ -149,47 +167,52 @@ def _draw_holes(
 
 def _draw_rest(
     draws: Draws,
+    step: _Step,
     white: Float[Tensor, "draw batch particle state dim"],
     seen: _Seen,
-    prefix: Bool[Tensor, "batch dim"],
     parent: Int[Tensor, "draw batch particle"],
     regime: Int[Tensor, "draw batch particle"],
 ) -> Float[Tensor, "draw batch particle dim"]:
     """The unseen values: keep the prefix's residuals, draw the others, and colour the change."""
     count, batch, particles, states, dim = white.shape
-    chosen = parent * states + regime
-    tail = _normal_above(seen.bound.flatten(2).gather(2, chosen))
-    noise = tail[..., None].where(seen.bounded[:, None], standard_normal((count, batch, particles, dim), white))
-    change = _pick(seen.white.flatten(2, 3), chosen).where(prefix[:, None], noise) - _pick(white.flatten(2, 3), chosen)
-    coloured = change.flatten(1, 2) @ draws.scale_tril.flatten(1, 2).mT
-    own = torch.arange(particles, device=white.device) * states + regime
+    chosen = regime.add(parent, alpha=states)
+    tail = _normal_above(seen.bound.flatten(2).gather(2, chosen), step.uniform[:, :, 0])
+    noise = tail[..., None].where(step.bounded, standard_normal((count, batch, particles, dim), white))
+    before = _pick(white.flatten(2, 3), chosen)
+    kept = before if seen.white is white else _pick(seen.white.flatten(2, 3), chosen)
+    coloured = kept.where(step.prefix, noise).sub_(before).flatten(1, 2) @ draws.colour
+    own = regime.add(torch.arange(particles, device=white.device), alpha=states)
     return _pick(coloured.view(count, batch, particles * states, dim), own)
 
 
 def _log_survival(bound: Tensor) -> Tensor:
     """Log P(Normal(0, 1) > bound). Far out, where erfc underflows, it follows the tail's expansion."""
     near, far = bound.clamp(max=8), bound.clamp(min=8)
-    return (torch.erfc(near / math.sqrt(2)) / 2).log() - (far.square() - 64) / 2 - (far / 8).log()
+    return (torch.erfc(near * math.sqrt(0.5)) / far).log_().addcmul_(far, far, value=-0.5).add_(32 + math.log(4))
 
 
-def _normal_above(bound: Tensor) -> Tensor:
+def _normal_above(bound: Tensor, uniform: Tensor) -> Tensor:
     """Standard normals above `bound`, by inversion. Past 8 the excess is scaled as in an exponential tail."""
-    near, chance = bound.clamp(max=8), standard_uniform(bound.shape, bound).clamp(1e-7, 1 - 1e-7)
-    drawn = -torch.special.ndtri(chance * torch.erfc(near / math.sqrt(2)) / 2)
+    survival = torch.erfc(bound.clamp(max=8) * math.sqrt(0.5)) / 2
+    drawn = -torch.special.ndtri(uniform.clamp(1e-7, 1 - 1e-7) * survival)
     return drawn.where(bound <= 8, bound + (drawn - 8) * 8 / bound).maximum(bound)
 
 
-def _resample_if_uneven(log_weight: Float[Tensor, "draw batch particle"]) -> tuple[Tensor, Tensor]:
+def _resample_if_uneven(
+    log_weight: Float[Tensor, "draw batch particle"], uniform: Float[Tensor, "draw batch 1"]
+) -> tuple[Tensor, Tensor]:
     """Each particle's parent, and the new weights. Groups with half their effective size are left alone."""
     weight, particles = log_weight.softmax(-1), log_weight.shape[-1]
-    uneven = weight.square().sum(-1, keepdim=True) * particles > 2
-    parent = _systematic(weight, particles).where(uneven, torch.arange(particles, device=weight.device))
-    return parent, log_weight.log_softmax(-1).masked_fill(uneven, 0)
+    uneven = torch.linalg.vector_norm(weight, dim=-1, keepdim=True) > math.sqrt(2 / particles)
+    parent = _systematic(weight, particles, uniform).where(uneven, torch.arange(particles, device=weight.device))
+    return parent, weight.log().masked_fill_(uneven, 0)
 
 
-def _systematic(weight: Float[Tensor, "*batch particle"], count: int) -> Int[Tensor, "*batch count"]:
-    points = (torch.arange(count, device=weight.device) + standard_uniform((*weight.shape[:-1], 1), weight)) / count
-    return torch.searchsorted(weight.cumsum(-1), points, right=True).clamp(max=weight.shape[-1] - 1)
+def _systematic(
+    weight: Float[Tensor, "*batch particle"], count: int, uniform: Float[Tensor, "*batch 1"]
+) -> Int[Tensor, "*batch count"]:
+    points = (torch.arange(count, device=weight.device) + uniform) / count
+    return torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)
 
 
 def _trace_back(
@@ -202,7 +225,7 @@ def _trace_back(
     """Pick the final particles by weight, and follow each back through its parents."""
     (count, batch, particles), states = log_weight.shape, draws.initial.shape[-1]
     per_draw = math.ceil(samples / count)
-    index = _systematic(log_weight.softmax(-1), per_draw)
+    index = _systematic(log_weight.softmax(-1), per_draw, standard_uniform((count, batch, 1), log_weight))
     kept = standard_uniform((count * per_draw,), log_weight).argsort()[:samples]
     first = particles * torch.arange(count, device=index.device)[:, None, None]
 

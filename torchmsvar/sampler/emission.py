@@ -12,11 +12,12 @@ from torchmsvar.sampler.blocks import Blocks, tally
 from torchmsvar.sampler.prior import Prior
 
 _BAND = 32
+_FEWEST_ROWS = 128
 
 
 def piece_bytes(device: torch.device) -> int:
     """The size of one piece of the likelihood product: within a CPU's cache, or enough to fill a GPU."""
-    return 2**23 if device.type == "cpu" else 2**28
+    return 2**22 if device.type == "cpu" else 2**28
 
 
 def emission_posterior(
@@ -43,18 +44,28 @@ def _scatter_matrices(rows: Tensor, regimes: Tensor, states: int) -> Float[Tenso
     """The sum of u u' over each regime's rows, in one pass."""
     blocks = Blocks.of(regimes, states)
     arranged = blocks.arrange(rows)
-    # Blocks are summed by a product, not by `index_add`, whose order of addition varies on CUDA.
-    owner = blocks.regime[:, None, :] == torch.arange(states, device=rows.device)[:, None]
-    return (owner.to(rows.dtype) @ (arranged.mT @ arranged).flatten(2)).unflatten(-1, (rows.shape[-1], -1))
+    add_up = _add_by_index if rows.device.type == "cpu" else _add_by_product
+    return add_up((arranged.mT @ arranged).flatten(2), blocks.regime, states).unflatten(-1, (rows.shape[-1], -1))
+
+
+def _add_by_index(blocks: Float[Tensor, "chain block x"], regime: Int[Tensor, "chain block"], states: int) -> Tensor:
+    index = regime + states * torch.arange(len(regime), device=regime.device)[:, None]
+    totals = blocks.new_zeros(len(regime) * states, blocks.shape[-1])
+    return totals.index_add_(0, index.flatten(), blocks.flatten(0, 1)).unflatten(0, (-1, states))
+
+
+def _add_by_product(blocks: Float[Tensor, "chain block x"], regime: Int[Tensor, "chain block"], states: int) -> Tensor:
+    """The same in a fixed order. On CUDA, `index_add` has none, and a seed would not repeat."""
+    return (regime[:, None, :] == torch.arange(states, device=regime.device)[:, None]).to(blocks.dtype) @ blocks
 
 
 def _distance(rows: Tensor, band: Float[Tensor, "chain state height width"]) -> Float[Tensor, "chain row state"]:
     """The squared length of `band` times each row, in pieces."""
-    chains, _, height, width = band.shape
-    rows = rows[..., :width].expand(chains, -1, -1)
-    per_piece = max(1, piece_bytes(rows.device) // (chains * height * rows.shape[1] * rows.element_size()))
+    chains, states, height, width = band.shape
+    weights = band.flatten(1, 2).mT.contiguous()
+    per_piece = max(_FEWEST_ROWS, piece_bytes(rows.device) // (chains * states * height * rows.element_size()))
     lengths = [
-        torch.linalg.vector_norm(torch.bmm(rows, piece.flatten(1, 2).mT).unflatten(-1, (-1, height)), dim=-1)
-        for piece in band.split(per_piece, 1)
+        torch.linalg.vector_norm(torch.bmm(piece, weights).unflatten(-1, (states, height)), dim=-1)
+        for piece in rows[..., :width].expand(chains, -1, -1).split(per_piece, 1)
     ]
-    return torch.cat(lengths, -1).square_()
+    return torch.cat(lengths, 1).square_()

@@ -99,10 +99,11 @@ def run_chains(job: Job, chains: range, checkpoints: Checkpoints, callback: Call
     with deferred_signals(checkpoints.folder is not None) as signals:
         while state.sweep < sweeps:
             # A seed per sweep lets a checkpoint do without the generator's state.
-            with reproducible(seed + 1 + state.sweep, device):
+            with reproducible(seed + 1 + state.sweep, device), torch.inference_mode():
                 state, info = gibbs.sweep(state, job.data, job.prior, scan=settings.ffbs == "scan")
-                if state.sweep > settings.warmup:
-                    logs["probe"].append(forecast=job.probes.forecast(info.emission, state.regimes))
+                probe = job.probes.forecast(info.emission, state.regimes) if state.sweep > settings.warmup else None
+            if probe is not None:
+                logs["probe"].append(forecast=probe)
             logs["trace"].append(
                 log_likelihood=info.log_likelihood, moved=info.moved, in_use=info.in_use, accepted=info.accepted
             )

@@ -1,0 +1,199 @@
+import copy
+import json
+import os
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+
+import torchmsvar
+from tests.support import LAST_TRAINING_DAY, QUICK, fault_counts
+from torchmsvar import Config, InputError, collate_runs
+from torchmsvar.presets import read_preset
+
+NOON = "2025-03-07 12:30"
+RELEASED = Path(__file__).parents[1] / "released"
+
+
+def test_a_saved_model_opens_whole(model, files):
+    loaded = torchmsvar.load(files / "route.safetensors")
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), atol=0, rtol=0, equal_nan=True)
+    assert (loaded.config, loaded.stops, loaded.days, loaded.summary()) == (
+        model.config,
+        model.stops,
+        model.days,
+        model.summary(),
+    )
+
+
+def newer(content):
+    size = int.from_bytes(content[:8], "little")
+    header = json.loads(json.loads(content[8 : 8 + size])["__metadata__"]["torchmsvar"]) | {"format": 2}
+    return safetensors.torch.save(safetensors.torch.load(content), {"torchmsvar": json.dumps(header)})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda content: content[:-100], "cut short"),
+        (lambda content: b"", "cut short"),
+        (lambda content: content[:-5000] + bytes([content[-5000] ^ 1]) + content[-4999:], "checksum"),
+        (lambda content: content.replace(b"S03", b"S33"), "checksum"),
+        (newer, "format 2, newer.*Upgrade"),
+        (lambda content: safetensors.torch.save({"x": torch.ones(1)}), "not a torchmsvar model"),
+    ],
+)
+def test_a_spoilt_file_is_refused(spoil, message, files, tmp_path):
+    (path := tmp_path / "model").write_bytes(spoil((files / "route.safetensors").read_bytes()))
+    with pytest.raises(InputError, match=message):
+        torchmsvar.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_other(model, tmp_path, monkeypatch):
+    (path := tmp_path / "model").write_text("old")
+    monkeypatch.setattr(os, "fsync", lambda _: os.close(-1))
+    with pytest.raises(InputError, match="Cannot write"):
+        model.save(path)
+    assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("model", "old")]
+
+
+def test_the_released_format_1_model_gives_its_recorded_forecast():
+    model, expected = (
+        torchmsvar.load(RELEASED / "format-1.safetensors"),
+        pd.read_csv(RELEASED / "format-1-forecast.csv"),
+    )
+    frame = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31", samples=20_000).to_frame()
+    assert frame[["trip_id_performed", "stop_id"]].equals(expected[["trip_id_performed", "stop_id"]])
+    for column in expected.filter(regex="^(link|load)_"):  # Within Monte Carlo error, so on any torch release.
+        np.testing.assert_allclose(frame[column], expected[column], rtol=0.03, atol=0.4)
+
+
+def test_the_released_format_1_checkpoint_resumes(tmp_path):
+    for file in (RELEASED / "format-1.checkpoint").iterdir():
+        (tmp_path / file.name).write_bytes(file.read_bytes())
+    y, sweeps = torch.arange(80.0).view(2, 20, 2) ** 2 % 17, []
+    job = {"config": "paper", "states": 2, "chains": 2, "warmup": 2, "draws": 4}
+    torchmsvar.sample_posterior(
+        y, checkpoint=tmp_path, resume=True, callback=lambda record: sweeps.append(record.sweep), **job
+    )
+    assert sweeps == [5, 6]
+
+
+def test_the_model_is_a_well_behaved_module(model, visits, day, device):
+    expected = model.forecast(day, NOON, samples=3000).to_frame()
+    for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        pd.testing.assert_frame_equal(twin.forecast(day, NOON, samples=3000).to_frame(), expected)
+    wide = twin.double().to(device)
+    assert (wide.posterior.coef.dtype, model.posterior.coef.dtype) == (torch.float64, torch.float32)
+    np.testing.assert_allclose(
+        wide.forecast(day, NOON, samples=3000).to_frame().link_seconds_mean, expected.link_seconds_mean, rtol=0.03
+    )
+
+    other = torchmsvar.fit(visits, QUICK, until=LAST_TRAINING_DAY, seed=1)
+    assert not other.forecast(day, NOON, samples=3000).to_frame().equals(expected)
+    other.load_state_dict(model.state_dict())
+    pd.testing.assert_frame_equal(other.forecast(day, NOON, samples=3000).to_frame(), expected)
+
+
+def test_the_tensor_interface_takes_any_mask_and_repeats_what_is_seen(model, visits, device):
+    dataset = model.dataset(visits)
+    batch = collate_runs([dataset[4], dataset[5]])
+    batch = batch._replace(
+        lengths=torch.tensor([6, 4]),
+        **{name: getattr(batch, name)[:, :6] for name in ("values", "clock", "vehicle", "extras")},
+    )
+    seen = (torch.rand(batch.values.shape) < 0.5) & ~batch.values.isnan()
+    seen[1, 4:] = False
+    drawn = copy.deepcopy(model).to(device)(batch, seen, samples=50)
+    values = drawn.values.cpu()
+    assert (values.shape, drawn.regime_probabilities.shape) == ((50, 2, 6, 15), (2, 6, 2))
+    assert torch.equal(values[:, seen], batch.values[seen].float().expand(50, -1))
+    assert (values >= 0).all()
+    assert (values[..., 2::2][:, ~seen[..., 2::2]].std(0) > 1).all()
+    hidden_changed = batch._replace(values=batch.values.where(seen, 1e6))
+    assert torch.equal(model(hidden_changed, seen, samples=50).values, model(batch, seen, samples=50).values)
+    with pytest.raises(InputError, match="collate_runs"):
+        model(dataset[0])
+
+
+def test_the_tensor_interface_agrees_with_forecast(model, day):
+    at = day.actual_arrival_time[26] + pd.Timedelta("50s")
+    past = day[day.actual_arrival_time <= at]
+    last = past.groupby("trip_id_performed").actual_arrival_time.max()
+    waited = torch.tensor((at - last).dt.total_seconds().to_numpy())[None]
+    drawn = model(collate_runs([model.dataset(past)[0]]), waited=waited, samples=5000).values[:, 0, -1]
+    frame = model.forecast(past, at, samples=5000).to_frame().query("trip_id_performed == @last.index[-1]")
+    np.testing.assert_allclose(drawn[:, 2::2].mean(0)[-len(frame) :], frame.link_seconds_mean, rtol=0.02)
+
+
+def test_later_days_do_not_reach_the_fit(model, visits):
+    alone = torchmsvar.fit(visits[visits.service_date <= LAST_TRAINING_DAY], QUICK)
+    torch.testing.assert_close(alone.state_dict(), model.state_dict(), atol=0, rtol=0, equal_nan=True)
+
+
+def test_a_refit_starts_from_the_old_regimes_with_a_shorter_warm_up(visits):
+    job = {"config": "paper", "states": 3, "chains": 1, "draws": 5}
+    old = torchmsvar.fit(visits, until=LAST_TRAINING_DAY, warmup=60, **job)
+    job["config"] = Config.load("paper", sampler={"warmup": 8})
+    warm, cold = torchmsvar.fit(visits, start=old, **job), torchmsvar.fit(visits, **job)
+    assert (warm.posterior.moved.shape[1], cold.posterior.moved.shape[1]) == (7, 13)
+    assert warm.posterior.log_likelihood[0, 0] > cold.posterior.log_likelihood[0, 0] + 300
+    with pytest.raises(InputError, match="other stops"):
+        torchmsvar.fit(visits[visits.stop_id != "S04"], start=old, **job)
+
+
+def test_no_run_is_thrown_away_for_a_hole(visits):
+    holey = visits.drop(columns=["boarding_1", "alighting_1"]).sample(frac=0.8, random_state=0)
+    holey.loc[holey.vehicle_id < "V04", "departure_load"] = np.nan
+    model = torchmsvar.fit(holey, QUICK)
+    assert model._runs().lengths.sum() == visits.groupby(["service_date", "trip_id_performed"]).ngroups
+    assert fault_counts(model.faults)["runs with no loads"] > 200
+
+
+def test_training_data_that_cannot_be_fitted_is_named(visits):
+    with pytest.raises(InputError, match="too few runs to fit: 5"):
+        torchmsvar.fit(visits[:40])
+    with pytest.raises(InputError, match="link 3, from stop S03 to stop S04"):
+        torchmsvar.fit(visits[visits.stop_id != "S04"], Config.load(data={"stops": list(visits.stop_id.unique())}))
+    with pytest.raises(InputError, match="several routes.*A direction 0; B direction 0"):
+        torchmsvar.fit(visits.assign(route_id=np.where(visits.vehicle_id < "V03", "A", "B")))
+    with pytest.raises(InputError, match="no column 'snow'"):
+        torchmsvar.fit(visits, Config.load(model={"covariates": ["snow"]}))
+
+
+def test_the_default_preset_file_states_the_built_in_defaults():
+    assert Config.load("default") == Config()
+    assert set(read_preset("default")["sampler"]) == set(Config().sampler.model_dump(exclude_none=True))
+
+
+def test_the_paper_preset_is_as_published():
+    sampler = Config.load("paper").sampler
+    assert (sampler.states, sampler.warmup, sampler.draws, sampler.concentration, sampler.switching) == (
+        30,
+        9000,
+        1000,
+        0.2,
+        "stationary",
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[sampler]\nchians = 2", "unknown setting 'sampler.chians'. Did you mean 'chains'"),
+        ("[sampler]\nchains = 0", "'sampler.chains' cannot be 0"),
+        ("[sampler]\nprior = 'paper'", "Set `states` too"),
+        ("[data]\ntimezone = 'Mars'", "America/Bahia"),
+        ("[data]\nstops = ['A', []]", "'data.stops' cannot be"),
+        ("extends = 'mine.toml'", "extends itself"),
+        ("chains 2", "cannot be read as TOML"),
+    ],
+)
+def test_a_wrong_setting_is_named_with_its_file(text, message, tmp_path):
+    (path := tmp_path / "mine.toml").write_text(text)
+    with pytest.raises(InputError, match=f"mine.toml.*{message}"):
+        Config.load(path)

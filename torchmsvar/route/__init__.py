@@ -1,0 +1,1 @@
+"""The fitted route model: fitting, forecasting, live updates and its file."""

@@ -1,0 +1,42 @@
+"""All the settings of a route model."""
+
+from typing import Any
+
+from pydantic import Field
+
+from torchmsvar.files import PathLike
+from torchmsvar.presets import Settings, read_preset
+from torchmsvar.sampler.settings import SamplerSettings
+from torchmsvar.transit.settings import DataSettings, ModelSettings
+
+
+class ForecastSettings(Settings):
+    """The `[forecast]` table."""
+
+    stale_minutes: float = Field(30.0, gt=0, le=1440)
+    """A bus that has been silent for longer is stale, and gets no forecast."""
+    horizon_minutes: float = Field(60.0, ge=0)
+    """Planned departures further ahead than this get no forecast."""
+    draws: int = Field(24, ge=1)
+    """How many posterior draws a forecast averages over."""
+    oversample: float = Field(1.25, ge=1)
+    """Particles per sample. More make repeated samples rarer where followers say much about their leaders."""
+
+
+class Config(Settings):
+    """The tables of a settings file. `Config()` is the `default` preset."""
+
+    data: DataSettings = DataSettings()
+    model: ModelSettings = ModelSettings()
+    sampler: SamplerSettings = SamplerSettings()
+    forecast: ForecastSettings = ForecastSettings()
+
+    @classmethod
+    def load(cls, config: "PathLike | Config" = "default", **tables: dict[str, Any]) -> "Config":
+        """Read a preset or a TOML file, and change some settings. None leaves a setting as it is.
+
+        For example, `Config.load("paper", sampler={"states": 10})`.
+        """
+        base = config if isinstance(config, Config) else cls.checked(read_preset(config), str(config))
+        given = {name: {k: v for k, v in table.items() if v is not None} for name, table in tables.items()}
+        return base.replace(**given)

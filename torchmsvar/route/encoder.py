@@ -1,0 +1,129 @@
+"""From runs in seconds and passengers to what the sampler and the forecaster see."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from torchmsvar.route.config import Config
+from torchmsvar.sampler.pooled import Layout
+from torchmsvar.transit.batch import RunBatch
+from torchmsvar.transit.calendar import Calendar
+from torchmsvar.transit.features import HEADWAY, LOAD, NONE, SECONDS, Features, kind_means, value_layout
+from torchmsvar.transit.line import Line
+from torchmsvar.transit.ties import draw_tied_scores
+from torchmsvar.transit.transforms import TRANSFORMS, Transform
+
+_HOURS = 30
+
+
+class Encoded(NamedTuple):
+    """Runs, with NaN for what is unseen.
+
+    A value's transform is `usual + surprise`, and a score is `surprise / spread`.
+    """
+
+    values: Float[Tensor, "*batch run dim"]
+    usual: Float[Tensor, "*batch run dim"]
+    surprise: Float[Tensor, "*batch run dim"]
+    spread: Float[Tensor, "*batch run dim"]
+    scores: Float[Tensor, "*batch run dim"]
+    covariates: Float[Tensor, "*batch run covariate"]
+    period: Int[Tensor, "*batch run"]
+    waited: Float[Tensor, "*batch run dim"]
+    """NaN, but for the link that a bus is on: the seconds that it has spent there."""
+
+    def cut(self, index: slice | Tensor) -> "Encoded":
+        """Index the first axis."""
+        return Encoded(*(field[index] for field in self))
+
+
+class Part(NamedTuple):
+    """The values that one sampler models, and the covariates that it may use."""
+
+    values: Int[Tensor, " dim"]
+    covariates: Int[Tensor, " covariate"]
+    layout: Layout
+
+
+class Encoder(torch.nn.Module):
+    """A line's transform, calendar and features."""
+
+    def __init__(
+        self, line: Line, config: Config, transform: Transform, calendar: Calendar, features: Features
+    ) -> None:
+        super().__init__()
+        self.line, self.config = line, config
+        self.transform, self.calendar, self.features = transform, calendar, features
+        self.periods = _HOURS if config.sampler.switching == "periodic" else 1
+
+    @classmethod
+    def learn(cls, batch: RunBatch, line: Line, config: Config, dtype: torch.dtype) -> tuple["Encoder", Encoded]:
+        """Fit to the training days, and encode them for the sampler."""
+        real, values = torch.arange(batch.values.shape[1]) < batch.lengths[:, None], batch.values.to(dtype)
+        transform = TRANSFORMS[config.model.transform].learn(batch.values[real], line).to(dtype)
+        drawn = torch.full_like(batch.values, torch.nan)
+        drawn[real] = draw_tied_scores(*(end.double() for end in transform.score_range(values[real])))
+        calendar, usual = Calendar.learn(batch, drawn, kind_means(line), config.model.calendar)
+        features = Features.learn(batch, transform.encode(values) - usual, line, config.model.recent)
+        encoder = cls(line, config, transform, calendar.to(dtype), features.to(dtype))
+        runs = encoder(batch, usual=usual)
+        return encoder, runs._replace(
+            scores=((drawn - usual) / runs.spread).to(dtype).where(~drawn.isnan(), runs.scores)
+        )
+
+    def parts(self) -> list[Part]:
+        """One part, or one for the times and one for the loads. The headway is in both."""
+        (kind, link), columns = value_layout(self.line), self.features.columns(self.line)
+        apart = self.line.has_loads and not self.config.model.joint
+        parts = []
+        for kinds in [[SECONDS], [LOAD]] if apart else [[SECONDS, LOAD]]:
+            wanted = torch.tensor([NONE, HEADWAY, *kinds])
+            values, covariates = (torch.isin(each, wanted).nonzero()[:, 0] for each in (kind, columns.source))
+            layout = Layout(kind[values], link[values], columns.family[covariates], columns.link[covariates])
+            parts.append(Part(values, covariates, layout))
+        return parts
+
+    def forward(
+        self,
+        batch: RunBatch,
+        waited: Float[Tensor, "*batch run"] | None = None,
+        link: Int[Tensor, "*batch run"] | None = None,
+        usual: Float[Tensor, "*batch run dim"] | None = None,
+        earlier: Float[Tensor, "*batch earlier dim"] | None = None,
+    ) -> Encoded:
+        """Encode runs.
+
+        Args:
+            batch: the runs.
+            waited: the seconds that each bus has spent on its current link.
+            link: that link. By default, the first after all that is seen.
+            usual: the usual scores, in place of the calendar's.
+            earlier: the surprises of the first few runs, which are then left out of the result.
+        """
+        device, dtype = self.calendar.profile.device, self.calendar.profile.dtype
+        wide = torch.promote_types(dtype, self.config.sampler.dtypes(device)[1])
+        batch, first = batch.to(device, wide), 0 if earlier is None else earlier.shape[-2]
+        values = batch.values.to(dtype)
+        on_link = torch.full_like(values, torch.nan)
+        if waited is not None:
+            on_link[..., self.line.seconds] = self._current_link(values, waited.to(dtype).to(device), link)
+        values, clock = values[..., first:, :], batch.clock[..., first:]
+        usual = (self.calendar(batch._replace(clock=clock)) if usual is None else usual).to(dtype)
+        surprise = self.transform.encode(values) - usual
+        so_far = surprise if earlier is None else torch.cat([earlier, surprise], -2)
+        features = self.features(batch, so_far.to(wide), on_link.to(wide), self.line, first)
+        covariates, spread = (each.to(dtype) for each in features)
+        scores = surprise / spread
+        if not first:
+            scores[..., :1, 0].nan_to_num_(0.0)  # A day's first run has no headway, and is given the typical one.
+        period = (clock / 3600).long().clamp(0, self.periods - 1)
+        return Encoded(values, usual, surprise, spread, scores, covariates, period, on_link[..., first:, :])
+
+    def _current_link(self, values: Tensor, waited: Tensor, link: Tensor | None) -> Float[Tensor, "*batch run link"]:
+        index = torch.arange(values.shape[-1], device=values.device)
+        passed = index[self.line.seconds] < ((index + 1) * ~values.isnan()).amax(-1, keepdim=True)
+        link = passed.sum(-1) if link is None else link.to(values.device)
+        current = (index[: passed.shape[-1]] == link[..., None]) & (waited[..., None] > 0)
+        return waited[..., None].where(current, torch.nan)

@@ -1,0 +1,158 @@
+"""Fitting a route."""
+
+from pathlib import Path
+
+import pandas as pd
+import torch
+from jaxtyping import Int
+from torch import Tensor
+
+from torchmsvar.devices import DeviceLike, pick_device, reproducible, stream
+from torchmsvar.errors import InputError
+from torchmsvar.files import PathLike
+from torchmsvar.route.config import Config
+from torchmsvar.route.encoder import Encoded, Encoder, Part
+from torchmsvar.route.model import RouteModel
+from torchmsvar.route.reading import on_days
+from torchmsvar.sampler.emission import log_likelihood
+from torchmsvar.sampler.fit import Execution, fit_series, warn_of_problems
+from torchmsvar.sampler.ranks import World
+from torchmsvar.sampler.run import Callback
+from torchmsvar.sampler.series import Series, make_series
+from torchmsvar.transit import clock
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.line import Line, check_enough, survey
+from torchmsvar.transit.sources import Data
+from torchmsvar.transit.visits import load_visits, name_of
+
+_CPU = torch.device("cpu")
+
+
+def fit(
+    visits: Data,
+    config: PathLike | Config = "default",
+    *,
+    until: clock.Moment | None = None,
+    route: str | None = None,
+    direction: str | None = None,
+    timezone: str | None = None,
+    states: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    device: DeviceLike = "cpu",
+    start: RouteModel | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    distributed: bool = False,
+) -> RouteModel:
+    """Fit one route and direction. Faults give a `DataWarning`, and doubtful chains a `ConvergenceWarning`.
+
+    Args:
+        visits: the records, as anything that `read_visits` takes.
+        config: a preset's name, a TOML file or a `Config`. The arguments from `route` to `draws` override it.
+        until: the last service date to use.
+        route: which route, if the records hold several.
+        direction: which direction, likewise.
+        timezone: the agency's zone, such as "America/Bahia".
+        states: the number of regimes. The default preset chooses it on the training days.
+        chains: the number of chains.
+        warmup: sweeps before the first draw.
+        draws: sweeps after the warm-up.
+        seed: the same seed gives the same model on the same hardware. Torch's generator is left alone.
+        device: where to sample and to leave the model, or "auto".
+        start: an earlier model of the route. Its regimes start the chains, which then need a quarter of the warm-up.
+        callback: called with a `SweepRecord` after each sweep.
+        checkpoint: a folder for checkpoints.
+        resume: whether to go on from the checkpoints there.
+        distributed: whether to spread the chains over the default process group. Every rank must call.
+    """
+    settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
+    shorter = None if start is None else settings.sampler.warmup // 4
+    sampler = {"states": states, "chains": chains, "warmup": shorter if warmup is None else warmup, "draws": draws}
+    settings = Config.load(settings, sampler=sampler)
+    how = Execution(seed, pick_device(device), callback, checkpoint, resume, World.of(distributed))
+    faults = Faults()
+    table = on_days(load_visits(visits, settings.data, faults, settings.model.covariates), until=until)
+    training = Training(table, settings, faults, name_of(visits))
+    faults.warn()
+    model = training.fit(how, start)
+    for posterior in model.posteriors:
+        warn_of_problems(posterior)
+    return model
+
+
+class Training:
+    """One route's training runs, checked and ready to be sampled."""
+
+    def __init__(self, visits: pd.DataFrame, config: Config, faults: Faults, name: str) -> None:
+        self.config, self.faults = config, faults
+        self.line, runs = survey(visits, config.data, config.model, faults, name)
+        check_enough(self.line, runs, name)
+        self.batch, self.days = self.line.batch(runs, faults), sorted(set(runs.date))
+
+    def fit(self, how: Execution, start: RouteModel | None = None) -> RouteModel:
+        """Sample each part's posterior."""
+        config, dtype = self.config, self.config.sampler.dtypes(how.device)[0]
+        with reproducible(stream(how.seed, "ties"), _CPU):
+            encoder, encoded = Encoder.learn(self.batch, self.line, config, dtype)
+        starts = self._starts(start)
+        context = config.model_dump(mode="json", include={"data", "model"})
+        posteriors = []
+        for index, part in enumerate(parts := encoder.parts()):
+            settings = config.sampler.replace(storage_mb=config.sampler.storage_mb / len(parts))
+            if start and starts:
+                old = start.posteriors[index]
+                strength = settings.strength or float(old._strength) or None
+                settings = settings.replace(states=old.initial.shape[-1], strength=strength)
+            folder = how.checkpoint and Path(how.checkpoint) / f"part-{index}"
+            posteriors.append(
+                fit_series(
+                    self._series(encoded, part, encoder.periods),
+                    settings,
+                    how._replace(checkpoint=folder, seed=how.seed + index * 2**32),
+                    context=context,
+                    start=starts[index] if starts else None,
+                )
+            )
+        return RouteModel(encoder, posteriors, self.batch.to(dtype=dtype), self.days, list(self.faults)).to(how.device)
+
+    def _series(self, runs: Encoded, part: Part, periods: int) -> Series:
+        """Each day is led by an imaginary, average run, so that its first real run is modelled too."""
+        real = torch.arange(runs.scores.shape[1]) < self.batch.lengths[:, None]
+        scores = runs.scores[..., part.values]
+        average = scores[real].nanmean(0).expand(len(scores), 1, -1)
+        covariates, period = (torch.cat([x[:, :1], x], 1) for x in (runs.covariates[..., part.covariates], runs.period))
+        return make_series(
+            torch.cat([average, scores], 1), self.batch.lengths + 1, covariates, period, periods, part.layout
+        )
+
+    def _starts(self, start: RouteModel | None) -> list[Int[Tensor, " run"]]:
+        """For each part, every run's likeliest regime under an earlier model."""
+        if start is None:
+            return []
+        states = start.posterior.initial.shape[-1]
+        if start.config.model.joint != self.config.model.joint or self.config.sampler.states not in (None, states):
+            raise InputError(
+                f"The model to start from has {states} regimes, and model.joint = {start.config.model.joint}. Use the same."
+            )
+        if _shape(start._line) != _shape(self.line):
+            raise InputError(
+                "The model to start from has other stops, loads or covariates than these records. "
+                "Fit afresh, or keep its stops with data.stops."
+            )
+        engine, starts = start._engine(), []
+        with reproducible(0, engine.device):
+            runs = engine.encoder(self.batch)
+            real = (torch.arange(runs.scores.shape[1]) < self.batch.lengths[:, None]).to(engine.device)
+            previous = torch.nn.functional.pad(runs.scores, (0, 0, 1, -1), value=torch.nan)
+            for draws, (values, covariates) in zip(engine.draws, engine.columns, strict=True):
+                rows = draws.rows(runs.covariates[..., covariates], previous[..., values], runs.scores[..., values])
+                starts.append(log_likelihood(rows[real][None], draws.emission).mean(0).argmax(-1).cpu())
+        return starts
+
+
+def _shape(line: Line) -> tuple[object, ...]:
+    return line.stops, line.has_loads, line.extra_names

@@ -1,0 +1,225 @@
+"""The fitted model of one route."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, cast
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from torchmsvar.archive import read_archive, section, write_archive
+from torchmsvar.buffers import Buffers
+from torchmsvar.devices import DeviceLike, pick_device, reproducible, widest_float
+from torchmsvar.errors import InputError
+from torchmsvar.files import PathLike
+from torchmsvar.forecasting.particles import Samples
+from torchmsvar.route.bridging import through_known_loads
+from torchmsvar.route.config import Config
+from torchmsvar.route.dataset import RunDataset
+from torchmsvar.route.encoder import Encoder
+from torchmsvar.route.engine import Engine
+from torchmsvar.route.forecast import Forecast, make_forecast
+from torchmsvar.route.live import LiveForecaster
+from torchmsvar.route.reading import line_visits, read_plan, zone_at
+from torchmsvar.route.scene import runs_as_of
+from torchmsvar.sampler.posterior import Posterior
+from torchmsvar.transit import clock
+from torchmsvar.transit.batch import RunBatch
+from torchmsvar.transit.calendar import Calendar
+from torchmsvar.transit.faults import Fault, Faults
+from torchmsvar.transit.features import Features
+from torchmsvar.transit.line import Line
+from torchmsvar.transit.sources import Data
+from torchmsvar.transit.transforms import TRANSFORMS
+
+
+class RouteModel(torch.nn.Module):
+    """A route's stops, transforms and posterior. `fit` and `load` make one.
+
+    Attributes:
+        days: the service dates that it was fitted on.
+        faults: what was dropped or repaired in them.
+    """
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        posteriors: Sequence[Posterior],
+        history: RunBatch,
+        days: Sequence[str],
+        faults: Sequence[Fault],
+    ) -> None:
+        super().__init__()
+        self._encoder, self._posteriors = encoder, torch.nn.ModuleList(posteriors)
+        self._history = Buffers(**{f"run_{name}": field for name, field in history._asdict().items()})
+        self.days, self.faults = tuple(days), tuple(faults)
+        self._prepared: tuple[list[tuple[int, int]], Engine] | None = None
+
+    @property
+    def config(self) -> Config:
+        """The settings that it was fitted with."""
+        return self._encoder.config
+
+    @property
+    def stops(self) -> tuple[str, ...]:
+        """The stop ids, from the origin."""
+        return self._line.stops
+
+    @property
+    def value_names(self) -> list[str]:
+        """The last axis of `RunBatch.values`: "headway", then "load_1", "seconds_1" and so on for each link."""
+        return self._line.value_names
+
+    @property
+    def extra_names(self) -> list[str]:
+        """The last axis of `RunBatch.extras`."""
+        return self._line.extra_names
+
+    @property
+    def posteriors(self) -> list[Posterior]:
+        """One posterior, or those of the times and of the loads if they were fitted separately."""
+        return cast(list[Posterior], list(self._posteriors))
+
+    @property
+    def posterior(self) -> Posterior:
+        """The first of `posteriors`. It describes the transformed values, not seconds and passengers."""
+        return self.posteriors[0]
+
+    def forecast(
+        self,
+        visits: Data,
+        at: clock.Moment,
+        *,
+        samples: int = 500,
+        seed: int | None = 0,
+        planned: Mapping[str, clock.Moment] | None = None,
+    ) -> Forecast:
+        """Forecast every bus that has started and not finished, from the rows at or before `at`.
+
+        Args:
+            visits: the day's stop visits so far, as anything that `read_visits` takes.
+            at: the moment, in the records' clock unless it names its own.
+            samples: how many joint samples to draw.
+            seed: the same seed gives the same samples. None gives fresh ones.
+            planned: the departure time of each trip that may not have left yet.
+        """
+        faults, moment = Faults(), clock.read_moment(at, "at")
+        table = line_visits(visits, self._line, self.config, faults, required=False)
+        moment = clock.in_zone(moment, zone_at(table, moment))
+        seen = runs_as_of(table, self._line, clock.moment_seconds(moment), faults)
+        return make_forecast(self._engine(), seen, moment, read_plan(planned), samples, seed, {}, faults)
+
+    def live(self) -> LiveForecaster:
+        """A forecaster that takes stop visits as they happen."""
+        return LiveForecaster(self._engine)
+
+    def dataset(self, visits: Data) -> RunDataset:
+        """The runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
+        faults = Faults()
+        runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
+        return RunDataset._of(self._line, self._line.in_order(runs), faults)
+
+    def forward(
+        self,
+        runs: RunBatch,
+        seen: Bool[Tensor, "batch run dim"] | None = None,
+        *,
+        waited: Float[Tensor, "batch run"] | None = None,
+        samples: int = 500,
+        seed: int | None = 0,
+    ) -> Samples:
+        """Sample all that is unseen of a batch of bus sequences, each of which starts a day.
+
+        Args:
+            runs: the sequences. NaN values and padding are unseen.
+            seen: which other values may be used, in any pattern. By default, all.
+            waited: the seconds that each bus has spent on the first link after its last seen value.
+            samples: how many joint samples to draw.
+            seed: the same seed gives the same samples. None gives fresh ones.
+
+        Returns:
+            `values` [sample, batch, run, dim], which repeat what was seen; `regime_probabilities`
+            [batch, run, state]; and `effective_samples` [batch].
+        """
+        engine, shape = self._engine(), (*runs.clock.shape, len(self.value_names))
+        expected = [(runs.values, shape), (runs.extras, (*shape[:2], len(self.extra_names))), (seen, shape)]
+        if len(shape) != 3 or any(given is not None and given.shape != wanted for given, wanted in expected):
+            raise InputError(
+                f"Expected values and seen as [batch, run, {shape[-1]}], extras as [batch, run, {len(self.extra_names)}]"
+                f" and clock as [batch, run]; values is {list(runs.values.shape)}. For one day, use collate_runs([day])."
+            )
+        usable = (torch.arange(shape[1], device=runs.lengths.device) < runs.lengths[:, None])[..., None]
+        usable = usable if seen is None else usable & seen.to(usable.device)
+        with reproducible(seed, engine.device):
+            encoded = self._encoder(runs._replace(values=runs.values.where(usable, torch.nan)), waited)
+            pieces = torch.arange(shape[0], device=engine.device).split(engine.windows_per_piece(samples))
+            drawn = [engine.sample(engine.from_day_start(encoded.cut(piece)), samples) for piece in pieces]
+            values, regimes, effective = zip(*drawn, strict=True)
+            bridged = through_known_loads(torch.cat(values, 1), encoded.values, self._line)
+        return Samples(bridged, torch.cat(regimes), torch.cat(effective))
+
+    def summary(self) -> str:
+        """What was fitted, and whether the chains can be trusted."""
+        runs, (chains, draws) = int(self._runs().lengths.sum()), self.posterior.initial.shape[:2]
+        loads = "with loads" if self._line.has_loads else "no loads"
+        lines = [
+            f"Route {self._line.name}: {len(self.stops)} stops, {loads}; "
+            f"{runs:,} runs on {len(self.days)} days, {self.days[0]} to {self.days[-1]}.",
+            f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps, with {draws} draws stored from each.",
+        ]
+        for posterior, label in zip(self.posteriors, ("Times.", "Loads."), strict=False):
+            lines += [label] * (len(self.posteriors) > 1) + [str(posterior.diagnostics)]
+        return "\n".join(lines)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as one safetensors file. A file already there is replaced whole, or not at all."""
+        header = {
+            "config": self.config.model_dump(),
+            "line": self._line.model_dump(),
+            "days": self.days,
+            "faults": [asdict(fault) for fault in self.faults],
+        }
+        write_archive(path, "model", header, self.state_dict())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_prepared": None}
+
+    @property
+    def _line(self) -> Line:
+        return self._encoder.line
+
+    def _runs(self) -> RunBatch:
+        return RunBatch(*self._history.buffers())
+
+    def _engine(self) -> Engine:
+        """Prepared anew whenever a tensor has been moved, cast or overwritten."""
+        state = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in self.buffers()]
+        if self._prepared is None or self._prepared[0] != state or self._prepared[1].config is not self.config:
+            self._prepared = state, Engine(self._encoder, self.posteriors)
+        return self._prepared[1]
+
+
+def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]) -> RouteModel:
+    """Open a model that `RouteModel.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: the model's file.
+        device: where to put it, or "auto".
+        tables: changes to its `data` and `forecast` settings, such as `forecast={"stale_minutes": 10}`.
+    """
+    chosen = pick_device(device)
+    if fixed := set(tables) - {"data", "forecast"}:
+        raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
+    header, tensors = read_archive(path, "model")
+    config, line = (
+        Config.load(Config.checked(header["config"], str(path)), **tables),
+        Line.checked(header["line"], str(path)),
+    )
+    transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))
+    calendar = Calendar(**section(tensors, "_encoder.calendar"))
+    encoder = Encoder(line, config, transform, calendar, Features(**section(tensors, "_encoder.features")))
+    posteriors = [Posterior(**section(tensors, f"_posteriors.{part}")) for part in range(len(encoder.parts()))]
+    history = RunBatch(*(tensors[f"_history.run_{name}"] for name in RunBatch._fields))
+    model = RouteModel(encoder, posteriors, history, header["days"], [Fault(**fault) for fault in header["faults"]])
+    return (model if widest_float(chosen) == torch.float64 else model.float()).to(chosen)

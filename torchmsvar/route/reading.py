@@ -1,0 +1,101 @@
+"""Reading records under a model's or a user's settings."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.errors import InputError
+from torchmsvar.files import PathLike
+from torchmsvar.route.config import Config
+from torchmsvar.transit import clock
+from torchmsvar.transit import columns as col
+from torchmsvar.transit.cells import tidy
+from torchmsvar.transit.dates import to_seconds
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.line import Line
+from torchmsvar.transit.normalise import missing_column
+from torchmsvar.transit.sources import Data, open_sources
+from torchmsvar.transit.visits import as_plain_text, choose_line, load_visits, name_of, only_line
+
+PLANNED = "schedule_trip_start"
+
+
+def read_visits(
+    data: Data,
+    *,
+    config: PathLike | Config = "default",
+    route: str | None = None,
+    direction: str | None = None,
+    timezone: str | None = None,
+) -> pd.DataFrame:
+    """Read records into one table of stop visits with TIDES column names. Faults give a `DataWarning`.
+
+    Args:
+        data: files, folders or DataFrames of TIDES, GTFS-ride, smart-card rides or a mapped table.
+        config: a preset's name, a TOML file or a `Config`. Its `data` table says how to read.
+        route: keep only this route.
+        direction: keep only this direction.
+        timezone: the agency's zone, such as "America/Bahia".
+    """
+    settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
+    faults = Faults()
+    visits = as_plain_text(load_visits(data, settings.data, faults, settings.model.covariates))
+    faults.warn()
+    return visits
+
+
+def line_visits(data: Data, line: Line, config: Config, faults: Faults, *, required: bool) -> pd.DataFrame:
+    """The visits of a fitted line. Unless `required`, records of other routes alone give an empty table."""
+    settings = config.data.model_copy(update={"stops": line.stops, "route": None, "direction": None})
+    visits = load_visits(data, settings, faults, config.model.covariates)
+    visits = choose_line(visits, line.route, line.direction, name_of(data) if required else None)
+    if line.route is None or line.direction is None:
+        only_line(visits, name_of(data))
+    return visits
+
+
+def on_days(visits: pd.DataFrame, since: clock.Moment | None = None, until: clock.Moment | None = None) -> pd.DataFrame:
+    """The visits of the service dates from `since` to `until`, both included."""
+    first = "0" if since is None else clock.read_date(since, "since")
+    last = "9" if until is None else clock.read_date(until, "until")
+    dates = visits[col.DATE].array
+    return visits[np.array([first <= date <= last for date in dates.categories], bool)[dates.codes]]
+
+
+def zone_at(visits: pd.DataFrame, at: pd.Timestamp) -> clock.Zone:
+    """The records' clock. Where they only give offsets, and those change, the offset last seen by `at`."""
+    if not visits[col.TIME].notna().any():
+        return visits[col.TIME].dt.tz or at.tz
+    if col.OFFSET not in visits:
+        return visits[col.TIME].dt.tz
+    seconds, offset = to_seconds(visits[col.TIME]), visits[col.OFFSET].to_numpy()
+    past = seconds + offset * (at.tz is None) <= clock.moment_seconds(at)
+    return clock.fixed_zone(offset[np.nanargmax(np.where(past, seconds, -seconds))])
+
+
+def read_plan(planned: Mapping[str, clock.Moment] | None) -> dict[str, pd.Timestamp]:
+    """Planned departures by trip."""
+    items = {} if planned is None else planned
+    return {tidy(trip): clock.read_moment(time, f"The planned departure of {trip}") for trip, time in items.items()}
+
+
+def read_plan_table(data: Data, line: Line, config: Config) -> dict[str, pd.Timestamp]:
+    """A line's planned departures, from a table such as TIDES trips_performed. It is read as visits to the origin."""
+    plan, faults = {}, Faults()
+    for source in open_sources(data, config.data, faults):
+        found = col.match_columns(source.table.columns, config.data.columns, [PLANNED])
+        if refusal := missing_column(source, list(found), [[col.TRIP], [PLANNED]]):
+            raise refusal
+        wanted = {col.TIME: PLANNED} | {
+            name: name for name in (col.DATE, col.TRIP, col.ROUTE, col.DIRECTION) if name in found
+        }
+        table = pd.DataFrame({ours: source.table.iloc[:, found[theirs]] for ours, theirs in wanted.items()})
+        origins = line_visits(table.assign(stop_id=line.stops[0]), line, config, faults, required=False).dropna(
+            subset=col.TIME
+        )
+        if origins[col.TRIP].duplicated().any():
+            raise InputError(f"{source.name} plans a trip more than once. Give the departures of one service day.")
+        plan |= dict(zip(origins[col.TRIP], origins[col.TIME], strict=True))
+    faults.warn()
+    return plan
