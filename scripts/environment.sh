@@ -1,0 +1,10 @@
+# Sourced by demo.sh and test.sh: makes .venv in the checkout, and installs the package with the given extras.
+# TORCH chooses the torch release, which by default is the one that the tests have passed on.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+install_torchmsvar() {
+  [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
+  .venv/bin/python -m pip install --quiet "${TORCH:-torch==2.13.0}" --editable ".$1"
+  export PATH="$PWD/.venv/bin:$PATH"
+}

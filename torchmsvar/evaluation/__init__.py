@@ -1,0 +1,1 @@
+"""Replaying held-out days, and scoring the forecasts beside a baseline."""

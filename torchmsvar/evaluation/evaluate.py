@@ -1,0 +1,136 @@
+"""How good a model's forecasts are on days that it has not seen."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.errors import DataWarning, InputError
+from torchmsvar.evaluation.baseline import History
+from torchmsvar.evaluation.replay import Moment, replay
+from torchmsvar.evaluation.scores import score_cases, summarise
+from torchmsvar.route.model import RouteModel
+from torchmsvar.route.reading import line_visits, on_days
+from torchmsvar.transit import clock
+from torchmsvar.transit import columns as col
+from torchmsvar.transit.dates import DAY
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.line import Line
+from torchmsvar.transit.sources import Data
+from torchmsvar.transit.visits import name_of
+
+TARGETS = ("link", "load", "trip", "arrival")
+FORECASTERS = ("model", "history")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Scores of a model, and of the history baseline on the same cases.
+
+    The targets are each `link` time ahead, each `load` ahead, the `trip` time to the last stop, and
+    the `arrival` at each stop ahead. Times are in seconds, and loads in passengers.
+
+    Attributes:
+        cases: a row per forecaster, target, moment, bus and stop, with its error, CRPS and coverage.
+    """
+
+    cases: pd.DataFrame
+
+    def table(self, by: Literal["stops_ahead", "hour", "service_date"] | None = None) -> pd.DataFrame:
+        """RMSE and MAE of the mean, CRPS, and the coverage of the 50, 80 and 90 % intervals."""
+        if by not in (None, "stops_ahead", "hour", col.DATE):
+            raise InputError(f"by cannot be {by!r}. Use 'stops_ahead', 'hour' or '{col.DATE}'.")
+        return summarise(self.cases, ["target", *([by] if by else []), "forecaster"])
+
+    def __repr__(self) -> str:
+        return self.table().to_string(index=False, float_format="{:.2f}".format)
+
+
+def evaluate(
+    model: RouteModel,
+    visits: Data,
+    *,
+    since: clock.Moment | None = None,
+    until: clock.Moment | None = None,
+    every_minutes: float = 15.0,
+    samples: int = 200,
+    seed: int = 0,
+) -> Evaluation:
+    """Replay days, forecasting at regular moments from the rows then in the past, and score the forecasts.
+
+    Args:
+        model: the fitted route.
+        visits: records that hold the test days, as anything that `read_visits` takes.
+        since: the first test day. By default, the test days are those after the model's last training day.
+        until: the last test day.
+        every_minutes: the time between moments.
+        samples: samples per forecast.
+        seed: the same seed gives the same scores.
+    """
+    if not every_minutes >= 0.5 or samples < 2:
+        raise InputError("Evaluate with at least 2 samples, and at least half a minute between moments.")
+    line, faults = model._line, Faults()
+    table = on_days(line_visits(visits, line, model.config, faults, required=True), since, until)
+    later = on_days(table, since=np.datetime64(model.days[-1]) + 1)
+    table = later if since is None and len(later) else table
+    if shared := sorted(set(table[col.DATE].unique()) & set(model.days)):
+        warnings.warn(
+            f"The test days overlap training on {len(shared)} of them, from {shared[0]}, so the scores flatter "
+            "the model. Fit with --until, and test on later days.",
+            DataWarning,
+            stacklevel=2,
+        )
+    history = History(model._runs(), line)
+    columns = defaultdict(list)
+    for moment in replay(model._engine(), table, 60 * every_minutes, samples, seed, faults):
+        for cases in _cases(moment, line, history):
+            for name, values in cases.items():
+                columns[name].append(np.broadcast_to(values, len(cases["crps"])))
+    if not sum(map(len, columns["crps"])):
+        raise InputError(f"{name_of(visits)} has no run to score on the test days. Check the dates and the route.")
+    faults.warn()
+    joined = {name: np.concatenate(values) for name, values in columns.items()}
+    for name, labels in (("forecaster", FORECASTERS), ("target", TARGETS)):
+        joined[name] = pd.Categorical.from_codes(joined[name], pd.Index(labels))
+    return Evaluation(pd.DataFrame(joined | {col.DATE: clock.date_text(joined[col.DATE])}))
+
+
+def _cases(moment: Moment, line: Line, history: History) -> Iterator[dict[str, np.ndarray]]:
+    """Score one moment's forecasts wherever the truth was recorded and is plausible."""
+    now, outlook, truth = moment
+    runs, stops = outlook.runs, len(line.stops)
+    day = np.datetime64(runs.date[0], "D").astype(float)
+    stops_ahead = np.arange(stops) - runs.reached[:, None]
+    implausible = np.pad(np.diff(truth.times) > line.max_seconds, ((0, 0), (1, 0))) & (stops_ahead > 0)
+    actual = _targets(np.where(implausible.cumsum(axis=1) > 0, np.nan, truth.times - now), truth.loads)
+    scored = ~np.isnan(actual) & (stops_ahead > 0)
+    target, bus, stop = scored.nonzero()
+
+    departure, waited = line.departures(runs) + runs.offset - day * DAY, now - runs.last_time
+    past = [history.forecast(departure[b], at, waited[b], runs.loads[b, at]) for b, at in enumerate(runs.reached)]
+    links, loads = (np.stack(part, axis=1) for part in zip(*past, strict=True))
+    count = min(len(links), len(loads))
+    usual_seconds = np.pad(links[:count] * (stops_ahead[:, 1:] > 0), ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
+    usual_loads = np.pad(loads[:count], ((0, 0), (0, 0), (0, stops - loads.shape[-1])), constant_values=np.nan)
+
+    forecasts = (outlook.seconds, outlook.loads), (usual_seconds - waited[:, None], usual_loads)
+    for forecaster, (seconds, on_board) in enumerate(forecasts):
+        yield {
+            "forecaster": np.int8(forecaster),
+            "target": target.astype(np.int8),
+            col.DATE: day,
+            "hour": ((now + runs.offset[bus]) // 3600 % 24).astype(np.int8),
+            "stops_ahead": stops_ahead[bus, stop].astype(np.int16),
+            **score_cases(_targets(seconds, on_board)[:, scored], actual[scored]),
+        }
+
+
+def _targets(seconds: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    """Arrivals and loads [..., bus, stop] as [..., target, bus, stop]."""
+    last = np.arange(seconds.shape[-1]) == seconds.shape[-1] - 1
+    each = np.diff(seconds, prepend=np.nan), np.where(last, np.nan, loads), np.where(last, seconds, np.nan), seconds
+    return np.stack(each, axis=-3)

@@ -1,0 +1,49 @@
+"""Stopping recorded days at regular moments, and forecasting from what was known at each."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.devices import reproducible, stream
+from torchmsvar.route.engine import DayFilter, Engine
+from torchmsvar.route.scene import Outlook, look_ahead, runs_as_of, set_scenes
+from torchmsvar.transit import columns as col
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.runs import Runs
+
+
+class Moment(NamedTuple):
+    """A forecast, and the same buses' runs as they turned out."""
+
+    now: float
+    outlook: Outlook
+    truth: Runs
+
+
+def replay(
+    engine: Engine, visits: pd.DataFrame, every_seconds: float, samples: int, seed: int, faults: Faults
+) -> Iterator[Moment]:
+    """Forecast each day in `visits` on the clock's multiples of `every_seconds`, in batches of like size."""
+    for date, day in visits.groupby(col.DATE, observed=True):
+        truth = engine.line.lay_out(day, faults)
+        if not len(truth):
+            continue
+        row = {trip: index for index, trip in enumerate(truth.trip)}
+        offset, starts = truth.offset[0], truth.times[np.arange(len(truth)), truth.first]
+        midnight = np.datetime64(str(date), "s").astype(float) - offset
+        grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)
+        filters: dict[str, DayFilter] = {}
+        scenes = []
+        for now in grid[((grid[:, None] >= starts) & (grid[:, None] < truth.last_time)).any(axis=1)]:
+            seen = runs_as_of(day, engine.line, now, Faults())
+            scenes += [(scene, now) for scene in set_scenes(engine, seen, seen[:0], now, filters, Faults())]
+        scenes.sort(key=lambda pair: len(pair[0].wanted))
+        size = engine.windows_per_piece(samples)
+        for first in range(0, len(scenes), size):
+            piece, moments = zip(*scenes[first : first + size], strict=True)
+            with reproducible(stream(seed, date, first), engine.device):
+                outlooks = look_ahead(engine, piece, moments, samples)
+            for now, outlook in zip(moments, outlooks, strict=True):
+                yield Moment(now, outlook, truth[np.array([row[trip] for trip in outlook.runs.trip])])
