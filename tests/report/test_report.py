@@ -1,0 +1,52 @@
+import re
+
+import numpy as np
+import pytest
+
+import torchmsvar
+from tests.support import AT, LAST_TRAINING_DAY, QUICK
+from torchmsvar import report
+from torchmsvar.report.runs import regime_table
+
+
+@pytest.mark.parametrize(
+    ("preset", "dropped", "pictures"), [("default", ["departure_load", "boarding_1"], 11), ("bgmm-s", [], 15)]
+)
+def test_the_page_is_self_contained_and_users_text_stays_text(preset, dropped, pictures, visits, tmp_path):
+    hostile = "<script>alert(1)</script>$\\frac$"
+    visits = visits.drop(columns=dropped).assign(route_id=hostile, trip_id_performed=hostile + visits.trip_id_performed)
+    visits["stop_id"] = visits.stop_id.replace({"S02": "$\\frac$ <b>站", "S03": hostile})
+    visits = visits[visits.service_date <= "2025-03-07"]
+    model = torchmsvar.fit(visits, preset, until=LAST_TRAINING_DAY, states=2, chains=2, warmup=2, draws=8)
+    report.write_report(
+        model, visits, tmp_path / "page.html", evaluation=torchmsvar.evaluate(model, visits, every_minutes=120)
+    )
+    page = (tmp_path / "page.html").read_text()
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    sources = re.findall(r'(?:src|href)="(.{5})', page)
+    assert (sources.count("data:"), set(sources)) == (pictures, {"data:", "#sect"})
+
+
+def test_figures_draw_the_numbers_that_they_claim(model, day):
+    image = report.transition_matrix(model).axes[0].images[0].get_array()
+    np.testing.assert_allclose(image, model.posterior.transition.mean((0, 1)))
+    diagram = report.time_space_diagram(model, day).axes[0]
+    assert len(diagram.collections[0].get_segments()) == 7 * day.trip_id_performed.nunique()
+    assert diagram.get_yticklabels()[0].get_text().startswith("S01")
+
+    forecast = model.forecast(day, AT)
+    truth = report.forecast_distributions(forecast, model, day).axes[-2].lines[0].get_ydata()
+    last_bus = forecast.to_frame().merge(day).groupby("trip_id_performed").departure_load.agg(list).iloc[-1]
+    np.testing.assert_array_equal(truth[:-1], last_bus[:-1])
+
+
+def test_a_forecast_with_no_bus_can_still_be_drawn(model, day):
+    figure = report.forecast_diagram(model.forecast(day, "2025-03-07 03:00"), model, day)
+    assert "No bus on the road" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_regimes_average_to_the_route_in_minutes(visits):
+    table = regime_table(torchmsvar.fit(visits, QUICK), 0)
+    trips = visits.groupby(["service_date", "trip_id_performed"]).actual_arrival_time.agg(np.ptp).dt.total_seconds()
+    assert table["Trip (min)"] @ table["Share of runs (%)"] / 100 == pytest.approx(trips.mean() / 60, rel=1e-4)

@@ -1,0 +1,61 @@
+"""The examples in the README, the docs and examples/ run as written."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+import torchmsvar
+from torchmsvar.cli import app
+from torchmsvar.transit.faults import Kind
+from torchmsvar.transit.limits import LIMITS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_its_commands_parse_and_its_links_lead_somewhere(page, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "route.safetensors").write_bytes((files / "route.safetensors").read_bytes())
+    (tmp_path / "stop_visits.csv").write_bytes((files / "visits.csv").read_bytes())
+    exec("\n".join(blocks(page, "python")), {})
+    for text in blocks(page, "toml"):
+        (tmp_path / "settings.toml").write_text(text)
+        assert torchmsvar.Config.load("settings.toml") != torchmsvar.Config()
+    for line in "\n".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if found := re.search(r"(?:^|\s)torchmsvar ([a-z]+[^<>|#]*)", line):
+            app.parse_args(shlex.split(found[1]), exit_on_error=False)
+    for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_setting_fault_limit_and_public_name_is_documented():
+    text = "\n".join(page.read_text() for page in PAGES)
+    settings = [f"`{name}`" for table in torchmsvar.Config().model_dump().values() for name in table]
+    figures = [*(kind.value[0] for kind in Kind), *LIMITS, *torchmsvar.report.__all__]
+    assert [name for name in [*settings, *figures, *torchmsvar.__all__] if name not in text] == []
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]()
+
+
+def test_a_network_trained_through_log_prob_improves_held_out_days():
+    before, after = example("neural_covariates")
+    assert after > before + 0.1
+
+
+def test_forecast_features_help_another_model():
+    without, with_features = example("features_for_another_model")
+    assert with_features < 0.8 * without
+
+
+def test_a_machines_hidden_modes_are_found():
+    assert example("machine_modes") > 0.9

@@ -1,0 +1,117 @@
+"""The `fit` command."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchmsvar.cli.messages import progress, say, show, show_json
+from torchmsvar.cli.options import READING, Data, Device, Json, Reading, Seed, check_target, given
+from torchmsvar.errors import InputError
+
+if TYPE_CHECKING:
+    from torchmsvar.route.config import Config
+    from torchmsvar.sampler.fit import Execution
+
+
+def fit(
+    *data: Data,
+    out: Path,
+    until: str | None = None,
+    reading: Reading = READING,
+    states: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: Seed = 0,
+    device: Device = "auto",
+    resume: bool = False,
+    start: Path | None = None,
+    all_routes: bool = False,
+    json: Json = False,
+) -> None:
+    """Fit a route and write its model.
+
+    Example: torchmsvar fit stop_visits.csv --until 2025-03-14 --out route.safetensors
+
+    Args:
+        out: The model file to write, or with --all-routes a folder. Checkpoints go to OUT.checkpoint.
+        until: The last service date to use.
+        states: The number of regimes. The default preset chooses it.
+        chains: The number of chains.
+        warmup: Sweeps before the first draw.
+        draws: Sweeps after the warm-up.
+        resume: Go on from the checkpoint of a fit that was stopped.
+        start: An earlier model of the route to start from, for a shorter warm-up.
+        all_routes: Fit every route and direction that has no model in OUT yet.
+    """
+    from torchmsvar.route.fit import fit as fit_route
+    from torchmsvar.route.model import load
+    from torchmsvar.sampler.checkpoint import remove_checkpoints
+    from torchmsvar.sampler.fit import Execution
+    from torchmsvar.sampler.ranks import launched_world
+
+    began, paths = time.monotonic(), given(data)
+    config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
+    with launched_world(device) as (world, chosen):
+        if all_routes:
+            if start:
+                raise InputError("--start is for one route. Drop it, or drop --all-routes.")
+            _fit_all(paths, config, until, out, Execution(seed, chosen, resume=resume, world=world), json)
+            return
+        check_target(out, *paths)
+        checkpoint = out.with_name(f"{out.name}.checkpoint")
+        with progress() as callback:
+            model = fit_route(
+                paths,
+                config,
+                until=until,
+                warmup=warmup,
+                seed=seed,
+                device=chosen,
+                start=start and load(start),
+                callback=callback,
+                checkpoint=checkpoint,
+                resume=resume,
+                distributed=world.size > 1,
+            )
+        world.share(lambda: model.save(out))
+        if world.rank:
+            return
+    remove_checkpoints(checkpoint)
+    say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB) after {time.monotonic() - began:.0f} s.")
+    if json:
+        diagnostics = [asdict(posterior.diagnostics) for posterior in model.posteriors]
+        faults = [asdict(fault) for fault in model.faults]
+        show_json(
+            {"model": str(out), "stops": model.stops, "days": model.days, "diagnostics": diagnostics, "faults": faults}
+        )
+    else:
+        show(model.summary())
+
+
+def _fit_all(
+    paths: list[Path], config: "Config", until: str | None, folder: Path, how: "Execution", json: bool
+) -> None:
+    from torchmsvar.route.network import fit_network
+    from torchmsvar.route.reading import on_days
+    from torchmsvar.transit.faults import Faults
+    from torchmsvar.transit.visits import load_visits
+    from torchmsvar.transit.writing import records
+
+    began, faults = time.monotonic(), Faults()
+    visits = on_days(load_visits(paths, config.data, faults, config.model.covariates), until=until)
+    faults.warn()
+    if not len(visits):
+        raise InputError("The records have no stop visits to use. Check the files, and --until if you gave it.")
+    results = fit_network(visits, config, folder, how)
+    if how.world.rank:
+        return
+    failed = results[results["status"] == "failed"]
+    if json:
+        show_json(records(results))
+    else:
+        counts = ", ".join(f"{count} {status}" for status, count in results["status"].value_counts().items())
+        show("\n".join([*failed["note"], f"{len(results)} routes in {time.monotonic() - began:.0f} s: {counts}."]))
+    if len(failed) == len(results):
+        raise InputError("No route could be fitted. The reason for each is above.")

@@ -1,0 +1,121 @@
+"""The options that several commands share."""
+
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from torchmsvar.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from torchmsvar.route.config import Config
+    from torchmsvar.route.model import RouteModel
+
+Data = Annotated[Path, Parameter(help="Files or folders of records.")]
+Model = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
+Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
+Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
+Device = Annotated[str, Parameter(help="cpu, cuda, cuda:N, mps, or auto for CUDA where there is one.")]
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read records."""
+
+    config: str | None = None
+    """A preset's name (default, paper, sunt, msar-s, bgmm-j, bgmm-s) or a TOML file."""
+    route: str | None = None
+    """The route to use, where the records hold several."""
+    direction: str | None = None
+    """The direction to use, likewise."""
+    timezone: str | None = None
+    """The agency's time zone, such as America/Bahia."""
+    date_order: Literal["day-first", "month-first"] | None = None
+    """How to read a date such as 03/04/2025."""
+    set: tuple[str, ...] = ()
+    """Any other setting, as in --set data.max_load=120. May be repeated."""
+
+    def settings(self, **sampler: int | None) -> "Config":
+        """The preset or file, with the other options laid over it."""
+        from torchmsvar.route.config import Config
+
+        return Config.load(Config.load(self.config or "default", sampler=sampler), **self._changes())
+
+    def model(self, path: Path, device: str) -> "RouteModel":
+        """A model, which will read records by its own settings unless these options say otherwise."""
+        from torchmsvar.route.model import load
+
+        changes = self._changes()
+        if self.config:
+            changes["data"] = self.settings().data.model_dump(exclude_defaults=True)
+        return load(path, device=device, **changes)
+
+    def _changes(self) -> dict[str, dict[str, Any]]:
+        names = ("route", "direction", "timezone", "date_order")
+        changes: dict[str, Any] = {"data": {name: getattr(self, name) for name in names}}
+        for assignment in self.set:
+            name, equals, text = assignment.partition("=")
+            if not equals or "." not in name:
+                raise InputError(f"--set {assignment}: write it as TABLE.SETTING=VALUE, such as data.max_load=120.")
+            *tables, setting = name.strip().split(".", 2)
+            target = changes
+            for table in tables:
+                target[table] = target[table] if isinstance(target.get(table), dict) else {}
+                target = target[table]
+            try:
+                target[setting] = tomllib.loads(f"value = {text}")["value"]
+            except tomllib.TOMLDecodeError:
+                target[setting] = text
+        return changes
+
+
+READING = Reading()
+
+
+def given(data: tuple[Path, ...]) -> list[Path]:
+    """The records named on the command line, of which there must be some."""
+    if not data:
+        raise InputError("No records were given. Name one or more files or folders, as in the example in --help.")
+    return list(data)
+
+
+def check_target(out: Path | None, *inputs: Path, table: bool = False) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace an input."""
+    from torchmsvar.files import check_writable
+
+    if out is None:
+        return
+    if any(out.resolve() == path.resolve() for path in inputs):
+        raise InputError(f"--out {out} would replace an input. Give another name.")
+    check_writable(out)
+    if table:
+        from torchmsvar.transit.writing import format_of
+
+        format_of(out)
+
+
+def write_table(table: "pd.DataFrame", out: Path) -> None:
+    """Write a table in the format that the file's name asks for."""
+    from torchmsvar.cli.messages import say
+    from torchmsvar.files import write_atomically
+    from torchmsvar.transit.writing import encode_table, format_of
+
+    write_atomically(out, encode_table(table, format_of(out)))
+    say(f"Wrote {len(table):,} rows to {out}.")
+
+
+def deliver_table(table: "pd.DataFrame", out: Path | None, json: bool) -> None:
+    """Write a table of records to a file, or else print it as CSV or JSON."""
+    import sys
+
+    from torchmsvar.transit.writing import encode_table
+
+    if out:
+        write_table(table, out)
+    if json or not out:
+        sys.stdout.buffer.write(encode_table(table, "json" if json else "csv"))

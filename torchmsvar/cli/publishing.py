@@ -1,0 +1,75 @@
+"""Forecasts in the format, and at the place, that the user asked for."""
+
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from torchmsvar.cli.messages import say, show
+from torchmsvar.errors import InputError
+from torchmsvar.files import write_atomically
+from torchmsvar.route.forecast import Forecast
+from torchmsvar.transit import columns as col
+from torchmsvar.transit.writing import FORMATS, as_text, encode_table, format_of, records
+
+
+class Publisher:
+    """Writes to a file, which is replaced whole each time, or else to standard output."""
+
+    def __init__(self, out: Path | None, kind: str | None, capacity: float | None, stream: bool = False) -> None:
+        self.out, self.capacity, self.stream = out, capacity, stream
+        self.kind = kind or (format_of(out, FORMATS | {".pb": "gtfs-rt"}) if out else "table")
+        if self.kind in ("parquet", "gtfs-rt") and not out and (stream or sys.stdout.isatty()):
+            raise InputError(f"{self.kind} is a binary format. Give a file to write with --out.")
+
+    def publish(self, forecasts: Sequence[Forecast], with_routes: bool = False) -> None:
+        """Write the forecasts of one moment."""
+        for forecast in [] if self.stream else forecasts:
+            faults = [f"  {fault.kind}: {fault.count:,} ({fault.action})" for fault in forecast.faults]
+            stale = [
+                f"  Stale: trip {bus[col.TRIP]}, last seen at {bus['last_seen']}." for bus in records(forecast.stale)
+            ]
+            say("\n".join([repr(forecast), *faults, *stale]))
+        content = self._encode(forecasts, with_routes)
+        if self.out:
+            write_atomically(self.out, content)
+        elif self.kind == "table":
+            show(content.decode().rstrip())
+        else:
+            sys.stdout.buffer.write(content)
+            sys.stdout.buffer.flush()
+
+    def _encode(self, forecasts: Sequence[Forecast], with_routes: bool) -> bytes:
+        if self.kind == "gtfs-rt":
+            feed, *others = (forecast.to_gtfs_realtime(self.capacity) for forecast in forecasts)
+            feed.entity.extend(entity for other in others for entity in other.entity)
+            return feed.SerializeToString()
+        frames = [forecast.to_frame() for forecast in forecasts]
+        for frame, forecast in zip(frames, forecasts, strict=True) if with_routes else ():
+            frame.insert(0, col.DIRECTION, forecast._line.direction)
+            frame.insert(0, col.ROUTE, forecast._line.route)
+        table = pd.concat(frames, ignore_index=True)
+        if self.kind == "table":
+            return f"{as_text(readable(table))}\n".encode()
+        if self.kind == "json" and self.stream:
+            message = {
+                "at": forecasts[0].at.isoformat(),
+                "forecast": records(table),
+                "stale": records(forecasts[0].stale),
+            }
+            return f"{json.dumps(message)}\n".encode()
+        return encode_table(table, self.kind)
+
+
+def readable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Medians and 90 % intervals, narrow enough for a terminal."""
+    names = {col.ROUTE: "route", col.DIRECTION: "direction", col.TRIP: "trip", "stop_position": "#", col.STOP: "stop"}
+    table = frame[[name for name in names if name in frame]].rename(columns=names)
+    middle, low, high = (frame[f"arrival_{q}"].dt.strftime("%H:%M:%S") for q in ("q50", "q05", "q95"))
+    table["arrival"], table["90 % between"] = middle, low + " - " + high
+    if frame["load_q50"].notna().any():
+        middle, low, high = (frame[f"load_{q}"].map("{:.0f}".format, na_action="ignore") for q in ("q50", "q05", "q95"))
+        table["load"], table["90 %"] = middle, low + " - " + high
+    return table

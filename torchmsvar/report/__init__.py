@@ -1,0 +1,25 @@
+"""Figures of the data, the model, a forecast and an evaluation, and the page that gathers them.
+
+Each function returns a `matplotlib.figure.Figure`, and none touches pyplot's global state.
+"""
+
+from torchmsvar.report.data import correlations, time_space_diagram, value_distributions
+from torchmsvar.report.forecast import forecast_diagram, forecast_distributions
+from torchmsvar.report.model import chain_traces, regime_parameters, regimes_by_time, transition_matrix
+from torchmsvar.report.page import write_report
+from torchmsvar.report.scores import calibration, error_by_stops_ahead
+
+__all__ = [
+    "calibration",
+    "chain_traces",
+    "correlations",
+    "error_by_stops_ahead",
+    "forecast_diagram",
+    "forecast_distributions",
+    "regime_parameters",
+    "regimes_by_time",
+    "time_space_diagram",
+    "transition_matrix",
+    "value_distributions",
+    "write_report",
+]

@@ -1,0 +1,99 @@
+"""Figures of the records."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from torchmsvar.errors import InputError
+from torchmsvar.report import style
+from torchmsvar.report.runs import TrainingRuns, hours, recorded_runs
+from torchmsvar.route.model import RouteModel
+from torchmsvar.transit.clock import Moment, read_date
+from torchmsvar.transit.sources import Data
+
+
+def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = None) -> Figure:
+    """One service day's runs, by default the last's, coloured by load."""
+    runs = recorded_runs(model, visits)
+    wanted = runs.date[-1] if date is None else read_date(date, "date")
+    if not len(day := runs[runs.date == wanted]):
+        raise InputError(f"The records have no run on {wanted}. Choose a date from {runs.date[0]} to {runs.date[-1]}.")
+    figure, axes = style.panels(1, 1, 5.5)
+    draw_paths(axes[0, 0], hours(day), day.loads, load_scale(model), linewidth=1.2)
+    finish_diagram(axes[0, 0], model, np.nanmin(hours(day)) - 0.1, np.nanmax(hours(day)) + 0.1)
+    axes[0, 0].set_title(f"Route {style.literal(model._line.name, 60)} on {wanted}")
+    return figure
+
+
+def value_distributions(model: RouteModel) -> Figure:
+    """How link times, loads and headways were distributed in the training days."""
+    runs, has_loads = TrainingRuns(model), model._line.has_loads
+    figure, axes = style.panels(2 + has_loads, 1, 2.5 * (2 + has_loads))
+    links = np.arange(1, len(model.stops))
+    shown = [(runs.seconds, "Link time (s)"), (runs.loads, "Load (passengers)")][: 1 + has_loads]
+    for each, (values, label) in zip(axes[:, 0], shown, strict=False):
+        style.bands(each, links, values)
+        each.set(
+            xlabel="Link, numbered by the stop that it leaves",
+            ylabel=label,
+            xlim=(0.3, len(links) + 0.7),
+            ylim=(0, None),
+        )
+    axes[0, 0].legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
+    headways = runs.values[runs.order > 0, 0] / 60
+    axes[-1, 0].hist(
+        headways, np.linspace(0, max(1, np.quantile(headways, 0.995) * 1.05), 50), color=style.BLUE, rwidth=0.9
+    )
+    axes[-1, 0].set(xlabel="Headway at the origin (min)", ylabel="Runs")
+    return figure
+
+
+def correlations(model: RouteModel) -> Figure:
+    """Rank correlations in the training days: within a run, and between a run and its leader."""
+    runs, dim = TrainingRuns(model), len(model.value_names)
+    follows = np.flatnonzero(runs.order > 0)
+    matrix = pd.DataFrame(np.hstack([runs.values[follows], runs.values[follows - 1]])).rank().corr().to_numpy()
+    figure, axes = style.panels(1, 2, 5)
+    titles = "Within a run", "A run (rows) with its leader (columns)"
+    for each, block, title in zip(axes[0], (matrix[:dim, :dim], matrix[:dim, dim:]), titles, strict=True):
+        image = style.value_matrix(each, block, model._line, range(dim), 1)
+        each.set_title(title)
+    figure.colorbar(image, ax=axes, label="Rank correlation", shrink=0.8)
+    return figure
+
+
+def load_scale(model: RouteModel) -> Normalize | None:
+    """The range of loads that the colours cover, if the model has loads."""
+    return Normalize(0, max(1, np.nanquantile(TrainingRuns(model).loads, 0.99))) if model._line.has_loads else None
+
+
+def draw_paths(
+    axes: Axes,
+    times: Float[np.ndarray, "run stop"],
+    loads: Float[np.ndarray, "run stop"],
+    scale: Normalize | None,
+    **look: float,
+) -> None:
+    """Join each run's known times. A link with no load is grey."""
+    run, stop = (~np.isnan(times)).nonzero()
+    joined = np.flatnonzero(np.diff(run) == 0)
+    points = np.stack([times[run, stop], stop + 1], axis=1)
+    lines = LineCollection(list(np.stack([points[joined], points[joined + 1]], axis=1)), color=style.BLUE, **look)  # type: ignore[arg-type]
+    if scale:
+        lines.set(color=style.LOAD_COLOURS(scale(np.ma.masked_invalid(loads[run, stop][joined]))))
+    axes.add_collection(lines)
+
+
+def finish_diagram(axes: Axes, model: RouteModel, first_hour: float, last_hour: float) -> None:
+    """Label a time-space diagram."""
+    axes.set(xlim=(first_hour, last_hour), xlabel="Time of day")
+    style.clock_axis(axes.xaxis, last_hour - first_hour)
+    style.stop_axis(axes, model.stops)
+    if scale := load_scale(model):
+        colours = ScalarMappable(scale, style.LOAD_COLOURS)
+        axes.figure.colorbar(colours, ax=axes, label="Load (passengers)", extend="max", pad=0.02, aspect=30)

@@ -1,0 +1,110 @@
+"""Figures of a forecast."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from torchmsvar.errors import InputError
+from torchmsvar.report import style
+from torchmsvar.report.data import draw_paths, finish_diagram, load_scale
+from torchmsvar.report.runs import recorded_runs
+from torchmsvar.route.forecast import Forecast
+from torchmsvar.route.model import RouteModel
+from torchmsvar.transit.clock import moment_seconds
+from torchmsvar.transit.sources import Data
+
+_FUTURES = 25
+_BUSES = 6
+
+
+def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Figure:
+    """The recent past up to a line at "now", then sampled futures. Later rows of `visits` are drawn as the truth."""
+    runs, now, hour = recorded_runs(model, visits), moment_seconds(forecast.at), _hour(forecast)
+    scale, trip_hours = load_scale(model), sum(model._line.usual_seconds) / 3600
+    times = hour + (runs.times - now) / 3600
+    figure, axes = style.panels(1, 1, 5.5)
+    diagram = axes[0, 0]
+    near = np.abs(runs.last_time - now) < 86_400
+    draw_paths(diagram, np.where(times <= hour, times, np.nan)[near], runs.loads[near], scale, linewidth=2.2)
+
+    from_last_stop = forecast._ahead | np.roll(forecast._ahead, -1, axis=1)
+    futures = np.where(from_last_stop, hour + forecast._seconds[:_FUTURES] / 3600, np.nan).reshape(-1, len(model.stops))
+    draw_paths(diagram, futures, forecast._loads[:_FUTURES].reshape(futures.shape), scale, linewidth=0.8, alpha=0.45)
+    truth = np.where(forecast._ahead, _truth(forecast, model, visits)[0], np.nan)
+    diagram.plot(
+        (hour + truth / 3600).ravel(), np.indices(truth.shape)[1].ravel() + 1, "o", color=style.RED, markersize=3
+    )
+    diagram.axvline(hour, color=style.BLACK, linestyle="--", linewidth=1)
+
+    end = np.nanquantile(futures[:, -1], 0.98) if len(futures) else hour + trip_hours
+    finish_diagram(diagram, model, hour - 1.1 * trip_hours - 0.02, end + 0.05 * trip_hours + 0.02)
+    colour = style.BLUE if scale is None else style.LOAD_COLOURS(0.5)
+    handles = [
+        Line2D([], [], color=colour, linewidth=2.2, label="Recorded"),
+        Line2D([], [], color=style.BLACK, linestyle="--", linewidth=1, label=f"Now, {forecast.at:%Y-%m-%d %H:%M}"),
+        Line2D(
+            [],
+            [],
+            color=colour,
+            linewidth=0.8,
+            alpha=0.6,
+            label="Sampled futures" if len(forecast) else "No bus on the road",
+        ),
+        Line2D([], [], color=style.RED, marker="o", markersize=3, linestyle="", label="What happened"),
+    ]
+    figure.legend(
+        handles=handles[: 3 + bool(np.isfinite(truth).any())], ncols=4, loc="outside upper center", frameon=False
+    )
+    return figure
+
+
+def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data | None = None) -> Figure:
+    """For up to six buses, the link times, loads and arrivals ahead, with the truth where `visits` has it."""
+    if not len(forecast):
+        raise InputError(f"No bus is on the road at {forecast.at}, so there is nothing to draw. Choose another moment.")
+    buses = np.unique(np.linspace(0, len(forecast) - 1, _BUSES).round().astype(int))
+    unknown = np.full(forecast._ahead.shape, np.nan)
+    labels = [
+        "Time on the link to the stop (s)",
+        "Load on leaving (passengers)",
+        "Arrival less its median forecast (min)",
+    ]
+    wanted = [0, 1, 2] if model._line.has_loads else [0, 2]
+    median = np.median(forecast._seconds, axis=0)
+    sampled, truth = (
+        [np.diff(seconds, prepend=np.nan), loads, (seconds - median) / 60]
+        for seconds, loads in (
+            (forecast._seconds, forecast._loads),
+            (unknown, unknown) if visits is None else _truth(forecast, model, visits),
+        )
+    )
+    figure, axes = style.panels(len(buses), len(wanted), 2.0 * len(buses) + 0.9, sharex=True)
+    for row, bus in zip(axes, buses, strict=True):
+        stops = np.flatnonzero(forecast._ahead[bus])
+        for each, kind in zip(row, wanted, strict=True):
+            style.bands(each, stops + 1, sampled[kind][:, bus, stops])
+            if np.isfinite(truth[kind][bus, stops]).any():
+                each.plot(
+                    stops + 1, truth[kind][bus, stops], "o", color=style.RED, markersize=3.5, label="what happened"
+                )
+            each.set_title(labels[kind] if bus == buses[0] else "", fontsize=10)
+        ends = style.clock_text(_hour(forecast) + median[bus, -1] / 3600)
+        row[0].set_ylabel(f"{style.literal(forecast._runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
+    for each in axes[-1]:
+        each.set_xlabel("Stop position")
+    figure.legend(*axes[-1, -1].get_legend_handles_labels(), ncols=4, loc="outside upper center", frameon=False)
+    return figure
+
+
+def _hour(forecast: Forecast) -> float:
+    return forecast.at.hour + forecast.at.minute / 60 + forecast.at.second / 3600
+
+
+def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The forecast buses' recorded arrivals, in seconds from now, and loads."""
+    runs = recorded_runs(model, visits)
+    row = {key: index for index, key in enumerate(zip(runs.date, runs.trip, strict=True))}
+    rows = [row.get(key, -1) for key in zip(forecast._runs.date, forecast._runs.trip, strict=True)]
+    times, loads = (np.pad(each, ((0, 1), (0, 0)), constant_values=np.nan)[rows] for each in (runs.times, runs.loads))
+    loads[:, -1] = np.nan
+    return times - moment_seconds(forecast.at), loads

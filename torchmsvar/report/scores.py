@@ -1,0 +1,56 @@
+"""Figures of an evaluation."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchmsvar.evaluation.evaluate import Evaluation
+from torchmsvar.evaluation.scores import LEVELS
+from torchmsvar.report import style
+
+TITLES = {"trip": "Arrival at the last stop", "arrival": "Arrival at any stop", "link": "Link time", "load": "Load"}
+_LOOKS = {
+    "model": {"color": style.BLUE, "marker": "o", "label": "This model"},
+    "history": {"color": style.ORANGE, "marker": "s", "linestyle": "--", "label": "History baseline"},
+}
+
+
+def calibration(evaluation: Evaluation) -> Figure:
+    """How often the 50, 80 and 90 % intervals held the truth. Honest ones lie on the diagonal."""
+    figure, targets = _by_target(evaluation.table(), list(TITLES))
+    for axes, _, table in targets:
+        axes.plot([30, 100], [30, 100], color=style.GREY, linewidth=0.8, label="Honest")
+        for row in table.to_dict("records"):
+            axes.plot(
+                LEVELS, [100 * row[f"cover{level}"] for level in LEVELS], markersize=5, **_LOOKS[row["forecaster"]]
+            )
+        axes.set(xlabel="Interval (%)", ylabel="Truths inside (%)", xticks=LEVELS)
+    return _with_legend(figure)
+
+
+def error_by_stops_ahead(evaluation: Evaluation) -> Figure:
+    """CRPS by how many stops ahead the forecast is, beside the baseline's. Lower is better."""
+    figure, targets = _by_target(evaluation.table("stops_ahead"), ["arrival", "link", "load"])
+    for axes, target, table in targets:
+        for forecaster, rows in table.groupby("forecaster", observed=True):
+            axes.plot(rows["stops_ahead"], rows["crps"], markersize=3, **_LOOKS[forecaster])
+        axes.set(xlabel="Stops ahead", ylabel="CRPS (passengers)" if target == "load" else "CRPS (s)", ylim=(0, None))
+        style.whole_numbers(axes.xaxis, 6)
+    return _with_legend(figure)
+
+
+def _by_target(table: pd.DataFrame, targets: list[str]) -> tuple[Figure, Iterator[tuple[Axes, str, pd.DataFrame]]]:
+    present = [target for target in targets if (table["target"] == target).any()]
+    figure, axes = style.panels(1, len(present), 3.5)
+    for each, target in zip(axes[0], present, strict=True):
+        each.set_title(TITLES[target], fontsize=11)
+    return figure, (
+        (each, target, table[table["target"] == target]) for each, target in zip(axes[0], present, strict=True)
+    )
+
+
+def _with_legend(figure: Figure) -> Figure:
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), ncols=3, loc="outside upper center", frameon=False)
+    return figure
