@@ -76,7 +76,7 @@ def tree_cases(
 
 
 def boosted_trees(model: torchmsvar.RouteModel, train: pd.DataFrame, test: pd.DataFrame) -> float:
-    """CRPS of the arrival at the last stop from 20 quantile models, as twice their mean pinball loss. Whole runs only."""
+    """CRPS of the arrival at the last stop from 20 quantile models, as twice their mean pinball loss."""
     is_link = [name.startswith("seconds") for name in model.value_names]
     usual = np.nanmedian(np.concatenate([day.values[:, is_link] for day in model.dataset(train)]), axis=0)
     seen, new = (np.array(list(tree_cases(model, days, usual, step))) for days, step in ((train, 240), (test, 900)))

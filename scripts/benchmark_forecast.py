@@ -78,9 +78,8 @@ def main() -> None:
     on_road = ((day.trip_stop_sequence == 1).cumsum() - (day.trip_stop_sequence == 31).cumsum()).to_numpy()
     chosen = np.flatnonzero(on_road == BUSES)
     early, late = live_updates(model, day, chosen)
-    print(
-        f"Live update and forecast: {early:.0f} ms at {day[TIME][chosen[30]]:%H:%M}, {late:.0f} ms at {day[TIME][chosen[-30]]:%H:%M}"
-    )
+    for ms, row in ((early, chosen[30]), (late, chosen[-30])):
+        print(f"Live update and forecast at {day[TIME][row]:%H:%M}: {ms:.0f} ms")
 
     text, at = day.astype({TIME: str, "schedule_arrival_time": str}), day[TIME][chosen[-1]]
     whole = statistics.median(
@@ -89,9 +88,7 @@ def main() -> None:
     print(f"forecast(...).to_frame() from the day's {len(day):,} rows: {whole:.0f} ms")
 
     single, batched = batched_moments(model, day, SAMPLES)
-    print(
-        f"Per moment: {single:.1f} ms one at a time, {batched:.1f} ms in a batch of 100, a ratio of {single / batched:.1f}"
-    )
+    print(f"Per moment: {single:.1f} ms one at a time, {batched:.1f} ms in 100 at once ({single / batched:.1f} times)")
     with torch.profiler.profile() as profile:
         wall = milliseconds(lambda: [model.forecast(day, at, samples=SAMPLES) for _ in range(5)])
     large = sum(event.self_cpu_time_total for event in profile.events() if event.self_cpu_time_total > 50) / 1e3

@@ -127,9 +127,7 @@ def ratios(device: torch.device) -> None:
     turns = {name: lambda name=name: [works[name]() is None for _ in range(repeats[name])] for name in works}
     ms = {name: total / repeats[name] for name, total in take_turns(device, turns, 5).items()}
     ours = ms.pop("ours") / PAPER["chains"]
-    print(
-        f"Per chain and sweep: {ours:.1f} ms, {ours / ms['floor']:.1f} times the matrix-multiply floor of {ms.pop('floor'):.1f} ms"
-    )
+    print(f"Per chain and sweep: {ours:.1f} ms, {ours / ms['floor']:.1f} times the floor ({ms.pop('floor'):.1f} ms)")
     for name, each in ms.items():
         print(f"  {each / ours:.1f} times as fast as {name} ({each:.0f} ms)")
 
@@ -160,9 +158,7 @@ def route(device: torch.device, records: str | None) -> None:
     start = time.perf_counter()
     chains = torchmsvar.fit(visits, device=device).posterior.diagnostics
     seconds = time.perf_counter() - start
-    print(
-        f"A default fit takes {seconds:.0f} s: {chains.ess_forecast / seconds:.0f} effective samples of the worst forecast per second"
-    )
+    print(f"Default fit: {seconds:.0f} s, {chains.ess_forecast / seconds:.0f} effective samples a second")
 
 
 def measure(device: torch.device, size: dict[str, int]) -> tuple[float, float]:

@@ -32,7 +32,8 @@ def run(capsys, files, tmp_path, monkeypatch):
 
 
 def test_help_imports_neither_torch_nor_pandas():
-    code = "import sys; from torchmsvar.cli import main; main(['--help']); main(['fit', '--help']); print(set(sys.modules) & {'torch', 'pandas', 'numpy'})"
+    code = "from torchmsvar.cli import main, sys; main(['--help']); main(['fit', '--help']); "
+    code += "print(set(sys.modules) & {'torch', 'pandas', 'numpy'})"
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert out.endswith("set()\n")
     assert all(command in out for command in COMMANDS)

@@ -65,7 +65,7 @@ def test_a_killed_process_resumes_to_the_same_bytes(ranks, files, tmp_path):
 
     process, deadline = launch(files, broken, ranks), time.monotonic() + 240
     while (
-        len(list(tmp_path.rglob("chains-*.safetensors"))) < ranks
+        len(list(tmp_path.rglob("*chains-*.safetensors"))) < ranks
         and process.poll() is None
         and time.monotonic() < deadline
     ):

@@ -82,3 +82,10 @@ def test_a_plan_holds_until_its_bus_is_seen(model, day):
     assert live.forecast("2025-03-07 05:55").to_frame().stop_position.min() == 1
     live.update(first)
     assert live.forecast().to_frame().stop_position.tolist() == list(range(2, 9))
+
+
+def test_a_mistyped_year_does_not_hold_the_clock(model, day):
+    live, (first, second) = model.live(), events(day[:2])
+    live.update(first | {"trip_id_performed": "typo", "service_date": "2052-03-07", TIME: "2052-03-07 06:00:00"})
+    live.update(second)
+    assert live.latest == day[TIME][1]

@@ -159,7 +159,7 @@ def test_training_data_that_cannot_be_fitted_is_named(visits):
         torchmsvar.fit(visits[:40])
     with pytest.raises(InputError, match="link 3, from stop S03 to stop S04"):
         torchmsvar.fit(visits[visits.stop_id != "S04"], Config.load(data={"stops": list(visits.stop_id.unique())}))
-    with pytest.raises(InputError, match="several routes.*A direction 0; B direction 0"):
+    with pytest.raises(InputError, match=r"several routes.*A direction 0; B direction 0"):
         torchmsvar.fit(visits.assign(route_id=np.where(visits.vehicle_id < "V03", "A", "B")))
     with pytest.raises(InputError, match="no column 'snow'"):
         torchmsvar.fit(visits, Config.load(model={"covariates": ["snow"]}))

@@ -86,15 +86,16 @@ def test_a_full_disk_does_not_stop_the_fit_or_spoil_the_last_checkpoint(y, tmp_p
 @pytest.mark.usefixtures("every_sweep")
 def test_a_numerical_failure_keeps_the_last_sound_checkpoint(y, tmp_path):
     real = gibbs.log_likelihood
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SamplingError, match="at sweep 2"):
+    with pytest.MonkeyPatch.context() as patch:
         spoil = at_sweep(1, lambda: patch.setattr(gibbs, "log_likelihood", lambda *a: real(*a) * torch.nan))
-        sample_posterior(y, checkpoint=tmp_path, callback=spoil, **JOB)
+        with pytest.raises(SamplingError, match="at sweep 2"):
+            sample_posterior(y, checkpoint=tmp_path, callback=spoil, **JOB)
     assert_resumes(y, tmp_path, 1)
 
 
 def test_resuming_another_job_is_refused_with_the_difference(y, tmp_path):
     sample_posterior(y, checkpoint=tmp_path, **JOB)
-    with pytest.raises(InputError, match="sampler.draws was 8 and is now 9"):
+    with pytest.raises(InputError, match=r"sampler.draws was 8 and is now 9"):
         sample_posterior(y, checkpoint=tmp_path, resume=True, **JOB | {"draws": 9})
     with pytest.raises(InputError, match="seed was 0 and is now 3"):
         sample_posterior(y, checkpoint=tmp_path, resume=True, seed=3, **JOB)

@@ -196,7 +196,7 @@ def test_a_small_memory_budget_splits_the_chains_or_is_refused_at_once():
     posterior = sample_posterior(y, config=tight, callback=lambda record: groups.add(record.chains))
     assert groups == {range(2), range(2, 4)}
     assert len(posterior.log_likelihood[:, -1].unique()) == 4
-    with pytest.raises(InputError, match="Raise sampler.memory_mb"):
+    with pytest.raises(InputError, match=r"Raise sampler.memory_mb"):
         sample_posterior(y, config=torchmsvar.Config(sampler=settings.replace(memory_mb=1)), callback=pytest.fail)
 
 

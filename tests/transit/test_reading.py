@@ -200,7 +200,8 @@ def test_an_origin_with_only_a_departure_time_uses_it():
     assert_clean(read_visits(table))
 
 
-GTFS_RIDE = """trip_id,stop_id,stop_sequence,record_use,service_date,service_arrival_time,boardings,alightings,load_count,load_type,current_load
+GTFS_RIDE = """trip_id,stop_id,stop_sequence,record_use,service_date,service_arrival_time,\
+boardings,alightings,load_count,load_type,current_load
 arriving,A,10,0,20250303,25:30:00,4,0,0,,0
 arriving,B,20,0,20250303,25:32:00,,,4,0,8
 arriving,C,30,0,20250303,25:34:00,0,6,6,,12

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -19,7 +19,7 @@ app = App(
     result_action="return_none",
     help="Forecast when each bus will reach every stop ahead, and how full it will be.\n\nStart with: torchmsvar demo",
 )
-_COMMANDS = (
+_COMMANDS: tuple[Callable[..., None], ...] = (
     assessing.demo,
     records.inspect,
     fitting.fit,

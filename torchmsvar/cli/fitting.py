@@ -69,7 +69,7 @@ def fit(
                 warmup=warmup,
                 seed=seed,
                 device=chosen,
-                start=start and load(start),
+                start=load(start) if start else None,
                 callback=callback,
                 checkpoint=checkpoint,
                 resume=resume,

@@ -55,7 +55,7 @@ def route_messages() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings(action="always", category=TorchmsvarWarning):
-            warnings.showwarning = lambda message, *_: say(f"Warning: {message}") if is_first_rank() else None  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: say(f"Warning: {message}") if is_first_rank() else None
             yield
     finally:
         logger.removeHandler(handler)
@@ -82,7 +82,8 @@ def progress() -> Iterator["Callback"]:
             logged = time.monotonic()
             logging.getLogger("torchmsvar").info(
                 f"{phase}: sweep {record.sweep} of {record.sweeps}, chains {record.chains.start + 1} to "
-                f"{record.chains.stop}, log-likelihood {record.log_likelihood.mean():,.0f}, {record.moved.mean():.1%} moved."
+                f"{record.chains.stop}, log-likelihood {record.log_likelihood.mean():,.0f}, "
+                f"{record.moved.mean():.1%} moved."
             )
 
     if not on_terminal:

@@ -11,7 +11,7 @@ from torch import Tensor
 class BatchedDistribution(TorchDistribution):
     """A distribution whose parameters keep their own shapes and broadcast to `batch_shape` on use."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
         """The same distribution over a larger batch, sharing the parameters."""

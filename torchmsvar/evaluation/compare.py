@@ -85,7 +85,10 @@ def compare(
         if not rows:
             reference = ours
             rows += _rows(history, reference, seed, model="history", states=None, validation=1.0, moved=np.nan)
-        about = {"states": model.posterior.initial.shape[-1], "moved": model.posterior.diagnostics.moved}
+        about: dict[str, Any] = {
+            "states": model.posterior.initial.shape[-1],
+            "moved": model.posterior.diagnostics.moved,
+        }
         rows += _rows(
             ours, reference, seed, model=label, validation=(validation["model"] / validation["history"]).mean(), **about
         )
@@ -160,7 +163,7 @@ def _rows(
         ours, theirs = (each[each["target"] == scores["target"]] for each in (cases, reference))
         low, high = gap_interval(ours, theirs, seed)
         gaps = {"crps_gap": scores["crps"] - theirs["crps"].mean(), "gap_low": low, "gap_high": high}
-        rows.append({"model": model, "states": states, **about, **scores, **gaps})  # type: ignore[dict-item]
+        rows.append({"model": model, "states": states, **about, **scores, **gaps})
     return rows
 
 

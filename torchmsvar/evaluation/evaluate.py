@@ -4,7 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -99,7 +99,7 @@ def evaluate(
     return Evaluation(pd.DataFrame(joined | {col.DATE: clock.date_text(joined[col.DATE])}))
 
 
-def _cases(moment: Moment, line: Line, history: History) -> Iterator[dict[str, np.ndarray]]:
+def _cases(moment: Moment, line: Line, history: History) -> Iterator[dict[str, Any]]:
     """Score one moment's forecasts wherever the truth was recorded and is plausible."""
     now, outlook, truth = moment
     runs, stops = outlook.runs, len(line.stops)

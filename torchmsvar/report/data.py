@@ -83,7 +83,7 @@ def draw_paths(
     run, stop = (~np.isnan(times)).nonzero()
     joined = np.flatnonzero(np.diff(run) == 0)
     points = np.stack([times[run, stop], stop + 1], axis=1)
-    lines = LineCollection(list(np.stack([points[joined], points[joined + 1]], axis=1)), color=style.BLUE, **look)  # type: ignore[arg-type]
+    lines = LineCollection(list(np.stack([points[joined], points[joined + 1]], axis=1)), color=style.BLUE, **look)
     if scale:
         lines.set(color=style.LOAD_COLOURS(scale(np.ma.masked_invalid(loads[run, stop][joined]))))
     axes.add_collection(lines)

@@ -142,7 +142,7 @@ def _model_pictures(model: RouteModel, part: int, name: str) -> Iterator[_Pictur
     drawn = range(min(states, _MOST_REGIMES_DRAWN // len(model.posteriors)))
     for first in drawn[:: posterior.REGIMES_PER_FIGURE]:
         some = drawn[first : first + posterior.REGIMES_PER_FIGURE]
-        caption = f"{prefix}Regimes {some[0]} to {some[-1]}, of {states}. Scores are the transformed values that are modelled."
+        caption = f"{prefix}Regimes {some[0]} to {some[-1]}. Scores are the transformed values that are modelled."
         yield _picture(caption, posterior.regime_parameters(model, some, part))
     yield _picture(f"{prefix}After the warm-up, sound chains overlap.", posterior.chain_traces(model, part))
 

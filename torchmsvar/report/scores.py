@@ -1,6 +1,7 @@
 """Figures of an evaluation."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from torchmsvar.evaluation.scores import LEVELS
 from torchmsvar.report import style
 
 TITLES = {"trip": "Arrival at the last stop", "arrival": "Arrival at any stop", "link": "Link time", "load": "Load"}
-_LOOKS = {
+_LOOKS: dict[str, dict[str, Any]] = {
     "model": {"color": style.BLUE, "marker": "o", "label": "This model"},
     "history": {"color": style.ORANGE, "marker": "s", "linestyle": "--", "label": "History baseline"},
 }

@@ -69,8 +69,8 @@ def clock_axis(axis: Axis, span_hours: float, most: int = 12) -> None:
 
 def stop_axis(axes: Axes, stops: Sequence[str]) -> None:
     """Label the vertical axis with positions and stop ids, leaving some out on a long route."""
-    shown = np.arange(0, len(stops), math.ceil(len(stops) / 28))
-    axes.set_yticks(shown + 1, [f"{literal(stops[stop])}  {stop + 1:>2}" for stop in shown], fontsize=8)
+    shown = range(0, len(stops), math.ceil(len(stops) / 28))
+    axes.set_yticks(np.add(shown, 1), [f"{literal(stops[stop])}  {stop + 1:>2}" for stop in shown], fontsize=8)
     axes.set(ylabel="Stop and position", ylim=(0.5, len(stops) + 0.5))
 
 

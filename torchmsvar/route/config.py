@@ -13,13 +13,13 @@ from torchmsvar.transit.settings import DataSettings, ModelSettings
 class ForecastSettings(Settings):
     """The `[forecast]` table."""
 
-    stale_minutes: float = Field(30.0, gt=0, le=1440)
+    stale_minutes: float = Field(default=30.0, gt=0, le=1440)
     """A bus that has been silent for longer is stale, and gets no forecast."""
-    horizon_minutes: float = Field(60.0, ge=0)
+    horizon_minutes: float = Field(default=60.0, ge=0)
     """Planned departures further ahead than this get no forecast."""
-    draws: int = Field(24, ge=1)
+    draws: int = Field(default=24, ge=1)
     """How many posterior draws a forecast averages over."""
-    oversample: float = Field(1.25, ge=1)
+    oversample: float = Field(default=1.25, ge=1)
     """Particles per sample. More make repeated samples rarer where followers say much about their leaders."""
 
 

@@ -1,7 +1,5 @@
 """Fitting a route."""
 
-from pathlib import Path
-
 import pandas as pd
 import torch
 from jaxtyping import Int
@@ -107,12 +105,12 @@ class Training:
                 old = start.posteriors[index]
                 strength = settings.strength or float(old._strength) or None
                 settings = settings.replace(states=old.initial.shape[-1], strength=strength)
-            folder = how.checkpoint and Path(how.checkpoint) / f"part-{index}"
             posteriors.append(
                 fit_series(
                     self._series(encoded, part, encoder.periods),
                     settings,
-                    how._replace(checkpoint=folder, seed=how.seed + index * 2**32),
+                    how._replace(seed=how.seed + index * 2**32),
+                    name=f"part-{index}-",
                     context=context,
                     start=starts[index] if starts else None,
                 )
@@ -136,7 +134,8 @@ class Training:
         states = start.posterior.initial.shape[-1]
         if start.config.model.joint != self.config.model.joint or self.config.sampler.states not in (None, states):
             raise InputError(
-                f"The model to start from has {states} regimes, and model.joint = {start.config.model.joint}. Use the same."
+                f"The model to start from has {states} regimes, "
+                f"and model.joint = {start.config.model.joint}. Use the same."
             )
         if _shape(start._line) != _shape(self.line):
             raise InputError(

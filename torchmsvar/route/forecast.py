@@ -88,7 +88,9 @@ class Forecast:
         """The chance that each bus that has yet to reach a stop does so by a given time."""
         position = self._position(stop)
         limit = (clock.in_zone(clock.read_moment(by, "by"), self.at.tz) - self.at).total_seconds()
-        return self._per_bus({"probability": _share(self._seconds[..., position] <= limit)}, self._ahead[:, position])
+        return self._per_bus(
+            {"probability": (self._seconds[..., position] <= limit).mean(axis=0)}, self._ahead[:, position]
+        )
 
     def crowding_probability(self, capacity: float, stop: Stop | None = None) -> pd.DataFrame:
         """The chance that each bus's load passes `capacity` on leaving a stop, or by default any stop ahead."""
@@ -96,7 +98,7 @@ class Forecast:
             raise InputError("This model was fitted without loads. Fit it on records that have them.")
         asked = self._ahead if stop is None else self._ahead & (np.arange(self._ahead.shape[1]) == self._position(stop))
         return self._per_bus(
-            {"probability": _share(((self._loads > capacity) & asked).any(axis=-1))}, asked.any(axis=1)
+            {"probability": ((self._loads > capacity) & asked).any(axis=-1).mean(axis=0)}, asked.any(axis=1)
         )
 
     def bunching_probability(self, within_seconds: float = 120.0) -> pd.DataFrame:
@@ -105,7 +107,7 @@ class Forecast:
         counted = self._ahead | np.roll(self._ahead, 1, axis=0)
         closest, widest = (np.where(counted & ~np.isnan(gap), sign * gap, np.inf).min(axis=-1) for sign in (1, -1))
         bunched = (closest <= within_seconds) & (widest <= within_seconds)
-        columns = {"leader_trip_id": np.roll(self._runs.trip, 1), "probability": _share(bunched)}
+        columns = {"leader_trip_id": np.roll(self._runs.trip, 1), "probability": bunched.mean(axis=0)}
         return self._per_bus(columns, np.arange(len(self)) > 0)
 
     def regime_probabilities(self) -> pd.DataFrame:
@@ -148,7 +150,7 @@ class Forecast:
             "stop_position": stop + 1
         }
 
-    def _per_bus(self, columns: dict[str, Any], wanted: np.ndarray) -> pd.DataFrame:
+    def _per_bus(self, columns: dict[str, Any], wanted: Any) -> pd.DataFrame:
         keys = {col.DATE: pd.array(self._runs.date, "str"), col.TRIP: pd.array(self._runs.trip, "str")}
         return pd.DataFrame(keys | columns)[wanted].reset_index(drop=True)
 
@@ -192,7 +194,3 @@ def _summary(prefix: str, samples: Float[np.ndarray, "sample *rest"]) -> dict[st
         low, high = ranked[..., int(below)], ranked[..., min(int(below) + 1, len(samples) - 1)]
         values.append(low + fraction * (high - low))
     return {f"{prefix}_{name}": value for name, value in zip(_STATISTICS, values, strict=True)}
-
-
-def _share(happened: np.ndarray) -> np.ndarray:
-    return happened.mean(axis=0)

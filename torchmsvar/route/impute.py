@@ -1,6 +1,7 @@
 """Filling the gaps in recorded runs."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,7 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
     position = np.arange(len(line.stops))
     run, stop = (ends | ((position >= runs.first[:, None]) & (position <= runs.reached[:, None]))).nonzero()
     names = {col.VEHICLE: runs.vehicle[run], col.ROUTE: line.route, col.DIRECTION: line.direction}
-    columns = {col.DATE: runs.date[run], col.TRIP: runs.trip[run], col.SEQUENCE: stop + 1}
+    columns: dict[str, Any] = {col.DATE: runs.date[run], col.TRIP: runs.trip[run], col.SEQUENCE: stop + 1}
     columns |= {col.STOP: np.array(line.stops)[stop], "stop_position": stop + 1}
     columns |= {name: values for name, values in names.items() if name in table}
     median, low, high = (from_seconds(each[run, stop], table[col.TIME].dt.tz) for each in times)

@@ -24,6 +24,7 @@ Event = Mapping[str, Any]
 
 _DAYS_KEPT = 3
 _EVENTS_PER_STOP = 4 * _DAYS_KEPT
+_FAR_AHEAD_SECONDS = 7 * 86_400
 _FATAL = (Kind.NO_KEY, Kind.UNREADABLE)
 
 
@@ -67,8 +68,8 @@ class LiveForecaster:
         rows = events.to_dict("records") if isinstance(events, pd.DataFrame) else events
         by_trip: dict[str, list[Event]] = {}
         for row in [rows] if isinstance(rows, Mapping) else rows:
-            trip, event = self._named(row)
-            by_trip.setdefault(trip, []).append(event)
+            name, event = self._named(row)
+            by_trip.setdefault(name, []).append(event)
         revised = {trip: new for trip, more in by_trip.items() if (new := self._with(trip, more)) is not None}
         for date in {date for trip in revised.values() for date in trip.runs.date}:
             check_limit(
@@ -109,9 +110,10 @@ class LiveForecaster:
 
     @property
     def _newest(self) -> _Trip | None:
-        return max(
-            (trip for trip in self._trips.values() if trip.latest > 0), key=lambda trip: trip.latest, default=None
-        )
+        """A mistyped year must not hold the clock, so a trip far ahead of the one last heard from does not count."""
+        timed = [trip for trip in self._trips.values() if trip.latest > 0]
+        credible = (trip for trip in timed if trip.latest <= timed[-1].latest + _FAR_AHEAD_SECONDS)
+        return max(credible, key=lambda trip: trip.latest, default=None)
 
     def _read(self, table: pd.DataFrame, faults: Faults) -> pd.DataFrame:
         return line_visits(table, self._line, self._config, faults, required=False)
@@ -145,11 +147,9 @@ class LiveForecaster:
         for fault in faults:
             if fault.kind in (kind.value[0] for kind in _FATAL):
                 raise InputError(f"Trip {events[-1][col.TRIP]} has {fault.kind}: {fault.example}. Mend the event.")
-        if self._newest is not None and visits[col.TIME].notna().any():
-            if (visits[col.TIME].dt.tz is None) != (self._newest.visits[col.TIME].dt.tz is None):
-                raise InputError(
-                    "Some events have a UTC offset and some do not. Give the agency's zone with --timezone."
-                )
+        newest, zoned = self._newest, visits[col.TIME].dt.tz is not None
+        if newest and visits[col.TIME].notna().any() and zoned != (newest.visits[col.TIME].dt.tz is not None):
+            raise InputError("Some events have a UTC offset and some do not. Give the agency's zone with --timezone.")
         kept = np.sort(visits.index)
         visits.index = pd.Index(np.searchsorted(kept, visits.index))
         runs = self._line.lay_out(visits, faults)
@@ -157,6 +157,7 @@ class LiveForecaster:
         return _Trip([events[index] for index in kept], visits, runs, latest)
 
     def _keep(self, name: str, trip: _Trip) -> None:
+        self._trips.pop(name, None)
         self._trips[name] = trip
         dates = list(trip.visits[col.DATE].array.categories[np.unique(trip.visits[col.DATE].array.codes)])
         for date in dates:
@@ -164,11 +165,12 @@ class LiveForecaster:
         self._days[dates[-1]] = self._days.pop(dates[-1])
 
     def _forget(self, date: str) -> None:
-        for name in self._days.pop(date):
-            trip = self._trips.pop(name)
-            others = sorted(trip.visits.index[trip.visits[col.DATE] != date])
-            if others:
+        for name in self._days.pop(date) & self._trips.keys():
+            trip = self._trips[name]
+            if others := sorted(trip.visits.index[trip.visits[col.DATE] != date]):
                 self._trips[name] = self._trip_of([trip.events[index] for index in others])
+            else:
+                del self._trips[name]
         self._filters = {day: kept for day, kept in self._filters.items() if day in self._days}
 
 

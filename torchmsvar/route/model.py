@@ -146,8 +146,9 @@ class RouteModel(torch.nn.Module):
         expected = [(runs.values, shape), (runs.extras, (*shape[:2], len(self.extra_names))), (seen, shape)]
         if len(shape) != 3 or any(given is not None and given.shape != wanted for given, wanted in expected):
             raise InputError(
-                f"Expected values and seen as [batch, run, {shape[-1]}], extras as [batch, run, {len(self.extra_names)}]"
-                f" and clock as [batch, run]; values is {list(runs.values.shape)}. For one day, use collate_runs([day])."
+                f"Expected values and seen as [batch, run, {shape[-1]}], clock as [batch, run] and extras as "
+                f"[batch, run, {len(self.extra_names)}]; values is {list(runs.values.shape)}. "
+                "For one day, use collate_runs([day])."
             )
         usable = (torch.arange(shape[1], device=runs.lengths.device) < runs.lengths[:, None])[..., None]
         usable = usable if seen is None else usable & seen.to(usable.device)

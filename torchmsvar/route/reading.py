@@ -82,7 +82,8 @@ def read_plan(planned: Mapping[str, clock.Moment] | None) -> dict[str, pd.Timest
 
 def read_plan_table(data: Data, line: Line, config: Config) -> dict[str, pd.Timestamp]:
     """A line's planned departures, from a table such as TIDES trips_performed. It is read as visits to the origin."""
-    plan, faults = {}, Faults()
+    plan: dict[str, pd.Timestamp] = {}
+    faults = Faults()
     for source in open_sources(data, config.data, faults):
         found = col.match_columns(source.table.columns, config.data.columns, [PLANNED])
         if refusal := missing_column(source, list(found), [[col.TRIP], [PLANNED]]):

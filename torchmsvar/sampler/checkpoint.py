@@ -29,16 +29,24 @@ class Checkpoints:
         folder: where the snapshots go.
         job: everything that decides the result. A snapshot of another job is refused.
         resume: whether to read the snapshots that are there.
+        prefix: what the names of this job's files start with, where jobs share the folder.
     """
 
-    def __init__(self, folder: PathLike | None, job: Mapping[str, Any], resume: bool) -> None:
+    def __init__(self, folder: PathLike | None, job: Mapping[str, Any], resume: bool, prefix: str = "") -> None:
         if folder is None and resume:
             raise InputError("resume=True needs the checkpoint folder to resume from. Give `checkpoint` too.")
         self.folder = None if folder is None else make_folder(folder)
         if self.folder:
             check_writable(self.folder / _SUFFIX)
-        self._job, self._resume = _flatten(job), resume
+        self._job, self._resume, self._prefix = _flatten(job), resume, prefix
         self._next = time.monotonic() + _INTERVAL_SECONDS
+
+    def clear(self) -> None:
+        """Delete what an earlier job left, which a later resume would take for ours."""
+        if self.folder and (stale := list(self.folder.glob(f"{self._prefix}*{_SUFFIX}"))):
+            log.warning("Starting afresh: the checkpoint in %s is replaced, since --resume was not given.", self.folder)
+            for path in stale:
+                path.unlink()
 
     def due(self) -> bool:
         """Whether it is time for a snapshot: every 5 s, or less often to keep their cost under 4 %."""
@@ -50,7 +58,7 @@ class Checkpoints:
             return False
         start = time.monotonic()
         try:
-            write_archive(self.folder / f"{name}{_SUFFIX}", "checkpoint", {"job": self._job}, tensors)
+            write_archive(self.folder / f"{self._prefix}{name}{_SUFFIX}", "checkpoint", {"job": self._job}, tensors)
         except InputError as error:
             log.warning("No checkpoint was written, and the fit goes on. %s", error)
             return False
@@ -61,9 +69,9 @@ class Checkpoints:
 
     def load(self, name: str) -> dict[str, Tensor] | None:
         """The snapshot of that name, if we are resuming and there is one."""
-        if self.folder is None or not self._resume or not (self.folder / f"{name}{_SUFFIX}").exists():
+        if self.folder is None or not self._resume or not (self.folder / f"{self._prefix}{name}{_SUFFIX}").exists():
             return None
-        header, tensors = read_archive(self.folder / f"{name}{_SUFFIX}", "checkpoint")
+        header, tensors = read_archive(self.folder / f"{self._prefix}{name}{_SUFFIX}", "checkpoint")
         # A setting that is newer than the checkpoint cannot have differed in it.
         changed = [key for key, value in header["job"].items() if self._job.get(key, value) != value]
         named = [
@@ -78,12 +86,11 @@ class Checkpoints:
 
 
 def remove_checkpoints(folder: PathLike) -> None:
-    """Delete the snapshots in a folder and below it, and the folders that this leaves empty."""
-    for path in [*Path(folder).rglob(f"*{_SUFFIX}"), *Path(folder).rglob(f".*{_SUFFIX}.*.partial")]:
+    """Delete a folder's snapshots and nothing else, then the folder if that leaves it empty."""
+    for path in [*Path(folder).glob(f"*{_SUFFIX}"), *Path(folder).glob(f".*{_SUFFIX}.*.partial")]:
         path.unlink()
-    for path in [*Path(folder).glob("*/"), Path(folder)]:
-        with suppress(OSError):
-            path.rmdir()
+    with suppress(OSError):
+        Path(folder).rmdir()
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torchmsvar.errors import ConvergenceWarning, InputError
 from torchmsvar.files import PathLike
 from torchmsvar.presets import Settings, read_preset
 from torchmsvar.sampler.budget import plan_budget, split_chains
-from torchmsvar.sampler.checkpoint import Checkpoints, remove_checkpoints
+from torchmsvar.sampler.checkpoint import Checkpoints
 from torchmsvar.sampler.posterior import Posterior, assemble
 from torchmsvar.sampler.prior import make_prior
 from torchmsvar.sampler.probes import Probes
@@ -104,19 +104,23 @@ def fit_series(
     settings: SamplerSettings,
     how: Execution,
     *,
+    name: str = "",
     context: Mapping[str, Any] | None = None,
     start: Int[Tensor, " row"] | None = None,
 ) -> Posterior:
-    """Sample the posterior. `context` is whatever else a resumed fit must share with the stopped one."""
+    """Sample the posterior.
+
+    `name` sets its checkpoint files apart, `context` is whatever else a resumed fit must share with
+    the stopped one, and `start` is the regimes to start from.
+    """
     device, world = how.device, how.world
     budget = plan_budget(series, settings, settings.states or MOST_STATES, device)
     log.debug("The sampler needs about %.0f MB, with %d chains at a time.", budget.estimate_mb, budget.chains_at_once)
     given = {"values": series.values, "lengths": series.lengths, "covariates": series.covariates}
     given |= {"period": series.period} | ({} if start is None else {"start": start})
     identity = {"sampler": settings.model_dump(), "seed": how.seed, "device": device.type, "ranks": world.size}
-    if how.checkpoint and not how.resume:
-        world.share(lambda: remove_checkpoints(how.checkpoint))  # type: ignore[arg-type]
-    checkpoints = Checkpoints(how.checkpoint, {**(context or {}), **identity, "digest": digest(given)}, how.resume)
+    job_identity = {**(context or {}), **identity, "digest": digest(given)}
+    checkpoints = Checkpoints(how.checkpoint, job_identity, how.resume, name)
     _keep_freed_memory()
 
     def plan_once() -> Plan:
@@ -126,6 +130,8 @@ def fit_series(
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device):
             plan = make_plan(series, settings, device, budget.chains_at_once, start)
+        if not how.resume:
+            checkpoints.clear()
         checkpoints.save("plan", plan._asdict())
         return plan
 

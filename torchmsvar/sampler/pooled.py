@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.linalg import cholesky, invert_tril
+from torchmsvar.distributions.linalg import cholesky
 from torchmsvar.sampler.missing import AT_ONCE, draw_missing
 from torchmsvar.sampler.sequences import Sequences
 
@@ -77,7 +77,7 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
         slopes, noises, evidence = zip(*fitted, strict=True)
         noise = torch.cat(noises)
         pooled = torch.cat(slopes) / noise[:, None].sqrt()
-        groups = _improve(groups, _Evidence(*map(sum, zip(*evidence, strict=True))))
+        groups = _improve(groups, _Evidence(*(torch.stack(each).sum(0) for each in zip(*evidence, strict=True))))
         for turn in range(turns):
             fills = draw_missing(fills, pooled[None, None], regimes, data, turn, rows.dtype)
     return pooled, fills
@@ -113,8 +113,8 @@ def _regress(
 
     # In units of the prior's standard deviation, the posterior precision is I + information.
     information = gram * root[:, :, None] * (root / noise[:, None])[:, None, :]
-    inverse_tril = invert_tril(cholesky(information + torch.eye(end, dtype=gram.dtype, device=gram.device)))
-    covariance = inverse_tril.mT @ inverse_tril
+    information.diagonal(dim1=-2, dim2=-1).add_(1)
+    covariance = torch.cholesky_inverse(cholesky(information))
     residual = (column == target[:, None]).to(gram.dtype) - groups.mean[group] * earlier
     deviation = root * _times(covariance, root * _times(gram, residual) / noise[:, None])
     residual = residual - deviation
@@ -130,13 +130,12 @@ def _regress(
     scaled = member / variance.sqrt()[..., None]
     totals = torch.stack([deviation.square(), determined, deviation / variance]).flatten(1) @ member.flatten(0, 1)
     curvature = scaled.flatten(0, 1).T @ (scaled - covariance @ scaled).flatten(0, 1)
-    return torch.nn.functional.pad(residual, (0, width - end)), noise, _Evidence(*totals, curvature)
+    return torch.nn.functional.pad(residual, (0, width - end)), noise, _Evidence._make([*totals, curvature])
 
 
 def _improve(groups: _Groups, evidence: _Evidence) -> _Groups:
     """A Newton step for the means, and MacKay's fixed-point step, damped, for the variances."""
-    inverse_tril = invert_tril(cholesky(evidence.curvature + (1 / groups.mean_variance).diag()))
-    covariance = inverse_tril.T @ inverse_tril
+    covariance = torch.cholesky_inverse(cholesky(evidence.curvature + (1 / groups.mean_variance).diag()))
     mean = groups.mean + covariance @ (evidence.gradient - groups.mean / groups.mean_variance)
     variance = (evidence.deviation + 0.1 * groups.variance) / (evidence.determined + 0.1)
     return _Groups(mean, variance.clamp(1e-5, 1), (mean.square() + covariance.diagonal()).clamp(min=1e-6))

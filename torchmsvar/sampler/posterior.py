@@ -104,7 +104,7 @@ class Posterior(Buffers):
         if self.period_weights.shape[2] > 1:
             axes["period_weights"] = ["period", "regime"]
         draws = {name: getattr(self, name).cpu().numpy() for name in axes}
-        coords = dict.fromkeys(["value", "lagged_value", "other_value"], list(names or range(self._dim)))
+        coords = {axis: list(names or range(self._dim)) for axis in ("value", "lagged_value", "other_value")}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=draws, coords=coords, dims=axes)
         return arviz.from_dict({"posterior": draws}, coords=coords, dims=axes)

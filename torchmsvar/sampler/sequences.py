@@ -1,6 +1,6 @@
 """Padded sequences, packed into the table of rows that the sampler works on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -52,13 +52,10 @@ class Sequences(NamedTuple):
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Sequences":
         """The same sequences on another device, with values of another dtype."""
-        moved = {
-            name: field.to(device)
-            for name, field in self._asdict().items()
-            if isinstance(field, Tensor) and name != "rows"
-        }
+        fields: dict[str, Any] = self._asdict() | {"rows": self.rows.to(dtype)}
+        moved = {name: field.to(device) if isinstance(field, Tensor) else field for name, field in fields.items()}
         holey = tuple(Holey(*(field.to(device) for field in half)) for half in self.holey)
-        return Sequences(**(self._asdict() | moved | {"rows": self.rows.to(dtype).to(device), "holey": holey}))
+        return Sequences._make(moved.values())._replace(holey=holey)
 
 
 def pack(

@@ -14,17 +14,17 @@ Switching = Literal["free", "stationary", "periodic"]
 class SamplerSettings(Settings):
     """The `[sampler]` table."""
 
-    states: int | None = Field(None, ge=1, le=255)
+    states: int | None = Field(default=None, ge=1, le=255)
     """The number of regimes. Unset, it is chosen on the training data."""
-    chains: int = Field(4, ge=1)
-    warmup: int = Field(200, ge=0)
+    chains: int = Field(default=4, ge=1)
+    warmup: int = Field(default=200, ge=0)
     """Sweeps before the first draw."""
-    draws: int = Field(400, ge=1)
+    draws: int = Field(default=400, ge=1)
     """Sweeps after the warm-up."""
     prior: Literal["pooled", "paper"] = "pooled"
-    strength: float | None = Field(None, gt=0)
+    strength: float | None = Field(default=None, gt=0)
     """The pooled prior's weight, as a multiple of the data's. Unset, it is chosen on the training data."""
-    concentration: float = Field(1.0, gt=0)
+    concentration: float = Field(default=1.0, gt=0)
     """The Dirichlet parameter of each regime probability (alpha)."""
     switching: Switching = "free"
     """A Markov chain with a free or a stationary first regime, or independent regimes with weights per period."""
@@ -34,9 +34,9 @@ class SamplerSettings(Settings):
     """"mixed" does the large products in float32, and the factorisations and the filter in float64."""
     ffbs: Literal["sequential", "scan"] = "sequential"
     """"scan" draws the same regimes in fewer, larger operations."""
-    storage_mb: float = Field(64.0, gt=0)
+    storage_mb: float = Field(default=64.0, gt=0)
     """Stored draws are thinned to this size."""
-    memory_mb: float = Field(4000.0, gt=0)
+    memory_mb: float = Field(default=4000.0, gt=0)
     """Chains run in groups, one after another, to keep the sampler's tensors within this size."""
 
     @model_validator(mode="after")

@@ -50,7 +50,7 @@ def match_columns(headers: Iterable[object], mapping: Mapping[str, str], own: It
     found: dict[str, int] = {}
     for names in (mapping, {name: name for name in (*KNOWN, *own)}, _ALIASES):
         for ours, theirs in names.items():
-            index = position.get(plain(theirs))
-            if index is not None and ours not in found and (names is mapping or index not in found.values()):
+            index = position.get(plain(theirs), -1)
+            if index >= 0 and ours not in found and (names is mapping or index not in found.values()):
                 found[ours] = index
     return found

@@ -169,7 +169,7 @@ def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:
     texts = {text for part in parts for text in part.dates.distinct}
     unclear = [text for text in texts if _YEAR_LAST.fullmatch(text)]
     readings = np.array([[_day(text, day_first) for text in unclear] for day_first in (True, False)])
-    if np.array_equal(*readings, equal_nan=True):
+    if np.array_equal(readings[0], readings[1], equal_nan=True):
         return True
     clear = [_day(text, True) for text in texts.difference(unclear)]
     sure = np.concatenate([clear, *(np.unique(stamps.wall // DAY) for stamps in typed)])

@@ -113,7 +113,7 @@ class Line(Settings):
             values=torch.from_numpy(values),
             clock=torch.from_numpy(departure + day.offset - 86_400.0 * days),
             weekday=torch.tensor((days + 3) % 7),
-            vehicle=torch.from_numpy(pd.factorize(np.where(day.vehicle == "", None, day.vehicle))[0]),
+            vehicle=torch.from_numpy(np.where(day.vehicle == "", -1, pd.factorize(day.vehicle)[0])),
             extras=torch.from_numpy(np.concatenate([values[:, :0], *extras], axis=1)),
             lengths=torch.tensor(len(day)),
         )

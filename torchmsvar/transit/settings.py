@@ -14,24 +14,24 @@ class DataSettings(Settings):
 
     route: str | None = None
     direction: str | None = None
-    stops: tuple[str, ...] | None = Field(None, min_length=2)
+    stops: tuple[str, ...] | None = Field(default=None, min_length=2)
     """The route's stops in order. Unset, the commonest pattern of the most recent days."""
-    columns: dict[str, str] = {}
+    columns: dict[str, str] = Field(default_factory=dict)
     """Our column names, each with the name that it has in your table."""
     timezone: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
-    day_start_hour: float = Field(3.0, ge=0, lt=24)
+    day_start_hour: float = Field(default=3.0, ge=0, lt=24)
     """Without a service date, a run that starts before this hour belongs to the day before."""
     loads: bool = True
-    max_link_seconds: float | None = Field(None, gt=0)
+    max_link_seconds: float | None = Field(default=None, gt=0)
     """Longer links are holes. Unset, 30 minutes or five times the link's median, whichever is more."""
-    max_load: float | None = Field(None, gt=0)
+    max_load: float | None = Field(default=None, gt=0)
     """Higher loads are holes. Unset, 150 or four times the 95th percentile, whichever is more."""
-    min_load: float = Field(-1.0, le=0)
+    min_load: float = Field(default=-1.0, le=0)
     """Lower loads are holes, and those between this and zero are set to zero."""
-    ride_gap_minutes: float = Field(30.0, gt=0)
+    ride_gap_minutes: float = Field(default=30.0, gt=0)
     """In smart-card rides, a vehicle with no tap for this long has ended its run."""
 
     @field_validator("timezone")

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import charset_normalizer
 import pandas as pd
@@ -26,7 +26,7 @@ from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.settings import DataSettings
 
-Data = pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike]
+Data: TypeAlias = pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike]
 
 _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".gz", ".zip", ".parquet", ".pq", ".xlsx", ".xls", ".ods"}
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}

@@ -41,7 +41,7 @@ def encode_table(table: pd.DataFrame, kind: str) -> bytes:
         return buffer.getvalue()
     if kind == "csv":
         guarded = {name: column.map(_as_inert) for name, column in table.items() if column.dtype.kind == "O"}
-        return _with_iso_times(table.assign(**guarded)).to_csv(index=False, lineterminator="\r\n").encode()  # type: ignore[arg-type]
+        return _with_iso_times(table.assign(**guarded)).to_csv(index=False, lineterminator="\r\n").encode()
     return ((json.dumps(records(table)) if kind == "json" else as_text(table)) + "\n").encode()
 
 
