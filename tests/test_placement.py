@@ -79,7 +79,7 @@ def test_a_sweep_stays_on_its_device(check, switching, holes, scan):
     mode, (state, data, prior, probes) = placed(check, problem((3, 6, 4), 3, switching, holes))
     with mode:
         state, info = gibbs.sweep(state, data, prior, scan=scan)
-        results = [*tree_leaves((state[1:], info)), probes.forecast(info.emission, state.regimes)]
+        results = [*tree_leaves((state[1:], info)), probes.forecast(info.emission, state.chances)]
     assert {each.device for each in results} == {data.rows.device}
 
 

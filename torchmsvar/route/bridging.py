@@ -3,6 +3,7 @@
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmsvar.transit.line import Line
 
@@ -14,21 +15,28 @@ def neighbours(known: Bool[Tensor, "*batch place"]) -> tuple[Int[Tensor, "*batch
     return index.where(known, -1).cummax(-1).values, index.where(known, count).flip(-1).cummin(-1).values.flip(-1)
 
 
-def load_misfit(
+def bridge_loads(
     landed: Float[Tensor, "sample *batch link"], known: Float[Tensor, "*batch link"]
-) -> tuple[Float[Tensor, "sample *batch link"], Float[Tensor, "*batch link"]]:
-    """By how much each sample misses the next known load, and the share of that which falls to each link."""
+) -> tuple[Float[Tensor, "sample *batch link"], Float[Tensor, "sample *batch link"]]:
+    """Loads that meet the next known one, and by how much each sample had missed it.
+
+    The miss is shared among a gap's stops as the sample's own changes are, so a stop at which the
+    load stayed the same keeps it.
+    """
     before, after = neighbours(~known.isnan())
-    links = known.shape[-1]
-    misfit = (known - landed).gather(-1, after.clamp(max=links - 1).expand_as(landed)).nan_to_num(0.0)
-    return misfit, (torch.arange(links, device=known.device) - before) / (after - before).clamp(min=1)
+    end = after.clamp(max=known.shape[-1] - 1).expand_as(landed)
+    misfit = (known - landed).gather(-1, end).nan_to_num(0.0)
+    arriving = pad(landed.where(known.isnan(), known), (1, -1))
+    activity = pad(((landed - arriving).abs() + 1e-5).cumsum(-1), (1, 0))
+    start = activity.gather(-1, (before + 1).expand_as(landed))
+    share = (activity[..., 1:] - start) / (activity.gather(-1, end + 1) - start).clamp(min=1e-6)
+    return (landed + misfit * share).clamp(min=0), misfit
 
 
 def through_known_loads(
     sampled: Float[Tensor, "sample *batch dim"], known: Float[Tensor, "*batch dim"], line: Line
 ) -> Float[Tensor, "sample *batch dim"]:
-    """Put the known values back, and spread each gap's misfit evenly over it. `sampled` is changed."""
+    """Put the known values back, and bridge the loads between them. `sampled` is changed."""
     if line.has_loads:
-        misfit, share = load_misfit(sampled[..., line.loads], known[..., line.loads])
-        sampled[..., line.loads] = (sampled[..., line.loads] + misfit * share).clamp(min=0)
+        sampled[..., line.loads] = bridge_loads(sampled[..., line.loads], known[..., line.loads])[0]
     return sampled.where(known.isnan(), known)

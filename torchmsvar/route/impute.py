@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmsvar.devices import reproducible
 from torchmsvar.errors import InputError
-from torchmsvar.route.bridging import load_misfit, neighbours
+from torchmsvar.route.bridging import bridge_loads, neighbours
 from torchmsvar.route.engine import DayFilter, Engine, stack_windows
 from torchmsvar.route.model import RouteModel
 from torchmsvar.route.reading import line_visits
@@ -102,10 +102,10 @@ def _fill_times(links: Float[Tensor, "sample run link"], known: Float[Tensor, "r
 
 
 def _fill_loads(landed: Float[Tensor, "sample run link"], known: Float[Tensor, "run link"]) -> np.ndarray:
-    misfit, share = load_misfit(landed, known)
-    return _quantiles((landed + misfit * share).clamp(min=0), misfit.abs())
+    loads, misfit = bridge_loads(landed, known)
+    return _quantiles(loads, misfit.abs()).round(3)
 
 
 def _quantiles(values: Float[Tensor, "sample run place"], misfit: Float[Tensor, "sample run place"]) -> np.ndarray:
     best = misfit.argsort(dim=0, stable=True)[: max(1, round(_KEPT_SHARE * len(values)))]
-    return np.quantile(values.gather(0, best).numpy(), _LEVELS, axis=0)
+    return np.quantile(values.gather(0, best).numpy(), _LEVELS, axis=0, method="weibull")  # Unbiased in coverage.

@@ -41,7 +41,7 @@ def plan_budget(series: Series, settings: SamplerSettings, states: int, device: 
         + states * width * (width * (size + 2 * wide) + 4 * dim * size)
         + 2 * rows * dim * size
         + sequences * steps * states * wide * (8 + 4 * states * (settings.ffbs == "scan"))
-        + (4 * rows * width * size + 3 * holey * AT_ONCE**2 * wide if holey else 0)
+        + (4 * rows * width * size + 5 * holey * AT_ONCE**2 * wide if holey else 0)
     )
     # Stored draws exist up to three times over while they are joined or written.
     fixed = 3 * settings.chains * stored * draw + 5 * sequences * steps * width * 8 + 2 * piece_bytes(device)

@@ -45,7 +45,7 @@ def sweep(state: State, data: Sequences, prior: Prior, *, scan: bool = False) ->
     emission = emission_posterior(rows, state.regimes, prior).rsample_whitened()
     chances, accepted = draw_chances(state.chances, state.regimes, data, prior)
     regimes, log_marginal = draw_regimes(log_likelihood(rows, emission), chances, data, scan=scan)
-    fills = draw_missing(state.fills, emission, regimes, data, state.sweep, prior.gram.dtype)
+    fills, regimes = draw_missing(state.fills, regimes, emission, chances, data, state.sweep)
 
     moved = (regimes != state.regimes).to(rows.dtype).mean(-1)
     in_use = (tally(regimes, prior.states) > 0).sum(-1)

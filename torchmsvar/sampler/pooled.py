@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmsvar.distributions.linalg import cholesky
 from torchmsvar.sampler.missing import AT_ONCE, draw_missing
 from torchmsvar.sampler.sequences import Sequences
+from torchmsvar.sampler.switching import Chances
 
 _ROUNDS = 8
 _LEAST_NOISE = 1e-4  # Of a unit variance. It keeps constant and repeated columns factorisable.
@@ -62,7 +63,7 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
     ones = data.rows.new_ones(int(group.max()) + 1)
     groups, noise = _Groups(0 * ones, 0.003 * ones, 0.01 * ones), data.rows.new_ones(dim)
     fills, regimes = data.rows.new_zeros(1, data.holes), torch.zeros_like(data.period)[None]
-    holey = data.missing.any(-1)
+    holey, certain = data.missing.any(-1), Chances(ones[:1, None], ones[:1, None, None], ones[:1, None, None])
     turns = -(-int(data.missing.sum(-1).max()) // AT_ONCE)
     per_piece = max(1, PIECE_BYTES // (8 * width * max(width, int(holey.sum()))))
     for _ in range(_ROUNDS):
@@ -79,7 +80,7 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
         pooled = torch.cat(slopes) / noise[:, None].sqrt()
         groups = _improve(groups, _Evidence(*(torch.stack(each).sum(0) for each in zip(*evidence, strict=True))))
         for turn in range(turns):
-            fills = draw_missing(fills, pooled[None, None], regimes, data, turn, rows.dtype)
+            fills, _ = draw_missing(fills, regimes, pooled[None, None], certain, data, turn)
     return pooled, fills
 
 

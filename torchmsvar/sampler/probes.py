@@ -3,42 +3,54 @@
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.distributions.linalg import log_diagonal
-from torchmsvar.sampler.blocks import tally
+from torchmsvar.sampler.emission import log_likelihood
 from torchmsvar.sampler.sequences import Sequences
+from torchmsvar.sampler.switching import Chances
 
-_ROWS = 8
+_PROBES = 8
+_LEADERS = 3
 
 
 class Probes(NamedTuple):
     """For a few rows seen halfway, the forecast of what each kind of value adds up to in the other half."""
 
-    rows: Float[Tensor, "probe width"]
+    rows: Float[Tensor, "probe step width"]
+    """The rows before each probe's, then its own."""
+    period: Int[Tensor, "probe step"]
+    whole: Bool[Tensor, "probe step"]
     sums: Float[Tensor, "rest kind"]
 
     @classmethod
     def of(cls, data: Sequences, kind: Int[Tensor, " dim"]) -> "Probes":
         """Spread the probes over the rows with the fewest holes."""
         holes = data.missing.sum(-1).cpu()
-        candidates = (holes <= holes.kthvalue(min(_ROWS, len(holes))).values).nonzero()[:, 0]
-        chosen = candidates[torch.linspace(0, len(candidates) - 1, _ROWS).long()]
+        candidates = (holes <= holes.kthvalue(min(_PROBES, len(holes))).values).nonzero()[:, 0]
+        chosen = candidates[((torch.arange(_PROBES) + 0.5) * len(candidates) / _PROBES).long()]
+        steps = (chosen[:, None] + torch.arange(-_LEADERS, 1)).clamp(min=0).to(data.rows.device)
         rest = kind[data.dim // 2 :]
-        return cls(data.rows[chosen.to(data.rows.device)], (rest[:, None] == rest.unique()).to(data.rows))
+        sums = (rest[:, None] == rest.unique()).to(data.rows)
+        return cls(data.rows[steps], data.period[steps], ~data.missing[steps].any(-1), sums)
 
     def forecast(
-        self, emission: Float[Tensor, "chain state dim width"], regimes: Int[Tensor, "chain row"]
+        self, emission: Float[Tensor, "chain state dim width"], chances: Chances
     ) -> Float[Tensor, "chain quantity"]:
-        """The means and standard deviations, with the regimes weighed by their use and by the half seen."""
-        (states, dim), rest = emission.shape[1:3], len(self.sums)
-        seen = dim - rest
-        white = emission @ self.rows.T
-        fit = log_diagonal(emission[..., -dim:])[..., :seen, None] - white[:, :, :seen].square() / 2
-        weight = (tally(regimes, states).to(white.dtype).log()[..., None] + fit.sum(2)).softmax(1)[..., None]
+        """The means and standard deviations, with the regimes weighed by the leaders and by the half seen."""
+        dim, rest, own = emission.shape[2], len(self.sums), self.rows[:, -1]
+        seen, log_weights = dim - rest, chances.weights.log()[:, self.period]
+        leaders = log_likelihood(self.rows.flatten(0, 1)[None], emission).unflatten(1, self.whole.shape)
+        predicted = chances.initial[:, None]
+        for evidence in (leaders * self.whole[..., None] + log_weights).unbind(2)[:-1]:
+            predicted = (predicted.log() + evidence).softmax(-1) @ chances.transition
+
+        white = emission @ own.T
+        fit = (log_diagonal(emission[..., -dim:])[..., :seen, None] - white[:, :, :seen].square() / 2).sum(2)
+        weight = ((predicted.log() + log_weights[:, :, -1]).mT + fit).softmax(1)[..., None].to(white.dtype)
         loading = torch.linalg.solve_triangular(emission[..., -rest:, -rest:].mT, self.sums, upper=True)
-        means = self.rows[:, -rest:] @ self.sums - white[:, :, seen:].mT @ loading
+        means = own[:, -rest:] @ self.sums - white[:, :, seen:].mT @ loading
         mean = (weight * means).sum(1)
         variance = (weight * ((means - mean[:, None]).square() + loading.square().sum(2, keepdim=True))).sum(1)
         return torch.cat([mean, variance.sqrt()], -1).flatten(1)

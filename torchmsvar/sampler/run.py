@@ -101,7 +101,7 @@ def run_chains(job: Job, chains: range, checkpoints: Checkpoints, callback: Call
             # A seed per sweep lets a checkpoint do without the generator's state.
             with reproducible(seed + 1 + state.sweep, device), torch.inference_mode():
                 state, info = gibbs.sweep(state, job.data, job.prior, scan=settings.ffbs == "scan")
-                probe = job.probes.forecast(info.emission, state.regimes) if state.sweep > settings.warmup else None
+                probe = job.probes.forecast(info.emission, state.chances) if state.sweep > settings.warmup else None
             if probe is not None:
                 logs["probe"].append(forecast=probe)
             logs["trace"].append(
