@@ -147,6 +147,7 @@ def main() -> None:
     parser.add_argument("--holes", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", torchmsvar.DataWarning)
+    warnings.simplefilter("ignore", torchmsvar.ConvergenceWarning)  # The table has the diagnostics.
     results = {}
     for route in arguments.routes:
         records = torchmsvar.simulate(days=20) if route == "simulated" else route

@@ -1,6 +1,7 @@
 """Finding, reading and checking settings files."""
 
 import difflib
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -59,6 +60,8 @@ class Settings(pydantic.BaseModel):
 
 def read_preset(config: PathLike, _ancestors: tuple[Path, ...] = ()) -> dict[str, Any]:
     """The tables of a preset or a TOML file, laid over those of the one that it `extends`."""
+    if not isinstance(config, str | os.PathLike):
+        raise InputError(f"config must be a preset's name, a TOML file or a Config, not a {type(config).__name__}.")
     names = sorted(path.stem for path in _FOLDER.glob("*.toml"))
     beside = _ancestors[-1].parent if _ancestors else Path()
     path = _FOLDER / f"{config}.toml" if config in names else beside / config

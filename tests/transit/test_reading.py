@@ -3,6 +3,7 @@ import io
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -82,6 +83,7 @@ SAVED = {
     ),
     "seconds since midnight": csv(CLEAN.assign(**{TIME: SINCE_MIDNIGHT})),
     "spreadsheet day numbers": csv(CLEAN.assign(**{TIME: 45739 + SINCE_MIDNIGHT / 86400, DATE: 45739})),
+    "durations": CLEAN.assign(**{TIME: pd.to_timedelta(SINCE_MIDNIGHT, unit="s")}).to_parquet(),
     "no service date": csv(CLEAN.drop(columns=DATE)),
     "no sequence": csv(CLEAN.drop(columns="trip_stop_sequence")[::-1]),
 }
@@ -282,6 +284,14 @@ def test_input_past_a_limit_is_refused(what, content, tmp_path, monkeypatch):
     monkeypatch.setitem(limits.LIMITS, what, (200, "Give less."))
     with pytest.raises(InputError, match=f"more than 200 {what}"):
         read(tmp_path, content)
+
+
+def test_one_far_off_cell_in_a_workbook_is_refused_before_its_grid_is_made(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1000000"] = "stop_id", 1
+    book.save(tmp_path / "sparse.xlsx")
+    with pytest.raises(InputError, match="bytes once unpacked"):
+        read_visits(tmp_path / "sparse.xlsx")
 
 
 def test_text_that_a_spreadsheet_would_run_is_written_as_text_and_read_back(tmp_path):

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from torchmsvar.errors import InputError
 from torchmsvar.report import style
@@ -61,7 +62,14 @@ def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, p
         ]
     for column, image, title in zip((-2, -1), images, ("Coefficients\non the leader", "Covariance"), strict=True):
         axes[0, column].set_title(title)
-        figure.colorbar(image, ax=axes[-1, column], location="bottom", label="In scores", extend="both")
+        figure.colorbar(
+            image,
+            ax=axes[-1, column],
+            location="bottom",
+            label="In scores",
+            extend="both",
+            ticks=MaxNLocator(3, symmetric=True),
+        )
     return figure
 
 

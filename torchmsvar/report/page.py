@@ -97,7 +97,7 @@ def write_report(
     environment = jinja2.Environment(loader=jinja2.PackageLoader("torchmsvar.report"), autoescape=True)
     page = environment.get_template("report.html").render(
         name=model._line.name,
-        about=model.summary().splitlines()[:2],
+        about=model.summary().removeprefix(f"Route {model._line.name}: ").splitlines()[:2],
         version=__version__,
         test_days=test_days,
         overlap=len(set(test_days) & set(model.days)),

@@ -17,9 +17,9 @@ class SamplerSettings(Settings):
     states: int | None = Field(default=None, ge=1, le=255)
     """The number of regimes. Unset, it is chosen on the training data."""
     chains: int = Field(default=4, ge=1)
-    warmup: int = Field(default=200, ge=0)
+    warmup: int = Field(default=300, ge=0)
     """Sweeps before the first draw."""
-    draws: int = Field(default=400, ge=1)
+    draws: int = Field(default=700, ge=1)
     """Sweeps after the warm-up."""
     prior: Literal["pooled", "paper"] = "pooled"
     strength: float | None = Field(default=None, gt=0)

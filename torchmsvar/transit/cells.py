@@ -1,5 +1,6 @@
 """Reading ids and numbers as people and spreadsheets write them. Each distinct cell is read once."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -61,7 +62,7 @@ class Cells(NamedTuple):
 
 def tidy(cell: Any) -> str:
     """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for no value."""
-    text = str(cell)
+    text = str(cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE).replace("\xa0", " ").replace("\u202f", " ")
     text = text.strip()

@@ -32,6 +32,7 @@ _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".gz", ".zip", ".parquet", ".pq", "
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _TITLE_ROWS = 50
 _DEEPEST = 3
+_BYTES_PER_CELL = 32
 _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, ValueError, csv.Error, pa.ArrowException)
 
 
@@ -63,6 +64,13 @@ def open_sources(data: Data, settings: DataSettings, faults: Faults) -> Iterator
 
 def _is_table(path: Path) -> bool:
     return path.suffix.lower() in _SUFFIXES and not any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+
+
+def _cells_spanned(sheet: bytes) -> int:
+    """A worksheet is read as a full grid, so one far-off cell in a small file could take all the memory."""
+    columns = {found[1] for found in re.finditer(rb'<c r="([A-Z]{1,3})', sheet)}
+    widths = [sum((letter - 64) * 26**place for place, letter in enumerate(name[::-1])) for name in columns]
+    return max(widths, default=0) * max(map(int, re.findall(rb'<row r="(\d{1,9})"', sheet)), default=0)
 
 
 class _Opener:
@@ -118,6 +126,8 @@ class _Opener:
             members = [each for each in archive.infolist() if is_workbook or _is_table(Path(each.filename))]
             self.count("bytes once unpacked", sum(member.file_size for member in members), name)
             if is_workbook:
+                sheets = (archive.read(each) for each in members if "worksheets/" in each.filename)
+                check_limit("bytes once unpacked", _BYTES_PER_CELL * max(map(_cells_spanned, sheets), default=0), name)
                 yield from self.workbook(name, content, optional)
                 return
             for member in sorted(members, key=lambda each: each.filename):
@@ -141,7 +151,7 @@ class _Opener:
         self.count("rows", metadata.num_rows, name)
         check_limit("columns", metadata.num_columns, name)
         unpacked = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
-        self.count("bytes once unpacked", unpacked, name)
+        self.count("bytes once unpacked", max(unpacked, 4 * metadata.num_rows * metadata.num_columns), name)
         table = pq.ParquetFile(io.BytesIO(content)).read().to_pandas(ignore_metadata=True, strings_to_categorical=True)
         return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
@@ -159,6 +169,7 @@ class _Opener:
         row, separator, header = max(options, key=lambda each: (self.known(each[2]), -each[0], len(each[2])))
         body = content[sum(map(len, lines[: row + 1])) :]
         check_limit("columns", len(header), name)
+        check_limit("bytes once unpacked", len(header) * body.count(b"\n"), name)  # Short rows are padded.
         # A leading row of empty cells fixes the width, with two to spare for catching rows that spill over.
         ruler = separator.encode() * (len(header) + 1) + b"\n"
         with warnings.catch_warnings(record=True) as too_long:

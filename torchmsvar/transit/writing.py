@@ -1,5 +1,6 @@
 """Tables as files and text, in which users' text stays text."""
 
+import gzip
 import io
 import json
 import re
@@ -10,7 +11,7 @@ import pandas as pd
 
 from torchmsvar.errors import InputError
 
-FORMATS = {".csv": "csv", ".parquet": "parquet", ".json": "json", ".txt": "table"}
+FORMATS = {".csv": "csv", ".gz": "gzip", ".parquet": "parquet", ".json": "json", ".txt": "table"}
 _FORMULA = re.compile(r"^(\s*[=+\-@]|[\t\r'])")
 
 
@@ -36,6 +37,8 @@ def as_text(table: pd.DataFrame) -> str:
 
 def encode_table(table: pd.DataFrame, kind: str) -> bytes:
     """A table in one of the `FORMATS`. In CSV, text that a spreadsheet would run gets a leading apostrophe."""
+    if kind == "gzip":
+        return gzip.compress(encode_table(table, "csv"), mtime=0)
     if kind == "parquet":
         table.to_parquet(buffer := io.BytesIO(), index=False)
         return buffer.getvalue()
