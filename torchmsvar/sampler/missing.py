@@ -59,6 +59,13 @@ class _Conditional(NamedTuple):
         white = torch.linalg.solve_triangular(tril, (own.gradient + others.gradient)[..., None], upper=False)
         return cls(tril, white, white.square().sum((-2, -1)) / 2 - log_diagonal(tril).sum(-1) - own.height)
 
+    def where(self, chosen: Bool[Tensor, "chain holey"], other: "_Conditional") -> "_Conditional":
+        return _Conditional(
+            self.tril.where(chosen[..., None, None], other.tril),
+            self.white_gradient.where(chosen[..., None, None], other.white_gradient),
+            self.log_marginal.where(chosen, other.log_marginal),
+        )
+
 
 def draw_missing(
     fills: Float[Tensor, "chain hole"],
@@ -93,10 +100,7 @@ def draw_missing(
                 offered.log_marginal - given.log_marginal + log_scale.gather(1, offer) - log_scale.gather(1, regime)
             )
             taken = (standard_uniform(log_ratio.shape, log_ratio).log() < log_ratio) & modelled[:, 0]
-            given = _Conditional(
-                *(new.where(taken[..., None, None], old) for new, old in zip(offered[:2], given[:2], strict=True)),
-                log_ratio,
-            )
+            given = offered.where(taken, given)
             regimes = _write(regimes, row, modelled[:, 0], offer.where(taken, regime))
 
         white = standard_normal(current.shape, fills)[..., None] - given.white_gradient
