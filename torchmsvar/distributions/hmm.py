@@ -4,6 +4,7 @@
 A padded step has log-likelihood zero in every regime, so it tells nothing and needs no other care.
 """
 
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -69,7 +70,8 @@ def filter_forward(
     floor = smallest_probability(transition.dtype)
     initial, transition = initial.clamp(min=floor), transition.clamp(min=floor)
     peak = log_likelihood.amax(-1, keepdim=True)
-    likelihood = (log_likelihood - peak).exp_()
+    # Far below the bound on moves, a likelihood changes nothing, and underflowing it takes a CPU ten times as long.
+    likelihood = (log_likelihood - peak).clamp_(min=1.6 * math.log(floor)).exp_()
     joint = (_filter_by_scan if scan else _filter_in_turn)(initial, transition, likelihood)
     evidence = joint.sum(-1, keepdim=True)
     return Filtered(joint.div_(evidence), (evidence.log() + peak).sum(0)[..., 0])

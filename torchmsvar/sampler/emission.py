@@ -11,8 +11,8 @@ from torchmsvar.distributions.linalg import log_diagonal
 from torchmsvar.sampler.blocks import Blocks, tally
 from torchmsvar.sampler.prior import Prior
 
-_BAND = 32
-_FEWEST_ROWS = 128
+_BAND = 24
+_ROW_STEP = 128
 
 
 def piece_bytes(device: torch.device) -> int:
@@ -37,7 +37,7 @@ def log_likelihood(
     # The precision's root is triangular, so a band of its rows skips the columns of later values.
     bands = [emission[..., top : top + _BAND, : width - dim + top + _BAND] for top in range(0, dim, _BAND)]
     constant = log_diagonal(emission[..., -dim:]).sum(-1) - dim / 2 * math.log(2 * math.pi)
-    return torch.sub(constant[:, None], sum(_distance(rows, band) for band in bands), alpha=0.5)
+    return torch.sub(constant[..., None], sum(_distance(rows, band) for band in bands), alpha=0.5).mT
 
 
 def _scatter_matrices(rows: Tensor, regimes: Tensor, states: int) -> Float[Tensor, "chain state width width"]:
@@ -59,13 +59,12 @@ def _add_by_product(blocks: Float[Tensor, "chain block x"], regime: Int[Tensor, 
     return (regime[:, None, :] == torch.arange(states, device=regime.device)[:, None]).to(blocks.dtype) @ blocks
 
 
-def _distance(rows: Tensor, band: Float[Tensor, "chain state height width"]) -> Float[Tensor, "chain row state"]:
+def _distance(rows: Tensor, band: Float[Tensor, "chain state height width"]) -> Float[Tensor, "chain state row"]:
     """The squared length of `band` times each row, in pieces."""
     chains, states, height, width = band.shape
-    weights = band.flatten(1, 2).mT.contiguous()
-    per_piece = max(_FEWEST_ROWS, piece_bytes(rows.device) // (chains * states * height * rows.element_size()))
-    lengths = [
-        torch.linalg.vector_norm(torch.bmm(piece, weights).unflatten(-1, (states, height)), dim=-1)
-        for piece in rows[..., :width].expand(chains, -1, -1).split(per_piece, 1)
-    ]
-    return torch.cat(lengths, 1).square_()
+    weights = band.flatten(1, 2).contiguous()
+    fitting = piece_bytes(rows.device) // (chains * states * height * rows.element_size())
+    pieces = rows[..., :width].mT.expand(chains, -1, -1).split(max(1, fitting // _ROW_STEP) * _ROW_STEP, -1)
+    return torch.cat(
+        [torch.bmm(weights, piece).square_().unflatten(1, (states, height)).sum(2) for piece in pieces], -1
+    )

@@ -22,7 +22,8 @@ log = logging.getLogger("torchmsvar")
 MOST_STATES = 6
 _STRENGTHS = (0.001, 0.03, 0.5, 10.0)
 _PILOT_SWEEPS, _SCORED_SWEEPS = 20, 5
-_WORTH_A_REGIME = 0.003  # Held-out log-likelihood per value.
+# What one more regime must add to the held-out log-likelihood: so much per value, and more than a pilot's noise.
+_WORTH_PER_VALUE, _PILOT_NOISE = 0.003, 6.0
 _PATIENCE = 2
 _FEWEST_ROWS = 16
 
@@ -68,7 +69,7 @@ def make_plan(
             -torch.inf
         )
         log.debug("Held-out log-likelihood per value with %d regimes: %s", states, scores.tolist())
-        score = float(scores.max()) - _WORTH_A_REGIME * states
+        score = float(scores.max()) - pilot.worth_of_a_regime * states
         if best is None or score > best.score:
             best = _Candidate(centres, float(strengths[scores.argmax()]), score)
         elif states == len(best.centres.emission) + _PATIENCE:
@@ -106,6 +107,12 @@ class _Pilot:
             part.packed(settings.lag).to(device, settings.dtypes(device)[0])
             for part in (series._replace(values=values, lengths=kept), held_out) * self.possible
         ]
+
+    @property
+    def worth_of_a_regime(self) -> float:
+        """In the units of `score`."""
+        held_out = self.splits[1]
+        return _WORTH_PER_VALUE + _PILOT_NOISE / (len(held_out.rows) * held_out.dim)
 
     def score(self, centres: Centres, rows: Tensor, strengths: Float[Tensor, " chain"]) -> Float[Tensor, " chain"]:
         """The held-out log-likelihood per value, with one chain for each strength."""
