@@ -62,7 +62,7 @@ def test_one_wrong_time_costs_one_visit(shift):
     table.loc[2, "actual_arrival_time"] += pd.Timedelta(seconds=shift)
     _, runs, faults = surveyed(table)
     assert np.isnan(runs.times).nonzero() == (0, 2)
-    assert faults["times out of order"] == 1
+    assert faults == {"times out of order": 1}
 
 
 def test_an_implausible_link_is_a_hole_and_a_long_gap_is_capped():

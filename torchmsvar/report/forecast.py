@@ -83,6 +83,9 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
         stops = np.flatnonzero(forecast._ahead[bus])
         for each, kind in zip(row, wanted, strict=True):
             style.bands(each, stops + 1, sampled[kind][:, bus, stops])
+            if np.isnan(sampled[kind][:, bus, stops]).all():
+                each.set_yticks([])
+                each.text(0.5, 0.5, "Only the last stop is ahead", ha="center", transform=each.transAxes)
             if np.isfinite(truth[kind][bus, stops]).any():
                 each.plot(
                     stops + 1, truth[kind][bus, stops], "o", color=style.RED, markersize=3.5, label="what happened"

@@ -18,7 +18,7 @@ from torchmsvar.route.reading import line_visits
 from torchmsvar.transit import columns as col
 from torchmsvar.transit.clock import from_seconds
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs import Runs, count_holes
+from torchmsvar.transit.runs import Runs
 from torchmsvar.transit.sources import Data
 from torchmsvar.transit.visits import name_of
 
@@ -43,10 +43,9 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
     """
     line, engine, faults = model._line, model._engine(), Faults()
     table = line_visits(visits, line, model.config, faults, required=True)
-    runs = line.in_order(line.lay_out(table, faults))
+    runs = line.in_order(line.lay_out(table, faults, finished=True))
     if not len(runs):
         raise InputError(f"{name_of(visits)} has no run on the model's stops. Check the file and the route.")
-    count_holes(runs, line.has_loads, faults)
     with reproducible(seed, engine.device):
         filled = [piece for day in runs.days() for piece in _fill_day(engine, day, samples, faults)]
     times, loads = (np.concatenate(quantiles, axis=1) for quantiles in zip(*filled, strict=True))

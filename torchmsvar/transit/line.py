@@ -69,9 +69,11 @@ class Line(Settings):
         """Where the loads are in a run's vector."""
         return slice(1, None, 2) if self.has_loads else slice(0, 0)
 
-    def lay_out(self, visits: pd.DataFrame, faults: Faults) -> Runs:
-        """This line's visits as runs, with implausible times and loads made holes."""
+    def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False) -> Runs:
+        """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
         runs = lay_out(visits, self.stops, [covariate.column for covariate in self.own], faults)
+        if finished:
+            count_holes(runs, self.has_loads, faults)
         return self.clean(without_backward_times(runs, faults), faults)
 
     def clean(self, runs: Runs, faults: Faults) -> Runs:
@@ -139,7 +141,8 @@ def survey(
     per_day = visits[[col.DATE, col.TRIP]].drop_duplicates()[col.DATE].value_counts()
     check_limit("runs of a route in a day", int(per_day.max()), f"{name} on {per_day.idxmax()}")
 
-    runs = without_backward_times(lay_out(visits, stops, model.covariates, faults), faults)
+    recorded = lay_out(visits, stops, model.covariates, faults)
+    runs = without_backward_times(recorded, faults)
     links, loads = np.diff(runs.times), np.where(np.isfinite(runs.loads), runs.loads, np.nan)[:, :-1]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
         usual, high_load = np.nan_to_num(np.nanmedian(links, axis=0)), np.nan_to_num(np.nanquantile(loads, 0.95))
@@ -162,7 +165,7 @@ def survey(
         own=tuple(OwnCovariate.learn(c, runs.own[:, i], data.decimal, name) for i, c in enumerate(model.covariates)),
         timetable=model.timetable and bool((~np.isnan(runs.scheduled)).any(axis=1).sum() > len(runs) / 2),
     )
-    count_holes(runs, line.has_loads, faults)
+    count_holes(recorded, line.has_loads, faults)
     return line, line.in_order(line.clean(runs, faults))
 
 
