@@ -238,7 +238,7 @@ def _trace_back(
         regimes.append(flat(regime.gather(2, index)))
         origin, index = flat(index + first), parent.gather(2, index)
     repeats = log_weight.new_zeros(count * particles, batch).scatter_add_(0, origin, log_weight.new_ones(origin.shape))
-    drawn = torch.stack(values[::-1], 2) * draws.values.scale + draws.values.loc
+    drawn = torch.stack(values[::-1], 2).mul_(draws.values.scale).add_(draws.values.loc)
     in_regime = torch.stack(regimes[::-1], 2)[..., None] == torch.arange(states, device=index.device)
     return Samples(
         drawn.where(evidence.values.isnan(), evidence.values),

@@ -37,6 +37,7 @@ def through_known_loads(
     sampled: Float[Tensor, "sample *batch dim"], known: Float[Tensor, "*batch dim"], line: Line
 ) -> Float[Tensor, "sample *batch dim"]:
     """Put the known values back, and bridge the loads between them. `sampled` is changed."""
-    if line.has_loads:
+    unknown = known[..., line.loads].isnan()
+    if (unknown[..., :-1] & ~unknown[..., 1:]).any():
         sampled[..., line.loads] = bridge_loads(sampled[..., line.loads], known[..., line.loads])[0]
     return sampled.where(known.isnan(), known)

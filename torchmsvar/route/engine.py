@@ -69,7 +69,7 @@ class Engine:
             raise InputError(f"samples cannot be {samples}. For this many buses and stops, ask for 1 to {most:,}.")
         # A wait far beyond anything in training would, as a score, distort the rest of the run.
         lower = transform.score_range(runs.waited)[1].clamp(max=_HIGHEST_BOUND)
-        scores, results = runs.scores.new_empty(samples, *runs.scores.shape), []
+        scores, results = runs.scores.new_empty(1 + samples, *runs.scores.shape), []
         for part, (draws, (values, covariates)) in enumerate(zip(self.draws, self.columns, strict=True)):
             evidence = Evidence(
                 runs.scores[..., values],
@@ -81,11 +81,12 @@ class Engine:
             )
             holes = evidence.most_holes() if most_holes is None else most_holes[part]
             results.append(sample_sequences(draws, evidence, holes, samples, self.config.forecast.oversample))
-            scores.index_copy_(-1, values, results[-1].values)
-        decoded = transform.decode(torch.cat([lower[None], scores * runs.spread + runs.usual]), runs.values)
+            scores[1:].index_copy_(-1, values, results[-1].values)
+        scores.mul_(runs.spread).add_(runs.usual)[0] = lower  # The bound is decoded along with the samples.
+        decoded = transform.decode(scores, runs.values)
         beyond_bound = (runs.waited - decoded[0]).clamp(min=0).nan_to_num(0.0)
         return Samples(
-            (decoded[1:] + beyond_bound).maximum(runs.waited.nan_to_num(0.0)),
+            decoded[1:].add_(beyond_bound).clamp_(min=runs.waited.nan_to_num(0.0)),
             results[0].regime_probabilities,
             torch.stack([result.effective_samples for result in results]).amin(0),
         )

@@ -154,11 +154,12 @@ class RouteModel(torch.nn.Module):
         usable = usable if seen is None else usable & seen.to(usable.device)
         with reproducible(seed, engine.device):
             encoded = self._encoder(runs._replace(values=runs.values.where(usable, torch.nan)), waited)
-            pieces = torch.arange(shape[0], device=engine.device).split(engine.windows_per_piece(samples))
-            drawn = [engine.sample(engine.from_day_start(encoded.cut(piece)), samples) for piece in pieces]
-            values, regimes, effective = zip(*drawn, strict=True)
-            bridged = through_known_loads(torch.cat(values, 1), encoded.values, self._line)
-        return Samples(bridged, torch.cat(regimes), torch.cat(effective))
+            drawn = []
+            for piece in torch.arange(shape[0], device=engine.device).split(engine.windows_per_piece(samples)):
+                values, *rest = engine.sample(engine.from_day_start(encoded.cut(piece)), samples)
+                drawn.append((through_known_loads(values, encoded.values[piece], self._line), *rest))
+        pieces, regimes, effective = zip(*drawn, strict=True)
+        return Samples(torch.cat(pieces, 1), torch.cat(regimes), torch.cat(effective))
 
     def summary(self) -> str:
         """What was fitted, and whether the chains can be trusted."""

@@ -48,13 +48,13 @@ def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
 
 def grid_position(scores: Float[Tensor, "*batch"]) -> tuple[Int[Tensor, "*batch"], Float[Tensor, "*batch"]]:
     """The knot below each score, and how far past it the score is."""
-    position = ((scores.nan_to_num(0.0) + REACH) / _STEP).clamp(0, KNOTS - 1.001)
-    return position.long(), position.frac_()
+    position = scores.nan_to_num(0.0).add_(REACH).div_(_STEP).clamp_(0, KNOTS - 1.001)
+    return position.int(), position.frac_()
 
 
 def look_up(
     tables: Float[Tensor, "*table knot"], knot: Int[Tensor, "*batch"], fraction: Float[Tensor, "*batch"]
 ) -> Float[Tensor, "*batch"]:
     """Interpolate. `knot` indexes the flattened tables."""
-    flat = tables.flatten()
-    return torch.lerp(flat.take(knot), flat[1:].take(knot), fraction)
+    flat, index = tables.flatten(), knot.flatten()
+    return torch.lerp(*(end.index_select(0, index).view_as(knot) for end in (flat, flat[1:])), fraction)

@@ -108,7 +108,8 @@ class NormalScores(Transform):
         knots, has_loads = self.load_tables.shape[-1], len(self.load_tables) > 0
         time_scores, load_scores = _part(scores, has_loads)
         knot, fraction = grid_position(time_scores)
-        times = look_up(self.time_tables, knot + knots * torch.arange(knot.shape[-1], device=knot.device), fraction)
+        first = knots * torch.arange(knot.shape[-1], device=knot.device, dtype=knot.dtype)
+        times = look_up(self.time_tables, knot + first, fraction)
         if not has_loads:
             return times
         given = _part(known, True)[1].movedim(-1, 0)
@@ -117,11 +118,12 @@ class NormalScores(Transform):
             given,
             given.isnan(),
             self.load_tables,
-            self.load_edges,
+            self.load_edges.view(*self.load_edges.shape, *[1] * (scores.dim() - 1)),
         )
         loads, arriving = [], torch.zeros_like(times[..., 0])
         for knot, fraction, load, unknown, tables, edges in zip(*steps, strict=True):
-            change = look_up(tables, knot.add(torch.bucketize(arriving, edges), alpha=knots), fraction)
+            band = (arriving - edges).sign_().relu_().sum(0).int()  # As `bucketize`, which is several times slower.
+            change = look_up(tables, knot.add(band, alpha=knots), fraction)
             loads.append(torch.addcmul(arriving + change.relu(), arriving, change.clamp_(max=0)))
             arriving = loads[-1].where(unknown, load)
         return _interleave(times, torch.stack(loads).minimum(self.max_load).movedim(0, -1))
@@ -135,7 +137,9 @@ def _part(values: Tensor, has_loads: bool) -> tuple[Float[Tensor, "*batch time"]
 
 
 def _interleave(times: Float[Tensor, "*batch time"], loads: Float[Tensor, "*batch link"]) -> Tensor:
-    return torch.stack([times, pad(loads, (0, 1))], -1).flatten(-2)[..., :-1]
+    values = times.new_empty(*times.shape[:-1], times.shape[-1] + loads.shape[-1])
+    values[..., ::2], values[..., 1::2] = times, loads
+    return values
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:
