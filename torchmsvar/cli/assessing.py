@@ -101,7 +101,7 @@ def compare(
     if out:
         write_table(table, out)
     say(
-        f"{chains} chains of {warmup} + {draws} sweeps. * marks the number of regimes chosen on the validation days. "
+        f"Chains: {chains} of {warmup} + {draws} sweeps. * marks the K chosen on the validation days. "
         "A gap is the 95 % interval of the CRPS less the default model's."
     )
     show_json(records(table)) if json else show(as_text(wide_table(table)))

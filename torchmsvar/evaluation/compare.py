@@ -71,7 +71,7 @@ def compare(
 
     rows: list[dict[str, Any]] = []
     for label, each in models:
-        log.info("Fitting %s with %s regimes.", label, each.sampler.states or "its own number of")
+        log.info("Fitting %s with K = %s.", label, each.sampler.states or "its own choice")
         training = Training(on_days(table, until=last_fitted), each, Faults() if rows else faults, name)
         model = training.fit(how)
         with warnings.catch_warnings(action="ignore", category=DataWarning):

@@ -164,10 +164,11 @@ class RouteModel(torch.nn.Module):
     def summary(self) -> str:
         """What was fitted, and whether the chains can be trusted."""
         runs, (chains, draws) = int(self._runs().lengths.sum()), self.posterior.initial.shape[:2]
+        days = f"{len(self.days)} days, {self.days[0]} to {self.days[-1]}" if len(self.days) > 1 else self.days[0]
         loads = "with loads" if self._line.has_loads else "no loads"
         lines = [
             f"Route {self._line.name}: {len(self.stops)} stops, {loads}; "
-            f"{runs:,} runs on {len(self.days)} days, {self.days[0]} to {self.days[-1]}.",
+            f"{runs:,} runs on {days}.",
             f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps, with {draws} draws stored from each.",
         ]
         for posterior, label in zip(self.posteriors, ("Times.", "Loads."), strict=False):
