@@ -3,8 +3,9 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
+# Compiling every module of every dependency would double the time, so each is compiled when first used.
 install_torchmsvar() {
   [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
-  .venv/bin/python -m pip install --quiet "${TORCH:-torch==2.13.0}" --editable ".$1"
+  .venv/bin/python -m pip install --quiet --no-compile "${TORCH:-torch==2.13.0}" --editable ".$1"
   export PATH="$PWD/.venv/bin:$PATH"
 }

@@ -167,8 +167,7 @@ class RouteModel(torch.nn.Module):
         days = f"{len(self.days)} days, {self.days[0]} to {self.days[-1]}" if len(self.days) > 1 else self.days[0]
         loads = "with loads" if self._line.has_loads else "no loads"
         lines = [
-            f"Route {self._line.name}: {len(self.stops)} stops, {loads}; "
-            f"{runs:,} runs on {days}.",
+            f"Route {self._line.name}: {len(self.stops)} stops, {loads}; {runs:,} runs on {days}.",
             f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps, with {draws} draws stored from each.",
         ]
         for posterior, label in zip(self.posteriors, ("Times.", "Loads."), strict=False):
