@@ -8,4 +8,5 @@ install_torchmsvar() {
   [ -x .venv/bin/python ] || "${PYTHON:-python3}" -m venv .venv
   .venv/bin/python -m pip install --quiet --no-compile "${TORCH:-torch==2.13.0}" --editable ".$1"
   export PATH="$PWD/.venv/bin:$PATH"
+  unset PYTHONDONTWRITEBYTECODE
 }

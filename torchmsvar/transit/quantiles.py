@@ -57,4 +57,5 @@ def look_up(
 ) -> Float[Tensor, "*batch"]:
     """Interpolate. `knot` indexes the flattened tables."""
     flat, index = tables.flatten(), knot.flatten()
-    return torch.lerp(*(end.index_select(0, index).view_as(knot) for end in (flat, flat[1:])), fraction)
+    below, above = (end.index_select(0, index).view_as(knot) for end in (flat, flat[1:]))
+    return below.lerp(above, fraction)
