@@ -5,9 +5,10 @@ import signal
 import pytest
 import torch
 
-from tests.support import two_regimes
-from torchmsvar import InputError, SamplingError, sample_posterior
+from tests.support import QUICK, two_regimes
+from torchmsvar import InputError, SamplingError, fit, sample_posterior
 from torchmsvar.sampler import checkpoint, gibbs
+from torchmsvar.sampler.series import Scaling
 
 JOB = {"states": 2, "chains": 2, "warmup": 6, "draws": 8}
 
@@ -102,6 +103,22 @@ def test_resuming_another_job_is_refused_with_the_difference(y, tmp_path):
     with pytest.raises(InputError, match="the training data differ"):
         sample_posterior(y[1:], checkpoint=tmp_path, resume=True, **JOB)
     assert_resumes(y, tmp_path, 14)
+
+
+def test_a_fit_resumes_on_a_processor_that_rounds_otherwise(y, visits, tmp_path, monkeypatch, caplog):
+    def both(resume):
+        sample_posterior(y, checkpoint=tmp_path / "series", resume=resume, **JOB)
+        fit(visits, QUICK, checkpoint=tmp_path / "route", resume=resume)
+
+    both(resume=False)
+    exact = Scaling.apply
+    monkeypatch.setattr(Scaling, "apply", lambda self, values: exact(self, values) * (1 + 1e-15))
+    with caplog.at_level("INFO", "torchmsvar"):
+        both(resume=True)
+    assert caplog.text.count("Resuming chains") == 2
+    visits.loc[5, "departure_load"] += 1
+    with pytest.raises(InputError, match="the training data differ"):
+        both(resume=True)
 
 
 def test_resuming_nothing_starts_afresh_and_says_so(y, tmp_path, caplog):

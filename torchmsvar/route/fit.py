@@ -16,7 +16,7 @@ from torchmsvar.sampler.emission import log_likelihood
 from torchmsvar.sampler.fit import Execution, fit_series, warn_of_problems
 from torchmsvar.sampler.ranks import World
 from torchmsvar.sampler.run import Callback
-from torchmsvar.sampler.series import Series, make_series
+from torchmsvar.sampler.series import Series, fingerprint, make_series
 from torchmsvar.transit import clock
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.line import Line, check_enough, survey
@@ -98,6 +98,7 @@ class Training:
             encoder, encoded = Encoder.learn(self.batch, self.line, config, dtype)
         starts = self._starts(start)
         context = config.model_dump(mode="json", include={"data", "model"})
+        context["digest"] = fingerprint(*self.batch, start.posterior.log_likelihood if start else None)
         posteriors = []
         for index, part in enumerate(parts := encoder.parts()):
             settings = config.sampler.replace(storage_mb=config.sampler.storage_mb / len(parts))
@@ -110,8 +111,8 @@ class Training:
                     self._series(encoded, part, encoder.periods),
                     settings,
                     how._replace(seed=how.seed + index * 2**32),
+                    context,
                     name=f"part-{index}-",
-                    context=context,
                     start=starts[index] if starts else None,
                 )
             )

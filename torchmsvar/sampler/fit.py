@@ -9,7 +9,6 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.archive import digest
 from torchmsvar.devices import DeviceLike, pick_device, reproducible, stream
 from torchmsvar.errors import ConvergenceWarning, InputError
 from torchmsvar.files import PathLike
@@ -21,7 +20,7 @@ from torchmsvar.sampler.prior import make_prior
 from torchmsvar.sampler.probes import Probes
 from torchmsvar.sampler.ranks import World
 from torchmsvar.sampler.run import Callback, Job, run_chains
-from torchmsvar.sampler.series import Series, make_series
+from torchmsvar.sampler.series import Series, fingerprint, make_series
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.tuning import MOST_STATES, Plan, make_plan
 
@@ -94,7 +93,8 @@ def sample_posterior(
     )
     chosen = pick_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
     how = Execution(seed, chosen, callback, checkpoint, resume, World.of(distributed))
-    posterior = fit_series(make_series(y, lengths, covariates, period), settings, how)
+    series = make_series(y, lengths, covariates, period)
+    posterior = fit_series(series, settings, how, {"digest": fingerprint(y, series.lengths, covariates, series.period)})
     warn_of_problems(posterior)
     return posterior
 
@@ -103,24 +103,21 @@ def fit_series(
     series: Series,
     settings: SamplerSettings,
     how: Execution,
+    context: Mapping[str, Any],
     *,
     name: str = "",
-    context: Mapping[str, Any] | None = None,
     start: Int[Tensor, " row"] | None = None,
 ) -> Posterior:
     """Sample the posterior.
 
-    `name` sets its checkpoint files apart, `context` is whatever else a resumed fit must share with
-    the stopped one, and `start` is the regimes to start from.
+    `context` is whatever else a resumed fit must share with the stopped one, with the data's fingerprint
+    as "digest". `name` sets the checkpoint files apart, and `start` is the regimes to start from.
     """
     device, world = how.device, how.world
     budget = plan_budget(series, settings, settings.states or MOST_STATES, device)
     log.debug("The sampler needs about %.0f MB, with %d chains at a time.", budget.estimate_mb, budget.chains_at_once)
-    given = {"values": series.values, "lengths": series.lengths, "covariates": series.covariates}
-    given |= {"period": series.period} | ({} if start is None else {"start": start})
     identity = {"sampler": settings.model_dump(), "seed": how.seed, "device": device.type, "ranks": world.size}
-    job_identity = {**(context or {}), **identity, "digest": digest(given)}
-    checkpoints = Checkpoints(how.checkpoint, job_identity, how.resume, name)
+    checkpoints = Checkpoints(how.checkpoint, {**context, **identity}, how.resume, name)
     _keep_freed_memory()
 
     def plan_once() -> Plan:

@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchmsvar.archive import digest
 from torchmsvar.errors import InputError
 from torchmsvar.sampler.pooled import Layout
 from torchmsvar.sampler.sequences import Sequences, pack
@@ -91,6 +92,12 @@ def make_series(
         covariate_scaling=of_extra,
         layout=layout or Layout.plain(dim, extra.shape[-1]),
     )
+
+
+def fingerprint(*arrays: Any) -> str:
+    """Tells data apart. Give them as they came: what is computed from them rounds otherwise on another processor."""
+    given = {str(index): _on_host(array, "data") for index, array in enumerate(arrays) if array is not None}
+    return digest({name: array.nan_to_num(torch.inf) for name, array in given.items()})
 
 
 def _on_host(array: Any, name: str) -> Tensor:
