@@ -237,3 +237,13 @@ def test_a_numerical_failure_is_an_error_that_names_the_sweep(monkeypatch):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         sample_posterior(**{"y": torch.randn(2, 5, 2)} | arguments)
+
+
+def test_on_a_long_line_the_pooled_regression_keeps_the_nearest_regressors(monkeypatch):
+    monkeypatch.setattr("torchmsvar.sampler.pooled._NEAREST", 7)
+    series = make_series(torch.randn(6, 100, 20).double().cumsum(-1))
+    pooled = fit_pooled(series.packed(True), series.layout)[0]
+    apart = (torch.arange(20)[:, None] - torch.arange(20)).abs()
+    assert not pooled[4:-4, 1:][apart.repeat(1, 2)[4:-4] > 2].any()
+    white = series.packed(True).rows @ pooled.T
+    torch.testing.assert_close(white.T.cov(), torch.eye(20).double(), atol=0.2, rtol=0)

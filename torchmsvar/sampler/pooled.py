@@ -17,8 +17,9 @@ from torchmsvar.sampler.sequences import Sequences
 from torchmsvar.sampler.switching import Chances
 
 _ROUNDS = 8
+_NEAREST = 256  # The most regressors along the line in one equation, whose cost is cubic in their number.
 _LEAST_NOISE = 1e-4  # Of a unit variance. It keeps constant and repeated columns factorisable.
-PIECE_BYTES = 2**24
+PIECE_BYTES = 2**22
 
 
 class Layout(NamedTuple):
@@ -36,8 +37,16 @@ class Layout(NamedTuple):
         return cls(torch.zeros(dim, dtype=torch.long), torch.arange(dim), nowhere + 1, nowhere)
 
 
+class _Equations(NamedTuple):
+    """For each value: its own column and then others, which of those it is regressed on, and their groups."""
+
+    columns: Int[Tensor, "dim column"]
+    used: Bool[Tensor, "dim column"]
+    group: Int[Tensor, "dim column"]
+
+
 class _Groups(NamedTuple):
-    """The prior of each group of coefficients, and the prior variance of its mean."""
+    """For one kind of value: the prior of each group of coefficients, and the prior variance of its mean."""
 
     mean: Float[Tensor, " group"]
     variance: Float[Tensor, " group"]
@@ -58,33 +67,34 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
 
     Holes are handled by stochastic EM. An equation uses only the rows in which its own value is known.
     """
-    width, dim = data.rows.shape[1], data.dim
-    group = _group_of_coefficient(data, layout).to(data.rows.device)
-    ones = data.rows.new_ones(int(group.max()) + 1)
-    groups, noise = _Groups(0 * ones, 0.003 * ones, 0.01 * ones), data.rows.new_ones(dim)
+    equations = _Equations(*(field.to(data.rows.device) for field in _equations(data, layout)))
+    kinds = [(layout.value_kind == kind).nonzero()[:, 0].to(data.rows.device) for kind in layout.value_kind.unique()]
+    ones, noise = data.rows.new_ones(int(equations.group.max()) + 1), data.rows.new_ones(data.dim)
+    priors = [_Groups(0 * ones, 0.003 * ones, 0.01 * ones)] * len(kinds)
     fills, regimes = data.rows.new_zeros(1, data.holes), torch.zeros_like(data.period)[None]
     holey, certain = data.missing.any(-1), Chances(ones[:1, None], ones[:1, None, None], ones[:1, None, None])
-    turns = -(-int(data.missing.sum(-1).max()) // AT_ONCE)
-    per_piece = max(1, PIECE_BYTES // (8 * width * max(width, int(holey.sum()))))
+    turns, size = -(-int(data.missing.sum(-1).max()) // AT_ONCE), equations.columns.shape[1]
+    per_piece = max(1, PIECE_BYTES // (8 * size * max(size, int(holey.sum()))))
+    pooled = data.rows.new_zeros(data.dim, data.rows.shape[1])
     for _ in range(_ROUNDS):
         rows = data.filled(fills)[0]
-        whole_gram, partial = rows[~holey].T @ rows[~holey], rows[holey]
-        fitted = []
-        for equations in torch.arange(dim, device=rows.device).split(per_piece):
-            end = width - dim + int(equations[-1]) + 1
-            known = ~data.missing[holey][:, equations].T
-            gram = whole_gram[:end, :end] + (partial[:, :end] * known[..., None]).mT @ partial[:, :end]
-            fitted.append(_regress(gram, width - dim + equations, group[equations], groups, noise[equations]))
-        slopes, noises, evidence = zip(*fitted, strict=True)
-        noise = torch.cat(noises)
-        pooled = torch.cat(slopes) / noise[:, None].sqrt()
-        groups = _improve(groups, _Evidence(*(torch.stack(each).sum(0) for each in zip(*evidence, strict=True))))
+        whole_gram, partial = rows[~holey].T @ rows[~holey], rows[holey].T.contiguous()
+        for kind, values in enumerate(kinds):
+            evidence = []
+            for some in values.split(per_piece):
+                columns, used, group = (field[some] for field in equations)
+                known = partial[columns] * ~data.missing[holey].T[some, None]
+                gram = whole_gram[columns[:, :, None], columns[:, None, :]].baddbmm_(known, known.mT)
+                slopes, noise[some], found = _regress(gram, used, group, priors[kind], noise[some])
+                pooled[some[:, None], columns] = slopes / noise[some, None].sqrt()
+                evidence.append(found)
+            priors[kind] = _improve(priors[kind], _Evidence._make(map(sum, zip(*evidence, strict=True))))
         for turn in range(turns):
             fills, _ = draw_missing(fills, regimes, pooled[None, None], certain, data, turn)
     return pooled, fills
 
 
-def _group_of_coefficient(data: Sequences, layout: Layout) -> Int[Tensor, "dim width"]:
+def _equations(data: Sequences, layout: Layout) -> _Equations:
     def columns(intercept: int, covariates: Tensor, lagged: Tensor, own: Tensor) -> Tensor:
         return torch.cat([torch.tensor([intercept]), covariates, lagged[: data.lag], own])
 
@@ -92,46 +102,47 @@ def _group_of_coefficient(data: Sequences, layout: Layout) -> Int[Tensor, "dim w
     place = columns(-1, layout.covariate_place, layout.value_place, layout.value_place)
     distance = place - layout.value_place[:, None]
     band = torch.bucketize(distance.abs(), torch.tensor([0, 1, 2, 4, 8, 16])) * distance.sign()
-    # A regressor that lies nowhere is a group of its own for each kind of value.
+    # A regressor that lies nowhere is a group of its own.
     band = band.where(place >= 0, 100 + torch.arange(len(place)))
-    keys = torch.stack(torch.broadcast_tensors(layout.value_kind[:, None], kind, band), -1)
-    return keys.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(data.dim, -1)
+    keys = torch.stack(torch.broadcast_tensors(kind, band), -1)
+    group = keys.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(data.dim, -1)
+
+    offset = torch.arange(len(place)) - torch.arange(len(place))[-data.dim :, None]
+    rank = (distance.abs() * (place >= 0)).masked_fill(offset == 0, -1).masked_fill(offset > 0, len(place))
+    nearest = rank.argsort(stable=True)[:, : 1 + int((place < 0).sum()) + _NEAREST]
+    return _Equations(nearest, offset.gather(1, nearest) < 0, group.gather(1, nearest))
 
 
 def _regress(
     gram: Float[Tensor, "equation column column"],
-    target: Int[Tensor, " equation"],
-    group: Int[Tensor, "equation width"],
+    used: Bool[Tensor, "equation column"],
+    group: Int[Tensor, "equation column"],
     groups: _Groups,
     noise: Float[Tensor, " equation"],
-) -> tuple[Float[Tensor, "equation width"], Float[Tensor, " equation"], _Evidence]:
-    """Ridge regressions of each `target` column on those before it, as weights that give the residual."""
-    end, width = gram.shape[-1], group.shape[-1]
-    group, column = group[:, :end], torch.arange(end, device=gram.device)
-    earlier: Bool[Tensor, "equation column"] = column < target[:, None]
+) -> tuple[Float[Tensor, "equation column"], Float[Tensor, " equation"], _Evidence]:
+    """Ridge regressions of the first column on the `used` ones, as weights that give the residual."""
     variance = groups.variance[group]
-    root = variance.sqrt() * earlier
+    root = variance.sqrt() * used
 
     # In units of the prior's standard deviation, the posterior precision is I + information.
     information = gram * root[:, :, None] * (root / noise[:, None])[:, None, :]
     information.diagonal(dim1=-2, dim2=-1).add_(1)
     covariance = torch.cholesky_inverse(cholesky(information))
-    residual = (column == target[:, None]).to(gram.dtype) - groups.mean[group] * earlier
+    residual = -groups.mean[group] * used
+    residual[:, 0] = 1
     deviation = root * _times(covariance, root * _times(gram, residual) / noise[:, None])
     residual = residual - deviation
     determined = (1 - covariance.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
     squares = (residual * _times(gram, residual)).sum(-1)
     # Generalised cross-validation: the error to expect on new rows, not the smaller one on these.
-    count = gram[:, 0, 0].clamp(min=1)
+    count = gram[:, 1, 1].clamp(min=1)  # The intercept comes next.
     noise = (squares / count / (1 - determined.sum(-1) / count).clamp(min=0.1).square()).clamp(min=_LEAST_NOISE)
 
-    member = (group[..., None] == torch.arange(len(groups.mean), device=gram.device)) * earlier[..., None].to(
-        gram.dtype
-    )
+    member = gram.new_zeros(*group.shape, len(groups.mean)).scatter_(2, group[..., None], used[..., None].to(gram))
     scaled = member / variance.sqrt()[..., None]
     totals = torch.stack([deviation.square(), determined, deviation / variance]).flatten(1) @ member.flatten(0, 1)
     curvature = scaled.flatten(0, 1).T @ (scaled - covariance @ scaled).flatten(0, 1)
-    return torch.nn.functional.pad(residual, (0, width - end)), noise, _Evidence._make([*totals, curvature])
+    return residual, noise, _Evidence._make([*totals, curvature])
 
 
 def _improve(groups: _Groups, evidence: _Evidence) -> _Groups:
