@@ -3,6 +3,8 @@
 From the first step to the last, a particle weighs the regimes by what is seen of the step, picks
 one, and draws the rest of the step exactly. Its weight collects how well its earlier choices explain
 each later step, which is how a follower informs its leaders.
+
+Particles are numbered through all draws and sequences, so that following a parent is one lookup.
 """
 
 import math
@@ -13,7 +15,6 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions import hmm
 from torchmsvar.distributions.base import standard_normal, standard_uniform
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.forecasting.draws import Draws
@@ -67,35 +68,41 @@ def sample_sequences(
     particles = particles_per_draw(samples, count, oversample)
     previous = draws.values.apply(evidence.previous).nan_to_num(0.0)[None, :, None].expand(count, -1, particles, -1)
     log_chances = evidence.chances.to(previous.dtype).log()[:, :, None]
-    log_transition = draws.transition.log()[:, None].expand(-1, batch, -1, -1).contiguous()
-    log_weight, history = previous.new_zeros(count, batch, particles), []
+    log_transition, log_weight, history = draws.transition.log(), previous.new_zeros(count, batch, particles), []
+    own = torch.arange(log_weight.numel(), device=log_weight.device).view_as(log_weight)
+    own_draw = own // (batch * particles)
     for step, holes in zip(_steps(draws, evidence, particles), most_holes, strict=True):
         white = previous[..., : draws.lag.shape[1]].flatten(1, 2) @ draws.lag
         white = white.view(count, batch, particles, states, dim).add_(step.white)
         seen = _condition(draws, step, white, holes)
         joint = log_chances + seen.log_likelihood
-        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.uniform[..., 1:2, 0])
-        regime = hmm.choose(_pick(joint, parent).softmax(-1))
-        previous = _draw_rest(draws, step, white, seen, parent, regime).add_(step.values)
-        log_chances = _pick(log_transition, regime)
+        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.offset, own)
+        regime = _pick(joint, parent).add_(step.gumbel).max(-1).indices
+        coloured = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
+        previous = _pick(coloured, regime.add(own, alpha=states)).add_(step.values)
+        log_chances = _pick(log_transition, regime.add(own_draw, alpha=states))
         history.append((previous, regime, parent))
-    return _trace_back(draws, evidence, history, log_weight, samples)
+    return _trace_back(draws, evidence, history, log_weight, own, samples)
 
 
 class _Step(NamedTuple):
     """What can be worked out about one step before its leader is drawn. Everything unseen counts as zero."""
 
     values: Float[Tensor, "batch 1 dim"]
-    prefix: Bool[Tensor, "batch 1 dim"]
+    prefix: Float[Tensor, "batch 1 dim"]
+    """One before the front, and zero from there on."""
     hidden: Bool[Tensor, "batch dim"]
-    bounded: Bool[Tensor, "batch 1 dim"]
+    bounded: Float[Tensor, "batch 1 dim"]
     bound_index: Int[Tensor, "batch 1 1 1"]
     white: Float[Tensor, "draw batch 1 state dim"]
     """The whitened residual."""
     constant: Float[Tensor, "draw batch 1 state"]
     """The prefix's log normaliser, and the period's log weight."""
     bound_offset: Float[Tensor, "draw batch 1 state"]
-    uniform: Float[Tensor, "draw batch 2 particle"]
+    offset: Float[Tensor, "draw batch 1"]
+    """A uniform for resampling."""
+    uniform: Float[Tensor, "draw batch particle"]
+    gumbel: Float[Tensor, "draw batch particle state"]
 
 
 def _steps(draws: Draws, evidence: Evidence, particles: int) -> Iterator[_Step]:
@@ -109,14 +116,16 @@ def _steps(draws: Draws, evidence: Evidence, particles: int) -> Iterator[_Step]:
     offset = torch.einsum("dki,sbi->sdbk", draws.log_precision.exp(), lower.nan_to_num(0.0))
     fields = (
         rows[:, :, None, -dim:],
-        prefix[:, :, None],
+        prefix[:, :, None].to(rows.dtype),
         prefix & evidence.values.isnan().transpose(0, 1),
-        bounded[:, :, None],
+        bounded[:, :, None].to(rows.dtype),
         bounded.byte().argmax(-1)[..., None, None, None],
         white.transpose(0, 1),
         (constant + draws.log_weights[:, evidence.period.T].transpose(0, 1))[..., None, :],
         offset.where(bounded.any(-1)[:, None, :, None], -torch.inf)[..., None, :],
-        standard_uniform((steps, count, batch, 2, particles), rows),
+        standard_uniform((steps, count, batch, 1), rows),
+        standard_uniform((steps, count, batch, particles), rows).clamp_(1e-7, 1 - 1e-7),
+        standard_uniform((steps, count, batch, particles, states), rows).clamp_(min=1e-30).log_().neg_().log_().neg_(),
     )
     return map(_Step, *fields)
 
@@ -132,11 +141,11 @@ class _Seen(NamedTuple):
 
 def _condition(draws: Draws, step: _Step, white: Float[Tensor, "draw batch particle state dim"], holes: int) -> _Seen:
     """The root of the precision is triangular, so a prefix's density is a partial sum of squares."""
-    counted, log_likelihood = step.prefix.to(white.dtype), step.constant
+    log_likelihood = step.constant
     if holes:
-        white, volume = _draw_holes(draws, white, counted[:, 0], step.hidden, holes)
+        white, volume = _draw_holes(draws, white, step.prefix[:, 0], step.hidden, holes)
         log_likelihood = log_likelihood + volume
-    distance = torch.linalg.vector_norm(white * counted[:, None], dim=-1)
+    distance = torch.linalg.vector_norm(white * step.prefix[:, None], dim=-1)
     bound = white.gather(-1, step.bound_index.expand(*white.shape[:-1], 1))[..., 0] + step.bound_offset
     return _Seen(torch.addcmul(log_likelihood + _log_survival(bound), distance, distance, value=-0.5), white, bound)
 
@@ -170,19 +179,14 @@ def _draw_rest(
     step: _Step,
     white: Float[Tensor, "draw batch particle state dim"],
     seen: _Seen,
-    parent: Int[Tensor, "draw batch particle"],
-    regime: Int[Tensor, "draw batch particle"],
-) -> Float[Tensor, "draw batch particle dim"]:
-    """The unseen values: keep the prefix's residuals, draw the others, and colour the change."""
-    count, batch, particles, states, dim = white.shape
-    chosen = regime.add(parent, alpha=states)
-    tail = _normal_above(seen.bound.flatten(2).gather(2, chosen), step.uniform[:, :, 0])
-    noise = tail[..., None].where(step.bounded, standard_normal((count, batch, particles, dim), white))
-    before = _pick(white.flatten(2, 3), chosen)
-    kept = before if seen.white is white else _pick(seen.white.flatten(2, 3), chosen)
-    coloured = kept.where(step.prefix, noise).sub_(before).flatten(1, 2) @ draws.colour
-    own = regime.add(torch.arange(particles, device=white.device), alpha=states)
-    return _pick(coloured.view(count, batch, particles * states, dim), own)
+    chosen: Int[Tensor, "draw batch particle"],
+) -> Float[Tensor, "draw batch particle state dim"]:
+    """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change."""
+    before = _pick(white, chosen)
+    kept = before if seen.white is white else _pick(seen.white, chosen)
+    tail = _normal_above(_pick(seen.bound[..., None], chosen), step.uniform[..., None])
+    change = standard_normal(before.shape, white).lerp_(tail, step.bounded).lerp_(kept, step.prefix).sub_(before)
+    return (change.flatten(1, 2) @ draws.colour).view_as(white)
 
 
 def _log_survival(bound: Tensor) -> Tensor:
@@ -194,25 +198,30 @@ def _log_survival(bound: Tensor) -> Tensor:
 def _normal_above(bound: Tensor, uniform: Tensor) -> Tensor:
     """Standard normals above `bound`, by inversion. Past 8 the excess is scaled as in an exponential tail."""
     survival = torch.erfc(bound.clamp(max=8) * math.sqrt(0.5)) / 2
-    drawn = -torch.special.ndtri(uniform.clamp(1e-7, 1 - 1e-7) * survival)
+    drawn = -torch.special.ndtri(uniform * survival)
     return drawn.where(bound <= 8, bound + (drawn - 8) * 8 / bound).maximum(bound)
 
 
 def _resample_if_uneven(
-    log_weight: Float[Tensor, "draw batch particle"], uniform: Float[Tensor, "draw batch 1"]
+    log_weight: Float[Tensor, "draw batch particle"],
+    uniform: Float[Tensor, "draw batch 1"],
+    own: Int[Tensor, "draw batch particle"],
 ) -> tuple[Tensor, Tensor]:
     """Each particle's parent, and the new weights. Groups with half their effective size are left alone."""
     weight, particles = log_weight.softmax(-1), log_weight.shape[-1]
     uneven = torch.linalg.vector_norm(weight, dim=-1, keepdim=True) > math.sqrt(2 / particles)
-    parent = _systematic(weight, particles, uniform).where(uneven, torch.arange(particles, device=weight.device))
-    return parent, weight.log().masked_fill_(uneven, 0)
+    return _systematic(weight, particles, uniform, own).where(uneven, own), weight.log_().masked_fill_(uneven, 0)
 
 
 def _systematic(
-    weight: Float[Tensor, "*batch particle"], count: int, uniform: Float[Tensor, "*batch 1"]
+    weight: Float[Tensor, "*batch particle"],
+    count: int,
+    uniform: Float[Tensor, "*batch 1"],
+    own: Int[Tensor, "*batch particle"],
 ) -> Int[Tensor, "*batch count"]:
     points = (torch.arange(count, device=weight.device) + uniform) / count
-    return torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)
+    within = torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)
+    return within.add_(own[..., :1])
 
 
 def _trace_back(
@@ -220,34 +229,29 @@ def _trace_back(
     evidence: Evidence,
     history: list[tuple[Tensor, Tensor, Tensor]],
     log_weight: Float[Tensor, "draw batch particle"],
+    own: Int[Tensor, "draw batch particle"],
     samples: int,
 ) -> Samples:
     """Pick the final particles by weight, and follow each back through its parents."""
-    (count, batch, particles), states = log_weight.shape, draws.initial.shape[-1]
+    (count, batch, _), states = log_weight.shape, draws.initial.shape[-1]
     per_draw = math.ceil(samples / count)
-    index = _systematic(log_weight.softmax(-1), per_draw, standard_uniform((count, batch, 1), log_weight))
-    kept = standard_uniform((count * per_draw,), log_weight).argsort()[:samples]
-    first = particles * torch.arange(count, device=index.device)[:, None, None]
-
-    def flat(tensor: Tensor) -> Tensor:
-        return tensor.transpose(1, 2).flatten(0, 1).index_select(0, kept)
-
+    final = _systematic(log_weight.softmax(-1), per_draw, standard_uniform((count, batch, 1), log_weight), own)
+    index = final.mT.flatten(0, 1)[standard_uniform((count * per_draw,), log_weight).argsort()[:samples]]
     values, regimes = [], []
     for step_values, regime, parent in reversed(history):
-        values.append(flat(_pick(step_values, index)))
-        regimes.append(flat(regime.gather(2, index)))
-        origin, index = flat(index + first), parent.gather(2, index)
-    repeats = log_weight.new_zeros(count * particles, batch).scatter_add_(0, origin, log_weight.new_ones(origin.shape))
+        values.append(_pick(step_values, index))
+        regimes.append(regime.flatten()[index])
+        origin, index = index.flatten(), parent.flatten()[index]
+    repeats = log_weight.new_zeros(own.numel()).scatter_add_(0, origin, log_weight.new_ones(origin.shape))
     drawn = torch.stack(values[::-1], 2).mul_(draws.values.scale).add_(draws.values.loc)
     in_regime = torch.stack(regimes[::-1], 2)[..., None] == torch.arange(states, device=index.device)
     return Samples(
         drawn.where(evidence.values.isnan(), evidence.values),
         in_regime.to(drawn.dtype).mean(0),
-        samples**2 / repeats.square().sum(0),
+        samples**2 / repeats.view_as(own).square().sum((0, 2)),
     )
 
 
-def _pick(options: Float[Tensor, "draw batch option x"], index: Int[Tensor, "draw batch particle"]) -> Tensor:
-    count, batch, size, width = options.shape
-    first = size * torch.arange(count * batch, device=index.device).view(count, batch, 1)
-    return options.reshape(-1, width).index_select(0, (first + index).flatten()).view(*index.shape, width)
+def _pick(options: Float[Tensor, "*option x"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch x"]:
+    """The rows with these numbers, counting through all axes but the last."""
+    return torch.embedding(options.flatten(0, -2), index)

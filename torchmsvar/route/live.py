@@ -51,13 +51,14 @@ class LiveForecaster:
         self._days: dict[str, set[str]] = {}
         self._filters: dict[str, DayFilter] = {}
         self._planned: dict[str, pd.Timestamp] = {}
+        self._newest: _Trip | None = None
         blank = pd.DataFrame(columns=[col.TRIP, col.STOP, col.TIME])
         self._no_runs = self._line.lay_out(self._read(blank, Faults()), Faults())
 
     @property
     def latest(self) -> pd.Timestamp | None:
         """The newest time in the trips that are kept, or None before the first event."""
-        return None if self._newest is None else self._newest.visits[col.TIME].max()
+        return None if self._newest is None else self._newest.visits[col.TIME].array.max()
 
     def update(self, events: Event | Iterable[Event] | pd.DataFrame) -> bool:
         """Take one stop visit or several, with the columns that `read_visits` takes.
@@ -79,6 +80,7 @@ class LiveForecaster:
             self._keep(name, trip)
         while len(self._days) > _DAYS_KEPT:
             self._forget(next(iter(self._days)))
+        self._newest = self._find_newest()
         return bool(revised)
 
     def plan(self, departures: Mapping[str, clock.Moment]) -> None:
@@ -92,7 +94,7 @@ class LiveForecaster:
 
     def forecast(self, at: clock.Moment | None = None, *, samples: int = 500, seed: int | None = 0) -> Forecast:
         """Forecast from the visits at or before `at`, which by default is `latest`."""
-        if at is None and self.latest is None:
+        if at is None and self._newest is None:
             raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
         moment = clock.read_moment(self.latest if at is None else at, "at")
         named = self._config.data.timezone
@@ -108,8 +110,7 @@ class LiveForecaster:
         seen = Runs.join([self._no_runs, *known])
         return make_forecast(self._engine(), seen, moment, self._planned, samples, seed, self._filters, Faults())
 
-    @property
-    def _newest(self) -> _Trip | None:
+    def _find_newest(self) -> _Trip | None:
         """A mistyped year must not hold the clock, so a trip far ahead of the one last heard from does not count."""
         timed = [trip for trip in self._trips.values() if trip.latest > 0]
         credible = (trip for trip in timed if trip.latest <= timed[-1].latest + _FAR_AHEAD_SECONDS)

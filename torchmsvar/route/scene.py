@@ -105,7 +105,8 @@ def look_ahead(engine: Engine, scenes: Sequence[Scene], moments: Sequence[float]
         ahead = np.arange(len(line.stops)) > runs.reached[:, None]
         seconds = np.zeros((samples, *runs.times.shape))
         np.cumsum(own[..., line.seconds] * ahead[:, 1:], axis=-1, dtype=float, out=seconds[..., 1:])
-        seconds = np.where(ahead, (seconds + (runs.last_time - now)[:, None]).clip(0), runs.times - now)
+        seconds += (runs.last_time - now)[:, None]
+        np.copyto(seconds.clip(0, out=seconds), runs.times - now, where=~ahead)
         loads = np.full(seconds.shape, np.nan)
         if line.has_loads:
             # A load that is forecast not to change is given exactly, not as float32 has it.
