@@ -59,7 +59,7 @@ class Engine:
         """How many windows to sample at once: what stays near a CPU's cache, or fills a GPU."""
         count, states, dim, _ = self.draws[0].emission.shape
         values = count * particles_per_draw(samples, count, self.config.forecast.oversample) * states * dim
-        return max(1, (2**21 if self.device.type == "cpu" else 2**26) // values)
+        return max(1, (2**20 if self.device.type == "cpu" else 2**26) // values)
 
     def sample(self, window: Window, samples: int, most_holes: Sequence[Sequence[int]] | None = None) -> Samples:
         """Sample a batch of windows. Seen values come back as the model would have landed on them."""
