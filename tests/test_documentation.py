@@ -1,4 +1,4 @@
-"""The examples in the README, the docs and examples/ run as written."""
+"""The examples in the README and the docs run as written."""
 
 import re
 import runpy
@@ -44,7 +44,7 @@ def test_every_setting_fault_limit_and_public_name_is_documented():
 
 
 def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]()
+    return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"]()
 
 
 def test_a_network_trained_through_log_prob_improves_held_out_days():
