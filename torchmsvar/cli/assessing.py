@@ -135,7 +135,7 @@ def report(
 
 
 def demo(*, out: Path | None = None, seed: Seed = 0, device: Device = "auto", json: Json = False) -> None:
-    """Simulate a route, fit it, forecast and score the forecasts, in under a minute.
+    """Simulate a route, fit it, forecast and score the forecasts, in about a minute.
 
     Example: torchmsvar demo --out demo
 
