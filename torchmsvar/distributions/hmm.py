@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.base import standard_uniform
+from torchmsvar.distributions.base import standard_exponential
 
 _IMPOSSIBLE = -1e30  # Stands for log 0, whose gradient would be NaN.
 
@@ -103,8 +103,7 @@ def choose(weights: Float[Tensor, "*batch state"]) -> Int[Tensor, "*batch"]:
 
 def _handicap(weights: Tensor) -> Tensor:
     """Divide by exponentials: however the result is reweighted, its argmax is a categorical draw."""
-    uniform = standard_uniform(weights.shape, weights.new_empty((), dtype=torch.float32))
-    return weights / uniform.clamp_(min=1e-30).log_().neg_()
+    return weights / standard_exponential(weights.shape, weights.new_empty((), dtype=torch.float32))
 
 
 def _filter_in_turn(initial: Tensor, transition: Tensor, likelihood: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.base import standard_normal, standard_uniform
+from torchmsvar.distributions.base import standard_exponential, standard_normal, standard_uniform
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.forecasting.draws import Draws
 
@@ -76,7 +76,7 @@ def sample_sequences(
         white = white.view(count, batch, particles, states, dim).add_(step.white)
         seen = _condition(draws, step, white, holes)
         joint = log_chances + seen.log_likelihood
-        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.offset, own)
+        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.resampling_uniform, own)
         regime = _pick(joint, parent).add_(step.gumbel).max(-1).indices
         coloured = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
         previous = _pick(coloured, regime.add(own, alpha=states)).add_(step.values)
@@ -99,9 +99,8 @@ class _Step(NamedTuple):
     constant: Float[Tensor, "draw batch 1 state"]
     """The prefix's log normaliser, and the period's log weight."""
     bound_offset: Float[Tensor, "draw batch 1 state"]
-    offset: Float[Tensor, "draw batch 1"]
-    """A uniform for resampling."""
-    uniform: Float[Tensor, "draw batch particle"]
+    resampling_uniform: Float[Tensor, "draw batch 1"]
+    tail_uniform: Float[Tensor, "draw batch particle"]
     gumbel: Float[Tensor, "draw batch particle state"]
 
 
@@ -125,7 +124,7 @@ def _steps(draws: Draws, evidence: Evidence, particles: int) -> Iterator[_Step]:
         offset.where(bounded.any(-1)[:, None, :, None], -torch.inf)[..., None, :],
         standard_uniform((steps, count, batch, 1), rows),
         standard_uniform((steps, count, batch, particles), rows).clamp_(1e-7, 1 - 1e-7),
-        standard_uniform((steps, count, batch, particles, states), rows).clamp_(min=1e-30).log_().neg_().log_().neg_(),
+        standard_exponential((steps, count, batch, particles, states), rows).log_().neg_(),
     )
     return map(_Step, *fields)
 
@@ -184,7 +183,7 @@ def _draw_rest(
     """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change."""
     before = _pick(white, chosen)
     kept = before if seen.white is white else _pick(seen.white, chosen)
-    tail = _normal_above(_pick(seen.bound[..., None], chosen), step.uniform[..., None])
+    tail = _normal_above(_pick(seen.bound[..., None], chosen), step.tail_uniform[..., None])
     change = standard_normal(before.shape, white).lerp_(tail, step.bounded).lerp_(kept, step.prefix).sub_(before)
     return (change.flatten(1, 2) @ draws.colour).view_as(white)
 
