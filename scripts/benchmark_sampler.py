@@ -20,14 +20,14 @@ import torch
 from scipy import linalg, stats
 
 import torchmsvar
-from torchmsvar.devices import pick_device
-from torchmsvar.sampler import gibbs
-from torchmsvar.sampler.emission import emission_posterior, log_likelihood
-from torchmsvar.sampler.prior import Prior, paper_emission
-from torchmsvar.sampler.sequences import Sequences
-from torchmsvar.sampler.series import make_series
+from torchmsvar.devices import dtypes, pick_device
+from torchmsvar.sampler.data.sequences import Sequences
+from torchmsvar.sampler.data.series import make_series
+from torchmsvar.sampler.priors.prior import Prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
-from torchmsvar.sampler.switching import draw_chances, draw_regimes
+from torchmsvar.sampler.sweep import gibbs
+from torchmsvar.sampler.sweep.emission import emission_posterior, log_likelihood
+from torchmsvar.sampler.sweep.switching import draw_chances, draw_regimes
 
 PAPER = {"chains": 4, "regimes": 30, "days": 15, "links": 31}
 GROWTH = {"chains": (1, 16), "regimes": (5, 60), "days": (150,), "links": (10, 60)}
@@ -48,7 +48,7 @@ def problem(
 ) -> tuple[gibbs.State, Sequences, Prior]:
     """A state, data and prior as the `paper` preset makes them."""
     torch.empty(31 * 2**20, dtype=torch.uint8)  # As a fit does, to stop glibc returning each sweep's temporaries.
-    dtype, wide = SamplerSettings().dtypes(device)
+    dtype, wide = dtypes(SamplerSettings().precision, device)
     data = make_series(series(days, links)).packed(lag=True).to(device, dtype)
     prior = Prior(*(each.to(wide) for each in paper_emission(data)), data.dim, regimes, 0.2, "stationary")
     return gibbs.init(chains, data, prior), data, prior

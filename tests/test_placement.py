@@ -11,10 +11,11 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
-from torchmsvar.sampler import gibbs
-from torchmsvar.sampler.prior import Prior, paper_emission
-from torchmsvar.sampler.probes import Probes
-from torchmsvar.sampler.series import make_series
+from torchmsvar.route.model import Route
+from torchmsvar.sampler.data.series import make_series
+from torchmsvar.sampler.posterior.probes import Probes
+from torchmsvar.sampler.priors.prior import Prior, paper_emission
+from torchmsvar.sampler.sweep import gibbs
 
 WAITS = (
     "_linalg_check_errors",
@@ -88,7 +89,7 @@ def test_a_forecast_stays_on_its_device(check, model, day):
     batch = torchmsvar.collate_runs([model.dataset(day)[0]])
     batch = batch._replace(**{name: getattr(batch, name)[:, :3] for name in ("values", "clock", "vehicle", "extras")})
     own, names = copy.deepcopy(model), list(model.state_dict())
-    engine = own._engine()
+    engine = Route.of(own).engine
     mode, (batch, waited, engine.draws, engine.columns, buffers) = placed(
         check, (batch, torch.ones(1, 3), engine.draws, engine.columns, list(own.state_dict().values()))
     )
@@ -123,7 +124,7 @@ def test_the_float32_mode_makes_no_float64_tensor(visits):
     model = torchmsvar.fit(
         visits, torchmsvar.Config.load(QUICK, sampler={"precision": "float32"}), until=LAST_TRAINING_DAY
     )
-    engine, batch = model._engine(), torchmsvar.collate_runs([model.dataset(visits)[0]]).to(dtype=torch.float32)
+    engine, batch = Route.of(model).engine, torchmsvar.collate_runs([model.dataset(visits)[0]]).to(dtype=torch.float32)
     with watch:
         runs = engine.encoder(batch)
         engine.sample(engine.from_day_start(runs.cut((slice(1), slice(2)))), 10, most_holes=[[0, 1]])

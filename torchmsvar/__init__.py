@@ -15,17 +15,16 @@ if TYPE_CHECKING:
     from torchmsvar.route.config import Config
     from torchmsvar.route.dataset import RunDataset
     from torchmsvar.route.fit import fit
-    from torchmsvar.route.forecast import Forecast
-    from torchmsvar.route.impute import impute
+    from torchmsvar.route.forecast.forecast import Forecast
+    from torchmsvar.route.forecast.live import LiveForecaster
     from torchmsvar.route.inspection import inspect
-    from torchmsvar.route.live import LiveForecaster
-    from torchmsvar.route.model import RouteModel, load
+    from torchmsvar.route.model import RouteModel, impute, load
     from torchmsvar.route.reading import read_visits
-    from torchmsvar.sampler.fit import sample_posterior
-    from torchmsvar.sampler.posterior import Posterior
-    from torchmsvar.sampler.run import SweepRecord
-    from torchmsvar.transit.batch import RunBatch, collate_runs
-    from torchmsvar.transit.simulate import simulate
+    from torchmsvar.sampler.jobs.fit import sample_posterior
+    from torchmsvar.sampler.jobs.run import SweepRecord
+    from torchmsvar.sampler.posterior.posterior import Posterior
+    from torchmsvar.transit.runs.batch import RunBatch, collate_runs
+    from torchmsvar.transit.simulation.simulate import simulate
 
 __version__ = "0.1.0"
 
@@ -64,17 +63,16 @@ _HOMES = {
     "route.config": ["Config"],
     "route.dataset": ["RunDataset"],
     "route.fit": ["fit"],
-    "route.forecast": ["Forecast"],
-    "route.impute": ["impute"],
+    "route.forecast.forecast": ["Forecast"],
     "route.inspection": ["inspect"],
-    "route.live": ["LiveForecaster"],
-    "route.model": ["RouteModel", "load"],
+    "route.forecast.live": ["LiveForecaster"],
+    "route.model": ["RouteModel", "impute", "load"],
     "route.reading": ["read_visits"],
-    "sampler.fit": ["sample_posterior"],
-    "sampler.posterior": ["Posterior"],
-    "sampler.run": ["SweepRecord"],
-    "transit.batch": ["RunBatch", "collate_runs"],
-    "transit.simulate": ["simulate"],
+    "sampler.jobs.fit": ["sample_posterior"],
+    "sampler.posterior.posterior": ["Posterior"],
+    "sampler.jobs.run": ["SweepRecord"],
+    "transit.runs.batch": ["RunBatch", "collate_runs"],
+    "transit.simulation.simulate": ["simulate"],
 }
 
 

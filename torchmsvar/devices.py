@@ -32,6 +32,12 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def dtypes(precision: str, device: torch.device) -> tuple[torch.dtype, torch.dtype]:
+    """The dtype of draws and products, and the wider one of factorisations and the filter."""
+    wide = torch.float32 if precision == "float32" else widest_float(device)
+    return (wide if precision == "float64" else torch.float32), wide
+
+
 def stream(*labels: object) -> int:
     """A seed for the random stream that `labels` name, unrelated to that of any other labels."""
     return int.from_bytes(hashlib.sha256(" ".join(map(str, labels)).encode()).digest()[:7], "little")

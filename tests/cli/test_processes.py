@@ -16,7 +16,7 @@ import torchmsvar
 PROGRAM = """
 import sys
 from torchmsvar.cli import main
-from torchmsvar.sampler import checkpoint
+from torchmsvar.sampler.jobs import checkpoint
 checkpoint._INTERVAL_SECONDS = checkpoint._WORK_PER_COST = 0.05
 sys.exit(main())
 """

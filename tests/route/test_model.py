@@ -14,6 +14,7 @@ import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK, fault_counts
 from torchmsvar import Config, InputError, collate_runs
 from torchmsvar.presets import read_preset
+from torchmsvar.route.model import Route
 
 NOON = "2025-03-07 12:30"
 RELEASED = Path(__file__).parents[1] / "released"
@@ -150,7 +151,7 @@ def test_no_run_is_thrown_away_for_a_hole(visits):
     holey = visits.drop(columns=["boarding_1", "alighting_1"]).sample(frac=0.8, random_state=0)
     holey.loc[holey.vehicle_id < "V04", "departure_load"] = np.nan
     model = torchmsvar.fit(holey, QUICK)
-    assert model._runs().lengths.sum() == visits.groupby(["service_date", "trip_id_performed"]).ngroups
+    assert Route.of(model).history.lengths.sum() == visits.groupby(["service_date", "trip_id_performed"]).ngroups
     assert fault_counts(model.faults)["runs with no loads"] > 200
 
 

@@ -39,7 +39,7 @@ def evaluate(
         out: A .csv, .parquet or .json file to write the table to as well.
     """
     from torchmsvar.evaluation.evaluate import evaluate as replay
-    from torchmsvar.transit.writing import as_text, records
+    from torchmsvar.transit.tables.writing import as_text, records
 
     check_target(out, model, *data, table=True)
     route = reading.model(model, device)
@@ -83,7 +83,7 @@ def compare(
     """
     from torchmsvar.evaluation.compare import compare as compare_models
     from torchmsvar.evaluation.compare import wide_table
-    from torchmsvar.transit.writing import as_text, records
+    from torchmsvar.transit.tables.writing import as_text, records
 
     check_target(out, *data, table=True)
     table = compare_models(
@@ -145,7 +145,7 @@ def demo(*, out: Path | None = None, seed: Seed = 0, device: Device = "auto", js
     import torchmsvar
     from torchmsvar.cli.publishing import readable
     from torchmsvar.files import check_writable, make_folder
-    from torchmsvar.transit.writing import as_text, records
+    from torchmsvar.transit.tables.writing import as_text, records
 
     if out:
         check_writable(make_folder(out) / "report.html")

@@ -11,7 +11,7 @@ from torchmsvar.errors import InputError
 
 if TYPE_CHECKING:
     from torchmsvar.route.config import Config
-    from torchmsvar.sampler.fit import Execution
+    from torchmsvar.sampler.jobs.fit import Execution
 
 
 def fit(
@@ -47,9 +47,9 @@ def fit(
     """
     from torchmsvar.route.fit import fit as fit_route
     from torchmsvar.route.model import load
-    from torchmsvar.sampler.checkpoint import remove_checkpoints
-    from torchmsvar.sampler.fit import Execution
-    from torchmsvar.sampler.ranks import launched_world
+    from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
+    from torchmsvar.sampler.jobs.fit import Execution
+    from torchmsvar.sampler.jobs.ranks import launched_world
 
     began, paths = time.monotonic(), given(data)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
@@ -96,8 +96,8 @@ def _fit_all(
     from torchmsvar.route.network import fit_network
     from torchmsvar.route.reading import on_days
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.visits import load_visits
-    from torchmsvar.transit.writing import records
+    from torchmsvar.transit.records.visits import load_visits
+    from torchmsvar.transit.tables.writing import records
 
     began, faults = time.monotonic(), Faults()
     visits = on_days(load_visits(paths, config.data, faults, config.model.covariates), until=until)

@@ -9,9 +9,9 @@ import pandas as pd
 from torchmsvar.cli.messages import say
 from torchmsvar.cli.publishing import Publisher
 from torchmsvar.errors import InputError
-from torchmsvar.route.live import LiveForecaster
+from torchmsvar.route.forecast.live import LiveForecaster
 from torchmsvar.route.reading import PLANNED
-from torchmsvar.transit import columns as col
+from torchmsvar.transit.tables import columns as col
 
 _LONGEST_LINE = 2**20
 

@@ -46,6 +46,7 @@ def forecast(
     """
     from torchmsvar.cli.following import follow_events
     from torchmsvar.cli.publishing import Publisher
+    from torchmsvar.route.model import Route
     from torchmsvar.route.reading import line_visits, read_plan_table
     from torchmsvar.transit.faults import Faults
 
@@ -61,14 +62,14 @@ def forecast(
         return
 
     route = reading.model(model, device)
-    plan = read_plan_table(planned, route._line, route.config) if planned else {}
+    plan = read_plan_table(planned, Route.of(route).line, route.config) if planned else {}
     if at is None:
         if plot:
             raise InputError("--plot draws one moment. Use it with --at.")
         live = route.live()
         live.plan(plan)
         if data:
-            live.update(line_visits(list(data), route._line, route.config, Faults(), required=False))
+            live.update(line_visits(list(data), Route.of(route).line, route.config, Faults(), required=False))
         follow_events(live, sys.stdin.buffer, samples, seed, publisher)
         return
     result = route.forecast(given(data), at, samples=samples, seed=seed, planned=plan)
@@ -92,9 +93,9 @@ def _forecast_network(
     publisher: "Publisher",
 ) -> None:
     from torchmsvar.route.network import model_path, routes_in_service
-    from torchmsvar.transit.clock import read_moment
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.visits import line_name, load_visits
+    from torchmsvar.transit.records.visits import line_name, load_visits
+    from torchmsvar.transit.tables.clock import read_moment
 
     if not (files := sorted(folder.glob("route-*.safetensors"))):
         raise InputError(f"{folder} holds no models. Give the folder that `fit --all-routes` wrote.")

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from torchmsvar.errors import TorchmsvarWarning
 
 if TYPE_CHECKING:
-    from torchmsvar.sampler.run import Callback, SweepRecord
+    from torchmsvar.sampler.jobs.run import Callback, SweepRecord
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LOG_SECONDS = 10.0

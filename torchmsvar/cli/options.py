@@ -94,7 +94,7 @@ def check_target(out: Path | None, *inputs: Path, table: bool = False) -> None:
         raise InputError(f"--out {out} would replace an input. Give another name.")
     check_writable(out)
     if table:
-        from torchmsvar.transit.writing import format_of
+        from torchmsvar.transit.tables.writing import format_of
 
         format_of(out)
 
@@ -103,7 +103,7 @@ def write_table(table: "pd.DataFrame", out: Path) -> None:
     """Write a table in the format that the file's name asks for."""
     from torchmsvar.cli.messages import say
     from torchmsvar.files import write_atomically
-    from torchmsvar.transit.writing import encode_table, format_of
+    from torchmsvar.transit.tables.writing import encode_table, format_of
 
     write_atomically(out, encode_table(table, format_of(out)))
     say(f"Wrote {len(table):,} rows to {out}.")
@@ -113,7 +113,7 @@ def deliver_table(table: "pd.DataFrame", out: Path | None, json: bool) -> None:
     """Write a table of records to a file, or else print it as CSV or JSON."""
     import sys
 
-    from torchmsvar.transit.writing import encode_table
+    from torchmsvar.transit.tables.writing import encode_table
 
     if out:
         write_table(table, out)

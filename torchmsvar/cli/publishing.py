@@ -10,9 +10,9 @@ import pandas as pd
 from torchmsvar.cli.messages import say, show
 from torchmsvar.errors import InputError
 from torchmsvar.files import write_atomically
-from torchmsvar.route.forecast import Forecast
-from torchmsvar.transit import columns as col
-from torchmsvar.transit.writing import FORMATS, as_text, encode_table, format_of, records
+from torchmsvar.route.forecast.forecast import Forecast, outlook_of
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, format_of, records
 
 
 class Publisher:
@@ -48,8 +48,8 @@ class Publisher:
             return feed.SerializeToString()
         frames = [forecast.to_frame() for forecast in forecasts]
         for frame, forecast in zip(frames, forecasts, strict=True) if with_routes else ():
-            frame.insert(0, col.DIRECTION, forecast._line.direction)
-            frame.insert(0, col.ROUTE, forecast._line.route)
+            frame.insert(0, col.DIRECTION, outlook_of(forecast).line.direction)
+            frame.insert(0, col.ROUTE, outlook_of(forecast).line.route)
         table = pd.concat(frames, ignore_index=True)
         if self.kind == "table":
             return f"{as_text(readable(table))}\n".encode()

@@ -12,7 +12,7 @@ def inspect(*data: Data, reading: Reading = READING, json: Json = False) -> None
     Example: torchmsvar inspect stop_visits.csv
     """
     from torchmsvar.route.inspection import inspect as inspect_records
-    from torchmsvar.transit.writing import as_text, records
+    from torchmsvar.transit.tables.writing import as_text, records
 
     found = inspect_records(given(data), config=reading.settings())
     if json:
@@ -49,7 +49,7 @@ def impute(
         out: A .csv, .parquet or .json file to write. Without it, CSV is printed.
         between_only: Leave out the stops before a run's first record and after its last.
     """
-    from torchmsvar.route.impute import impute as fill
+    from torchmsvar.route.forecast.impute import impute as fill
 
     check_target(out, model, *data, table=True)
     table = fill(reading.model(model, device), given(data), ends=not between_only, seed=seed)
@@ -81,7 +81,7 @@ def simulate(
         start: The first service date.
         rides: Write smart-card rides, not stop visits.
     """
-    from torchmsvar.transit.simulate import simulate as run_buses
+    from torchmsvar.transit.simulation.simulate import simulate as run_buses
 
     check_target(out, table=True)
     table = run_buses(days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import torch
-from pyro.distributions import Normal, TorchDistribution, Uniform
+from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 
@@ -23,18 +23,3 @@ class BatchedDistribution(TorchDistribution):
 
     def _over_batch(self, log_prob: Tensor) -> Tensor:
         return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
-
-
-def standard_normal(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Independent standard normals of the dtype and on the device of `like`."""
-    return Normal(like.new_zeros(()), like.new_ones(()), validate_args=False).rsample(torch.Size(shape))
-
-
-def standard_uniform(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Independent uniforms on [0, 1) of the dtype and on the device of `like`."""
-    return Uniform(like.new_zeros(()), like.new_ones(()), validate_args=False).rsample(torch.Size(shape))
-
-
-def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Independent exponentials of rate one, finite and above zero."""
-    return standard_uniform(shape, like).clamp_(min=1e-30).log_().neg_()

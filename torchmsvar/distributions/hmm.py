@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.base import standard_exponential
+from torchmsvar.noise import standard_exponential
 
 _IMPOSSIBLE = -1e30  # Stands for log 0, whose gradient would be NaN.
 

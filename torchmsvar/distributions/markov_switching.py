@@ -9,8 +9,9 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from torchmsvar.distributions import hmm
-from torchmsvar.distributions.base import BatchedDistribution, standard_normal
+from torchmsvar.distributions.base import BatchedDistribution
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
+from torchmsvar.noise import standard_normal
 
 
 class MarkovSwitchingVAR(BatchedDistribution):

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from pyro.distributions import constraints
 from torch import Tensor
 
-from torchmsvar.distributions.base import BatchedDistribution, standard_normal
+from torchmsvar.distributions.base import BatchedDistribution
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
+from torchmsvar.noise import standard_normal
 
 
 class MatrixNormal(BatchedDistribution):

@@ -77,7 +77,7 @@ class MatrixNormalInverseWishart(BatchedDistribution):
         Conditioning on a row adds its u u' to `gram` and one to `df`. Draws take the dtype of `df`.
         """
         distribution = cls.__new__(cls)
-        distribution._set(gram, df, dim, validate_args=False)
+        distribution._set(gram, df, dim, validate_args=False)  # noqa: SLF001
         return distribution
 
     def _set(self, gram: Tensor, df: Tensor, dim: int, validate_args: bool | None) -> None:

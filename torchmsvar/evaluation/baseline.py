@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from torchmsvar.transit.batch import RunBatch
-from torchmsvar.transit.line import Line
+from torchmsvar.transit.runs.batch import RunBatch
+from torchmsvar.transit.runs.line import Line
 
 NEIGHBOURS = 100
 

@@ -15,12 +15,12 @@ from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.route.fit import Training
 from torchmsvar.route.reading import on_days
-from torchmsvar.sampler.fit import Execution
-from torchmsvar.transit import clock
-from torchmsvar.transit import columns as col
+from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.visits import load_visits, name_of
+from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.sources import Data
 
 log = logging.getLogger("torchmsvar")
 

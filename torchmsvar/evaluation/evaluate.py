@@ -13,15 +13,15 @@ from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.baseline import History
 from torchmsvar.evaluation.replay import Moment, replay
 from torchmsvar.evaluation.scores import score_cases, summarise
-from torchmsvar.route.model import RouteModel
+from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits, on_days
-from torchmsvar.transit import clock
-from torchmsvar.transit import columns as col
-from torchmsvar.transit.dates import DAY
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.line import Line
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.visits import name_of
+from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.sources import Data
 
 TARGETS = ("link", "load", "trip", "arrival")
 FORECASTERS = ("model", "history")
@@ -73,7 +73,7 @@ def evaluate(
     """
     if not every_minutes >= 0.5 or samples < 2:
         raise InputError("Evaluate with at least 2 samples, and at least half a minute between moments.")
-    line, faults = model._line, Faults()
+    line, faults = Route.of(model).line, Faults()
     table = on_days(line_visits(visits, line, model.config, faults, required=True), since, until)
     later = on_days(table, since=np.datetime64(model.days[-1]) + 1)
     table = later if since is None and len(later) else table
@@ -84,9 +84,9 @@ def evaluate(
             DataWarning,
             stacklevel=2,
         )
-    history = History(model._runs(), line)
+    history = History(Route.of(model).history, line)
     columns = defaultdict(list)
-    for moment in replay(model._engine(), table, 60 * every_minutes, samples, seed, faults):
+    for moment in replay(Route.of(model).engine, table, 60 * every_minutes, samples, seed, faults):
         for cases in _cases(moment, line, history):
             for name, values in cases.items():
                 columns[name].append(np.broadcast_to(values, len(cases["crps"])))

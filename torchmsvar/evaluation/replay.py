@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from torchmsvar.devices import reproducible, stream
-from torchmsvar.route.engine import DayFilter, Engine
-from torchmsvar.route.scene import Outlook, look_ahead, runs_as_of, set_scenes
-from torchmsvar.transit import columns as col
+from torchmsvar.route.forecast.engine import DayFilter, Engine
+from torchmsvar.route.forecast.scene import Outlook, look_ahead, runs_as_of, set_scenes
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs import Runs
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables import columns as col
 
 
 class Moment(NamedTuple):

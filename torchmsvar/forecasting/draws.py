@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import invert_tril, log_diagonal
-from torchmsvar.sampler.emission import log_likelihood
-from torchmsvar.sampler.posterior import Posterior
-from torchmsvar.sampler.series import Scaling
+from torchmsvar.sampler.data.series import Scaling
+from torchmsvar.sampler.posterior.posterior import Posterior, Stored
+from torchmsvar.sampler.sweep.emission import log_likelihood
 
 
 class Draws(NamedTuple):
@@ -34,24 +34,25 @@ class Draws(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior, most: int, wide: torch.dtype) -> "Draws":
         """Up to `most` draws, spread evenly over the chains and sweeps."""
-        total, dim = posterior.initial.shape[:2].numel(), posterior._dim
+        stored = Stored.of(posterior)
+        total, dim = posterior.initial.shape[:2].numel(), stored.emission.shape[-2]
         count = min(most, total)
         chosen = (2 * torch.arange(count, device=posterior.initial.device) + 1) * total // (2 * count)
         emission, *chances = (
             tensor.flatten(0, 1)[chosen]
-            for tensor in (posterior._emission, posterior.initial, posterior.transition, posterior.period_weights)
+            for tensor in (stored.emission, posterior.initial, posterior.transition, posterior.period_weights)
         )
         initial, transition, weights = (chance.clamp(min=hmm.smallest_probability(chance.dtype)) for chance in chances)
         return cls(
             emission=emission,
-            lag=emission[..., 1 + posterior._covariate_count : -dim].flatten(1, 2).mT.contiguous(),
+            lag=emission[..., 1 + len(stored.loc) - dim : -dim].flatten(1, 2).mT.contiguous(),
             colour=invert_tril(emission[..., -dim:]).flatten(1, 2).mT.contiguous(),
             log_precision=log_diagonal(emission[..., -dim:]),
             initial=initial,
             transition=transition,
             log_weights=weights.log(),
-            values=Scaling(posterior._loc[-dim:], posterior._scale[-dim:]),
-            covariates=Scaling(posterior._loc[:-dim], posterior._scale[:-dim]),
+            values=Scaling(stored.loc[-dim:], stored.scale[-dim:]),
+            covariates=Scaling(stored.loc[:-dim], stored.scale[:-dim]),
             wide_emission=emission.to(wide),
         )
 

@@ -15,9 +15,9 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.base import standard_exponential, standard_normal, standard_uniform
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.forecasting.draws import Draws
+from torchmsvar.noise import standard_exponential, standard_normal, standard_uniform
 
 _LEAST_PARTICLES = 16
 

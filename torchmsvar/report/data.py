@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from torchmsvar.errors import InputError
 from torchmsvar.report import style
 from torchmsvar.report.runs import TrainingRuns, hours, recorded_runs
-from torchmsvar.route.model import RouteModel
-from torchmsvar.transit.clock import Moment, read_date
-from torchmsvar.transit.sources import Data
+from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.transit.tables.clock import Moment, read_date
+from torchmsvar.transit.tables.sources import Data
 
 
 def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = None) -> Figure:
@@ -26,13 +26,13 @@ def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = No
     figure, axes = style.panels(1, 1, 5.5)
     draw_paths(axes[0, 0], hours(day), day.loads, load_scale(model), linewidth=1.2)
     finish_diagram(axes[0, 0], model, np.nanmin(hours(day)) - 0.1, np.nanmax(hours(day)) + 0.1)
-    axes[0, 0].set_title(f"Route {style.literal(model._line.name, 60)} on {wanted}")
+    axes[0, 0].set_title(f"Route {style.literal(Route.of(model).line.name, 60)} on {wanted}")
     return figure
 
 
 def value_distributions(model: RouteModel) -> Figure:
     """How link times, loads and headways were distributed in the training days."""
-    runs, has_loads = TrainingRuns(model), model._line.has_loads
+    runs, has_loads = TrainingRuns(model), Route.of(model).line.has_loads
     figure, axes = style.panels(2 + has_loads, 1, 2.5 * (2 + has_loads))
     links = np.arange(1, len(model.stops))
     shown = [(runs.seconds, "Link time (s)"), (runs.loads, "Load (passengers)")][: 1 + has_loads]
@@ -61,7 +61,7 @@ def correlations(model: RouteModel) -> Figure:
     figure, axes = style.panels(1, 2, 5)
     titles = "Within a run", "A run (rows) with its leader (columns)"
     for each, block, title in zip(axes[0], (matrix[:dim, :dim], matrix[:dim, dim:]), titles, strict=True):
-        image = style.value_matrix(each, block, model._line, range(dim), 1)
+        image = style.value_matrix(each, block, Route.of(model).line, range(dim), 1)
         each.set_title(title)
     figure.colorbar(image, ax=axes, label="Rank correlation", shrink=0.8)
     return figure
@@ -69,7 +69,11 @@ def correlations(model: RouteModel) -> Figure:
 
 def load_scale(model: RouteModel) -> Normalize | None:
     """The range of loads that the colours cover, if the model has loads."""
-    return Normalize(0, max(1, np.nanquantile(TrainingRuns(model).loads, 0.99))) if model._line.has_loads else None
+    return (
+        Normalize(0, max(1, np.nanquantile(TrainingRuns(model).loads, 0.99)))
+        if Route.of(model).line.has_loads
+        else None
+    )
 
 
 def draw_paths(

@@ -8,10 +8,10 @@ from torchmsvar.errors import InputError
 from torchmsvar.report import style
 from torchmsvar.report.data import draw_paths, finish_diagram, load_scale
 from torchmsvar.report.runs import recorded_runs
-from torchmsvar.route.forecast import Forecast
-from torchmsvar.route.model import RouteModel
-from torchmsvar.transit.clock import moment_seconds
-from torchmsvar.transit.sources import Data
+from torchmsvar.route.forecast.forecast import Forecast, outlook_of
+from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.transit.tables.clock import moment_seconds
+from torchmsvar.transit.tables.sources import Data
 
 _FUTURES = 25
 _BUSES = 6
@@ -20,17 +20,18 @@ _BUSES = 6
 def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Figure:
     """The recent past up to a line at "now", then sampled futures. Later rows of `visits` are drawn as the truth."""
     runs, now, hour = recorded_runs(model, visits), moment_seconds(forecast.at), _hour(forecast)
-    scale, trip_hours = load_scale(model), sum(model._line.usual_seconds) / 3600
+    outlook = outlook_of(forecast)
+    scale, trip_hours = load_scale(model), sum(Route.of(model).line.usual_seconds) / 3600
     times = hour + (runs.times - now) / 3600
     figure, axes = style.panels(1, 1, 5.5)
     diagram = axes[0, 0]
     near = np.abs(runs.last_time - now) < 86_400
     draw_paths(diagram, np.where(times <= hour, times, np.nan)[near], runs.loads[near], scale, linewidth=2.2)
 
-    from_last_stop = forecast._ahead | np.roll(forecast._ahead, -1, axis=1)
-    futures = np.where(from_last_stop, hour + forecast._seconds[:_FUTURES] / 3600, np.nan).reshape(-1, len(model.stops))
-    draw_paths(diagram, futures, forecast._loads[:_FUTURES].reshape(futures.shape), scale, linewidth=0.8, alpha=0.45)
-    truth = np.where(forecast._ahead, _truth(forecast, model, visits)[0], np.nan)
+    from_last_stop = outlook.ahead | np.roll(outlook.ahead, -1, axis=1)
+    futures = np.where(from_last_stop, hour + outlook.seconds[:_FUTURES] / 3600, np.nan).reshape(-1, len(model.stops))
+    draw_paths(diagram, futures, outlook.loads[:_FUTURES].reshape(futures.shape), scale, linewidth=0.8, alpha=0.45)
+    truth = np.where(outlook.ahead, _truth(forecast, model, visits)[0], np.nan)
     diagram.plot(
         (hour + truth / 3600).ravel(), np.indices(truth.shape)[1].ravel() + 1, "o", color=style.RED, markersize=3
     )
@@ -62,25 +63,26 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
     """For up to six buses, the link times, loads and arrivals ahead, with the truth where `visits` has it."""
     if not len(forecast):
         raise InputError(f"No bus is on the road at {forecast.at}, so there is nothing to draw. Choose another moment.")
+    outlook = outlook_of(forecast)
     buses = np.unique(np.linspace(0, len(forecast) - 1, _BUSES).round().astype(int))
-    unknown = np.full(forecast._ahead.shape, np.nan)
+    unknown = np.full(outlook.ahead.shape, np.nan)
     labels = [
         "Time on the link to the stop (s)",
         "Load on leaving (passengers)",
         "Arrival less its median forecast (min)",
     ]
-    wanted = [0, 1, 2] if model._line.has_loads else [0, 2]
-    median = np.median(forecast._seconds, axis=0)
+    wanted = [0, 1, 2] if Route.of(model).line.has_loads else [0, 2]
+    median = np.median(outlook.seconds, axis=0)
     sampled, truth = (
         [np.diff(seconds, prepend=np.nan), loads, (seconds - median) / 60]
         for seconds, loads in (
-            (forecast._seconds, forecast._loads),
+            (outlook.seconds, outlook.loads),
             (unknown, unknown) if visits is None else _truth(forecast, model, visits),
         )
     )
     figure, axes = style.panels(len(buses), len(wanted), 2.0 * len(buses) + 0.9, sharex=True)
     for row, bus in zip(axes, buses, strict=True):
-        stops = np.flatnonzero(forecast._ahead[bus])
+        stops = np.flatnonzero(outlook.ahead[bus])
         for each, kind in zip(row, wanted, strict=True):
             style.bands(each, stops + 1, sampled[kind][:, bus, stops])
             if np.isnan(sampled[kind][:, bus, stops]).all():
@@ -92,7 +94,7 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
                 )
             each.set_title(labels[kind] if bus == buses[0] else "", fontsize=10)
         ends = style.clock_text(_hour(forecast) + median[bus, -1] / 3600)
-        row[0].set_ylabel(f"{style.literal(forecast._runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
+        row[0].set_ylabel(f"{style.literal(outlook.runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
     for each in axes[-1]:
         each.set_xlabel("Stop position")
     figure.legend(*axes[-1, -1].get_legend_handles_labels(), ncols=4, loc="outside upper center", frameon=False)
@@ -105,9 +107,9 @@ def _hour(forecast: Forecast) -> float:
 
 def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndarray, np.ndarray]:
     """The forecast buses' recorded arrivals, in seconds from now, and loads."""
-    runs = recorded_runs(model, visits)
+    runs, outlook = recorded_runs(model, visits), outlook_of(forecast)
     row = {key: index for index, key in enumerate(zip(runs.date, runs.trip, strict=True))}
-    rows = [row.get(key, -1) for key in zip(forecast._runs.date, forecast._runs.trip, strict=True)]
+    rows = [row.get(key, -1) for key in zip(outlook.runs.date, outlook.runs.trip, strict=True)]
     times, loads = (np.pad(each, ((0, 1), (0, 0)), constant_values=np.nan)[rows] for each in (runs.times, runs.loads))
     loads[:, -1] = np.nan
     return times - moment_seconds(forecast.at), loads

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from torchmsvar.errors import InputError
 from torchmsvar.report import style
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.route.model import RouteModel
+from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.sampler.posterior.posterior import Stored
 
 REGIMES_PER_FIGURE = 6
 
@@ -37,12 +38,12 @@ def transition_matrix(model: RouteModel, part: int = 0) -> Figure:
 
 def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, part: int = 0) -> Figure:
     """Each regime's mean, lag coefficients and covariance. By default, those of the six commonest."""
-    posterior, runs, line = model.posteriors[part], TrainingRuns(model, part), model._line
+    posterior, runs, line = model.posteriors[part], TrainingRuns(model, part), Route.of(model).line
     states = posterior.initial.shape[-1]
     shown = list(range(min(states, REGIMES_PER_FIGURE)) if regimes is None else regimes)
     if not shown or not set(shown) <= set(range(states)):
         raise InputError(f"regimes cannot be {shown}. The model's are numbered from 0 to {states - 1}.")
-    values = model._encoder.parts()[part].values.tolist()
+    values = Route.of(model).engine.encoder.parts()[part].values.tolist()
     matrices = [each.mean((0, 1)).cpu().numpy() for each in (posterior.coef, posterior.covariance)]
     limits = [max(0.05, np.quantile(np.abs(each), level)) for each, level in zip(matrices, (0.995, 0.97), strict=True)]
     means = [(runs.seconds, "Link time (s)"), (runs.loads, "Load (passengers)")][: 1 + line.has_loads]
@@ -114,7 +115,7 @@ def regimes_by_time(model: RouteModel, part: int = 0) -> Figure:
 def chain_traces(model: RouteModel, part: int = 0) -> Figure:
     """For each chain: the log-likelihood, the runs that change regime, and one forecast quantity."""
     posterior = model.posteriors[part]
-    probe, sweeps = posterior._probes[..., 0].cpu().numpy(), posterior.moved.shape[1]
+    probe, sweeps = Stored.of(posterior).probes[..., 0].cpu().numpy(), posterior.moved.shape[1]
     traces = {
         "Log-likelihood": posterior.log_likelihood.cpu().numpy(),
         "Runs that change\nregime (%)": 100 * posterior.moved.cpu().numpy(),

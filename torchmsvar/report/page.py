@@ -18,13 +18,14 @@ from torchmsvar.files import PathLike, check_writable, write_atomically
 from torchmsvar.report import data, forecast, scores, style
 from torchmsvar.report import model as posterior
 from torchmsvar.report.runs import recorded_runs, regime_table, unusual_tables
-from torchmsvar.route.model import RouteModel
+from torchmsvar.route.forecast.forecast import outlook_of
+from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits
-from torchmsvar.transit import clock
-from torchmsvar.transit import columns as col
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs import Runs
-from torchmsvar.transit.sources import Data
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.sources import Data
 
 _MOST_REGIMES_DRAWN = 30
 
@@ -58,7 +59,7 @@ def write_report(
     """
     check_writable(path)
     faults = Faults()
-    table = line_visits(visits, model._line, model.config, faults, required=True)
+    table = line_visits(visits, Route.of(model).line, model.config, faults, required=True)
     faults.warn()
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         runs = recorded_runs(model, table)
@@ -69,7 +70,7 @@ def write_report(
     unusual_days, unusual_runs = unusual_tables(model, runs)
     unusual_runs["Left at"] = unusual_runs["Left at"].map(style.clock_text)
 
-    on_example_day = example._runs.date[0] if len(example) else None
+    on_example_day = outlook_of(example).runs.date[0] if len(example) else None
     of_forecast = [
         _picture("Each bus's past, and 25 of its sampled futures.", forecast.forecast_diagram(example, model, table))
     ]
@@ -96,8 +97,8 @@ def write_report(
     }
     environment = jinja2.Environment(loader=jinja2.PackageLoader("torchmsvar.report"), autoescape=True)
     page = environment.get_template("report.html").render(
-        name=model._line.name,
-        about=model.summary().removeprefix(f"Route {model._line.name}: ").splitlines()[:2],
+        name=Route.of(model).line.name,
+        about=model.summary().removeprefix(f"Route {Route.of(model).line.name}: ").splitlines()[:2],
         version=__version__,
         test_days=test_days,
         overlap=len(set(test_days) & set(model.days)),

@@ -7,20 +7,20 @@ import pandas as pd
 from jaxtyping import Float
 
 from torchmsvar.errors import InputError
-from torchmsvar.route.model import RouteModel
+from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits
-from torchmsvar.transit.dates import DAY
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs import Runs
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.visits import name_of
+from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.sources import Data
 
 _NEAR_HOURS = 1.0
 
 
 def recorded_runs(model: RouteModel, visits: Data) -> Runs:
     """The model's route in some records, in order."""
-    line = model._line
+    line = Route.of(model).line
     runs = line.in_order(line.lay_out(line_visits(visits, line, model.config, Faults(), required=True), Faults()))
     if not len(runs):
         raise InputError(f"{name_of(visits)} has no run on the model's stops. Check the file and the route.")
@@ -41,11 +41,14 @@ class TrainingRuns:
     """The runs that a model was fitted on, one after another, with their regime probabilities."""
 
     def __init__(self, model: RouteModel, part: int = 0) -> None:
-        values, clock, _, _, _, lengths = (field.cpu().numpy() for field in model._runs())
+        values, clock, _, _, _, lengths = (field.cpu().numpy() for field in Route.of(model).history)
         real = np.arange(clock.shape[1]) < lengths[:, None]
         self.day, self.order = real.nonzero()
         self.values, self.hours = values[real].astype(float), clock[real] / 3600
-        self.seconds, self.loads = self.values[:, model._line.seconds], self.values[:, model._line.loads]
+        self.seconds, self.loads = (
+            self.values[:, Route.of(model).line.seconds],
+            self.values[:, Route.of(model).line.loads],
+        )
         self.regimes = model.posteriors[part].regime_probabilities.cpu().numpy()[:, 1:][real]
 
     def regime_means(self, values: Float[np.ndarray, "run column"]) -> Float[np.ndarray, "state column"]:
@@ -67,7 +70,7 @@ def regime_table(model: RouteModel, part: int) -> pd.DataFrame:
         "Typical miss of a link's usual time (s)": runs.regime_means(unevenness).mean(axis=1),
         "Headway (min)": runs.regime_means(runs.values[:, :1])[:, 0] / 60,
     }
-    if model._line.has_loads:
+    if Route.of(model).line.has_loads:
         table["Mean load"] = runs.regime_means(runs.loads).mean(axis=1)
         table["Change in load per stop"] = runs.regime_means(np.abs(np.diff(runs.loads, prepend=0))).mean(axis=1)
     table["Likeliest at"] = np.array([f"{hour % 24:02d}:00" for hour in common_hours.idxmax()])
@@ -76,7 +79,7 @@ def regime_table(model: RouteModel, part: int) -> pd.DataFrame:
 
 def unusual_tables(model: RouteModel, runs: Runs, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The days and the runs that were furthest from what runs at that time of day usually do."""
-    departure = (model._line.departures(runs) - midnights(runs)) / 3600
+    departure = (Route.of(model).line.departures(runs) - midnights(runs)) / 3600
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A run may have no loads.
         measures = {
             "Trip (min)": (runs.times[:, -1] - runs.times[:, 0]) / 60,

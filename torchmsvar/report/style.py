@@ -18,7 +18,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import write_atomically
-from torchmsvar.transit.line import Line
+from torchmsvar.transit.runs.line import Line
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (

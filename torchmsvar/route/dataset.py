@@ -1,17 +1,15 @@
 """A route's runs as a torch Dataset."""
 
-from typing import Self
-
 from torch.utils.data import Dataset
 
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
-from torchmsvar.transit.batch import RunBatch
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.line import Line, survey
-from torchmsvar.transit.runs import Runs
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.visits import load_visits, name_of
+from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.runs.batch import RunBatch, day_tensors
+from torchmsvar.transit.runs.line import Line, survey
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables.sources import Data
 
 
 class RunDataset(Dataset[RunBatch]):
@@ -32,17 +30,11 @@ class RunDataset(Dataset[RunBatch]):
         table = load_visits(visits, settings.data, faults, settings.model.covariates)
         self._fill(*survey(table, settings.data, settings.model, faults, name_of(visits)), faults)
 
-    @classmethod
-    def _of(cls, line: Line, runs: Runs, faults: Faults) -> Self:
-        dataset = cls.__new__(cls)
-        dataset._fill(line, runs, faults)
-        return dataset
-
     def _fill(self, line: Line, runs: Runs, faults: Faults) -> None:
         days = runs.days()
         self.days, self.trips = [day.date[0] for day in days], [list(day.trip) for day in days]
         self.value_names = line.value_names
-        self._items = [line.tensors(day, faults) for day in days]
+        self._items = [day_tensors(line, day, faults) for day in days]
         faults.warn()
 
     def __len__(self) -> int:
@@ -50,3 +42,10 @@ class RunDataset(Dataset[RunBatch]):
 
     def __getitem__(self, index: int) -> RunBatch:
         return self._items[index]
+
+
+def dataset_of(line: Line, runs: Runs, faults: Faults) -> RunDataset:
+    """The dataset of runs that are already laid out on a line."""
+    dataset = RunDataset.__new__(RunDataset)
+    dataset._fill(line, runs, faults)  # noqa: SLF001
+    return dataset

@@ -6,14 +6,15 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.devices import dtypes
 from torchmsvar.route.config import Config
-from torchmsvar.sampler.pooled import Layout
-from torchmsvar.transit.batch import RunBatch
-from torchmsvar.transit.calendar import Calendar
-from torchmsvar.transit.features import HEADWAY, LOAD, NONE, SECONDS, Features, kind_means, value_layout
-from torchmsvar.transit.line import Line
-from torchmsvar.transit.ties import draw_tied_scores
-from torchmsvar.transit.transforms import TRANSFORMS, Transform
+from torchmsvar.sampler.data.layout import Layout
+from torchmsvar.transit.features.calendar import Calendar
+from torchmsvar.transit.features.features import HEADWAY, LOAD, NONE, SECONDS, Features, kind_means, value_layout
+from torchmsvar.transit.features.ties import draw_tied_scores
+from torchmsvar.transit.features.transforms import TRANSFORMS, Transform
+from torchmsvar.transit.runs.batch import RunBatch
+from torchmsvar.transit.runs.line import Line
 
 _HOURS = 30
 
@@ -103,7 +104,7 @@ class Encoder(torch.nn.Module):
             earlier: the surprises of the first few runs, which are then left out of the result.
         """
         device, dtype = self.calendar.profile.device, self.calendar.profile.dtype
-        wide = torch.promote_types(dtype, self.config.sampler.dtypes(device)[1])
+        wide = torch.promote_types(dtype, dtypes(self.config.sampler.precision, device)[1])
         batch, first = batch.to(device, wide), 0 if earlier is None else earlier.shape[-2]
         values = batch.values.to(dtype)
         on_link = torch.full_like(values, torch.nan)

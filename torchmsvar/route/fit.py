@@ -5,23 +5,25 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from torchmsvar.devices import DeviceLike, pick_device, reproducible, stream
+from torchmsvar.devices import DeviceLike, dtypes, pick_device, reproducible, stream
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoded, Encoder, Part
-from torchmsvar.route.model import RouteModel
+from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import on_days
-from torchmsvar.sampler.emission import log_likelihood
-from torchmsvar.sampler.fit import Execution, fit_series, warn_of_problems
-from torchmsvar.sampler.ranks import World
-from torchmsvar.sampler.run import Callback
-from torchmsvar.sampler.series import Series, fingerprint, make_series
-from torchmsvar.transit import clock
+from torchmsvar.sampler.data.series import Series, fingerprint, make_series
+from torchmsvar.sampler.jobs.fit import Execution, fit_series, warn_of_problems
+from torchmsvar.sampler.jobs.ranks import World
+from torchmsvar.sampler.jobs.run import Callback
+from torchmsvar.sampler.posterior.posterior import Stored
+from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.line import Line, check_enough, survey
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.visits import load_visits, name_of
+from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.runs.batch import batch_of
+from torchmsvar.transit.runs.line import Line, check_enough, survey
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables.sources import Data
 
 _CPU = torch.device("cpu")
 
@@ -89,11 +91,11 @@ class Training:
         self.config, self.faults = config, faults
         self.line, runs = survey(visits, config.data, config.model, faults, name)
         check_enough(self.line, runs, name)
-        self.batch, self.days = self.line.batch(runs, faults), sorted(set(runs.date))
+        self.batch, self.days = batch_of(self.line, runs, faults), sorted(set(runs.date))
 
     def fit(self, how: Execution, start: RouteModel | None = None) -> RouteModel:
         """Sample each part's posterior."""
-        config, dtype = self.config, self.config.sampler.dtypes(how.device)[0]
+        config, dtype = self.config, dtypes(self.config.sampler.precision, how.device)[0]
         with reproducible(stream(how.seed, "ties"), _CPU):
             encoder, encoded = Encoder.learn(self.batch, self.line, config, dtype)
         starts = self._starts(start)
@@ -104,7 +106,7 @@ class Training:
             settings = config.sampler.replace(storage_mb=config.sampler.storage_mb / len(parts))
             if start and starts:
                 old = start.posteriors[index]
-                strength = settings.strength or float(old._strength) or None
+                strength = settings.strength or float(Stored.of(old).strength) or None
                 settings = settings.replace(states=old.initial.shape[-1], strength=strength)
             posteriors.append(
                 fit_series(
@@ -138,12 +140,12 @@ class Training:
                 f"The model to start from has {states} regimes, "
                 f"and model.joint = {start.config.model.joint}. Use the same."
             )
-        if _shape(start._line) != _shape(self.line):
+        if _shape(Route.of(start).line) != _shape(self.line):
             raise InputError(
                 "The model to start from has other stops, loads or covariates than these records. "
                 "Fit afresh, or keep its stops with data.stops."
             )
-        engine, starts = start._engine(), []
+        engine, starts = Route.of(start).engine, []
         with reproducible(0, engine.device):
             runs = engine.encoder(self.batch)
             real = (torch.arange(runs.scores.shape[1]) < self.batch.lengths[:, None]).to(engine.device)

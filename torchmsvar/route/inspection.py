@@ -8,12 +8,12 @@ import pandas as pd
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
-from torchmsvar.transit import columns as col
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.line import check_enough, survey
-from torchmsvar.transit.pattern import count_patterns, run_openings
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.visits import line_name, load_visits, name_of, split_lines
+from torchmsvar.transit.records.visits import line_name, load_visits, name_of, split_lines
+from torchmsvar.transit.runs.line import check_enough, survey
+from torchmsvar.transit.runs.pattern import count_patterns, run_openings
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.sources import Data
 
 _PATTERNS_SHOWN = 5
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
+import pandas as pd
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -14,24 +15,25 @@ from torchmsvar.devices import DeviceLike, pick_device, reproducible, widest_flo
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.forecasting.particles import Samples
-from torchmsvar.route.bridging import through_known_loads
 from torchmsvar.route.config import Config
-from torchmsvar.route.dataset import RunDataset
+from torchmsvar.route.dataset import RunDataset, dataset_of
 from torchmsvar.route.encoder import Encoder
-from torchmsvar.route.engine import Engine
-from torchmsvar.route.forecast import Forecast, make_forecast
-from torchmsvar.route.live import LiveForecaster
+from torchmsvar.route.forecast.bridging import through_known_loads
+from torchmsvar.route.forecast.engine import Engine
+from torchmsvar.route.forecast.forecast import Forecast, make_forecast
+from torchmsvar.route.forecast.impute import fill_gaps
+from torchmsvar.route.forecast.live import LiveForecaster
+from torchmsvar.route.forecast.scene import runs_as_of
 from torchmsvar.route.reading import line_visits, read_plan, zone_at
-from torchmsvar.route.scene import runs_as_of
-from torchmsvar.sampler.posterior import Posterior
-from torchmsvar.transit import clock
-from torchmsvar.transit.batch import RunBatch
-from torchmsvar.transit.calendar import Calendar
+from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.faults import Fault, Faults
-from torchmsvar.transit.features import Features
-from torchmsvar.transit.line import Line
-from torchmsvar.transit.sources import Data
-from torchmsvar.transit.transforms import TRANSFORMS
+from torchmsvar.transit.features.calendar import Calendar
+from torchmsvar.transit.features.features import Features
+from torchmsvar.transit.features.transforms import TRANSFORMS
+from torchmsvar.transit.runs.batch import RunBatch
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables.sources import Data
 
 
 class RouteModel(torch.nn.Module):
@@ -118,7 +120,7 @@ class RouteModel(torch.nn.Module):
         """The runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
         faults = Faults()
         runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
-        return RunDataset._of(self._line, self._line.in_order(runs), faults)
+        return dataset_of(self._line, self._line.in_order(runs), faults)
 
     def forward(
         self,
@@ -196,10 +198,23 @@ class RouteModel(torch.nn.Module):
 
     def _engine(self) -> Engine:
         """Prepared anew whenever a tensor has been moved, cast or overwritten."""
-        state = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in self.buffers()]
+        state = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in self.buffers()]  # noqa: SLF001
         if self._prepared is None or self._prepared[0] != state or self._prepared[1].config is not self.config:
             self._prepared = state, Engine(self._encoder, self.posteriors)
         return self._prepared[1]
+
+
+class Route(NamedTuple):
+    """What is behind a `RouteModel`, for the other layers."""
+
+    line: Line
+    engine: Engine
+    history: RunBatch
+
+    @classmethod
+    def of(cls, model: RouteModel) -> "Route":
+        """The model's parts as they now stand."""
+        return cls(model._line, model._engine(), model._runs())  # noqa: SLF001
 
 
 def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]) -> RouteModel:
@@ -225,3 +240,23 @@ def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]
     history = RunBatch(*(tensors[f"_history.run_{name}"] for name in RunBatch._fields))
     model = RouteModel(encoder, posteriors, history, header["days"], [Fault(**fault) for fault in header["faults"]])
     return (model if widest_float(chosen) == torch.float64 else model.float()).to(chosen)
+
+
+def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int = 600, seed: int = 0) -> pd.DataFrame:
+    """The visits of a route with a row for every stop of every run, and the missing or implausible values filled.
+
+    A filled `actual_arrival_time` or `departure_load` is a median, flagged in `arrival_imputed` or
+    `load_imputed`, with a 90 % interval in the columns ending `q05` and `q95`. Filled times lie between
+    their known neighbours.
+
+    Args:
+        model: the fitted route.
+        visits: the records, as anything that `read_visits` takes.
+        ends: whether to fill the stops before a run's first record and after its last, which a short turn never served.
+        samples: how many samples to draw for each run.
+        seed: the same seed gives the same table.
+    """
+    faults = Faults()
+    filled = fill_gaps(Route.of(model).engine, visits, ends, samples, seed, faults)
+    faults.warn()
+    return filled

@@ -16,15 +16,15 @@ from torchmsvar.files import check_writable, make_folder
 from torchmsvar.route.config import Config
 from torchmsvar.route.fit import Training
 from torchmsvar.route.reading import zone_at
-from torchmsvar.sampler.checkpoint import remove_checkpoints
-from torchmsvar.sampler.fit import Execution
-from torchmsvar.sampler.ranks import World
-from torchmsvar.transit import clock
-from torchmsvar.transit import columns as col
-from torchmsvar.transit.cells import id_key
-from torchmsvar.transit.dates import to_seconds
+from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
+from torchmsvar.sampler.jobs.fit import Execution
+from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.visits import line_name, split_lines
+from torchmsvar.transit.records.visits import line_name, split_lines
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.tables.dates import to_seconds
 
 log = logging.getLogger("torchmsvar")
 

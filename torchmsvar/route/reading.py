@@ -8,15 +8,15 @@ import pandas as pd
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
-from torchmsvar.transit import clock
-from torchmsvar.transit import columns as col
-from torchmsvar.transit.cells import tidy
-from torchmsvar.transit.dates import to_seconds
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.line import Line
-from torchmsvar.transit.normalise import missing_column
-from torchmsvar.transit.sources import Data, open_sources
-from torchmsvar.transit.visits import as_plain_text, choose_line, load_visits, name_of, only_line
+from torchmsvar.transit.records.normalise import missing_column
+from torchmsvar.transit.records.visits import as_plain_text, choose_line, load_visits, name_of, only_line
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import tidy
+from torchmsvar.transit.tables.dates import to_seconds
+from torchmsvar.transit.tables.sources import Data, open_sources
 
 PLANNED = "schedule_trip_start"
 

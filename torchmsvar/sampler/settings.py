@@ -2,10 +2,8 @@
 
 from typing import Literal, Self
 
-import torch
 from pydantic import Field, model_validator
 
-from torchmsvar.devices import widest_float
 from torchmsvar.presets import Settings
 
 Switching = Literal["free", "stationary", "periodic"]
@@ -44,8 +42,3 @@ class SamplerSettings(Settings):
         if self.prior == "paper" and self.states is None:
             raise ValueError("The paper's prior does not choose the number of regimes. Set `states` too")
         return self
-
-    def dtypes(self, device: torch.device) -> tuple[torch.dtype, torch.dtype]:
-        """The dtype of draws and products, and the wider one of factorisations and the filter."""
-        wide = torch.float32 if self.precision == "float32" else widest_float(device)
-        return (wide if self.precision == "float64" else torch.float32), wide

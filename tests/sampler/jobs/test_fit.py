@@ -1,0 +1,249 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchmsvar
+from tests.support import TRUTH, two_regimes
+from torchmsvar import InputError, SamplingError, sample_posterior
+from torchmsvar.distributions import MarkovSwitchingVAR
+from torchmsvar.sampler.data.series import make_series
+from torchmsvar.sampler.jobs.budget import plan_budget, split_chains
+from torchmsvar.sampler.jobs.tuning import fit_pooled
+from torchmsvar.sampler.posterior.labels import align_labels
+from torchmsvar.sampler.settings import SamplerSettings
+from torchmsvar.sampler.sweep import gibbs
+
+SHORT = {"states": 2, "chains": 2, "warmup": 5, "draws": 8}
+BOTH = pytest.mark.parametrize("config", ["paper", "default"])
+
+
+def same(first, second):
+    return all(
+        torch.equal(a, b) for a, b in zip(first.state_dict().values(), second.state_dict().values(), strict=True)
+    )
+
+
+def assert_recovered(posterior, tolerance):
+    for name, truth in TRUTH.items():
+        torch.testing.assert_close(
+            getattr(posterior, name).mean((0, 1)).cpu().float(), truth, atol=tolerance, rtol=0.05
+        )
+
+
+@BOTH
+def test_known_parameters_are_recovered(config, device, dtype):
+    y = two_regimes(40, 100).to(device, dtype)
+    posterior = sample_posterior(y, config=config, states=2, chains=2, warmup=60, draws=40)
+    assert (posterior.coef.shape, posterior.coef.dtype) == ((2, 40, 2, 2, 2), dtype)
+    assert_recovered(posterior, 0.12)
+
+
+@BOTH
+def test_parameters_are_recovered_with_a_fifth_of_the_values_missing(config, device):
+    y = two_regimes(40, 100)
+    y[torch.rand(y.shape) < 0.2] = torch.nan
+    assert_recovered(sample_posterior(y.to(device), config=config, states=2, chains=2, warmup=100, draws=40), 0.17)
+
+
+def test_the_number_of_regimes_comes_from_the_data():
+    short = {"chains": 2, "warmup": 20, "draws": 10}
+    assert sample_posterior(two_regimes(20, 100), **short).initial.shape[-1] == 2
+    assert sample_posterior(torch.randn(20, 100, 2), **short).initial.shape[-1] == 1
+
+
+def test_covariate_coefficients_are_in_the_users_units():
+    x = 50 + 10 * torch.randn(4, 300, 1)
+    posterior = sample_posterior(7 + 0.3 * x + 0.1 * torch.randn(4, 300, 1), covariates=x, **SHORT | {"states": 1})
+    assert posterior.covariate_coef.mean().item() == pytest.approx(0.3, abs=0.005)
+    assert posterior.intercept.mean().item() == pytest.approx(7, abs=0.3)
+
+
+def test_the_pooled_regression_finds_a_faint_effect_that_many_values_share():
+    y = torch.randn(6, 50, 30).double()
+    for step in range(1, 50):
+        y[:, step] += 0.1 * y[:, step - 1]
+    series = make_series(y)
+    pooled = fit_pooled(series.packed(True), series.layout)[0]
+    lag = -pooled[:, 1:31] / pooled[:, 31:].diagonal()[:, None]
+    assert (lag - 0.1 * torch.eye(30)).square().mean().sqrt() < 0.015  # Least squares would miss by 0.06.
+
+
+def test_chains_are_independent():
+    posterior = sample_posterior(torch.randn(3, 40, 2), config="paper", states=1, chains=4, warmup=0, draws=1500)
+    correlation = posterior.intercept[:, :, 0, 0].corrcoef() - torch.eye(4)
+    assert correlation.abs().max() < 4 / math.sqrt(1500)
+
+
+@BOTH
+def test_a_seed_decides_the_fit_and_spares_the_callers_generator(config, device):
+    y = two_regimes().to(device)
+    before = torch.get_rng_state()
+    first = sample_posterior(y, config=config, **SHORT)
+    assert torch.equal(before, torch.get_rng_state())
+    torch.rand(3)
+    assert same(first, sample_posterior(y, config=config, callback=lambda _: torch.rand(1), **SHORT))
+    assert not same(first, sample_posterior(y, config=config, seed=1, **SHORT))
+
+
+def test_reduced_matmul_precision_and_autocast_do_not_change_the_fit(device):
+    y, during = two_regimes().to(device), []
+    plain = sample_posterior(y, config="paper", **SHORT)
+    sweep = gibbs.sweep
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device.type), pytest.MonkeyPatch.context() as patch:
+            patch.setattr(
+                gibbs,
+                "sweep",
+                lambda *a, **k: during.append(torch.backends.cuda.matmul.fp32_precision) or sweep(*a, **k),
+            )
+            assert same(plain, sample_posterior(y, config="paper", **SHORT))
+        assert (set(during), torch.backends.cuda.matmul.fp32_precision) == ({"ieee"}, "tf32")
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+@BOTH
+def test_padding_does_not_leak(config):
+    y, lengths, fits = two_regimes(3, 50), torch.tensor([1, 2, 50]), []
+    for padding in (0.0, 1e30, torch.nan):
+        y[torch.arange(50) >= lengths[:, None]] = padding
+        fits.append(sample_posterior(y, lengths, config=config, **SHORT))
+    assert same(fits[0], fits[1])
+    assert same(fits[0], fits[2])
+
+
+def test_the_traced_likelihood_is_the_sum_over_days_of_unequal_length(device):
+    y, lengths = two_regimes(4, 50).double(), [1, 2, 50, 17]
+    posterior = sample_posterior(y, lengths, config="paper", device=device, **SHORT).cpu()
+    last = {name: getattr(posterior, name)[1, -1] for name in [*TRUTH, "initial"]}
+    days = [
+        MarkovSwitchingVAR(**last, first=d[0], steps=n - 1).log_prob(d[1:n])
+        for d, n in zip(y, lengths, strict=True)
+        if n > 1
+    ]
+    units = (sum(lengths) - len(lengths)) * posterior._scale.log().sum()
+    torch.testing.assert_close(posterior.log_likelihood[1, -1], sum(days) + units)
+
+
+@BOTH
+@pytest.mark.parametrize("precision", ["mixed", "float32"])
+def test_twin_constant_and_outlying_columns_give_a_finite_fit(config, precision, device):
+    y = 10_000 + torch.randn(6, 200, 4)
+    y[..., 1], y[..., 2] = y[..., 0] + 1e-3 * torch.randn(6, 200), 0
+    y[0, 5, 3] += 100
+    posterior = sample_posterior(
+        y.to(device), config=torchmsvar.Config.load(config, sampler={"precision": precision}), **SHORT
+    )
+    assert all(each.isfinite().all() for each in (posterior.coef, posterior.covariance, posterior.regime_probabilities))
+
+
+def test_an_empty_regime_draws_from_its_prior():
+    y = torch.randn(1, 31, 1).double()
+    posterior = sample_posterior(y, config="paper", states=10, chains=8, warmup=50, draws=100)
+    assert posterior.diagnostics.regimes_in_use < 9.5
+    rarest = posterior.covariance[:, :, -1].flatten() / y.var(correction=0)
+    assert rarest.median().item() == pytest.approx(0.42, abs=0.08)  # The median of InverseGamma(3/2, 1/2).
+
+
+def test_permuted_labels_are_aligned():
+    path, labels = torch.tensor([0] * 9 + [1] * 6 + [2] * 3), torch.stack([torch.randperm(3) for _ in range(12)])
+    order, membership = align_labels(labels[:, path], 3)
+    assert torch.equal(order, labels)
+    assert torch.equal(membership.argmax(-1), path)
+
+
+def test_chains_from_different_starts_share_labels_and_pass_the_diagnostics():
+    posterior = sample_posterior(two_regimes(20), config="paper", states=2, chains=6, warmup=80, draws=200)
+    assert (posterior.intercept[:, :, 1, 0] > 3).all()
+    assert posterior.diagnostics.rhat_forecast < 1.05
+    assert posterior.diagnostics.problems() == []
+
+
+def test_frozen_chains_that_disagree_are_reported():
+    with pytest.warns(torchmsvar.ConvergenceWarning) as caught:
+        sample_posterior(torch.randn(4, 60, 30), config="paper", states=8, chains=3, warmup=10, draws=30)
+    assert {str(each.message).split(":")[0] for each in caught} >= {"The chains are frozen", "The chains disagree"}
+
+
+def test_arviz_gets_named_dimensions():
+    posterior = sample_posterior(two_regimes(), **SHORT)
+    coef = posterior.to_arviz(["a", "b"]).posterior["coef"]
+    assert coef.dims == ("chain", "draw", "regime", "value", "lagged_value")
+    np.testing.assert_array_equal(coef.sel(value="a", lagged_value="b"), posterior.coef[..., 0, 1])
+
+
+def test_the_callback_gets_every_sweep():
+    records = []
+    posterior = sample_posterior(two_regimes(), callback=records.append, **SHORT)
+    assert [(record.sweep, record.warmup) for record in records] == [(n, n <= 5) for n in range(1, 14)]
+    torch.testing.assert_close(records[-1].log_likelihood.float(), posterior.log_likelihood[:, -1])
+
+
+def test_stored_draws_keep_to_their_budget_while_traces_keep_every_sweep():
+    posterior = sample_posterior(torch.randn(2, 30, 20), config="paper", storage_mb=0.1, **SHORT | {"draws": 50})
+    assert 0.08e6 < posterior._emission.nbytes < 0.1e6
+    assert posterior.log_likelihood.shape == (2, 55)
+
+
+def test_a_small_memory_budget_splits_the_chains_or_is_refused_at_once():
+    y, groups = torch.randn(4, 50, 40), set()
+    settings = SamplerSettings(prior="paper", states=20, chains=4, warmup=1, draws=1)
+    whole = plan_budget(make_series(y), settings, 20, y.device).estimate_mb
+    tight = torchmsvar.Config(sampler=settings.replace(memory_mb=whole - 1))
+    posterior = sample_posterior(y, config=tight, callback=lambda record: groups.add(record.chains))
+    assert groups == {range(2), range(2, 4)}
+    assert len(posterior.log_likelihood[:, -1].unique()) == 4
+    with pytest.raises(InputError, match=r"Raise sampler.memory_mb"):
+        sample_posterior(y, config=torchmsvar.Config(sampler=settings.replace(memory_mb=1)), callback=pytest.fail)
+
+
+@pytest.mark.parametrize(("chains", "at_once", "ranks"), [(4, 4, 1), (4, 4, 2), (5, 2, 2), (1, 1, 3), (7, 3, 1)])
+def test_every_chain_is_in_one_group_that_fits(chains, at_once, ranks):
+    groups = split_chains(chains, at_once, ranks)
+    assert [chain for group in groups for chain in group] == list(range(chains))
+    assert max(map(len, groups)) <= at_once
+    assert len(groups) >= min(chains, ranks)
+
+
+def test_a_numerical_failure_is_an_error_that_names_the_sweep(monkeypatch):
+    real = gibbs.log_likelihood
+    factors = iter([1.0, torch.nan] + [1.0] * 99)
+    monkeypatch.setattr(gibbs, "log_likelihood", lambda *arguments: real(*arguments) * next(factors))
+    with pytest.raises(SamplingError, match="Chain 1 failed numerically at sweep 2"):
+        sample_posterior(two_regimes(), config="paper", **SHORT)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"y": torch.zeros(5, 2)}, r"use y\[None\]"),
+        ({"y": "text"}, "must be a tensor"),
+        ({"y": torch.tensor([[[0.0, torch.nan]] * 5])}, r"Column \[1\] of y is never observed"),
+        ({"y": torch.full((1, 5, 1), torch.inf)}, r"infinite at \[0, 0, 0\]"),
+        ({"lengths": [9, 1]}, "from 0 to 5"),
+        ({"lengths": [1, 1]}, "No sequence has two steps"),
+        ({"covariates": torch.zeros(2, 4, 1)}, r"must be \[2, 5, covariate\]"),
+        ({"states": 0}, "'states' cannot be 0"),
+        ({"device": "cuda:99"}, "not available"),
+        ({"dtype": torch.float16}, "float32 or torch.float64"),
+        ({"config": "papre"}, "neither a settings file nor a preset"),
+        ({"resume": True}, "needs the checkpoint folder"),
+        ({"distributed": True}, "needs a process group"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        sample_posterior(**{"y": torch.randn(2, 5, 2)} | arguments)
+
+
+def test_on_a_long_line_the_pooled_regression_keeps_the_nearest_regressors(monkeypatch):
+    monkeypatch.setattr("torchmsvar.sampler.priors.pooled._NEAREST", 7)
+    series = make_series(torch.randn(6, 100, 20).double().cumsum(-1))
+    pooled = fit_pooled(series.packed(True), series.layout)[0]
+    apart = (torch.arange(20)[:, None] - torch.arange(20)).abs()
+    assert not pooled[4:-4, 1:][apart.repeat(1, 2)[4:-4] > 2].any()
+    white = series.packed(True).rows @ pooled.T
+    torch.testing.assert_close(white.T.cov(), torch.eye(20).double(), atol=0.2, rtol=0)

@@ -1,0 +1,1 @@
+"""From what is seen of a route to samples of the rest."""

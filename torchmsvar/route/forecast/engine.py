@@ -1,0 +1,139 @@
+"""Forecasting in tensors: windows of partly seen runs in, joint samples in seconds and passengers out."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from torchmsvar.devices import dtypes
+from torchmsvar.errors import InputError
+from torchmsvar.forecasting.draws import Draws, advance
+from torchmsvar.forecasting.particles import Evidence, Samples, particles_per_draw, sample_sequences
+from torchmsvar.route.encoder import Encoded, Encoder
+from torchmsvar.sampler.posterior.posterior import Posterior
+from torchmsvar.transit.runs.batch import RunBatch
+
+_HIGHEST_BOUND = 2.75
+_MOST_SAMPLED_VALUES = 2**28
+
+
+class Window(NamedTuple):
+    """Consecutive runs to sample jointly, and all that the earlier runs contribute."""
+
+    runs: Encoded
+    previous: Float[Tensor, "*batch dim"]
+    """The scores of the run before, or NaN."""
+    chances: list[Float[Tensor, "draw *batch state"]]
+    """For each part, P(regime of the first run) before it is seen."""
+
+
+def stack_windows(windows: Sequence[Window]) -> Window:
+    """A batch of windows, padded with runs of which nothing is seen."""
+    fields = zip(*(window.runs for window in windows), strict=True)
+    fillers = Encoded(torch.nan, 0, torch.nan, 1, torch.nan, 0, 0, torch.nan)  # type: ignore[arg-type]
+    return Window(
+        Encoded(*(pad_sequence(list(f), True, filler) for f, filler in zip(fields, fillers, strict=True))),  # type: ignore[arg-type]
+        torch.stack([window.previous for window in windows]),
+        [torch.stack(part, 1) for part in zip(*(window.chances for window in windows), strict=True)],
+    )
+
+
+class Engine:
+    """What a model prepares once for all its forecasts."""
+
+    def __init__(self, encoder: Encoder, posteriors: Sequence[Posterior]) -> None:
+        self.encoder, self.line, self.config = encoder, encoder.line, encoder.config
+        self.device, dtype = posteriors[0].initial.device, posteriors[0].initial.dtype
+        wide = torch.promote_types(dtype, dtypes(self.config.sampler.precision, self.device)[1])
+        self.draws = [Draws.of(posterior, self.config.forecast.draws, wide) for posterior in posteriors]
+        self.columns = [(part.values.to(self.device), part.covariates.to(self.device)) for part in encoder.parts()]
+
+    def from_day_start(self, runs: Encoded) -> Window:
+        """Batched runs, with nothing before them."""
+        chances = [draws.initial[:, None].expand(-1, len(runs.scores), -1) for draws in self.draws]
+        return Window(runs, torch.full_like(runs.scores[:, 0], torch.nan), chances)
+
+    def windows_per_piece(self, samples: int) -> int:
+        """How many windows to sample at once: what stays near a CPU's cache, or fills a GPU."""
+        count, states, dim, _ = self.draws[0].emission.shape
+        values = count * particles_per_draw(samples, count, self.config.forecast.oversample) * states * dim
+        return max(1, (2**20 if self.device.type == "cpu" else 2**26) // values)
+
+    def sample(self, window: Window, samples: int, most_holes: Sequence[Sequence[int]] | None = None) -> Samples:
+        """Sample a batch of windows. Seen values come back as the model would have landed on them."""
+        runs, transform = window.runs, self.encoder.transform
+        if not 1 <= samples * runs.scores.numel() <= _MOST_SAMPLED_VALUES:
+            most = _MOST_SAMPLED_VALUES // max(1, runs.scores.numel())
+            raise InputError(f"samples cannot be {samples}. For this many buses and stops, ask for 1 to {most:,}.")
+        # A wait far beyond anything in training would, as a score, distort the rest of the run.
+        lower = transform.score_range(runs.waited)[1].clamp(max=_HIGHEST_BOUND)
+        scores, results = runs.scores.new_empty(1 + samples, *runs.scores.shape), []
+        for part, (draws, (values, covariates)) in enumerate(zip(self.draws, self.columns, strict=True)):
+            evidence = Evidence(
+                runs.scores[..., values],
+                ((lower - runs.usual) / runs.spread)[..., values],
+                runs.covariates[..., covariates],
+                runs.period,
+                window.previous[..., values],
+                window.chances[part],
+            )
+            holes = evidence.most_holes() if most_holes is None else most_holes[part]
+            results.append(sample_sequences(draws, evidence, holes, samples, self.config.forecast.oversample))
+            scores[1:].index_copy_(-1, values, results[-1].values)
+        scores.mul_(runs.spread).add_(runs.usual)[0] = lower  # The bound is decoded along with the samples.
+        decoded = transform.decode(scores, runs.values)
+        beyond_bound = (runs.waited - decoded[0]).clamp(min=0).nan_to_num(0.0)
+        return Samples(
+            decoded[1:].add_(beyond_bound).clamp_(min=runs.waited.nan_to_num(0.0)),
+            results[0].regime_probabilities,
+            torch.stack([result.effective_samples for result in results]).amin(0),
+        )
+
+
+class DayFilter:
+    """What a day's earlier runs leave behind: their scores, and the regime filter after each.
+
+    Each call redoes only the runs from the first that has changed, so late and corrected records
+    need no care of their own.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        nothing = engine.draws[0].emission.new_empty(0, len(engine.line.value_names))
+        self._inputs: Tensor | None = None
+        self._surprise, self._scores = nothing, nothing
+        self._chances = [draws.initial.to(draws.wide_emission.dtype)[None] for draws in engine.draws]
+
+    def window(
+        self,
+        day: RunBatch,
+        start: int,
+        stop: int,
+        waited: Float[Tensor, " run"] | None = None,
+        link: Int[Tensor, " run"] | None = None,
+    ) -> Window:
+        """Runs `start` to `stop` of a day. No bus before `start` may be on the road."""
+        inputs = torch.cat([day.values, day.extras, day.clock[:, None], day.vehicle[:, None]], -1)[:start]
+        inputs = inputs.nan_to_num(torch.inf)
+        old = inputs[:0] if self._inputs is None else self._inputs[:start]
+        done = int((old == inputs[: len(old)]).all(-1).cumprod(0).sum())
+        runs = self.engine.encoder(day, waited, link, earlier=self._surprise[:done])
+        if done < start:
+            self._filter(runs.cut(slice(start - done)), done)
+            self._inputs = inputs
+        chances = [each[start] for each in self._chances]
+        return Window(runs.cut(slice(start - done, stop - done)), self._before(start), chances)
+
+    def _before(self, run: int) -> Float[Tensor, " dim"]:
+        return self._scores[run - 1] if run else self._scores.new_full(self._scores.shape[1:], torch.nan)
+
+    def _filter(self, new: Encoded, done: int) -> None:
+        for part, (draws, (values, covariates)) in enumerate(zip(self.engine.draws, self.engine.columns, strict=True)):
+            kept = self._chances[part][: done + 1]
+            steps = self._before(done)[values], new.scores[:, values], new.covariates[:, covariates], new.period
+            self._chances[part] = torch.cat([kept, advance(draws, kept[-1], *steps)])
+        self._surprise = torch.cat([self._surprise[:done], new.surprise])
+        self._scores = torch.cat([self._scores[:done], new.scores])

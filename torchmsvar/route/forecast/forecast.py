@@ -1,0 +1,213 @@
+"""A forecast: joint samples for every bus, and the questions that they answer."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from torchmsvar.devices import reproducible
+from torchmsvar.errors import InputError
+from torchmsvar.route.forecast.engine import DayFilter, Engine
+from torchmsvar.route.forecast.scene import Outlook, is_stale, look_ahead, planned_runs, set_scenes
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.records.gtfs_realtime import TripForecast, trip_updates
+from torchmsvar.transit.records.stops import stop_positions
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+
+Stop = str | int
+
+_STATISTICS = ("mean", "q05", "q50", "q95")
+
+
+class Forecast:
+    """What the buses of one route have still to do. A stop is named by its id, or by its position as an int.
+
+    Attributes:
+        at: the forecast's moment, in the records' clock.
+        effective_samples: how many independent samples the samples are worth, allowing for repeats.
+        faults: what was dropped or repaired in the records.
+    """
+
+    def __init__(self, at: pd.Timestamp, outlook: Outlook, stale: Runs, faults: Faults) -> None:
+        self.at, self.effective_samples, self.faults = at, outlook.effective_samples, tuple(faults)
+        self._line, self._outlook, self._stale = outlook.line, outlook, stale
+        self._runs, self._seconds, self._loads = outlook.runs, outlook.seconds, outlook.loads
+        self._ahead = outlook.ahead
+
+    def __len__(self) -> int:
+        """The number of buses."""
+        return len(self._runs)
+
+    def __repr__(self) -> str:
+        moving, waiting = int(self._outlook.started.sum()), int((~self._outlook.started).sum())
+        parts = [f"{moving} bus{'es' * (moving != 1)} on the road" if moving else "no bus is on the road"]
+        parts += [f"{waiting} planned"] * bool(waiting) + [f"{len(self._stale)} stale"] * bool(len(self._stale))
+        worth = f" {len(self._seconds)} samples, worth {self.effective_samples:.0f}." if len(self) else ""
+        return f"Route {self._line.name} at {self.at}: {', '.join(parts)}.{worth}"
+
+    @property
+    def stale(self) -> pd.DataFrame:
+        """The buses that went silent before their last stop, and where and when they were last seen."""
+        runs = self._stale
+        last_seen = clock.from_seconds(runs.last_time, self.at.tz)
+        return pd.DataFrame(self._keys(runs, np.arange(len(runs)), runs.reached) | {"last_seen": last_seen})
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per bus and stop ahead: the arrival, the link that ends there, and the load on leaving."""
+        bus, stop = self._ahead.nonzero()
+        arrival = self._seconds[:, bus, stop]
+        link = arrival - np.where(stop > 0, self._seconds[:, bus, stop - 1], np.nan)
+        columns = {name: self._times(values) for name, values in _summary("arrival", arrival).items()}
+        columns |= _summary("link_seconds", link) | _summary("load", self._loads[:, bus, stop])
+        return pd.DataFrame(self._keys(self._runs, bus, stop) | columns)
+
+    def samples_frame(self) -> pd.DataFrame:
+        """A row per bus, stop ahead and sample. Samples have equal weight, and are joint across buses."""
+        (bus, stop), count = self._ahead.nonzero(), len(self._seconds)
+        columns = {
+            "sample": np.tile(np.arange(count), len(bus)),
+            "arrival_time": self._times(self._seconds[:, bus, stop].T.ravel()),
+            col.LOAD: self._loads[:, bus, stop].T.ravel().astype(float),
+        }
+        return pd.DataFrame(self._keys(self._runs, bus.repeat(count), stop.repeat(count)) | columns)
+
+    def travel_time(self, origin: Stop, destination: Stop) -> pd.DataFrame:
+        """Seconds between two stops, for each bus that has yet to reach the second."""
+        start = self._position(origin)
+        end = self._position(destination, after=start)
+        seconds = self._seconds[..., end] - self._seconds[..., start]
+        return self._per_bus(_summary("seconds", seconds), self._ahead[:, end])
+
+    def arrival_probability(self, stop: Stop, by: clock.Moment) -> pd.DataFrame:
+        """The chance that each bus that has yet to reach a stop does so by a given time."""
+        position = self._position(stop)
+        limit = (clock.in_zone(clock.read_moment(by, "by"), self.at.tz) - self.at).total_seconds()
+        return self._per_bus(
+            {"probability": (self._seconds[..., position] <= limit).mean(axis=0)}, self._ahead[:, position]
+        )
+
+    def crowding_probability(self, capacity: float, stop: Stop | None = None) -> pd.DataFrame:
+        """The chance that each bus's load passes `capacity` on leaving a stop, or by default any stop ahead."""
+        if not self._line.has_loads:
+            raise InputError("This model was fitted without loads. Fit it on records that have them.")
+        asked = self._ahead if stop is None else self._ahead & (np.arange(self._ahead.shape[1]) == self._position(stop))
+        return self._per_bus(
+            {"probability": ((self._loads > capacity) & asked).any(axis=-1).mean(axis=0)}, asked.any(axis=1)
+        )
+
+    def bunching_probability(self, within_seconds: float = 120.0) -> pd.DataFrame:
+        """The chance that each bus comes this close to the one before it, or passes it, at some stop ahead."""
+        gap = np.diff(self._seconds, axis=1, prepend=np.nan)
+        counted = self._ahead | np.roll(self._ahead, 1, axis=0)
+        closest, widest = (np.where(counted & ~np.isnan(gap), sign * gap, np.inf).min(axis=-1) for sign in (1, -1))
+        bunched = (closest <= within_seconds) & (widest <= within_seconds)
+        columns = {"leader_trip_id": np.roll(self._runs.trip, 1), "probability": bunched.mean(axis=0)}
+        return self._per_bus(columns, np.arange(len(self)) > 0)
+
+    def regime_probabilities(self) -> pd.DataFrame:
+        """Each bus's chance of being in each regime, in the columns `regime_0`, `regime_1` and so on."""
+        columns = {f"regime_{regime}": shares.astype(float) for regime, shares in enumerate(self._outlook.regimes.T)}
+        return self._per_bus(columns, np.ones(len(self), bool))
+
+    def to_gtfs_realtime(self, capacity: float | None = None) -> Any:
+        """A GTFS-realtime `FeedMessage` of TripUpdates. Occupancy is set only if `capacity` is given.
+
+        Times are medians, and `uncertainty` is the full width of the 90 % interval.
+        """
+        return trip_updates(self._trips(), self.at, capacity)
+
+    def _trips(self) -> list[TripForecast]:
+        now, line, runs = clock.moment_seconds(self.at), self._line, self._runs
+        _, low, middle, high = _summary("", self._seconds).values()
+        load = _summary("", self._loads)["_q50"]
+        return [
+            TripForecast(
+                line.route,
+                line.direction,
+                runs.date[bus],
+                runs.trip[bus],
+                runs.gtfs_trip[bus],
+                runs.vehicle[bus],
+                np.array(line.stops, object)[ahead],
+                np.array(line.gtfs_sequence)[ahead],
+                now + middle[bus, ahead],
+                (high - low)[bus, ahead],
+                load[bus, ahead],
+            )
+            for bus, ahead in enumerate(self._ahead)
+        ]
+
+    def _position(self, stop: Stop, after: int = -1) -> int:
+        stops = self._line.stops
+        options = stop_positions([stop], stops)[0] if isinstance(stop, str) else np.array([stop - 1])
+        if not len(options := options[(options > after) & (options < len(stops))]):
+            raise InputError(
+                f"Route {self._line.name} has no stop {stop!r}{f' after position {after + 1}' * (after >= 0)}. "
+                f"Give an id as text, or a position from 1 to {len(stops)}."
+            )
+        return int(options[0])
+
+    def _times(self, seconds: Float[np.ndarray, " row"]) -> pd.DatetimeIndex:
+        return pd.TimedeltaIndex((seconds * 1e3).round().astype("timedelta64[ms]")) + self.at.as_unit("us")
+
+    def _keys(self, runs: Runs, bus: Int[np.ndarray, " row"], stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
+        names = {col.DATE: (runs.date, bus), col.TRIP: (runs.trip, bus), col.STOP: (self._line.stops, stop)}
+        return {name: pd.array(text, "str").take(index) for name, (text, index) in names.items()} | {
+            "stop_position": stop + 1
+        }
+
+    def _per_bus(self, columns: dict[str, Any], wanted: Any) -> pd.DataFrame:
+        keys = {col.DATE: pd.array(self._runs.date, "str"), col.TRIP: pd.array(self._runs.trip, "str")}
+        return pd.DataFrame(keys | columns)[wanted].reset_index(drop=True)
+
+
+def outlook_of(forecast: Forecast) -> Outlook:
+    """The samples behind a forecast, for the other layers."""
+    return forecast._outlook  # noqa: SLF001
+
+
+def make_forecast(
+    engine: Engine,
+    seen: Runs,
+    at: pd.Timestamp,
+    planned: Mapping[str, pd.Timestamp],
+    samples: int,
+    seed: int | None,
+    filters: dict[str, DayFilter],
+    faults: Faults,
+) -> Forecast:
+    """Forecast the runs that are under way at a moment, and those that are about to be."""
+    if samples < 1:
+        raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
+    now = clock.moment_seconds(at)
+    scenes = list(set_scenes(engine, seen, planned_runs(planned, seen, at, engine), now, filters, faults))
+    with reproducible(seed, engine.device):
+        outlooks = look_ahead(engine, scenes, [now] * len(scenes), samples) if scenes else []
+    nothing = np.empty((samples, 0, len(engine.line.stops)))
+    regimes = np.empty((0, engine.draws[0].initial.shape[-1]))
+    outlook = _join(
+        [Outlook(engine.line, seen[:0], np.empty(0, bool), nothing, nothing, regimes, float(samples)), *outlooks]
+    )
+    stale = seen[is_stale(seen, now, engine) & (seen.last_time > now - 86_400)]
+    return Forecast(at, outlook, engine.line.in_order(stale), faults)
+
+
+def _join(outlooks: Sequence[Outlook]) -> Outlook:
+    lines, runs, started, seconds, loads, regimes, effective = zip(*outlooks, strict=True)
+    by_bus = np.concatenate(started), np.concatenate(seconds, 1), np.concatenate(loads, 1), np.concatenate(regimes)
+    return Outlook(lines[0], Runs.join(runs), *by_bus, min(effective))
+
+
+def _summary(prefix: str, samples: Float[np.ndarray, "sample *rest"]) -> dict[str, np.ndarray]:
+    """The mean and quantiles. One sort of contiguous rows is several times faster than `np.quantile`."""
+    ranked = np.sort(np.ascontiguousarray(np.moveaxis(samples, 0, -1), float))
+    values = [ranked.mean(axis=-1)]
+    for level in (0.05, 0.5, 0.95):
+        below, fraction = divmod(level * (len(samples) - 1), 1)
+        low, high = ranked[..., int(below)], ranked[..., min(int(below) + 1, len(samples) - 1)]
+        values.append(low + fraction * (high - low))
+    return {f"{prefix}_{name}": value for name, value in zip(_STATISTICS, values, strict=True)}

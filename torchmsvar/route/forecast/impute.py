@@ -1,0 +1,97 @@
+"""Filling the gaps in recorded runs."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchmsvar.devices import reproducible
+from torchmsvar.errors import InputError
+from torchmsvar.route.forecast.bridging import bridge_loads, neighbours
+from torchmsvar.route.forecast.engine import DayFilter, Engine, stack_windows
+from torchmsvar.route.reading import line_visits
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.runs.batch import day_tensors
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.clock import from_seconds
+from torchmsvar.transit.tables.sources import Data
+
+_RUNS_AT_ONCE = 4
+_KEPT_SHARE = 0.15
+_LEVELS = (0.5, 0.05, 0.95)
+
+
+def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int, faults: Faults) -> pd.DataFrame:
+    """A row for every stop of every run, with the medians and intervals of what was missing."""
+    line = engine.line
+    table = line_visits(visits, line, engine.config, faults, required=True)
+    runs = line.in_order(line.lay_out(table, faults, finished=True))
+    if not len(runs):
+        raise InputError(f"{name_of(visits)} has no run on the model's stops. Check the file and the route.")
+    with reproducible(seed, engine.device):
+        filled = [piece for day in runs.days() for piece in _fill_day(engine, day, samples, faults)]
+    times, loads = (np.concatenate(quantiles, axis=1) for quantiles in zip(*filled, strict=True))
+
+    position = np.arange(len(line.stops))
+    run, stop = (ends | ((position >= runs.first[:, None]) & (position <= runs.reached[:, None]))).nonzero()
+    names = {col.VEHICLE: runs.vehicle[run], col.ROUTE: line.route, col.DIRECTION: line.direction}
+    columns: dict[str, Any] = {col.DATE: runs.date[run], col.TRIP: runs.trip[run], col.SEQUENCE: stop + 1}
+    columns |= {col.STOP: np.array(line.stops)[stop], "stop_position": stop + 1}
+    columns |= {name: values for name, values in names.items() if name in table}
+    median, low, high = (from_seconds(each[run, stop], table[col.TIME].dt.tz) for each in times)
+    columns |= {
+        col.TIME: median,
+        "arrival_imputed": np.isnan(runs.times[run, stop]),
+        "arrival_q05": low,
+        "arrival_q95": high,
+    }
+    if line.has_loads:
+        median, low, high = loads[:, run, stop]
+        flag = np.isnan(runs.loads[run, stop]) & ~np.isnan(median)
+        columns |= {col.LOAD: median, "load_imputed": flag, "load_q05": low, "load_q95": high}
+    return pd.DataFrame(columns)
+
+
+def _fill_day(engine: Engine, day: Runs, samples: int, faults: Faults) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Quantiles [level, run, stop] of times and loads. A few runs are sampled at once, between their neighbours."""
+    line, earlier = engine.line, DayFilter(engine)
+    tensors = day_tensors(line, day, faults)
+    for first in range(0, len(day), _RUNS_AT_ONCE):
+        runs, start = day[first : first + _RUNS_AT_ONCE], max(0, first - 1)
+        times, loads = (np.tile(known, (len(_LEVELS), 1, 1)) for known in (runs.times, runs.loads))
+        if np.isnan(runs.times).any() or (line.has_loads and np.isnan(runs.loads[:, :-1]).any()):
+            window = stack_windows([earlier.window(tensors, start, first + _RUNS_AT_ONCE + 1)])
+            drawn = engine.sample(window, samples).values[:, 0, first - start :][:, : len(runs)].cpu().double()
+            filled = _fill_times(drawn[..., line.seconds], torch.from_numpy(runs.times))
+            times = np.where(np.isnan(times), filled, times)
+            if line.has_loads:
+                filled = _fill_loads(drawn[..., line.loads], torch.from_numpy(runs.loads[:, :-1]))
+                loads[..., :-1] = np.where(np.isnan(loads[..., :-1]), filled, loads[..., :-1])
+        yield times, loads
+
+
+def _fill_times(links: Float[Tensor, "sample run link"], known: Float[Tensor, "run stop"]) -> np.ndarray:
+    """Stretch each sample to fit its gap, trusting the samples that need it least."""
+    elapsed = torch.nn.functional.pad((links + 1e-3).cumsum(-1), (1, 0))
+    before, after = neighbours(~known.isnan())
+    before, after = before.where(before >= 0, after), after.where(after < known.shape[-1], before)
+    start, end = (elapsed.gather(-1, index.expand_as(elapsed)) for index in (before, after))
+    gap = known.gather(-1, after) - known.gather(-1, before)
+    stretch = (gap / (end - start)).where(after > before, 1)
+    return _quantiles(known.gather(-1, before) + stretch * (elapsed - start), (gap - (end - start)).abs())
+
+
+def _fill_loads(landed: Float[Tensor, "sample run link"], known: Float[Tensor, "run link"]) -> np.ndarray:
+    loads, misfit = bridge_loads(landed, known)
+    return _quantiles(loads, misfit.abs()).round(3)
+
+
+def _quantiles(values: Float[Tensor, "sample run place"], misfit: Float[Tensor, "sample run place"]) -> np.ndarray:
+    best = misfit.argsort(dim=0, stable=True)[: max(1, round(_KEPT_SHARE * len(values)))]
+    return np.quantile(values.gather(0, best).numpy(), _LEVELS, axis=0, method="weibull")  # Unbiased in coverage.

@@ -1,0 +1,180 @@
+"""Forecasts from stop visits that arrive one at a time."""
+
+import zoneinfo
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.errors import InputError
+from torchmsvar.route.forecast.engine import DayFilter, Engine
+from torchmsvar.route.forecast.forecast import Forecast, make_forecast
+from torchmsvar.route.forecast.scene import runs_as_of
+from torchmsvar.route.reading import line_visits, read_plan, zone_at
+from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.limits import LIMITS, check_limit
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import id_key, tidy
+from torchmsvar.transit.tables.dates import to_seconds
+
+Event = Mapping[str, Any]
+
+_DAYS_KEPT = 3
+_EVENTS_PER_STOP = 4 * _DAYS_KEPT
+_FAR_AHEAD_SECONDS = 7 * 86_400
+_FATAL = (Kind.NO_KEY, Kind.UNREADABLE)
+
+
+class _Trip(NamedTuple):
+    """All that was sent under one trip id, which may recur from day to day."""
+
+    events: list[Event]
+    visits: pd.DataFrame
+    """Indexed by position in `events`."""
+    runs: Runs
+    latest: float
+
+
+class LiveForecaster:
+    """Takes one route's stop visits in any order, and forecasts as `RouteModel.forecast` would from the same rows.
+
+    A repeated visit changes nothing, and a visit sent again with other values corrects the first.
+    The three service days last heard of are kept. After a restart, send the day's events again.
+    """
+
+    def __init__(self, engine: Callable[[], Engine]) -> None:
+        self._engine, self._line, self._config = engine, engine().line, engine().config
+        self._trips: dict[str, _Trip] = {}
+        self._days: dict[str, set[str]] = {}
+        self._filters: dict[str, DayFilter] = {}
+        self._planned: dict[str, pd.Timestamp] = {}
+        self._newest: _Trip | None = None
+        blank = pd.DataFrame(columns=[col.TRIP, col.STOP, col.TIME])
+        self._no_runs = self._line.lay_out(self._read(blank, Faults()), Faults())
+
+    @property
+    def latest(self) -> pd.Timestamp | None:
+        """The newest time in the trips that are kept, or None before the first event."""
+        return None if self._newest is None else self._newest.visits[col.TIME].array.max()
+
+    def update(self, events: Event | Iterable[Event] | pd.DataFrame) -> bool:
+        """Take one stop visit or several, with the columns that `read_visits` takes.
+
+        Returns whether anything changed. Visits of other routes are ignored. If any event cannot be
+        read, `InputError` is raised and none is taken.
+        """
+        rows = events.to_dict("records") if isinstance(events, pd.DataFrame) else events
+        by_trip: dict[str, list[Event]] = {}
+        for row in [rows] if isinstance(rows, Mapping) else rows:
+            name, event = self._named(row)
+            by_trip.setdefault(name, []).append(event)
+        revised = {trip: new for trip, more in by_trip.items() if (new := self._with(trip, more)) is not None}
+        for date in {date for trip in revised.values() for date in trip.runs.date}:
+            check_limit(
+                "runs of a route in a day", len(self._days.get(date, set()) | set(revised)), f"The feed on {date}"
+            )
+        for name, trip in sorted(revised.items(), key=lambda item: item[1].latest):
+            self._keep(name, trip)
+        while len(self._days) > _DAYS_KEPT:
+            self._forget(next(iter(self._days)))
+        self._newest = self._find_newest()
+        return bool(revised)
+
+    def plan(self, departures: Mapping[str, clock.Moment]) -> None:
+        """Add or change planned departure times, by trip. A plan lapses when its bus is seen, or is long overdue."""
+        for trip, time in read_plan(departures).items():
+            if self._newest is not None:
+                clock.in_zone(time, self._newest.visits[col.TIME].dt.tz)  # Refuse now what would fail every forecast.
+            self._planned.pop(trip, None)
+            self._planned[trip] = time
+        self._planned = dict(list(self._planned.items())[-LIMITS["runs of a route in a day"][0] :])
+
+    def forecast(self, at: clock.Moment | None = None, *, samples: int = 500, seed: int | None = 0) -> Forecast:
+        """Forecast from the visits at or before `at`, which by default is `latest`."""
+        if at is None and self._newest is None:
+            raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
+        moment = clock.read_moment(self.latest if at is None else at, "at")
+        named = self._config.data.timezone
+        zone = (
+            zone_at(self._newest.visits, moment) if self._newest else zoneinfo.ZoneInfo(named) if named else moment.tz
+        )
+        moment = clock.in_zone(moment, zone)
+        now = clock.moment_seconds(moment)
+        known = [
+            trip.runs if trip.latest <= now else runs_as_of(trip.visits, self._line, now, Faults())
+            for trip in self._trips.values()
+        ]
+        seen = Runs.join([self._no_runs, *known])
+        return make_forecast(self._engine(), seen, moment, self._planned, samples, seed, self._filters, Faults())
+
+    def _find_newest(self) -> _Trip | None:
+        """A mistyped year must not hold the clock, so a trip far ahead of the one last heard from does not count."""
+        timed = [trip for trip in self._trips.values() if trip.latest > 0]
+        credible = (trip for trip in timed if trip.latest <= timed[-1].latest + _FAR_AHEAD_SECONDS)
+        return max(credible, key=lambda trip: trip.latest, default=None)
+
+    def _read(self, table: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+        return line_visits(table, self._line, self._config, faults, required=False)
+
+    def _named(self, row: Any) -> tuple[str, Event]:
+        """An event's trip, and the event under our column names."""
+        if not isinstance(row, Mapping):
+            raise InputError(f"An event must map column names to values, not be a {type(row).__name__}.")
+        values = list(row.values())
+        found = col.match_columns(row, self._config.data.columns, self._config.model.covariates)
+        event = {name: values[index] for name, index in found.items() if tidy(values[index])}
+        if nested := [name for name, value in event.items() if isinstance(value, list | dict)]:
+            raise InputError(f"The event's '{nested[0]}' holds several values. Give one.")
+        for needed in ([col.TRIP], [col.STOP], [col.TIME, col.DEPARTURE, col.SEQUENCE]):
+            if not event.keys() & needed:
+                raise InputError(f"The event has no '{needed[0]}'. Send it again with one.")
+        return id_key(tidy(event[col.TRIP])), {col.TIME: None} | event
+
+    def _with(self, name: str, more: list[Event]) -> _Trip | None:
+        """The trip with more events, or None if they add nothing."""
+        old = self._trips[name].events if name in self._trips else []
+        trip = self._trip_of([*old, *more][-_EVENTS_PER_STOP * len(self._line.stops) :])
+        return None if _counting(trip) == (_counting(self._trips[name]) if old else []) else trip
+
+    def _trip_of(self, events: list[Event]) -> _Trip:
+        faults = Faults()
+        try:
+            visits = self._read(pd.DataFrame(events, dtype=object), faults)
+        except InputError as error:
+            raise InputError(f"Among the events of trip {events[-1][col.TRIP]}: {error}") from error
+        for fault in faults:
+            if fault.kind in (kind.value[0] for kind in _FATAL):
+                raise InputError(f"Trip {events[-1][col.TRIP]} has {fault.kind}: {fault.example}. Mend the event.")
+        newest, zoned = self._newest, visits[col.TIME].dt.tz is not None
+        if newest and visits[col.TIME].notna().any() and zoned != (newest.visits[col.TIME].dt.tz is not None):
+            raise InputError("Some events have a UTC offset and some do not. Give the agency's zone with --timezone.")
+        kept = np.sort(visits.index)
+        visits.index = pd.Index(np.searchsorted(kept, visits.index))
+        runs = self._line.lay_out(visits, faults)
+        latest = float(np.nan_to_num(to_seconds(visits[col.TIME]), nan=-np.inf).max(initial=-np.inf))
+        return _Trip([events[index] for index in kept], visits, runs, latest)
+
+    def _keep(self, name: str, trip: _Trip) -> None:
+        self._trips.pop(name, None)
+        self._trips[name] = trip
+        dates = list(trip.visits[col.DATE].array.categories[np.unique(trip.visits[col.DATE].array.codes)])
+        for date in dates:
+            self._days.setdefault(date, set()).add(name)
+        self._days[dates[-1]] = self._days.pop(dates[-1])
+
+    def _forget(self, date: str) -> None:
+        for name in self._days.pop(date) & self._trips.keys():
+            trip = self._trips[name]
+            if others := sorted(trip.visits.index[trip.visits[col.DATE] != date]):
+                self._trips[name] = self._trip_of([trip.events[index] for index in others])
+            else:
+                del self._trips[name]
+        self._filters = {day: kept for day, kept in self._filters.items() if day in self._days}
+
+
+def _counting(trip: _Trip) -> list[Event]:
+    """The events in order along the run, which for repeats of one visit is the order in which they came."""
+    return [trip.events[index] for index in trip.visits.index]

@@ -1,0 +1,1 @@
+"""Running chains to the end."""

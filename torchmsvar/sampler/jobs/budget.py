@@ -1,0 +1,78 @@
+"""How much memory a fit needs, and how to split it to stay within the budget."""
+
+import math
+from typing import NamedTuple
+
+import psutil
+import torch
+
+from torchmsvar.devices import dtypes
+from torchmsvar.errors import InputError
+from torchmsvar.sampler.data.series import Series
+from torchmsvar.sampler.priors.pooled import PIECE_BYTES
+from torchmsvar.sampler.settings import SamplerSettings
+from torchmsvar.sampler.sweep.blocks import block_shape
+from torchmsvar.sampler.sweep.emission import piece_bytes
+from torchmsvar.sampler.sweep.missing import AT_ONCE
+
+_MB = 1e6
+
+
+class Budget(NamedTuple):
+    """What fits. The estimate covers the sampler's tensors, not Python and torch themselves."""
+
+    chains_at_once: int
+    stored_draws: int
+    estimate_mb: float
+
+
+def plan_budget(series: Series, settings: SamplerSettings, states: int, device: torch.device) -> Budget:
+    """Size the work from shapes alone, and refuse what cannot fit even one chain at a time."""
+    size, wide = (dtype.itemsize for dtype in dtypes(settings.precision, device))
+    sequences, steps, dim = series.values.shape
+    width = 1 + series.covariates.shape[-1] + dim * (1 + settings.lag)
+    rows = int((series.lengths - 1).clamp(min=0).sum())
+    holey = int(series.values.isnan().any(-1).sum())
+    blocks, block = block_shape(rows, states)
+
+    draw = states * (dim * width + states + series.periods + 1) * size + rows
+    stored = min(settings.draws, max(1, int(settings.storage_mb * _MB) // (settings.chains * draw)))
+    per_chain = (
+        blocks * (block + width) * width * size
+        + states * width * (width * (size + 2 * wide) + 4 * dim * size)
+        + 2 * rows * dim * size
+        + sequences * steps * states * wide * (8 + 4 * states * (settings.ffbs == "scan"))
+        + (4 * rows * width * size + 5 * holey * AT_ONCE**2 * wide if holey else 0)
+    )
+    # Stored draws exist up to three times over while they are joined or written.
+    fixed = 3 * settings.chains * stored * draw + 5 * sequences * steps * width * 8 + 2 * piece_bytes(device)
+    fixed += 8 * max(PIECE_BYTES, 8 * width**2) * (settings.prior == "pooled")
+
+    need, free = (fixed + per_chain) / _MB, _free_mb(device)
+    if need > settings.memory_mb:
+        raise InputError(
+            f"This fit needs about {need:,.0f} MB even one chain at a time, over the budget of "
+            f"{settings.memory_mb:,.0f} MB. Raise sampler.memory_mb, or use fewer regimes or less data."
+        )
+    at_once = min(settings.chains, int((settings.memory_mb * _MB - fixed) // per_chain))
+    estimate = (fixed + at_once * per_chain) / _MB
+    # The split depends on the setting alone, since it decides the random streams.
+    if estimate > free:
+        raise InputError(
+            f"This fit needs about {estimate:,.0f} MB, and {device} has {free:,.0f} MB free. "
+            "Lower sampler.memory_mb to split the work, or use fewer regimes or less data."
+        )
+    return Budget(at_once, stored, estimate)
+
+
+def split_chains(chains: int, at_once: int, ranks: int) -> list[range]:
+    """Groups of nearly equal size. Group g belongs to rank g modulo `ranks`."""
+    groups = min(chains, ranks * math.ceil(chains / (ranks * at_once)))
+    return [range(chains * g // groups, chains * (g + 1) // groups) for g in range(groups)]
+
+
+def _free_mb(device: torch.device) -> float:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return (torch.cuda.mem_get_info(device)[0] + cached) / _MB
+    return psutil.virtual_memory().available / _MB

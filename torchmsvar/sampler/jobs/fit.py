@@ -1,0 +1,170 @@
+"""From a series to its posterior: budget, prior, chains, and the ranks that share them."""
+
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from torchmsvar.devices import DeviceLike, dtypes, pick_device, reproducible, stream
+from torchmsvar.errors import ConvergenceWarning, InputError
+from torchmsvar.files import PathLike
+from torchmsvar.presets import Settings, read_preset
+from torchmsvar.sampler.data.series import Series, fingerprint, make_series
+from torchmsvar.sampler.jobs.budget import plan_budget, split_chains
+from torchmsvar.sampler.jobs.checkpoint import Checkpoints
+from torchmsvar.sampler.jobs.ranks import World
+from torchmsvar.sampler.jobs.run import Callback, Job, run_chains
+from torchmsvar.sampler.jobs.tuning import MOST_STATES, Plan, make_plan
+from torchmsvar.sampler.posterior.posterior import Posterior, assemble
+from torchmsvar.sampler.posterior.probes import Probes
+from torchmsvar.sampler.priors.prior import make_prior
+from torchmsvar.sampler.settings import SamplerSettings
+
+log = logging.getLogger("torchmsvar")
+
+_SERIES_STORAGE_MB = 1000.0
+_PRECISION = {None: None, torch.float32: "mixed", torch.float64: "float64"}
+
+
+class Execution(NamedTuple):
+    """How a fit is run, as opposed to what is fitted."""
+
+    seed: int
+    device: torch.device
+    callback: Callback | None = None
+    checkpoint: PathLike | None = None
+    resume: bool = False
+    world: World = World()
+
+
+def sample_posterior(
+    y: Float[Tensor, "sequence step dim"],
+    lengths: Int[Tensor, " sequence"] | Sequence[int] | None = None,
+    *,
+    config: PathLike | Settings = "default",
+    states: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    covariates: Float[Tensor, "sequence step covariate"] | None = None,
+    period: Int[Tensor, "sequence step"] | None = None,
+    device: DeviceLike | None = None,
+    dtype: torch.dtype | None = None,
+    storage_mb: float = _SERIES_STORAGE_MB,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    distributed: bool = False,
+) -> Posterior:
+    """Fit a Markov-switching vector autoregression to any multivariate series.
+
+    Args:
+        y: padded sequences, with NaN for a missing value. Each one's first step is conditioned on.
+        lengths: each sequence's length. By default there is no padding.
+        config: a preset's name, a TOML file or a `Config`. Only its `sampler` table is used.
+        states: the number of regimes. This and the next three override `config`.
+        chains: the number of chains.
+        warmup: sweeps before the first draw.
+        draws: sweeps after the warm-up. All are stored, unless they would exceed `storage_mb`.
+        seed: the same seed gives the same draws on the same hardware. Torch's generator is left alone.
+        covariates: further regressors for each step.
+        period: each step's period, from 0, for `switching = "periodic"`.
+        device: where to run, or "auto". By default, where `y` is.
+        dtype: float32 or float64. By default, float64 if `y` is, unless `config` says otherwise.
+        storage_mb: the size to which the stored draws are thinned.
+        callback: called with a `SweepRecord` after each sweep.
+        checkpoint: a folder for checkpoints.
+        resume: whether to go on from the checkpoints there.
+        distributed: whether to spread the chains over the default process group. Every rank must call.
+    """
+    settings = _sampler_settings(config)
+    if dtype is None and getattr(y, "dtype", None) in (torch.float64, "float64") and settings.precision == "mixed":
+        dtype = torch.float64
+    if dtype not in _PRECISION:
+        raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
+    precision = None if (dtype, settings.precision) == (torch.float32, "float32") else _PRECISION[dtype]
+    settings = settings.replace(
+        states=states, chains=chains, warmup=warmup, draws=draws, precision=precision, storage_mb=storage_mb
+    )
+    chosen = pick_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
+    how = Execution(seed, chosen, callback, checkpoint, resume, World.of(distributed))
+    series = make_series(y, lengths, covariates, period)
+    posterior = fit_series(series, settings, how, {"digest": fingerprint(y, series.lengths, covariates, series.period)})
+    warn_of_problems(posterior)
+    return posterior
+
+
+def fit_series(
+    series: Series,
+    settings: SamplerSettings,
+    how: Execution,
+    context: Mapping[str, Any],
+    *,
+    name: str = "",
+    start: Int[Tensor, " row"] | None = None,
+) -> Posterior:
+    """Sample the posterior.
+
+    `context` is whatever else a resumed fit must share with the stopped one, with the data's fingerprint
+    as "digest". `name` sets the checkpoint files apart, and `start` is the regimes to start from.
+    """
+    device, world = how.device, how.world
+    budget = plan_budget(series, settings, settings.states or MOST_STATES, device)
+    log.debug("The sampler needs about %.0f MB, with %d chains at a time.", budget.estimate_mb, budget.chains_at_once)
+    identity = {"sampler": settings.model_dump(), "seed": how.seed, "device": device.type, "ranks": world.size}
+    checkpoints = Checkpoints(how.checkpoint, {**context, **identity}, how.resume, name)
+    _keep_freed_memory()
+
+    def plan_once() -> Plan:
+        if saved := checkpoints.load("plan"):
+            return Plan(**saved)
+        if how.resume:
+            log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
+        with reproducible(stream(how.seed, "plan"), device):
+            plan = make_plan(series, settings, device, budget.chains_at_once, start)
+        if not how.resume:
+            checkpoints.clear()
+        checkpoints.save("plan", plan._asdict())
+        return plan
+
+    plan = world.share(plan_once)
+    dtype, wide = dtypes(settings.precision, device)
+    data = series.packed(settings.lag).to(device, dtype)
+    prior = make_prior((plan.gram.to(wide).to(device), plan.df.to(wide).to(device)), data, int(plan.states), settings)
+    stored = plan_budget(series, settings, prior.states, device).stored_draws
+    first = plan.start.to(device) if len(plan.start) else None
+    job = Job(data, prior, Probes.of(data, series.layout.value_kind), settings, stored, how.seed, first)
+
+    groups = split_chains(settings.chains, budget.chains_at_once, world.size)
+    mine = {
+        chains.start: {
+            name: tensor.cpu() for name, tensor in run_chains(job, chains, checkpoints, how.callback).items()
+        }
+        for chains in groups[world.rank :: world.size]
+    }
+    done = {first_chain: histories for rank in world.gather(mine) for first_chain, histories in rank.items()}
+    joined = {name: torch.cat([done[chains.start].pop(name) for chains in groups]) for name in list(done[0])}
+    return assemble(joined, series, plan.strength).to(device)
+
+
+def warn_of_problems(posterior: Posterior) -> None:
+    """Tell the caller's caller if the chains cannot be trusted."""
+    for problem in posterior.diagnostics.problems():
+        warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+
+
+def _sampler_settings(config: PathLike | Settings) -> SamplerSettings:
+    tables = config.model_dump() if isinstance(config, Settings) else read_preset(config)
+    if unknown := set(tables) - {"sampler", "model", "data", "forecast"}:
+        raise InputError(f"{config}: unknown setting '{min(unknown)}'. The sampler's settings go under [sampler].")
+    return SamplerSettings.checked(tables.get("sampler", {}), f"{config} [sampler]")
+
+
+def _keep_freed_memory() -> None:
+    """Free one large block, which teaches glibc not to hand each sweep's temporaries back to the kernel."""
+    torch.empty(31 * 2**20, dtype=torch.uint8)

@@ -1,0 +1,1 @@
+"""Stored draws, and their diagnostics."""

@@ -1,0 +1,169 @@
+"""The posterior: stored draws, shown in the data's own units."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchmsvar.archive import section
+from torchmsvar.buffers import Buffers
+from torchmsvar.distributions.mniw import unwhiten
+from torchmsvar.errors import InputError
+from torchmsvar.sampler.data.series import Series
+from torchmsvar.sampler.posterior.diagnostics import Diagnostics, rhat_and_ess
+from torchmsvar.sampler.posterior.labels import align_labels
+
+
+class Posterior(Buffers):
+    """Draws of a switching vector autoregression. A regime has one label throughout, commonest first.
+
+    `transition`, `initial`, `coef`, `intercept`, `covariate_coef` and `covariance` have the axes
+    [chain, draw, state, ...] and the meaning that they have in `MarkovSwitchingVAR`.
+    """
+
+    transition: Float[Tensor, "chain draw state state"]
+    initial: Float[Tensor, "chain draw state"]
+    period_weights: Float[Tensor, "chain draw period state"]
+    """Each regime's probability in each period. Even, unless the switching is periodic."""
+    regime_probabilities: Float[Tensor, "sequence step state"]
+    """For the training data. Zero at padding and at each sequence's first step, which is conditioned on."""
+    log_likelihood: Float[Tensor, "chain sweep"]
+    """Of the standardised data with the regimes summed out, at every sweep from the first."""
+    moved: Float[Tensor, "chain sweep"]
+
+    # The stored form. The regressions are whitened, and apply to standardised columns.
+    _emission: Float[Tensor, "chain draw state dim width"]
+    _loc: Float[Tensor, " covariate+dim"]
+    _scale: Float[Tensor, " covariate+dim"]
+    _in_use: Int[Tensor, "chain sweep"]
+    _accepted: Bool[Tensor, "chain sweep"]
+    _probes: Float[Tensor, "chain kept quantity"]
+    _strength: Float[Tensor, ""]
+
+    @property
+    def coef(self) -> Float[Tensor, "chain draw state dim dim"]:
+        """The lag coefficients, A. Zero if the model has no lag."""
+        lagged = self._slopes()[..., self._covariate_count :]
+        return torch.nn.functional.pad(lagged, (0, self._dim - lagged.shape[-1]))
+
+    @property
+    def covariate_coef(self) -> Float[Tensor, "chain draw state dim covariate"]:
+        """The coefficients of the covariates."""
+        return self._slopes()[..., : self._covariate_count]
+
+    @property
+    def intercept(self) -> Float[Tensor, "chain draw state dim"]:
+        """The intercepts, mu."""
+        standard = unwhiten(self._emission)[0]
+        shift = (self._loc / self._scale)[: standard.shape[-1] - 1]
+        return self._loc[-self._dim :] + self._scale[-self._dim :] * (standard[..., 0] - standard[..., 1:] @ shift)
+
+    @property
+    def covariance(self) -> Float[Tensor, "chain draw state dim dim"]:
+        """The covariances, Sigma."""
+        scale_tril = self._scale[-self._dim :, None] * unwhiten(self._emission[..., -self._dim :])[1]
+        return scale_tril @ scale_tril.mT
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """R-hat, ESS and how freely the regimes move."""
+        kept = slice(-self._probes.shape[1], None)
+        usual = self.regime_probabilities.amax(-1)
+        return Diagnostics(
+            *rhat_and_ess(self._probes),
+            *rhat_and_ess(self.log_likelihood[:, kept, None]),
+            regimes=self.initial.shape[-1],
+            regimes_in_use=float(self._in_use[:, kept].float().mean()),
+            moved=float(self.moved[:, kept].mean()),
+            agreement=float(usual[usual > 0].mean()) if len(self.initial) > 1 else math.nan,
+            acceptance=float(self._accepted[:, kept].float().mean()),
+        )
+
+    def to_arviz(self, names: Sequence[str] | None = None) -> Any:
+        """The draws as ArviZ's container: an `InferenceData` before ArviZ 1, and a `DataTree` since.
+
+        Args:
+            names: a label for each of the series' dimensions.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise InputError("to_arviz needs ArviZ. Install the `arviz` extra, or run `pip install arviz`.") from error
+        axes = {
+            "initial": ["regime"],
+            "transition": ["regime", "next_regime"],
+            "intercept": ["regime", "value"],
+            "coef": ["regime", "value", "lagged_value"],
+            "covariance": ["regime", "value", "other_value"],
+        }
+        if self._covariate_count:
+            axes["covariate_coef"] = ["regime", "value", "covariate"]
+        if self.period_weights.shape[2] > 1:
+            axes["period_weights"] = ["period", "regime"]
+        draws = {name: getattr(self, name).cpu().numpy() for name in axes}
+        coords = {axis: list(names or range(self._dim)) for axis in ("value", "lagged_value", "other_value")}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws, coords=coords, dims=axes)
+        return arviz.from_dict({"posterior": draws}, coords=coords, dims=axes)
+
+    def extra_repr(self) -> str:
+        """The sizes, for printing."""
+        return "chains={}, draws={}, states={}, dim={}".format(*self._emission.shape)
+
+    @property
+    def _dim(self) -> int:
+        return self._emission.shape[-2]
+
+    @property
+    def _covariate_count(self) -> int:
+        return len(self._loc) - self._dim
+
+    def _slopes(self) -> Float[Tensor, "chain draw state dim regressor"]:
+        standard = unwhiten(self._emission)[0][..., 1:]
+        return standard * self._scale[-self._dim :, None] / self._scale[: standard.shape[-1]]
+
+
+class Stored(NamedTuple):
+    """What is behind a `Posterior`, for the other layers."""
+
+    emission: Float[Tensor, "chain draw state dim width"]
+    loc: Float[Tensor, " covariate+dim"]
+    scale: Float[Tensor, " covariate+dim"]
+    probes: Float[Tensor, "chain kept quantity"]
+    strength: Float[Tensor, ""]
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "Stored":
+        """The posterior's tensors as they now stand."""
+        return cls(*(posterior.get_buffer(f"_{name}") for name in cls._fields))
+
+
+def assemble(histories: Mapping[str, Tensor], series: Series, strength: Tensor) -> Posterior:
+    """Build the posterior, on the CPU, from the histories of all chains."""
+    draws, traces = section(histories, "draw"), section(histories, "trace")
+    (chains, count, states), dtype = draws["initial"].shape, draws["initial"].dtype
+    order, membership = align_labels(draws["regimes"].flatten(0, 1), states)
+    relabelled = (torch.arange(chains)[:, None, None], torch.arange(count)[:, None], order.view(chains, count, states))
+
+    step = torch.arange(series.values.shape[1])
+    modelled = (step > 0) & (step < series.lengths[:, None])
+    probabilities = torch.zeros(*modelled.shape, states).masked_scatter(modelled[..., None], membership)
+    loc, scale = map(torch.cat, zip(series.covariate_scaling, series.value_scaling, strict=True))
+    tensors = {
+        "transition": draws["transition"][relabelled].mT[relabelled].mT,
+        "initial": draws["initial"][relabelled],
+        "period_weights": draws["weights"].mT[relabelled].mT / states,
+        "regime_probabilities": probabilities,
+        "log_likelihood": traces["log_likelihood"],
+        "moved": traces["moved"],
+        "_emission": draws["emission"][relabelled],
+        "_loc": loc,
+        "_scale": scale,
+        "_probes": histories["probe.forecast"],
+        "_strength": strength,
+    }
+    counts = {"_in_use": traces["in_use"].byte(), "_accepted": traces["accepted"]}
+    return Posterior(**{name: tensor.to(dtype).contiguous() for name, tensor in tensors.items()}, **counts)

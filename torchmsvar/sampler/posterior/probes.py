@@ -1,0 +1,56 @@
+"""Forecast quantities that are traced at every draw. Unlike the parameters, they carry no regime labels."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchmsvar.distributions.linalg import log_diagonal
+from torchmsvar.sampler.data.sequences import Sequences
+from torchmsvar.sampler.sweep.emission import log_likelihood
+from torchmsvar.sampler.sweep.switching import Chances
+
+_PROBES = 8
+_LEADERS = 3
+
+
+class Probes(NamedTuple):
+    """For a few rows seen halfway, the forecast of what each kind of value adds up to in the other half."""
+
+    rows: Float[Tensor, "probe step width"]
+    """The rows before each probe's, then its own."""
+    period: Int[Tensor, "probe step"]
+    whole: Bool[Tensor, "probe step"]
+    sums: Float[Tensor, "rest kind"]
+
+    @classmethod
+    def of(cls, data: Sequences, kind: Int[Tensor, " dim"]) -> "Probes":
+        """Spread the probes over the rows with the fewest holes."""
+        holes = data.missing.sum(-1).cpu()
+        candidates = (holes <= holes.kthvalue(min(_PROBES, len(holes))).values).nonzero()[:, 0]
+        chosen = candidates[((torch.arange(_PROBES) + 0.5) * len(candidates) / _PROBES).long()]
+        steps = (chosen[:, None] + torch.arange(-_LEADERS, 1)).clamp(min=0).to(data.rows.device)
+        rest = kind[data.dim // 2 :]
+        sums = (rest[:, None] == rest.unique()).to(data.rows)
+        return cls(data.rows[steps], data.period[steps], ~data.missing[steps].any(-1), sums)
+
+    def forecast(
+        self, emission: Float[Tensor, "chain state dim width"], chances: Chances
+    ) -> Float[Tensor, "chain quantity"]:
+        """The means and standard deviations, with the regimes weighed by the leaders and by the half seen."""
+        dim, rest, own = emission.shape[2], len(self.sums), self.rows[:, -1]
+        seen, log_weights = dim - rest, chances.weights.log()[:, self.period]
+        leaders = log_likelihood(self.rows.flatten(0, 1)[None], emission).unflatten(1, self.whole.shape)
+        predicted = chances.initial[:, None]
+        for evidence in (leaders * self.whole[..., None] + log_weights).unbind(2)[:-1]:
+            predicted = (predicted.log() + evidence).softmax(-1) @ chances.transition
+
+        white = emission @ own.T
+        fit = (log_diagonal(emission[..., -dim:])[..., :seen, None] - white[:, :, :seen].square() / 2).sum(2)
+        weight = ((predicted.log() + log_weights[:, :, -1]).mT + fit).softmax(1)[..., None].to(white.dtype)
+        loading = torch.linalg.solve_triangular(emission[..., -rest:, -rest:].mT, self.sums, upper=True)
+        means = own[:, -rest:] @ self.sums - white[:, :, seen:].mT @ loading
+        mean = (weight * means).sum(1)
+        variance = (weight * ((means - mean[:, None]).square() + loading.square().sum(2, keepdim=True))).sum(1)
+        return torch.cat([mean, variance.sqrt()], -1).flatten(1)

@@ -1,0 +1,1 @@
+"""What is fixed before sampling."""

@@ -1,0 +1,56 @@
+"""The priors."""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchmsvar.distributions.mniw import pseudo_data, unwhiten
+from torchmsvar.sampler.data.sequences import Sequences
+from torchmsvar.sampler.settings import SamplerSettings, Switching
+
+_RATIO = 10.0
+_LEAST_LEVEL_ROWS = 5.0
+
+
+class Prior(NamedTuple):
+    """An MNIW prior on each regime's regression, as pseudo-data, and Dirichlet priors on the switching."""
+
+    gram: Float[Tensor, "#chain #state width width"]
+    df: Float[Tensor, " #chain"]
+    dim: int
+    states: int
+    concentration: float
+    switching: Switching
+
+
+def paper_emission(data: Sequences) -> tuple[Float[Tensor, "1 1 width width"], Float[Tensor, " 1"]]:
+    """As published: M0 = 0, V0 = I, mu0 = 0, lambda0 = 2, Psi0 = I and nu0 = dim + 2."""
+    gram = torch.eye(data.rows.shape[1], dtype=data.rows.dtype, device=data.rows.device)
+    gram[0, 0] = 2
+    return gram[None, None], gram.new_full((1,), data.dim + 2)
+
+
+def pooled_emission(
+    centres: Float[Tensor, "state dim width"], rows: Float[Tensor, "row width"], strength: Float[Tensor, " chain"]
+) -> tuple[Float[Tensor, "chain state width width"], Float[Tensor, " chain"]]:
+    """Centre each regime's prior on a whitened regression, worth `strength` times the rows.
+
+    That is the covariance's weight. The level has a tenth of it, and the slopes, which are the most
+    numerous and the least telling, have ten times as much.
+    """
+    dim, weight = centres.shape[1], (strength * len(rows))[:, None, None, None]
+    coef, scale_tril = unwhiten(centres)
+    regressors = rows[:, :-dim]
+    centre = regressors.mean(0)
+    spread = (regressors - centre).T @ (regressors - centre) / len(rows)
+    # Collinear regressors would leave some slopes with no prior at all.
+    spread.diagonal()[1:] += 0.1
+    precision = (_LEAST_LEVEL_ROWS + weight / _RATIO) * centre.outer(centre) + _RATIO * weight * spread
+    return pseudo_data(coef, precision, weight * (scale_tril @ scale_tril.mT)), weight.flatten() + dim + 1
+
+
+def make_prior(emission: tuple[Tensor, Tensor], data: Sequences, states: int, settings: SamplerSettings) -> Prior:
+    """Complete the prior on the regressions with that on the switching."""
+    return Prior(*emission, data.dim, states, settings.concentration, settings.switching)

@@ -1,0 +1,149 @@
+"""The step for missing values.
+
+A value stands in its own row and, as a lag, in the next, and each makes its log density quadratic.
+A sequence's first step has no row of its own, and a standard normal prior instead.
+
+Values drawn under one regime fit it so well that they would hold the row there. So each holey row
+is first offered another regime, by a Metropolis step in which the holes are integrated out.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmsvar.distributions import hmm
+from torchmsvar.distributions.linalg import cholesky, log_diagonal
+from torchmsvar.noise import standard_normal, standard_uniform
+from torchmsvar.sampler.data.sequences import Holey, Sequences
+from torchmsvar.sampler.sweep.blocks import Blocks
+from torchmsvar.sampler.sweep.switching import Chances
+
+AT_ONCE = 16
+"""A step's holes are drawn jointly up to this many. More take turns, since the cost is cubic in their number."""
+
+
+class _Role(NamedTuple):
+    """How each regime's residual depends on a step, as a row's own values or as its lag."""
+
+    whiten_and_pull: Float[Tensor, "chain state 2*dim width"]
+    """Takes a row to its whitened residual, and to the gradient of half the residual's square."""
+    curvature: Float[Tensor, "chain state dim dim"]
+
+    @classmethod
+    def of(cls, emission: Tensor, columns: slice, wide: torch.dtype) -> "_Role":
+        part = emission[..., columns]
+        return cls(torch.cat([emission, part.mT @ emission], -2), part.mT.to(wide) @ part.to(wide))
+
+
+class _Quadratic(NamedTuple):
+    """Minus the log density of some holes, about their current values."""
+
+    height: Float[Tensor, "chain holey"]
+    gradient: Float[Tensor, "chain holey slot"]
+    precision: Float[Tensor, "chain holey slot slot"]
+
+
+class _Conditional(NamedTuple):
+    """The holes' Gaussian, and the log density with them integrated out."""
+
+    tril: Float[Tensor, "chain holey slot slot"]
+    white_gradient: Float[Tensor, "chain holey slot 1"]
+    log_marginal: Float[Tensor, "chain holey"]
+
+    @classmethod
+    def of(cls, own: _Quadratic, others: _Quadratic) -> "_Conditional":
+        tril = cholesky(own.precision + others.precision)
+        white = torch.linalg.solve_triangular(tril, (own.gradient + others.gradient)[..., None], upper=False)
+        return cls(tril, white, white.square().sum((-2, -1)) / 2 - log_diagonal(tril).sum(-1) - own.height)
+
+    def where(self, chosen: Bool[Tensor, "chain holey"], other: "_Conditional") -> "_Conditional":
+        return _Conditional(
+            self.tril.where(chosen[..., None, None], other.tril),
+            self.white_gradient.where(chosen[..., None, None], other.white_gradient),
+            self.log_marginal.where(chosen, other.log_marginal),
+        )
+
+
+def draw_missing(
+    fills: Float[Tensor, "chain hole"],
+    regimes: Int[Tensor, "chain row"],
+    emission: Float[Tensor, "chain state dim width"],
+    chances: Chances,
+    data: Sequences,
+    turn: int,
+) -> tuple[Float[Tensor, "chain hole"], Int[Tensor, "chain row"]]:
+    """Draw the holes and regimes of even steps given the odd ones, then the reverse."""
+    if not data.holes:
+        return fills, regimes
+    dim, wide = data.dim, chances.initial.dtype
+    as_own = _Role.of(emission, slice(-dim, None), wide)
+    as_lag = _Role.of(emission, slice(-2 * dim, -dim), wide) if data.lag else None
+    log_scale = log_diagonal(emission[..., -dim:]).sum(-1)
+    for half in data.holey:
+        rows, (dims, holes, used) = data.filled(fills), _this_turn(half, turn)
+        (row, next_row), (modelled, followed) = half.rows, half.present[..., None]
+        current, own_rows, regime = fills[:, holes], rows.index_select(1, row), regimes.index_select(1, row)
+
+        others = _Quadratic(current[..., 0], current * ~modelled, (~modelled | ~used).to(wide).diag_embed())
+        if as_lag:
+            lag = _quadratic(as_lag, rows.index_select(1, next_row), regimes[:, next_row], dims, used & followed)
+            others = _Quadratic(lag.height, others.gradient + lag.gradient, others.precision + lag.precision)
+        given = _Conditional.of(_quadratic(as_own, own_rows, regime, dims, used & modelled), others)
+
+        if emission.shape[1] > 1:
+            offer = hmm.choose(_given_neighbours(regimes, chances, data, half))
+            offered = _Conditional.of(_quadratic(as_own, own_rows, offer, dims, used & modelled), others)
+            log_ratio = (
+                offered.log_marginal - given.log_marginal + log_scale.gather(1, offer) - log_scale.gather(1, regime)
+            )
+            taken = (standard_uniform(log_ratio.shape, log_ratio).log() < log_ratio) & modelled[:, 0]
+            given = offered.where(taken, given)
+            regimes = _write(regimes, row, modelled[:, 0], offer.where(taken, regime))
+
+        white = standard_normal(current.shape, fills)[..., None] - given.white_gradient
+        drawn = current + torch.linalg.solve_triangular(given.tril.mT, white, upper=True)[..., 0].to(fills.dtype)
+        fills = _write(fills, holes.flatten(), used.flatten(), drawn.flatten(1))
+    return fills, regimes
+
+
+def _this_turn(
+    half: Holey, turn: int
+) -> tuple[Int[Tensor, "holey slot"], Int[Tensor, "holey slot"], Bool[Tensor, "holey slot"]]:
+    """Which values are drawn, which holes they are, and which slots are in use."""
+    slot = torch.arange(min(AT_ONCE, half.dims.shape[1]), device=half.dims.device)
+    chosen = (slot + turn * len(slot)) % half.holes[:, None]
+    return half.dims.gather(1, chosen), half.first_hole[:, None] + chosen, slot < half.holes[:, None]
+
+
+def _quadratic(
+    role: _Role,
+    rows: Float[Tensor, "chain holey width"],
+    regime: Int[Tensor, "chain holey"],
+    dims: Int[Tensor, "holey slot"],
+    counted: Bool[Tensor, "holey slot"],
+) -> _Quadratic:
+    chains, states, dim, _ = role.curvature.shape
+    white, pull = Blocks.of(regime, states).multiply(role.whiten_and_pull, rows).chunk(2, -1)
+    pairs = (dims[:, :, None] * dim + dims[:, None, :]).flatten(1)
+    entries = role.curvature.flatten(1).gather(1, (regime[..., None] * dim**2 + pairs).flatten(1))
+    precision = entries.view(chains, *dims.shape, -1).mul_(counted[:, :, None] & counted[:, None, :])
+    gradient = pull.gather(2, dims.expand(chains, -1, -1)) * counted
+    return _Quadratic(white.square().sum(-1) / 2, gradient.to(precision.dtype), precision)
+
+
+def _given_neighbours(
+    regimes: Int[Tensor, "chain row"], chances: Chances, data: Sequences, half: Holey
+) -> Float[Tensor, "chain holey state"]:
+    """The prior weight of each regime for a row, given the regimes before and after it."""
+    (row, next_row), chain = half.rows, torch.arange(len(regimes), device=regimes.device)[:, None]
+    entering = chances.initial[:, None].where(data.opens[row, None], chances.transition[chain, regimes[:, row - 1]])
+    leaving = chances.transition.mT[chain, regimes[:, next_row]].where(half.present[1, :, None], 1)
+    return entering * leaving * chances.weights[:, data.period[row]]
+
+
+def _write(table: Tensor, index: Int[Tensor, " entry"], real: Bool[Tensor, " entry"], values: Tensor) -> Tensor:
+    """A copy with some columns replaced. Entries that are not real go to a spare column, which is cut off."""
+    return pad(table, (0, 1)).index_copy_(1, index.where(real, table.shape[1]), values)[:, :-1]

@@ -1,0 +1,1 @@
+"""Each transit format, in and out."""

@@ -1,0 +1,1 @@
+"""Stop visits to one line's runs."""

@@ -1,0 +1,159 @@
+"""What is learnt about a route before any sampling."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from torchmsvar.errors import InputError
+from torchmsvar.presets import Settings
+from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.records.visits import line_name, only_line
+from torchmsvar.transit.runs.own_covariates import OwnCovariate
+from torchmsvar.transit.runs.pattern import count_patterns, usual_stops
+from torchmsvar.transit.runs.runs import Runs, count_holes, lay_out, without_backward_times
+from torchmsvar.transit.settings import DataSettings, ModelSettings
+from torchmsvar.transit.tables import columns as col
+
+LEAST_RUNS = 20
+_LEAST_VALUES = 5
+
+
+class Line(Settings):
+    """One route and direction: its stops, its usual pace, and what counts as implausible on it."""
+
+    route: str | None
+    direction: str | None
+    stops: tuple[str, ...]
+    gtfs_sequence: tuple[int, ...]
+    has_loads: bool
+    usual_seconds: tuple[float, ...]
+    max_seconds: tuple[float, ...]
+    min_load: float
+    max_load: float
+    own: tuple[OwnCovariate, ...]
+    timetable: bool
+
+    @property
+    def name(self) -> str:
+        """The route and direction in words."""
+        return line_name(self.route, self.direction)
+
+    @property
+    def value_names(self) -> list[str]:
+        """The values of a run's vector, in the order in which a moving bus reveals them."""
+        kinds = ("load", "seconds") if self.has_loads else ("seconds",)
+        return ["headway", *(f"{kind}_{link}" for link in range(1, len(self.stops)) for kind in kinds)]
+
+    @property
+    def extra_names(self) -> list[str]:
+        """The columns of `RunBatch.extras`."""
+        timetable = ["lateness", "scheduled_headway"] * self.timetable
+        return [*(name for covariate in self.own for name in covariate.names), *timetable]
+
+    @property
+    def seconds(self) -> slice:
+        """Where the link times are in a run's vector."""
+        return slice(2, None, 2) if self.has_loads else slice(1, None)
+
+    @property
+    def loads(self) -> slice:
+        """Where the loads are in a run's vector."""
+        return slice(1, None, 2) if self.has_loads else slice(0, 0)
+
+    def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False) -> Runs:
+        """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
+        runs = lay_out(visits, self.stops, [covariate.column for covariate in self.own], faults)
+        if finished:
+            count_holes(runs, self.has_loads, faults)
+        return self.clean(without_backward_times(runs, faults), faults)
+
+    def clean(self, runs: Runs, faults: Faults) -> Runs:
+        """Apply the rules for loads, and count the long links, which `day_tensors` makes holes."""
+        sound = (runs.loads >= self.min_load) & (runs.loads <= self.max_load) & self.has_loads
+        faults.mark(Kind.BAD_LOAD, ~sound & ~np.isnan(runs.loads) & self.has_loads, runs.describe)
+        faults.mark(Kind.SMALL_NEGATIVE, sound & (runs.loads < 0), runs.describe)
+        faults.mark(Kind.LONG_LINK, np.diff(runs.times) > self.max_seconds, runs.describe)
+        return replace(runs, loads=np.where(sound, runs.loads.clip(0), np.nan))
+
+    def departures(self, runs: Runs, times: Float[np.ndarray, "run stop"] | None = None) -> Float[np.ndarray, " run"]:
+        """When each run left the origin: its first time, less the usual time to that stop."""
+        times = runs.times if times is None else times
+        return times[np.arange(len(runs)), runs.first] - np.cumsum([0, *self.usual_seconds])[runs.first]
+
+    def in_order(self, runs: Runs) -> Runs:
+        """The runs by service date and departure."""
+        return runs[np.lexsort([runs.trip.astype(str), self.departures(runs), runs.date.astype(str)])]
+
+
+def survey(
+    visits: pd.DataFrame, data: DataSettings, model: ModelSettings, faults: Faults, name: str
+) -> tuple[Line, Runs]:
+    """Learn a line from its training visits, and give its runs, cleaned and in order."""
+    if not len(visits):
+        raise InputError(f"{name} has no stop visits to use. Check the file, and --until if you gave it.")
+    route, direction = only_line(visits, name)
+    stops = data.stops or usual_stops(count_patterns(visits), name)
+    check_limit("stops on a route", len(stops), name)
+    if len(stops) < 2:
+        raise InputError(f"{name} has no two timed stops that its runs share. Check '{col.TRIP}' and '{col.TIME}'.")
+    if absent := [column for column in model.covariates if column not in visits]:
+        raise InputError(f"{name} has no column '{absent[0]}'. Add it, or take it out of model.covariates.")
+    per_day = visits[[col.DATE, col.TRIP]].drop_duplicates()[col.DATE].value_counts()
+    check_limit("runs of a route in a day", int(per_day.max()), f"{name} on {per_day.idxmax()}")
+
+    recorded = lay_out(visits, stops, model.covariates, faults)
+    runs = without_backward_times(recorded, faults)
+    links, loads = np.diff(runs.times), np.where(np.isfinite(runs.loads), runs.loads, np.nan)[:, :-1]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
+        usual, high_load = np.nan_to_num(np.nanmedian(links, axis=0)), np.nan_to_num(np.nanquantile(loads, 0.95))
+    max_load = data.max_load or max(150.0, 4 * float(high_load))
+    sound = (loads >= data.min_load) & (loads <= max_load)
+    few = (sound & np.pad(sound, ((0, 0), (1, 0)), constant_values=True)[:, :-1]).sum(axis=0) < min(
+        _LEAST_VALUES, len(runs)
+    )
+    faults.mark(Kind.FEW_LOADS, few & data.loads & sound.any(), lambda link: _link_name(stops, link))
+    line = Line(
+        route=route or data.route,
+        direction=direction or data.direction,
+        stops=stops,
+        gtfs_sequence=_gtfs_sequence(runs),
+        has_loads=data.loads and not few.any(),
+        usual_seconds=tuple(usual),
+        max_seconds=tuple(data.max_link_seconds or max(1800.0, 5 * seconds) for seconds in usual),
+        min_load=data.min_load,
+        max_load=max_load,
+        own=tuple(OwnCovariate.learn(c, runs.own[:, i], data.decimal, name) for i, c in enumerate(model.covariates)),
+        timetable=model.timetable and bool((~np.isnan(runs.scheduled)).any(axis=1).sum() > len(runs) / 2),
+    )
+    count_holes(recorded, line.has_loads, faults)
+    return line, line.in_order(line.clean(runs, faults))
+
+
+def check_enough(line: Line, runs: Runs, name: str) -> None:
+    """Refuse training data from which no model can be learnt."""
+    if len(runs) < LEAST_RUNS:
+        raise InputError(f"{name} has too few runs to fit: {len(runs)}. Give at least {LEAST_RUNS}, from more days.")
+    if len(runs) == len(set(runs.date)):
+        raise InputError(f"{name} has one run a day, so no headways. Check '{col.DATE}' and '{col.TRIP}'.")
+    counts = (np.diff(runs.times) <= line.max_seconds).sum(axis=0)
+    if counts.min() < _LEAST_VALUES:
+        raise InputError(
+            f"{name} has only {counts.min()} usable times for {_link_name(line.stops, int(counts.argmin()))}. "
+            "List the route's stops in data.stops without one of these two."
+        )
+
+
+def _gtfs_sequence(runs: Runs) -> tuple[int, ...]:
+    """Each stop's number in the timetable, as last recorded. Failing that, its position."""
+    latest = pd.DataFrame(runs.gtfs_sequence).ffill().to_numpy()[-1:].ravel()
+    usable = len(latest) and (np.diff(latest, prepend=-1) >= 1).all() and latest[-1] < 2**31
+    return tuple(map(int, latest if usable else range(1, runs.times.shape[1] + 1)))
+
+
+def _link_name(stops: Sequence[str], link: int) -> str:
+    return f"link {link + 1}, from stop {stops[link]} to stop {stops[link + 1]}"

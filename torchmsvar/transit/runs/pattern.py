@@ -1,0 +1,109 @@
+"""A route's stop pattern: finding it, and finding each visit's position on it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.records.stops import stop_positions
+from torchmsvar.transit.tables import columns as col
+
+_HALF_LIFE_DAYS = 2.5
+_LEAST_SHARE = 0.05
+
+
+class Pattern(NamedTuple):
+    """A sequence of stops, and how it was used. Recent days count for more in `weight`."""
+
+    stops: tuple[str, ...]
+    runs: int
+    weight: float
+    first_day: str
+    last_day: str
+
+
+def run_openings(visits: pd.DataFrame) -> Bool[np.ndarray, " row"]:
+    """Whether each row of one route's sorted visits is the first of its run."""
+    date, trip = (np.diff(visits[column].array.codes, prepend=-1) != 0 for column in (col.DATE, col.TRIP))
+    return date | trip
+
+
+def superseded_rows(visits: pd.DataFrame, opens: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+    """Whether the next row is another record of the same visit."""
+    return np.append(~opens[1:] & (np.diff(visits[col.SEQUENCE].to_numpy()) == 0), False)[: len(opens)]
+
+
+def count_patterns(visits: pd.DataFrame) -> list[Pattern]:
+    """The sequences of stops that one route's runs made, weightiest first. Stops never timed are left out."""
+    stop, timed = visits[col.STOP].array, visits[col.TIME].notna().to_numpy()
+    visits = visits[np.isin(stop.codes, stop.codes[timed]) & ~superseded_rows(visits, run_openings(visits))]
+    starts = np.flatnonzero(run_openings(visits))
+    dates, day = np.unique(np.asarray(visits[col.DATE].array[starts], str), return_inverse=True)
+    weights = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS)
+    runs: dict[tuple[int, ...], list[int]] = {}
+    for run, codes in enumerate(np.split(visits[col.STOP].array.codes, starts)[1:]):
+        runs.setdefault(tuple(codes.tolist()), []).append(run)
+    names = list(stop.categories)
+    patterns = [
+        Pattern(
+            tuple(names[code] for code in codes),
+            len(its),
+            float(weights[its].sum()),
+            str(dates[day[its].min()]),
+            str(dates[day[its].max()]),
+        )
+        for codes, its in runs.items()
+    ]
+    return sorted(patterns, key=lambda pattern: (-pattern.weight, -len(pattern.stops)))
+
+
+def usual_stops(patterns: Sequence[Pattern], name: str) -> tuple[str, ...]:
+    """The commonest recent pattern. If so many stops are missed that none is common, the runs' consensus."""
+    patterns = [pattern for pattern in patterns if len(pattern.stops) > 1]
+    total = sum(pattern.weight for pattern in patterns)
+    if not patterns:
+        return ()
+    common = patterns[0].weight >= _LEAST_SHARE * total and patterns[0].runs > 2
+    stops = patterns[0].stops if common else _consensus(patterns, total, name)
+    check_limit("stops on a route", len(stops), name)
+    return stops
+
+
+def locate(stop: pd.Categorical, opens: Bool[np.ndarray, " row"], stops: Sequence[str]) -> Int[np.ndarray, " row"]:
+    """Each visit's position, or -1. A stop that the pattern repeats takes its next position along the run.
+
+    Only earlier rows decide, so that a visit's position does not change as the run goes on.
+    """
+    options = stop_positions(list(stop.categories), stops)[stop.codes]
+    position = options[:, 0].copy()
+    for row in np.flatnonzero((options[:, 1:] >= 0).any(axis=1)):
+        before = row
+        while not opens[before] and position[before - 1] < 0:
+            before -= 1
+        reached = -1 if opens[before] else position[before - 1]
+        choices = options[row][options[row] >= 0]
+        layover = reached in choices and reached + 1 not in choices
+        position[row] = reached if layover else next(iter(choices[choices > reached]), choices[-1])
+    return position
+
+
+def _consensus(patterns: Sequence[Pattern], total: float, name: str) -> tuple[str, ...]:
+    """The visits that a third of the runs make, each placed after those that mostly precede it."""
+    numbered = []
+    support: Counter[tuple[str, int]] = Counter()
+    for pattern in patterns:
+        seen: Counter[str] = Counter()
+        numbered.append([(stop, seen.update([stop]) or seen[stop]) for stop in pattern.stops])
+        support.update(dict.fromkeys(numbered[-1], pattern.weight))
+    kept = {visit: index for index, visit in enumerate(v for v in support if support[v] >= total / 3)}
+    check_limit("stops on a route", len(kept), name)
+    precedes = np.zeros((len(kept), len(kept)))
+    for pattern, visits in zip(patterns, numbered, strict=True):
+        index = np.array([kept[visit] for visit in visits if visit in kept], int)
+        precedes[np.ix_(index, index)] += pattern.weight * np.tri(len(index), k=-1).T
+    names = [stop for stop, _ in kept]
+    return tuple(names[index] for index in np.sign(precedes - precedes.T).sum(axis=0).argsort(kind="stable"))

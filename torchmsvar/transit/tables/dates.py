@@ -1,0 +1,186 @@
+"""Reading dates and times as they are written. Time zones are applied in `clock`."""
+
+import datetime
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import dateutil.parser
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Float
+
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.tables.cells import Cells
+
+DAY = 86_400.0
+_EPOCH = datetime.date(1970, 1, 1)
+_SPREADSHEET_EPOCH = 25_569  # 1970-01-01 as a spreadsheet's day number.
+_YEARS = range(1971, 2200)
+_TIME = (
+    r"(?i)^(?P<date>.*?)[T ,_]*(?P<hour>\d{1,2})[:h](?P<minute>\d{2})(?::(?P<second>\d{2}(?:[.,]\d+)?))?"
+    r" *(?:(?P<half>[ap])\.? ?m\.?)? *(?P<zone>Z|UTC|GMT)?(?P<offset>[+-]\d{1,2}(?::?\d{2})?)?$"
+)
+_ISO_DATE = re.compile(r"(20\d\d-\d\d-\d\d)?", re.ASCII)
+_ISO_TIME = re.compile(r"(20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d)?", re.ASCII)
+_COMPACT = r"^(\d{8})[T ]?(\d{2})(\d{2})(\d{2})(\D.*)?$"
+_DOTTED = r"^(.+[ T]|)(\d{1,2})\.(\d{2})\.(\d{2})$"
+_YEAR_FIRST = re.compile(r"(\d{4})\D{0,2}(\d{1,2})\D{0,2}(\d{1,2})(?:\.0+|\D)?")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\.?")
+
+
+class Stamps(NamedTuple):
+    """Times as written: seconds on the wall clock since 1970, or since midnight where there is no date."""
+
+    wall: Float[np.ndarray, " row"]
+    dated: Bool[np.ndarray, " row"]
+    offset: Float[np.ndarray, " row"]
+    """Seconds ahead of UTC, or NaN."""
+
+
+class _Parts(NamedTuple):
+    cells: Cells
+    dates: Cells
+    seconds: Float[np.ndarray, " distinct"]
+    offset: Float[np.ndarray, " distinct"]
+    dated: Bool[np.ndarray, " distinct"]
+
+
+def read_stamps(
+    source: str, columns: dict[str, pd.Series], date_column: str, order: str | None, zoned: bool, faults: Faults
+) -> dict[str, Stamps]:
+    """Read a table's date and time columns together, since one may settle whether day or month comes first."""
+    stamps = {name: _from_datetimes(column) for name, column in columns.items() if column.dtype.kind == "M"}
+    parts = {}
+    for name in [name for name in columns if name not in stamps]:
+        cells = Cells.of(source, columns[name])
+        if (plain := _from_plain_iso(cells, name == date_column)) is not None:
+            stamps[name] = plain
+        else:
+            parts[name] = _split(cells, name == date_column, zoned)
+    day_first = order == "day-first" if order else _day_comes_first(list(parts.values()), stamps.values())
+    for name, (cells, dates, seconds, offset, dated) in parts.items():
+        days = np.array([_day(text, day_first) if text else 0.0 for text in dates.distinct])[dates.codes]
+        wall = days * DAY + seconds
+        expected = "a date such as 2025-01-26" if name == date_column else "a time such as 2025-01-26 17:30:00"
+        cells.count_unreadable(np.isnan(wall), expected, faults)
+        stamps[name] = Stamps(wall[cells.codes], dated[cells.codes], offset[cells.codes])
+    return stamps
+
+
+def to_seconds(times: pd.Series | pd.DatetimeIndex) -> Float[np.ndarray, " row"]:
+    """Seconds since 1970: in UTC if the times have a zone, and on the wall clock if not."""
+    return (times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+
+
+def _from_datetimes(column: pd.Series) -> Stamps:
+    instant, dated = to_seconds(column), np.ones(len(column), bool)
+    wall = instant if column.dt.tz is None else to_seconds(column.dt.tz_localize(None))
+    offset = np.full(len(column), np.nan) if column.dt.tz is None else (wall - instant).round()
+    return Stamps(np.where((wall > 365 * DAY) & (wall < 230 * 365 * DAY), wall, np.nan), dated, offset)
+
+
+def _from_plain_iso(cells: Cells, is_date: bool) -> Stamps | None:
+    """A shortcut for the usual spelling, which spares a live event the cost of the general patterns."""
+    if not all(map((_ISO_DATE if is_date else _ISO_TIME).fullmatch, cells.distinct)):
+        return None
+    try:
+        wall = (np.array(cells.distinct, "datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    except ValueError:
+        return None
+    return Stamps(wall[cells.codes], np.ones(len(cells.codes), bool), np.full(len(cells.codes), np.nan))
+
+
+def _split(cells: Cells, is_date: bool, zoned: bool) -> _Parts:
+    """Separate each cell's date text from its clock time and offset."""
+    text = pa.array([cell.encode(errors="replace") for cell in cells.distinct], pa.string())
+    text = pc.replace_substring_regex(text, _COMPACT, r"\1 \2:\3:\4\5")
+    if not is_date:
+        text = pc.replace_substring_regex(text, _DOTTED, r"\1\2:\3:\4")
+    found = pc.extract_regex(text, _TIME)
+    date, hour, minute, second, half, zone, shift = found.flatten()
+    hours, minutes, seconds = _floats(hour), _floats(minute), np.nan_to_num(_floats(second))
+    half = pc.utf8_lower(half).to_numpy(zero_copy_only=False)
+    hours = np.where(half == "a", hours % 12, np.where(half == "p", hours % 12 + 12, hours))
+    seconds = np.where((hours < 48) & (minutes < 60) & (seconds < 61), 3600 * hours + 60 * minutes + seconds, np.nan)
+    zones = pc.binary_join_element_wise(zone, shift, "").fill_null("").dictionary_encode()
+    offset = np.array([_offset(each) for each in zones.dictionary.to_pylist()])[zones.indices.to_numpy()]
+
+    date = (pc.coalesce(date, text) if is_date else date.fill_null("")).dictionary_encode()
+    dates = cells._replace(codes=date.indices.to_numpy(), distinct=date.dictionary.to_pylist())
+    dated = np.array([bool(each) for each in dates.distinct])[dates.codes]
+    if is_date:
+        return _Parts(cells, dates, np.where(dated, 0.0, np.nan), offset, dated)
+
+    number = _floats(text)
+    if np.isfinite(number).any():
+        epoch = number > 1e8
+        if not zoned:
+            cells.refuse(list(epoch), "counts from 1970, in no local clock. Give the agency's zone with --timezone.")
+        fractional = (number[np.isfinite(number)] % 1 != 0).mean() > 0.5
+        in_days = fractional and np.nanmax(number) - np.nanmin(number) < 3660
+        number = np.select(
+            [number > 1e17, number > 1e14, number > 1e11], [number / 1e9, number / 1e6, number / 1e3], number
+        )
+        if in_days and not epoch.any():
+            number = ((number - _SPREADSHEET_EPOCH * (number > 2)) * DAY).round(2)
+        sound = (number < 2 * DAY) | ((number > 365 * DAY) & (number < 230 * 365 * DAY))
+        seconds = np.where(sound, number, seconds)
+        dated, offset = dated | (sound & (number > 2 * DAY)), np.where(epoch, 0.0, offset)
+    return _Parts(cells, dates, seconds, offset, dated)
+
+
+def _floats(text: pa.Array) -> Float[np.ndarray, " distinct"]:
+    numeric = pc.if_else(pc.match_substring_regex(text, r"^\d{1,30}([.,]\d*)?$"), text, None)
+    return pc.replace_substring(numeric, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _offset(text: str) -> float:
+    found = re.search(r"([+-])(\d{1,2}?)(?::?(\d{2}))?$", text)
+    if found is None:
+        return 0.0 if text else np.nan
+    seconds = 3600.0 * int(found[2]) + 60 * int(found[3] or 0)
+    return int(f"{found[1]}1") * seconds if seconds <= 18 * 3600 else np.nan
+
+
+def _day(text: str, day_first: bool) -> float:
+    """Days since 1970, or NaN."""
+    try:
+        if re.fullmatch(r"\d{5}([.,]0+)?", text):
+            date = _EPOCH + datetime.timedelta(int(text[:5]) - _SPREADSHEET_EPOCH)
+        elif found := _YEAR_LAST.fullmatch(text):
+            day, month = (found[1], found[3]) if day_first else (found[3], found[1])
+            date = datetime.date(int(found[4]) + 2000 * (len(found[4]) == 2), int(month), int(day))
+        elif found := _YEAR_FIRST.fullmatch(text):
+            date = datetime.date(*map(int, found.groups()))
+        elif re.search(r"[A-Za-z]{3}", text) and len(re.findall(r"\d+", text)) == 2 and len(text) < 40:
+            date = dateutil.parser.parse(text, default=datetime.datetime(1, 1, 1), dayfirst=True, ignoretz=True).date()
+        else:
+            return np.nan
+    except (ValueError, OverflowError):
+        return np.nan
+    return float((date - _EPOCH).days) if date.year in _YEARS else np.nan
+
+
+def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:
+    """Tell 03/04/2024 by the table's other dates, or refuse to guess."""
+    texts = {text for part in parts for text in part.dates.distinct}
+    unclear = [text for text in texts if _YEAR_LAST.fullmatch(text)]
+    readings = np.array([[_day(text, day_first) for text in unclear] for day_first in (True, False)])
+    if np.array_equal(readings[0], readings[1], equal_nan=True):
+        return True
+    clear = [_day(text, True) for text in texts.difference(unclear)]
+    sure = np.concatenate([clear, *(np.unique(stamps.wall // DAY) for stamps in typed)])
+    for score in (np.isfinite(readings).sum(1), np.isin(readings, sure).sum(1)):
+        if score[0] != score[1]:
+            return bool(score[0] > score[1])
+    if not all("." in text for text in unclear):  # Dates with dots always put the day first.
+        either = {text for text, *days in zip(unclear, *readings, strict=True) if days[0] != days[1]}
+        for cells, dates, *_ in parts:
+            cells.refuse(
+                [dates.distinct[code] in either for code in dates.codes],
+                "may have the day or the month first. Give --date-order day-first or month-first (data.date_order).",
+            )
+    return True
