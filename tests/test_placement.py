@@ -32,14 +32,15 @@ WAITS = (
 class Watch(TorchDispatchMode):
     """Refuses operations that wait for the device, and counts those that launch work."""
 
-    def __init__(self):
+    def __init__(self, may_wait=False):
         super().__init__()
-        self.launches, self.dtypes = 0, set()
+        self.launches, self.dtypes, self.names, self.may_wait = 0, set(), set(), may_wait
 
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         name = operation.overloadpacket.__name__
-        assert name not in WAITS, f"{operation} waits for the device"
-        if name.startswith("index") and isinstance(arguments[1], list | tuple):
+        self.names.add(name)
+        assert self.may_wait or name not in WAITS, f"{operation} waits for the device"
+        if not self.may_wait and name.startswith("index") and isinstance(arguments[1], list | tuple):
             assert all(index is None or index.dtype != torch.bool for index in arguments[1]), (
                 "a mask has no static shape"
             )
@@ -88,10 +89,10 @@ def test_a_sweep_stays_on_its_device(check, switching, holes, scan):
 def test_a_forecast_stays_on_its_device(check, model, day):
     batch = torchmsvar.collate_runs([model.dataset(day)[0]])
     batch = batch._replace(**{name: getattr(batch, name)[:, :3] for name in ("values", "clock", "vehicle", "extras")})
-    own, names = copy.deepcopy(model), list(model.state_dict())
+    own, names = copy.deepcopy(model), list(dict(model.named_buffers()))
     engine = Route.of(own).engine
     mode, (batch, waited, engine.draws, engine.columns, buffers) = placed(
-        check, (batch, torch.ones(1, 3), engine.draws, engine.columns, list(own.state_dict().values()))
+        check, (batch, torch.ones(1, 3), engine.draws, engine.columns, list(own.buffers()))
     )
     own.load_state_dict(dict(zip(names, buffers, strict=True)), assign=True)
     with mode:

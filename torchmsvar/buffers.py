@@ -1,5 +1,8 @@
 """Modules that are plain data."""
 
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
@@ -11,3 +14,20 @@ class Buffers(torch.nn.Module):
         super().__init__()
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Half precision cannot hold a time of day, so such a cast, often meant for a parent module, only moves."""
+
+        def at_least_single(tensor: Tensor) -> Tensor:
+            cast = fn(tensor)
+            return tensor.to(cast.device) if cast.is_floating_point() and cast.element_size() < 4 else cast
+
+        return super()._apply(at_least_single, recurse)  # type: ignore[no-untyped-call]
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *arguments: Any) -> None:
+        """Load into new tensors: another fit has other numbers of regimes, sweeps and days."""
+        for name, old in self.named_buffers(recurse=False):
+            if isinstance(new := state_dict.get(prefix + name), Tensor):
+                with torch.inference_mode(False):
+                    setattr(self, name, old.new_empty(new.shape))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

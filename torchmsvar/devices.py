@@ -1,9 +1,9 @@
-"""Choosing a device, and scoping torch's global generator and precision."""
+"""Choosing a device, and scoping torch's global generator, precision and default device."""
 
 import hashlib
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -44,24 +44,56 @@ def stream(*labels: object) -> int:
 
 
 @contextmanager
+def without_autocast() -> Iterator[None]:
+    """Half precision would change a posterior or a density, so the program's autocast is suspended."""
+    with ExitStack() as stack:
+        for kind in ("cpu", "cuda", "mps", "xpu"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
+def own_defaults() -> Iterator[None]:
+    """Decorates each way in, so that a tensor made with no device is on the CPU. It affects this thread only."""
+    # Any device context slows every operation, so there is none unless the program has one.
+    with without_autocast(), nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+        yield
+
+
+@contextmanager
 def reproducible(seed: int | None, device: torch.device) -> Iterator[None]:
     """Draw from `seed`, without gradients and at full precision, then restore the caller's state.
 
     Pyro's distributions take no generator, so the global one is borrowed. With no seed, one is taken
-    from the operating system. TF32 and autocast are off, since they would change the posterior.
+    from the operating system.
     """
     seed = torch.Generator().seed() if seed is None else int(seed) % 2**64
     accelerators = [] if device.type in ("cpu", "meta") else [device]
     kind = device.type if accelerators else "cpu"
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
-    with _GLOBAL_STATE, torch.random.fork_rng(accelerators, device_type=kind), ExitStack() as undo:
+    with _GLOBAL_STATE, torch.random.fork_rng(accelerators, device_type=kind), _exact_products(), torch.no_grad():
         torch.default_generator.manual_seed(seed)
         for accelerator in accelerators:
             fresh = torch.Generator(accelerator).manual_seed(seed)
             torch.get_device_module(accelerator).set_rng_state(fresh.get_state(), accelerator)
-        for backend in backends:
-            if backend.fp32_precision not in ("none", "ieee"):
-                undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
-        with torch.no_grad(), torch.autocast(kind, enabled=False):
-            yield
+        yield
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Switch off TF32 and its like.
+
+    A backend reports the precision that it inherits as its own. So parents are set first, and a
+    child that still differs then has a setting of its own to put back.
+    """
+    backends: Any = torch.backends
+    with ExitStack() as undo:
+        if hasattr(backends, "fp32_precision"):
+            for backend in (backends, backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul):
+                if backend.fp32_precision not in ("none", "ieee"):
+                    undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                    backend.fp32_precision = "ieee"
+        else:  # Before torch 2.9.
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        yield

@@ -2,7 +2,6 @@ import copy
 import json
 import os
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from torchmsvar.presets import read_preset
 from torchmsvar.route.model import Route
 
 NOON = "2025-03-07 12:30"
-RELEASED = Path(__file__).parents[1] / "released"
 
 
 def test_a_saved_model_opens_whole(model, files):
@@ -33,7 +31,7 @@ def test_a_saved_model_opens_whole(model, files):
 
 def newer(content):
     size = int.from_bytes(content[:8], "little")
-    header = json.loads(json.loads(content[8 : 8 + size])["__metadata__"]["torchmsvar"]) | {"format": 2}
+    header = json.loads(json.loads(content[8 : 8 + size])["__metadata__"]["torchmsvar"]) | {"format": 99}
     return safetensors.torch.save(safetensors.torch.load(content), {"torchmsvar": json.dumps(header)})
 
 
@@ -44,7 +42,7 @@ def newer(content):
         (lambda content: b"", "cut short"),
         (lambda content: content[:-5000] + bytes([content[-5000] ^ 1]) + content[-4999:], "checksum"),
         (lambda content: content.replace(b"S03", b"S33"), "checksum"),
-        (newer, "format 2, newer.*Upgrade"),
+        (newer, "format 99, newer.*Upgrade"),
         (lambda content: safetensors.torch.save({"x": torch.ones(1)}), "not a torchmsvar model"),
     ],
 )
@@ -60,28 +58,6 @@ def test_a_failed_save_leaves_the_old_file_and_no_other(model, tmp_path, monkeyp
     with pytest.raises(InputError, match="Cannot write"):
         model.save(path)
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("model", "old")]
-
-
-def test_the_released_format_1_model_gives_its_recorded_forecast():
-    model, expected = (
-        torchmsvar.load(RELEASED / "format-1.safetensors"),
-        pd.read_csv(RELEASED / "format-1-forecast.csv"),
-    )
-    frame = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31", samples=20_000).to_frame()
-    assert frame[["trip_id_performed", "stop_id"]].equals(expected[["trip_id_performed", "stop_id"]])
-    for column in expected.filter(regex="^(link|load)_"):  # Within Monte Carlo error, so on any torch release.
-        np.testing.assert_allclose(frame[column], expected[column], rtol=0.03, atol=0.4)
-
-
-def test_the_released_format_1_checkpoint_resumes(tmp_path):
-    for file in (RELEASED / "format-1.checkpoint").iterdir():
-        (tmp_path / file.name).write_bytes(file.read_bytes())
-    y, sweeps = torch.arange(80.0).view(2, 20, 2) ** 2 % 17, []
-    job = {"config": "paper", "states": 2, "chains": 2, "warmup": 2, "draws": 4}
-    torchmsvar.sample_posterior(
-        y, checkpoint=tmp_path, resume=True, callback=lambda record: sweeps.append(record.sweep), **job
-    )
-    assert sweeps == [5, 6]
 
 
 def test_the_model_is_a_well_behaved_module(model, visits, day, device):

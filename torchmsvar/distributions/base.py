@@ -1,11 +1,16 @@
 """What the package's distributions share."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
+
+from torchmsvar.devices import without_autocast
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class BatchedDistribution(TorchDistribution):
@@ -23,3 +28,18 @@ class BatchedDistribution(TorchDistribution):
 
     def _over_batch(self, log_prob: Tensor) -> Tensor:
         return log_prob.expand(torch.broadcast_shapes(log_prob.shape, self.batch_shape))
+
+
+def full_precision(method: Method) -> Method:
+    """Run a method outside autocast, with any half-precision argument, such as a network's output, made float32."""
+
+    def widen(argument: Any) -> Any:
+        half = isinstance(argument, Tensor) and argument.is_floating_point() and argument.element_size() < 4
+        return argument.float() if half else argument
+
+    @functools.wraps(method)
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
+        with without_autocast():
+            return method(*map(widen, arguments), **{name: widen(value) for name, value in keywords.items()})
+
+    return cast(Method, wrapped)

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from pyro.distributions import Gamma, constraints
 from torch import Tensor
 
-from torchmsvar.distributions.base import BatchedDistribution
+from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
+from torchmsvar.distributions.support import EndsInCovariance
 from torchmsvar.noise import standard_normal
 
 
@@ -32,9 +33,9 @@ class InverseWishart(BatchedDistribution):
     """
 
     arg_constraints = {"df": constraints.positive, "scale": constraints.positive_definite}  # noqa: RUF012
-    support = constraints.positive_definite
     has_rsample = True
 
+    @full_precision
     def __init__(
         self,
         df: Float[Tensor, "*#batch"] | float,
@@ -47,18 +48,25 @@ class InverseWishart(BatchedDistribution):
         if self._validate_args and not (self.df > scale.shape[-1] - 1).all():
             raise ValueError(f"df must be above {scale.shape[-1] - 1}, the dimension less one.")
 
+    @constraints.dependent_property(is_discrete=False, event_dim=2)
+    def support(self) -> EndsInCovariance:
+        """Symmetric positive-definite matrices."""
+        return EndsInCovariance(self.event_shape[0], 0)
+
     @property
     def mean(self) -> Float[Tensor, "*batch dim dim"]:
         """The mean, which exists where df > dim + 1."""
         excess = (self.df - self.event_shape[0] - 1)[..., None, None]
         return torch.where(excess > 0, self.scale / excess, torch.nan).expand(self.shape())
 
+    @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch dim dim"]:
         """Draw covariances."""
         bartlett = bartlett_rows(self.df.expand((*sample_shape, *self.batch_shape)), self.event_shape[0])
         root = torch.linalg.solve_triangular(bartlett, cholesky(self.scale), upper=False, left=False)
         return root @ root.mT
 
+    @full_precision
     def log_prob(self, value: Float[Tensor, "*sample_and_batch dim dim"]) -> Float[Tensor, "*sample_and_batch"]:
         """The log density of covariances."""
         if self._validate_args:

@@ -9,7 +9,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 
 from torchmsvar.distributions import hmm
-from torchmsvar.distributions.base import BatchedDistribution
+from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.noise import standard_normal
 
@@ -39,6 +39,7 @@ class MarkovSwitchingVAR(BatchedDistribution):
     }
     support = constraints.independent(constraints.real, 2)
 
+    @full_precision
     def __init__(
         self,
         transition: Float[Tensor, "*#batch state state"],
@@ -72,6 +73,7 @@ class MarkovSwitchingVAR(BatchedDistribution):
         )
         super().__init__(batch, torch.Size((steps, first.shape[-1])), validate_args)
 
+    @full_precision
     def log_prob(self, value: Float[Tensor, "*sample_and_batch step dim"]) -> Float[Tensor, "*sample_and_batch"]:
         """The log density of series, differentiable in the series and in every parameter."""
         if value.shape[-2:] != self.event_shape:
@@ -92,6 +94,7 @@ class MarkovSwitchingVAR(BatchedDistribution):
         return self.sample_with_regimes(sample_shape)[0]
 
     @torch.no_grad()
+    @full_precision
     def sample_with_regimes(
         self, sample_shape: Sequence[int] = ()
     ) -> tuple[Float[Tensor, "*sample_and_batch step dim"], Int[Tensor, "*sample_and_batch step"]]:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from pyro.distributions import constraints
 from torch import Tensor
 
-from torchmsvar.distributions.base import BatchedDistribution
+from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
 from torchmsvar.noise import standard_normal
 
@@ -27,6 +27,7 @@ class MatrixNormal(BatchedDistribution):
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
 
+    @full_precision
     def __init__(
         self,
         loc: Float[Tensor, "*#batch row column"],
@@ -43,11 +44,13 @@ class MatrixNormal(BatchedDistribution):
         """The mean."""
         return self.loc.expand(self.shape())
 
+    @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch row column"]:
         """Draw matrices."""
         noise = standard_normal(self.shape(torch.Size(sample_shape)), self.loc)
         return self.loc + cholesky(self.row_covariance) @ noise @ cholesky(self.column_covariance).mT
 
+    @full_precision
     def log_prob(self, value: Float[Tensor, "*sample_and_batch row column"]) -> Float[Tensor, "*sample_and_batch"]:
         """The log density of matrices."""
         if self._validate_args:

@@ -12,10 +12,11 @@ from jaxtyping import Float
 from pyro.distributions import constraints
 from torch import Tensor
 
-from torchmsvar.distributions.base import BatchedDistribution
+from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.inverse_wishart import InverseWishart, bartlett_rows
 from torchmsvar.distributions.linalg import cholesky, divide_by_cholesky, invert_tril
 from torchmsvar.distributions.matrix_normal import MatrixNormal
+from torchmsvar.distributions.support import EndsInCovariance
 
 
 def whiten(
@@ -55,9 +56,9 @@ class MatrixNormalInverseWishart(BatchedDistribution):
     last two axes. In the paper's symbols the arguments are M, V⁻¹, Psi and nu.
     """
 
-    support = constraints.independent(constraints.real, 2)
     has_rsample = True
 
+    @full_precision
     def __init__(
         self,
         loc: Float[Tensor, "*#batch dim regressor"],
@@ -85,17 +86,26 @@ class MatrixNormalInverseWishart(BatchedDistribution):
         batch = torch.broadcast_shapes(gram.shape[:-2], df.shape)
         super().__init__(batch, torch.Size((dim, gram.shape[-1])), validate_args)
 
+    @constraints.dependent_property(is_discrete=False, event_dim=2)
+    def support(self) -> EndsInCovariance:
+        """Any coefficients beside a covariance."""
+        dim, width = self.event_shape
+        return EndsInCovariance(dim, width - dim)
+
+    @full_precision
     def rsample_whitened(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch dim width"]:
         """Draw regressions in whitened form, with one factorisation and one triangular solve each."""
         dim, width = self.event_shape
         rows = bartlett_rows(self.df.expand((*sample_shape, *self.batch_shape)), dim, leading=width - dim)
         return divide_by_cholesky(rows, self.gram)
 
+    @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch dim width"]:
         """Draw [coef | covariance]."""
         coef, scale_tril = unwhiten(self.rsample_whitened(sample_shape))
         return torch.cat([coef, scale_tril @ scale_tril.mT], -1)
 
+    @full_precision
     def log_prob(self, value: Float[Tensor, "*sample_and_batch dim width"]) -> Float[Tensor, "*sample_and_batch"]:
         """The joint log density of [coef | covariance]."""
         dim = self.event_shape[0]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchmsvar.devices import DeviceLike, pick_device
+from torchmsvar.devices import DeviceLike, own_defaults, pick_device
 from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
 from torchmsvar.files import PathLike
@@ -30,6 +30,7 @@ _WORTHWHILE_GAIN = 0.01
 _RESAMPLES = 2000
 
 
+@own_defaults()
 def compare(
     visits: Data,
     *,

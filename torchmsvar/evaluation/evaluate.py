@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchmsvar.devices import own_defaults
 from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.baseline import History
 from torchmsvar.evaluation.replay import Moment, replay
@@ -50,6 +51,7 @@ class Evaluation:
         return self.table().to_string(index=False, float_format="{:.2f}".format)
 
 
+@own_defaults()
 def evaluate(
     model: RouteModel,
     visits: Data,

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.forecasting.draws import Draws
-from torchmsvar.noise import standard_exponential, standard_normal, standard_uniform
+from torchmsvar.noise import normal_quantile, standard_exponential, standard_normal, standard_uniform
 
 _LEAST_PARTICLES = 16
 
@@ -197,7 +197,7 @@ def _log_survival(bound: Tensor) -> Tensor:
 def _normal_above(bound: Tensor, uniform: Tensor) -> Tensor:
     """Standard normals above `bound`, by inversion. Past 8 the excess is scaled as in an exponential tail."""
     survival = torch.erfc(bound.clamp(max=8) * math.sqrt(0.5)) / 2
-    drawn = -torch.special.ndtri(uniform * survival)
+    drawn = -normal_quantile(uniform * survival)
     return drawn.where(bound <= 8, bound + (drawn - 8) * 8 / bound).maximum(bound)
 
 
@@ -218,7 +218,7 @@ def _systematic(
     uniform: Float[Tensor, "*batch 1"],
     own: Int[Tensor, "*batch particle"],
 ) -> Int[Tensor, "*batch count"]:
-    points = (torch.arange(count, device=weight.device) + uniform) / count
+    points = (torch.arange(count, device=weight.device, dtype=weight.dtype) + uniform) / count
     within = torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)
     return within.add_(own[..., :1])
 

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
 from torchmsvar.report import style
 from torchmsvar.report.runs import TrainingRuns
@@ -36,6 +37,7 @@ def transition_matrix(model: RouteModel, part: int = 0) -> Figure:
     return figure
 
 
+@own_defaults()
 def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, part: int = 0) -> Figure:
     """Each regime's mean, lag coefficients and covariance. By default, those of the six commonest."""
     posterior, runs, line = model.posteriors[part], TrainingRuns(model, part), Route.of(model).line

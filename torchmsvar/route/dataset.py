@@ -2,6 +2,7 @@
 
 from torch.utils.data import Dataset
 
+from torchmsvar.devices import own_defaults
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
@@ -25,6 +26,7 @@ class RunDataset(Dataset[RunBatch]):
         value_names: the last axis of `RunBatch.values`.
     """
 
+    @own_defaults()
     def __init__(self, visits: Data, config: PathLike | Config = "default") -> None:
         settings, faults = Config.load(config), Faults()
         table = load_visits(visits, settings.data, faults, settings.model.covariates)

@@ -5,7 +5,7 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
-from torchmsvar.devices import DeviceLike, dtypes, pick_device, reproducible, stream
+from torchmsvar.devices import DeviceLike, dtypes, own_defaults, pick_device, reproducible, stream
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
@@ -28,6 +28,7 @@ from torchmsvar.transit.tables.sources import Data
 _CPU = torch.device("cpu")
 
 
+@own_defaults()
 def fit(
     visits: Data,
     config: PathLike | Config = "default",

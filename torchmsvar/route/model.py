@@ -1,5 +1,6 @@
 """The fitted model of one route."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple, cast
@@ -9,9 +10,9 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchmsvar.archive import read_archive, section, write_archive
+from torchmsvar.archive import FORMAT, read_archive, section, write_archive
 from torchmsvar.buffers import Buffers
-from torchmsvar.devices import DeviceLike, pick_device, reproducible, widest_float
+from torchmsvar.devices import DeviceLike, own_defaults, pick_device, reproducible, widest_float
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.forecasting.particles import Samples
@@ -56,7 +57,7 @@ class RouteModel(torch.nn.Module):
         self._encoder, self._posteriors = encoder, torch.nn.ModuleList(posteriors)
         self._history = Buffers(**{f"run_{name}": field for name, field in history._asdict().items()})
         self.days, self.faults = tuple(days), tuple(faults)
-        self._prepared: tuple[list[tuple[int, int]], Engine] | None = None
+        self._prepared: tuple[list[tuple[int, int]], Engine, list[Tensor]] | None = None
 
     @property
     def config(self) -> Config:
@@ -88,6 +89,7 @@ class RouteModel(torch.nn.Module):
         """The first of `posteriors`. It describes the transformed values, not seconds and passengers."""
         return self.posteriors[0]
 
+    @own_defaults()
     def forecast(
         self,
         visits: Data,
@@ -116,12 +118,14 @@ class RouteModel(torch.nn.Module):
         """A forecaster that takes stop visits as they happen."""
         return LiveForecaster(self._engine)
 
+    @own_defaults()
     def dataset(self, visits: Data) -> RunDataset:
         """The runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
         faults = Faults()
         runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
         return dataset_of(self._line, self._line.in_order(runs), faults)
 
+    @own_defaults()
     def forward(
         self,
         runs: RunBatch,
@@ -163,6 +167,7 @@ class RouteModel(torch.nn.Module):
         pieces, regimes, effective = zip(*drawn, strict=True)
         return Samples(torch.cat(pieces, 1), torch.cat(regimes), torch.cat(effective))
 
+    @own_defaults()
     def summary(self) -> str:
         """What was fitted, and whether the chains can be trusted."""
         runs, (chains, draws) = int(self._runs().lengths.sum()), self.posterior.initial.shape[:2]
@@ -176,18 +181,46 @@ class RouteModel(torch.nn.Module):
             lines += [label] * (len(self.posteriors) > 1) + [str(posterior.diagnostics)]
         return "\n".join(lines)
 
+    @own_defaults()
     def save(self, path: PathLike) -> None:
         """Write the model as one safetensors file. A file already there is replaced whole, or not at all."""
-        header = {
-            "config": self.config.model_dump(),
-            "line": self._line.model_dump(),
-            "days": self.days,
-            "faults": [asdict(fault) for fault in self.faults],
-        }
-        write_archive(path, "model", header, self.state_dict())
+        write_archive(path, "model", self._header(), dict(self.named_buffers(remove_duplicate=False)))
+
+    def get_extra_state(self) -> Tensor:
+        """For `state_dict`: all that is not a tensor, as the bytes of its JSON."""
+        return torch.frombuffer(bytearray(json.dumps(self._header()).encode()), dtype=torch.uint8)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """For `load_state_dict`: become another fit of the same route, keeping the data and forecast settings."""
+        header = json.loads(state.cpu().numpy().tobytes())
+        config, line = _settings_of(
+            header, "The state", data=self.config.data.model_dump(), forecast=self.config.forecast.model_dump()
+        )
+        kinds = [
+            (each.stops, each.value_names, each.extra_names, settings.model, settings.sampler.switching == "periodic")
+            for each, settings in ((line, config), (self._line, self.config))
+        ]
+        if kinds[0] != kinds[1]:
+            raise InputError(
+                "The state is of a model with other stops, covariates or [model] settings. "
+                "Save that model, and open it with torchmsvar.load."
+            )
+        self._encoder.line, self._encoder.config = line, config
+        self.days, self.faults = tuple(header["days"]), tuple(Fault(**fault) for fault in header["faults"])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """A state from format 1 has tensors alone."""
+        super()._load_from_state_dict(
+            {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}, prefix, *arguments
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_prepared": None}
+
+    def _header(self) -> dict[str, Any]:
+        faults = [asdict(fault) for fault in self.faults]
+        settings = {"config": self.config.model_dump(), "line": self._line.model_dump()}
+        return {"format": FORMAT, **settings, "days": self.days, "faults": faults}
 
     @property
     def _line(self) -> Line:
@@ -196,11 +229,14 @@ class RouteModel(torch.nn.Module):
     def _runs(self) -> RunBatch:
         return RunBatch(*self._history.buffers())
 
+    @own_defaults()
     def _engine(self) -> Engine:
         """Prepared anew whenever a tensor has been moved, cast or overwritten."""
-        state = [(tensor.data_ptr(), 0 if tensor.is_inference() else tensor._version) for tensor in self.buffers()]  # noqa: SLF001
+        tensors = list(self.buffers())
+        state = [(id(each), 0 if each.is_inference() else each._version) for each in tensors]  # noqa: SLF001
         if self._prepared is None or self._prepared[0] != state or self._prepared[1].config is not self.config:
-            self._prepared = state, Engine(self._encoder, self.posteriors)
+            # The tensors are held, so that none of their ids is used again.
+            self._prepared = state, Engine(self._encoder, self.posteriors), tensors
         return self._prepared[1]
 
 
@@ -217,6 +253,7 @@ class Route(NamedTuple):
         return cls(model._line, model._engine(), model._runs())  # noqa: SLF001
 
 
+@own_defaults()
 def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]) -> RouteModel:
     """Open a model that `RouteModel.save` wrote, in this release or an earlier one.
 
@@ -229,10 +266,7 @@ def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]
     if fixed := set(tables) - {"data", "forecast"}:
         raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
     header, tensors = read_archive(path, "model")
-    config, line = (
-        Config.load(Config.checked(header["config"], str(path)), **tables),
-        Line.checked(header["line"], str(path)),
-    )
+    config, line = _settings_of(header, str(path), **tables)
     transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))
     calendar = Calendar(**section(tensors, "_encoder.calendar"))
     encoder = Encoder(line, config, transform, calendar, Features(**section(tensors, "_encoder.features")))
@@ -242,6 +276,7 @@ def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]
     return (model if widest_float(chosen) == torch.float64 else model.float()).to(chosen)
 
 
+@own_defaults()
 def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int = 600, seed: int = 0) -> pd.DataFrame:
     """The visits of a route with a row for every stop of every run, and the missing or implausible values filled.
 
@@ -260,3 +295,7 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
     filled = fill_gaps(Route.of(model).engine, visits, ends, samples, seed, faults)
     faults.warn()
     return filled
+
+
+def _settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
+    return Config.load(Config.checked(header["config"], source), **tables), Line.checked(header["line"], source)

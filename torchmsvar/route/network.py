@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from torchmsvar.archive import read_archive
+from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError, StoppedError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
 from torchmsvar.route.config import Config
@@ -36,6 +37,7 @@ def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
     return folder / f"route-{readable}-{hashlib.sha256(repr(keys).encode()).hexdigest()[:8]}.safetensors"
 
 
+@own_defaults()
 def fit_network(visits: pd.DataFrame, config: Config, folder: Path, how: Execution) -> pd.DataFrame:
     """Fit each route that has no model in `folder` yet. The ranks share out the routes, not the chains."""
     check_writable(make_folder(folder) / "model")

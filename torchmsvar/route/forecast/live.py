@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.engine import DayFilter, Engine
 from torchmsvar.route.forecast.forecast import Forecast, make_forecast
@@ -45,6 +46,7 @@ class LiveForecaster:
     The three service days last heard of are kept. After a restart, send the day's events again.
     """
 
+    @own_defaults()
     def __init__(self, engine: Callable[[], Engine]) -> None:
         self._engine, self._line, self._config = engine, engine().line, engine().config
         self._trips: dict[str, _Trip] = {}
@@ -92,6 +94,7 @@ class LiveForecaster:
             self._planned[trip] = time
         self._planned = dict(list(self._planned.items())[-LIMITS["runs of a route in a day"][0] :])
 
+    @own_defaults()
     def forecast(self, at: clock.Moment | None = None, *, samples: int = 500, seed: int | None = 0) -> Forecast:
         """Forecast from the visits at or before `at`, which by default is `latest`."""
         if at is None and self._newest is None:

@@ -76,7 +76,7 @@ def make_series(
         raise InputError(f"covariates has shape {tuple(extra.shape)}. It must be [{sequences}, {steps}, covariate].")
     _refuse(~extra.isfinite() & modelled[..., None], "covariates is not finite at {}. Fill it in.")
 
-    slots = torch.zeros(sequences, steps) if period is None else _on_host(period, "period")
+    slots = values.new_zeros(sequences, steps) if period is None else _on_host(period, "period")
     if slots.shape != (sequences, steps) or not ((slots >= 0) & (slots % 1 == 0))[modelled].all():
         raise InputError(f"period must be whole numbers from 0, of shape [{sequences}, {steps}].")
     slots = slots.where(modelled, 0).long()

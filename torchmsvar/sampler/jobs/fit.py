@@ -9,7 +9,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.devices import DeviceLike, dtypes, pick_device, reproducible, stream
+from torchmsvar.devices import DeviceLike, dtypes, own_defaults, pick_device, reproducible, stream
 from torchmsvar.errors import ConvergenceWarning, InputError
 from torchmsvar.files import PathLike
 from torchmsvar.presets import Settings, read_preset
@@ -41,6 +41,7 @@ class Execution(NamedTuple):
     world: World = World()
 
 
+@own_defaults()
 def sample_posterior(
     y: Float[Tensor, "sequence step dim"],
     lengths: Int[Tensor, " sequence"] | Sequence[int] | None = None,

@@ -55,16 +55,17 @@ class World(NamedTuple):
 
 @contextmanager
 def launched_world(device: DeviceLike) -> Iterator[tuple[World, torch.device]]:
-    """Join the processes that torchrun started, if it did, each on a GPU of its own where there are GPUs."""
+    """Join the processes that torchrun started, if it did, taking the GPUs in turn unless one is named."""
     chosen = pick_device(device)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "LOCAL_RANK" not in os.environ:
         yield World(), chosen
         return
     if chosen.type == "cuda":
-        chosen = pick_device(f"cuda:{os.environ['LOCAL_RANK']}")
+        if device in ("auto", "cuda", torch.device("cuda")):
+            chosen = pick_device(f"cuda:{int(os.environ['LOCAL_RANK']) % torch.cuda.device_count()}")
         torch.cuda.set_device(chosen)
-    # Ranks meet only at the start and the end, which may be days apart.
-    dist.init_process_group("nccl" if chosen.type == "cuda" else "gloo", timeout=datetime.timedelta(days=7))
+    # Ranks pass only host objects, which gloo can do where they share a GPU and NCCL cannot. They may meet days apart.
+    dist.init_process_group("gloo", timeout=datetime.timedelta(days=7))
     try:
         yield World.of(distributed=True), chosen
     finally:

@@ -18,11 +18,12 @@ def align_labels(
     """
     draws, rows = regimes.shape
     old = regimes.long()
-    membership = torch.zeros(rows, states).scatter_(1, old[-1, :, None], 1.0)
+    ones = torch.ones(rows, draws, dtype=torch.float32)
+    membership = ones.new_zeros(rows, states).scatter_(1, old[-1, :, None], 1.0)
     for _ in range(_ROUNDS):
-        overlaps = (torch.zeros(states, states).index_add_(0, draw, membership).T for draw in old)
+        overlaps = (ones.new_zeros(states, states).index_add_(0, draw, membership).T for draw in old)
         order = torch.from_numpy(np.stack([linear_sum_assignment(overlap, maximize=True)[1] for overlap in overlaps]))
         new = order.argsort(1).gather(1, old).T
-        membership = torch.zeros(rows, states).scatter_add_(1, new, torch.ones(rows, draws)) / draws
+        membership = torch.zeros_like(membership).scatter_add_(1, new, ones) / draws
     by_use = membership.sum(0).argsort(descending=True, stable=True)
     return order[:, by_use], membership[:, by_use]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchmsvar.archive import section
 from torchmsvar.buffers import Buffers
+from torchmsvar.devices import own_defaults
 from torchmsvar.distributions.mniw import unwhiten
 from torchmsvar.errors import InputError
 from torchmsvar.sampler.data.series import Series
@@ -44,17 +45,20 @@ class Posterior(Buffers):
     _strength: Float[Tensor, ""]
 
     @property
+    @own_defaults()
     def coef(self) -> Float[Tensor, "chain draw state dim dim"]:
         """The lag coefficients, A. Zero if the model has no lag."""
         lagged = self._slopes()[..., self._covariate_count :]
         return torch.nn.functional.pad(lagged, (0, self._dim - lagged.shape[-1]))
 
     @property
+    @own_defaults()
     def covariate_coef(self) -> Float[Tensor, "chain draw state dim covariate"]:
         """The coefficients of the covariates."""
         return self._slopes()[..., : self._covariate_count]
 
     @property
+    @own_defaults()
     def intercept(self) -> Float[Tensor, "chain draw state dim"]:
         """The intercepts, mu."""
         standard = unwhiten(self._emission)[0]
@@ -62,12 +66,14 @@ class Posterior(Buffers):
         return self._loc[-self._dim :] + self._scale[-self._dim :] * (standard[..., 0] - standard[..., 1:] @ shift)
 
     @property
+    @own_defaults()
     def covariance(self) -> Float[Tensor, "chain draw state dim dim"]:
         """The covariances, Sigma."""
         scale_tril = self._scale[-self._dim :, None] * unwhiten(self._emission[..., -self._dim :])[1]
         return scale_tril @ scale_tril.mT
 
     @property
+    @own_defaults()
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS and how freely the regimes move."""
         kept = slice(-self._probes.shape[1], None)
@@ -104,7 +110,10 @@ class Posterior(Buffers):
         if self.period_weights.shape[2] > 1:
             axes["period_weights"] = ["period", "regime"]
         draws = {name: getattr(self, name).cpu().numpy() for name in axes}
-        coords = {axis: list(names or range(self._dim)) for axis in ("value", "lagged_value", "other_value")}
+        coords = {
+            axis: list(range(self._dim) if names is None else names)
+            for axis in ("value", "lagged_value", "other_value")
+        }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=draws, coords=coords, dims=axes)
         return arviz.from_dict({"posterior": draws}, coords=coords, dims=axes)
@@ -150,7 +159,7 @@ def assemble(histories: Mapping[str, Tensor], series: Series, strength: Tensor) 
 
     step = torch.arange(series.values.shape[1])
     modelled = (step > 0) & (step < series.lengths[:, None])
-    probabilities = torch.zeros(*modelled.shape, states).masked_scatter(modelled[..., None], membership)
+    probabilities = membership.new_zeros(*modelled.shape, states).masked_scatter(modelled[..., None], membership)
     loc, scale = map(torch.cat, zip(series.covariate_scaling, series.value_scaling, strict=True))
     tensors = {
         "transition": draws["transition"][relabelled].mT[relabelled].mT,

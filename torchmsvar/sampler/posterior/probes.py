@@ -29,7 +29,7 @@ class Probes(NamedTuple):
         """Spread the probes over the rows with the fewest holes."""
         holes = data.missing.sum(-1).cpu()
         candidates = (holes <= holes.kthvalue(min(_PROBES, len(holes))).values).nonzero()[:, 0]
-        chosen = candidates[((torch.arange(_PROBES) + 0.5) * len(candidates) / _PROBES).long()]
+        chosen = candidates[(2 * torch.arange(_PROBES) + 1) * len(candidates) // (2 * _PROBES)]
         steps = (chosen[:, None] + torch.arange(-_LEADERS, 1)).clamp(min=0).to(data.rows.device)
         rest = kind[data.dim // 2 :]
         sums = (rest[:, None] == rest.unique()).to(data.rows)

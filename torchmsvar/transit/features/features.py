@@ -159,6 +159,6 @@ def _daily_square(
     """Each kind's mean squared surprise within about an hour of each slot, over that of the whole day."""
     squares, counts = (each.to(means.dtype) @ means for each in (surprise.square().nan_to_num(), ~surprise.isnan()))
     relative = (squares * counts.sum(0) / squares.sum(0)).nan_to_num()
-    hours = (torch.arange(_SLOTS)[:, None] + 0.5) * _SLOT_HOURS - clock.nan_to_num() / 3600
+    hours = (torch.arange(_SLOTS, dtype=clock.dtype)[:, None] + 0.5) * _SLOT_HOURS - clock.nan_to_num() / 3600
     near = (-hours.square() / 2).exp().to(means.dtype)
     return (near @ relative + _SLOT_SHRINK_RUNS) / (near @ counts + _SLOT_SHRINK_RUNS)

@@ -4,10 +4,14 @@ A table holds the value at each score of a fixed grid. A flat stretch is a point
 "load unchanged", and a value on it stands for a whole interval of scores.
 """
 
+import statistics
+
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+
+from torchmsvar.noise import normal_quantile
 
 REACH = 4.0
 KNOTS = 201
@@ -17,7 +21,7 @@ _STEP = 2 * REACH / (KNOTS - 1)
 def quantile_table(values: Float[np.ndarray, " row"], low: float, high: float) -> Float[np.ndarray, " knot"]:
     """The sample's quantiles, with tails that grow geometrically beyond it but stay within bounds."""
     grid = torch.linspace(-REACH, REACH, KNOTS, dtype=torch.float64)
-    edge = max(0.5, float(torch.special.ndtri(torch.tensor(1 - 1.5 / (len(values) + 2)))))
+    edge = max(0.5, statistics.NormalDist().inv_cdf(1 - 1.5 / (len(values) + 2)))
     inside = grid.clamp(-edge, edge)
     table, inner = (np.quantile(values, torch.special.ndtr(z).numpy()) for z in (inside, inside - inside.sign()))
     beyond = (grid - inside).abs().numpy()
@@ -43,7 +47,7 @@ def score_range(
 def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
     """The standard normal quantile at `chance` within an interval."""
     start, end = torch.special.ndtr(low), torch.special.ndtr(high)
-    return torch.special.ndtri(start + chance * (end - start)).where(high > low, low)
+    return normal_quantile(start + chance * (end - start)).where(high > low, low)
 
 
 def grid_position(scores: Float[Tensor, "*batch"]) -> tuple[Int[Tensor, "*batch"], Float[Tensor, "*batch"]]:

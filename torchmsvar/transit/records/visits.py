@@ -13,7 +13,7 @@ from torchmsvar.transit.records.normalise import Typed, missing_column, read_col
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, id_key, tidy
+from torchmsvar.transit.tables.cells import Cells, as_text, id_key, tidy
 from torchmsvar.transit.tables.dates import DAY, to_seconds
 from torchmsvar.transit.tables.sources import Data, open_sources
 
@@ -73,8 +73,8 @@ def name_of(data: Data) -> str:
 
 def as_plain_text(visits: pd.DataFrame) -> pd.DataFrame:
     """The table for users: text in place of categories, and a fresh index."""
-    categorical = {name: "str" for name, dtype in visits.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)}
-    return visits.astype(categorical).reset_index(drop=True)
+    text = {name: as_text(column) for name, column in visits.items() if isinstance(column.dtype, pd.CategoricalDtype)}
+    return visits.assign(**text).reset_index(drop=True)
 
 
 def choose_line(visits: pd.DataFrame, route: str | None, direction: str | None, name: str | None) -> pd.DataFrame:
@@ -151,7 +151,7 @@ def _concatenate(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
     for table in tables:
         for column, dtype in table.dtypes.items():
             if isinstance(dtype, pd.CategoricalDtype) and column not in _IDS:
-                table[column] = table[column].astype("str")
+                table[column] = as_text(table[column])
     return pd.concat(tables)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchmsvar.devices import own_defaults
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.runs.line import Line
@@ -39,6 +40,7 @@ class RunBatch(NamedTuple):
         return RunBatch(*(field.to(dtype=dtype if field.is_floating_point() else None).to(device) for field in self))
 
 
+@own_defaults()
 def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
     """Pad single sequences into a batch. This is the `collate_fn` for a `DataLoader`."""
     values, clock, weekday, vehicle, extras, lengths = map(list, zip(*days, strict=True))

@@ -71,6 +71,11 @@ def tidy(cell: Any) -> str:
     return "" if text.lower() in _EMPTY else text
 
 
+def as_text(column: pd.Series) -> pd.Series:
+    """A column as strings in which a missing value stays missing, as it does not before pandas 3."""
+    return column.astype("str").where(column.notna())
+
+
 def id_key(name: str) -> str:
     """What two spellings of one id have in common: 0136 is 136, and 136.0."""
     name = _WHOLE_FLOAT.sub(r"\1", name) if _WHOLE_FLOAT.fullmatch(name) else name

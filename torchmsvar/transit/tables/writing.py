@@ -54,4 +54,6 @@ def _as_inert(cell: Any) -> Any:
 
 def _with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
     times = {str(name): column for name, column in table.items() if column.dtype.kind == "M"}
-    return table.assign(**{name: column.astype("str").str.replace(" ", "T") for name, column in times.items()})
+    return table.assign(
+        **{name: column.astype("str").str.replace(" ", "T").where(column.notna()) for name, column in times.items()}
+    )

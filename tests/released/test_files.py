@@ -1,0 +1,75 @@
+"""The second promise. The files beside this one were written by releases, and are never made again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+
+import torchmsvar
+from torchmsvar.cli import main
+
+RELEASED = Path(__file__).parent
+
+
+def test_the_released_format_1_model_gives_its_recorded_forecast():
+    model, expected = (
+        torchmsvar.load(RELEASED / "format-1.safetensors"),
+        pd.read_csv(RELEASED / "format-1-forecast.csv"),
+    )
+    frame = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31", samples=20_000).to_frame()
+    assert frame[["trip_id_performed", "stop_id"]].equals(expected[["trip_id_performed", "stop_id"]])
+    for column in expected.filter(regex="^(link|load)_"):  # Within Monte Carlo error, so on any torch release.
+        np.testing.assert_allclose(frame[column], expected[column], rtol=0.03, atol=0.4)
+
+
+def test_the_released_format_1_checkpoint_resumes(tmp_path):
+    for file in (RELEASED / "format-1.checkpoint").iterdir():
+        (tmp_path / file.name).write_bytes(file.read_bytes())
+    y, sweeps = torch.arange(80.0).view(2, 20, 2) ** 2 % 17, []
+    job = {"config": "paper", "states": 2, "chains": 2, "warmup": 2, "draws": 4}
+    torchmsvar.sample_posterior(
+        y, checkpoint=tmp_path, resume=True, callback=lambda record: sweeps.append(record.sweep), **job
+    )
+    assert sweeps == [5, 6]
+
+
+def test_the_format_1_model_evaluates_reports_and_saves_again(tmp_path, capsys):
+    given = [str(RELEASED / name) for name in ("format-1.safetensors", "format-1-visits.csv")]
+    assert main(["evaluate", *given]) == 0
+    assert "history" in capsys.readouterr().out
+    assert main(["report", *given, "--out", str(tmp_path / "report.html")]) == 0
+    assert "Can the chains be trusted?" in (tmp_path / "report.html").read_text()
+    torchmsvar.load(given[0]).save(tmp_path / "again")
+    frames = [
+        torchmsvar.load(path).forecast(given[1], "2025-03-07 08:31").to_frame()
+        for path in (given[0], tmp_path / "again")
+    ]
+    pd.testing.assert_frame_equal(*frames)
+
+
+def test_a_format_1_fit_with_default_settings_resumes_under_the_settings_that_it_stored(tmp_path, capsys):
+    """The command gave no sweeps, so it had that release's 300 + 700, and it was stopped after 305."""
+    shutil.copytree(RELEASED / "format-1-route.checkpoint", tmp_path / "route.checkpoint")
+    command = [
+        "fit",
+        str(RELEASED / "format-1-training.csv"),
+        "--states",
+        "2",
+        "--out",
+        str(tmp_path / "route"),
+        "--resume",
+    ]
+    assert main([*command, "--draws", "9"]) == 1
+    assert "sampler.draws was 700 and is now 9" in capsys.readouterr().err
+    assert main(command) == 0
+    assert "after sweep 305" in capsys.readouterr().err
+    model = torchmsvar.load(tmp_path / "route")
+    assert (model.config.sampler.warmup, model.config.sampler.draws, model.posterior.moved.shape) == (
+        300,
+        700,
+        (4, 1000),
+    )
+    assert model.posterior.diagnostics.rhat_forecast < 1.05
+    assert len(model.forecast(RELEASED / "format-1-training.csv", "2025-03-04 06:02")) == 1
