@@ -134,12 +134,13 @@ def lacking_on_apple_gpus(names):
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="Apple GPUs need a recent torch")
 def test_no_operation_is_one_that_apple_gpus_lack(model, day):
     runs, seen = collate_runs([model.dataset(day[:30])[0]]), torch.rand(1, 4, 15) < 0.7
-    state, data, prior, probes = problem((3, 6, 4), 3, "stationary", holes=True)
+    state, data, prior, probes = problem((3, 6, 1), 3, "stationary", holes=True)
     with Watch(may_wait=True) as watch:
         model(runs, seen, samples=5)
         Route.of(copy.deepcopy(model))
         model.forecast(day, AT)
-        _, info = gibbs.sweep(state, data, prior)
+        for search in (0.0, 2.0):
+            _, info = gibbs.sweep(state, data, prior, search=search)
         probes.forecast(info.emission, state.chances)
     assert lacking_on_apple_gpus({"special_ndtri", "add"}) == {"special_ndtri"}
     assert lacking_on_apple_gpus(watch.names) == set()

@@ -14,7 +14,8 @@ from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.posterior.probes import Probes
-from torchmsvar.sampler.priors.prior import Prior, paper_emission
+from torchmsvar.sampler.priors.prior import make_prior, paper_emission
+from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
 
 WAITS = (
@@ -54,8 +55,10 @@ def problem(shape, states, switching, holes=False, wide=torch.float64):
     y = torch.randn(shape)
     y[torch.rand(shape) < 0.2 * holes] = torch.nan
     series = make_series(y)
-    data = series.packed(True).to("cpu", torch.float32)
-    prior = Prior(*(each.to(wide) for each in paper_emission(data)), data.dim, states, 0.2, switching)
+    data = series.packed().to("cpu", torch.float32)
+    prior = make_prior(
+        [each.to(wide) for each in paper_emission(data)], data, states, SamplerSettings(switching=switching)
+    )
     return gibbs.init(4, data, prior), data, prior, Probes.of(data, series.layout.value_kind)
 
 
@@ -75,13 +78,18 @@ CHECKS = pytest.mark.parametrize("check", ["meta", "fake", "no waits"])
 
 @CHECKS
 @pytest.mark.parametrize(
-    ("switching", "holes", "scan"), [("stationary", False, False), ("free", True, True), ("periodic", True, False)]
+    ("switching", "holes", "shape", "options"),
+    [
+        ("stationary", False, (3, 6, 1), {}),
+        ("free", True, (3, 6, 4), {"scan": True}),
+        ("periodic", True, (3, 6, 4), {"search": 2.0}),
+    ],
 )
-def test_a_sweep_stays_on_its_device(check, switching, holes, scan):
-    mode, (state, data, prior, probes) = placed(check, problem((3, 6, 4), 3, switching, holes))
+def test_a_sweep_stays_on_its_device(check, switching, holes, shape, options):
+    mode, (state, data, prior, probes) = placed(check, problem(shape, 3, switching, holes))
     with mode:
-        state, info = gibbs.sweep(state, data, prior, scan=scan)
-        results = [*tree_leaves((state[1:], info)), probes.forecast(info.emission, state.chances)]
+        state, info = gibbs.sweep(state, data, prior, **options)
+        results = [*filter(torch.is_tensor, tree_leaves((state, info))), probes.forecast(info.emission, state.chances)]
     assert {each.device for each in results} == {data.rows.device}
 
 
@@ -110,11 +118,11 @@ def test_the_checks_catch_what_they_are_for():
         torch.linalg.cholesky(torch.eye(2))
 
 
-@pytest.mark.parametrize(("scan", "most"), [(False, 1100), (True, 330)])
-def test_operations_per_sweep_at_the_papers_size(scan, most):
+@pytest.mark.parametrize(("scan", "sweep", "most"), [(False, 1, 1100), (True, 1, 400), (True, 0, 2400)])
+def test_operations_per_sweep_at_the_papers_size(scan, sweep, most):
     state, data, prior, _ = placed("meta", problem((15, 134, 63), 30, "stationary"))[1]
     with Watch() as watch:
-        gibbs.sweep(state, data, prior, scan=scan)
+        gibbs.sweep(state._replace(sweep=sweep), data, prior, scan=scan)
     assert most / 2 < watch.launches <= most
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike, write_atomically
+from torchmsvar.formats import FORMAT
 
-FORMAT = 1
 _KEY = "torchmsvar"
 
 

@@ -28,14 +28,25 @@ class Settings(pydantic.BaseModel):
     def checked(cls, values: Mapping[str, Any], source: str) -> Self:
         """Build the settings, or say which one in `source` is wrong."""
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(cls.implied(values))
         except pydantic.ValidationError as error:
             raise InputError(f"{source}: {cls._explain(error.errors()[0])}") from None
+
+    @classmethod
+    def implied(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Some settings, with whatever follows from their being given."""
+        groups: dict[str, Any] = {name: field.default for name, field in cls.model_fields.items()}
+        return {
+            name: groups[name].implied(value)
+            if isinstance(groups.get(name), Settings) and isinstance(value, Mapping)
+            else value
+            for name, value in given.items()
+        }
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the given settings changed. None leaves a setting as it is."""
         given = {name: value for name, value in changes.items() if value is not None}
-        return self.checked(_merge(self.model_dump(), given), "Settings")
+        return self.checked(_merge(self.model_dump(), self.implied(given)), "Settings")
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> str:

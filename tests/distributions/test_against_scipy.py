@@ -5,7 +5,7 @@ from scipy import stats
 
 from tests.support import covariances
 from torchmsvar.distributions import InverseWishart, MatrixNormal, MatrixNormalInverseWishart
-from torchmsvar.distributions.linalg import cholesky, divide_by_cholesky
+from torchmsvar.distributions.linalg import cholesky, inverse_cholesky
 
 DRAWS = 20_000
 
@@ -55,10 +55,10 @@ def test_too_few_degrees_of_freedom_are_refused():
 
 
 @pytest.mark.parametrize("dim", [5, 32, 33, 127])
-def test_the_blocked_division_equals_a_dense_solve(dim, device):
-    matrix, rows = covariances(4, 5, dim) + torch.eye(dim), torch.randn(4, 5, 7, dim).double()
-    expected = rows @ torch.linalg.inv(torch.linalg.cholesky(matrix))
-    torch.testing.assert_close(divide_by_cholesky(rows.to(device), matrix.to(device)).cpu(), expected)
+def test_the_blocked_inverse_factor_equals_a_dense_one(dim, device):
+    matrix = covariances(4, 5, dim) + torch.eye(dim)
+    expected = torch.linalg.inv(torch.linalg.cholesky(matrix))
+    torch.testing.assert_close(inverse_cholesky(matrix.to(device)).cpu(), expected)
 
 
 def test_a_failed_factorisation_is_nan_and_spares_the_rest_of_the_batch(device):

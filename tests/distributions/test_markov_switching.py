@@ -124,3 +124,29 @@ def test_nuts_on_log_prob_agrees_with_the_gibbs_posterior():
         spread = theirs[name].std(0)
         assert ((draws.mean(0) - theirs[name].mean(0)).abs() < 0.35 * spread).all(), name
         assert ((draws.std(0) / spread).log().abs() < 0.3).all(), name
+
+
+def test_the_likelihood_with_three_lags_matches_statsmodels():
+    y = torch.randn(40).double()
+    theirs = MarkovRegression(y[3:].numpy(), 2, exog=np.c_[y[2:-1], y[1:-2], y[:-3]], switching_variance=True)
+    expected = theirs.loglike(np.array([0.8, 0.3, 0.5, -1.0, 0.4, -0.2, 0.1, 0.7, -0.3, 0.2, 0.6, 2.0]))
+    parameters = [
+        [[0.8, 0.2], [0.3, 0.7]],
+        [[[0.4, 0.1, -0.3]], [[-0.2, 0.7, 0.2]]],
+        [[0.5], [-1.0]],
+        [[[0.6]], [[2.0]]],
+    ]
+    ours = MarkovSwitchingVAR(*(torch.tensor(each, dtype=y.dtype) for each in parameters), y[:3, None], 37)
+    assert ours.log_prob(y[3:, None]).item() == pytest.approx(expected, abs=1e-8)
+
+
+def test_samples_and_densities_with_two_lags_follow_the_recursion():
+    coef, first, eye = torch.randn(1, 2, 4).double() / 3, torch.randn(2, 2).double(), torch.eye(2).double()
+    series = MarkovSwitchingVAR(eye[:1, :1], coef, eye[:1], 1e-12 * eye[None], first, 3)
+    expected = list(first)
+    for _ in range(3):
+        expected.append(coef[0] @ torch.cat([expected[-1], expected[-2]]) + eye[0])
+    torch.testing.assert_close(series.sample(), torch.stack(expected[2:]), atol=1e-4, rtol=0)
+    assert series.log_prob(torch.stack(expected[2:])).item() == pytest.approx(-3 * np.log(2 * np.pi * 1e-12))
+    with pytest.raises(ValueError, match=r"first must end in that many values"):
+        MarkovSwitchingVAR(eye[:1, :1], coef, eye[:1], eye[None], first[0], 3)

@@ -1,23 +1,24 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar import report
-from torchmsvar.report.runs import regime_table
+from torchmsvar.report.regimes import regime_table, verdict
 
 
 @pytest.mark.parametrize(
-    ("preset", "dropped", "pictures"), [("default", ["departure_load", "boarding_1"], 11), ("bgmm-s", [], 15)]
+    ("preset", "dropped", "pictures"), [("default", ["departure_load", "boarding_1"], 12), ("bgmm-s", [], 17)]
 )
 def test_the_page_is_self_contained_and_users_text_stays_text(preset, dropped, pictures, visits, tmp_path):
     hostile = "<script>alert(1)</script>$\\frac$"
     visits = visits.drop(columns=dropped).assign(route_id=hostile, trip_id_performed=hostile + visits.trip_id_performed)
     visits["stop_id"] = visits.stop_id.replace({"S02": "$\\frac$ <b>站", "S03": hostile})
     visits = visits[visits.service_date <= "2025-03-07"]
-    model = torchmsvar.fit(visits, preset, until=LAST_TRAINING_DAY, states=2, chains=2, warmup=2, draws=8)
+    model = torchmsvar.fit(visits, preset, until=LAST_TRAINING_DAY, states=2, chains=2, warmup=0, draws=8)
     report.write_report(
         model, visits, tmp_path / "page.html", evaluation=torchmsvar.evaluate(model, visits, every_minutes=120)
     )
@@ -50,3 +51,16 @@ def test_regimes_average_to_the_route_in_minutes(visits):
     table = regime_table(torchmsvar.fit(visits, QUICK), 0)
     trips = visits.groupby(["service_date", "trip_id_performed"]).actual_arrival_time.agg(np.ptp).dt.total_seconds()
     assert table["Trip (min)"] @ table["Share of runs (%)"] / 100 == pytest.approx(trips.mean() / 60, rel=1e-4)
+
+
+def test_only_regimes_in_use_are_shown_and_the_page_says_whether_they_differ(model, visits):
+    assert "hardly differ" in verdict(regime_table(model, 0))
+    held = visits.trip_id_performed.str.endswith("0") & (visits.trip_stop_sequence > 4)
+    visits["actual_arrival_time"] += pd.to_timedelta(600 * held, unit="s")
+    fitted = torchmsvar.fit(visits, "paper", states=12, chains=1, warmup=30, draws=8)
+    table = regime_table(fitted, 0)
+    assert 1 < len(table) == len(report.transition_matrix(fitted).axes[0].images[0].get_array()) < 12
+    assert "differ in trip time" in verdict(table)
+    assert table["Share of runs (%)"][table["Trip (min)"] > table["Trip (min)"].min() + 7].sum() == pytest.approx(
+        10, abs=1
+    )

@@ -138,13 +138,19 @@ def test_training_data_that_cannot_be_fitted_is_named(visits):
         torchmsvar.fit(visits[visits.stop_id != "S04"], Config.load(data={"stops": list(visits.stop_id.unique())}))
     with pytest.raises(InputError, match=r"several routes.*A direction 0; B direction 0"):
         torchmsvar.fit(visits.assign(route_id=np.where(visits.vehicle_id < "V03", "A", "B")))
+    with pytest.raises(InputError, match="one leader only"):
+        torchmsvar.fit(visits, Config.load(sampler={"lags": 2}))
     with pytest.raises(InputError, match="no column 'snow'"):
         torchmsvar.fit(visits, Config.load(model={"covariates": ["snow"]}))
 
 
 def test_the_default_preset_file_states_the_built_in_defaults():
     assert Config.load("default") == Config()
-    assert set(read_preset("default")["sampler"]) == set(Config().sampler.model_dump(exclude_none=True))
+    assert set(read_preset("default")["sampler"]) == set(Config().sampler.model_dump(exclude_none=True)) - {
+        "warmup",
+        "draws",
+        "early_stop",
+    }
 
 
 def test_the_paper_preset_is_as_published():

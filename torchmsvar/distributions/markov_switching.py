@@ -22,10 +22,10 @@ class MarkovSwitchingVAR(BatchedDistribution):
 
     Args:
         transition: P(next regime = column | regime = row), the paper's pi. Zeros are allowed.
-        coef: the lag coefficients, A.
+        coef: the lag coefficients, A. For several lags, their matrices side by side, the latest step's first.
         intercept: mu.
         covariance: Sigma.
-        first: the vector before the series, which is conditioned on.
+        first: the vector before the series, which is conditioned on. With several lags, [lag, dim] in time order.
         steps: the length of the series, padding included.
         initial: P(regime of the first modelled step). By default, the stationary distribution.
         lengths: how many steps count. `log_prob` ignores the rest, and samples have zeros there.
@@ -43,10 +43,10 @@ class MarkovSwitchingVAR(BatchedDistribution):
     def __init__(
         self,
         transition: Float[Tensor, "*#batch state state"],
-        coef: Float[Tensor, "*#batch state dim dim"],
+        coef: Float[Tensor, "*#batch state dim lags*dim"],
         intercept: Float[Tensor, "*#batch state dim"],
         covariance: Float[Tensor, "*#batch state dim dim"],
-        first: Float[Tensor, "*#batch dim"],
+        first: Float[Tensor, "*#batch dim"] | Float[Tensor, "*#batch lag dim"],
         steps: int,
         *,
         initial: Float[Tensor, "*#batch state"] | None = None,
@@ -60,18 +60,23 @@ class MarkovSwitchingVAR(BatchedDistribution):
         if steps < 1:
             raise ValueError(f"steps must be at least 1, not {steps}.")
         self.transition, self.coef, self.intercept, self.covariance = transition, coef, intercept, covariance
-        self.first = first
+        dim, lags = first.shape[-1], max(1, coef.shape[-1] // first.shape[-1])
+        self.first, self._before = first, first if lags > 1 else first[..., None, :]
+        if (coef.shape[-1], self._before.shape[-2:]) != (lags * dim, (lags, dim)):
+            raise ValueError(
+                f"coef has {coef.shape[-1]} columns, so first must end in that many values, as [lag, dim]."
+            )
         self.initial = hmm.stationary(transition) if initial is None else initial
         self.lengths = torch.full((), steps, device=first.device) if lengths is None else lengths.to(first.device)
         self.covariates = first.new_zeros(steps, 0) if covariates is None else covariates
         self.covariate_coef = coef[..., :0] if covariate_coef is None else covariate_coef
         batch = torch.broadcast_shapes(
             self.lengths.shape,
-            *(vector.shape[:-1] for vector in (first, self.initial)),
-            *(matrix.shape[:-2] for matrix in (transition, intercept, self.covariates)),
+            self.initial.shape[:-1],
+            *(matrix.shape[:-2] for matrix in (transition, intercept, self.covariates, self._before)),
             *(stack.shape[:-3] for stack in (coef, covariance, self.covariate_coef)),
         )
-        super().__init__(batch, torch.Size((steps, first.shape[-1])), validate_args)
+        super().__init__(batch, torch.Size((steps, dim)), validate_args)
 
     @full_precision
     def log_prob(self, value: Float[Tensor, "*sample_and_batch step dim"]) -> Float[Tensor, "*sample_and_batch"]:
@@ -80,8 +85,9 @@ class MarkovSwitchingVAR(BatchedDistribution):
             raise ValueError(f"Expected series of shape {tuple(self.event_shape)}, not {tuple(value.shape[-2:])}.")
         real = self._real_steps()
         value = value.where(real, 0)
-        value, first = torch.broadcast_tensors(value, self.first[..., None, :])
-        lagged = torch.cat([first[..., :1, :], value[..., :-1, :]], -2)
+        batch = torch.broadcast_shapes(value.shape[:-2], self._before.shape[:-2])
+        past = torch.cat([each.expand(*batch, -1, -1) for each in (self._before, value[..., :-1, :])], -2)
+        lagged = past.unfold(-2, self._before.shape[-2], 1).flip(-1).mT.flatten(-2)
         mean = self._drift() + torch.einsum("...kij,...tj->...tki", self.coef, lagged)
         root = invert_tril(cholesky(self.covariance))
         white = torch.einsum("...kij,...tkj->...tki", root, value[..., None, :] - mean)
@@ -103,14 +109,14 @@ class MarkovSwitchingVAR(BatchedDistribution):
         noise = standard_normal((*batch, *self.event_shape), self.first)
         shocks = self._drift() + torch.einsum("...kij,...tj->...tki", cholesky(self.covariance), noise)
         transition = self.transition.expand(*batch, states, states)
-        previous, chances = self.first, self.initial.expand(*batch, states)
+        previous, chances = self._before.flip(-2).flatten(-2).expand(*batch, -1), self.initial.expand(*batch, states)
         values, regimes = [], []
         for shock in shocks.unbind(-3):
             regime = hmm.choose(chances)[..., None, None]
             candidates = shock + torch.einsum("...kij,...j->...ki", self.coef, previous)
-            previous = candidates.take_along_dim(regime, -2)[..., 0, :]
+            values.append(candidates.take_along_dim(regime, -2)[..., 0, :])
+            previous = torch.cat([values[-1], previous], -1)[..., : previous.shape[-1]]
             chances = transition.take_along_dim(regime, -2)[..., 0, :]
-            values.append(previous)
             regimes.append(regime[..., 0, 0])
         return torch.stack(values, -2).where(self._real_steps(), 0), torch.stack(regimes, -1)
 

@@ -4,6 +4,7 @@ A regression y ~ Normal(coef x, covariance) has a *whitened* form: the matrix W 
 standard normal and whose last `dim` columns are a lower-triangular root of the precision.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.inverse_wishart import InverseWishart, bartlett_rows
-from torchmsvar.distributions.linalg import cholesky, divide_by_cholesky, invert_tril
+from torchmsvar.distributions.linalg import cholesky, inverse_cholesky, invert_tril
 from torchmsvar.distributions.matrix_normal import MatrixNormal
 from torchmsvar.distributions.support import EndsInCovariance
 
@@ -47,6 +48,22 @@ def pseudo_data(
     eye = torch.eye(regressors, dtype=loc.dtype, device=loc.device).expand(*loc.shape[:-2], -1, -1)
     lift = torch.cat([eye, loc], -2)
     return lift @ column_precision @ lift.mT + torch.nn.functional.pad(scale, (regressors, 0, regressors, 0))
+
+
+def draw_whitened(
+    root: Float[Tensor, "*#batch width width"], df: Float[Tensor, "*batch"], dim: int
+) -> Float[Tensor, "*batch dim width"]:
+    """An exact MNIW draw in whitened form, given the inverse Cholesky factor of the Gram matrix."""
+    return bartlett_rows(df, dim, leading=root.shape[-1] - dim) @ root
+
+
+def log_normaliser(
+    log_root: Float[Tensor, "*#batch width"], df: Float[Tensor, "*#batch"], dim: int
+) -> Float[Tensor, "*batch"]:
+    """From the log diagonal of that factor. Conditioning on rows raises it by their marginal log density."""
+    halves = (df[..., None] - torch.arange(dim, device=df.device)) / 2
+    volume = dim * log_root[..., :-dim].sum(-1) + df * log_root[..., -dim:].sum(-1)
+    return volume + halves.lgamma().sum(-1) - df * (dim / 2 * math.log(math.pi))
 
 
 class MatrixNormalInverseWishart(BatchedDistribution):
@@ -94,10 +111,9 @@ class MatrixNormalInverseWishart(BatchedDistribution):
 
     @full_precision
     def rsample_whitened(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch dim width"]:
-        """Draw regressions in whitened form, with one factorisation and one triangular solve each."""
-        dim, width = self.event_shape
-        rows = bartlett_rows(self.df.expand((*sample_shape, *self.batch_shape)), dim, leading=width - dim)
-        return divide_by_cholesky(rows, self.gram)
+        """Draw regressions in whitened form, with one factorisation each."""
+        df = self.df.expand((*sample_shape, *self.batch_shape))
+        return draw_whitened(inverse_cholesky(self.gram).to(df.dtype), df, self.event_shape[0])
 
     @full_precision
     def rsample(self, sample_shape: Sequence[int] = ()) -> Float[Tensor, "*sample_and_batch dim width"]:

@@ -21,9 +21,11 @@ REGIMES_PER_FIGURE = 6
 
 
 def transition_matrix(model: RouteModel, part: int = 0) -> Figure:
-    """The posterior mean of the transition matrix or, for a mixture, of the hourly weights."""
+    """For the regimes in use, the mean transition matrix or, for a mixture, the hourly weights."""
     posterior, periodic = model.posteriors[part], model.config.sampler.switching == "periodic"
     chances = (posterior.period_weights if periodic else posterior.transition).mean((0, 1)).cpu().numpy()
+    used = TrainingRuns(model, part).in_use[-1] + 1  # The commonest come first.
+    chances = chances[: None if periodic else used, :used]
     side = min(7.0, 3.2 + 0.25 * len(chances))
     figure, axes = style.panels(1, 1, side, side + 1.2)
     image = axes[0, 0].imshow(chances, cmap=style.SEQUENTIAL, vmin=0, vmax=max(0.2, chances.max()), aspect="auto")
@@ -39,10 +41,10 @@ def transition_matrix(model: RouteModel, part: int = 0) -> Figure:
 
 @own_defaults()
 def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, part: int = 0) -> Figure:
-    """Each regime's mean, lag coefficients and covariance. By default, those of the six commonest."""
+    """Each regime's mean, lag coefficients and covariance. By default, those of the six commonest in use."""
     posterior, runs, line = model.posteriors[part], TrainingRuns(model, part), Route.of(model).line
     states = posterior.initial.shape[-1]
-    shown = list(range(min(states, REGIMES_PER_FIGURE)) if regimes is None else regimes)
+    shown = list(runs.in_use[:REGIMES_PER_FIGURE] if regimes is None else regimes)
     if not shown or not set(shown) <= set(range(states)):
         raise InputError(f"regimes cannot be {shown}. The model's are numbered from 0 to {states - 1}.")
     values = Route.of(model).engine.encoder.parts()[part].values.tolist()
@@ -79,6 +81,7 @@ def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, p
 def regimes_by_time(model: RouteModel, part: int = 0) -> Figure:
     """Each training run's likeliest regime by day and time, and each regime's share by hour."""
     runs = TrainingRuns(model, part)
+    runs.regimes = runs.regimes[:, : runs.in_use[-1] + 1]
     states, named = runs.regimes.shape[1], len(style.COLOURS) - 1
     labels = [f"Regime {regime}" for regime in range(min(states, named))] + [f"Regimes {named} and up"] * (
         states > named
@@ -115,18 +118,19 @@ def regimes_by_time(model: RouteModel, part: int = 0) -> Figure:
 
 
 def chain_traces(model: RouteModel, part: int = 0) -> Figure:
-    """For each chain: the log-likelihood, the runs that change regime, and one forecast quantity."""
+    """For each chain: the log-likelihood and log joint, the runs that change regime, and one forecast quantity."""
     posterior = model.posteriors[part]
     probe, sweeps = Stored.of(posterior).probes[..., 0].cpu().numpy(), posterior.moved.shape[1]
     traces = {
         "Log-likelihood": posterior.log_likelihood.cpu().numpy(),
+        "Log joint": posterior.log_joint.cpu().numpy(),
         "Runs that change\nregime (%)": 100 * posterior.moved.cpu().numpy(),
         "A fixed forecast's\nmean (scores)": probe,
     }
-    figure, axes = style.panels(3, 1, 6, sharex=True)
+    figure, axes = style.panels(len(traces), 1, 7.5, sharex=True)
     for each, (label, trace) in zip(axes[:, 0], traces.items(), strict=True):
         sweep = np.arange(sweeps - trace.shape[1], sweeps) + 1
-        settled = sweep > min(5, sweeps // 4)  # The first sweeps would dwarf the rest.
+        settled = sweep > (sweeps - probe.shape[1]) // 2  # The first sweeps would dwarf the rest.
         for chain, values in enumerate(trace):
             colour = style.COLOURS[chain % len(style.COLOURS)]
             each.plot(

@@ -15,9 +15,9 @@ from torchmsvar import __version__
 from torchmsvar.errors import DataWarning
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
 from torchmsvar.files import PathLike, check_writable, write_atomically
-from torchmsvar.report import data, forecast, scores, style
+from torchmsvar.report import data, forecast, regimes, scores, style
 from torchmsvar.report import model as posterior
-from torchmsvar.report.runs import recorded_runs, regime_table, unusual_tables
+from torchmsvar.report.runs import TrainingRuns, recorded_runs, unusual_tables
 from torchmsvar.route.forecast.forecast import outlook_of
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits
@@ -26,8 +26,6 @@ from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data
-
-_MOST_REGIMES_DRAWN = 30
 
 
 class _Picture(NamedTuple):
@@ -67,6 +65,7 @@ def write_report(
     scored = evaluation or evaluate(model, table, since=since, seed=seed)
     test_days = sorted(scored.cases[col.DATE].unique())
     parts = ["Times", "Loads"] if len(model.posteriors) > 1 else [""]
+    regime_tables = [regimes.regime_table(model, part) for part in range(len(parts))]
     unusual_days, unusual_runs = unusual_tables(model, runs)
     unusual_runs["Left at"] = unusual_runs["Left at"].map(style.clock_text)
 
@@ -104,7 +103,7 @@ def write_report(
         overlap=len(set(test_days) & set(model.days)),
         accuracy=_accuracy(scored),
         chains=[(name, each.diagnostics) for name, each in zip(parts, model.posteriors, strict=True)],
-        regimes=[(name, _cells(regime_table(model, part))) for part, name in enumerate(parts)],
+        regimes=[(name, regimes.verdict(each), _cells(each)) for name, each in zip(parts, regime_tables, strict=True)],
         unusual_days=_cells(unusual_days),
         unusual_runs=_cells(unusual_runs),
         faults=_cells(pd.DataFrame([asdict(fault) for fault in model.faults]).rename(columns=str.capitalize)),
@@ -137,14 +136,13 @@ def _accuracy(evaluation: Evaluation) -> list[dict[str, Any]]:
 
 
 def _model_pictures(model: RouteModel, part: int, name: str) -> Iterator[_Picture]:
-    prefix, states = f"{name}. " * bool(name), model.posteriors[part].initial.shape[-1]
-    yield _picture(f"{prefix}How a run's regime is chosen.", posterior.transition_matrix(model, part))
-    yield _picture(f"{prefix}When each regime occurs.", posterior.regimes_by_time(model, part))
-    drawn = range(min(states, _MOST_REGIMES_DRAWN // len(model.posteriors)))
-    for first in drawn[:: posterior.REGIMES_PER_FIGURE]:
-        some = drawn[first : first + posterior.REGIMES_PER_FIGURE]
-        caption = f"{prefix}Regimes {some[0]} to {some[-1]}. Scores are the transformed values that are modelled."
-        yield _picture(caption, posterior.regime_parameters(model, some, part))
+    prefix, in_use = f"{name}. " * bool(name), TrainingRuns(model, part).in_use
+    if len(in_use) > 1:
+        yield _picture(f"{prefix}A typical run of each regime.", regimes.typical_runs(model, part))
+        yield _picture(f"{prefix}How a run's regime is chosen.", posterior.transition_matrix(model, part))
+        yield _picture(f"{prefix}When each regime occurs.", posterior.regimes_by_time(model, part))
+        caption = f"{prefix}The commonest regimes. Scores are the transformed values that are modelled."
+        yield _picture(caption, posterior.regime_parameters(model, part=part))
     yield _picture(f"{prefix}After the warm-up, sound chains overlap.", posterior.chain_traces(model, part))
 
 

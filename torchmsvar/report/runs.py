@@ -51,30 +51,23 @@ class TrainingRuns:
         )
         self.regimes = model.posteriors[part].regime_probabilities.cpu().numpy()[:, 1:][real]
 
+    @property
+    def in_use(self) -> list[int]:
+        """The regimes that hold, over the draws, at least half a run."""
+        return np.flatnonzero(self.regimes.sum(axis=0) >= 0.5).tolist()
+
+    def typical(self, regime: int) -> int:
+        """Of the runs surest to be in a regime, the one whose link times are nearest their median."""
+        sure = np.flatnonzero(self.regimes[:, regime] >= 0.8 * self.regimes[:, regime].max())
+        seconds = np.where(np.isnan(self.seconds[sure]), np.inf, self.seconds[sure])
+        with np.errstate(invalid="ignore"):
+            miss = np.abs(seconds - np.quantile(seconds, 0.5, axis=0, method="lower"))
+        return int(sure[np.nan_to_num(miss, nan=0.0, posinf=1e6).sum(axis=1).argmin()])
+
     def regime_means(self, values: Float[np.ndarray, "run column"]) -> Float[np.ndarray, "state column"]:
         """Means weighted by each regime's probability, skipping holes."""
         with np.errstate(invalid="ignore"):
             return self.regimes.T @ np.nan_to_num(values) / (self.regimes.T @ ~np.isnan(values))
-
-
-def regime_table(model: RouteModel, part: int) -> pd.DataFrame:
-    """What each regime in use means, in minutes, seconds and passengers."""
-    runs = TrainingRuns(model, part)
-    unevenness = np.abs(runs.seconds - np.nanmedian(runs.seconds, axis=0))
-    by_hour = pd.DataFrame(runs.regimes).groupby(runs.hours.astype(int))
-    common_hours = by_hour.mean()[by_hour.size() >= by_hour.size().median() / 2]
-    table = {
-        "Regime": np.arange(runs.regimes.shape[1]),
-        "Share of runs (%)": 100 * runs.regimes.mean(axis=0),
-        "Trip (min)": runs.regime_means(runs.seconds).sum(axis=1) / 60,
-        "Typical miss of a link's usual time (s)": runs.regime_means(unevenness).mean(axis=1),
-        "Headway (min)": runs.regime_means(runs.values[:, :1])[:, 0] / 60,
-    }
-    if Route.of(model).line.has_loads:
-        table["Mean load"] = runs.regime_means(runs.loads).mean(axis=1)
-        table["Change in load per stop"] = runs.regime_means(np.abs(np.diff(runs.loads, prepend=0))).mean(axis=1)
-    table["Likeliest at"] = np.array([f"{hour % 24:02d}:00" for hour in common_hours.idxmax()])
-    return pd.DataFrame(table)[runs.regimes.sum(axis=0) >= 0.5]
 
 
 def unusual_tables(model: RouteModel, runs: Runs, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -13,6 +13,7 @@ from torchmsvar.route.encoder import Encoded, Encoder, Part
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import on_days
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
+from torchmsvar.sampler.jobs.checkpoint import resumed_settings
 from torchmsvar.sampler.jobs.fit import Execution, fit_series, warn_of_problems
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback
@@ -71,9 +72,16 @@ def fit(
         distributed: whether to spread the chains over the default process group. Every rank must call.
     """
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
-    shorter = None if start is None else settings.sampler.warmup // 4
-    sampler = {"states": states, "chains": chains, "warmup": shorter if warmup is None else warmup, "draws": draws}
-    settings = Config.load(settings, sampler=sampler)
+    settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
+    older = checkpoint if resume else None
+    if (
+        start is not None
+        and warmup is None
+        and resumed_settings(settings.sampler, "sampler", older) is settings.sampler
+    ):
+        shorter = {"warmup": settings.sampler.warmup // 4, "early_stop": settings.sampler.early_stop}
+        settings = Config.load(settings, sampler=shorter)
+    settings = resumed_config(settings, older)
     how = Execution(seed, pick_device(device), callback, checkpoint, resume, World.of(distributed))
     faults = Faults()
     table = on_days(load_visits(visits, settings.data, faults, settings.model.covariates), until=until)
@@ -85,10 +93,20 @@ def fit(
     return model
 
 
+def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:
+    """The settings under which a checkpoint, which may be of an earlier release, goes on."""
+    tables = {name: resumed_settings(getattr(config, name), name, checkpoint) for name in ("data", "model", "sampler")}
+    return config.model_copy(update=tables)
+
+
 class Training:
     """One route's training runs, checked and ready to be sampled."""
 
     def __init__(self, visits: pd.DataFrame, config: Config, faults: Faults, name: str) -> None:
+        if config.sampler.lags > 1:
+            raise InputError(
+                "A run is regressed on one leader only. Leave out sampler.lags, which is for sample_posterior."
+            )
         self.config, self.faults = config, faults
         self.line, runs = survey(visits, config.data, config.model, faults, name)
         check_enough(self.line, runs, name)
@@ -128,7 +146,13 @@ class Training:
         average = scores[real].nanmean(0).expand(len(scores), 1, -1)
         covariates, period = (torch.cat([x[:, :1], x], 1) for x in (runs.covariates[..., part.covariates], runs.period))
         return make_series(
-            torch.cat([average, scores], 1), self.batch.lengths + 1, covariates, period, periods, part.layout
+            torch.cat([average, scores], 1),
+            self.batch.lengths + 1,
+            covariates,
+            period,
+            periods,
+            part.layout,
+            self.config.sampler.lags_used,
         )
 
     def _starts(self, start: RouteModel | None) -> list[Int[Tensor, " run"]]:

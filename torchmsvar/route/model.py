@@ -10,12 +10,13 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchmsvar.archive import FORMAT, read_archive, section, write_archive
+from torchmsvar.archive import read_archive, section, write_archive
 from torchmsvar.buffers import Buffers
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device, reproducible, widest_float
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.forecasting.particles import Samples
+from torchmsvar.formats import FORMAT, stored_settings
 from torchmsvar.route.config import Config
 from torchmsvar.route.dataset import RunDataset, dataset_of
 from torchmsvar.route.encoder import Encoder
@@ -298,4 +299,4 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
 
 
 def _settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
-    return Config.load(Config.checked(header["config"], source), **tables), Line.checked(header["line"], source)
+    return Config.load(Config.checked(stored_settings(header), source), **tables), Line.checked(header["line"], source)

@@ -1,6 +1,7 @@
 """What the sampler is asked to do."""
 
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -15,30 +16,50 @@ class SamplerSettings(Settings):
     states: int | None = Field(default=None, ge=1, le=255)
     """The number of regimes. Unset, it is chosen on the training data."""
     chains: int = Field(default=4, ge=1)
-    warmup: int = Field(default=300, ge=0)
+    warmup: int = Field(default=40, ge=0)
     """Sweeps before the first draw."""
-    draws: int = Field(default=700, ge=1)
+    draws: int = Field(default=420, ge=1)
     """Sweeps after the warm-up."""
+    early_stop: bool = True
+    """Whether to end once the forecasts have converged, with `draws` as the cap. Giving either number turns it off."""
+    collapsed: bool = True
+    """Whether to search during the warm-up, and then make the moves that integrate the regressions out."""
     prior: Literal["pooled", "paper"] = "pooled"
     strength: float | None = Field(default=None, gt=0)
     """The pooled prior's weight, as a multiple of the data's. Unset, it is chosen on the training data."""
-    concentration: float = Field(default=1.0, gt=0)
-    """The Dirichlet parameter of each regime probability (alpha)."""
+    concentration: float = Field(default=0.05, gt=0)
+    """The Dirichlet parameter of each regime probability (alpha). A small one leaves spare regimes empty."""
+    stickiness: float = Field(default=0.0, ge=0)
+    """What is added to that for staying in the same regime (kappa)."""
     switching: Switching = "free"
     """A Markov chain with a free or a stationary first regime, or independent regimes with weights per period."""
     lag: bool = True
-    """Whether a step is regressed on the one before."""
+    """Whether a step is regressed on the ones before."""
+    lags: int = Field(default=1, ge=1, le=100)
+    """On how many."""
     precision: Literal["mixed", "float32", "float64"] = "mixed"
     """"mixed" does the large products in float32, and the factorisations and the filter in float64."""
     ffbs: Literal["sequential", "scan"] = "sequential"
     """"scan" draws the same regimes in fewer, larger operations."""
-    storage_mb: float = Field(default=64.0, gt=0)
+    storage_mb: float = Field(default=3.5, gt=0)
     """Stored draws are thinned to this size."""
     memory_mb: float = Field(default=4000.0, gt=0)
     """Chains run in groups, one after another, to keep the sampler's tensors within this size."""
 
+    @property
+    def lags_used(self) -> int:
+        """How many earlier steps a step is regressed on."""
+        return self.lags * self.lag
+
+    @classmethod
+    def implied(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Sweeps that are given are run exactly."""
+        return {"early_stop": False, **given} if given.keys() & {"warmup", "draws"} else dict(given)
+
     @model_validator(mode="after")
-    def _paper_needs_states(self) -> Self:
+    def _consistent(self) -> Self:
+        if self.stickiness and self.switching == "periodic":
+            raise ValueError("Periodic weights have no transitions to make sticky. Leave out `stickiness`")
         if self.prior == "paper" and self.states is None:
             raise ValueError("The paper's prior does not choose the number of regimes. Set `states` too")
         return self

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.support import QUICK, two_regimes
-from torchmsvar import InputError, SamplingError, fit, sample_posterior
+from torchmsvar import Config, InputError, SamplingError, fit, sample_posterior
 from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.jobs import checkpoint
 from torchmsvar.sampler.sweep import gibbs
@@ -44,7 +44,9 @@ def assert_resumes(y, folder, after):
         y, checkpoint=folder, resume=True, callback=lambda record: sweeps.append(record.sweep), **JOB
     )
     assert sweeps == list(range(after + 1, 15))
-    torch.testing.assert_close(resumed.state_dict(), sample_posterior(y, **JOB).state_dict(), atol=0, rtol=0)
+    torch.testing.assert_close(
+        resumed.state_dict(), sample_posterior(y, **JOB).state_dict(), atol=0, rtol=0, equal_nan=True
+    )
 
 
 @pytest.mark.parametrize("sweep", [1, 4, 11])
@@ -138,3 +140,18 @@ def test_costly_checkpoints_are_spaced_to_a_small_share_of_the_time(tmp_path, mo
         assert not store.due()
         now[0] += 0.2
         assert store.due()
+
+
+@pytest.mark.parametrize("sweep", [5, 13, 20])
+@pytest.mark.usefixtures("every_sweep")
+def test_a_fit_in_stages_and_groups_resumes_to_the_same_cap(y, sweep, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchmsvar.sampler.jobs.stages._FIRST_STAGE", 4)
+    monkeypatch.setattr("torchmsvar.sampler.jobs.fit.split_chains", lambda *_: [range(1), range(1, 2)])
+    config = Config.load(sampler=JOB | {"warmup": 2, "draws": 28, "early_stop": True, "strength": 0.01})
+    with pytest.raises(CrashError):
+        sample_posterior(y, config=config, checkpoint=tmp_path, callback=at_sweep(sweep, crash))
+    resumed = sample_posterior(y, config=config, checkpoint=tmp_path, resume=True)
+    assert (resumed.diagnostics.ending, resumed.moved.shape[1], resumed.coef.shape[1]) == ("cap", 30, 16)
+    torch.testing.assert_close(
+        resumed.state_dict(), sample_posterior(y, config=config).state_dict(), atol=0, rtol=0, equal_nan=True
+    )

@@ -21,7 +21,8 @@ BOTH = pytest.mark.parametrize("config", ["paper", "default"])
 
 def same(first, second):
     return all(
-        torch.equal(a, b) for a, b in zip(first.state_dict().values(), second.state_dict().values(), strict=True)
+        torch.equal(a.nan_to_num(), b.nan_to_num())
+        for a, b in zip(first.state_dict().values(), second.state_dict().values(), strict=True)
     )
 
 
@@ -65,7 +66,7 @@ def test_the_pooled_regression_finds_a_faint_effect_that_many_values_share():
     for step in range(1, 50):
         y[:, step] += 0.1 * y[:, step - 1]
     series = make_series(y)
-    pooled = fit_pooled(series.packed(True), series.layout)[0]
+    pooled = fit_pooled(series.packed(), series.layout)[0]
     lag = -pooled[:, 1:31] / pooled[:, 31:].diagonal()[:, None]
     assert (lag - 0.1 * torch.eye(30)).square().mean().sqrt() < 0.015  # Least squares would miss by 0.06.
 
@@ -162,10 +163,64 @@ def test_chains_from_different_starts_share_labels_and_pass_the_diagnostics():
     assert posterior.diagnostics.problems() == []
 
 
-def test_frozen_chains_that_disagree_are_reported():
+def test_chains_frozen_in_a_poor_split_are_reported():
+    config = torchmsvar.Config.load("paper", sampler={"collapsed": False})
     with pytest.warns(torchmsvar.ConvergenceWarning) as caught:
-        sample_posterior(torch.randn(4, 60, 30), config="paper", states=8, chains=3, warmup=10, draws=30)
-    assert {str(each.message).split(":")[0] for each in caught} >= {"The chains are frozen", "The chains disagree"}
+        sample_posterior(separate_regimes(6, 20)[0], config=config, states=8, chains=3, warmup=10, draws=30)
+    assert {str(each.message).split(":")[0] for each in caught} >= {"A chain is stuck", "The chains disagree"}
+
+
+def separate_regimes(states, dim):
+    truth = torch.randint(states, (6, 120))
+    return 2 * torch.randn(states, dim)[truth] + (0.5 * torch.randn(states, dim)).exp()[truth] * torch.randn(
+        6, 120, dim
+    ), truth
+
+
+@pytest.mark.parametrize(("config", "states", "dim"), [("paper", 4, 8), ("default", 6, 30)])
+def test_with_thirty_allowed_every_chain_finds_the_true_regimes_and_nothing_is_reported(config, states, dim):
+    y, truth = separate_regimes(states, dim)
+    posterior = sample_posterior(y, config=config, states=30, chains=2, warmup=40, draws=100)
+    found = posterior.regime_probabilities[:, 1:].argmax(-1).flatten()
+    assert len(found.unique()) == len((found * states + truth[:, 1:].flatten()).unique()) == states
+    assert posterior.diagnostics.agreement > 0.99
+    assert posterior.diagnostics.moved < 0.01
+    assert posterior.diagnostics.problems() == []
+    assert posterior.covariance.shape[2] == 30
+
+
+def test_two_lags_are_recovered_in_the_users_units_through_holes():
+    coef = torch.tensor([[[0.5, 0.02, -0.3, 0.0], [0.0, 0.2, 3.0, 0.4]]])
+    truth = {"coef": coef, "intercept": torch.tensor([[1.0, 5.0]]), "covariance": torch.tensor([[[1.0, 0], [0, 50]]])}
+    y = MarkovSwitchingVAR(torch.ones(1, 1), **truth, first=torch.zeros(2, 2), steps=400).sample((10,))
+    y[torch.rand(y.shape) < 0.1] = torch.nan
+    posterior = sample_posterior(y, lags=2, states=1, chains=2, warmup=20, draws=20)
+    spread = y[~y.isnan().any(-1)].std(0)
+    assert ((posterior.coef.mean((0, 1)) - coef) * spread.repeat(2) / spread[:, None]).abs().max() < 0.05
+    assert ((posterior.intercept.mean((0, 1)) - truth["intercept"]) / spread).abs().max() < 0.08
+    assert not posterior.regime_probabilities[:, :2].any()
+    assert posterior.to_arviz("ab").posterior["lagged_value"].to_numpy().tolist() == [
+        "a[-1]",
+        "b[-1]",
+        "a[-2]",
+        "b[-2]",
+    ]
+
+
+def test_a_sticky_prior_favours_staying():
+    posterior = sample_posterior(torch.randn(1, 12, 1), config="paper", stickiness=200, **SHORT)
+    assert posterior.transition.diagonal(0, -2, -1).mean() > 0.98
+
+
+def test_the_default_stops_once_converged_but_runs_exactly_the_sweeps_that_are_given(tmp_path):
+    y = torch.randn(4, 30, 2)
+    stopped = sample_posterior(y)
+    assert (stopped.moved.shape[1], stopped.diagnostics.ending) == (100, "converged")
+    assert "had converged" in str(stopped.diagnostics)
+    (path := tmp_path / "mine.toml").write_text('extends = "default"\n[sampler]\ndraws = 190')
+    for given in ({"draws": 190}, {"config": path}, {"config": torchmsvar.Config.load(sampler={"draws": 190})}):
+        exact = sample_posterior(y, states=1, chains=1, **given)
+        assert (exact.moved.shape[1], exact.diagnostics.ending) == (230, "as given")
 
 
 def test_arviz_gets_named_dimensions():
@@ -242,8 +297,8 @@ def test_bad_arguments_are_named(arguments, message):
 def test_on_a_long_line_the_pooled_regression_keeps_the_nearest_regressors(monkeypatch):
     monkeypatch.setattr("torchmsvar.sampler.priors.pooled._NEAREST", 7)
     series = make_series(torch.randn(6, 100, 20).double().cumsum(-1))
-    pooled = fit_pooled(series.packed(True), series.layout)[0]
+    pooled = fit_pooled(series.packed(), series.layout)[0]
     apart = (torch.arange(20)[:, None] - torch.arange(20)).abs()
     assert not pooled[4:-4, 1:][apart.repeat(1, 2)[4:-4] > 2].any()
-    white = series.packed(True).rows @ pooled.T
+    white = series.packed().rows @ pooled.T
     torch.testing.assert_close(white.T.cov(), torch.eye(20).double(), atol=0.2, rtol=0)

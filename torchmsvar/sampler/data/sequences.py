@@ -9,11 +9,11 @@ from torch.nn.functional import pad
 
 
 class Holey(NamedTuple):
-    """Steps with missing values, no two of them neighbours, so that they can be drawn together."""
+    """Steps with missing values, no two of them in one row, so that they can be drawn together."""
 
-    rows: Int[Tensor, "2 holey"]
-    """The step's own row, and the next one, in which it is the lag."""
-    present: Bool[Tensor, "2 holey"]
+    rows: Int[Tensor, "1+lags holey"]
+    """The step's own row, and the next ones, in which it is a lag."""
+    present: Bool[Tensor, "1+lags holey"]
     """Whether those rows exist."""
     dims: Int[Tensor, "holey slot"]
     first_hole: Int[Tensor, " holey"]
@@ -21,13 +21,13 @@ class Holey(NamedTuple):
 
 
 class Sequences(NamedTuple):
-    """One row u = (1, covariates, previous step, this step) per step, leaving out each sequence's first."""
+    """One row u = (1, covariates, earlier steps from the latest, this step) for each step that is modelled."""
 
     rows: Float[Tensor, "row width"]
     """Zero where a value is missing."""
     dim: int
-    lag: int
-    """How many columns the previous step takes: `dim`, or none."""
+    lags: int
+    """How many earlier steps a row holds, which may be none."""
     opens: Bool[Tensor, " row"]
     """Whether the row is the first of its sequence."""
     period: Int[Tensor, " row"]
@@ -40,7 +40,7 @@ class Sequences(NamedTuple):
     holes: int
     hole_of_cell: Int[Tensor, " cell"]
     cells: Int[Tensor, " cell"]
-    """Where the missing values stand in the flattened rows. Most stand twice, the second time as a lag."""
+    """Where the missing values stand in the flattened rows. Most stand again as lags."""
     holey: tuple[Holey, ...]
 
     def filled(self, fills: Float[Tensor, "chain hole"]) -> Float[Tensor, "#chain row width"]:
@@ -54,8 +54,17 @@ class Sequences(NamedTuple):
         """The same sequences on another device, with values of another dtype."""
         fields: dict[str, Any] = self._asdict() | {"rows": self.rows.to(dtype)}
         moved = {name: field.to(device) if isinstance(field, Tensor) else field for name, field in fields.items()}
-        holey = tuple(Holey(*(field.to(device) for field in half)) for half in self.holey)
+        holey = tuple(Holey(*(field.to(device) for field in each)) for each in self.holey)
         return Sequences._make(moved.values())._replace(holey=holey)
+
+
+def step_masks(
+    lengths: Int[Tensor, " sequence"], steps: int, lags: int
+) -> tuple[Bool[Tensor, "sequence step"], Bool[Tensor, "sequence step"]]:
+    """The steps that count, and those that are modelled. The first, or as many as the lags, are conditioned on."""
+    step, given = torch.arange(steps), max(1, lags)
+    real = (step < lengths[:, None]) & (lengths[:, None] > given)
+    return real, real & (step >= given)
 
 
 def pack(
@@ -65,18 +74,18 @@ def pack(
     period: Int[Tensor, "sequence step"],
     *,
     periods: int = 1,
-    lag: bool = True,
+    lags: int = 1,
 ) -> Sequences:
     """Pack CPU tensors, in which NaN is a missing value and padding may hold anything."""
     sequences, steps, dim = values.shape
     step = torch.arange(steps).expand(sequences, -1)
-    real = (step < lengths[:, None]) & (lengths[:, None] > 1)
-    modelled = real & (step > 0)
-    count, lag_width = int(modelled.sum()), dim if lag else 0
+    given = max(1, lags)
+    real, modelled = step_masks(lengths, steps, lags)
+    count = int(modelled.sum())
     row = torch.full((sequences, steps), count).masked_scatter(modelled, torch.arange(count))
 
     def with_lag(cells: Tensor) -> Tensor:
-        return torch.cat([cells.roll(1, 1)[modelled][:, :lag_width], cells[modelled]], -1)
+        return torch.cat([cells.roll(lag, 1)[modelled] for lag in (*range(1, lags + 1), 0)], -1)
 
     missing = values.isnan() & real[..., None]
     holes = int(missing.sum())
@@ -86,24 +95,24 @@ def pack(
     cells = (hole_of_cell >= 0).nonzero()[:, 0]
 
     def holey(chosen: Tensor) -> Holey:
-        neighbours = torch.stack([row[chosen], row.roll(-1, 1)[chosen]])
+        neighbours = pad(row, (0, given), value=count).unfold(1, given + 1, 1)[chosen].T
         counts = missing[chosen].sum(-1)
         dims = missing[chosen].byte().argsort(dim=-1, descending=True, stable=True)[:, : int(counts.max())]
         return Holey(neighbours % count, neighbours < count, dims, hole[chosen].gather(1, dims)[:, 0], counts)
 
-    halves = [missing.any(-1) & (step % 2 == parity) for parity in (0, 1)]
+    sets = [missing.any(-1) & (step % (given + 1) == phase) for phase in range(given + 1)]
     return Sequences(
         rows=rows,
         dim=dim,
-        lag=lag_width,
-        opens=step[modelled] == 1,
+        lags=lags,
+        opens=step[modelled] == given,
         period=period[modelled],
         periods=periods,
-        grid=row[:, 1 : int(lengths.max())].T.contiguous(),
-        place=((step - 1) * sequences + torch.arange(sequences)[:, None])[modelled],
+        grid=row[:, given : int(lengths.max())].T.contiguous(),
+        place=((step - given) * sequences + torch.arange(sequences)[:, None])[modelled],
         missing=missing[modelled],
         holes=holes,
         hole_of_cell=hole_of_cell[cells],
         cells=cells,
-        holey=tuple(holey(half) for half in halves if half.any()),
+        holey=tuple(holey(each) for each in sets if each.any()),
     )

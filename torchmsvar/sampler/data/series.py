@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmsvar.archive import digest
 from torchmsvar.errors import InputError
 from torchmsvar.sampler.data.layout import Layout
-from torchmsvar.sampler.data.sequences import Sequences, pack
+from torchmsvar.sampler.data.sequences import Sequences, pack, step_masks
 
 
 class Scaling(NamedTuple):
@@ -32,7 +32,7 @@ class Scaling(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Standardised padded sequences, in float64 on the CPU. A sequence's first step is conditioned on."""
+    """Standardised padded sequences, in float64 on the CPU."""
 
     values: Float[Tensor, "sequence step dim"]
     lengths: Int[Tensor, " sequence"]
@@ -42,10 +42,11 @@ class Series(NamedTuple):
     value_scaling: Scaling
     covariate_scaling: Scaling
     layout: Layout
+    lags: int
 
-    def packed(self, lag: bool) -> Sequences:
+    def packed(self) -> Sequences:
         """The rows that the sampler works on."""
-        return pack(self.values, self.lengths, self.covariates, self.period, periods=self.periods, lag=lag)
+        return pack(self.values, self.lengths, self.covariates, self.period, periods=self.periods, lags=self.lags)
 
 
 def make_series(
@@ -55,6 +56,7 @@ def make_series(
     period: Int[Tensor, "sequence step"] | None = None,
     periods: int | None = None,
     layout: Layout | None = None,
+    lags: int = 1,
 ) -> Series:
     """Check and standardise a user's tensors."""
     values = _on_host(y, "y")
@@ -64,10 +66,10 @@ def make_series(
     counts = torch.full((sequences,), steps) if lengths is None else _on_host(lengths, "lengths")
     if counts.shape != (sequences,) or ((counts < 0) | (counts > steps) | (counts % 1 != 0)).any():
         raise InputError(f"lengths must be {sequences} whole numbers from 0 to {steps}, one for each sequence of y.")
-    if not (counts > 1).any():
-        raise InputError("No sequence has two steps. The first step is conditioned on, so give longer sequences.")
-    real = (torch.arange(steps) < counts[:, None]) & (counts[:, None] > 1)
-    modelled = real & (torch.arange(steps) > 0)
+    real, modelled = step_masks(counts.long(), steps, lags)
+    if not modelled.any():
+        needed = f"over {lags} steps. That many are" if lags > 1 else "two steps. The first step is"
+        raise InputError(f"No sequence has {needed} conditioned on, so give longer sequences.")
     _refuse(values.isinf() & real[..., None], "y is infinite at {}. Use NaN for a missing value.")
     _refuse(values[modelled].isnan().all(0), "Column {} of y is never observed. Leave it out.")
 
@@ -91,6 +93,7 @@ def make_series(
         value_scaling=of_values,
         covariate_scaling=of_extra,
         layout=layout or Layout.plain(dim, extra.shape[-1]),
+        lags=lags,
     )
 
 

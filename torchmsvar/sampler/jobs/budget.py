@@ -30,8 +30,8 @@ def plan_budget(series: Series, settings: SamplerSettings, states: int, device: 
     """Size the work from shapes alone, and refuse what cannot fit even one chain at a time."""
     size, wide = (dtype.itemsize for dtype in dtypes(settings.precision, device))
     sequences, steps, dim = series.values.shape
-    width = 1 + series.covariates.shape[-1] + dim * (1 + settings.lag)
-    rows = int((series.lengths - 1).clamp(min=0).sum())
+    width = 1 + series.covariates.shape[-1] + dim * (1 + series.lags)
+    rows = int((series.lengths - max(1, series.lags)).clamp(min=0).sum())
     holey = int(series.values.isnan().any(-1).sum())
     blocks, block = block_shape(rows, states)
 
@@ -39,8 +39,8 @@ def plan_budget(series: Series, settings: SamplerSettings, states: int, device: 
     stored = min(settings.draws, max(1, int(settings.storage_mb * _MB) // (settings.chains * draw)))
     per_chain = (
         blocks * (block + width) * width * size
-        + states * width * (width * (size + 2 * wide) + 4 * dim * size)
-        + 2 * rows * dim * size
+        + states * width * (width * (2 * size + 4 * wide) + 4 * dim * size)
+        + 4 * rows * dim * size
         + sequences * steps * states * wide * (8 + 4 * states * (settings.ffbs == "scan"))
         + (4 * rows * width * size + 5 * holey * AT_ONCE**2 * wide if holey else 0)
     )

@@ -7,15 +7,19 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torchmsvar.archive import read_archive, write_archive
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike, check_writable, make_folder
+from torchmsvar.formats import AS_IN_FORMAT_1, FORMAT
+from torchmsvar.presets import Settings
 
 log = logging.getLogger("torchmsvar")
+
+S = TypeVar("S", bound=Settings)
 
 _SUFFIX = ".checkpoint.safetensors"
 _INTERVAL_SECONDS = 5.0
@@ -83,6 +87,27 @@ class Checkpoints:
                 "Repeat the first command, or drop --resume to start afresh."
             )
         return tensors
+
+
+def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str = "") -> S:
+    """A table of settings, as the release that wrote the checkpoint in `folder` would have had it.
+
+    Defaults change. So where a checkpoint is of an older format, a setting that is now at its default
+    takes the stored value, and one that the format lacks takes the value that changes nothing.
+    """
+    plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
+    header = read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT}
+    if header["format"] == FORMAT:
+        return given
+    now, defaults = given.model_dump(), type(given)().model_dump()
+    # The size of the stored draws fixes the checkpoint's shapes, and is never one that a resumed fit could choose.
+    left_open = [name for name in now if now[name] == defaults[name] or name == "storage_mb"]
+    stored = {
+        name: header["job"][f"{table}.{name}"]
+        for name in left_open
+        if f"{table}.{name}" in header["job"] and defaults[name] is not None
+    }
+    return given.replace(**stored | AS_IN_FORMAT_1[table])
 
 
 def remove_checkpoints(folder: PathLike) -> None:

@@ -3,7 +3,8 @@
 import logging
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from jaxtyping import Float, Int
@@ -15,9 +16,10 @@ from torchmsvar.files import PathLike
 from torchmsvar.presets import Settings, read_preset
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.budget import plan_budget, split_chains
-from torchmsvar.sampler.jobs.checkpoint import Checkpoints
+from torchmsvar.sampler.jobs.checkpoint import Checkpoints, resumed_settings
 from torchmsvar.sampler.jobs.ranks import World
-from torchmsvar.sampler.jobs.run import Callback, Job, run_chains
+from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
+from torchmsvar.sampler.jobs.stages import has_converged, stages
 from torchmsvar.sampler.jobs.tuning import MOST_STATES, Plan, make_plan
 from torchmsvar.sampler.posterior.posterior import Posterior, assemble
 from torchmsvar.sampler.posterior.probes import Probes
@@ -25,6 +27,8 @@ from torchmsvar.sampler.priors.prior import make_prior
 from torchmsvar.sampler.settings import SamplerSettings
 
 log = logging.getLogger("torchmsvar")
+
+T = TypeVar("T")
 
 _SERIES_STORAGE_MB = 1000.0
 _PRECISION = {None: None, torch.float32: "mixed", torch.float64: "float64"}
@@ -61,6 +65,8 @@ def sample_posterior(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     distributed: bool = False,
+    lags: int | None = None,
+    stickiness: float | None = None,
 ) -> Posterior:
     """Fit a Markov-switching vector autoregression to any multivariate series.
 
@@ -71,17 +77,19 @@ def sample_posterior(
         states: the number of regimes. This and the next three override `config`.
         chains: the number of chains.
         warmup: sweeps before the first draw.
-        draws: sweeps after the warm-up. All are stored, unless they would exceed `storage_mb`.
+        draws: sweeps after the warm-up. Without this or `warmup`, `default` stops once converged.
         seed: the same seed gives the same draws on the same hardware. Torch's generator is left alone.
         covariates: further regressors for each step.
         period: each step's period, from 0, for `switching = "periodic"`.
         device: where to run, or "auto". By default, where `y` is.
         dtype: float32 or float64. By default, float64 if `y` is, unless `config` says otherwise.
-        storage_mb: the size to which the stored draws are thinned.
+        storage_mb: the size to which the stored draws are thinned. Below it, all are stored.
         callback: called with a `SweepRecord` after each sweep.
         checkpoint: a folder for checkpoints.
         resume: whether to go on from the checkpoints there.
         distributed: whether to spread the chains over the default process group. Every rank must call.
+        lags: how many earlier steps a step is regressed on, and so how many at the start are conditioned on.
+        stickiness: what the prior adds to the count of staying in a regime (kappa).
     """
     settings = _sampler_settings(config)
     if dtype is None and getattr(y, "dtype", None) in (torch.float64, "float64") and settings.precision == "mixed":
@@ -90,11 +98,18 @@ def sample_posterior(
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
     precision = None if (dtype, settings.precision) == (torch.float32, "float32") else _PRECISION[dtype]
     settings = settings.replace(
-        states=states, chains=chains, warmup=warmup, draws=draws, precision=precision, storage_mb=storage_mb
+        states=states,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        precision=precision,
+        storage_mb=storage_mb,
+        lags=lags,
+        stickiness=stickiness,
     )
     chosen = pick_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
     how = Execution(seed, chosen, callback, checkpoint, resume, World.of(distributed))
-    series = make_series(y, lengths, covariates, period)
+    series = make_series(y, lengths, covariates, period, lags=settings.lags_used)
     posterior = fit_series(series, settings, how, {"digest": fingerprint(y, series.lengths, covariates, series.period)})
     warn_of_problems(posterior)
     return posterior
@@ -115,6 +130,7 @@ def fit_series(
     as "digest". `name` sets the checkpoint files apart, and `start` is the regimes to start from.
     """
     device, world = how.device, how.world
+    settings = resumed_settings(settings, "sampler", how.checkpoint if how.resume else None, name)
     budget = plan_budget(series, settings, settings.states or MOST_STATES, device)
     log.debug("The sampler needs about %.0f MB, with %d chains at a time.", budget.estimate_mb, budget.chains_at_once)
     identity = {"sampler": settings.model_dump(), "seed": how.seed, "device": device.type, "ranks": world.size}
@@ -135,22 +151,30 @@ def fit_series(
 
     plan = world.share(plan_once)
     dtype, wide = dtypes(settings.precision, device)
-    data = series.packed(settings.lag).to(device, dtype)
+    data = series.packed().to(device, dtype)
     prior = make_prior((plan.gram.to(wide).to(device), plan.df.to(wide).to(device)), data, int(plan.states), settings)
     stored = plan_budget(series, settings, prior.states, device).stored_draws
     first = plan.start.to(device) if len(plan.start) else None
     job = Job(data, prior, Probes.of(data, series.layout.value_kind), settings, stored, how.seed, first)
 
     groups = split_chains(settings.chains, budget.chains_at_once, world.size)
-    mine = {
-        chains.start: {
-            name: tensor.cpu() for name, tensor in run_chains(job, chains, checkpoints, how.callback).items()
-        }
-        for chains in groups[world.rank :: world.size]
+    mine = [ChainGroup(job, chains, checkpoints, how.callback) for chains in groups[world.rank :: world.size]]
+
+    def from_all(own: list[T]) -> list[T]:
+        by_rank = world.gather(own)
+        return [by_rank[group % world.size][group // world.size] for group in range(len(groups))]
+
+    for stage in stages(settings):
+        probes = torch.cat(from_all([group.run(stage) for group in mine]))
+        if done := settings.early_stop and world.share(partial(has_converged, probes)):
+            break
+    histories = from_all([group.histories() for group in mine])
+    joined = {
+        name: torch.cat([each.pop(name) for each in histories]) if len(groups) > 1 else histories[0][name]
+        for name in list(histories[0])
     }
-    done = {first_chain: histories for rank in world.gather(mine) for first_chain, histories in rank.items()}
-    joined = {name: torch.cat([done[chains.start].pop(name) for chains in groups]) for name in list(done[0])}
-    return assemble(joined, series, plan.strength).to(device)
+    ending = "converged" if done else "cap" if settings.early_stop else "as given"
+    return assemble(joined, probes, series, plan.strength, ending).to(device)
 
 
 def warn_of_problems(posterior: Posterior) -> None:

@@ -13,6 +13,7 @@ from torchmsvar.devices import reproducible, stream
 from torchmsvar.errors import SamplingError, StoppedError
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.jobs.checkpoint import Checkpoints, deferred_signals
+from torchmsvar.sampler.jobs.stages import Stage, search_temperature
 from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.settings import SamplerSettings
@@ -22,6 +23,7 @@ from torchmsvar.sampler.sweep.switching import Chances
 log = logging.getLogger("torchmsvar")
 
 _CHECK_EVERY = 50
+_TRACED = ("log_likelihood", "log_joint", "moved", "in_use", "accepted", "taken")
 
 
 class SweepRecord(NamedTuple):
@@ -30,6 +32,7 @@ class SweepRecord(NamedTuple):
     sweep: int
     """Sweeps done, from 1."""
     sweeps: int
+    """When the fit will end, unless it stops early and then finds that it has not converged."""
     warmup: bool
     chains: range
     """The chains in this record: all, unless they are split over ranks or to fit the memory budget."""
@@ -73,63 +76,96 @@ class _Log:
         for name, entry in entries.items():
             if name not in self._histories:
                 self._histories[name] = entry.new_empty(len(entry), self.capacity, *entry.shape[2:])
+                self._histories[name][:, :start] = (
+                    torch.nan if entry.is_floating_point() else 0
+                )  # Newer than a checkpoint.
             self.length = start + entry.shape[1]
             self._histories[name][:, start : self.length] = entry
 
 
-def run_chains(job: Job, chains: range, checkpoints: Checkpoints, callback: Callback | None) -> dict[str, Tensor]:
-    """Run some chains to the end. Returns their `draw.*`, `trace.*` and `probe.*` histories."""
-    settings, device, dtype = job.settings, job.data.rows.device, job.data.rows.dtype
-    sweeps, name = settings.warmup + settings.draws, f"chains-{chains.start}"
-    stored = {settings.warmup + (n + 1) * settings.draws // job.stored_draws for n in range(job.stored_draws)}
-    seed = stream(job.seed, "chains", chains.start)
+class ChainGroup:
+    """Some chains, which are run a stage at a time and keep their `draw.*`, `trace.*` and `probe.*` histories."""
 
-    saved = {key: tensor.to(device) for key, tensor in (checkpoints.load(name) or {}).items()}
-    state = _restore(saved) if saved else _start(job, len(chains), seed)
-    if saved:
-        log.info("Resuming chains %d to %d after sweep %d.", chains.start + 1, chains.stop, state.sweep)
-    sizes = {"trace": sweeps, "probe": settings.draws, "draw": job.stored_draws}
-    logs = {kind: _Log(size, section(saved, kind)) for kind, size in sizes.items()}
+    def __init__(self, job: Job, chains: range, checkpoints: Checkpoints, callback: Callback | None) -> None:
+        self.job, self.chains, self._checkpoints, self._callback = job, chains, checkpoints, callback
+        self._name, self._seed = f"chains-{chains.start}", stream(job.seed, "chains", chains.start)
+        self._kept = checkpoints.load(self._name)
+        if self._kept:
+            log.info("Resuming chains %d to %d after sweep %d.", chains.start + 1, chains.stop, self._kept["sweep"])
 
-    def histories() -> dict[str, Tensor]:
-        tensors = {key: tensor for kind, each in logs.items() for key, tensor in each.tensors(kind).items()}
-        _check_finite(tensors["trace.log_likelihood"], chains)
-        return tensors
+    def run(self, stage: Stage) -> Float[Tensor, "chain draw quantity"]:
+        """Go on to the end of a stage, and give its probes. Between stages, the group rests on the CPU."""
+        if self._kept is None or int(self._kept["sweep"]) < stage.end:
+            self._kept = {name: tensor.cpu() for name, tensor in self._advance(stage).items()}
+        warmup = self.job.settings.warmup
+        return self._kept["probe.forecast"][:, stage.start - warmup : stage.end - warmup]
 
-    with deferred_signals(checkpoints.folder is not None) as signals:
-        while state.sweep < sweeps:
-            # A seed per sweep lets a checkpoint do without the generator's state.
-            with reproducible(seed + 1 + state.sweep, device), torch.inference_mode():
-                state, info = gibbs.sweep(state, job.data, job.prior, scan=settings.ffbs == "scan")
-                probe = job.probes.forecast(info.emission, state.chances) if state.sweep > settings.warmup else None
-            if probe is not None:
-                logs["probe"].append(forecast=probe)
-            logs["trace"].append(
-                log_likelihood=info.log_likelihood, moved=info.moved, in_use=info.in_use, accepted=info.accepted
+    def histories(self) -> dict[str, Tensor]:
+        """Hand over the draws and traces."""
+        kept, self._kept = self._kept or {}, None
+        return {name: tensor for name, tensor in kept.items() if name.startswith(("draw.", "trace."))}
+
+    def _advance(self, stage: Stage) -> dict[str, Tensor]:
+        job, checkpoints, device = self.job, self._checkpoints, self.job.data.rows.device
+        saved = {name: tensor.to(device) for name, tensor in (self._kept or {}).items()}
+        state, stored = (
+            _restore(saved) if saved else _start(job, len(self.chains), self._seed),
+            stage.stored(job.stored_draws),
+        )
+        logs = {
+            "trace": _Log(stage.end, section(saved, "trace")),
+            "probe": _Log(stage.end - job.settings.warmup, section(saved, "probe")),
+            "draw": _Log(len(stored), section(saved, "draw") if state.sweep > stage.start else {}),
+        }
+
+        def everything() -> dict[str, Tensor]:
+            tensors = {key: tensor for kind, each in logs.items() for key, tensor in each.tensors(kind).items()}
+            _check_finite(tensors["trace.log_likelihood"], self.chains)
+            return tensors | _snapshot(state)
+
+        with deferred_signals(checkpoints.folder is not None) as signals:
+            while state.sweep < stage.end:
+                # A seed per sweep lets a checkpoint do without the generator's state.
+                with reproducible(self._seed + 1 + state.sweep, device):
+                    state, info = _sweep_and_log(state, job, logs, state.sweep + 1 in stored)
+                if self._callback:
+                    place = state.sweep, stage.end, state.sweep <= job.settings.warmup, self.chains
+                    self._callback(SweepRecord(*place, info.log_likelihood, info.moved, info.in_use))
+                if state.sweep % _CHECK_EVERY == 0:
+                    everything()
+                if signals or checkpoints.due() or state.sweep == stage.end:
+                    written = checkpoints.save(self._name, everything())
+                    if signals:
+                        kept = "The checkpoint is" if written else "An earlier checkpoint, if any, is"
+                        raise StoppedError(
+                            f"Stopped after sweep {state.sweep} of {stage.end}. {kept} in {checkpoints.folder}; "
+                            "add --resume to go on.",
+                            signals[0],
+                        )
+        return everything()
+
+
+def _sweep_and_log(
+    state: gibbs.State, job: Job, logs: dict[str, _Log], store: bool
+) -> tuple[gibbs.State, gibbs.SweepInfo]:
+    settings = job.settings
+    with torch.inference_mode():
+        search, scan = search_temperature(settings, state.sweep, job.data.dim), settings.ffbs == "scan"
+        state, info = gibbs.sweep(state, job.data, job.prior, collapsed=settings.collapsed, search=search, scan=scan)
+        logs["trace"].append(**{name: getattr(info, name) for name in _TRACED})
+        if state.sweep > settings.warmup:
+            logs["probe"].append(forecast=job.probes.forecast(info.emission, state.chances.among(info.roster)))
+        if store:
+            chances = {key: value.to(info.emission.dtype) for key, value in state.chances._asdict().items()}
+            logs["draw"].append(
+                emission=gibbs.every_regression(info, job.prior), regimes=state.regimes.byte(), **chances
             )
-            if state.sweep in stored:
-                chances = {key: value.to(dtype) for key, value in state.chances._asdict().items()}
-                logs["draw"].append(emission=info.emission, regimes=state.regimes.byte(), **chances)
-            if callback:
-                warmup = state.sweep <= settings.warmup
-                callback(SweepRecord(state.sweep, sweeps, warmup, chains, info.log_likelihood, info.moved, info.in_use))
-            if state.sweep % _CHECK_EVERY == 0:
-                histories()
-            if signals or checkpoints.due() or state.sweep == sweeps:
-                written = checkpoints.save(name, histories() | _snapshot(state))
-                if signals:
-                    kept = "The checkpoint is" if written else "An earlier checkpoint, if any, is"
-                    raise StoppedError(
-                        f"Stopped after sweep {state.sweep} of {sweeps}. {kept} in {checkpoints.folder}; "
-                        "add --resume to go on.",
-                        signals[0],
-                    )
-    return histories()
+    return state, info
 
 
 def _start(job: Job, chains: int, seed: int) -> gibbs.State:
     with reproducible(seed, job.data.rows.device):
-        state = gibbs.init(chains, job.data, job.prior)
+        state = gibbs.init(chains, job.data, job.prior, collapsed=job.settings.collapsed and job.start is None)
     return state if job.start is None else state._replace(regimes=job.start.repeat(chains, 1))
 
 

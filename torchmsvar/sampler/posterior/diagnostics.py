@@ -4,12 +4,24 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from jaxtyping import Float
+from pyro.ops import stats
 from torch import Tensor
 
+from torchmsvar.noise import normal_quantile
+
 _RHAT_LIMIT = 1.05
-_FROZEN_BELOW = 0.01
+_LEAST_ESS = 100
+_FROZEN_BELOW, _LEAST_AGREEMENT = 0.01, 0.8
+_BEHIND_PER_STEP, _BEHIND_SPREADS = 0.25, 10
 _LEAST_DRAWS = 8
+_ENDING_TEXTS = {
+    "as given": "",
+    "converged": "Sampling stopped because the forecasts had converged.",
+    "cap": "Sampling stopped at the cap, before the forecasts had converged.",
+}
+ENDINGS = tuple(_ENDING_TEXTS)
 
 
 @dataclass(frozen=True)
@@ -32,15 +44,30 @@ class Diagnostics:
     """The share of steps that a draw puts in their usual regime, over all chains. NaN with one chain."""
     acceptance: float
     """The share of proposed transition matrices that were taken. Below 1 only with a stationary first regime."""
+    log_joint: tuple[float, ...]
+    """Each chain's mean log p(data, regimes), with the parameters integrated out."""
+    log_joint_spread: float
+    """Its standard deviation within a chain."""
+    steps: int
+    moves: dict[str, float]
+    """For each Metropolis move, the share of its tries that changed anything. NaN if it was not tried."""
+    ending: str
+    """What ended sampling: "converged", "cap", or "as given" for a fixed number of sweeps."""
 
     def problems(self) -> list[str]:
         """What is wrong with the chains, in plain words."""
         found = []
-        # Regimes that are plain to see do not move either, but then the chains agree on them.
-        if self.regimes_in_use > 1 and self.moved < _FROZEN_BELOW and not self.agreement > 0.95:
+        # Regimes that are plain to see do not move either, but then every chain is as high as the best.
+        behind = max(self.log_joint) - min(self.log_joint)
+        if behind > max(_BEHIND_PER_STEP * self.steps, _BEHIND_SPREADS * self.log_joint_spread):
             found.append(
-                f"The chains are frozen: only {self.moved:.2%} of runs change regime per sweep, so the regimes "
-                "may reflect the random start more than the data. Use fewer regimes, or the default preset."
+                f"A chain is stuck: the log joint of chain {np.argmin(self.log_joint) + 1} stays {behind:,.0f} below "
+                "the best chain's, so it has missed a better split into regimes. Give a longer warm-up."
+            )
+        if self.regimes_in_use > 1 and self.moved < _FROZEN_BELOW and self.agreement < _LEAST_AGREEMENT:
+            found.append(
+                f"The chains are frozen: only {self.moved:.2%} of runs change regime per sweep, and the chains "
+                f"agree on only {self.agreement:.0%} of them. Give a longer warm-up, or use the default preset."
             )
         if self.rhat_forecast > _RHAT_LIMIT:
             found.append(
@@ -63,20 +90,41 @@ class Diagnostics:
         ]
         if math.isnan(self.rhat_forecast):
             lines[1] = f"R-hat and ESS need at least {_LEAST_DRAWS} draws."
-        if self.acceptance < 1:
-            lines.append(f"Transition proposals taken: {self.acceptance:.0%}.")
-        return "\n".join(lines)
+        if not math.isnan(self.log_joint_spread):
+            low, high = min(self.log_joint), max(self.log_joint)
+            lines.append(
+                f"Log joint: {low:,.0f} to {high:,.0f} by chain, varying by {self.log_joint_spread:,.0f} in each."
+            )
+        shares = self.moves | {"transitions": self.acceptance if self.acceptance < 1 else math.nan}
+        if taken := [f"{name.replace('_', ' ')} {share:.0%}" for name, share in shares.items() if share >= 0]:
+            lines.append(f"Proposals taken: {', '.join(taken)}.")
+        return "\n".join(filter(None, [*lines, _ENDING_TEXTS[self.ending]]))
+
+
+def converged(rhat: float, ess: float) -> bool:
+    """Whether forecasts with this R-hat and ESS would gain nothing from more sweeps."""
+    return rhat < _RHAT_LIMIT and ess >= _LEAST_ESS
 
 
 def rhat_and_ess(traces: Float[Tensor, "chain draw quantity"]) -> tuple[float, float]:
     """The largest R-hat and the smallest ESS. A lone chain is compared with its own second half."""
-    from arviz_stats.base import array_stats  # It takes seconds to import, and forecasting never needs it.
-
-    values = traces.cpu().double().permute(2, 0, 1).numpy()
-    values = values[np.ptp(values, axis=(1, 2)) > 0]
-    if values.shape[-1] < _LEAST_DRAWS or not len(values):
+    values = traces.cpu().double()
+    values = values[..., values.amax((0, 1)) > values.amin((0, 1))]
+    if values.shape[1] < _LEAST_DRAWS or not values.shape[2]:
         return math.nan, math.nan
-    if values.shape[1] == 1:
-        values = values[..., : values.shape[-1] // 2 * 2].reshape(len(values), 2, -1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.max(array_stats.rhat(values))), float(np.min(array_stats.ess(values)))
+    half = values.shape[1] // 2
+    halves = torch.cat([values[:, :half], values[:, -half:]])
+    bulk, tails = (_normal_scores(each) for each in (halves, (halves - halves.flatten(0, 1).median(0).values).abs()))
+    rhat = torch.fmax(stats.gelman_rubin(bulk), stats.gelman_rubin(tails))
+    # An estimate far above the number of draws, or below zero, comes of chance anticorrelation.
+    most = halves.shape[:2].numel() * math.log10(halves.shape[:2].numel())
+    ess = stats.effective_sample_size(bulk)
+    return float(rhat.max()), float(ess.where((ess > 0) & (ess < most), most).min())
+
+
+def _normal_scores(values: Float[Tensor, "chain draw quantity"]) -> Float[Tensor, "chain draw quantity"]:
+    """Rank-normalise over all chains, as Vehtari and others (2021) do. Ties share their mean rank."""
+    flat = values.flatten(0, 1).T.contiguous()
+    ranked = flat.sort().values
+    rank = (torch.searchsorted(ranked, flat) + torch.searchsorted(ranked, flat, right=True) + 1).to(flat.dtype) / 2
+    return normal_quantile((rank - 3 / 8) / (flat.shape[1] + 1 / 4)).T.reshape(values.shape)

@@ -13,9 +13,11 @@ from torchmsvar.buffers import Buffers
 from torchmsvar.devices import own_defaults
 from torchmsvar.distributions.mniw import unwhiten
 from torchmsvar.errors import InputError
+from torchmsvar.sampler.data.sequences import step_masks
 from torchmsvar.sampler.data.series import Series
-from torchmsvar.sampler.posterior.diagnostics import Diagnostics, rhat_and_ess
+from torchmsvar.sampler.posterior.diagnostics import ENDINGS, Diagnostics, rhat_and_ess
 from torchmsvar.sampler.posterior.labels import align_labels
+from torchmsvar.sampler.sweep.gibbs import MOVES
 
 
 class Posterior(Buffers):
@@ -30,9 +32,11 @@ class Posterior(Buffers):
     period_weights: Float[Tensor, "chain draw period state"]
     """Each regime's probability in each period. Even, unless the switching is periodic."""
     regime_probabilities: Float[Tensor, "sequence step state"]
-    """For the training data. Zero at padding and at each sequence's first step, which is conditioned on."""
+    """For the training data. Zero at padding and at the first steps, which are conditioned on."""
     log_likelihood: Float[Tensor, "chain sweep"]
     """Of the standardised data with the regimes summed out, at every sweep from the first."""
+    log_joint: Float[Tensor, "chain sweep"]
+    """Of the same data and the regimes, with all parameters integrated out. NaN for sweeps made before format 2."""
     moved: Float[Tensor, "chain sweep"]
 
     # The stored form. The regressions are whitened, and apply to standardised columns.
@@ -43,13 +47,21 @@ class Posterior(Buffers):
     _accepted: Bool[Tensor, "chain sweep"]
     _probes: Float[Tensor, "chain kept quantity"]
     _strength: Float[Tensor, ""]
+    _taken: Float[Tensor, "chain sweep move"]
+    _ending: Int[Tensor, ""]
+
+    def __init__(self, **buffers: Tensor) -> None:
+        super().__init__(**_with_newer_buffers(buffers, ""))
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(_with_newer_buffers(state_dict, prefix), prefix, *arguments)
 
     @property
     @own_defaults()
-    def coef(self) -> Float[Tensor, "chain draw state dim dim"]:
-        """The lag coefficients, A. Zero if the model has no lag."""
+    def coef(self) -> Float[Tensor, "chain draw state dim lags*dim"]:
+        """The lag coefficients, A: those of each lag side by side, the latest first. Zero if the model has no lag."""
         lagged = self._slopes()[..., self._covariate_count :]
-        return torch.nn.functional.pad(lagged, (0, self._dim - lagged.shape[-1]))
+        return torch.nn.functional.pad(lagged, (0, max(0, self._dim - lagged.shape[-1])))
 
     @property
     @own_defaults()
@@ -62,7 +74,7 @@ class Posterior(Buffers):
     def intercept(self) -> Float[Tensor, "chain draw state dim"]:
         """The intercepts, mu."""
         standard = unwhiten(self._emission)[0]
-        shift = (self._loc / self._scale)[: standard.shape[-1] - 1]
+        shift = self._of_regressors(self._loc / self._scale)
         return self._loc[-self._dim :] + self._scale[-self._dim :] * (standard[..., 0] - standard[..., 1:] @ shift)
 
     @property
@@ -77,7 +89,7 @@ class Posterior(Buffers):
     def diagnostics(self) -> Diagnostics:
         """R-hat, ESS and how freely the regimes move."""
         kept = slice(-self._probes.shape[1], None)
-        usual = self.regime_probabilities.amax(-1)
+        usual, joint = self.regime_probabilities.amax(-1), self.log_joint[:, kept]
         return Diagnostics(
             *rhat_and_ess(self._probes),
             *rhat_and_ess(self.log_likelihood[:, kept, None]),
@@ -86,6 +98,11 @@ class Posterior(Buffers):
             moved=float(self.moved[:, kept].mean()),
             agreement=float(usual[usual > 0].mean()) if len(self.initial) > 1 else math.nan,
             acceptance=float(self._accepted[:, kept].float().mean()),
+            log_joint=tuple(joint.mean(1).tolist()),
+            log_joint_spread=float(joint.std(1, correction=0).mean()),
+            steps=int((usual > 0).sum()),
+            moves=dict(zip(MOVES, self._taken[:, kept].nanmean((0, 1)).tolist(), strict=True)),
+            ending=ENDINGS[int(self._ending)],
         )
 
     def to_arviz(self, names: Sequence[str] | None = None) -> Any:
@@ -114,6 +131,8 @@ class Posterior(Buffers):
             axis: list(range(self._dim) if names is None else names)
             for axis in ("value", "lagged_value", "other_value")
         }
+        if self._lags > 1:
+            coords["lagged_value"] = [f"{name}[-{lag + 1}]" for lag in range(self._lags) for name in coords["value"]]
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=draws, coords=coords, dims=axes)
         return arviz.from_dict({"posterior": draws}, coords=coords, dims=axes)
@@ -132,7 +151,14 @@ class Posterior(Buffers):
 
     def _slopes(self) -> Float[Tensor, "chain draw state dim regressor"]:
         standard = unwhiten(self._emission)[0][..., 1:]
-        return standard * self._scale[-self._dim :, None] / self._scale[: standard.shape[-1]]
+        return standard * self._scale[-self._dim :, None] / self._of_regressors(self._scale)
+
+    def _of_regressors(self, columns: Float[Tensor, " covariate+dim"]) -> Float[Tensor, " regressor"]:
+        return torch.cat([columns[: -self._dim], columns[-self._dim :].repeat(self._lags)])
+
+    @property
+    def _lags(self) -> int:
+        return (self._emission.shape[-1] - 1 - len(self._loc)) // self._dim
 
 
 class Stored(NamedTuple):
@@ -150,15 +176,29 @@ class Stored(NamedTuple):
         return cls(*(posterior.get_buffer(f"_{name}") for name in cls._fields))
 
 
-def assemble(histories: Mapping[str, Tensor], series: Series, strength: Tensor) -> Posterior:
+def _with_newer_buffers(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Format 1 traced neither the log joint nor the collapsed moves, and ran the sweeps that it was given."""
+    if (moved := tensors.get(f"{prefix}moved")) is None:
+        return dict(tensors)
+    unknown = torch.full_like(moved, torch.nan)
+    newer = {
+        "log_joint": unknown,
+        "_taken": torch.stack([unknown] * len(MOVES), -1),
+        "_ending": moved.new_zeros((), dtype=torch.uint8),
+    }
+    return {**tensors, **{prefix + name: each for name, each in newer.items() if prefix + name not in tensors}}
+
+
+def assemble(
+    histories: Mapping[str, Tensor], probes: Tensor, series: Series, strength: Tensor, ending: str
+) -> Posterior:
     """Build the posterior, on the CPU, from the histories of all chains."""
     draws, traces = section(histories, "draw"), section(histories, "trace")
     (chains, count, states), dtype = draws["initial"].shape, draws["initial"].dtype
     order, membership = align_labels(draws["regimes"].flatten(0, 1), states)
     relabelled = (torch.arange(chains)[:, None, None], torch.arange(count)[:, None], order.view(chains, count, states))
 
-    step = torch.arange(series.values.shape[1])
-    modelled = (step > 0) & (step < series.lengths[:, None])
+    modelled = step_masks(series.lengths, series.values.shape[1], series.lags)[1]
     probabilities = membership.new_zeros(*modelled.shape, states).masked_scatter(modelled[..., None], membership)
     loc, scale = map(torch.cat, zip(series.covariate_scaling, series.value_scaling, strict=True))
     tensors = {
@@ -171,8 +211,12 @@ def assemble(histories: Mapping[str, Tensor], series: Series, strength: Tensor) 
         "_emission": draws["emission"][relabelled],
         "_loc": loc,
         "_scale": scale,
-        "_probes": histories["probe.forecast"],
+        "_probes": probes,
         "_strength": strength,
-    }
+    } | ({"log_joint": traces["log_joint"], "_taken": traces["taken"]} if "taken" in traces else {})
     counts = {"_in_use": traces["in_use"].byte(), "_accepted": traces["accepted"]}
-    return Posterior(**{name: tensor.to(dtype).contiguous() for name, tensor in tensors.items()}, **counts)
+    return Posterior(
+        **{name: tensor.to(dtype).contiguous() for name, tensor in tensors.items()},
+        **counts,
+        _ending=torch.tensor(ENDINGS.index(ending), dtype=torch.uint8),
+    )

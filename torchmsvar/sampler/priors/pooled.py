@@ -1,6 +1,6 @@
 """One regression for all the data, on which every regime's prior is centred.
 
-Each value is regressed on the covariates, the previous step and the step's own earlier values. The
+Each value is regressed on the covariates, the earlier steps and the step's own earlier values. The
 coefficients fall into groups, by the kinds of value that they link and by how far apart those lie.
 Each group has a Gaussian prior, whose mean and variance maximise the marginal likelihood.
 """
@@ -76,11 +76,10 @@ class PooledRegression:
 
 
 def _equations(data: Sequences, layout: Layout) -> _Equations:
-    def columns(intercept: int, covariates: Tensor, lagged: Tensor, own: Tensor) -> Tensor:
-        return torch.cat([torch.tensor([intercept]), covariates, lagged[: data.lag], own])
-
-    kind = columns(0, 3 * layout.covariate_kind, 3 * layout.value_kind + 1, 3 * layout.value_kind + 2)
-    place = columns(-1, layout.covariate_place, layout.value_place, layout.value_place)
+    roles, intercept = data.lags + 2, torch.tensor([0])
+    steps = roles * layout.value_kind + torch.arange(1, roles)[:, None]
+    kind = torch.cat([intercept, roles * layout.covariate_kind, steps.flatten()])
+    place = torch.cat([intercept - 1, layout.covariate_place, layout.value_place.repeat(roles - 1)])
     distance = place - layout.value_place[:, None]
     band = torch.bucketize(distance.abs(), torch.tensor([0, 1, 2, 4, 8, 16])) * distance.sign()
     # A regressor that lies nowhere is a group of its own.

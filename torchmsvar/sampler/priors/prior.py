@@ -6,7 +6,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchmsvar.distributions.mniw import pseudo_data, unwhiten
+from torchmsvar.distributions.linalg import inverse_cholesky, log_diagonal
+from torchmsvar.distributions.mniw import log_normaliser, pseudo_data, unwhiten
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.settings import SamplerSettings, Switching
 
@@ -18,11 +19,16 @@ class Prior(NamedTuple):
     """An MNIW prior on each regime's regression, as pseudo-data, and Dirichlet priors on the switching."""
 
     gram: Float[Tensor, "#chain #state width width"]
+    """Only a checkpoint of format 1 has one for each regime, and it makes no collapsed moves."""
     df: Float[Tensor, " #chain"]
     dim: int
     states: int
     concentration: float
     switching: Switching
+    stickiness: float
+    root: Float[Tensor, "#chain #state width width"]
+    """The inverse of the Cholesky factor of `gram`."""
+    log_normaliser: Float[Tensor, "#chain #state"]
 
 
 def paper_emission(data: Sequences) -> tuple[Float[Tensor, "1 1 width width"], Float[Tensor, " 1"]]:
@@ -33,24 +39,28 @@ def paper_emission(data: Sequences) -> tuple[Float[Tensor, "1 1 width width"], F
 
 
 def pooled_emission(
-    centres: Float[Tensor, "state dim width"], rows: Float[Tensor, "row width"], strength: Float[Tensor, " chain"]
-) -> tuple[Float[Tensor, "chain state width width"], Float[Tensor, " chain"]]:
-    """Centre each regime's prior on a whitened regression, worth `strength` times the rows.
+    centre: Float[Tensor, "dim width"], rows: Float[Tensor, "row width"], strength: Float[Tensor, " chain"]
+) -> tuple[Float[Tensor, "chain 1 width width"], Float[Tensor, " chain"]]:
+    """Centre every regime's prior on a whitened regression, worth `strength` times the rows.
 
     That is the covariance's weight. The level has a tenth of it, and the slopes, which are the most
     numerous and the least telling, have ten times as much.
     """
-    dim, weight = centres.shape[1], (strength * len(rows))[:, None, None, None]
-    coef, scale_tril = unwhiten(centres)
+    dim, weight = len(centre), (strength * len(rows))[:, None, None, None]
+    coef, scale_tril = unwhiten(centre)
     regressors = rows[:, :-dim]
-    centre = regressors.mean(0)
-    spread = (regressors - centre).T @ (regressors - centre) / len(rows)
+    level = regressors.mean(0)
+    spread = (regressors - level).T @ (regressors - level) / len(rows)
     # Collinear regressors would leave some slopes with no prior at all.
     spread.diagonal()[1:] += 0.1
-    precision = (_LEAST_LEVEL_ROWS + weight / _RATIO) * centre.outer(centre) + _RATIO * weight * spread
+    precision = (_LEAST_LEVEL_ROWS + weight / _RATIO) * level.outer(level) + _RATIO * weight * spread
     return pseudo_data(coef, precision, weight * (scale_tril @ scale_tril.mT)), weight.flatten() + dim + 1
 
 
 def make_prior(emission: tuple[Tensor, Tensor], data: Sequences, states: int, settings: SamplerSettings) -> Prior:
     """Complete the prior on the regressions with that on the switching."""
-    return Prior(*emission, data.dim, states, settings.concentration, settings.switching)
+    (gram, df), switching = emission, (settings.concentration, settings.switching, settings.stickiness)
+    root = inverse_cholesky(gram)
+    return Prior(
+        gram, df, data.dim, states, *switching, root, log_normaliser(log_diagonal(root), df[:, None], data.dim)
+    )

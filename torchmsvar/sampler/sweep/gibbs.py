@@ -1,17 +1,28 @@
-"""The Gibbs sampler: a state, how it starts, and one sweep."""
+"""The sampler: a state, how it starts, and one sweep."""
 
 from typing import NamedTuple
 
-from jaxtyping import Bool, Float, Int
+import torch
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchmsvar.distributions import hmm
+from torchmsvar.distributions.mniw import draw_whitened
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.prior import Prior
+from torchmsvar.sampler.sweep import split_merge
 from torchmsvar.sampler.sweep.blocks import tally
-from torchmsvar.sampler.sweep.emission import emission_posterior, log_likelihood
+from torchmsvar.sampler.sweep.collapsed import Partition, Target
+from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.sampler.sweep.missing import draw_missing
+from torchmsvar.sampler.sweep.nudge import is_small, nudge
+from torchmsvar.sampler.sweep.reassign import reassign, reassign_freely
+from torchmsvar.sampler.sweep.roster import Roster, calling_rate
+from torchmsvar.sampler.sweep.rough import rough_regimes
 from torchmsvar.sampler.sweep.switching import Chances, draw_chances, draw_regimes
+
+MOVES = ("reassign", "split_or_merge", "nudge")
+_REASSIGN_EVERY, _SPLIT_EVERY = 4, 32
 
 
 class State(NamedTuple):
@@ -26,27 +37,75 @@ class State(NamedTuple):
 class SweepInfo(NamedTuple):
     """What one sweep drew and did. A numerical failure shows as a log-likelihood that is not finite."""
 
-    emission: Float[Tensor, "chain state dim width"]
+    roster: Roster
+    emission: Float[Tensor, "chain slot dim width"]
     log_likelihood: Float[Tensor, " chain"]
+    log_joint: Float[Tensor, " chain"]
     moved: Float[Tensor, " chain"]
     in_use: Int[Tensor, " chain"]
-    accepted: Bool[Tensor, " chain"]
+    accepted: Tensor
+    """Whether each chain took its proposed transitions."""
+    taken: Float[Tensor, "chain move"]
+    """For each of `MOVES`: one if it changed anything, zero if not, and NaN if it was not made."""
 
 
-def init(chains: int, data: Sequences, prior: Prior) -> State:
-    """Start each chain from its own random regimes, with every hole at the mean."""
-    regimes = hmm.choose(data.rows.new_ones(chains, len(data.rows), prior.states))
+def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) -> State:
+    """Start each chain from its own rough split of the rows, with every hole at the mean.
+
+    Without the `collapsed` moves no new regime would open, so the rows are then dealt to all at random.
+    """
+    if collapsed:
+        regimes = rough_regimes(data.rows[:, -data.dim :], chains, prior.states)
+    else:
+        regimes = hmm.choose(data.rows.new_ones(chains, len(data.rows), prior.states))
     return State(0, regimes, data.rows.new_zeros(chains, data.holes), Chances.even(chains, data, prior))
 
 
-def sweep(state: State, data: Sequences, prior: Prior, *, scan: bool = False) -> tuple[State, SweepInfo]:
-    """Update every chain once."""
-    rows = data.filled(state.fills)
-    emission = emission_posterior(rows, state.regimes, prior).rsample_whitened()
-    chances, accepted = draw_chances(state.chances, state.regimes, data, prior)
-    regimes, log_marginal = draw_regimes(log_likelihood(rows, emission), chances, data, scan=scan)
-    fills, regimes = draw_missing(state.fills, regimes, emission, chances, data, state.sweep)
+def sweep(
+    state: State, data: Sequences, prior: Prior, *, collapsed: bool = True, search: float = 0.0, scan: bool = False
+) -> tuple[State, SweepInfo]:
+    """Update every chain once. It is exact unless it may `search`, which climbs faster."""
+    exact_moves = collapsed and not search and prior.states > 1
+    reassigns, splits = (exact_moves and state.sweep % every == 0 for every in (_REASSIGN_EVERY, _SPLIT_EVERY))
+    rate = calling_rate(prior.states, prior.dim, data.rows.device, reassigns or bool(search)) if collapsed else 1
+    roster = Roster.call(state.regimes, prior.states, rate, spare=bool(search))
+    target = Target(data.filled(state.fills), data, prior, roster)
+    partition = target.partition(roster.slot.gather(1, state.regimes), state.chances)
+    taken = dict.fromkeys(MOVES, data.rows.new_full((len(state.regimes),), torch.nan))
+    if search and prior.states > 1:
+        partition = climb(partition, target, search, state.sweep)
+    if reassigns:
+        partition, taken["reassign"] = reassign(partition, target)
+    if splits:
+        partition, taken["split_or_merge"] = split_merge.split_or_merge(partition, target)
 
-    moved = (regimes != state.regimes).to(rows.dtype).mean(-1)
-    in_use = (tally(regimes, prior.states) > 0).sum(-1)
-    return State(state.sweep + 1, regimes, fills, chances), SweepInfo(emission, log_marginal, moved, in_use, accepted)
+    emission, tallies = partition.regressions.draw(prior.dim), target.tallies(partition.slots)
+    chances, accepted = draw_chances(partition.chances, tallies)
+    if exact_moves and is_small(prior.states, *emission.shape[-2:]):
+        emission, chances, taken["nudge"] = nudge(emission, chances, tallies, target)
+    in_play = chances.among(roster)
+    slots, log_marginal = draw_regimes(log_likelihood(target.rows, emission), in_play, data, scan=scan)
+    slots = slots.where(roster.admits(partition.slots, slots), partition.slots)
+    fills, slots = draw_missing(state.fills, slots, emission, in_play, data, roster, state.sweep)
+
+    regimes = target.regimes(slots)
+    moved, in_use = (regimes != state.regimes).to(fills.dtype).mean(-1), (tally(regimes, prior.states) > 0).sum(-1)
+    moves = torch.stack([each.to(moved.dtype) for each in taken.values()], 1)
+    info = SweepInfo(roster, emission, log_marginal, target.log_joint(partition), moved, in_use, accepted, moves)
+    return State(state.sweep + 1, regimes, fills, chances), info
+
+
+def climb(partition: Partition, target: Target, temperature: float, step: int) -> Partition:
+    """One step of the search for a high log joint."""
+    partition = split_merge.merge_greedily(reassign_freely(partition, target, temperature), target)
+    return split_merge.split_greedily(partition, target) if step % 2 else partition
+
+
+def every_regression(info: SweepInfo, prior: Prior) -> Float[Tensor, "chain state dim width"]:
+    """The sweep's regressions, and draws from the prior for the empty regimes that sat it out."""
+    chains, slots = info.roster.regime.shape
+    if info.roster.rate == 1:
+        return info.emission
+    df = prior.df.to(info.emission.dtype)[:, None].expand(chains, prior.states - slots)
+    every = torch.cat([info.emission, draw_whitened(prior.root[0, 0].to(df.dtype), df, prior.dim)], 1)
+    return every[torch.arange(chains, device=df.device)[:, None], info.roster.slot]

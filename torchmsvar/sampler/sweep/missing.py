@@ -1,7 +1,7 @@
 """The step for missing values.
 
-A value stands in its own row and, as a lag, in the next, and each makes its log density quadratic.
-A sequence's first step has no row of its own, and a standard normal prior instead.
+A value stands in its own row and, as a lag, in the next ones, and each makes its log density quadratic.
+A step that is conditioned on has no row of its own, and a standard normal prior instead.
 
 Values drawn under one regime fit it so well that they would hold the row there. So each holey row
 is first offered another regime, by a Metropolis step in which the holes are integrated out.
@@ -16,9 +16,11 @@ from torch.nn.functional import pad
 
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
-from torchmsvar.noise import standard_normal, standard_uniform
+from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.data.sequences import Holey, Sequences
 from torchmsvar.sampler.sweep.blocks import Blocks
+from torchmsvar.sampler.sweep.metropolis import accept
+from torchmsvar.sampler.sweep.roster import Roster
 from torchmsvar.sampler.sweep.switching import Chances
 
 AT_ONCE = 16
@@ -73,33 +75,37 @@ def draw_missing(
     emission: Float[Tensor, "chain state dim width"],
     chances: Chances,
     data: Sequences,
+    roster: Roster,
     turn: int,
 ) -> tuple[Float[Tensor, "chain hole"], Int[Tensor, "chain row"]]:
-    """Draw the holes and regimes of even steps given the odd ones, then the reverse."""
+    """Draw the holes and regimes of every second step, or with more lags every third and so on, given the others."""
     if not data.holes:
         return fills, regimes
     dim, wide = data.dim, chances.initial.dtype
     as_own = _Role.of(emission, slice(-dim, None), wide)
-    as_lag = _Role.of(emission, slice(-2 * dim, -dim), wide) if data.lag else None
+    as_lags = [
+        _Role.of(emission, slice(start, start + dim), wide) for start in range(-dim * (data.lags + 1), -dim, dim)
+    ]
     log_scale = log_diagonal(emission[..., -dim:]).sum(-1)
-    for half in data.holey:
-        rows, (dims, holes, used) = data.filled(fills), _this_turn(half, turn)
-        (row, next_row), (modelled, followed) = half.rows, half.present[..., None]
+    for steps in data.holey:
+        rows, (dims, holes, used) = data.filled(fills), _this_turn(steps, turn)
+        row, modelled = steps.rows[0], steps.present[0, :, None]
         current, own_rows, regime = fills[:, holes], rows.index_select(1, row), regimes.index_select(1, row)
 
         others = _Quadratic(current[..., 0], current * ~modelled, (~modelled | ~used).to(wide).diag_embed())
-        if as_lag:
-            lag = _quadratic(as_lag, rows.index_select(1, next_row), regimes[:, next_row], dims, used & followed)
+        for as_lag, later, present in zip(as_lags, steps.rows[1:], steps.present[1:, :, None], strict=False):
+            lag = _quadratic(as_lag, rows.index_select(1, later), regimes[:, later], dims, used & present)
             others = _Quadratic(lag.height, others.gradient + lag.gradient, others.precision + lag.precision)
         given = _Conditional.of(_quadratic(as_own, own_rows, regime, dims, used & modelled), others)
 
         if emission.shape[1] > 1:
-            offer = hmm.choose(_given_neighbours(regimes, chances, data, half))
+            offer = hmm.choose(chances.between_neighbours(regimes, row[None], data))
             offered = _Conditional.of(_quadratic(as_own, own_rows, offer, dims, used & modelled), others)
             log_ratio = (
                 offered.log_marginal - given.log_marginal + log_scale.gather(1, offer) - log_scale.gather(1, regime)
             )
-            taken = (standard_uniform(log_ratio.shape, log_ratio).log() < log_ratio) & modelled[:, 0]
+            taken = accept(log_ratio) & modelled[:, 0]
+            taken &= roster.admits(regimes, _write(regimes, row, modelled[:, 0], offer.where(taken, regime)))
             given = offered.where(taken, given)
             regimes = _write(regimes, row, modelled[:, 0], offer.where(taken, regime))
 
@@ -110,12 +116,12 @@ def draw_missing(
 
 
 def _this_turn(
-    half: Holey, turn: int
+    steps: Holey, turn: int
 ) -> tuple[Int[Tensor, "holey slot"], Int[Tensor, "holey slot"], Bool[Tensor, "holey slot"]]:
     """Which values are drawn, which holes they are, and which slots are in use."""
-    slot = torch.arange(min(AT_ONCE, half.dims.shape[1]), device=half.dims.device)
-    chosen = (slot + turn * len(slot)) % half.holes[:, None]
-    return half.dims.gather(1, chosen), half.first_hole[:, None] + chosen, slot < half.holes[:, None]
+    slot = torch.arange(min(AT_ONCE, steps.dims.shape[1]), device=steps.dims.device)
+    chosen = (slot + turn * len(slot)) % steps.holes[:, None]
+    return steps.dims.gather(1, chosen), steps.first_hole[:, None] + chosen, slot < steps.holes[:, None]
 
 
 def _quadratic(
@@ -132,16 +138,6 @@ def _quadratic(
     precision = entries.view(chains, *dims.shape, -1).mul_(counted[:, :, None] & counted[:, None, :])
     gradient = pull.gather(2, dims.expand(chains, -1, -1)) * counted
     return _Quadratic(white.square().sum(-1) / 2, gradient.to(precision.dtype), precision)
-
-
-def _given_neighbours(
-    regimes: Int[Tensor, "chain row"], chances: Chances, data: Sequences, half: Holey
-) -> Float[Tensor, "chain holey state"]:
-    """The prior weight of each regime for a row, given the regimes before and after it."""
-    (row, next_row), chain = half.rows, torch.arange(len(regimes), device=regimes.device)[:, None]
-    entering = chances.initial[:, None].where(data.opens[row, None], chances.transition[chain, regimes[:, row - 1]])
-    leaving = chances.transition.mT[chain, regimes[:, next_row]].where(half.present[1, :, None], 1)
-    return entering * leaving * chances.weights[:, data.period[row]]
 
 
 def _write(table: Tensor, index: Int[Tensor, " entry"], real: Bool[Tensor, " entry"], values: Tensor) -> Tensor:

@@ -9,10 +9,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.distributions import hmm
-from torchmsvar.noise import standard_uniform
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.prior import Prior
+from torchmsvar.sampler.settings import Switching
 from torchmsvar.sampler.sweep.blocks import tally
+from torchmsvar.sampler.sweep.metropolis import accept, per_chain
+from torchmsvar.sampler.sweep.roster import Roster
 
 
 class Chances(NamedTuple):
@@ -32,31 +34,95 @@ class Chances(NamedTuple):
         ones = prior.gram.new_ones(chains, prior.states, prior.states)
         return cls(ones[:, 0] / prior.states, ones / prior.states, ones.new_ones(chains, data.periods, prior.states))
 
+    def among(self, roster: Roster) -> "Chances":
+        """The same for a roster's slots."""
+        if roster.rate == 1:
+            return self
+        rows, columns = roster.regime[..., None], roster.regime[:, None]
+        return Chances(
+            self.initial.gather(1, roster.regime),
+            self.transition.take_along_dim(rows, 1).take_along_dim(columns, 2),
+            self.weights.take_along_dim(columns, 2) * roster.called[:, None],
+        )
 
-def draw_chances(
-    current: Chances, regimes: Int[Tensor, "chain row"], data: Sequences, prior: Prior
-) -> tuple[Chances, Bool[Tensor, " chain"]]:
+    def between_neighbours(
+        self, regimes: Int[Tensor, "chain row"], row: Int[Tensor, "#chain pick"], data: Sequences
+    ) -> Float[Tensor, "chain pick state"]:
+        """The prior weight of each regime for some rows, given the regimes before and after them."""
+        chain, following = torch.arange(len(regimes), device=row.device)[:, None], (row + 1) % regimes.shape[1]
+        entering = self.initial[:, None].where(data.opens[row, None], self.transition[chain, regimes[chain, row - 1]])
+        leaving = self.transition.mT[chain, regimes[chain, following]].where(~data.opens[following, None], 1)
+        return entering * leaving * self.weights[chain, data.period[row]]
+
+
+class Tallies(NamedTuple):
+    """How often a path chose each regime: in each period, or else after each regime and at a sequence's start."""
+
+    counts: Float[Tensor, "chain origin state"]
+    concentration: Float[Tensor, "origin state"]
+    switching: Switching
+
+    @classmethod
+    def of(cls, regimes: Int[Tensor, "chain row"], data: Sequences, prior: Prior) -> "Tallies":
+        """Count."""
+        states, periodic = prior.states, prior.switching == "periodic"
+        origin = data.period if periodic else regimes.roll(1, 1).masked_fill(data.opens, states)
+        concentration = prior.gram.new_full((data.periods if periodic else states + 1, states), prior.concentration)
+        concentration.diagonal().add_(0 if periodic else prior.stickiness)
+        counts = tally(origin * states + regimes, concentration.numel()).unflatten(1, concentration.shape)
+        return cls(counts.to(concentration.dtype), concentration, prior.switching)
+
+    def log_marginal(self) -> Float[Tensor, " chain"]:
+        """The path's log probability with the chances integrated out. A stationary first regime is left out of it."""
+        prior, after = self.concentration, self.counts + self.concentration
+        by_origin = (after.lgamma() - prior.lgamma()).sum(-1) - after.sum(-1).lgamma() + prior.sum(-1).lgamma()
+        return self._over_free_origins(by_origin)
+
+    def log_opening(self, chances: Chances) -> Float[Tensor, " chain"]:
+        """What `log_marginal` leaves out."""
+        return (self.counts[:, -1] * chances.initial.log()).sum(-1) * (self.switching == "stationary")
+
+    def mean(self, like: Chances) -> Chances:
+        """The expected chances, with the first regime taken as free."""
+        return self._as_chances(self.counts + self.concentration, like)
+
+    def draw(self, like: Chances) -> Chances:
+        """The conjugate draw. With a stationary first regime, which depends on the transitions, it is a proposal."""
+        concentration = self.counts + self.concentration
+        # `Gamma`'s kernel, unlike `Dirichlet`'s, exists on the meta device.
+        gammas = Gamma(concentration, concentration.new_ones(()), validate_args=False).rsample()
+        return self._settled(self._as_chances(gammas, like))
+
+    def walk(
+        self, chances: Chances, steps: Float[Tensor, "chain origin state"]
+    ) -> tuple[Chances, Float[Tensor, " chain"]]:
+        """The chances with steps added to their logarithms, and their log prior density on that scale."""
+        periodic = self.switching == "periodic"
+        old = chances.weights if periodic else torch.cat([chances.transition, chances.initial[:, None]], 1)
+        logs = (old.log() + steps).log_softmax(-1)
+        log_prior = self._over_free_origins((self.concentration * logs).sum(-1))
+        return self._settled(self._as_chances(logs.exp(), chances)), log_prior
+
+    def _over_free_origins(self, terms: Float[Tensor, "chain origin"]) -> Float[Tensor, " chain"]:
+        return terms[:, : -1 if self.switching == "stationary" else None].sum(-1)
+
+    def _settled(self, chances: Chances) -> Chances:
+        if self.switching != "stationary":
+            return chances
+        return chances._replace(initial=_at_least_possible(hmm.stationary(chances.transition)))
+
+    def _as_chances(self, weights: Float[Tensor, "chain origin state"], like: Chances) -> Chances:
+        shares = _at_least_possible(weights / weights.sum(-1, keepdim=True))
+        if self.switching == "periodic":
+            return like._replace(weights=shares.shape[-1] * shares)
+        return like._replace(initial=shares[:, -1], transition=shares[:, :-1].contiguous())
+
+
+def draw_chances(current: Chances, tallies: Tallies) -> tuple[Chances, Bool[Tensor, " chain"]]:
     """Update the regime probabilities given the paths, and say which chains took their proposal."""
-    states, always = prior.states, torch.ones_like(regimes[:, 0], dtype=torch.bool)
-    if prior.switching == "periodic":
-        counts = tally(data.period * states + regimes, data.periods * states).unflatten(1, (-1, states))
-        return current._replace(weights=states * _dirichlet(counts, prior)), always
-
-    # A sequence's first regime is counted as a move from one more, imaginary regime.
-    origin = regimes.roll(1, 1).masked_fill(data.opens, states)
-    counts = tally(origin * states + regimes, (states + 1) * states).unflatten(1, (-1, states))
-    drawn = _dirichlet(counts, prior)
-    if prior.switching == "free":
-        return current._replace(initial=drawn[:, -1], transition=drawn[:, :-1].contiguous()), always
-
-    # A stationary first regime depends on the transitions, so the conjugate draw is only a proposal.
-    initial = hmm.stationary(drawn[:, :-1]).clamp(min=hmm.smallest_probability(drawn.dtype))
-    log_ratio = (counts[:, -1] * (initial.log() - current.initial.log())).sum(-1)
-    accepted = standard_uniform(log_ratio.shape, log_ratio).log() < log_ratio
-    return current._replace(
-        initial=initial.where(accepted[:, None], current.initial),
-        transition=drawn[:, :-1].where(accepted[:, None, None], current.transition),
-    ), accepted
+    drawn = tallies.draw(current)
+    accepted = accept(tallies.log_opening(drawn) - tallies.log_opening(current))
+    return per_chain(accepted, drawn, current), accepted
 
 
 def filter_regimes(
@@ -79,8 +145,5 @@ def draw_regimes(
     return paths.transpose(0, 1).flatten(1).index_select(1, data.place), filtered.log_marginal.sum(-1)
 
 
-def _dirichlet(counts: Int[Tensor, "chain row state"], prior: Prior) -> Float[Tensor, "chain row state"]:
-    """Dirichlet draws as normalised gammas, whose kernel, unlike `Dirichlet`'s, exists on the meta device."""
-    concentration = counts.to(prior.gram.dtype) + prior.concentration
-    gammas = Gamma(concentration, concentration.new_ones(()), validate_args=False).rsample()
-    return (gammas / gammas.sum(-1, keepdim=True)).clamp(min=hmm.smallest_probability(gammas.dtype))
+def _at_least_possible(chances: Tensor) -> Tensor:
+    return chances.clamp(min=hmm.smallest_probability(chances.dtype))

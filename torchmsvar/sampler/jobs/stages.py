@@ -1,0 +1,45 @@
+"""How long the chains run: in stages, each of which ends the fit if its draws have converged."""
+
+from typing import NamedTuple
+
+from jaxtyping import Float
+from torch import Tensor
+
+from torchmsvar.sampler.posterior.diagnostics import converged, rhat_and_ess
+from torchmsvar.sampler.settings import SamplerSettings
+
+_FIRST_STAGE = 60
+_MOST_SEARCH = 1000
+_VALUES_PER_DEGREE = 6  # A row's log density differs between regimes by more, the more values it has.
+
+
+class Stage(NamedTuple):
+    """The sweeps after `start`, up to `end`, whose draws are kept. If another follows, they were warm-up."""
+
+    start: int
+    end: int
+
+    def stored(self, most: int) -> set[int]:
+        """The sweeps whose draws are stored, evenly spread."""
+        count = min(most, self.end - self.start)
+        return {self.start + (n + 1) * (self.end - self.start) // count for n in range(count)}
+
+
+def stages(settings: SamplerSettings) -> list[Stage]:
+    """One stage or, to stop early, each twice the last until the next would not fit."""
+    start, end, length, found = settings.warmup, settings.warmup + settings.draws, _FIRST_STAGE, []
+    while settings.early_stop and start + 3 * length <= end:
+        found.append(Stage(start, start + length))
+        start, length = start + length, 2 * length
+    return [*found, Stage(start, end)]
+
+
+def search_temperature(settings: SamplerSettings, sweep: int, dim: int) -> float:
+    """It cools to one, and is zero once the search is over. The warm-up's last quarter is exact."""
+    length = min(_MOST_SEARCH, 3 * settings.warmup // 4) * settings.collapsed
+    return max(1.0, dim / _VALUES_PER_DEGREE) ** max(0, 1 - 1.25 * sweep / length) if sweep < length else 0.0
+
+
+def has_converged(probes: Float[Tensor, "chain draw quantity"]) -> bool:
+    """Whether a stage's forecasts agree across all chains, and are worth enough independent draws."""
+    return converged(*rhat_and_ess(probes))
