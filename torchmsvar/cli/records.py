@@ -49,7 +49,7 @@ def impute(
         out: A .csv, .parquet or .json file to write. Without it, CSV is printed.
         between_only: Leave out the stops before a run's first record and after its last.
     """
-    from torchmsvar.route.forecast.impute import impute as fill
+    from torchmsvar.route.model import impute as fill
 
     check_target(out, model, *data, table=True)
     table = fill(reading.model(model, device), given(data), ends=not between_only, seed=seed)

@@ -41,7 +41,7 @@ class SamplerSettings(Settings):
     """"mixed" does the large products in float32, and the factorisations and the filter in float64."""
     ffbs: Literal["sequential", "scan"] = "sequential"
     """"scan" draws the same regimes in fewer, larger operations."""
-    storage_mb: float = Field(default=3.5, gt=0)
+    storage_mb: float = Field(default=2.0, gt=0)
     """Stored draws are thinned to this size."""
     memory_mb: float = Field(default=4000.0, gt=0)
     """Chains run in groups, one after another, to keep the sampler's tensors within this size."""

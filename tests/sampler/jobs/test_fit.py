@@ -192,7 +192,7 @@ def test_with_thirty_allowed_every_chain_finds_the_true_regimes_and_nothing_is_r
 def test_two_lags_are_recovered_in_the_users_units_through_holes():
     coef = torch.tensor([[[0.5, 0.02, -0.3, 0.0], [0.0, 0.2, 3.0, 0.4]]])
     truth = {"coef": coef, "intercept": torch.tensor([[1.0, 5.0]]), "covariance": torch.tensor([[[1.0, 0], [0, 50]]])}
-    y = MarkovSwitchingVAR(torch.ones(1, 1), **truth, first=torch.zeros(2, 2), steps=400).sample((10,))
+    y = MarkovSwitchingVAR(torch.ones(1, 1), **truth, first=torch.zeros(2, 2), steps=400).sample((20,))
     y[torch.rand(y.shape) < 0.1] = torch.nan
     posterior = sample_posterior(y, lags=2, states=1, chains=2, warmup=20, draws=20)
     spread = y[~y.isnan().any(-1)].std(0)

@@ -94,7 +94,7 @@ def largest_z(
     monkeypatch, device, switching, holes=True, collapsed=True, rate=1, nudged=False, lags=1, at_once=16, scan=False
 ):
     monkeypatch.setattr(missing, "AT_ONCE", at_once)
-    monkeypatch.setattr(nudge, "CANDIDATES", 4)
+    monkeypatch.setattr(nudge, "_MOST_CANDIDATES", 4)
     monkeypatch.setattr(nudge, "_REGRESSION_STEP", 0.4)
     monkeypatch.setattr(nudge, "_CHANCE_STEP", 1.5)
     patches = {"_REASSIGN_EVERY": 1, "_SPLIT_EVERY": 2, "calling_rate": lambda *_: rate, "is_small": lambda *_: nudged}

@@ -16,7 +16,7 @@ from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.sampler.sweep.switching import Chances, Tallies, filter_regimes
 
-CANDIDATES = 16
+_MOST_CANDIDATES, _ROW_BUDGET = 64, 2**15
 _MOST_PARAMETERS = 32
 _REGRESSION_STEP, _CHANCE_STEP = 1.0, 7.0
 """Over the square root of the rows per regime."""
@@ -27,25 +27,32 @@ def is_small(states: int, dim: int, width: int) -> bool:
     return states > 1 and states * (dim * width + states) <= _MOST_PARAMETERS
 
 
+def candidates(rows: int) -> int:
+    """Each costs a forward pass, so a long series has fewer."""
+    return max(4, min(_MOST_CANDIDATES, _ROW_BUDGET // rows))
+
+
 def nudge(
     emission: Float[Tensor, "chain state dim width"], chances: Chances, tallies: Tallies, target: Target
 ) -> tuple[Float[Tensor, "chain state dim width"], Chances, Bool[Tensor, " chain"]]:
     """The new parameters, and the chains that moved. Only the shapes and the prior of `tallies` are used."""
     (chains, states, dim, width), data = emission.shape, target.data
 
+    count = candidates(len(data.rows))
+
     def steps(like: Tensor, size: float) -> Float[Tensor, "chain candidate *rest"]:
-        noise = standard_normal((chains, CANDIDATES, *like.shape[1:]), like)
+        noise = standard_normal((chains, count, *like.shape[1:]), like)
         return (noise - noise[:, :1]) * (size * (states / len(data.rows)) ** 0.5)
 
     emissions = emission[:, None] + steps(emission, _REGRESSION_STEP).tril(width - dim)
-    copies = Chances._make(each.repeat_interleave(CANDIDATES, 0) for each in chances)
+    copies = Chances._make(each.repeat_interleave(count, 0) for each in chances)
     walked, log_prior = tallies.walk(copies, steps(tallies.counts, _CHANCE_STEP).flatten(0, 1))
-    fit = log_likelihood(target.rows, emissions.flatten(1, 2)).unflatten(2, (CANDIDATES, states))
+    fit = log_likelihood(target.rows, emissions.flatten(1, 2)).unflatten(2, (count, states))
     log_marginal = filter_regimes(fit.transpose(1, 2).flatten(0, 1), walked, data).log_marginal.sum(-1)
     density = (log_marginal + log_prior).view(chains, -1) + _log_prior(emissions, target.prior)
 
     choice = hmm.choose(density.nan_to_num(-torch.inf).softmax(-1))
-    index = choice + CANDIDATES * torch.arange(chains, device=choice.device)
+    index = choice + count * torch.arange(chains, device=choice.device)
     return emissions.flatten(0, 1)[index], Chances._make(each[index] for each in walked), choice > 0
 
 
