@@ -6,8 +6,8 @@ from typing import Any
 FORMAT = 2
 
 AS_IN_FORMAT_1: dict[str, dict[str, Any]] = {
-    "data": {},
-    "model": {},
+    "data": {"mend": False},
+    "model": {"operations": False},
     "sampler": {"early_stop": False, "collapsed": False},
 }
 """For each setting that format 1 lacks and whose default would change its results: the value that does not."""

@@ -58,7 +58,9 @@ def known_draws(device, dtype):
         "period_weights": np.full((1, 2), 0.5),
     }
     tensors = {name: torch.as_tensor(each)[None, None] for name, each in tensors.items()}
-    posterior = Posterior(**tensors, _loc=torch.tensor(LOC), _scale=torch.tensor(SCALE), _probes=torch.zeros(0), _strength=torch.zeros(())).to(device, dtype)
+    posterior = Posterior(
+        **tensors, _loc=torch.tensor(LOC), _scale=torch.tensor(SCALE), _probes=torch.zeros(0), _strength=torch.zeros(())
+    ).to(device, dtype)
     return Draws.of(posterior, 1, torch.float64)
 
 

@@ -134,8 +134,8 @@ def test_no_run_is_thrown_away_for_a_hole(visits):
 def test_training_data_that_cannot_be_fitted_is_named(visits):
     with pytest.raises(InputError, match="too few runs to fit: 5"):
         torchmsvar.fit(visits[:40])
-    with pytest.raises(InputError, match="link 3, from stop S03 to stop S04"):
-        torchmsvar.fit(visits[visits.stop_id != "S04"], Config.load(data={"stops": list(visits.stop_id.unique())}))
+    with pytest.raises(InputError, match="link 1, from stop S01 to stop S02"):
+        torchmsvar.fit(visits, Config.load(data={"max_link_seconds": 1}))
     with pytest.raises(InputError, match=r"several routes.*A direction 0; B direction 0"):
         torchmsvar.fit(visits.assign(route_id=np.where(visits.vehicle_id < "V03", "A", "B")))
     with pytest.raises(InputError, match="one leader only"):

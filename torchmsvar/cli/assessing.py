@@ -18,6 +18,7 @@ def evaluate(
     since: str | None = None,
     until: str | None = None,
     by: Literal["stops_ahead", "hour", "service_date"] | None = None,
+    eta: bool = False,
     every_minutes: float = 15.0,
     samples: int = 200,
     out: Path | None = None,
@@ -34,6 +35,7 @@ def evaluate(
         since: The first test day. By default, the day after the model's last training day.
         until: The last test day.
         by: Break the scores down by this.
+        eta: Give only the ETA Accuracy Benchmark, as for --json or --out.
         every_minutes: The time between forecasts.
         samples: Samples per forecast.
         out: A .csv, .parquet or .json file to write the table to as well.
@@ -48,10 +50,13 @@ def evaluate(
     )
     days = sorted(result.cases["service_date"].unique())
     say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in passengers.")
-    table = result.table(by)
+    table = result.eta_accuracy() if eta else result.table(by)
     if out:
         write_table(table, out)
-    show_json(records(table)) if json else show(as_text(table))
+    if json:
+        show_json(records(table))
+    else:
+        show(as_text(table) + ("" if eta else f"\n\nETA Accuracy Benchmark\n{as_text(result.eta_accuracy())}"))
 
 
 def compare(

@@ -10,7 +10,6 @@ from torchmsvar.cli.messages import say
 from torchmsvar.cli.publishing import Publisher
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.live import LiveForecaster
-from torchmsvar.route.reading import PLANNED
 from torchmsvar.transit.tables import columns as col
 
 _LONGEST_LINE = 2**20
@@ -33,9 +32,9 @@ def follow_events(live: LiveForecaster, stream: IO[bytes], samples: int, seed: i
                 forecast = live.forecast(str(event["at"]), samples=samples, seed=seed)
                 asked = forecast.at
             else:
-                is_plan = isinstance(event, dict) and {PLANNED, col.TRIP} <= set(event) and col.STOP not in event
+                is_plan = isinstance(event, dict) and {col.TRIP_START, col.TRIP} <= set(event) and col.STOP not in event
                 if is_plan:
-                    live.plan({event[col.TRIP]: event[PLANNED]})
+                    live.plan(pd.DataFrame([event]))
                 if not (is_plan or live.update([event])) or (moment := _later(asked, live.latest)) is None:
                     continue
                 forecast = live.forecast(moment, samples=samples, seed=seed)

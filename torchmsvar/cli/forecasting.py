@@ -23,6 +23,7 @@ def forecast(
     seed: Seed = 0,
     planned: Path | None = None,
     capacity: float | None = None,
+    shown: bool = False,
     plot: Path | None = None,
     follow: bool = False,
     reading: Reading = READING,
@@ -41,13 +42,14 @@ def forecast(
         samples: How many joint samples to draw.
         planned: A table of trip_id_performed and schedule_trip_start, for buses that have not left yet.
         capacity: The passengers that a vehicle holds, for GTFS-realtime occupancy.
+        shown: In GTFS-realtime, publish the time to show a rider in place of the median.
         plot: Draw the forecast in this .png, .svg or .pdf file.
         follow: Read stop visits as JSON lines from standard input, after any in DATA, and forecast at each change.
     """
     from torchmsvar.cli.following import follow_events
     from torchmsvar.cli.publishing import Publisher
     from torchmsvar.route.model import Route
-    from torchmsvar.route.reading import line_visits, read_plan_table
+    from torchmsvar.route.reading import line_visits
     from torchmsvar.transit.faults import Faults
 
     if follow == (at is not None):
@@ -56,23 +58,24 @@ def forecast(
         raise InputError("--follow, --plot and --planned are for one route. Name its model file, not the folder.")
     check_target(out, model, *data)
     check_target(plot, model, *data)
-    publisher = Publisher(out, "json" if json or (follow and not out and not format) else format, capacity, follow)
+    publisher = Publisher(
+        out, "json" if json or (follow and not out and not format) else format, capacity, follow, shown
+    )
     if model.is_dir():
         _forecast_network(model, given(data), at or "", samples, seed, reading, device, publisher)
         return
 
     route = reading.model(model, device)
-    plan = read_plan_table(planned, Route.of(route).line, route.config) if planned else {}
     if at is None:
         if plot:
             raise InputError("--plot draws one moment. Use it with --at.")
         live = route.live()
-        live.plan(plan)
+        live.plan(planned or {})
         if data:
             live.update(line_visits(list(data), Route.of(route).line, route.config, Faults(), required=False))
         follow_events(live, sys.stdin.buffer, samples, seed, publisher)
         return
-    result = route.forecast(given(data), at, samples=samples, seed=seed, planned=plan)
+    result = route.forecast(given(data), at, samples=samples, seed=seed, planned=planned)
     publisher.publish([result])
     if plot:
         from torchmsvar.report import forecast_diagram
@@ -94,7 +97,8 @@ def _forecast_network(
 ) -> None:
     from torchmsvar.route.network import model_path, routes_in_service
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.records.visits import line_name, load_visits
+    from torchmsvar.transit.records.lines import line_name
+    from torchmsvar.transit.records.visits import load_visits
     from torchmsvar.transit.tables.clock import read_moment
 
     if not (files := sorted(folder.glob("route-*.safetensors"))):

@@ -11,6 +11,7 @@ from torchmsvar.cli.messages import say, show
 from torchmsvar.errors import InputError
 from torchmsvar.files import write_atomically
 from torchmsvar.route.forecast.forecast import Forecast, outlook_of
+from torchmsvar.transit.records.gtfs_realtime import FeedStamps
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, format_of, records
 
@@ -18,8 +19,11 @@ from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, fo
 class Publisher:
     """Writes to a file, which is replaced whole each time, or else to standard output."""
 
-    def __init__(self, out: Path | None, kind: str | None, capacity: float | None, stream: bool = False) -> None:
-        self.out, self.capacity, self.stream = out, capacity, stream
+    def __init__(
+        self, out: Path | None, kind: str | None, capacity: float | None, stream: bool = False, shown: bool = False
+    ) -> None:
+        self.out, self.capacity, self.stream, self.shown = out, capacity, stream, shown
+        self._stamps = FeedStamps()
         self.kind = kind or (format_of(out, FORMATS | {".pb": "gtfs-rt"}) if out else "table")
         if self.kind in ("parquet", "gtfs-rt") and not out and (stream or sys.stdout.isatty()):
             raise InputError(f"{self.kind} is a binary format. Give a file to write with --out.")
@@ -27,7 +31,7 @@ class Publisher:
     def publish(self, forecasts: Sequence[Forecast], with_routes: bool = False) -> None:
         """Write the forecasts of one moment."""
         for forecast in [] if self.stream else forecasts:
-            faults = [f"  {fault.kind}: {fault.count:,} ({fault.action})" for fault in forecast.faults]
+            faults = [f"  {fault}" for fault in forecast.faults]
             stale = [
                 f"  Stale: trip {bus[col.TRIP]}, last seen at {bus['last_seen']}." for bus in records(forecast.stale)
             ]
@@ -43,9 +47,9 @@ class Publisher:
 
     def _encode(self, forecasts: Sequence[Forecast], with_routes: bool) -> bytes:
         if self.kind == "gtfs-rt":
-            feed, *others = (forecast.to_gtfs_realtime(self.capacity) for forecast in forecasts)
+            feed, *others = (forecast.to_gtfs_realtime(self.capacity, shown=self.shown) for forecast in forecasts)
             feed.entity.extend(entity for other in others for entity in other.entity)
-            return feed.SerializeToString()
+            return self._stamps.serialise(feed)
         frames = [forecast.to_frame() for forecast in forecasts]
         for frame, forecast in zip(frames, forecasts, strict=True) if with_routes else ():
             frame.insert(0, col.DIRECTION, outlook_of(forecast).line.direction)
@@ -66,6 +70,9 @@ class Publisher:
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
     """Medians and 90 % intervals, narrow enough for a terminal."""
     names = {col.ROUTE: "route", col.DIRECTION: "direction", col.TRIP: "trip", "stop_position": "#", col.STOP: "stop"}
+    frame = (
+        frame.assign(**{col.STOP: frame[col.STOP_NAME].fillna(frame[col.STOP])}) if col.STOP_NAME in frame else frame
+    )
     table = frame[[name for name in names if name in frame]].rename(columns=names)
     middle, low, high = (frame[f"arrival_{q}"].dt.strftime("%H:%M:%S") for q in ("q50", "q05", "q95"))
     table["arrival"], table["90 % between"] = middle, low + " - " + high

@@ -3,7 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.baseline import History
 from torchmsvar.evaluation.replay import Moment, replay
 from torchmsvar.evaluation.scores import score_cases, summarise
+from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits, on_days
 from torchmsvar.transit.faults import Faults
@@ -26,6 +27,7 @@ from torchmsvar.transit.tables.sources import Data
 
 TARGETS = ("link", "load", "trip", "arrival")
 FORECASTERS = ("model", "history")
+BUCKETS = ("0-3 min", "3-6 min", "6-10 min", "10-15 min")
 
 
 @dataclass(frozen=True)
@@ -37,9 +39,20 @@ class Evaluation:
 
     Attributes:
         cases: a row per forecaster, target, moment, bus and stop, with its error, CRPS and coverage.
+        countdowns: a row per moment, bus and stop reached within 15 minutes, with its `bucket` and whether
+            each kind of countdown was accurate.
     """
 
     cases: pd.DataFrame
+    countdowns: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def eta_accuracy(self) -> pd.DataFrame:
+        """The ETA Accuracy Benchmark: each countdown's share of accurate times in each bucket, and their mean."""
+        if not len(self.countdowns):
+            return pd.DataFrame(columns=["countdown", *BUCKETS, "score"])
+        shares = self.countdowns.groupby("bucket").mean().reindex(range(len(BUCKETS))).dropna(axis=1, how="all").T
+        table = shares.set_axis(list(BUCKETS), axis=1).assign(score=shares.mean(axis=1))
+        return table.rename_axis("countdown").reset_index()
 
     def table(self, by: Literal["stops_ahead", "hour", "service_date"] | None = None) -> pd.DataFrame:
         """RMSE and MAE of the mean, CRPS, and the coverage of the 50, 80 and 90 % intervals."""
@@ -87,9 +100,11 @@ def evaluate(
             stacklevel=2,
         )
     history = History(Route.of(model).history, line)
-    columns = defaultdict(list)
+    columns, countdowns = defaultdict(list), []
     for moment in replay(Route.of(model).engine, table, 60 * every_minutes, samples, seed, faults):
-        for cases in _cases(moment, line, history):
+        forecasts = _with_history(moment, line, history)
+        countdowns.append(_countdowns(moment, forecasts))
+        for cases in _cases(moment, forecasts):
             for name, values in cases.items():
                 columns[name].append(np.broadcast_to(values, len(cases["crps"])))
     if not sum(map(len, columns["crps"])):
@@ -98,37 +113,61 @@ def evaluate(
     joined = {name: np.concatenate(values) for name, values in columns.items()}
     for name, labels in (("forecaster", FORECASTERS), ("target", TARGETS)):
         joined[name] = pd.Categorical.from_codes(joined[name], pd.Index(labels))
-    return Evaluation(pd.DataFrame(joined | {col.DATE: clock.date_text(joined[col.DATE])}))
+    return Evaluation(
+        pd.DataFrame(joined | {col.DATE: clock.date_text(joined[col.DATE])}), pd.concat(countdowns, ignore_index=True)
+    )
 
 
-def _cases(moment: Moment, line: Line, history: History) -> Iterator[dict[str, Any]]:
-    """Score one moment's forecasts wherever the truth was recorded and is plausible."""
-    now, outlook, truth = moment
+def _with_history(moment: Moment, line: Line, history: History) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The model's samples of arrivals and loads, and then the baseline's."""
+    now, outlook, _ = moment
     runs, stops = outlook.runs, len(line.stops)
-    day = np.datetime64(runs.date[0], "D").astype(float)
-    stops_ahead = np.arange(stops) - runs.reached[:, None]
-    implausible = np.pad(np.diff(truth.times) > line.max_seconds, ((0, 0), (1, 0))) & (stops_ahead > 0)
-    actual = _targets(np.where(implausible.cumsum(axis=1) > 0, np.nan, truth.times - now), truth.loads)
-    scored = ~np.isnan(actual) & (stops_ahead > 0)
-    target, bus, stop = scored.nonzero()
-
-    departure, waited = line.departures(runs) + runs.offset - day * DAY, now - runs.last_time
+    departure = line.departures(runs) + runs.offset - np.datetime64(runs.date[0], "D").astype(float) * DAY
+    waited, ahead = now - runs.last_time, np.arange(1, stops) > runs.reached[:, None]
     past = [history.forecast(departure[b], at, waited[b], runs.loads[b, at]) for b, at in enumerate(runs.reached)]
     links, loads = (np.stack(part, axis=1) for part in zip(*past, strict=True))
     count = min(len(links), len(loads))
-    usual_seconds = np.pad(links[:count] * (stops_ahead[:, 1:] > 0), ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
+    usual_seconds = np.pad(links[:count] * ahead, ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
     usual_loads = np.pad(loads[:count], ((0, 0), (0, 0), (0, stops - loads.shape[-1])), constant_values=np.nan)
+    return [(outlook.seconds, outlook.loads), (usual_seconds - waited[:, None], usual_loads)]
 
-    forecasts = (outlook.seconds, outlook.loads), (usual_seconds - waited[:, None], usual_loads)
+
+def _true_waits(moment: Moment) -> np.ndarray:
+    """For each bus and stop ahead, where the truth was recorded and is plausible. Elsewhere, what was seen or NaN."""
+    now, outlook, truth = moment
+    implausible = np.pad(np.diff(truth.times) > outlook.line.max_seconds, ((0, 0), (1, 0))) & outlook.ahead
+    return np.where(implausible.cumsum(axis=1) > 0, np.nan, truth.times - now)
+
+
+def _cases(moment: Moment, forecasts: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[dict[str, Any]]:
+    now, outlook, truth = moment
+    runs, actual = outlook.runs, _targets(_true_waits(moment), truth.loads)
+    scored = ~np.isnan(actual) & outlook.ahead
+    target, bus, stop = scored.nonzero()
     for forecaster, (seconds, on_board) in enumerate(forecasts):
         yield {
             "forecaster": np.int8(forecaster),
             "target": target.astype(np.int8),
-            col.DATE: day,
+            col.DATE: np.datetime64(runs.date[0], "D").astype(float),
             "hour": ((now + runs.offset[bus]) // 3600 % 24).astype(np.int8),
-            "stops_ahead": stops_ahead[bus, stop].astype(np.int16),
+            "stops_ahead": (stop - runs.reached[bus]).astype(np.int16),
             **score_cases(_targets(seconds, on_board)[:, scored], actual[scored]),
         }
+
+
+def _countdowns(moment: Moment, forecasts: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+    """The baseline is given its own best time too."""
+    (ours, _), (theirs, _) = forecasts
+    wait, ahead, median = _true_waits(moment), moment.outlook.ahead, np.median(ours, axis=0)
+    shown = {
+        "arrival_shown": best_countdown(ours, median, ahead),
+        "median": median,
+        "history": best_countdown(theirs, np.median(theirs, axis=0), ahead),
+        "timetable": moment.truth.scheduled - moment.now,
+    }
+    scored = ahead & (wait >= 0) & (wait < BUCKET_ENDS[-1])
+    accurate = {name: np.where(np.isnan(each), np.nan, is_accurate(each, wait))[scored] for name, each in shown.items()}
+    return pd.DataFrame({"bucket": bucket_of(wait[scored]), **accurate})
 
 
 def _targets(seconds: np.ndarray, loads: np.ndarray) -> np.ndarray:

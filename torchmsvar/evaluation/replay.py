@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchmsvar.devices import reproducible, stream
 from torchmsvar.route.forecast.engine import DayFilter, Engine
-from torchmsvar.route.forecast.scene import Outlook, look_ahead, runs_as_of, set_scenes
+from torchmsvar.route.forecast.outlook import Outlook, look_ahead
+from torchmsvar.route.forecast.scene import Known, Scene, runs_as_of, set_scenes
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
@@ -35,15 +37,18 @@ def replay(
         midnight = np.datetime64(str(date), "s").astype(float) - offset
         grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)
         filters: dict[str, DayFilter] = {}
-        scenes = []
-        for now in grid[((grid[:, None] >= starts) & (grid[:, None] < truth.last_time)).any(axis=1)]:
-            seen = runs_as_of(day, engine.line, now, Faults())
-            scenes += [(scene, now) for scene in set_scenes(engine, seen, seen[:0], now, filters, Faults())]
-        scenes.sort(key=lambda pair: len(pair[0].wanted))
+        scenes: list[Scene] = []
+        with reproducible(0, engine.device), torch.inference_mode():
+            for now in grid[((grid[:, None] >= starts) & (grid[:, None] < truth.last_time)).any(axis=1)]:
+                seen = runs_as_of(day, engine.line, now, Faults())
+                scenes += set_scenes(engine, Known(now, seen, seen[:0], {}), filters, Faults())
+        scenes.sort(key=lambda scene: len(scene.wanted))
         size = engine.windows_per_piece(samples)
         for first in range(0, len(scenes), size):
-            piece, moments = zip(*scenes[first : first + size], strict=True)
-            with reproducible(stream(seed, date, first), engine.device):
-                outlooks = look_ahead(engine, piece, moments, samples)
-            for now, outlook in zip(moments, outlooks, strict=True):
-                yield Moment(now, outlook, truth[np.array([row[trip] for trip in outlook.runs.trip])])
+            with reproducible(stream(seed, date, first), engine.device), torch.inference_mode():
+                outlooks = look_ahead(engine, scenes[first : first + size], samples)
+            for scene, outlook in zip(scenes[first:], outlooks, strict=False):
+                rows = np.array([row.get(trip, -1) for trip in outlook.runs.trip])
+                yield Moment(
+                    scene.now, outlook, Runs.join([truth, truth.blank(1)])[rows] if (rows < 0).any() else truth[rows]
+                )

@@ -97,7 +97,7 @@ def finish_diagram(axes: Axes, model: RouteModel, first_hour: float, last_hour: 
     """Label a time-space diagram."""
     axes.set(xlim=(first_hour, last_hour), xlabel="Time of day")
     style.clock_axis(axes.xaxis, last_hour - first_hour)
-    style.stop_axis(axes, model.stops)
+    style.stop_axis(axes, Route.of(model).line.labels)
     if scale := load_scale(model):
         colours = ScalarMappable(scale, style.LOAD_COLOURS)
         axes.figure.colorbar(colours, ax=axes, label="Load (passengers)", extend="max", pad=0.02, aspect=30)

@@ -101,7 +101,8 @@ def write_report(
         version=__version__,
         test_days=test_days,
         overlap=len(set(test_days) & set(model.days)),
-        accuracy=_accuracy(scored),
+        accuracy=_accuracy(scored, Route.of(model).line.load_unit),
+        countdowns=_cells(scored.eta_accuracy().map(lambda cell: 100 * cell if isinstance(cell, float) else cell)),
         chains=[(name, each.diagnostics) for name, each in zip(parts, model.posteriors, strict=True)],
         regimes=[(name, regimes.verdict(each), _cells(each)) for name, each in zip(parts, regime_tables, strict=True)],
         unusual_days=_cells(unusual_days),
@@ -120,12 +121,12 @@ def _busiest(runs: Runs, zone: clock.Zone) -> pd.Timestamp:
     return clock.from_seconds(moments, zone)[int(on_road.argmax())]
 
 
-def _accuracy(evaluation: Evaluation) -> list[dict[str, Any]]:
+def _accuracy(evaluation: Evaluation, load_unit: str) -> list[dict[str, Any]]:
     table = evaluation.table().set_index(["target", "forecaster"])
     return [
         {
             "title": title,
-            "unit": "passengers" if target == "load" else "s",
+            "unit": load_unit if target == "load" else "s",
             "model": table.loc[target, "model"],
             "history": table.loc[target, "history"],
             "gain": 1 - table["crps"][target, "model"] / max(table["crps"][target, "history"], 1e-9),

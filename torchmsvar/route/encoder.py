@@ -111,7 +111,7 @@ class Encoder(torch.nn.Module):
         if waited is not None:
             on_link[..., self.line.seconds] = self._current_link(values, waited.to(dtype).to(device), link)
         values, clock = values[..., first:, :], batch.clock[..., first:]
-        usual = (self.calendar(batch._replace(clock=clock)) if usual is None else usual).to(dtype)
+        usual = (self.calendar.at(clock, batch.weekday) if usual is None else usual).to(dtype)
         surprise = self.transform.encode(values) - usual
         so_far = surprise if earlier is None else torch.cat([earlier, surprise], -2)
         features = self.features(batch, so_far.to(wide), on_link.to(wide), self.line, first)

@@ -111,6 +111,7 @@ class Training:
         self.line, runs = survey(visits, config.data, config.model, faults, name)
         check_enough(self.line, runs, name)
         self.batch, self.days = batch_of(self.line, runs, faults), sorted(set(runs.date))
+        self.history = batch_of(self.line, runs, Faults(), less_holds=False)
 
     def fit(self, how: Execution, start: RouteModel | None = None) -> RouteModel:
         """Sample each part's posterior."""
@@ -137,7 +138,9 @@ class Training:
                     start=starts[index] if starts else None,
                 )
             )
-        return RouteModel(encoder, posteriors, self.batch.to(dtype=dtype), self.days, list(self.faults)).to(how.device)
+        return RouteModel(encoder, posteriors, self.history.to(dtype=dtype), self.days, list(self.faults)).to(
+            how.device
+        )
 
     def _series(self, runs: Encoded, part: Part, periods: int) -> Series:
         """Each day is led by an imaginary, average run, so that its first real run is modelled too."""

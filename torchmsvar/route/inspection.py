@@ -9,7 +9,8 @@ from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import line_name, load_visits, name_of, split_lines
+from torchmsvar.transit.records.lines import line_name, split_lines
+from torchmsvar.transit.records.visits import load_visits, name_of
 from torchmsvar.transit.runs.line import check_enough, survey
 from torchmsvar.transit.runs.pattern import count_patterns, run_openings
 from torchmsvar.transit.tables import columns as col

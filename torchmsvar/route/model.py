@@ -22,17 +22,19 @@ from torchmsvar.route.dataset import RunDataset, dataset_of
 from torchmsvar.route.encoder import Encoder
 from torchmsvar.route.forecast.bridging import through_known_loads
 from torchmsvar.route.forecast.engine import Engine
-from torchmsvar.route.forecast.forecast import Forecast, make_forecast
+from torchmsvar.route.forecast.forecast import Forecast, forecast_visits
 from torchmsvar.route.forecast.impute import fill_gaps
 from torchmsvar.route.forecast.live import LiveForecaster
-from torchmsvar.route.forecast.scene import runs_as_of
-from torchmsvar.route.reading import line_visits, read_plan, zone_at
+from torchmsvar.route.forecast.plans import read_plans
+from torchmsvar.route.reading import all_visits, line_visits, of_line, zone_at
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.faults import Fault, Faults
 from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import Features
 from torchmsvar.transit.features.transforms import TRANSFORMS
+from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.batch import RunBatch
+from torchmsvar.transit.runs.ghosts import latest_trips
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
@@ -98,7 +100,7 @@ class RouteModel(torch.nn.Module):
         *,
         samples: int = 500,
         seed: int | None = 0,
-        planned: Mapping[str, clock.Moment] | None = None,
+        planned: Mapping[str, clock.Moment] | Data | None = None,
     ) -> Forecast:
         """Forecast every bus that has started and not finished, from the rows at or before `at`.
 
@@ -107,13 +109,17 @@ class RouteModel(torch.nn.Module):
             at: the moment, in the records' clock unless it names its own.
             samples: how many joint samples to draw.
             seed: the same seed gives the same samples. None gives fresh ones.
-            planned: the departure time of each trip that may not have left yet.
+            planned: the departure time of each trip that may not have left, or a TIDES trips_performed table.
         """
         faults, moment = Faults(), clock.read_moment(at, "at")
-        table = line_visits(visits, self._line, self.config, faults, required=False)
+        network = all_visits(visits, self._line, self.config, faults)
+        table, plans = (
+            of_line(network, self._line, name_of(visits), required=False),
+            read_plans(planned, self._line, self.config),
+        )
         moment = clock.in_zone(moment, zone_at(table, moment))
-        seen = runs_as_of(table, self._line, clock.moment_seconds(moment), faults)
-        return make_forecast(self._engine(), seen, moment, read_plan(planned), samples, seed, {}, faults)
+        elsewhere = latest_trips(network, clock.moment_seconds(moment)) if len(network) > len(table) else {}
+        return forecast_visits(self._engine(), table, moment, plans, elsewhere, samples, seed, faults)
 
     def live(self) -> LiveForecaster:
         """A forecaster that takes stop visits as they happen."""
@@ -299,4 +305,5 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
 
 
 def _settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
-    return Config.load(Config.checked(stored_settings(header), source), **tables), Line.checked(header["line"], source)
+    config = Config.load(Config.checked(stored_settings(header), source), **tables)
+    return config, Line.checked(header["line"], source).replace(mend=config.data.mend)

@@ -21,7 +21,7 @@ from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import line_name, split_lines
+from torchmsvar.transit.records.lines import line_name, split_lines
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key

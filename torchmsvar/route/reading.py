@@ -1,24 +1,18 @@
 """Reading records under a model's or a user's settings."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import pandas as pd
 
-from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.normalise import missing_column
-from torchmsvar.transit.records.visits import as_plain_text, choose_line, load_visits, name_of, only_line
+from torchmsvar.transit.records.lines import choose_line, only_line
+from torchmsvar.transit.records.visits import as_plain_text, load_visits, name_of
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import tidy
 from torchmsvar.transit.tables.dates import to_seconds
-from torchmsvar.transit.tables.sources import Data, open_sources
-
-PLANNED = "schedule_trip_start"
+from torchmsvar.transit.tables.sources import Data
 
 
 def read_visits(
@@ -47,11 +41,22 @@ def read_visits(
 
 def line_visits(data: Data, line: Line, config: Config, faults: Faults, *, required: bool) -> pd.DataFrame:
     """The visits of a fitted line. Unless `required`, records of other routes alone give an empty table."""
-    settings = config.data.model_copy(update={"stops": line.stops, "route": None, "direction": None})
-    visits = load_visits(data, settings, faults, config.model.covariates)
-    visits = choose_line(visits, line.route, line.direction, name_of(data) if required else None)
+    return of_line(all_visits(data, line, config, faults), line, name_of(data), required)
+
+
+def all_visits(data: Data, line: Line, config: Config, faults: Faults) -> pd.DataFrame:
+    """The visits of every route, read as a fitted line's were."""
+    settings = config.data.model_copy(
+        update={"stops": config.data.stops or line.stops, "route": None, "direction": None}
+    )
+    return load_visits(data, settings, faults, config.model.covariates)
+
+
+def of_line(visits: pd.DataFrame, line: Line, name: str, required: bool) -> pd.DataFrame:
+    """A line's rows among those."""
+    visits = choose_line(visits, line.route, line.direction, name if required else None)
     if line.route is None or line.direction is None:
-        only_line(visits, name_of(data))
+        only_line(visits, name)
     return visits
 
 
@@ -72,31 +77,3 @@ def zone_at(visits: pd.DataFrame, at: pd.Timestamp) -> clock.Zone:
     seconds, offset = to_seconds(visits[col.TIME]), visits[col.OFFSET].to_numpy()
     past = seconds + offset * (at.tz is None) <= clock.moment_seconds(at)
     return clock.fixed_zone(offset[np.nanargmax(np.where(past, seconds, -seconds))])
-
-
-def read_plan(planned: Mapping[str, clock.Moment] | None) -> dict[str, pd.Timestamp]:
-    """Planned departures by trip."""
-    items = {} if planned is None else planned
-    return {tidy(trip): clock.read_moment(time, f"The planned departure of {trip}") for trip, time in items.items()}
-
-
-def read_plan_table(data: Data, line: Line, config: Config) -> dict[str, pd.Timestamp]:
-    """A line's planned departures, from a table such as TIDES trips_performed. It is read as visits to the origin."""
-    plan: dict[str, pd.Timestamp] = {}
-    faults = Faults()
-    for source in open_sources(data, config.data, faults):
-        found = col.match_columns(source.table.columns, config.data.columns, [PLANNED])
-        if refusal := missing_column(source, list(found), [[col.TRIP], [PLANNED]]):
-            raise refusal
-        wanted = {col.TIME: PLANNED} | {
-            name: name for name in (col.DATE, col.TRIP, col.ROUTE, col.DIRECTION) if name in found
-        }
-        table = pd.DataFrame({ours: source.table.iloc[:, found[theirs]] for ours, theirs in wanted.items()})
-        origins = line_visits(table.assign(stop_id=line.stops[0]), line, config, faults, required=False).dropna(
-            subset=col.TIME
-        )
-        if origins[col.TRIP].duplicated().any():
-            raise InputError(f"{source.name} plans a trip more than once. Give the departures of one service day.")
-        plan |= dict(zip(origins[col.TRIP], origins[col.TIME], strict=True))
-    faults.warn()
-    return plan

@@ -27,7 +27,7 @@ class SamplerSettings(Settings):
     prior: Literal["pooled", "paper"] = "pooled"
     strength: float | None = Field(default=None, gt=0)
     """The pooled prior's weight, as a multiple of the data's. Unset, it is chosen on the training data."""
-    concentration: float = Field(default=0.05, gt=0)
+    concentration: float = Field(default=0.02, gt=0)
     """The Dirichlet parameter of each regime probability (alpha). A small one leaves spare regimes empty."""
     stickiness: float = Field(default=0.0, ge=0)
     """What is added to that for staying in the same regime (kappa)."""

@@ -16,15 +16,23 @@ class Kind(Enum):
 
     OTHER_FILE = "files that hold no stop visits", "skipped"
     ENCODING = "files that are not UTF-8", "encoding guessed; data.encoding sets it"
+    ABSENT_COLUMN = "columns in data.columns that the table lacks", "not read"
+    LINK_ROWS = "rows that are links", "read as visits, with one added at each run's start"
     RAGGED = "rows with more cells than the header", "dropped"
     UNREADABLE = "unreadable cells", "treated as empty"
     NO_KEY = "rows with no date, trip or stop", "dropped"
     NOT_IN_SERVICE = "rows of trips not in service", "dropped"
+    CANCELED = "rows of cancelled trips", "dropped"
+    WRONG_DATE = "times whose date is a placeholder or far off", "moved to the service date"
+    SCHEDULE_DAY = "scheduled times that are a day out", "moved to the day of the run"
+    SHARED_ID = "runs that share a trip id with an earlier run", "kept apart, with their start time added to the id"
     REPEATED = "repeated rows", "the last is kept"
     AMBIGUOUS_HOUR = "times in the hour that a clock change repeats", "placed by the run's other times"
     RIDE_OFF_ROUTE = "rides that board off the route or go the other way", "dropped"
     RIDE_NO_END = "rides with no tap-off on the route", "end where that stop's riders usually do"
     OFF_PATTERN = "visits to stops off the pattern", "dropped; the run is kept"
+    RENUMBERED = "terminals under another stop id", "taken as the terminal"
+    UNTIMED_STOP = "stops with too few times", "left out of the route"
     LAYOVER = "second visits to a stop", "merged: the first time, the last load"
     NO_TIMES = "runs with no time on the pattern", "dropped"
     BACKWARDS = "times out of order", "treated as missing"
@@ -35,6 +43,8 @@ class Kind(Enum):
     SHORT_TURN = "runs that end before the last stop", "the links after are missing"
     MISSED_STOP = "skipped or missed stops", "the links on both sides are missing"
     NO_COUNTER = "runs with no loads", "their loads are missing"
+    DEAD_COUNTER = "runs whose counter stays at zero", "their loads are missing"
+    STAYED_ON = "runs that more riders leave than board", "the others were on board at the origin"
     FEW_LOADS = "links with too few loads", "the route is fitted without loads"
     NO_COVARIATE = "missing or unknown covariate values", "set to the average"
 
@@ -47,6 +57,10 @@ class Fault:
     count: int
     example: str
     action: str
+
+    def __str__(self) -> str:
+        which = f": {self.example}" * (self.kind == Kind.ABSENT_COLUMN.value[0])
+        return f"{self.kind}: {self.count:,} ({self.action}{which})"
 
 
 class Faults:
@@ -70,7 +84,7 @@ class Faults:
 
     def lines(self) -> list[str]:
         """The short form: a line per kind."""
-        return [f"{fault.kind}: {fault.count:,} ({fault.action})" for fault in self]
+        return [str(fault) for fault in self]
 
     def warn(self) -> None:
         """Tell the caller's caller, if anything was found."""

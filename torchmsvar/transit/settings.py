@@ -32,7 +32,9 @@ class DataSettings(Settings):
     min_load: float = Field(default=-1.0, le=0)
     """Lower loads are holes, and those between this and zero are set to zero."""
     ride_gap_minutes: float = Field(default=30.0, gt=0)
-    """In smart-card rides, a vehicle with no tap for this long has ended its run."""
+    """In smart-card rides, a vehicle with no tap for this long has ended its run. So has one with no trip id."""
+    mend: bool = True
+    """Whether to make the repairs that rest on an inference, such as a dead counter or a trip id that is used again."""
 
     @field_validator("timezone")
     @classmethod
@@ -63,5 +65,7 @@ class ModelSettings(Settings):
     """Use how today's earlier runs, and the same vehicle's, differed from the usual."""
     timetable: bool = True
     """Use the lateness at the start and the scheduled headway, where the data has scheduled times."""
+    operations: bool = True
+    """Learn layovers, holding at timepoints, dwells, and how often stops go unrecorded."""
     covariates: tuple[str, ...] = ()
     """Columns of your own, numbers or categories, that are known when a run starts."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
@@ -17,6 +18,7 @@ from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.runs.batch import RunBatch
 
 _HIGHEST_BOUND = 2.75
+_SLOTS, _SLOT_SECONDS = 60, 1800
 _MOST_SAMPLED_VALUES = 2**28
 
 
@@ -50,6 +52,20 @@ class Engine:
         wide = torch.promote_types(dtype, dtypes(self.config.sampler.precision, self.device)[1])
         self.draws = [Draws.of(posterior, self.config.forecast.draws, wide) for posterior in posteriors]
         self.columns = [(part.values.to(self.device), part.covariates.to(self.device)) for part in encoder.parts()]
+        self.states = self.draws[0].initial.shape[-1]
+        self._usual: dict[int, np.ndarray] = {}
+
+    def usual_links(self, weekday: int, clock: Float[np.ndarray, " run"]) -> Float[np.ndarray, "3 run link"]:
+        """The usual seconds on each link for runs that leave at these times, and one standard deviation either way."""
+        if weekday not in self._usual:
+            profile = self.encoder.calendar.profile
+            clocks = torch.arange(_SLOTS, dtype=profile.dtype, device=self.device).add_(0.5).mul_(_SLOT_SECONDS)
+            usual = self.encoder.calendar.at(clocks, torch.tensor(weekday, device=self.device))
+            scores = torch.stack([usual - 1, usual, usual + 1])
+            self._usual[weekday] = (
+                self.encoder.transform.decode(scores, scores * torch.nan)[..., self.line.seconds].cpu().numpy()
+            )
+        return self._usual[weekday][:, (clock // _SLOT_SECONDS).astype(int).clip(0, _SLOTS - 1)]
 
     def from_day_start(self, runs: Encoded) -> Window:
         """Batched runs, with nothing before them."""

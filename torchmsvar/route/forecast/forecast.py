@@ -1,19 +1,24 @@
 """A forecast: joint samples for every bus, and the questions that they answer."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from jaxtyping import Float, Int
 
 from torchmsvar.devices import reproducible
 from torchmsvar.errors import InputError
+from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.engine import DayFilter, Engine
-from torchmsvar.route.forecast.scene import Outlook, is_stale, look_ahead, planned_runs, set_scenes
+from torchmsvar.route.forecast.feed import trip_forecasts
+from torchmsvar.route.forecast.outlook import Outlook, look_ahead
+from torchmsvar.route.forecast.plans import Plans, planned_runs
+from torchmsvar.route.forecast.scene import Known, is_stale, runs_as_of, set_scenes
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.gtfs_realtime import TripForecast, trip_updates
+from torchmsvar.transit.records.gtfs_realtime import trip_updates
 from torchmsvar.transit.records.stops import stop_positions
+from torchmsvar.transit.runs.ghosts import Elsewhere
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
@@ -57,12 +62,17 @@ class Forecast:
         return pd.DataFrame(self._keys(runs, np.arange(len(runs)), runs.reached) | {"last_seen": last_seen})
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per bus and stop ahead: the arrival, the link that ends there, and the load on leaving."""
+        """A row per bus and stop ahead: the arrival, the link to it, the load on leaving, and the time to show."""
         bus, stop = self._ahead.nonzero()
         arrival = self._seconds[:, bus, stop]
         link = arrival - np.where(stop > 0, self._seconds[:, bus, stop - 1], np.nan)
-        columns = {name: self._times(values) for name, values in _summary("arrival", arrival).items()}
+        summary, median = _summary("arrival", arrival), np.zeros(self._ahead.shape)
+        median[bus, stop] = summary["arrival_q50"]
+        columns = {name: self._times(values) for name, values in summary.items()}
         columns |= _summary("link_seconds", link) | _summary("load", self._loads[:, bus, stop])
+        columns["arrival_shown"] = self._times(best_countdown(self._seconds, median, self._ahead)[bus, stop])
+        if self._line.stop_names:
+            columns[col.STOP_NAME] = np.array(self._line.stop_names, object)[stop]
         return pd.DataFrame(self._keys(self._runs, bus, stop) | columns)
 
     def samples_frame(self) -> pd.DataFrame:
@@ -113,33 +123,16 @@ class Forecast:
         columns = {f"regime_{regime}": shares.astype(float) for regime, shares in enumerate(self._outlook.regimes.T)}
         return self._per_bus(columns, np.ones(len(self), bool))
 
-    def to_gtfs_realtime(self, capacity: float | None = None) -> Any:
+    def to_gtfs_realtime(self, capacity: float | None = None, *, shown: bool = False) -> Any:
         """A GTFS-realtime `FeedMessage` of TripUpdates. Occupancy is set only if `capacity` is given.
 
-        Times are medians, and `uncertainty` is the full width of the 90 % interval.
+        Times are medians, or `arrival_shown` if `shown`. `uncertainty` is the full width of the 90 % interval.
         """
-        return trip_updates(self._trips(), self.at, capacity)
-
-    def _trips(self) -> list[TripForecast]:
-        now, line, runs = clock.moment_seconds(self.at), self._line, self._runs
         _, low, middle, high = _summary("", self._seconds).values()
-        load = _summary("", self._loads)["_q50"]
-        return [
-            TripForecast(
-                line.route,
-                line.direction,
-                runs.date[bus],
-                runs.trip[bus],
-                runs.gtfs_trip[bus],
-                runs.vehicle[bus],
-                np.array(line.stops, object)[ahead],
-                np.array(line.gtfs_sequence)[ahead],
-                now + middle[bus, ahead],
-                (high - low)[bus, ahead],
-                load[bus, ahead],
-            )
-            for bus, ahead in enumerate(self._ahead)
-        ]
+        arrival = best_countdown(self._seconds, middle, self._ahead) if shown else middle
+        load = _summary("", self._loads)["_q50"] if capacity else np.full_like(middle, np.nan)
+        now = clock.moment_seconds(self.at)
+        return trip_updates(trip_forecasts(self._outlook, now, now + arrival, high - low, load), self.at, capacity)
 
     def _position(self, stop: Stop, after: int = -1) -> int:
         stops = self._line.stops
@@ -172,9 +165,8 @@ def outlook_of(forecast: Forecast) -> Outlook:
 
 def make_forecast(
     engine: Engine,
-    seen: Runs,
+    known: Known,
     at: pd.Timestamp,
-    planned: Mapping[str, pd.Timestamp],
     samples: int,
     seed: int | None,
     filters: dict[str, DayFilter],
@@ -183,23 +175,29 @@ def make_forecast(
     """Forecast the runs that are under way at a moment, and those that are about to be."""
     if samples < 1:
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
+    with reproducible(seed, engine.device), torch.inference_mode():
+        scenes = list(set_scenes(engine, known, filters, faults))
+        outlooks = look_ahead(engine, scenes, samples) if scenes else []
+    seen = known.seen
+    stale = seen[is_stale(seen, known.now, engine) & (seen.last_time > known.now - 86_400)]
+    return Forecast(at, Outlook.join(engine, seen[:0], samples, outlooks), engine.line.in_order(stale), faults)
+
+
+def forecast_visits(
+    engine: Engine,
+    visits: pd.DataFrame,
+    at: pd.Timestamp,
+    plans: Plans,
+    elsewhere: Elsewhere,
+    samples: int,
+    seed: int | None,
+    faults: Faults,
+) -> Forecast:
+    """The same from one line's visits, at a moment in their clock."""
     now = clock.moment_seconds(at)
-    scenes = list(set_scenes(engine, seen, planned_runs(planned, seen, at, engine), now, filters, faults))
-    with reproducible(seed, engine.device):
-        outlooks = look_ahead(engine, scenes, [now] * len(scenes), samples) if scenes else []
-    nothing = np.empty((samples, 0, len(engine.line.stops)))
-    regimes = np.empty((0, engine.draws[0].initial.shape[-1]))
-    outlook = _join(
-        [Outlook(engine.line, seen[:0], np.empty(0, bool), nothing, nothing, regimes, float(samples)), *outlooks]
-    )
-    stale = seen[is_stale(seen, now, engine) & (seen.last_time > now - 86_400)]
-    return Forecast(at, outlook, engine.line.in_order(stale), faults)
-
-
-def _join(outlooks: Sequence[Outlook]) -> Outlook:
-    lines, runs, started, seconds, loads, regimes, effective = zip(*outlooks, strict=True)
-    by_bus = np.concatenate(started), np.concatenate(seconds, 1), np.concatenate(loads, 1), np.concatenate(regimes)
-    return Outlook(lines[0], Runs.join(runs), *by_bus, min(effective))
+    seen = runs_as_of(visits, engine.line, now, faults)
+    known = Known(now, seen, planned_runs(plans, seen, at, engine.config), elsewhere)
+    return make_forecast(engine, known, at, samples, seed, {}, faults)
 
 
 def _summary(prefix: str, samples: Float[np.ndarray, "sample *rest"]) -> dict[str, np.ndarray]:

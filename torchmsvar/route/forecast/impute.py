@@ -15,8 +15,10 @@ from torchmsvar.route.forecast.bridging import bridge_loads, neighbours
 from torchmsvar.route.forecast.engine import DayFilter, Engine, stack_windows
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.records.visits import as_plain_text, name_of
 from torchmsvar.transit.runs.batch import day_tensors
+from torchmsvar.transit.runs.layout import place_visits
+from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
@@ -55,7 +57,20 @@ def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int,
         median, low, high = loads[:, run, stop]
         flag = np.isnan(runs.loads[run, stop]) & ~np.isnan(median)
         columns |= {col.LOAD: median, "load_imputed": flag, "load_q05": low, "load_q95": high}
-    return pd.DataFrame(columns)
+    filled_in = pd.DataFrame(columns)
+    return filled_in.join(_other_columns(table, filled_in, line))
+
+
+def _other_columns(visits: pd.DataFrame, filled: pd.DataFrame, line: Line) -> pd.DataFrame:
+    """The rest of each given row. A new row gets the values that never vary within a run."""
+    run, position = place_visits(visits, line.stops, Faults(), line.mend)
+    given = as_plain_text(visits).assign(stop_position=position + 1)
+    keys, others = [col.DATE, col.TRIP], [name for name in given if name not in filled and name != col.SUMMED]
+    of_run = [name for name in others if name not in col.KNOWN or name in col.IDS + col.WORDS]
+    of_run = [name for name in of_run if given[name].astype(str).groupby(run).nunique().max() == 1]
+    by_stop = given.drop_duplicates([*keys, "stop_position"], keep="last").drop(columns=of_run)
+    found = filled[[*keys, "stop_position"]].astype(dict.fromkeys(keys, "str")).merge(by_stop, "left")
+    return found.merge(given.drop_duplicates(keys)[[*keys, *of_run]], "left")[others]
 
 
 def _fill_day(engine: Engine, day: Runs, samples: int, faults: Faults) -> Iterator[tuple[np.ndarray, np.ndarray]]:

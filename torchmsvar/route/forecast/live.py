@@ -11,8 +11,9 @@ from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.engine import DayFilter, Engine
 from torchmsvar.route.forecast.forecast import Forecast, make_forecast
-from torchmsvar.route.forecast.scene import runs_as_of
-from torchmsvar.route.reading import line_visits, read_plan, zone_at
+from torchmsvar.route.forecast.plans import Departure, planned_runs, read_plans
+from torchmsvar.route.forecast.scene import Known, runs_as_of
+from torchmsvar.route.reading import line_visits, zone_at
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.runs.runs import Runs
@@ -20,12 +21,14 @@ from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key, tidy
 from torchmsvar.transit.tables.dates import to_seconds
+from torchmsvar.transit.tables.sources import Data
 
 Event = Mapping[str, Any]
 
 _DAYS_KEPT = 3
 _EVENTS_PER_STOP = 4 * _DAYS_KEPT
 _FAR_AHEAD_SECONDS = 7 * 86_400
+_SKEW_SECONDS = 600
 _FATAL = (Kind.NO_KEY, Kind.UNREADABLE)
 
 
@@ -37,6 +40,10 @@ class _Trip(NamedTuple):
     """Indexed by position in `events`."""
     runs: Runs
     latest: float
+    heard: tuple[int, ...] = ()
+    """For each of `times`, the number of the update that brought it."""
+    times: tuple[float, ...] = ()
+    """Each value that `latest` has had."""
 
 
 class LiveForecaster:
@@ -52,15 +59,20 @@ class LiveForecaster:
         self._trips: dict[str, _Trip] = {}
         self._days: dict[str, set[str]] = {}
         self._filters: dict[str, DayFilter] = {}
-        self._planned: dict[str, pd.Timestamp] = {}
+        self._planned: dict[str, Departure] = {}
         self._newest: _Trip | None = None
+        self._updates = 0
         blank = pd.DataFrame(columns=[col.TRIP, col.STOP, col.TIME])
         self._no_runs = self._line.lay_out(self._read(blank, Faults()), Faults())
 
     @property
     def latest(self) -> pd.Timestamp | None:
-        """The newest time in the trips that are kept, or None before the first event."""
-        return None if self._newest is None else self._newest.visits[col.TIME].array.max()
+        """The newest time in the trips that are kept, bar one whose clock is wrong, or None before the first event."""
+        if self._newest is None:
+            return None
+        return clock.from_seconds(
+            np.array([self._newest.latest]), getattr(self._newest.visits[col.TIME].dtype, "tz", None)
+        )[0]
 
     def update(self, events: Event | Iterable[Event] | pd.DataFrame) -> bool:
         """Take one stop visit or several, with the columns that `read_visits` takes.
@@ -78,6 +90,7 @@ class LiveForecaster:
             check_limit(
                 "runs of a route in a day", len(self._days.get(date, set()) | set(revised)), f"The feed on {date}"
             )
+        self._updates += 1
         for name, trip in sorted(revised.items(), key=lambda item: item[1].latest):
             self._keep(name, trip)
         while len(self._days) > _DAYS_KEPT:
@@ -85,13 +98,15 @@ class LiveForecaster:
         self._newest = self._find_newest()
         return bool(revised)
 
-    def plan(self, departures: Mapping[str, clock.Moment]) -> None:
-        """Add or change planned departure times, by trip. A plan lapses when its bus is seen, or is long overdue."""
-        for trip, time in read_plan(departures).items():
+    def plan(self, departures: Mapping[str, clock.Moment] | Data) -> None:
+        """Add or change planned departures, by trip or in a table. One lapses when its bus is seen or long overdue."""
+        for trip, plan in read_plans(departures, self._line, self._config).items():
             if self._newest is not None:
-                clock.in_zone(time, self._newest.visits[col.TIME].dt.tz)  # Refuse now what would fail every forecast.
+                clock.in_zone(
+                    plan.time, self._newest.visits[col.TIME].dt.tz
+                )  # Refuse now what would fail every forecast.
             self._planned.pop(trip, None)
-            self._planned[trip] = time
+            self._planned[trip] = plan
         self._planned = dict(list(self._planned.items())[-LIMITS["runs of a route in a day"][0] :])
 
     @own_defaults()
@@ -111,13 +126,18 @@ class LiveForecaster:
             for trip in self._trips.values()
         ]
         seen = Runs.join([self._no_runs, *known])
-        return make_forecast(self._engine(), seen, moment, self._planned, samples, seed, self._filters, Faults())
+        planned = planned_runs(self._planned, seen, moment, self._config)
+        return make_forecast(
+            self._engine(), Known(now, seen, planned, {}), moment, samples, seed, self._filters, Faults()
+        )
 
     def _find_newest(self) -> _Trip | None:
         """A mistyped year must not hold the clock, so a trip far ahead of the one last heard from does not count."""
         timed = [trip for trip in self._trips.values() if trip.latest > 0]
         credible = (trip for trip in timed if trip.latest <= timed[-1].latest + _FAR_AHEAD_SECONDS)
-        return max(credible, key=lambda trip: trip.latest, default=None)
+        ranked = sorted(credible, key=lambda trip: -trip.latest)
+        rival = next((trip for trip in ranked[1:] if _vehicle(trip) != _vehicle(ranked[0])), None)
+        return rival if rival and _runs_fast(ranked[0], rival) else next(iter(ranked), None)
 
     def _read(self, table: pd.DataFrame, faults: Faults) -> pd.DataFrame:
         return line_visits(table, self._line, self._config, faults, required=False)
@@ -156,13 +176,16 @@ class LiveForecaster:
             raise InputError("Some events have a UTC offset and some do not. Give the agency's zone with --timezone.")
         kept = np.sort(visits.index)
         visits.index = pd.Index(np.searchsorted(kept, visits.index))
-        runs = self._line.lay_out(visits, faults)
-        latest = float(np.nan_to_num(to_seconds(visits[col.TIME]), nan=-np.inf).max(initial=-np.inf))
+        runs = self._line.lay_out_apart(visits, faults)
+        times = [to_seconds(visits[name]) for name in (col.TIME, col.DEPARTURE) if name in visits]
+        latest = float(np.fmax.reduce(np.concatenate(times), initial=-np.inf))
         return _Trip([events[index] for index in kept], visits, runs, latest)
 
     def _keep(self, name: str, trip: _Trip) -> None:
-        self._trips.pop(name, None)
-        self._trips[name] = trip
+        old = self._trips.pop(name, trip)
+        news = old is trip or trip.latest > old.latest
+        heard, times = (*old.heard, *[self._updates] * news), (*old.times, *[trip.latest] * news)
+        self._trips[name] = trip._replace(heard=heard[-len(self._line.stops) :], times=times[-len(self._line.stops) :])
         dates = list(trip.visits[col.DATE].array.categories[np.unique(trip.visits[col.DATE].array.codes)])
         for date in dates:
             self._days.setdefault(date, set()).add(name)
@@ -172,7 +195,8 @@ class LiveForecaster:
         for name in self._days.pop(date) & self._trips.keys():
             trip = self._trips[name]
             if others := sorted(trip.visits.index[trip.visits[col.DATE] != date]):
-                self._trips[name] = self._trip_of([trip.events[index] for index in others])
+                rest = self._trip_of([trip.events[index] for index in others])
+                self._trips[name] = rest._replace(heard=trip.heard, times=trip.times)
             else:
                 del self._trips[name]
         self._filters = {day: kept for day, kept in self._filters.items() if day in self._days}
@@ -181,3 +205,20 @@ class LiveForecaster:
 def _counting(trip: _Trip) -> list[Event]:
     """The events in order along the run, which for repeats of one visit is the order in which they came."""
     return [trip.events[index] for index in trip.visits.index]
+
+
+def _vehicle(trip: _Trip) -> object:
+    return next(filter(None, trip.runs.vehicle[-1:]), id(trip))
+
+
+def _runs_fast(leader: _Trip, rival: _Trip) -> bool:
+    """Whether the trip with the latest time is far ahead of the next, which was on the road at the same time.
+
+    A bus that has gone on for a while since the other was last heard from is believed.
+    """
+    if leader.latest - rival.latest <= _SKEW_SECONDS or rival.runs.ended[-1:].all():
+        return False
+    since = [time for heard, time in zip(leader.heard, leader.times, strict=True) if heard >= rival.heard[-1]]
+    at_once = leader.heard[0] == rival.heard[-1]  # Rows that came in one batch say nothing of when they were made.
+    earliest = np.nanmin(leader.runs.times, initial=np.inf) if at_once else min(since, default=np.inf)
+    return bool(leader.latest - earliest < _SKEW_SECONDS and earliest - rival.latest > _SKEW_SECONDS)

@@ -20,7 +20,7 @@ from torchmsvar.sampler.sweep.blocks import tally
 from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.missing import AT_ONCE, draw_missing
 from torchmsvar.sampler.sweep.roster import Roster
-from torchmsvar.sampler.sweep.rough import rough_regimes
+from torchmsvar.sampler.sweep.search import height
 from torchmsvar.sampler.sweep.switching import Chances
 
 log = logging.getLogger("torchmsvar")
@@ -30,7 +30,9 @@ _STRENGTHS = (0.001, 0.03, 0.5, 10.0)
 _POOLED_ROUNDS = 8
 _MOST_STEPS, _PATIENCE = 60, 6
 _WORTH = 0.02  # The gain in log joint per row that keeps a search going.
-_FEWEST_ROWS = 5
+_PRICE = 5.0  # What a regime must add, to be more than the noise of a search.
+_FEWEST_ROWS, _LEAST_SHARE = 5, 0.01
+_ROWS_PER_VALUE = 4  # With fewer, no second regime could be learnt.
 
 
 class Plan(NamedTuple):
@@ -82,38 +84,34 @@ def _choose(
     dtype: torch.dtype,
     at_once: int,
 ) -> tuple[int, float]:
-    """Search for regimes under each strength of the prior, and keep the pair with the highest log joint."""
+    """Search for regimes under each strength of the prior, and keep the pair with the greatest height."""
     if settings.states and settings.strength:
         return settings.states, settings.strength
-    found = []
+    found, whole = [], data._replace(rows=rows.to(dtype), holes=0, holey=())
     for strengths in rows.new_tensor([settings.strength] if settings.strength else _STRENGTHS).split(at_once):
         prior = make_prior(pooled_emission(pooled, rows, strengths), data, settings.states or MOST_STATES, settings)
-        for scores, counts in _search(rows[None].to(dtype), data, prior):
-            found += zip(scores.nan_to_num(-torch.inf).tolist(), counts.tolist(), strengths.tolist(), strict=True)
+        for heights, counts in _search(whole, prior):
+            found += zip(heights.nan_to_num(-torch.inf).tolist(), counts.tolist(), strengths.tolist(), strict=True)
     _, count, strength = max(found)
     return settings.states or count, strength
 
 
-def _search(
-    rows: Tensor, data: Sequences, prior: Prior
-) -> Iterator[tuple[Float[Tensor, " chain"], Int[Tensor, " chain"]]]:
-    """Log joints, with the number of regimes that are not tiny: of one regime, then along a climb from many."""
-    chains, rate = len(prior.df), 1 / prior.states if rows.is_cpu else 1.0
-    chances, regimes = Chances.even(chains, data, prior), torch.zeros_like(data.period).repeat(chains, 1)
-    path: list[Tensor] = []
-    for step in range(_MOST_STEPS if prior.states > 1 else 1):
-        target = Target(rows, data, prior, Roster.call(regimes, prior.states, rate, spare=1))
-        partition = target.partition(target.roster.slot.gather(1, regimes), chances)
-        partition = gibbs.climb(partition, target, 0.0, step) if step else partition
-        path.append(target.log_joint(partition))
-        regimes = (
-            target.regimes(partition.slots) if step else rough_regimes(rows[0, :, -data.dim :], chains, prior.states)
+def _search(data: Sequences, prior: Prior) -> Iterator[tuple[Float[Tensor, " chain"], Int[Tensor, " chain"]]]:
+    """Heights, with the number of regimes that are not tiny: of one regime, and then along a climb from many."""
+    state, path = gibbs.init(len(prior.df), data, prior), []
+    regimes, fewest = torch.zeros_like(state.regimes), max(_FEWEST_ROWS, _LEAST_SHARE * len(data.rows))
+    for step in range(_MOST_STEPS):
+        target = Target(
+            data.rows[None], data, prior, Roster.call(regimes, prior.states, 1 / prior.states if regimes.is_cpu else 1)
         )
-        yield path[-1], (tally(partition.slots, prior.states) >= _FEWEST_ROWS).sum(1).clamp(min=1)
+        counts = (tally(regimes, prior.states) >= fewest).sum(1).clamp(min=1)
+        partition = target.partition(target.roster.slot.gather(1, regimes), state.chances)
+        path.append(height(partition, target) - _PRICE * counts)
+        yield path[-1], counts
         # A chain counts while it still gains, and is either on top or is set to get there.
-        if step > _PATIENCE:
-            gain, best = path[-1] - path[-1 - _PATIENCE], torch.stack(path).max()
-            if not (
-                (gain > _WORTH * len(data.rows)) & (path[-1] + gain > best) & (regimes != regimes[:, :1]).any(1)
-            ).any():
-                return
+        gain = path[-1] - path[max(1, step - _PATIENCE)] if step else 0
+        hopeful = (gain > _WORTH * len(data.rows)) & (path[-1] + gain > torch.stack(path).max())
+        if prior.states == 1 or len(data.rows) < _ROWS_PER_VALUE * data.dim or (step > _PATIENCE and not hopeful.any()):
+            return
+        state, _ = gibbs.sweep(state, data, prior, search=1.0)
+        regimes = state.regimes

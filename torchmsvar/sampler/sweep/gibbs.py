@@ -12,13 +12,14 @@ from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.sweep import split_merge
 from torchmsvar.sampler.sweep.blocks import tally
-from torchmsvar.sampler.sweep.collapsed import Partition, Target
+from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.sampler.sweep.missing import draw_missing
 from torchmsvar.sampler.sweep.nudge import is_small, nudge
-from torchmsvar.sampler.sweep.reassign import reassign, reassign_freely
+from torchmsvar.sampler.sweep.reassign import reassign
 from torchmsvar.sampler.sweep.roster import Roster, calling_rate
 from torchmsvar.sampler.sweep.rough import rough_regimes
+from torchmsvar.sampler.sweep.search import climb
 from torchmsvar.sampler.sweep.switching import Chances, draw_chances, draw_regimes
 
 MOVES = ("reassign", "split_or_merge", "nudge")
@@ -64,7 +65,7 @@ def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) 
 def sweep(
     state: State, data: Sequences, prior: Prior, *, collapsed: bool = True, search: float = 0.0, scan: bool = False
 ) -> tuple[State, SweepInfo]:
-    """Update every chain once. It is exact unless it may `search`, which climbs faster."""
+    """Update every chain once. It is exact unless `search`, a temperature, is above zero."""
     exact_moves = collapsed and not search and prior.states > 1
     reassigns, splits = (exact_moves and state.sweep % every == 0 for every in (_REASSIGN_EVERY, _SPLIT_EVERY))
     rate = calling_rate(prior.states, prior.dim, data.rows.device, reassigns or bool(search)) if collapsed else 1
@@ -93,12 +94,6 @@ def sweep(
     moves = torch.stack([each.to(moved.dtype) for each in taken.values()], 1)
     info = SweepInfo(roster, emission, log_marginal, target.log_joint(partition), moved, in_use, accepted, moves)
     return State(state.sweep + 1, regimes, fills, chances), info
-
-
-def climb(partition: Partition, target: Target, temperature: float, step: int) -> Partition:
-    """One step of the search for a high log joint."""
-    partition = split_merge.merge_greedily(reassign_freely(partition, target, temperature), target)
-    return split_merge.split_greedily(partition, target) if step % 2 else partition
 
 
 def every_regression(info: SweepInfo, prior: Prior) -> Float[Tensor, "chain state dim width"]:

@@ -13,7 +13,6 @@ from torchmsvar.sampler.sweep.emission import Regressions
 
 _MOST_OFFERED = 256
 _MOST_MOVED = 12
-_SEARCHED_SHARE = 1 / 3
 
 
 def reassign(current: Partition, target: Target) -> tuple[Partition, Bool[Tensor, " chain"]]:
@@ -22,51 +21,43 @@ def reassign(current: Partition, target: Target) -> tuple[Partition, Bool[Tensor
     Rows that move together disturb each other's predictives, by an amount that depends on the data.
     So each chain offers a random number of rows, from one up, evenly on a log scale.
     """
-    picks = _pick(current, min(_MOST_OFFERED, current.slots.shape[1]))
+    picks = pick_rows(current, min(_MOST_OFFERED, current.slots.shape[1]))
     count = standard_uniform((len(picks), 1), target.rows).mul_(math.log(picks.shape[1] + 1)).exp_()
     offered = torch.arange(1, picks.shape[1] + 1, device=picks.device) <= count
     rows, old = _rows_at(picks, target), current.slots.gather(1, picks)
 
-    there = _log_chances(current, picks, rows, target)
+    there = log_chances(current, picks, target)
     new = hmm.choose(there.exp()).where(offered, old)
     regressions = _with_moves(current.regressions, rows, old, new)
     proposed = current._replace(slots=current.slots.scatter(1, picks, new), regressions=regressions)
-    back = _log_chances(proposed, picks, rows, target)
+    back = log_chances(proposed, picks, target)
 
     log_hastings = (back.gather(2, old[..., None]) - there.gather(2, new[..., None]))[..., 0].where(offered, 0).sum(1)
     moved = (new != old).sum(1)
     return target.metropolis(current, proposed, log_hastings.where((moved > 0) & (moved <= _MOST_MOVED), -torch.inf))
 
 
-def reassign_freely(current: Partition, target: Target, temperature: float) -> Partition:
-    """For the search: a third of the rows, with no Metropolis step, and at a temperature of zero greedily."""
-    picks = _pick(current, math.ceil(_SEARCHED_SHARE * current.slots.shape[1]))
-    log_chances = _log_chances(current, picks, _rows_at(picks, target), target, temperature or 1.0)
-    new = hmm.choose(log_chances.exp()) if temperature else log_chances.argmax(-1)
-    return target.partition(current.slots.scatter(1, picks, new), current.chances)
-
-
-def _pick(current: Partition, count: int) -> Int[Tensor, "chain pick"]:
+def pick_rows(current: Partition, count: int) -> Int[Tensor, "chain pick"]:
+    """Some rows at random, for each chain."""
     return standard_uniform(current.slots.shape, current.regressions.df).topk(count).indices
+
+
+def log_chances(
+    partition: Partition, picks: Int[Tensor, "chain pick"], target: Target, temperature: float = 1.0
+) -> Float[Tensor, "chain pick slot"]:
+    """Nearly the log probability of each slot for some rows, given all the other rows' slots."""
+    chances = target.tallies(partition.slots).mean(partition.chances).among(target.roster)
+    weight = chances.between_neighbours(partition.slots, picks, target.data)
+    weight = weight.where(target.in_use(partition)[:, None], weight / target.roster.rate)
+    fit = partition.regressions.log_predictive(
+        _rows_at(picks, target), partition.slots.gather(1, picks), target.prior.dim
+    )
+    return (fit / temperature + weight.log()).log_softmax(-1)
 
 
 def _rows_at(picks: Int[Tensor, "chain pick"], target: Target) -> Float[Tensor, "chain pick width"]:
     chain = torch.arange(len(target.rows), device=picks.device)[:, None]
     return target.rows[chain, picks]
-
-
-def _log_chances(
-    partition: Partition,
-    picks: Int[Tensor, "chain pick"],
-    rows: Float[Tensor, "chain pick width"],
-    target: Target,
-    temperature: float = 1.0,
-) -> Float[Tensor, "chain pick slot"]:
-    chances = target.tallies(partition.slots).mean(partition.chances).among(target.roster)
-    weight = chances.between_neighbours(partition.slots, picks, target.data)
-    weight = weight.where(target.in_use(partition)[:, None], weight / target.roster.rate)
-    fit = partition.regressions.log_predictive(rows, partition.slots.gather(1, picks), target.prior.dim)
-    return (fit / temperature + weight.log()).log_softmax(-1)
 
 
 def _with_moves(

@@ -12,7 +12,6 @@ from torch import Tensor
 from torchmsvar.distributions import hmm
 from torchmsvar.sampler.sweep.collapsed import Partition, Target
 from torchmsvar.sampler.sweep.emission import Regressions
-from torchmsvar.sampler.sweep.metropolis import per_chain
 from torchmsvar.sampler.sweep.rough import rough_split
 
 _ROUNDS = 3
@@ -39,29 +38,19 @@ def split_or_merge(current: Partition, target: Target) -> tuple[Partition, Bool[
     )
 
 
-def split_greedily(current: Partition, target: Target) -> Partition:
-    """For the search: split a regime, picked by size, if that raises the log joint, however unlikely the way back.
-
-    With no empty slot, the rows of the smallest regime are shared out too.
-    """
+def some_split(current: Partition, target: Target) -> Partition:
+    """For the search: a likely split of a regime that is picked by size. With no empty slot, the smallest joins in."""
     size = (current.regressions.df - target.prior.df[:, None]).clamp(min=0)
     second = size.where(target.roster.called, torch.inf).argmin(1, keepdim=True)
     pair = torch.cat([hmm.choose(size.sqrt().scatter(1, second, 0))[:, None], second], 1)
-    return _higher(
-        _with_sides(current, pair, hmm.choose(_launch(current, pair, target).exp()), target), current, target
-    )
+    return _with_sides(current, pair, hmm.choose(_launch(current, pair, target).exp()), target)
 
 
-def merge_greedily(current: Partition, target: Target) -> Partition:
-    """The same for a merge."""
+def some_merge(current: Partition, target: Target) -> Partition:
+    """For the search: two regimes as one."""
     in_use = target.in_use(current)
     pair = _as_pair(hmm.choose(_pair_chances(in_use, in_use))[:, None], target)
-    return _higher(_with_sides(current, pair, torch.zeros_like(current.slots), target), current, target)
-
-
-def _higher(proposed: Partition, current: Partition, target: Target) -> Partition:
-    changed = (proposed.slots != current.slots).any(1)
-    return per_chain(changed & (target.log_joint(proposed) > target.log_joint(current)), proposed, current)
+    return _with_sides(current, pair, torch.zeros_like(current.slots), target)
 
 
 def _as_pair(choice: Int[Tensor, "chain 1"], target: Target) -> Int[Tensor, "chain 2"]:

@@ -7,7 +7,7 @@ large as a new day's will be, so the sampler learns honest variances, and how fa
 from itertools import product
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.buffers import Buffers
@@ -38,7 +38,7 @@ class Calendar(Buffers):
         calendar = cls(
             centres=torch.linspace(first, last, bumps, dtype=scores.dtype), day_types=_day_types(batch.weekday)
         )
-        basis = calendar._basis(batch) * real[..., None]
+        basis = calendar.basis(batch.clock, batch.weekday) * real[..., None]
         # What all values of a kind share is known better than what each does alone, so it is smoothed less.
         seen, members = (~scores.isnan()).to(scores.dtype), (kind_means > 0).T
         shared = scores.nan_to_num() @ kind_means / (seen @ kind_means)
@@ -49,14 +49,16 @@ class Calendar(Buffers):
         calendar.register_buffer("profile", profiles[-1].clone())
         return calendar, basis @ profiles[:-1]
 
-    def forward(self, batch: RunBatch) -> Float[Tensor, "*batch run dim"]:
+    def at(self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch run dim"]:
         """The usual scores of runs on new days."""
-        return self._basis(batch) @ self.profile.to(batch.clock.dtype)
+        return self.basis(clock, weekday) @ self.profile.to(clock.dtype)
 
-    def _basis(self, batch: RunBatch) -> Float[Tensor, "*batch run basis"]:
+    def basis(
+        self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]
+    ) -> Float[Tensor, "*batch run basis"]:
         """The bumps sum to one, and level off outside service hours."""
-        bumps = (-((batch.clock[..., None] - self.centres) / (0.7 * _SPACING)).square() / 2).softmax(-1)
-        return (self.day_types[batch.weekday[..., None]][..., None] * bumps[..., None, :]).flatten(-2)
+        bumps = (-((clock[..., None] - self.centres) / (0.7 * _SPACING)).square() / 2).softmax(-1)
+        return (self.day_types[weekday[..., None]][..., None] * bumps[..., None, :]).flatten(-2)
 
 
 def _day_types(weekdays: Tensor) -> Bool[Tensor, "7 type"]:

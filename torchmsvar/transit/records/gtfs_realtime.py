@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Shaped
 
 from torchmsvar.errors import InputError
+from torchmsvar.transit.tables.columns import plain
 
 # Each status holds up to this share of the capacity.
 _OCCUPANCY = {
@@ -19,6 +20,8 @@ _OCCUPANCY = {
     "CRUSHED_STANDING_ROOM_ONLY": 1.0,
     "FULL": math.inf,
 }
+# An extra trip is NEW, which older bindings know only as ADDED.
+_RELATIONS = {"added": "NEW", "new": "NEW", "duplicated": "NEW", "unscheduled": "UNSCHEDULED"}
 
 
 class TripForecast(NamedTuple):
@@ -30,20 +33,31 @@ class TripForecast(NamedTuple):
     trip: str
     gtfs_trip: str
     vehicle: str
+    relation: str
+    start: float
+    """The scheduled start in seconds since the service date's midnight, or NaN."""
+    heard: float
     stops: Shaped[np.ndarray, " stop"]
     """The stops ahead."""
-    sequence: Int[np.ndarray, " stop"]
+    sequence: Float[np.ndarray, " stop"]
     arrival: Float[np.ndarray, " stop"]
+    departure: Float[np.ndarray, " stop"]
     uncertainty: Float[np.ndarray, " stop"]
     load: Float[np.ndarray, " stop"]
 
 
-def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: float | None) -> Any:
-    """A full-dataset `FeedMessage`. Dwell is not modelled apart from the link, so departure equals arrival."""
+def realtime_bindings() -> Any:
+    """The protocol buffers' classes, which are an extra."""
     try:
-        from google.transit import gtfs_realtime_pb2 as bindings
+        from google.transit import gtfs_realtime_pb2
     except ImportError as error:
         raise InputError("GTFS-realtime needs its bindings. Run `pip install gtfs-realtime-bindings`.") from error
+    return gtfs_realtime_pb2
+
+
+def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: float | None) -> Any:
+    """A full-dataset `FeedMessage`."""
+    bindings = realtime_bindings()
     if at.tz is None:
         raise InputError("GTFS-realtime needs absolute times, and the records have no zone. Give --timezone.")
     if capacity is not None and not capacity > 0:
@@ -56,9 +70,15 @@ def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: floa
         update = feed.entity.add(
             id=":".join([trip.route or "", trip.direction or "", trip.date, trip.trip])
         ).trip_update
-        update.timestamp = feed.header.timestamp
+        update.timestamp = int(trip.heard)
         update.trip.trip_id, update.trip.start_date = trip.gtfs_trip or trip.trip, trip.date.replace("-", "")
-        update.trip.schedule_relationship = bindings.TripDescriptor.SCHEDULED
+        relation = _RELATIONS.get(plain(trip.relation), "SCHEDULED")
+        known = bindings.TripDescriptor.ScheduleRelationship
+        update.trip.schedule_relationship = known.Value(relation if relation in known.keys() else "ADDED")  # noqa: SIM118
+        if trip.start >= 0:
+            update.trip.start_time = (
+                f"{int(trip.start // 3600):02}:{int(trip.start // 60 % 60):02}:{int(trip.start % 60):02}"
+            )
         if trip.route:
             update.trip.route_id = trip.route
         if trip.direction in ("0", "1"):
@@ -66,12 +86,36 @@ def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: floa
         if trip.vehicle:
             update.vehicle.id = trip.vehicle
         time = math.ceil(at.timestamp()) - 1
-        for position in range(len(trip.stops)):
-            time = max(time + 1, round(trip.arrival[position]))
-            stop = update.stop_time_update.add(stop_id=trip.stops[position], stop_sequence=trip.sequence[position])
-            for event in (stop.arrival, stop.departure):
-                event.time, event.uncertainty = time, max(1, round(trip.uncertainty[position]))  # 0 would mean certain.
-            if capacity is not None and not np.isnan(trip.load[position]):
-                status = next(name for name, share in _OCCUPANCY.items() if trip.load[position] <= share * capacity)
+        arrivals, departures, widths = (
+            each.round().astype(int).tolist() for each in (trip.arrival, trip.departure, trip.uncertainty)
+        )
+        for position, (name, number, load) in enumerate(
+            zip(trip.stops, trip.sequence.tolist(), trip.load.tolist(), strict=True)
+        ):
+            stop = update.stop_time_update.add(stop_id=name)
+            if 0 <= number < 2**32:
+                stop.stop_sequence = int(number)
+            if relation == "UNSCHEDULED":
+                stop.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.UNSCHEDULED
+            stop.arrival.time = time = max(time + 1, arrivals[position])
+            stop.departure.time = time = max(time, departures[position])
+            stop.arrival.uncertainty = stop.departure.uncertainty = max(1, widths[position])  # 0 would mean certain.
+            if capacity is not None and not math.isnan(load):
+                status = next(name for name, share in _OCCUPANCY.items() if load <= share * capacity)
                 stop.departure_occupancy_status = bindings.VehiclePosition.OccupancyStatus.Value(status)
     return feed
+
+
+class FeedStamps:
+    """Caches go by the header's timestamp, so it must never fall, and must rise whenever the content changes."""
+
+    def __init__(self, timestamp: int = 0) -> None:
+        self.timestamp, self._content = timestamp, b""
+
+    def serialise(self, feed: Any) -> bytes:
+        """The next version of a feed."""
+        stated, feed.header.timestamp = feed.header.timestamp, 0
+        content = feed.SerializeToString()
+        self.timestamp, self._content = max(stated, self.timestamp + (content != self._content)), content
+        feed.header.timestamp = self.timestamp
+        return feed.SerializeToString()

@@ -9,8 +9,9 @@ from jaxtyping import Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.records.normalise import Typed, name_runs
+from torchmsvar.transit.records.finding import name_runs
 from torchmsvar.transit.records.stops import stop_positions
+from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.dates import Stamps

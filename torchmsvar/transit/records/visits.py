@@ -9,17 +9,19 @@ import pandas as pd
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records import rides
-from torchmsvar.transit.records.normalise import Typed, missing_column, read_columns, to_visits
+from torchmsvar.transit.records.lines import LINE, choose_line, describe_visit
+from torchmsvar.transit.records.normalise import to_visits
+from torchmsvar.transit.records.typed import NEEDED, Typed, missing_column, read_columns
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, as_text, id_key, tidy
+from torchmsvar.transit.tables.cells import as_text, id_key, is_word
 from torchmsvar.transit.tables.dates import DAY, to_seconds
 from torchmsvar.transit.tables.sources import Data, open_sources
 
-LINE = [col.ROUTE, col.DIRECTION]
 _IDS = (col.DATE, *col.VISIT_IDS)
-_LISTED = 40
+_OF_OTHER_TABLES = {"eventtimestamp", "locationpingid", "passengereventid", "transactionid", "timeperiodstart"}
+"""Headers that mark the TIDES tables of events, which name trips and stops too."""
 
 
 def load_visits(data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = ()) -> pd.DataFrame:
@@ -32,15 +34,18 @@ def load_visits(data: Data, settings: DataSettings, faults: Faults, own: Sequenc
     for source in open_sources(data, settings, faults):
         found = col.match_columns(source.table.columns, settings.columns, own)
         are_rides = rides.ON_STOP in found and col.STOP not in found
-        refusal = (
-            missing_column(source, list(found), rides.NEEDED) if are_rides else missing_column(source, list(found))
-        )
+        refusal = missing_column(source, found, rides.NEEDED if are_rides else NEEDED)
         if refusal is None:
+            for ours in settings.columns.keys() - found.keys():
+                faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
             typed = read_columns(source, found, settings, faults)
             tables.append(
                 to_visits(rides.rides_to_stops(typed, settings, faults) if are_rides else typed, settings, faults)
             )
             names.append(source.name)
+        elif _OF_OTHER_TABLES & set(map(col.plain, source.table.columns)):
+            faults.add(Kind.OTHER_FILE, 1, source.name)
+            refusals.append((0, refusal))
         elif col.TRIP in found and not {col.STOP, col.TIME, *col.ORDERS} & set(found):
             trips.append(_trip_table(read_columns(source, found, settings, faults)))
             refusals.append((len(found), refusal))
@@ -57,7 +62,7 @@ def load_visits(data: Data, settings: DataSettings, faults: Faults, own: Sequenc
     for keys in ([col.DATE, col.TRIP], [col.TRIP]):
         if fitting := [table for table in trips if (col.DATE in table) == (col.DATE in keys)]:
             visits = _join_trips(visits, pd.concat(fitting), keys)
-    visits = _in_service(choose_line(visits, settings.route, settings.direction, name_of(data)), faults)
+    visits = _in_service(choose_line(visits, settings.route, settings.direction, name_of(data)), faults, settings.mend)
     if len(tables) > 1 or trips:
         visits = visits.sort_values(
             [*(c for c in LINE if c in visits), col.DATE, col.TRIP, col.SEQUENCE], kind="stable"
@@ -75,55 +80,6 @@ def as_plain_text(visits: pd.DataFrame) -> pd.DataFrame:
     """The table for users: text in place of categories, and a fresh index."""
     text = {name: as_text(column) for name, column in visits.items() if isinstance(column.dtype, pd.CategoricalDtype)}
     return visits.assign(**text).reset_index(drop=True)
-
-
-def choose_line(visits: pd.DataFrame, route: str | None, direction: str | None, name: str | None) -> pd.DataFrame:
-    """The rows of a route and direction, where the table says which is which. With a `name`, none is an error."""
-    chosen = np.ones(len(visits), bool)
-    for column, wanted in zip(LINE, (route, direction), strict=True):
-        if wanted is not None and column in visits:
-            ids = visits[column].array
-            known = list(ids.categories)
-            same = [each == wanted if wanted in known else id_key(each) == id_key(wanted) for each in known]
-            chosen &= np.array([*same, not known])[ids.codes]
-    if name and len(visits) and not chosen.any():
-        raise InputError(f"{name} has no route {line_name(route, direction)}. It has {_list_lines(visits)}.")
-    return visits if chosen.all() else visits[chosen]
-
-
-def split_lines(visits: pd.DataFrame) -> dict[tuple[str | None, str | None], np.ndarray]:
-    """The row positions of each route and direction."""
-    ids = [visits[c].array if c in visits else pd.Categorical([None]).take(np.zeros(len(visits), int)) for c in LINE]
-    pair = (ids[0].codes.astype(np.int64) + 1) * (len(ids[1].categories) + 1) + ids[1].codes + 1
-    order = np.argsort(pair, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(pair[order])) + 1) if len(visits) else []
-    return {(tidy(ids[0][rows[0]]) or None, tidy(ids[1][rows[0]]) or None): rows for rows in groups}
-
-
-def only_line(visits: pd.DataFrame, name: str) -> tuple[str | None, str | None]:
-    """The table's route and direction, which must be one of each. Rows that name none go along."""
-    named = [list(visits[column].dropna().unique()) if column in visits else [] for column in LINE]
-    if any(len(values) > 1 for values in named):
-        raise InputError(f"{name} has several routes. Choose one with --route and --direction: {_list_lines(visits)}.")
-    return next(iter(named[0]), None), next(iter(named[1]), None)
-
-
-def line_name(route: str | None, direction: str | None) -> str:
-    """A route and direction in words."""
-    return " ".join(filter(None, [route, direction and f"direction {direction}"])) or "(unnamed)"
-
-
-def describe_visit(visits: pd.DataFrame, row: int) -> str:
-    """Which visit a row is."""
-    return ", ".join(
-        f"{label}{visits[c].iloc[row]}" for label, c in (("", col.DATE), ("trip ", col.TRIP), ("stop ", col.STOP))
-    )
-
-
-def _list_lines(visits: pd.DataFrame) -> str:
-    lines = [line_name(*line) for line in split_lines(visits)]
-    more = f"; and {len(lines) - _LISTED} more, which `torchmsvar inspect` lists" if len(lines) > _LISTED else ""
-    return "; ".join(lines[:_LISTED]) + more
 
 
 def _concatenate(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
@@ -168,7 +124,14 @@ def _one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
 def _trip_table(typed: Typed) -> pd.DataFrame:
     """TIDES trips_performed, GTFS trips, or the user's own columns per run."""
     dates = {col.DATE: clock.date_text(typed.stamps[col.DATE].wall // DAY)} if col.DATE in typed.stamps else {}
-    return pd.DataFrame(dates | typed.ids | typed.others)
+    others = typed.others | ({col.TRIP_RELATION: typed.others[col.RELATION]} if col.RELATION in typed.others else {})
+    if col.TRIP_START in typed.stamps:
+        days = typed.stamps[col.DATE].wall // DAY if dates else np.full(len(typed.rows), np.nan)
+        start, each = typed.stamps[col.TRIP_START], np.arange(len(typed.rows))
+        seconds = clock.place(clock.date_clock_times(start, days, each, typed.zone, False), typed.zone, each).seconds
+        zone = typed.zone or (None if np.isnan(start.offset).all() else clock.fixed_zone(np.nanmin(start.offset)))
+        others[col.TRIP_START] = clock.from_seconds(seconds, zone).array
+    return pd.DataFrame(dates | typed.ids | others)
 
 
 def _join_trips(visits: pd.DataFrame, trips: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -181,20 +144,25 @@ def _join_trips(visits: pd.DataFrame, trips: pd.DataFrame, keys: list[str]) -> p
     trips = trips[~index(trips).duplicated(keep="last")]
     row = index(trips).get_indexer(index(visits))
     added = {
-        name: trips[name].astype("category").array.take(row, allow_fill=True)
+        name: (trips[name] if trips[name].dtype.kind == "M" else trips[name].astype("category")).array.take(
+            row, allow_fill=True
+        )
         for name in trips
         if name not in visits or visits[name].isna().all()
     }
     return visits.assign(**{str(name): values for name, values in added.items()})
 
 
-def _in_service(visits: pd.DataFrame, faults: Faults) -> pd.DataFrame:
-    if "trip_type" not in visits:
-        return visits
-    kinds = Cells.of("The table", visits["trip_type"])
-    other = np.array([col.plain(kind) not in ("", "inservice") for kind in kinds.distinct])[kinds.codes]
-    faults.mark(Kind.NOT_IN_SERVICE, other, lambda row: describe_visit(visits, row))
-    return visits[~other]
+def _in_service(visits: pd.DataFrame, faults: Faults, mend: bool) -> pd.DataFrame:
+    """Without the rows of trips that carry no passengers, or were cancelled."""
+    dropped = {Kind.NOT_IN_SERVICE: ~is_word(visits[col.TRIP_TYPE], "", "inservice")} if col.TRIP_TYPE in visits else {}
+    if mend and (said := [name for name in (col.RELATION, col.TRIP_RELATION) if name in visits]):
+        dropped[Kind.CANCELED] = np.any(
+            [is_word(visits[name], "canceled", "cancelled", "deleted") for name in said], axis=0
+        )
+    for kind, rows in dropped.items():
+        faults.mark(kind, rows, lambda row: describe_visit(visits, row))
+    return visits[~np.any(list(dropped.values()), axis=0)] if any(rows.any() for rows in dropped.values()) else visits
 
 
 def _without_repeats(visits: pd.DataFrame, faults: Faults) -> pd.DataFrame:

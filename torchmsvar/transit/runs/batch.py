@@ -54,13 +54,16 @@ def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
     )
 
 
-def day_tensors(line: Line, day: Runs, faults: Faults) -> RunBatch:
-    """One day's runs, which must be in order, without a batch axis."""
+def day_tensors(line: Line, day: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
+    """One day's runs, which must be in order, without a batch axis. A wait for the timetable is no part of a link."""
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
     departure, links = line.departures(day), np.diff(day.times)
     values = np.empty((len(day), len(line.value_names)))
     values[:, 0] = np.diff(departure, prepend=np.nan).clip(max=_LONGEST_HEADWAY)
     values[:, line.seconds] = np.where(links > line.max_seconds, np.nan, links)
+    if less_holds and (operations := line.operations) and operations.timepoints:
+        held = operations.held(day.times[:, :-1], operations.whole_timetable(day.due)[:, :-1])
+        values[:, line.seconds] = (values[:, line.seconds] - held).clip(0)
     values[:, line.loads] = day.loads[:, : -1 if line.has_loads else 0]
 
     extras = [covariate.encode(day.own[:, index]) for index, covariate in enumerate(line.own)]
@@ -82,6 +85,6 @@ def day_tensors(line: Line, day: Runs, faults: Faults) -> RunBatch:
     )
 
 
-def batch_of(line: Line, runs: Runs, faults: Faults) -> RunBatch:
+def batch_of(line: Line, runs: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
     """Runs in order, as a padded batch of days."""
-    return collate_runs([day_tensors(line, day, faults) for day in runs.days()])
+    return collate_runs([day_tensors(line, day, faults, less_holds) for day in runs.days()])

@@ -6,18 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.presets import Settings
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.records.visits import line_name, only_line
+from torchmsvar.transit.records.lines import line_name, only_line
+from torchmsvar.transit.runs.counters import empty_shares, with_riders_on_board, without_dead_counters
+from torchmsvar.transit.runs.layout import lay_out
+from torchmsvar.transit.runs.operations import Operations, from_departure
 from torchmsvar.transit.runs.own_covariates import OwnCovariate
 from torchmsvar.transit.runs.pattern import count_patterns, usual_stops
-from torchmsvar.transit.runs.runs import Runs, count_holes, lay_out, without_backward_times
+from torchmsvar.transit.runs.runs import Runs, count_holes, without_backward_times
 from torchmsvar.transit.settings import DataSettings, ModelSettings
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import tidy
 
 LEAST_RUNS = 20
 _LEAST_VALUES = 5
@@ -37,11 +41,22 @@ class Line(Settings):
     max_load: float
     own: tuple[OwnCovariate, ...]
     timetable: bool
+    mend: bool = True
+    empty: tuple[float, ...] | None = None
+    """How often a bus has carried nobody up to each stop."""
+    operations: Operations | None = None
+    stop_names: tuple[str, ...] | None = None
+    load_unit: str = "passengers"
 
     @property
     def name(self) -> str:
         """The route and direction in words."""
         return line_name(self.route, self.direction)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """What to call each stop: its name where a timetable gave one, and otherwise its id."""
+        return self.stop_names or self.stops
 
     @property
     def value_names(self) -> list[str]:
@@ -65,15 +80,26 @@ class Line(Settings):
         """Where the loads are in a run's vector."""
         return slice(1, None, 2) if self.has_loads else slice(0, 0)
 
-    def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False) -> Runs:
+    def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False, now: float = np.inf) -> Runs:
         """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
-        runs = lay_out(visits, self.stops, [covariate.column for covariate in self.own], faults)
+        runs = self.lay_out_apart(visits, faults, finished, now)
+        return self.judged_together(runs, faults)
+
+    def lay_out_apart(self, visits: pd.DataFrame, faults: Faults, finished: bool = False, now: float = np.inf) -> Runs:
+        """The part of that in which each run stands alone."""
+        runs = lay_out(visits, self.stops, [covariate.column for covariate in self.own], faults, self.mend, now)
         if finished:
             count_holes(runs, self.has_loads, faults)
         return self.clean(without_backward_times(runs, faults), faults)
 
+    def judged_together(self, runs: Runs, faults: Faults) -> Runs:
+        """The rest, which needs each vehicle's other runs."""
+        return without_dead_counters(runs, self.empty, faults) if self.mend else runs
+
     def clean(self, runs: Runs, faults: Faults) -> Runs:
-        """Apply the rules for loads, and count the long links, which `day_tensors` makes holes."""
+        """Apply the rules for layovers and loads, and count the long links, which `day_tensors` makes holes."""
+        runs = from_departure(runs, self.operations.layover) if self.operations else runs
+        runs = with_riders_on_board(runs, faults) if self.mend else runs
         sound = (runs.loads >= self.min_load) & (runs.loads <= self.max_load) & self.has_loads
         faults.mark(Kind.BAD_LOAD, ~sound & ~np.isnan(runs.loads) & self.has_loads, runs.describe)
         faults.mark(Kind.SMALL_NEGATIVE, sound & (runs.loads < 0), runs.describe)
@@ -87,7 +113,11 @@ class Line(Settings):
 
     def in_order(self, runs: Runs) -> Runs:
         """The runs by service date and departure."""
-        return runs[np.lexsort([runs.trip.astype(str), self.departures(runs), runs.date.astype(str)])]
+        return runs[self.order(runs)]
+
+    def order(self, runs: Runs) -> Int[np.ndarray, " run"]:
+        """The indices that put them so."""
+        return np.lexsort([runs.trip.astype(str), self.departures(runs), runs.date.astype(str)])
 
 
 def survey(
@@ -106,9 +136,13 @@ def survey(
     per_day = visits[[col.DATE, col.TRIP]].drop_duplicates()[col.DATE].value_counts()
     check_limit("runs of a route in a day", int(per_day.max()), f"{name} on {per_day.idxmax()}")
 
-    recorded = lay_out(visits, stops, model.covariates, faults)
+    stops = _without_untimed(visits, stops, data.mend, faults)
+    recorded = lay_out(visits, stops, model.covariates, faults, data.mend)
     runs = without_backward_times(recorded, faults)
-    links, loads = np.diff(runs.times), np.where(np.isfinite(runs.loads), runs.loads, np.nan)[:, :-1]
+    operations = Operations.learn(runs, model.timetable) if model.operations and len(runs) else None
+    links = np.diff((from_departure(runs, operations.layover) if operations else runs).times)
+    loads = (with_riders_on_board(runs, Faults()) if data.mend else runs).loads
+    loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
         usual, high_load = np.nan_to_num(np.nanmedian(links, axis=0)), np.nan_to_num(np.nanquantile(loads, 0.95))
     max_load = data.max_load or max(150.0, 4 * float(high_load))
@@ -129,9 +163,37 @@ def survey(
         max_load=max_load,
         own=tuple(OwnCovariate.learn(c, runs.own[:, i], data.decimal, name) for i, c in enumerate(model.covariates)),
         timetable=model.timetable and bool((~np.isnan(runs.scheduled)).any(axis=1).sum() > len(runs) / 2),
+        mend=data.mend,
+        operations=operations,
+        stop_names=_stop_names(visits, stops),
+        load_unit=next(iter(visits[col.LOAD_UNIT].dropna()), "passengers") if col.LOAD_UNIT in visits else "passengers",
     )
     count_holes(recorded, line.has_loads, faults)
-    return line, line.in_order(line.clean(runs, faults))
+    runs = line.clean(runs, faults)
+    line = line.replace(empty=tuple(empty_shares(runs)))
+    return line, line.in_order(line.judged_together(runs, faults))
+
+
+def _without_untimed(visits: pd.DataFrame, stops: tuple[str, ...], mend: bool, faults: Faults) -> tuple[str, ...]:
+    """Leave out the stops at which too few runs have a time to learn from, such as one where nobody taps."""
+    timed = ~np.isnan(lay_out(visits, stops, (), Faults(), mend).times)
+    kept = list(range(len(stops)))
+    while len(timed) >= LEAST_RUNS and len(kept) > 2:
+        both = (timed[:, kept[:-1]] & timed[:, kept[1:]]).sum(axis=0)
+        if both.min() >= _LEAST_VALUES:
+            break
+        rarer = min(kept[int(both.argmin()) :][:2], key=lambda stop: timed[:, stop].sum())
+        faults.add(Kind.UNTIMED_STOP, 1, f"stop {stops[rarer]}")
+        kept.remove(rarer)
+    return tuple(stops[stop] for stop in kept)
+
+
+def _stop_names(visits: pd.DataFrame, stops: Sequence[str]) -> tuple[str, ...] | None:
+    if col.STOP_NAME not in visits:
+        return None
+    named = visits[[col.STOP, col.STOP_NAME]].dropna().drop_duplicates(col.STOP, keep="last")
+    names = dict(zip(named[col.STOP], map(tidy, named[col.STOP_NAME]), strict=True))
+    return tuple(names.get(stop) or stop for stop in stops)
 
 
 def check_enough(line: Line, runs: Runs, name: str) -> None:

@@ -14,11 +14,13 @@ from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.tables.columns import plain
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d{1,2})")
+_GROUPED_ID = re.compile(r"[1-9]\d{0,2}([,. '\u2019])\d{3}(?:\1\d{3})*")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
 
@@ -76,8 +78,16 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("str").where(column.notna())
 
 
+def is_word(column: pd.Series, *words: str) -> Bool[np.ndarray, " row"]:
+    """Whether each cell is one of some lower-case words, whatever its own case and spacing."""
+    cells = Cells.of("The table", column)
+    return np.array([plain(cell) in words for cell in cells.distinct])[cells.codes]
+
+
+@lru_cache(maxsize=2**14)
 def id_key(name: str) -> str:
-    """What two spellings of one id have in common: 0136 is 136, and 136.0."""
+    """What two spellings of one id have in common: 0136 is 136, and 136.0; 1,234 is 1234."""
+    name = re.sub(r"\D", "", name) if _GROUPED_ID.fullmatch(name) else name
     name = _WHOLE_FLOAT.sub(r"\1", name) if _WHOLE_FLOAT.fullmatch(name) else name
     return name.lstrip("0") or "0" if name.isdigit() else name
 
@@ -97,10 +107,13 @@ _few_categories = lru_cache(maxsize=512)(_categories)
 
 
 def read_ids(cells: Cells) -> pd.Categorical:
-    """Ids as text, with leading zeros kept and a float's ".0" removed."""
+    """Ids as text, with leading zeros kept and a float's ".0" and a spreadsheet's thousands commas removed."""
     names = []
+    decimals = all(re.fullmatch(r"(\d+[.,]000)?", cell) for cell in cells.distinct) and len(cells.distinct) > 2
     for cell in cells.distinct:
-        if whole := _WHOLE_FLOAT.fullmatch(cell):
+        if (grouped := _GROUPED_ID.fullmatch(cell)) and not decimals:
+            cell = cell.replace(",", "") if grouped[1] == "," else cell
+        elif whole := _WHOLE_FLOAT.fullmatch(cell):
             cell = whole[1]
         elif scientific := _SCIENTIFIC.fullmatch(cell):
             if len(scientific[1]) < int(scientific[2]):

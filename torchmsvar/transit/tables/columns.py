@@ -13,15 +13,23 @@ TIME, LOAD, SCHEDULED = "actual_arrival_time", "departure_load", "schedule_arriv
 DEPARTURE, SCHEDULED_DEPARTURE = "actual_departure_time", "schedule_departure_time"
 GTFS_TRIP, GTFS_SEQUENCE = "trip_id_scheduled", "scheduled_stop_sequence"
 OFFSET = "utc_offset_seconds"
+FROM_STOP, LINK_START = "from_stop_id", "link_start_time"
+RELATION, TRIP_RELATION, TRIP_TYPE = "schedule_relationship", "trip_schedule_relationship", "trip_type"
+"""TIDES gives a stop's relationship and a trip's the same name. Beside the visits, a trip's takes the longer one."""
+TRIP_START, END_STOP, BLOCK = "schedule_trip_start", "trip_end_stop_id", "block_id"
+SUMMED, LOAD_UNIT, STOP_NAME = "load_summed", "load_unit", "stop_name"
+DATE_PARTS = ("year", "month", "day")
 
 VISIT_IDS = (TRIP, STOP, VEHICLE, ROUTE, DIRECTION, GTFS_TRIP)
 VISIT_TIMES = (TIME, DEPARTURE, SCHEDULED, SCHEDULED_DEPARTURE)
-IDS = (*VISIT_IDS, "boarding_stop_id", "alighting_stop_id")
-TIMES = (*VISIT_TIMES, "boarding_time", "alighting_time")
+IDS = (*VISIT_IDS, "boarding_stop_id", "alighting_stop_id", FROM_STOP)
+TIMES = (*VISIT_TIMES, "boarding_time", "alighting_time", LINK_START, TRIP_START)
 BOARDINGS, ALIGHTINGS = ("boarding_1", "boarding_2"), ("alighting_1", "alighting_2")
 ORDERS = (SEQUENCE, GTFS_SEQUENCE)
 NUMBERS = (*ORDERS, LOAD, *BOARDINGS, *ALIGHTINGS, OFFSET, "load_count", "load_type", "record_use", "ride_seconds")
-KNOWN = (DATE, *IDS, *TIMES, *NUMBERS, "trip_type")
+WORDS = (TRIP_TYPE, RELATION, TRIP_RELATION, END_STOP, SUMMED, LOAD_UNIT, STOP_NAME, *DATE_PARTS)
+"""Known columns that are carried along as they are written."""
+KNOWN = (DATE, *IDS, *TIMES, *NUMBERS, *WORDS)
 
 # GTFS and GTFS-ride names. Each is used only where the TIDES name is absent.
 _ALIASES = {
@@ -31,6 +39,20 @@ _ALIASES = {
     DEPARTURE: "service_departure_time",
     "boarding_1": "boardings",
     "alighting_1": "alightings",
+    STOP: "to_stop_id",
+}
+
+# For a guess at a table's columns: patterns for their plain headers, the likeliest first.
+_HINTS = {
+    STOP: ("stop(id|code|no|num)", "(station|parada|halte|arret)", "stop(?!.*(time|seq|order))", "segment|sid$"),
+    TIME: ("(?<!sched)(?<!plan)arriv(?!.*(sched|plan))", "actual|endtime", "timestamp", "time|hora|zeit|heure"),
+    TRIP: ("trip(?!.*(seq|start|type))", "journey|viagem|fahrt|course", "^run"),
+    VEHICLE: ("vehic|veic|^vid$", "^bus(?!stop)|device|fleet"),
+    DATE: ("date(?!time)|^dat[au]m?$|^day$",),
+    SEQUENCE: ("seq|orde[rm]",),
+    ROUTE: ("route|^line|linha|^rid$",),
+    DIRECTION: ("direction|sentido|^dir$",),
+    LOAD: ("load|onboard|occupan",),
 }
 
 
@@ -53,4 +75,20 @@ def match_columns(headers: Iterable[object], mapping: Mapping[str, str], own: It
             index = position.get(plain(theirs), -1)
             if index >= 0 and ours not in found and (names is mapping or index not in found.values()):
                 found[ours] = index
+    if FROM_STOP in found or "end" in plain(mapping.get(TIME, "")):  # A row per link.
+        for ours, theirs in ((TIME, "endtime"), (LINK_START, "starttime")):
+            if theirs in position and position[theirs] not in found.values():
+                found.setdefault(ours, position[theirs])
     return found
+
+
+def guess_columns(headers: Iterable[object], found: Mapping[str, int]) -> dict[str, str]:
+    """For each of our main columns that was not found, the free header that sounds most like it."""
+    free = {str(header): plain(header) for index, header in enumerate(headers) if index not in found.values()}
+    guesses = {}
+    for ours in [name for name in (SEQUENCE, *_HINTS) if name not in found]:
+        matches = (header for hint in _HINTS[ours] for header, text in free.items() if re.search(hint, text))
+        if ours not in guesses and (header := next(matches, None)) is not None:
+            guesses[ours] = header
+            del free[header]
+    return guesses

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
-from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.tables.cells import Cells
 
 DAY = 86_400.0
@@ -25,6 +25,7 @@ _TIME = (
 )
 _ISO_DATE = re.compile(r"(20\d\d-\d\d-\d\d)?", re.ASCII)
 _ISO_TIME = re.compile(r"(20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d)?", re.ASCII)
+_PLACEHOLDER = re.compile(r"\b(0001|1899|190[04]|1970)\b")  # The dates that programs give a bare time of day.
 _COMPACT = r"^(\d{8})[T ]?(\d{2})(\d{2})(\d{2})(\D.*)?$"
 _DOTTED = r"^(.+[ T]|)(\d{1,2})\.(\d{2})\.(\d{2})$"
 _YEAR_FIRST = re.compile(r"(\d{4})\D{0,2}(\d{1,2})\D{0,2}(\d{1,2})(?:\.0+|\D)?")
@@ -52,7 +53,11 @@ def read_stamps(
     source: str, columns: dict[str, pd.Series], date_column: str, order: str | None, zoned: bool, faults: Faults
 ) -> dict[str, Stamps]:
     """Read a table's date and time columns together, since one may settle whether day or month comes first."""
-    stamps = {name: _from_datetimes(column) for name, column in columns.items() if column.dtype.kind == "M"}
+    stamps = {
+        name: _from_datetimes(column, name == date_column)
+        for name, column in columns.items()
+        if column.dtype.kind == "M"
+    }
     parts = {}
     for name in [name for name in columns if name not in stamps]:
         cells = Cells.of(source, columns[name])
@@ -62,7 +67,13 @@ def read_stamps(
             parts[name] = _split(cells, name == date_column, zoned)
     day_first = order == "day-first" if order else _day_comes_first(list(parts.values()), stamps.values())
     for name, (cells, dates, seconds, offset, dated) in parts.items():
-        days = np.array([_day(text, day_first) if text else 0.0 for text in dates.distinct])[dates.codes]
+        real = [bool(text) and (name == date_column or not _PLACEHOLDER.search(text)) for text in dates.distinct]
+        days = np.array([_day(text, day_first) if use else 0.0 for text, use in zip(dates.distinct, real, strict=True)])
+        days, dated = (
+            days[dates.codes],
+            dated & (np.array(real) | ~np.array(dates.distinct, object).astype(bool))[dates.codes],
+        )
+        faults.mark(Kind.WRONG_DATE, (parts[name].dated & ~dated)[cells.codes], cells.describe)
         wall = days * DAY + seconds
         expected = "a date such as 2025-01-26" if name == date_column else "a time such as 2025-01-26 17:30:00"
         cells.count_unreadable(np.isnan(wall), expected, faults)
@@ -75,11 +86,13 @@ def to_seconds(times: pd.Series | pd.DatetimeIndex) -> Float[np.ndarray, " row"]
     return (times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
-def _from_datetimes(column: pd.Series) -> Stamps:
-    instant, dated = to_seconds(column), np.ones(len(column), bool)
+def _from_datetimes(column: pd.Series, is_date: bool) -> Stamps:
+    instant = to_seconds(column)
     wall = instant if column.dt.tz is None else to_seconds(column.dt.tz_localize(None))
     offset = np.full(len(column), np.nan) if column.dt.tz is None else (wall - instant).round()
-    return Stamps(np.where((wall > 365 * DAY) & (wall < 230 * 365 * DAY), wall, np.nan), dated, offset)
+    bare = (wall <= 365 * DAY) & (not is_date)
+    wall = np.where(bare, wall % DAY, np.where((wall > 365 * DAY) & (wall < 230 * 365 * DAY), wall, np.nan))
+    return Stamps(wall, ~bare, np.where(bare, np.nan, offset))
 
 
 def _from_plain_iso(cells: Cells, is_date: bool) -> Stamps | None:

@@ -1,0 +1,131 @@
+"""From sampled link times and loads to each bus's arrivals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Bool, Float
+
+from torchmsvar.noise import standard_uniform
+from torchmsvar.route.forecast.engine import Engine, stack_windows
+from torchmsvar.route.forecast.scene import Scene
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.runs.runs import Runs
+
+_DOUBTED_SECONDS = 300.0
+_LEAST_SURVIVAL = 0.002  # A link can always turn out longer than any sample.
+
+
+class Outlook(NamedTuple):
+    """Samples for some buses. Stops already passed hold what was recorded there."""
+
+    line: Line
+    runs: Runs
+    started: Bool[np.ndarray, " bus"]
+    heard: Float[np.ndarray, " bus"]
+    doubted: Bool[np.ndarray, " bus"]
+    """Whether the bus has probably left its trip. If it has not, it will be a while."""
+    regimes: Float[np.ndarray, "bus state"]
+    seconds: Float[np.ndarray, "sample bus stop"]
+    """Arrivals, in seconds after the forecast's moment."""
+    loads: Float[np.ndarray, "sample bus stop"]
+    effective_samples: float
+
+    @classmethod
+    def join(cls, engine: Engine, nobody: Runs, samples: int, parts: Sequence["Outlook"]) -> "Outlook":
+        """The outlooks of any number of service days as one."""
+        if len(parts) == 1:
+            return parts[0]
+        none, nothing = np.empty(0, bool), np.empty((samples, *nobody.times.shape))
+        empty = cls(
+            engine.line, nobody, none, np.empty(0), none, np.empty((0, engine.states)), nothing, nothing, float(samples)
+        )
+        _, runs, *by_bus, seconds, loads, effective = zip(empty, *parts, strict=True)
+        return cls._make(
+            [
+                engine.line,
+                Runs.join(runs),
+                *map(np.concatenate, by_bus),
+                np.concatenate(seconds, 1),
+                np.concatenate(loads, 1),
+                min(effective),
+            ]
+        )
+
+    @property
+    def ahead(self) -> Bool[np.ndarray, "bus stop"]:
+        """The stops that each bus has yet to reach."""
+        stop = np.arange(len(self.line.stops))
+        return (stop >= np.where(self.started, self.runs.reached + 1, 0)[:, None]) & (
+            stop <= self.runs.last_stop[:, None]
+        )
+
+
+def look_ahead(engine: Engine, scenes: Sequence[Scene], samples: int) -> list[Outlook]:
+    """Sample several scenes in one batch."""
+    drawn = engine.sample(stack_windows([scene.window for scene in scenes]), samples)
+    values, regimes, effective = (field.cpu().numpy() for field in drawn)
+    line, outlooks = engine.line, []
+    for index, scene in enumerate(scenes):
+        runs, buses = scene.runs, np.flatnonzero(scene.wanted)
+        own = values[:, index, buses]
+        seconds, loads = _arrivals(own[..., line.seconds], scene, line), np.full((samples, *runs.times.shape), np.nan)
+        if line.has_loads:
+            # A load that is forecast not to change is given exactly, not as float32 has it.
+            last, known = runs.loads[np.arange(len(runs)), runs.reached, None], runs.loads[:, :-1]
+            loads[..., :-1] = own[..., line.loads]
+            np.copyto(loads[..., :-1], last, where=own[..., line.loads] == last.astype(values.dtype))
+            np.copyto(loads[..., :-1], known, where=~np.isnan(known))
+            loads[:, np.arange(len(runs)), runs.last_stop] = np.nan
+        about = scene.started, scene.heard, scene.doubted, regimes[index, buses]
+        outlooks.append(Outlook(line, runs, *about, seconds, loads, float(effective[index])))
+    return outlooks
+
+
+def _arrivals(
+    links: Float[np.ndarray, "sample bus link"], scene: Scene, line: Line
+) -> Float[np.ndarray, "sample bus stop"]:
+    runs, now, operations = scene.runs, scene.now, line.operations
+    bus, reached, seconds = np.arange(len(runs)), runs.reached, np.zeros((len(links), *runs.times.shape))
+    ahead = np.arange(len(line.stops)) > reached[:, None]
+    steps = (links + scene.detour).clip(0) * ahead[:, 1:] if scene.detour.any() else links * ahead[:, 1:]
+    steps[:, bus, reached] = scene.progress.next_arrival(links[:, bus, reached])
+    np.cumsum(steps, axis=-1, dtype=float, out=seconds[..., 1:])
+    if operations and operations.timepoints:
+        due = operations.whole_timetable(runs.due) - now
+        for stop in operations.timepoints:
+            here = slice(stop, stop + 1)
+            seconds[..., stop + 1 :] += operations.held(seconds[..., here], due[:, here], here) * ahead[:, here]
+    for silent in np.flatnonzero(scene.progress.unrecorded) if operations else ():
+        later = seconds[:, silent, reached[silent] + 1 :]
+        later[:] = _given_silence(later, np.array(operations.unrecorded)[reached[silent] :])  # type: ignore[union-attr]
+    for lost in np.flatnonzero(scene.doubted):
+        seconds[:, lost] = (
+            seconds[:, lost].clip(0)
+            + _DOUBTED_SECONDS
+            - (now - scene.heard[lost]) / 2 * np.log1p(-_uniform(len(links)))[:, None]
+        )
+    np.copyto(seconds.clip(0, out=seconds), runs.times - now, where=~ahead)
+    return seconds
+
+
+def _given_silence(
+    seconds: Float[np.ndarray, "sample stop"], unrecorded: Float[np.ndarray, "stop 2"]
+) -> Float[np.ndarray, "sample stop"]:
+    """Arrivals at the stops ahead, given that the first of them to be recorded has not been reached yet."""
+    missed = np.array([unrecorded[0, 0], *unrecorded[1:, 1]])
+    prior = np.cumprod([1, *missed[:-1]]) * (1 - missed)
+    still_to_come = (seconds > 0).sum(axis=0)
+    weight = np.cumsum(prior * (still_to_come / len(seconds) + _LEAST_SURVIVAL))
+    stop = np.searchsorted(weight / weight[-1], _uniform(len(seconds)), side="right").clip(max=len(prior) - 1)
+    # Each sample keeps its path if that fits. If not, it takes one that does, or failing that is held back.
+    latest_first = np.argsort(-seconds, axis=0)
+    other = latest_first[(_uniform(len(seconds)) * still_to_come[stop].clip(1)).astype(int), stop]
+    own = np.arange(len(seconds))
+    paths = seconds[np.where((seconds[own, stop] > 0) | (still_to_come[stop] == 0), own, other)]
+    return paths - paths[own, stop, None].clip(max=0) * (np.arange(seconds.shape[1]) >= stop[:, None])
+
+
+def _uniform(count: int) -> Float[np.ndarray, " count"]:
+    return standard_uniform((count,), torch.empty((), dtype=torch.float64)).numpy()

@@ -1,0 +1,60 @@
+"""How far each bus has got with the link that it is on, and what that says of the link's time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.runs.runs import Runs
+
+_OFTEN_UNRECORDED = 0.03
+_MOST_COVERED = 0.95
+
+
+class Progress(NamedTuple):
+    """A bus whose link takes x seconds reaches the next stop at `base + share * x`, in seconds from now."""
+
+    base: Float[np.ndarray, " bus"]
+    share: Float[np.ndarray, " bus"]
+    running: Float[np.ndarray, "bus 2"]
+    """The same two numbers if it left now, for a bus that still stands at its stop. Otherwise zero."""
+    bound: Float[np.ndarray, " bus"]
+    """What x is known to exceed."""
+    unrecorded: Bool[np.ndarray, " bus"]
+    """Whether it may well have passed stops without a record, so that its silence sets no bound."""
+
+    @classmethod
+    def of(
+        cls, runs: Runs, line: Line, now: float, detour: Float[np.ndarray, " link"], dwells_seen: bool
+    ) -> "Progress":
+        """From each bus's last arrival, and its departure or later position if it has one."""
+        bus, stop, operations = np.arange(len(runs)), runs.reached, line.operations
+        arrived, left, (located, covered) = runs.last_time - now, runs.left[bus, stop] - now, runs.sighting.T
+        base, share, running = arrived + detour[stop], np.ones(len(runs)), np.tile([0.0, 1.0], (len(runs), 1))
+        gone, standing, unrecorded = np.zeros((3, len(runs)), bool)
+        if operations:
+            running = np.array(operations.running)[stop]
+            running[:, 0] += detour[stop]
+            gone = ~np.isnan(left)
+            standing = ~gone & dwells_seen & (np.array(operations.dwell)[stop] > 0) & np.isnan(located)
+            if operations.timepoints:
+                base += operations.held(runs.times[:, :-1], operations.whole_timetable(runs.due)[:, :-1])[bus, stop]
+            patchy = np.array(operations.unrecorded)[stop, 0] > _OFTEN_UNRECORDED
+            unrecorded = patchy & (-base > np.array(line.usual_seconds)[stop]) & np.isnan(located)
+        base, share = np.where(gone, left + running[:, 0], base), np.where(gone, running[:, 1], share)
+        bound = np.where(standing | unrecorded, 0, -base / share)
+        if (sighted := ~np.isnan(located)).any():
+            rest = 1 - covered.clip(0, _MOST_COVERED)
+            base, share = (
+                np.where(sighted, located - now + rest * running[:, 0], base),
+                np.where(sighted, rest * running[:, 1], share),
+            )
+        return cls(base, share, running * (standing & ~unrecorded)[:, None], bound, unrecorded)
+
+    def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
+        """Seconds from now, which are negative only for a bus that may have gone unrecorded."""
+        arrival = self.base + self.share * link
+        return np.where(
+            self.unrecorded, arrival, np.maximum(arrival, (self.running[:, 0] + self.running[:, 1] * link).clip(0))
+        )

@@ -1,0 +1,133 @@
+"""Laying one route's visits out as runs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.records.lines import describe_visit
+from torchmsvar.transit.records.stops import stop_positions
+from torchmsvar.transit.runs.pattern import locate, run_openings, superseded_rows
+from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import Cells
+from torchmsvar.transit.tables.dates import to_seconds
+
+
+def place_visits(
+    visits: pd.DataFrame, stops: Sequence[str], faults: Faults, mend: bool = True
+) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
+    """Each sorted visit's run, and its position on the pattern or -1."""
+    opens = run_openings(visits)
+    run, superseded = opens.cumsum() - 1, superseded_rows(visits, opens)
+    kept, position = np.flatnonzero(~superseded), np.full(len(run), -1)
+    position[kept] = locate(visits[col.STOP].array[kept], np.diff(run[kept], prepend=-1) != 0, stops)
+    if mend and (position[kept] < 0).any():
+        origin, terminal = _renumbered(position[kept], run[kept], visits[col.SEQUENCE].to_numpy()[kept], len(stops))
+        position[kept[origin]], position[kept[terminal]] = 0, len(stops) - 1
+        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: describe_visit(visits, kept[row]))
+    on_route, again = np.flatnonzero(position >= 0), np.zeros(len(run), bool)
+    cell = (run * len(stops) + position)[on_route]
+    if (np.diff(cell) <= 0).any():
+        again[on_route] = pd.Index(cell).duplicated()
+    for kind, rows in (
+        (Kind.REPEATED, superseded),
+        (Kind.OFF_PATTERN, (position < 0) & ~superseded),
+        (Kind.LAYOVER, again),
+    ):
+        faults.mark(kind, rows, lambda row: describe_visit(visits, row))
+    return run, position
+
+
+def _renumbered(
+    position: np.ndarray, run: np.ndarray, sequence: np.ndarray, stops: int
+) -> tuple[Bool[np.ndarray, " row"], Bool[np.ndarray, " row"]]:
+    """Unknown stops that stand where a run's origin should, and where its terminal should."""
+    edge, step = np.diff(run, prepend=-1, append=-1) != 0, np.diff(sequence, prepend=0, append=0)
+    before, after = np.roll(position, 1), np.roll(position, -1)
+    origin = edge[:-1] & ~edge[1:] & (after == 1)
+    terminal = (
+        edge[1:]
+        & ~edge[:-1]
+        & (before >= 0)
+        & (before < stops - 1)
+        & ((before == stops - 2) | (before + step[:-1] == stops - 1))
+    )
+    return origin & (position < 0), terminal & (position < 0)
+
+
+def lay_out(
+    visits: pd.DataFrame,
+    stops: Sequence[str],
+    own: Sequence[str],
+    faults: Faults,
+    mend: bool = True,
+    now: float = np.inf,
+) -> Runs:
+    """Place one route's sorted visits on its pattern, less any departure after `now`. Nothing is judged yet."""
+    run, position = place_visits(visits, stops, faults, mend)
+    starts, on_route = np.flatnonzero(np.diff(run, prepend=-1)), np.flatnonzero(position >= 0)
+    cell, present = run * len(stops) + position, set(visits.columns)
+
+    def grid(values: np.ndarray | None, rows: np.ndarray = on_route) -> np.ndarray:
+        """Of several values for one cell, the last in `rows` stays."""
+        table = np.full(len(starts) * len(stops), np.nan)
+        if values is not None:
+            rows = rows[~np.isnan(values[rows])]
+            table[cell[rows]] = values[rows]
+        return table.reshape(len(starts), len(stops))
+
+    def numbers(column: str) -> np.ndarray | None:
+        if column not in present:
+            return None
+        return to_seconds(values) if (values := visits[column]).dtype.kind == "M" else values.to_numpy(float)
+
+    def text(column: str, step: int = -1) -> np.ndarray:
+        """Each run's first value, or with a step of 1 its last."""
+        values = np.full(len(starts), "", object)
+        if column in present:
+            cells = Cells.of("The table", visits[column])
+            written = np.array(cells.distinct, object)[cells.codes]
+            rows = np.flatnonzero(written != "")[::step]
+            values[run[rows]] = written[rows]
+        return values
+
+    arrival = visits[col.TIME]
+    seconds = to_seconds(arrival)
+    offset = np.zeros(len(run)) if arrival.dtype == "M8[us]" else to_seconds(arrival.array.tz_localize(None)) - seconds
+    offset = grid(numbers(col.OFFSET) if col.OFFSET in present else offset, on_route[::-1])
+    times, left, scheduled, due = (
+        grid(seconds, on_route[::-1]),
+        grid(numbers(col.DEPARTURE)),
+        grid(numbers(col.SCHEDULED), on_route[::-1]),
+        grid(numbers(col.SCHEDULED_DEPARTURE)),
+    )
+    last_stop = np.full(len(starts), len(stops) - 1)
+    if col.END_STOP in present:
+        stated = stop_positions(list(text(col.END_STOP)), stops)[:-1].max(axis=1)
+        last_stop = np.where(stated > 0, stated, last_stop)
+    runs = Runs(
+        date=np.asarray(visits[col.DATE].array[starts], object),
+        trip=np.asarray(visits[col.TRIP].array[starts], object),
+        vehicle=text(col.VEHICLE, 1 if mend else -1),
+        gtfs_trip=text(col.GTFS_TRIP),
+        relation=text(col.TRIP_RELATION),
+        start=np.fmin.reduce(grid(numbers(col.TRIP_START)), axis=1),
+        offset=offset[np.arange(len(starts)), np.isnan(times).argmin(axis=1)].round(),
+        times=times,
+        left=np.where((left >= times) & (left <= now), left, np.nan),
+        loads=grid(numbers(col.LOAD)),
+        summed=np.isin(text(col.SUMMED), ["True", "true", "1"]),
+        scheduled=scheduled,
+        due=np.where(np.isnan(due), scheduled, due),
+        gtfs_sequence=grid(numbers(col.GTFS_SEQUENCE)),
+        own=np.array([text(column) for column in own], object).reshape(len(own), len(starts)).T,
+        last_stop=last_stop,
+        ended=(~np.isnan(times) & (np.arange(len(stops)) >= last_stop[:, None])).any(axis=1),
+        sighting=np.full((len(starts), 2), np.nan),
+    )
+    untimed = np.isnan(times).all(axis=1)
+    faults.mark(Kind.NO_TIMES, untimed, runs.describe)
+    return runs[~untimed] if untimed.any() else runs

@@ -1,0 +1,143 @@
+"""How a route is run, as its records show: layovers, holding at timepoints, dwells and gaps in coverage."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from torchmsvar.presets import Settings
+from torchmsvar.transit.runs.ghosts import resumed_after_another
+from torchmsvar.transit.runs.runs import Runs
+
+_SHIFTS = (-120.0, -60.0, -30.0, 0.0, 30.0)
+_SHARES = (0.25, 0.5, 0.75, 1.0)
+_LONGEST_HOLD = 1800.0
+_LEAST_HELD_RUNS, _LEAST_SURENESS = 8, 3.5
+_LONG_LAYOVER = 30.0
+_LEAST_DWELLS = 10
+_HALF_LIFE_DAYS = 2.5
+
+Pair = tuple[float, float]
+
+
+class Operations(Settings):
+    """Each tuple has an entry per link, for the stop that the link leaves."""
+
+    layover: float
+    """The usual seconds from arriving at the origin to leaving it."""
+    scheduled_seconds: tuple[float, ...]
+    holding: tuple[Pair, ...]
+    """Early buses wait out this share of the time until their scheduled departure plus these seconds."""
+    dwell: tuple[float, ...]
+    running: tuple[Pair, ...]
+    """From leaving the stop to reaching the next takes these seconds plus this share of the link's time."""
+    unrecorded: tuple[Pair, ...]
+    """The chance that the link's end goes unrecorded, if its start was recorded and if it was not."""
+    overlaps: bool
+    """Whether runs are recorded again after their vehicle has begun another, so that vehicle ids mean little."""
+    days: int
+
+    @classmethod
+    def learn(cls, runs: Runs, timetable: bool) -> "Operations":
+        """Fit to the training runs."""
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Any column may be empty.
+            layover = float(np.nan_to_num(np.nanmedian(runs.left[:, 0] - runs.times[:, 0])))
+            runs = from_departure(runs, layover)
+            links, early = np.diff(runs.times), (runs.due - runs.times)[:, :-1]
+            holding = tuple(_holding(*each) if timetable else (0.0, 0.0) for each in zip(links.T, early.T, strict=True))
+            held = _held(early, np.array(holding))
+            running = runs.times[:, 1:] - runs.left[:, :-1]
+            return cls(
+                layover=layover,
+                scheduled_seconds=tuple(np.nan_to_num(np.nanmedian(np.diff(runs.due), axis=0))),
+                holding=holding,
+                dwell=tuple(np.nan_to_num(np.nanmedian(links - held - running, axis=0)).clip(0)),
+                running=tuple(_running(*each) for each in zip((links - held).T, running.T, strict=True)),
+                unrecorded=tuple(map(tuple, _unrecorded(runs).tolist())),
+                overlaps=bool(resumed_after_another(runs).sum() > 1),
+                days=len(set(runs.date)),
+            )
+
+    @property
+    def timepoints(self) -> list[int]:
+        """The stops at which early buses wait."""
+        return [stop for stop, (share, _) in enumerate(self.holding) if share]
+
+    def held(
+        self,
+        arrival: Float[np.ndarray, "*batch link"],
+        due: Float[np.ndarray, "*#batch link"],
+        links: slice = slice(None),
+    ) -> Float[np.ndarray, "*batch link"]:
+        """The seconds that a bus waits at each stop for its time."""
+        return _held(due - arrival, np.array(self.holding[links]))
+
+    def whole_timetable(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run stop"]:
+        """Scheduled departures, carried on at the timetable's usual pace past the last that the records give."""
+        pace, stop = np.cumsum([0, *self.scheduled_seconds]), np.arange(due.shape[1])
+        last = np.maximum.accumulate(np.where(np.isnan(due), 0, stop), axis=1)
+        return np.take_along_axis(due, last, 1) + pace - pace[last]
+
+
+def from_departure(runs: Runs, layover: float) -> Runs:
+    """Start each run when it left the origin. Where buses lay over, a run with no such time has no first link."""
+    times, scheduled, unknown = runs.times.copy(), runs.scheduled.copy(), np.isnan(runs.left[:, 0])
+    lost = unknown & (runs.reached > 0) & (layover > _LONG_LAYOVER)
+    sound = ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
+    times[:, 0], scheduled[:, 0] = np.where(sound, runs.left[:, 0], np.where(lost, np.nan, times[:, 0])), runs.due[:, 0]
+    return replace(runs, times=times, scheduled=scheduled)
+
+
+def is_laying_over(runs: Runs, layover: float) -> Bool[np.ndarray, " run"]:
+    """Whether a bus has reached the origin and has yet to leave it."""
+    return (
+        (runs.reached == 0)
+        & np.isnan(runs.left[:, 0] if layover > _LONG_LAYOVER else 0.0)
+        & np.isnan(runs.sighting[:, 0])
+    )
+
+
+def _held(early: np.ndarray, holding: Float[np.ndarray, "*link 2"]) -> np.ndarray:
+    return holding[..., 0] * np.nan_to_num(early + holding[..., 1]).clip(0, _LONGEST_HOLD)
+
+
+def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) -> Pair:
+    """The rule that leaves the rest of the link steadiest, if its gain is too large to be chance."""
+    known = ~np.isnan(link + early)
+    link, early = link[known], early[known]
+    rules = np.array([(share, shift) for share in _SHARES for shift in _SHIFTS])
+    if len(link) < _LEAST_HELD_RUNS:
+        return 0.0, 0.0
+    held = _held(early[:, None], rules)
+    rest = link[:, None] - held
+    gain = np.abs(link - np.median(link))[:, None] - np.abs(rest - np.median(rest, axis=0))
+    best = int(gain.mean(axis=0).argmax())
+    sure = gain[:, best].sum() > _LEAST_SURENESS * np.linalg.norm(gain[:, best])
+    return (
+        (float(rules[best, 0]), float(rules[best, 1]))
+        if sure and (held[:, best] > 0).sum() >= _LEAST_HELD_RUNS
+        else (0.0, 0.0)
+    )
+
+
+def _running(link: Float[np.ndarray, " run"], running: Float[np.ndarray, " run"]) -> Pair:
+    """The line that gives the link times the running times' median and spread."""
+    known = ~np.isnan(link + running)
+    if known.sum() < _LEAST_DWELLS:
+        return 0.0, 1.0
+    whole, part = (np.quantile(each[known], [0.05, 0.5, 0.95]) for each in (link, running))
+    share = float(np.clip((np.ptp(part) + 1) / (np.ptp(whole) + 1), 0.1, 1))
+    return float(part[1] - share * whole[1]), share
+
+
+def _unrecorded(runs: Runs) -> Float[np.ndarray, "link 2"]:
+    """Counted within each run's first and last record. Recent days count for more, since patterns change."""
+    dates, day = np.unique(runs.date.astype(str), return_inverse=True)
+    weight, stop = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS), np.arange(1, runs.times.shape[1])
+    inside, blank = (stop > runs.first[:, None]) & (stop <= runs.reached[:, None]), np.isnan(runs.times)
+    chances = []
+    for start in (~blank[:, :-1], blank[:, :-1]):
+        tried, missed = weight @ (inside & start), weight @ (inside & start & blank[:, 1:])
+        chances.append((missed + 2 * missed.sum() / (tried.sum() + 1)) / (tried + 2) * (stop < stop[-1]))
+    return np.stack(chances, axis=1)
