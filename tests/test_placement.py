@@ -104,7 +104,7 @@ def test_a_forecast_stays_on_its_device(check, model, day):
     )
     own.load_state_dict(dict(zip(names, buffers, strict=True)), assign=True)
     with mode:
-        drawn = engine.sample(engine.from_day_start(engine.encoder(batch, waited)), 10, most_holes=[[0, 2, 0]])
+        drawn = engine.sample(engine.from_day_start(engine.encoder(batch, waited)), 10, sizes=[[0, 3], [2, 0], [0, 0]])
     assert {each.device for each in drawn} == {waited.device}
 
 
@@ -136,6 +136,6 @@ def test_the_float32_mode_makes_no_float64_tensor(visits):
     engine, batch = Route.of(model).engine, torchmsvar.collate_runs([model.dataset(visits)[0]]).to(dtype=torch.float32)
     with watch:
         runs = engine.encoder(batch)
-        engine.sample(engine.from_day_start(runs.cut((slice(1), slice(2)))), 10, most_holes=[[0, 1]])
+        engine.sample(engine.from_day_start(runs.cut((slice(1), slice(2)))), 10, sizes=[[0, 0], [1, 0]])
     assert torch.float32 in watch.dtypes
     assert torch.float64 not in watch.dtypes | {each.dtype for each in model.buffers()}

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from torchmsvar.route.forecast.live import LiveForecaster
     from torchmsvar.route.inspection import inspect
     from torchmsvar.route.model import RouteModel, impute, load
+    from torchmsvar.route.network.folder import Network
     from torchmsvar.route.reading import read_visits
     from torchmsvar.sampler.jobs.fit import sample_posterior
     from torchmsvar.sampler.jobs.run import SweepRecord
@@ -36,6 +37,7 @@ __all__ = [
     "Forecast",
     "InputError",
     "LiveForecaster",
+    "Network",
     "Posterior",
     "RouteModel",
     "RunBatch",
@@ -67,6 +69,7 @@ _HOMES = {
     "route.inspection": ["inspect"],
     "route.forecast.live": ["LiveForecaster"],
     "route.model": ["RouteModel", "impute", "load"],
+    "route.network.folder": ["Network"],
     "route.reading": ["read_visits"],
     "sampler.jobs.fit": ["sample_posterior"],
     "sampler.posterior.posterior": ["Posterior"],

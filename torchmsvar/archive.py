@@ -36,15 +36,15 @@ def write_archive(path: PathLike, kind: str, header: dict[str, Any], tensors: Ma
     write_atomically(path, safetensors.torch.save(stored, {_KEY: metadata}))
 
 
-def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Read what `write_archive` stored, refusing a foreign, damaged or newer file."""
+def read_archive(path: PathLike, kind: str, *, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Read what `write_archive` stored, refusing a foreign, damaged or newer file. A header alone is not checked."""
     remedy = "Restore it from a copy, or fit again."
     if not Path(path).is_file():
         raise InputError(f"There is no {kind} file {path}. Check the path.")
     try:
         with safetensors.safe_open(path, framework="pt") as file:
             header = json.loads((file.metadata() or {}).get(_KEY, "{}"))
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys() if not header_only}  # noqa: SIM118
     except (safetensors.SafetensorError, OSError, ValueError) as error:
         raise InputError(f"{path} is cut short, damaged or not a torchmsvar {kind}. {remedy}") from error
     if not isinstance(header, dict) or header.get("kind") != kind:
@@ -53,7 +53,7 @@ def read_archive(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, T
         raise InputError(
             f"{path} has format {header['format']}, newer than this release reads ({FORMAT}). Upgrade torchmsvar."
         )
-    if header.pop("checksum", None) != digest(tensors, header):
+    if not header_only and header.pop("checksum", None) != digest(tensors, header):
         raise InputError(f"{path} was altered or damaged: its checksum does not match. {remedy}")
     return header, tensors
 

@@ -20,6 +20,9 @@ class StoppedError(SamplingError):
         super().__init__(message)
         self.signal = signal
 
+    def __reduce__(self) -> tuple[type, tuple[str, int]]:
+        return type(self), (str(self), self.signal)
+
 
 class TorchmsvarWarning(UserWarning):
     """Base of every warning that the package gives."""

@@ -1,11 +1,13 @@
 import io
 import json
+import re
 import shlex
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
+import torch
 from google.transit import gtfs_realtime_pb2
 
 import torchmsvar
@@ -107,7 +109,8 @@ def test_follow_writes_a_forecast_per_change_and_skips_bad_lines(run, model, day
     assert [line.split()[1] for line in err.splitlines()[:-1]] == ["2", "5", "7", "10"]
 
 
-def test_all_routes_goes_on_past_a_failure_skips_what_is_done_and_forecasts(run, visits, tmp_path):
+def test_all_routes_goes_on_past_a_failure_skips_what_is_done_and_forecasts(run, visits, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", iter([2, 1, 1]).__next__)  # Two workers, the first time.
     routes = [visits.assign(route_id="../up"), visits.assign(route_id="7"), visits[:16].assign(route_id="rare")]
     pd.concat(routes).to_csv("network.csv", index=False)
     command = f"fit network.csv --all-routes --out models --until 2025-03-04 {SHORT} --json"
@@ -118,6 +121,10 @@ def test_all_routes_goes_on_past_a_failure_skips_what_is_done_and_forecasts(run,
             "rare": "failed",
         }
     assert len(list((tmp_path / "models").iterdir())) == 2
+    assert re.search(r"need a look\n.*\n +rare +0 +failed +has too few runs", run(command.removesuffix("--json"))[0])
+    network, table = torchmsvar.Network("models"), pd.concat(routes)
+    for key, forecast in network.forecast(table, AT).items():
+        pd.testing.assert_frame_equal(forecast.to_frame(), network[key].forecast(table, AT).to_frame())
     assert {row["route_id"] for row in json.loads(run(f"forecast models network.csv --at '{AT}' --json")[0])} == {
         "../up",
         "7",
@@ -173,3 +180,23 @@ def test_bad_input_gets_one_message_and_loses_nothing(line, message, run, visits
 
 def test_bad_usage_exits_with_2(run):
     assert "--out" in run("fit visits.csv", status=2)[1]
+
+
+def test_inspect_and_refusals_do_not_import_torch(files, tmp_path):
+    model, visits = files / "route.safetensors", files / "visits.csv"
+    refused = [
+        f"fit absent.csv --out {tmp_path}/m",
+        f"fit {visits} --out {tmp_path}/m --chains 0",
+        f"fit {visits} --out /absent/m",
+        f"forecast {model} {visits}",
+        f"forecast {model} {visits} --at soon",
+        f"forecast {model} {visits} --at 2025-03-07 --out {tmp_path}/x.doc",
+        f"evaluate absent {visits}",
+        f"report {model} {visits} --set data.max_lod=3 --out {tmp_path}/r.html",
+        f"impute {model}",
+        f"compare {visits} --until never",
+    ]
+    lines = [f"inspect {visits}", *refused]
+    code = f"from torchmsvar.cli import main, sys; print([main(x.split()) for x in {lines}], 'torch' in sys.modules)"
+    out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert out.endswith(f"{[0] + [1] * len(refused)} False\n")

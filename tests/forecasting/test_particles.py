@@ -87,7 +87,7 @@ def test_buses_match_dense_conditioning_with_followers_holes_and_the_time_waited
         in_units(np.tile(PREVIOUS, (4, 1))),
         draws.initial[:, None].expand(-1, 4, -1),
     )
-    drawn = sample_sequences(draws, evidence, evidence.most_holes(), 100_000, 1.5)
+    drawn = sample_sequences(draws, evidence, evidence.sizes(), 100_000, 1.5)
     for case, (values, bound) in enumerate(CASES):
         mean, covariance, regime = exact(values, bound)
         samples = ((drawn.values[:, case].cpu().numpy() - LOC) / SCALE).reshape(-1, 12)

@@ -6,7 +6,19 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from torchmsvar.cli.messages import progress, say, show, show_json
-from torchmsvar.cli.options import READING, Data, Device, Json, Model, Reading, Seed, check_target, given, write_table
+from torchmsvar.cli.options import (
+    READING,
+    Data,
+    Device,
+    Json,
+    Model,
+    Reading,
+    Seed,
+    check_moments,
+    check_target,
+    given,
+    write_table,
+)
 
 _DEMO_LAST_TRAINING_DAY, _DEMO_MOMENT = "2025-03-17", "2025-03-19 17:30"
 
@@ -40,14 +52,13 @@ def evaluate(
         samples: Samples per forecast.
         out: A .csv, .parquet or .json file to write the table to as well.
     """
+    check_target(out, model, *data, table=True)
+    check_moments(since=since, until=until)
+    paths, route = given(data), reading.model(model, device)
     from torchmsvar.evaluation.evaluate import evaluate as replay
     from torchmsvar.transit.tables.writing import as_text, records
 
-    check_target(out, model, *data, table=True)
-    route = reading.model(model, device)
-    result = replay(
-        route, given(data), since=since, until=until, every_minutes=every_minutes, samples=samples, seed=seed
-    )
+    result = replay(route, paths, since=since, until=until, every_minutes=every_minutes, samples=samples, seed=seed)
     days = sorted(result.cases["service_date"].unique())
     say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in passengers.")
     table = result.eta_accuracy() if eta else result.table(by)
@@ -86,15 +97,17 @@ def compare(
         every_minutes: The time between forecasts.
         out: A .csv, .parquet or .json file to write the full table to.
     """
+    check_target(out, *data, table=True)
+    check_moments(until=until)
+    paths, config = given(data), reading.settings()
     from torchmsvar.evaluation.compare import compare as compare_models
     from torchmsvar.evaluation.compare import wide_table
     from torchmsvar.transit.tables.writing import as_text, records
 
-    check_target(out, *data, table=True)
     table = compare_models(
-        given(data),
+        paths,
         states=states,
-        config=reading.settings(),
+        config=config,
         until=until,
         chains=chains,
         warmup=warmup,
@@ -132,10 +145,12 @@ def report(
         since: The first test day. By default, the day after the model's last training day.
         at: The moment of the example forecast. By default, the last day's busiest.
     """
+    check_target(out, model, *data)
+    check_moments(since=since, at=at)
+    paths, route = given(data), reading.model(model, device)
     from torchmsvar.report import write_report
 
-    check_target(out, model, *data)
-    write_report(reading.model(model, device), given(data), out, since=since, at=at, seed=seed)
+    write_report(route, paths, out, since=since, at=at, seed=seed)
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB).")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchmsvar.cli.messages import progress, say, show, show_json
-from torchmsvar.cli.options import READING, Data, Device, Json, Reading, Seed, check_target, given
+from torchmsvar.cli.options import READING, Data, Device, Json, Reading, Seed, check_moments, check_target, given
 from torchmsvar.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,27 +39,28 @@ def fit(
         until: The last service date to use.
         states: The number of regimes. The default preset chooses it.
         chains: The number of chains.
-        warmup: Sweeps before the first draw.
+        warmup: Sweeps before the first draw. Without this or --draws, the default stops once it has converged.
         draws: Sweeps after the warm-up.
         resume: Go on from the checkpoint of a fit that was stopped.
         start: An earlier model of the route to start from, for a shorter warm-up.
         all_routes: Fit every route and direction that has no model in OUT yet.
     """
+    began, paths = time.monotonic(), given(data)
+    config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
+    check_moments(until=until)
+    check_target(None if all_routes else out, *paths)
+    if all_routes and start:
+        raise InputError("--start is for one route. Drop it, or drop --all-routes.")
     from torchmsvar.route.fit import fit as fit_route
     from torchmsvar.route.model import load
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
     from torchmsvar.sampler.jobs.fit import Execution
     from torchmsvar.sampler.jobs.ranks import launched_world
 
-    began, paths = time.monotonic(), given(data)
-    config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
     with launched_world(device) as (world, chosen):
         if all_routes:
-            if start:
-                raise InputError("--start is for one route. Drop it, or drop --all-routes.")
             _fit_all(paths, config, until, out, Execution(seed, chosen, resume=resume, world=world), json)
             return
-        check_target(out, *paths)
         checkpoint = out.with_name(f"{out.name}.checkpoint")
         with progress() as callback:
             model = fit_route(
@@ -93,11 +94,11 @@ def fit(
 def _fit_all(
     paths: list[Path], config: "Config", until: str | None, folder: Path, how: "Execution", json: bool
 ) -> None:
-    from torchmsvar.route.network import fit_network
+    from torchmsvar.route.network.fit import fit_network
     from torchmsvar.route.reading import on_days
     from torchmsvar.transit.faults import Faults
     from torchmsvar.transit.records.visits import load_visits
-    from torchmsvar.transit.tables.writing import records
+    from torchmsvar.transit.tables.writing import as_text, records
 
     began, faults = time.monotonic(), Faults()
     visits = on_days(load_visits(paths, config.data, faults, config.model.covariates), until=until)
@@ -112,6 +113,8 @@ def _fit_all(
         show_json(records(results))
     else:
         counts = ", ".join(f"{count} {status}" for status, count in results["status"].value_counts().items())
-        show("\n".join([*failed["note"], f"{len(results)} routes in {time.monotonic() - began:.0f} s: {counts}."]))
+        if len(doubtful := results[results["problem"] != ""]):
+            show(f"Routes that need a look\n{as_text(doubtful[['route_id', 'direction_id', 'status', 'problem']])}\n")
+        show(f"{len(results)} routes in {time.monotonic() - began:.0f} s: {counts}.")
     if len(failed) == len(results):
         raise InputError("No route could be fitted. The reason for each is above.")

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import IO
 
 import pandas as pd
@@ -9,16 +10,30 @@ import pandas as pd
 from torchmsvar.cli.messages import say
 from torchmsvar.cli.publishing import Publisher
 from torchmsvar.errors import InputError
-from torchmsvar.route.forecast.live import LiveForecaster
+from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.reading import line_visits
+from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.tables import columns as col
 
 _LONGEST_LINE = 2**20
 
 
-def follow_events(live: LiveForecaster, stream: IO[bytes], samples: int, seed: int, publisher: Publisher) -> None:
+def follow_events(
+    model: RouteModel,
+    earlier: list[Path],
+    planned: Path | None,
+    stream: IO[bytes],
+    samples: int,
+    seed: int,
+    publisher: Publisher,
+) -> None:
     """Each line is a stop visit, a planned departure, or {"at": TIME} to let time pass."""
     if samples < 1:
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
+    live = model.live()
+    live.plan(planned or {})
+    if earlier:
+        live.update(line_visits(earlier, Route.of(model).line, model.config, Faults(), required=False))
     asked: pd.Timestamp | None = None
     skipped = 0
     if live.latest is not None:

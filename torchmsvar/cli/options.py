@@ -48,12 +48,17 @@ class Reading:
 
     def model(self, path: Path, device: str) -> "RouteModel":
         """A model, which will read records by its own settings unless these options say otherwise."""
+        if not path.is_file():
+            raise InputError(f"There is no model file {path}. Check the path.")
+        changes = self.model_changes()
         from torchmsvar.route.model import load
 
-        changes = self._changes()
-        if self.config:
-            changes["data"] = self.settings().data.model_dump(exclude_defaults=True)
         return load(path, device=device, **changes)
+
+    def model_changes(self) -> dict[str, dict[str, Any]]:
+        """What these options change in a stored model's settings."""
+        settings, changes = self.settings(), self._changes()
+        return changes | ({"data": settings.data.model_dump(exclude_defaults=True)} if self.config else {})
 
     def _changes(self) -> dict[str, dict[str, Any]]:
         names = ("route", "direction", "timezone", "date_order")
@@ -81,7 +86,18 @@ def given(data: tuple[Path, ...]) -> list[Path]:
     """The records named on the command line, of which there must be some."""
     if not data:
         raise InputError("No records were given. Name one or more files or folders, as in the example in --help.")
+    if absent := [path for path in data if not path.exists()]:
+        raise InputError(f"Cannot read {absent[0]}: No such file or directory. Check the path.")
     return list(data)
+
+
+def check_moments(**moments: str | None) -> None:
+    """Refuse, before any work, a time or date that cannot be read."""
+    from torchmsvar.transit.tables.clock import read_moment
+
+    for name, moment in moments.items():
+        if moment is not None:
+            read_moment(moment, name)
 
 
 def check_target(out: Path | None, *inputs: Path, table: bool = False) -> None:

@@ -4,16 +4,19 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from torchmsvar.cli.messages import say, show
 from torchmsvar.errors import InputError
 from torchmsvar.files import write_atomically
-from torchmsvar.route.forecast.forecast import Forecast, outlook_of
 from torchmsvar.transit.records.gtfs_realtime import FeedStamps
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, format_of, records
+
+if TYPE_CHECKING:
+    from torchmsvar.route.forecast.forecast import Forecast
 
 
 class Publisher:
@@ -28,7 +31,7 @@ class Publisher:
         if self.kind in ("parquet", "gtfs-rt") and not out and (stream or sys.stdout.isatty()):
             raise InputError(f"{self.kind} is a binary format. Give a file to write with --out.")
 
-    def publish(self, forecasts: Sequence[Forecast], with_routes: bool = False) -> None:
+    def publish(self, forecasts: Sequence["Forecast"], with_routes: bool = False) -> None:
         """Write the forecasts of one moment."""
         for forecast in [] if self.stream else forecasts:
             faults = [f"  {fault}" for fault in forecast.faults]
@@ -45,7 +48,9 @@ class Publisher:
             sys.stdout.buffer.write(content)
             sys.stdout.buffer.flush()
 
-    def _encode(self, forecasts: Sequence[Forecast], with_routes: bool) -> bytes:
+    def _encode(self, forecasts: Sequence["Forecast"], with_routes: bool) -> bytes:
+        from torchmsvar.route.forecast.forecast import outlook_of
+
         if self.kind == "gtfs-rt":
             feed, *others = (forecast.to_gtfs_realtime(self.capacity, shown=self.shown) for forecast in forecasts)
             feed.entity.extend(entity for other in others for entity in other.entity)

@@ -49,10 +49,11 @@ def impute(
         out: A .csv, .parquet or .json file to write. Without it, CSV is printed.
         between_only: Leave out the stops before a run's first record and after its last.
     """
+    check_target(out, model, *data, table=True)
+    paths, route = given(data), reading.model(model, device)
     from torchmsvar.route.model import impute as fill
 
-    check_target(out, model, *data, table=True)
-    table = fill(reading.model(model, device), given(data), ends=not between_only, seed=seed)
+    table = fill(route, paths, ends=not between_only, seed=seed)
     loads = table["load_imputed"].sum() if "load_imputed" in table else 0
     say(f"Filled {table['arrival_imputed'].sum():,} times and {loads:,} loads.")
     deliver_table(table, out, json)

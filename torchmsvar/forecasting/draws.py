@@ -28,8 +28,8 @@ class Draws(NamedTuple):
     log_weights: Float[Tensor, "draw period state"]
     values: Scaling
     covariates: Scaling
-    wide_emission: Float[Tensor, "draw state dim width"]
-    """In the dtype of factorisations and of the filter."""
+    wide: torch.dtype
+    """The dtype of factorisations and of the filter."""
 
     @classmethod
     def of(cls, posterior: Posterior, most: int, wide: torch.dtype) -> "Draws":
@@ -39,7 +39,7 @@ class Draws(NamedTuple):
         count = min(most, total)
         chosen = (2 * torch.arange(count, device=posterior.initial.device) + 1) * total // (2 * count)
         emission, *chances = (
-            tensor.flatten(0, 1)[chosen]
+            tensor.flatten(0, 1)[chosen if count < total else slice(None)]
             for tensor in (stored.emission, posterior.initial, posterior.transition, posterior.period_weights)
         )
         initial, transition, weights = (chance.clamp(min=hmm.smallest_probability(chance.dtype)) for chance in chances)
@@ -53,7 +53,7 @@ class Draws(NamedTuple):
             log_weights=weights.log(),
             values=Scaling(stored.loc[-dim:], stored.scale[-dim:]),
             covariates=Scaling(stored.loc[:-dim], stored.scale[:-dim]),
-            wide_emission=emission.to(wide),
+            wide=wide,
         )
 
     def rows(
@@ -82,9 +82,11 @@ def advance(
     the hole is set to the mean where it is a lag. The sums are in the wide dtype, so that the result does
     not depend on how a sequence is cut into calls.
     """
-    wide = draws.wide_emission.dtype
+    wide = draws.wide
+    if chances.shape[-1] == 1:
+        return chances.expand(len(values), -1, -1)
     rows = draws.rows(covariates, torch.cat([previous[None], values[:-1]]), values).to(wide)
-    evidence = log_likelihood(rows[None], draws.wide_emission).masked_fill(values.isnan().any(-1)[:, None], 0)
+    evidence = log_likelihood(rows[None], draws.emission.to(wide)).masked_fill(values.isnan().any(-1)[:, None], 0)
     evidence = (evidence + draws.log_weights[:, period]).transpose(0, 1)[:, :, None].contiguous()
     transition = draws.transition.to(wide)
     filtered = hmm.filter_forward(chances.to(wide)[:, None], transition, evidence).probabilities

@@ -41,9 +41,10 @@ class Evidence(NamedTuple):
         index = torch.arange(self.values.shape[-1], device=self.values.device)
         return torch.maximum((index + 1) * ~self.values.isnan(), index * ~self.lower.isnan()).amax(-1)
 
-    def most_holes(self) -> list[int]:
-        """The most unseen values before the front, at each step. This one read fixes every later shape."""
-        return (self.front() - (~self.values.isnan()).sum(-1)).amax(0).tolist()
+    def sizes(self) -> list[list[int]]:
+        """At each step, the most unseen values before the front, and the nearest front. This read fixes all shapes."""
+        front = self.front()
+        return torch.stack([(front - (~self.values.isnan()).sum(-1)).amax(0), front.amin(0)], -1).tolist()
 
 
 class Samples(NamedTuple):
@@ -61,7 +62,7 @@ def particles_per_draw(samples: int, draws: int, oversample: float) -> int:
 
 
 def sample_sequences(
-    draws: Draws, evidence: Evidence, most_holes: Sequence[int], samples: int, oversample: float
+    draws: Draws, evidence: Evidence, sizes: Sequence[Sequence[int]], samples: int, oversample: float
 ) -> Samples:
     """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share."""
     (count, states, dim, _), batch = draws.emission.shape, len(evidence.values)
@@ -71,14 +72,14 @@ def sample_sequences(
     log_transition, log_weight, history = draws.transition.log(), previous.new_zeros(count, batch, particles), []
     own = torch.arange(log_weight.numel(), device=log_weight.device).view_as(log_weight)
     own_draw = own // (batch * particles)
-    for step, holes in zip(_steps(draws, evidence, particles), most_holes, strict=True):
+    for step, (holes, front) in zip(_steps(draws, evidence, particles), sizes, strict=True):
         white = previous[..., : draws.lag.shape[1]].flatten(1, 2) @ draws.lag
         white = white.view(count, batch, particles, states, dim).add_(step.white)
         seen = _condition(draws, step, white, holes)
         joint = log_chances + seen.log_likelihood
         parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.resampling_uniform, own)
         regime = _pick(joint, parent).add_(step.gumbel).max(-1).indices
-        coloured = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
+        coloured = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states), 0 if holes else front)
         previous = _pick(coloured, regime.add(own, alpha=states)).add_(step.values)
         log_chances = _pick(log_transition, regime.add(own_draw, alpha=states))
         history.append((previous, regime, parent))
@@ -163,7 +164,7 @@ def _draw_holes(
     unused = 1 - selector.sum(1)
     effect = torch.einsum("dkij,bjh->dbkih", draws.emission[..., -dim:], selector)
     on_prefix = effect * counted[:, None, :, None]
-    wide = on_prefix.to(draws.wide_emission.dtype)
+    wide = on_prefix.to(draws.wide)
     inverse = invert_tril(cholesky(wide.mT @ wide + unused.diag_embed()[:, None])).to(white.dtype)
 
     by_state = white.transpose(2, 3)
@@ -179,13 +180,18 @@ def _draw_rest(
     white: Float[Tensor, "draw batch particle state dim"],
     seen: _Seen,
     chosen: Int[Tensor, "draw batch particle"],
+    first: int,
 ) -> Float[Tensor, "draw batch particle state dim"]:
-    """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change."""
-    before = _pick(white, chosen)
+    """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change.
+
+    Nothing changes before the value `first`.
+    """
+    before = _pick(white[..., first:], chosen)
     kept = before if seen.white is white else _pick(seen.white, chosen)
     tail = _normal_above(_pick(seen.bound[..., None], chosen), step.tail_uniform[..., None])
-    change = standard_normal(before.shape, white).lerp_(tail, step.bounded).lerp_(kept, step.prefix).sub_(before)
-    return (change.flatten(1, 2) @ draws.colour).view_as(white)
+    change = standard_normal(before.shape, white).lerp_(tail, step.bounded[..., first:])
+    change.lerp_(kept, step.prefix[..., first:]).sub_(before)
+    return (change.flatten(1, 2) @ draws.colour[:, first:]).view_as(white)
 
 
 def _log_survival(bound: Tensor) -> Tensor:
@@ -253,4 +259,4 @@ def _trace_back(
 
 def _pick(options: Float[Tensor, "*option x"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch x"]:
     """The rows with these numbers, counting through all axes but the last."""
-    return torch.embedding(options.flatten(0, -2), index)
+    return options.flatten(0, -2).index_select(0, index.flatten()).view(*index.shape, options.shape[-1])

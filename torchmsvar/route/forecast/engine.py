@@ -78,7 +78,7 @@ class Engine:
         values = count * particles_per_draw(samples, count, self.config.forecast.oversample) * states * dim
         return max(1, (2**20 if self.device.type == "cpu" else 2**26) // values)
 
-    def sample(self, window: Window, samples: int, most_holes: Sequence[Sequence[int]] | None = None) -> Samples:
+    def sample(self, window: Window, samples: int, sizes: Sequence[Sequence[int]] | None = None) -> Samples:
         """Sample a batch of windows. Seen values come back as the model would have landed on them."""
         runs, transform = window.runs, self.encoder.transform
         if not 1 <= samples * runs.scores.numel() <= _MOST_SAMPLED_VALUES:
@@ -96,8 +96,9 @@ class Engine:
                 window.previous[..., values],
                 window.chances[part],
             )
-            holes = evidence.most_holes() if most_holes is None else most_holes[part]
-            results.append(sample_sequences(draws, evidence, holes, samples, self.config.forecast.oversample))
+            results.append(
+                sample_sequences(draws, evidence, sizes or evidence.sizes(), samples, self.config.forecast.oversample)
+            )
             scores[1:].index_copy_(-1, values, results[-1].values)
         scores.mul_(runs.spread).add_(runs.usual)[0] = lower  # The bound is decoded along with the samples.
         decoded = transform.decode(scores, runs.values)
@@ -121,7 +122,7 @@ class DayFilter:
         nothing = engine.draws[0].emission.new_empty(0, len(engine.line.value_names))
         self._inputs: Tensor | None = None
         self._surprise, self._scores = nothing, nothing
-        self._chances = [draws.initial.to(draws.wide_emission.dtype)[None] for draws in engine.draws]
+        self._chances = [draws.initial.to(draws.wide)[None] for draws in engine.draws]
 
     def window(
         self,

@@ -2,6 +2,7 @@
 
 import zoneinfo
 from collections.abc import Callable, Iterable, Mapping
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ _DAYS_KEPT = 3
 _EVENTS_PER_STOP = 4 * _DAYS_KEPT
 _FAR_AHEAD_SECONDS = 7 * 86_400
 _SKEW_SECONDS = 600
+_UNSETTLED = 16
 _FATAL = (Kind.NO_KEY, Kind.UNREADABLE)
 
 
@@ -64,6 +66,7 @@ class LiveForecaster:
         self._updates = 0
         blank = pd.DataFrame(columns=[col.TRIP, col.STOP, col.TIME])
         self._no_runs = self._line.lay_out(self._read(blank, Faults()), Faults())
+        self._settled: tuple[list[Runs], Runs] = [], self._no_runs
 
     @property
     def latest(self) -> pd.Timestamp | None:
@@ -125,7 +128,12 @@ class LiveForecaster:
             trip.runs if trip.latest <= now else runs_as_of(trip.visits, self._line, now, Faults())
             for trip in self._trips.values()
         ]
-        seen = Runs.join([self._no_runs, *known])
+        # The trip last heard of is last, so the same others are joined from one update to the next.
+        same = sum(1 for _ in takewhile(lambda pair: pair[0] is pair[1], zip(self._settled[0], known, strict=False)))
+        if same < len(self._settled[0]) or len(known) > same + 2 * _UNSETTLED:
+            same = max(0, len(known) - _UNSETTLED)
+            self._settled = known[:same], Runs.join([self._no_runs, *known[:same]])
+        seen = Runs.join([self._settled[1], *known[same:]])
         planned = planned_runs(self._planned, seen, moment, self._config)
         return make_forecast(
             self._engine(), Known(now, seen, planned, {}), moment, samples, seed, self._filters, Faults()

@@ -57,7 +57,9 @@ def make_plan(
         log.debug("Fitting the prior.")
         pooled, fills = fit_pooled(data, series.layout)
         rows = data.filled(fills)[0]
-        states, strength = _choose(pooled, rows, data, settings, dtype, at_once)
+        states, strength = _choose(
+            pooled, rows, _mostly_whole(series, fills[0].cpu()).to(device, dtype), settings, at_once
+        )
         gram, df = pooled_emission(pooled, rows, rows.new_tensor([strength]))
     first = torch.zeros(0, dtype=torch.long) if start is None else start
     return Plan(gram.cpu(), df.cpu(), torch.tensor(states), torch.tensor(strength, dtype=torch.float64), first)
@@ -76,21 +78,31 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
     return pooled, fills
 
 
+def _mostly_whole(series: Series, fills: Float[Tensor, " hole"]) -> Sequences:
+    """The sequences with few holes, filled. Values drawn from the pooled regression would form a regime of their own."""
+    holes = series.values.isnan()
+    share = holes.sum((1, 2), dtype=torch.float64) / (series.lengths * holes.shape[2]).clamp(min=1)
+    usable = series.lengths > max(1, series.lags)
+    kept = share <= max(_MOST_HOLES, 1.5 * float(share[usable].quantile(0.3)))
+    return series._replace(
+        values=series.values.masked_scatter(holes, fills.double()), lengths=series.lengths * kept
+    ).packed()
+
+
 def _choose(
     pooled: Float[Tensor, "dim width"],
     rows: Float[Tensor, "row width"],
     data: Sequences,
     settings: SamplerSettings,
-    dtype: torch.dtype,
     at_once: int,
 ) -> tuple[int, float]:
     """Search for regimes under each strength of the prior, and keep the pair with the greatest height."""
     if settings.states and settings.strength:
         return settings.states, settings.strength
-    found, whole = [], data._replace(rows=rows.to(dtype), holes=0, holey=())
+    found = []
     for strengths in rows.new_tensor([settings.strength] if settings.strength else _STRENGTHS).split(at_once):
         prior = make_prior(pooled_emission(pooled, rows, strengths), data, settings.states or MOST_STATES, settings)
-        for heights, counts in _search(whole, prior):
+        for heights, counts in _search(data, prior):
             found += zip(heights.nan_to_num(-torch.inf).tolist(), counts.tolist(), strengths.tolist(), strict=True)
     _, count, strength = max(found)
     return settings.states or count, strength

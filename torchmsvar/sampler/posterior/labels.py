@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 _ROUNDS = 3
@@ -16,6 +15,8 @@ def align_labels(
 
     Returns each draw's old label for each new one, and the share of draws that put a row in a regime.
     """
+    from scipy.optimize import linear_sum_assignment  # It is slow to import, and forecasting never needs it.
+
     draws, rows = regimes.shape
     old = regimes.long()
     ones = torch.ones(rows, draws, dtype=torch.float32)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records.lines import describe_visit
@@ -23,7 +23,7 @@ def place_visits(
     opens = run_openings(visits)
     run, superseded = opens.cumsum() - 1, superseded_rows(visits, opens)
     kept, position = np.flatnonzero(~superseded), np.full(len(run), -1)
-    position[kept] = locate(visits[col.STOP].array[kept], np.diff(run[kept], prepend=-1) != 0, stops)
+    position[kept] = locate(_as_text(visits[col.STOP])[kept], np.diff(run[kept], prepend=-1) != 0, stops)
     if mend and (position[kept] < 0).any():
         origin, terminal = _renumbered(position[kept], run[kept], visits[col.SEQUENCE].to_numpy()[kept], len(stops))
         position[kept[origin]], position[kept[terminal]] = 0, len(stops) - 1
@@ -39,6 +39,14 @@ def place_visits(
     ):
         faults.mark(kind, rows, lambda row: describe_visit(visits, row))
     return run, position
+
+
+def _as_text(column: pd.Series) -> Shaped[np.ndarray, " row"]:
+    if isinstance(ids := column.array, pd.Categorical) and column.name in (col.DATE, *col.IDS):
+        used, row = np.unique(ids.codes, return_inverse=True)
+        return np.array([""] * int((used < 0).sum()) + ids.categories.array[used[used >= 0]].tolist(), object)[row]
+    cells = Cells.of("The table", column)
+    return np.array(cells.distinct, object)[cells.codes]
 
 
 def _renumbered(
@@ -88,8 +96,7 @@ def lay_out(
         """Each run's first value, or with a step of 1 its last."""
         values = np.full(len(starts), "", object)
         if column in present:
-            cells = Cells.of("The table", visits[column])
-            written = np.array(cells.distinct, object)[cells.codes]
+            written = _as_text(visits[column])
             rows = np.flatnonzero(written != "")[::step]
             values[run[rows]] = written[rows]
         return values
@@ -109,8 +116,8 @@ def lay_out(
         stated = stop_positions(list(text(col.END_STOP)), stops)[:-1].max(axis=1)
         last_stop = np.where(stated > 0, stated, last_stop)
     runs = Runs(
-        date=np.asarray(visits[col.DATE].array[starts], object),
-        trip=np.asarray(visits[col.TRIP].array[starts], object),
+        date=_as_text(visits[col.DATE])[starts],
+        trip=_as_text(visits[col.TRIP])[starts],
         vehicle=text(col.VEHICLE, 1 if mend else -1),
         gtfs_trip=text(col.GTFS_TRIP),
         relation=text(col.TRIP_RELATION),

@@ -132,10 +132,13 @@ def _running(link: Float[np.ndarray, " run"], running: Float[np.ndarray, " run"]
 
 
 def _unrecorded(runs: Runs) -> Float[np.ndarray, "link 2"]:
-    """Counted within each run's first and last record. Recent days count for more, since patterns change."""
+    """Counted within each run's first and last record, on days when the stop was served, recent ones most."""
     dates, day = np.unique(runs.date.astype(str), return_inverse=True)
     weight, stop = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS), np.arange(1, runs.times.shape[1])
     inside, blank = (stop > runs.first[:, None]) & (stop <= runs.reached[:, None]), np.isnan(runs.times)
+    served = np.zeros((len(dates), blank.shape[1]), bool)
+    np.logical_or.at(served, day, ~blank)
+    inside &= served[day, 1:]
     chances = []
     for start in (~blank[:, :-1], blank[:, :-1]):
         tried, missed = weight @ (inside & start), weight @ (inside & start & blank[:, 1:])

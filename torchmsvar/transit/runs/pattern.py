@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.records.stops import stop_positions
@@ -75,12 +75,15 @@ def usual_stops(patterns: Sequence[Pattern], name: str) -> tuple[str, ...]:
     return stops
 
 
-def locate(stop: pd.Categorical, opens: Bool[np.ndarray, " row"], stops: Sequence[str]) -> Int[np.ndarray, " row"]:
+def locate(
+    stop: Shaped[np.ndarray, " row"], opens: Bool[np.ndarray, " row"], stops: Sequence[str]
+) -> Int[np.ndarray, " row"]:
     """Each visit's position, or -1. A stop that the pattern repeats takes its next position along the run.
 
     Only earlier rows decide, so that a visit's position does not change as the run goes on.
     """
-    options = stop_positions(list(stop.categories), stops)[stop.codes]
+    codes, names = pd.factorize(stop)
+    options = stop_positions(names.tolist(), stops)[codes]
     position = options[:, 0].copy()
     for row in np.flatnonzero((options[:, 1:] >= 0).any(axis=1)):
         before = row

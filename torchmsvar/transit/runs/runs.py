@@ -50,6 +50,8 @@ class Runs:
     @classmethod
     def join(cls, parts: Sequence["Runs"]) -> "Runs":
         """Several sets of runs as one."""
+        if len(some := [part for part in parts if len(part)]) == 1:
+            return some[0]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def blank(self, count: int) -> "Runs":

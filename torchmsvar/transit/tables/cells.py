@@ -17,6 +17,7 @@ from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.tables.columns import plain
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
+_FEW_ROWS = 256
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d{1,2})")
@@ -37,12 +38,12 @@ class Cells(NamedTuple):
     def of(cls, source: str, column: pd.Series) -> "Cells":
         """Reduce a column of any dtype to trimmed text."""
         try:
-            codes, distinct = pd.factorize(column.array)
+            codes, distinct = _factorise(column.array)
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"{source}: column '{column.name}' holds lists or tables. Give one value per cell."
             ) from None
-        return cls(source, str(column.name), column.index, codes, [*map(tidy, distinct.tolist()), ""])
+        return cls(source, str(column.name), column.index, codes, [*map(tidy, distinct), ""])
 
     def describe(self, row: int) -> str:
         """Where a cell is, and what it holds."""
@@ -62,9 +63,20 @@ class Cells(NamedTuple):
         faults.mark(Kind.UNREADABLE, bad, self.describe)
 
 
+def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[Any]]:
+    """For the few rows of a live event, pandas would spend longer setting up than a dict takes."""
+    if len(cells) > _FEW_ROWS or cells.dtype.name != "object":
+        codes, distinct = pd.factorize(cells)
+        return codes, distinct.tolist()
+    seen: dict[Any, int] = {}
+    return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(seen)
+
+
 def tidy(cell: Any) -> str:
     """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for no value."""
     text = str(cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell)
+    if text.isalnum() and text.isascii():
+        return "" if text.lower() in _EMPTY else text
     if not text.isascii():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE).replace("\xa0", " ").replace("\u202f", " ")
     text = text.strip()
@@ -74,8 +86,9 @@ def tidy(cell: Any) -> str:
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """A column as strings in which a missing value stays missing, as it does not before pandas 3."""
-    return column.astype("str").where(column.notna())
+    """Categories as strings. A missing value stays missing, which it would not in `astype` before pandas 3."""
+    names = column.cat.categories.astype("str").array
+    return pd.Series(names.take(column.cat.codes.to_numpy(), allow_fill=True), column.index)
 
 
 def is_word(column: pd.Series, *words: str) -> Bool[np.ndarray, " row"]:
@@ -94,7 +107,7 @@ def id_key(name: str) -> str:
 
 def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Categorical:
     """Codes into distinct names, with -1 for none."""
-    make = _few_categories if len(names) <= 4 else _categories
+    make = _few_categories if len(names) <= _FEW_ROWS else _categories
     return pd.Categorical.from_codes(codes, dtype=make(tuple(names)), validate=False)
 
 
@@ -139,6 +152,8 @@ def read_numbers(source: str, column: pd.Series, decimal: str | None, faults: Fa
 
 def parse_numbers(cells: Cells, decimal: str | None) -> Float[np.ndarray, " distinct"]:
     """Each distinct cell's number, or NaN. The decimal mark is told from the whole column."""
+    if all(cell.isascii() and cell.isdigit() for cell in cells.distinct if cell):
+        return np.array([float(cell or "nan") for cell in cells.distinct])
     texts = [re.sub(r"[ '\u2019_]", "", cell).replace("\u2212", "-") for cell in cells.distinct]
     if decimal is None:
         unclear = [bool(_GROUPED.fullmatch(text)) for text in texts]

@@ -1,0 +1,1 @@
+"""A folder of models, one for each route and direction."""
