@@ -31,6 +31,7 @@ _POOLED_ROUNDS = 8
 _MOST_STEPS, _PATIENCE = 60, 6
 _WORTH = 0.02  # The gain in log joint per row that keeps a search going.
 _PRICE = 5.0  # What a regime must add, to be more than the noise of a search.
+_MOST_HOLES = 0.1
 _FEWEST_ROWS, _LEAST_SHARE = 5, 0.01
 _ROWS_PER_VALUE = 4  # With fewer, no second regime could be learnt.
 
@@ -79,7 +80,7 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
 
 
 def _mostly_whole(series: Series, fills: Float[Tensor, " hole"]) -> Sequences:
-    """The sequences with few holes, filled. Values drawn from the pooled regression would form a regime of their own."""
+    """The sequences with few holes, filled. Values drawn from the pooled regression would form a regime."""
     holes = series.values.isnan()
     share = holes.sum((1, 2), dtype=torch.float64) / (series.lengths * holes.shape[2]).clamp(min=1)
     usable = series.lengths > max(1, series.lags)
