@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from torchmsvar.route.inspection import inspect
     from torchmsvar.route.model import RouteModel, impute, load
     from torchmsvar.route.network.folder import Network
-    from torchmsvar.route.reading import read_visits
+    from torchmsvar.route.reading import read_visits, visits_from_positions
     from torchmsvar.sampler.jobs.fit import sample_posterior
     from torchmsvar.sampler.jobs.run import SweepRecord
     from torchmsvar.sampler.posterior.posterior import Posterior
@@ -56,6 +56,7 @@ __all__ = [
     "report",
     "sample_posterior",
     "simulate",
+    "visits_from_positions",
 ]
 
 _HOMES = {
@@ -70,7 +71,7 @@ _HOMES = {
     "route.forecast.live": ["LiveForecaster"],
     "route.model": ["RouteModel", "impute", "load"],
     "route.network.folder": ["Network"],
-    "route.reading": ["read_visits"],
+    "route.reading": ["read_visits", "visits_from_positions"],
     "sampler.jobs.fit": ["sample_posterior"],
     "sampler.posterior.posterior": ["Posterior"],
     "sampler.jobs.run": ["SweepRecord"],

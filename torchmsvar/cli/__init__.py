@@ -22,6 +22,7 @@ app = App(
 _COMMANDS: tuple[Callable[..., None], ...] = (
     assessing.demo,
     records.inspect,
+    records.visits,
     fitting.fit,
     forecasting.forecast,
     assessing.evaluate,

@@ -10,6 +10,7 @@ from torchmsvar.cli.options import (
     READING,
     Data,
     Device,
+    Gtfs,
     Json,
     Model,
     Reading,
@@ -35,6 +36,7 @@ def evaluate(
     samples: int = 200,
     out: Path | None = None,
     seed: Seed = 0,
+    gtfs: Gtfs = None,
     reading: Reading = READING,
     device: Device = "auto",
     json: Json = False,
@@ -54,13 +56,17 @@ def evaluate(
     """
     check_target(out, model, *data, table=True)
     check_moments(since=since, until=until)
-    paths, route = given(data), reading.model(model, device)
+    paths, route = given(data, gtfs), reading.model(model, device)
     from torchmsvar.evaluation.evaluate import evaluate as replay
+    from torchmsvar.route.model import Route
     from torchmsvar.transit.tables.writing import as_text, records
 
     result = replay(route, paths, since=since, until=until, every_minutes=every_minutes, samples=samples, seed=seed)
     days = sorted(result.cases["service_date"].unique())
-    say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in passengers.")
+    say(
+        f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in "
+        f"{Route.of(route).line.load_unit}."
+    )
     table = result.eta_accuracy() if eta else result.table(by)
     if out:
         write_table(table, out)
@@ -80,6 +86,7 @@ def compare(
     every_minutes: float = 30.0,
     out: Path | None = None,
     seed: Seed = 0,
+    gtfs: Gtfs = None,
     reading: Reading = READING,
     device: Device = "auto",
     json: Json = False,
@@ -99,7 +106,7 @@ def compare(
     """
     check_target(out, *data, table=True)
     check_moments(until=until)
-    paths, config = given(data), reading.settings()
+    paths, config = given(data, gtfs), reading.settings()
     from torchmsvar.evaluation.compare import compare as compare_models
     from torchmsvar.evaluation.compare import wide_table
     from torchmsvar.transit.tables.writing import as_text, records
@@ -133,6 +140,7 @@ def report(
     since: str | None = None,
     at: str | None = None,
     seed: Seed = 0,
+    gtfs: Gtfs = None,
     reading: Reading = READING,
     device: Device = "auto",
 ) -> None:
@@ -147,7 +155,7 @@ def report(
     """
     check_target(out, model, *data)
     check_moments(since=since, at=at)
-    paths, route = given(data), reading.model(model, device)
+    paths, route = given(data, gtfs), reading.model(model, device)
     from torchmsvar.report import write_report
 
     write_report(route, paths, out, since=since, at=at, seed=seed)

@@ -3,10 +3,10 @@
 import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchmsvar.cli.messages import progress, say, show, show_json
-from torchmsvar.cli.options import READING, Data, Device, Json, Reading, Seed, check_moments, check_target, given
+from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, check_target, given
 from torchmsvar.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ def fit(
     *data: Data,
     out: Path,
     until: str | None = None,
+    gtfs: Gtfs = None,
     reading: Reading = READING,
     states: int | None = None,
     chains: int | None = None,
@@ -45,10 +46,10 @@ def fit(
         start: An earlier model of the route to start from, for a shorter warm-up.
         all_routes: Fit every route and direction that has no model in OUT yet.
     """
-    began, paths = time.monotonic(), given(data)
+    began, paths = time.monotonic(), given(data, gtfs)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
     check_moments(until=until)
-    check_target(None if all_routes else out, *paths)
+    check_target(None if all_routes else out, *data)
     if all_routes and start:
         raise InputError("--start is for one route. Drop it, or drop --all-routes.")
     from torchmsvar.route.fit import fit as fit_route
@@ -91,21 +92,19 @@ def fit(
         show(model.summary())
 
 
-def _fit_all(
-    paths: list[Path], config: "Config", until: str | None, folder: Path, how: "Execution", json: bool
-) -> None:
+def _fit_all(paths: Any, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool) -> None:
     from torchmsvar.route.network.fit import fit_network
-    from torchmsvar.route.reading import on_days
+    from torchmsvar.route.reading import on_days, with_zone
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.records.visits import load_visits
+    from torchmsvar.transit.positions.intake import Feeds, read_records
     from torchmsvar.transit.tables.writing import as_text, records
 
     began, faults = time.monotonic(), Faults()
-    visits = on_days(load_visits(paths, config.data, faults, config.model.covariates), until=until)
+    visits = on_days(read_records(paths, config.data, faults, config.model.covariates), until=until)
     faults.warn()
     if not len(visits):
         raise InputError("The records have no stop visits to use. Check the files, and --until if you gave it.")
-    results = fit_network(visits, config, folder, how)
+    results = fit_network(visits, with_zone(config, paths) if isinstance(paths, Feeds) else config, folder, how)
     if how.world.rank:
         return
     failed = results[results["status"] == "failed"]

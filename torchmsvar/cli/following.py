@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
@@ -13,26 +13,32 @@ from torchmsvar.errors import InputError
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.sources import open_sources
 
 _LONGEST_LINE = 2**20
 
 
 def follow_events(
     model: RouteModel,
-    earlier: list[Path],
+    earlier: Any,
     planned: Path | None,
+    gtfs: Path | None,
     stream: IO[bytes],
     samples: int,
     seed: int,
     publisher: Publisher,
 ) -> None:
-    """Each line is a stop visit, a planned departure, or {"at": TIME} to let time pass."""
+    """Each line is a stop visit or position, a planned departure, or {"at": TIME} to let time pass."""
     if samples < 1:
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
-    live = model.live()
+    live = model.live(gtfs=gtfs)
     live.plan(planned or {})
-    if earlier:
+    if isinstance(earlier, Feeds) and earlier.pings(model.config.data, Faults()) is not None:
+        for source in open_sources(earlier.data, model.config.data, Faults()):
+            live.update(source.message or source.table)
+    elif earlier:
         live.update(line_visits(earlier, Route.of(model).line, model.config, Faults(), required=False))
     asked: pd.Timestamp | None = None
     skipped = 0

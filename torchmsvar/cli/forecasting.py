@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from torchmsvar.cli.messages import say
-from torchmsvar.cli.options import READING, Data, Device, Json, Reading, Seed, check_moments, check_target, given
+from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, check_target, given
 from torchmsvar.errors import InputError
 
 
@@ -23,6 +23,7 @@ def forecast(
     shown: bool = False,
     plot: Path | None = None,
     follow: bool = False,
+    gtfs: Gtfs = None,
     reading: Reading = READING,
     device: Device = "cpu",
     json: Json = False,
@@ -57,12 +58,12 @@ def forecast(
     publisher = Publisher(
         out, "json" if json or (follow and not out and not format) else format, capacity, follow, shown
     )
-    paths = given(data) if data or not follow else []
+    paths = given(data, gtfs) if data or not follow else []
     if at is None:
         route = reading.model(model, device)
         from torchmsvar.cli.following import follow_events
 
-        follow_events(route, paths, planned, sys.stdin.buffer, samples, seed, publisher)
+        follow_events(route, paths, planned, gtfs, sys.stdin.buffer, samples, seed, publisher)
     elif model.is_dir():
         changes = reading.model_changes()
         from torchmsvar.route.network.folder import Network

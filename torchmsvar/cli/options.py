@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 Data = Annotated[Path, Parameter(help="Files or folders of records.")]
 Model = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
+Gtfs = Annotated[
+    Path | None, Parameter(help="A GTFS zip or folder, for routes, names and times. DATA may then be positions.")
+]
 Json = Annotated[bool, Parameter(help="Print the result as JSON.")]
 Seed = Annotated[int, Parameter(help="The same seed gives the same result.")]
 Device = Annotated[str, Parameter(help="cpu, cuda, cuda:N, mps, or auto for CUDA where there is one.")]
@@ -82,13 +85,15 @@ class Reading:
 READING = Reading()
 
 
-def given(data: tuple[Path, ...]) -> list[Path]:
-    """The records named on the command line, of which there must be some."""
+def given(data: tuple[Path, ...], gtfs: Path | None = None) -> Any:
+    """The records named on the command line, of which there must be some, with their timetable."""
     if not data:
         raise InputError("No records were given. Name one or more files or folders, as in the example in --help.")
-    if absent := [path for path in data if not path.exists()]:
+    if absent := [path for path in (*data, gtfs) if path and not path.exists()]:
         raise InputError(f"Cannot read {absent[0]}: No such file or directory. Check the path.")
-    return list(data)
+    from torchmsvar.transit.positions.intake import with_gtfs
+
+    return with_gtfs(list(data), gtfs)
 
 
 def check_moments(**moments: str | None) -> None:

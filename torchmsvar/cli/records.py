@@ -1,12 +1,30 @@
-"""The commands that are about records: `inspect`, `impute` and `simulate`."""
+"""The commands that are about records: `inspect`, `visits`, `impute` and `simulate`."""
 
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from torchmsvar.cli.messages import say, show, show_json
-from torchmsvar.cli.options import READING, Data, Device, Json, Model, Reading, Seed, check_target, deliver_table, given
+from torchmsvar.cli.options import (
+    READING,
+    Data,
+    Device,
+    Gtfs,
+    Json,
+    Model,
+    Reading,
+    Seed,
+    check_target,
+    deliver_table,
+    given,
+    write_table,
+)
+from torchmsvar.errors import InputError
+from torchmsvar.files import make_folder, write_atomically
 
 
-def inspect(*data: Data, reading: Reading = READING, json: Json = False) -> None:
+def inspect(*data: Data, gtfs: Gtfs = None, reading: Reading = READING, json: Json = False) -> None:
     """List the routes, patterns, days and runs in some records, and each kind of fault.
 
     Example: torchmsvar inspect stop_visits.csv
@@ -14,7 +32,7 @@ def inspect(*data: Data, reading: Reading = READING, json: Json = False) -> None
     from torchmsvar.route.inspection import inspect as inspect_records
     from torchmsvar.transit.tables.writing import as_text, records
 
-    found = inspect_records(given(data), config=reading.settings())
+    found = inspect_records(given(data, gtfs), config=reading.settings())
     if json:
         show_json({name: records(table) for name, table in vars(found).items()})
         return
@@ -59,6 +77,42 @@ def impute(
     deliver_table(table, out, json)
 
 
+def visits(
+    *positions: Annotated[Path, Parameter(help="Files or folders of vehicle positions.")],
+    gtfs: Path,
+    out: Path | None = None,
+    plot: Path | None = None,
+    trip: str | None = None,
+    reading: Reading = READING,
+    json: Json = False,
+) -> None:
+    """Turn vehicle positions into TIDES stop visits.
+
+    Example: torchmsvar visits positions.csv --gtfs gtfs.zip --out stop_visits.csv
+
+    Args:
+        gtfs: The timetable, as a zip or a folder.
+        out: A .csv, .parquet or .json file to write. Without it, CSV is printed.
+        plot: Draw one run's match in this .png, .svg or .pdf file.
+        trip: The trip_id_performed to draw. By default, a typical run.
+    """
+    from torchmsvar.transit.faults import Faults
+    from torchmsvar.transit.positions.export import export_visits
+
+    check_target(out, gtfs, *positions, table=True)
+    check_target(plot, gtfs, *positions)
+    feeds, faults = given(positions, gtfs), Faults()
+    table, matched, account = export_visits(feeds, reading.settings().data, faults)
+    say("\n  ".join([account, *faults.lines()]))
+    deliver_table(table, out, json)
+    if plot:
+        from torchmsvar.report.match import match_diagram
+        from torchmsvar.report.style import save_figure
+
+        save_figure(match_diagram(matched, feeds.gtfs, trip), plot)
+        say(f"Wrote {plot}.")
+
+
 def simulate(
     *,
     out: Path | None = None,
@@ -67,6 +121,7 @@ def simulate(
     headway_minutes: float = 10.0,
     start: str = "2025-03-03",
     rides: bool = False,
+    feeds: Path | None = None,
     seed: Seed = 0,
     json: Json = False,
 ) -> None:
@@ -81,9 +136,19 @@ def simulate(
         headway_minutes: The scheduled headway off the peaks.
         start: The first service date.
         rides: Write smart-card rides, not stop visits.
+        feeds: Write gtfs.zip and positions.csv to this folder, as an agency would publish them.
     """
     from torchmsvar.transit.simulation.simulate import simulate as run_buses
 
     check_target(out, table=True)
+    if feeds and rides:
+        raise InputError("--feeds writes positions, and not rides. Drop one of the two.")
     table = run_buses(days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides)
-    deliver_table(table, out, json)
+    if feeds:
+        from torchmsvar.transit.simulation.feeds import simulate_feeds, zipped
+
+        timetable, pings = simulate_feeds(table, seed)
+        write_atomically(make_folder(feeds) / "gtfs.zip", zipped(timetable))
+        write_table(pings, feeds / "positions.csv")
+    if out or json or not feeds:
+        deliver_table(table, out, json)

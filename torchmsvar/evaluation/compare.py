@@ -17,7 +17,8 @@ from torchmsvar.route.fit import Training
 from torchmsvar.route.reading import on_days
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.positions.intake import read_records
+from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data
@@ -67,7 +68,7 @@ def compare(
         for count in sorted(set(states))
     ]
     how = Execution(seed, pick_device(device))
-    table = load_visits(visits, settings.data, faults, settings.model.covariates)
+    table = read_records(visits, settings.data, faults, settings.model.covariates)
     last_fitted, last_validated = _split(sorted(table[col.DATE].unique()), until, name)
 
     rows: list[dict[str, Any]] = []

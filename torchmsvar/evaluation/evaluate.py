@@ -18,6 +18,8 @@ from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, buc
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits, on_days
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds, with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
@@ -74,6 +76,7 @@ def evaluate(
     every_minutes: float = 15.0,
     samples: int = 200,
     seed: int = 0,
+    gtfs: Timetable | None = None,
 ) -> Evaluation:
     """Replay days, forecasting at regular moments from the rows then in the past, and score the forecasts.
 
@@ -85,10 +88,11 @@ def evaluate(
         every_minutes: the time between moments.
         samples: samples per forecast.
         seed: the same seed gives the same scores.
+        gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
     """
     if not every_minutes >= 0.5 or samples < 2:
         raise InputError("Evaluate with at least 2 samples, and at least half a minute between moments.")
-    line, faults = Route.of(model).line, Faults()
+    line, faults, visits = Route.of(model).line, Faults(), with_gtfs(visits, gtfs)
     table = on_days(line_visits(visits, line, model.config, faults, required=True), since, until)
     later = on_days(table, since=np.datetime64(model.days[-1]) + 1)
     table = later if since is None and len(later) else table
@@ -101,7 +105,8 @@ def evaluate(
         )
     history = History(Route.of(model).history, line)
     columns, countdowns = defaultdict(list), []
-    for moment in replay(Route.of(model).engine, table, 60 * every_minutes, samples, seed, faults):
+    positions = visits if isinstance(visits, Feeds) and visits.pings(model.config.data, faults) is not None else None
+    for moment in replay(Route.of(model).engine, table, 60 * every_minutes, samples, seed, faults, positions):
         forecasts = _with_history(moment, line, history)
         countdowns.append(_countdowns(moment, forecasts))
         for cases in _cases(moment, forecasts):

@@ -35,7 +35,7 @@ def value_distributions(model: RouteModel) -> Figure:
     runs, has_loads = TrainingRuns(model), Route.of(model).line.has_loads
     figure, axes = style.panels(2 + has_loads, 1, 2.5 * (2 + has_loads))
     links = np.arange(1, len(model.stops))
-    shown = [(runs.seconds, "Link time (s)"), (runs.loads, "Load (passengers)")][: 1 + has_loads]
+    shown = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(Route.of(model).line))][: 1 + has_loads]
     for each, (values, label) in zip(axes[:, 0], shown, strict=False):
         style.bands(each, links, values)
         each.set(
@@ -100,4 +100,6 @@ def finish_diagram(axes: Axes, model: RouteModel, first_hour: float, last_hour: 
     style.stop_axis(axes, Route.of(model).line.labels)
     if scale := load_scale(model):
         colours = ScalarMappable(scale, style.LOAD_COLOURS)
-        axes.figure.colorbar(colours, ax=axes, label="Load (passengers)", extend="max", pad=0.02, aspect=30)
+        axes.figure.colorbar(
+            colours, ax=axes, label=style.load_label(Route.of(model).line), extend="max", pad=0.02, aspect=30
+        )

@@ -68,7 +68,7 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
     unknown = np.full(outlook.ahead.shape, np.nan)
     labels = [
         "Time on the link to the stop (s)",
-        "Load on leaving (passengers)",
+        style.load_label(outlook.line),
         "Arrival less its median forecast (min)",
     ]
     wanted = [0, 1, 2] if Route.of(model).line.has_loads else [0, 2]

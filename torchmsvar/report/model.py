@@ -50,7 +50,9 @@ def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, p
     values = Route.of(model).engine.encoder.parts()[part].values.tolist()
     matrices = [each.mean((0, 1)).cpu().numpy() for each in (posterior.coef, posterior.covariance)]
     limits = [max(0.05, np.quantile(np.abs(each), level)) for each, level in zip(matrices, (0.995, 0.97), strict=True)]
-    means = [(runs.seconds, "Link time (s)"), (runs.loads, "Load (passengers)")][: 1 + line.has_loads]
+    means = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(Route.of(model).line))][
+        : 1 + line.has_loads
+    ]
     columns = len(means) + 2
     figure, axes = style.panels(len(shown), columns, 2.5 * len(shown) + 0.9, sharey="col")
     for row, regime in zip(axes, shown, strict=True):

@@ -22,6 +22,8 @@ from torchmsvar.route.forecast.forecast import outlook_of
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds, with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
@@ -43,6 +45,7 @@ def write_report(
     at: clock.Moment | None = None,
     evaluation: Evaluation | None = None,
     seed: int = 0,
+    gtfs: Timetable | None = None,
 ) -> None:
     """Write the accuracy, the state of the chains, the regimes, what was unusual, and every figure.
 
@@ -54,15 +57,17 @@ def write_report(
         at: the moment of the example forecast. By default, the last day's busiest quarter hour.
         evaluation: scores that you already have. By default the test days are replayed.
         seed: the same seed gives the same page.
+        gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
     """
     check_writable(path)
-    faults = Faults()
+    faults, visits = Faults(), with_gtfs(visits, gtfs)
     table = line_visits(visits, Route.of(model).line, model.config, faults, required=True)
     faults.warn()
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         runs = recorded_runs(model, table)
-    example = model.forecast(table, _busiest(runs, table[col.TIME].dt.tz) if at is None else at, seed=seed)
-    scored = evaluation or evaluate(model, table, since=since, seed=seed)
+    source = visits if isinstance(visits, Feeds) else table
+    example = model.forecast(source, _busiest(runs, table[col.TIME].dt.tz) if at is None else at, seed=seed)
+    scored = evaluation or evaluate(model, source, since=since, seed=seed)
     test_days = sorted(scored.cases[col.DATE].unique())
     parts = ["Times", "Loads"] if len(model.posteriors) > 1 else [""]
     regime_tables = [regimes.regime_table(model, part) for part in range(len(parts))]

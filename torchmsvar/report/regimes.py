@@ -61,7 +61,7 @@ def typical_runs(model: RouteModel, part: int) -> Figure:
     runs, has_loads = TrainingRuns(model, part), Route.of(model).line.has_loads
     figure, axes = style.panels(1, 1 + has_loads, 3.8)
     behind = np.pad(np.nancumsum(runs.seconds - np.nanmedian(runs.seconds, axis=0), axis=1), ((0, 0), (1, 0))) / 60
-    shown = [(behind, "Behind the median pace (min)"), (runs.loads, "Load (passengers)")]
+    shown = [(behind, "Behind the median pace (min)"), (runs.loads, style.load_label(Route.of(model).line))]
     for each, (values, label) in zip(axes[0], shown, strict=False):
         stops = np.arange(values.shape[1]) + 1
         each.fill_between(stops, *np.nanquantile(values, [0.05, 0.95], axis=0), color="#e5e5e5", label="90 % of runs")

@@ -37,7 +37,7 @@ def error_by_stops_ahead(evaluation: Evaluation) -> Figure:
     for axes, target, table in targets:
         for forecaster, rows in table.groupby("forecaster", observed=True):
             axes.plot(rows["stops_ahead"], rows["crps"], markersize=3, **_LOOKS[forecaster])
-        axes.set(xlabel="Stops ahead", ylabel="CRPS (passengers)" if target == "load" else "CRPS (s)", ylim=(0, None))
+        axes.set(xlabel="Stops ahead", ylabel="CRPS of the load" if target == "load" else "CRPS (s)", ylim=(0, None))
         style.whole_numbers(axes.xaxis, 6)
     return _with_legend(figure)
 

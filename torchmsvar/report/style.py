@@ -54,6 +54,11 @@ def literal(text: str, most: int = 22) -> str:
     return (shown if len(shown) <= most else f"{shown[: most - 1]}…").replace("$", r"\$")
 
 
+def load_label(line: Line) -> str:
+    """An axis label for loads, which vehicle positions may give as a percentage."""
+    return f"Load ({literal(line.load_unit)})"
+
+
 def clock_text(hours: float) -> str:
     """Hours since midnight as HH:MM."""
     minutes = round(hours * 60)

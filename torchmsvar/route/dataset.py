@@ -6,7 +6,8 @@ from torchmsvar.devices import own_defaults
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.positions.intake import read_records
+from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.batch import RunBatch, day_tensors
 from torchmsvar.transit.runs.line import Line, survey
 from torchmsvar.transit.runs.runs import Runs
@@ -29,7 +30,7 @@ class RunDataset(Dataset[RunBatch]):
     @own_defaults()
     def __init__(self, visits: Data, config: PathLike | Config = "default") -> None:
         settings, faults = Config.load(config), Faults()
-        table = load_visits(visits, settings.data, faults, settings.model.covariates)
+        table = read_records(visits, settings.data, faults, settings.model.covariates)
         self._fill(*survey(table, settings.data, settings.model, faults, name_of(visits)), faults)
 
     def _fill(self, line: Line, runs: Runs, faults: Faults) -> None:

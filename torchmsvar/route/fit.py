@@ -11,7 +11,7 @@ from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoded, Encoder, Part
 from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.reading import on_days
+from torchmsvar.route.reading import on_days, with_zone
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.checkpoint import resumed_settings
 from torchmsvar.sampler.jobs.fit import Execution, fit_series, warn_of_problems
@@ -20,13 +20,17 @@ from torchmsvar.sampler.jobs.run import Callback
 from torchmsvar.sampler.posterior.posterior import Stored
 from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable
+from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.batch import batch_of
 from torchmsvar.transit.runs.line import Line, check_enough, survey
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
 
 _CPU = torch.device("cpu")
+# Weaker priors find regimes in how the records were kept, such as tied loads, and forecast worse on validation days.
+_STRENGTH, _STRENGTH_FOR_ASKED_REGIMES = 10.0, 0.5
 
 
 @own_defaults()
@@ -49,6 +53,7 @@ def fit(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     distributed: bool = False,
+    gtfs: Timetable | None = None,
 ) -> RouteModel:
     """Fit one route and direction. Faults give a `DataWarning`, and doubtful chains a `ConvergenceWarning`.
 
@@ -70,6 +75,7 @@ def fit(
         checkpoint: a folder for checkpoints.
         resume: whether to go on from the checkpoints there.
         distributed: whether to spread the chains over the default process group. Every rank must call.
+        gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
     """
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
@@ -83,8 +89,10 @@ def fit(
         settings = Config.load(settings, sampler=shorter)
     settings = resumed_config(settings, older)
     how = Execution(seed, pick_device(device), callback, checkpoint, resume, World.of(distributed))
-    faults = Faults()
-    table = on_days(load_visits(visits, settings.data, faults, settings.model.covariates), until=until)
+    faults, visits = Faults(), with_gtfs(visits, gtfs)
+    table = on_days(read_records(visits, settings.data, faults, settings.model.covariates), until=until)
+    if isinstance(visits, Feeds):
+        settings = with_zone(settings, visits)
     training = Training(table, settings, faults, name_of(visits))
     faults.warn()
     model = training.fit(how, start)
@@ -136,6 +144,7 @@ class Training:
                     context,
                     name=f"part-{index}-",
                     start=starts[index] if starts else None,
+                    strengths=(_STRENGTH_FOR_ASKED_REGIMES if (settings.states or 1) > 1 else _STRENGTH,),
                 )
             )
         return RouteModel(encoder, posteriors, self.history.to(dtype=dtype), self.days, list(self.faults)).to(

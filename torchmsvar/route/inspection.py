@@ -9,8 +9,10 @@ from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import read_records, with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.lines import line_name, split_lines
-from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.line import check_enough, survey
 from torchmsvar.transit.runs.pattern import count_patterns, run_openings
 from torchmsvar.transit.tables import columns as col
@@ -34,10 +36,10 @@ class Inspection:
     faults: pd.DataFrame
 
 
-def inspect(visits: Data, *, config: PathLike | Config = "default") -> Inspection:
+def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: Timetable | None = None) -> Inspection:
     """Survey records as `fit` would, for every route in them, without sampling."""
     settings, faults = Config.load(config), Faults()
-    table = load_visits(visits, settings.data, faults, settings.model.covariates)
+    table = read_records(with_gtfs(visits, gtfs), settings.data, faults, settings.model.covariates)
     if not len(table):
         raise InputError(f"{name_of(visits)} has no stop visits. Give a table with rows below its header.")
     routes, patterns = [], []

@@ -22,19 +22,20 @@ from torchmsvar.route.dataset import RunDataset, dataset_of
 from torchmsvar.route.encoder import Encoder
 from torchmsvar.route.forecast.bridging import through_known_loads
 from torchmsvar.route.forecast.engine import Engine
-from torchmsvar.route.forecast.forecast import Forecast, forecast_visits
+from torchmsvar.route.forecast.forecast import Forecast
 from torchmsvar.route.forecast.impute import fill_gaps
 from torchmsvar.route.forecast.live import LiveForecaster
 from torchmsvar.route.forecast.plans import read_plans
-from torchmsvar.route.reading import all_visits, line_visits, of_line, zone_at
+from torchmsvar.route.forecast.records import forecast_records
+from torchmsvar.route.reading import line_visits
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.faults import Fault, Faults
 from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import Features
 from torchmsvar.transit.features.transforms import TRANSFORMS
-from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.positions.intake import with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable, read_gtfs
 from torchmsvar.transit.runs.batch import RunBatch
-from torchmsvar.transit.runs.ghosts import latest_trips
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
@@ -101,6 +102,7 @@ class RouteModel(torch.nn.Module):
         samples: int = 500,
         seed: int | None = 0,
         planned: Mapping[str, clock.Moment] | Data | None = None,
+        gtfs: Timetable | None = None,
     ) -> Forecast:
         """Forecast every bus that has started and not finished, from the rows at or before `at`.
 
@@ -110,20 +112,16 @@ class RouteModel(torch.nn.Module):
             samples: how many joint samples to draw.
             seed: the same seed gives the same samples. None gives fresh ones.
             planned: the departure time of each trip that may not have left, or a TIDES trips_performed table.
+            gtfs: a GTFS timetable, which plans the trips that have not left. `visits` may then be positions.
         """
-        faults, moment = Faults(), clock.read_moment(at, "at")
-        network = all_visits(visits, self._line, self.config, faults)
-        table, plans = (
-            of_line(network, self._line, name_of(visits), required=False),
-            read_plans(planned, self._line, self.config),
+        moment = clock.read_moment(at, "at")
+        return forecast_records(
+            self._engine(), with_gtfs(visits, gtfs), moment, read_plans(planned, self._line, self.config), samples, seed
         )
-        moment = clock.in_zone(moment, zone_at(table, moment))
-        elsewhere = latest_trips(network, clock.moment_seconds(moment)) if len(network) > len(table) else {}
-        return forecast_visits(self._engine(), table, moment, plans, elsewhere, samples, seed, faults)
 
-    def live(self) -> LiveForecaster:
-        """A forecaster that takes stop visits as they happen."""
-        return LiveForecaster(self._engine)
+    def live(self, *, gtfs: Timetable | None = None) -> LiveForecaster:
+        """A forecaster that takes stop visits as they happen or, given a GTFS timetable, positions."""
+        return LiveForecaster(self._engine, None if gtfs is None else read_gtfs(gtfs))
 
     @own_defaults()
     def dataset(self, visits: Data) -> RunDataset:

@@ -6,8 +6,10 @@ import pandas as pd
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.lines import choose_line, only_line
-from torchmsvar.transit.records.visits import as_plain_text, load_visits, name_of
+from torchmsvar.transit.records.visits import as_plain_text, name_of
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
@@ -22,6 +24,7 @@ def read_visits(
     route: str | None = None,
     direction: str | None = None,
     timezone: str | None = None,
+    gtfs: Timetable | None = None,
 ) -> pd.DataFrame:
     """Read records into one table of stop visits with TIDES column names. Faults give a `DataWarning`.
 
@@ -31,10 +34,30 @@ def read_visits(
         route: keep only this route.
         direction: keep only this direction.
         timezone: the agency's zone, such as "America/Bahia".
+        gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `data` may then be positions.
     """
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     faults = Faults()
-    visits = as_plain_text(load_visits(data, settings.data, faults, settings.model.covariates))
+    visits = as_plain_text(read_records(with_gtfs(data, gtfs), settings.data, faults, settings.model.covariates))
+    faults.warn()
+    return visits
+
+
+def visits_from_positions(
+    positions: Data, gtfs: Timetable, *, config: PathLike | Config = "default", route: str | None = None
+) -> pd.DataFrame:
+    """Turn vehicle positions into TIDES stop visits. What is set aside gives a `DataWarning`.
+
+    Args:
+        positions: GTFS-realtime messages, their flattened archives, TIDES vehicle_locations or a mapped table.
+        gtfs: the timetable, as a zip, a folder, or its tables by name.
+        config: a preset's name, a TOML file or a `Config`. Its `data` table says how to read.
+        route: keep only this route.
+    """
+    from torchmsvar.transit.positions.export import export_visits  # SciPy is slow to import.
+
+    faults = Faults()
+    visits = export_visits(Feeds(positions, gtfs), Config.load(config, data={"route": route}).data, faults)[0]
     faults.warn()
     return visits
 
@@ -44,12 +67,27 @@ def line_visits(data: Data, line: Line, config: Config, faults: Faults, *, requi
     return of_line(all_visits(data, line, config, faults), line, name_of(data), required)
 
 
-def all_visits(data: Data, line: Line, config: Config, faults: Faults) -> pd.DataFrame:
-    """The visits of every route, read as a fitted line's were."""
-    settings = config.data.model_copy(
-        update={"stops": config.data.stops or line.stops, "route": None, "direction": None}
+def all_visits(data: Data, line: Line, config: Config, faults: Faults, at: pd.Timestamp | None = None) -> pd.DataFrame:
+    """The visits of every route, read as a line's were. Positions give its route's alone, as known `at` a moment."""
+    settings, now = (
+        config.data.model_copy(update={"stops": config.data.stops or line.stops, "route": None, "direction": None}),
+        None,
     )
-    return load_visits(data, settings, faults, config.model.covariates)
+    if isinstance(data, Feeds) and data.pings(settings, faults) is not None:
+        settings, now = settings.model_copy(update={"route": line.route}), moment_in(data, at)
+    return read_records(data, settings, faults, config.model.covariates, now)
+
+
+def moment_in(data: object, at: pd.Timestamp | None) -> float | None:
+    """A moment in POSIX seconds, if the records have a timetable to give its zone."""
+    return (
+        clock.moment_seconds(clock.in_zone(at, data.gtfs.zone)) if at is not None and isinstance(data, Feeds) else None
+    )
+
+
+def with_zone(config: Config, feeds: Feeds) -> Config:
+    """The settings, with the timetable's zone unless they name one."""
+    return config.replace(data={"timezone": config.data.timezone or feeds.gtfs.zone.key})
 
 
 def of_line(visits: pd.DataFrame, line: Line, name: str, required: bool) -> pd.DataFrame:

@@ -46,6 +46,16 @@ class Kind(Enum):
     DEAD_COUNTER = "runs whose counter stays at zero", "their loads are missing"
     STAYED_ON = "runs that more riders leave than board", "the others were on board at the origin"
     FEW_LOADS = "links with too few loads", "the route is fitted without loads"
+    NOT_IN_TIMETABLE = "runs that match no trip of the timetable", "kept, with no scheduled times"
+    PING_UNREADABLE = "pings with no vehicle, time or place", "set aside"
+    PING_REPEATED = "pings that repeat a fix", "set aside"
+    PING_OTHER_ROUTE = "pings of other routes", "set aside"
+    PING_OUT_OF_SERVICE = "pings with no trip, where most have one", "set aside"
+    PING_OFF_RUN = "pings off the path, or on no run", "set aside"
+    UNKNOWN_TRIP = "trip ids that the timetable lacks", "their pings are matched by place"
+    TRIP_UNMATCHED = "trips whose pings pass no stop", "set aside"
+    SILENCE = "stops passed in a silence or on a detour", "left without a time"
+    SPARSE = "stop times between pings over 90 s apart", "interpolated, and may be a minute out"
     NO_COVARIATE = "missing or unknown covariate values", "set to the average"
 
 

@@ -117,7 +117,7 @@ def test_absolute_times_are_shown_in_the_named_zone(form, tmp_path):
     ("content", "message"),
     [
         ("", "records is empty"),
-        (csv(CLEAN.drop(columns="stop_id")), r"records has no column 'stop_id'.*\[data.columns\]"),
+        (csv(CLEAN.drop(columns="stop_id")), r"records has no column 'stop_id'.*\n\n\[data.columns\]"),
         (csv(CLEAN.assign(**{TIME: "soon"})), "row 2, column 'actual_arrival_time': 'soon' is not a time"),
         (
             csv(CLEAN.assign(**{TIME: "03/04/2025 08:00", DATE: "03/04/2025"})),

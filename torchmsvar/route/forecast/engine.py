@@ -13,11 +13,13 @@ from torchmsvar.devices import dtypes
 from torchmsvar.errors import InputError
 from torchmsvar.forecasting.draws import Draws, advance
 from torchmsvar.forecasting.particles import Evidence, Samples, particles_per_draw, sample_sequences
+from torchmsvar.noise import standard_normal
 from torchmsvar.route.encoder import Encoded, Encoder
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.runs.batch import RunBatch
 
 _HIGHEST_BOUND = 2.75
+_DOUBT_DAYS = 0.6
 _SLOTS, _SLOT_SECONDS = 60, 1800
 _MOST_SAMPLED_VALUES = 2**28
 
@@ -100,6 +102,11 @@ class Engine:
                 sample_sequences(draws, evidence, sizes or evidence.sizes(), samples, self.config.forecast.oversample)
             )
             scores[1:].index_copy_(-1, values, results[-1].values)
+        if operations := self.line.operations:
+            # A few days understate how much days differ, which shows in whole trips more than in single links.
+            unseen = (runs.scores.isnan() & lower.isnan())[..., self.line.seconds].to(scores.dtype)
+            pace = standard_normal((samples, *unseen.shape[:-1], 1), scores)
+            scores[1:, ..., self.line.seconds].addcmul_(pace, unseen, value=_DOUBT_DAYS / max(2, operations.days))
         scores.mul_(runs.spread).add_(runs.usual)[0] = lower  # The bound is decoded along with the samples.
         decoded = transform.decode(scores, runs.values)
         beyond_bound = (runs.waited - decoded[0]).clamp(min=0).nan_to_num(0.0)

@@ -13,12 +13,10 @@ from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.engine import DayFilter, Engine
 from torchmsvar.route.forecast.feed import trip_forecasts
 from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.route.forecast.plans import Plans, planned_runs
-from torchmsvar.route.forecast.scene import Known, is_stale, runs_as_of, set_scenes
+from torchmsvar.route.forecast.scene import Known, is_stale, set_scenes
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.gtfs_realtime import trip_updates
 from torchmsvar.transit.records.stops import stop_positions
-from torchmsvar.transit.runs.ghosts import Elsewhere
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
@@ -181,23 +179,6 @@ def make_forecast(
     seen = known.seen
     stale = seen[is_stale(seen, known.now, engine) & (seen.last_time > known.now - 86_400)]
     return Forecast(at, Outlook.join(engine, seen[:0], samples, outlooks), engine.line.in_order(stale), faults)
-
-
-def forecast_visits(
-    engine: Engine,
-    visits: pd.DataFrame,
-    at: pd.Timestamp,
-    plans: Plans,
-    elsewhere: Elsewhere,
-    samples: int,
-    seed: int | None,
-    faults: Faults,
-) -> Forecast:
-    """The same from one line's visits, at a moment in their clock."""
-    now = clock.moment_seconds(at)
-    seen = runs_as_of(visits, engine.line, now, faults)
-    known = Known(now, seen, planned_runs(plans, seen, at, engine.config), elsewhere)
-    return make_forecast(engine, known, at, samples, seed, {}, faults)
 
 
 def _summary(prefix: str, samples: Float[np.ndarray, "sample *rest"]) -> dict[str, np.ndarray]:

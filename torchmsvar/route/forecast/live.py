@@ -13,10 +13,14 @@ from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.engine import DayFilter, Engine
 from torchmsvar.route.forecast.forecast import Forecast, make_forecast
 from torchmsvar.route.forecast.plans import Departure, planned_runs, read_plans
+from torchmsvar.route.forecast.records import forecast_records
 from torchmsvar.route.forecast.scene import Known, runs_as_of
 from torchmsvar.route.reading import line_visits, zone_at
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import LIMITS, check_limit
+from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.positions.recent import RecentPings
+from torchmsvar.transit.records.gtfs import Gtfs
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
@@ -56,7 +60,8 @@ class LiveForecaster:
     """
 
     @own_defaults()
-    def __init__(self, engine: Callable[[], Engine]) -> None:
+    def __init__(self, engine: Callable[[], Engine], gtfs: Gtfs | None = None) -> None:
+        self._gtfs, self._pings = gtfs, RecentPings(gtfs, engine().config.data) if gtfs else None
         self._engine, self._line, self._config = engine, engine().line, engine().config
         self._trips: dict[str, _Trip] = {}
         self._days: dict[str, set[str]] = {}
@@ -64,28 +69,40 @@ class LiveForecaster:
         self._planned: dict[str, Departure] = {}
         self._newest: _Trip | None = None
         self._updates = 0
-        blank = pd.DataFrame(columns=[col.TRIP, col.STOP, col.TIME])
-        self._no_runs = self._line.lay_out(self._read(blank, Faults()), Faults())
+        self._blank: dict[str, list[str]] = {col.TRIP: [], col.STOP: [], col.TIME: []}
+        self._no_runs = self._line.lay_out(self._read(pd.DataFrame(self._blank, dtype=object), Faults()), Faults())
         self._settled: tuple[list[Runs], Runs] = [], self._no_runs
 
     @property
     def latest(self) -> pd.Timestamp | None:
         """The newest time in the trips that are kept, bar one whose clock is wrong, or None before the first event."""
         if self._newest is None:
-            return None
+            return self._pings.latest if self._pings else None
         return clock.from_seconds(
             np.array([self._newest.latest]), getattr(self._newest.visits[col.TIME].dtype, "tz", None)
         )[0]
 
-    def update(self, events: Event | Iterable[Event] | pd.DataFrame) -> bool:
+    def update(self, events: Event | Iterable[Event] | pd.DataFrame | bytes) -> bool:
         """Take one stop visit or several, with the columns that `read_visits` takes.
 
         Returns whether anything changed. Visits of other routes are ignored. If any event cannot be
-        read, `InputError` is raised and none is taken.
+        read, `InputError` is raised and none is taken. With a timetable, the events may all be positions
+        instead, as rows or as the bytes of a GTFS-realtime message.
         """
-        rows = events.to_dict("records") if isinstance(events, pd.DataFrame) else events
+        given = (
+            [events]
+            if isinstance(events, Mapping)
+            else events
+            if isinstance(events, pd.DataFrame | bytes)
+            else list(events)
+        )
+        if self._pings and (changed := self._pings.take(given)) is not None:
+            return changed
+        if isinstance(given, bytes):
+            raise InputError("Positions need a timetable. Make the forecaster with model.live(gtfs=...).")
+        rows = given.to_dict("records") if isinstance(given, pd.DataFrame) else given
         by_trip: dict[str, list[Event]] = {}
-        for row in [rows] if isinstance(rows, Mapping) else rows:
+        for row in rows:
             name, event = self._named(row)
             by_trip.setdefault(name, []).append(event)
         revised = {trip: new for trip, more in by_trip.items() if (new := self._with(trip, more)) is not None}
@@ -115,9 +132,15 @@ class LiveForecaster:
     @own_defaults()
     def forecast(self, at: clock.Moment | None = None, *, samples: int = 500, seed: int | None = 0) -> Forecast:
         """Forecast from the visits at or before `at`, which by default is `latest`."""
-        if at is None and self._newest is None:
+        if at is None and self.latest is None:
             raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
         moment = clock.read_moment(self.latest if at is None else at, "at")
+        if self._gtfs and self._pings:
+            events = pd.DataFrame(
+                [event for trip in self._trips.values() for event in trip.events] or self._blank, dtype=object
+            )
+            feeds = Feeds(events, self._gtfs, None if self._trips else self._pings.table)
+            return forecast_records(self._engine(), feeds, moment, self._planned, samples, seed)
         named = self._config.data.timezone
         zone = (
             zone_at(self._newest.visits, moment) if self._newest else zoneinfo.ZoneInfo(named) if named else moment.tz

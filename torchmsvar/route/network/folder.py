@@ -8,13 +8,14 @@ from torchmsvar.archive import read_archive
 from torchmsvar.devices import DeviceLike, own_defaults
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.route.forecast.forecast import Forecast, forecast_visits
+from torchmsvar.route.forecast.forecast import Forecast
+from torchmsvar.route.forecast.records import Situation
 from torchmsvar.route.model import Route, RouteModel, load
-from torchmsvar.route.reading import zone_at
+from torchmsvar.route.reading import moment_in
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
+from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.lines import line_name, split_lines
-from torchmsvar.transit.records.visits import load_visits
-from torchmsvar.transit.runs.ghosts import latest_trips
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
@@ -60,15 +61,21 @@ class Network(Mapping[Key, RouteModel]):
 
     @own_defaults()
     def forecast(
-        self, visits: Data, at: clock.Moment, *, samples: int = 500, seed: int | None = 0
+        self, visits: Data, at: clock.Moment, *, samples: int = 500, seed: int | None = 0, gtfs: Timetable | None = None
     ) -> dict[Key, Forecast]:
         """Forecast each route that is in service, as its `RouteModel.forecast` would. The records are read once."""
         config, faults, moment = next(iter(self.values())).config, Faults(), clock.read_moment(at, "at")
-        table = load_visits(visits, config.data.model_copy(update={"stops": None}), faults, config.model.covariates)
+        records = with_gtfs(visits, gtfs)
+        table = read_records(
+            records,
+            config.data.model_copy(update={"stops": None}),
+            faults,
+            config.model.covariates,
+            moment_in(records, moment),
+        )
         faults.warn()
-        moment = clock.in_zone(moment, zone_at(table, moment))
-        now, forecasts, self.left_out = clock.moment_seconds(moment), {}, list(self._unreadable)
-        age, elsewhere = now - to_seconds(table[col.TIME]), latest_trips(table, now)
+        situation = Situation(table, moment, records.gtfs if isinstance(records, Feeds) else None)
+        age, forecasts, self.left_out = situation.now - to_seconds(table[col.TIME]), {}, list(self._unreadable)
         for key, rows in split_lines(table).items():
             if not ((age[rows] >= 0) & (age[rows] <= 60 * config.forecast.stale_minutes)).any():
                 continue
@@ -76,8 +83,8 @@ class Network(Mapping[Key, RouteModel]):
                 if loosely(key) not in self._keys:
                     raise InputError("There is no model for it.")
                 line, engine, _ = Route.of(self[key])
-                forecasts[line.route, line.direction] = forecast_visits(
-                    engine, table.iloc[rows], moment, {}, elsewhere, samples, seed, Faults()
+                forecasts[line.route, line.direction] = situation.forecast(
+                    engine, table.iloc[rows], {}, samples, seed, Faults()
                 )
             except InputError as error:
                 self.left_out.append(f"Route {line_name(*key)} is left out: {error}")

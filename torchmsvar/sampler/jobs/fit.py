@@ -20,7 +20,7 @@ from torchmsvar.sampler.jobs.checkpoint import Checkpoints, resumed_settings
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
 from torchmsvar.sampler.jobs.stages import has_converged, stages
-from torchmsvar.sampler.jobs.tuning import MOST_STATES, Plan, make_plan
+from torchmsvar.sampler.jobs.tuning import MOST_STATES, STRENGTHS, Plan, make_plan
 from torchmsvar.sampler.posterior.posterior import Posterior, assemble
 from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import make_prior
@@ -123,11 +123,13 @@ def fit_series(
     *,
     name: str = "",
     start: Int[Tensor, " row"] | None = None,
+    strengths: Sequence[float] = STRENGTHS,
 ) -> Posterior:
     """Sample the posterior.
 
     `context` is whatever else a resumed fit must share with the stopped one, with the data's fingerprint
     as "digest". `name` sets the checkpoint files apart, and `start` is the regimes to start from.
+    `strengths` are those of the pooled prior to choose among, if the settings give none.
     """
     device, world = how.device, how.world
     settings = resumed_settings(settings, "sampler", how.checkpoint if how.resume else None, name)
@@ -143,7 +145,7 @@ def fit_series(
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device):
-            plan = make_plan(series, settings, device, budget.chains_at_once, start)
+            plan = make_plan(series, settings, device, budget.chains_at_once, start, strengths)
         if not how.resume:
             checkpoints.clear()
         checkpoints.save("plan", plan._asdict())

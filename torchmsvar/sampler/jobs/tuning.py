@@ -1,7 +1,7 @@
 """Settling the prior and the number of regimes, from the training data alone."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,7 +26,7 @@ from torchmsvar.sampler.sweep.switching import Chances
 log = logging.getLogger("torchmsvar")
 
 MOST_STATES = 10
-_STRENGTHS = (0.001, 0.03, 0.5, 10.0)
+STRENGTHS = (0.001, 0.03, 0.5, 10.0)
 _POOLED_ROUNDS = 8
 _MOST_STEPS, _PATIENCE = 60, 6
 _WORTH = 0.02  # The gain in log joint per row that keeps a search going.
@@ -47,7 +47,12 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    series: Series, settings: SamplerSettings, device: torch.device, at_once: int, start: Int[Tensor, " row"] | None
+    series: Series,
+    settings: SamplerSettings,
+    device: torch.device,
+    at_once: int,
+    start: Int[Tensor, " row"] | None,
+    strengths: Sequence[float],
 ) -> Plan:
     """Fit the prior, if it is the pooled one, and choose what the settings leave open."""
     dtype, wide = dtypes(settings.precision, device)
@@ -96,12 +101,13 @@ def _choose(
     data: Sequences,
     settings: SamplerSettings,
     at_once: int,
+    options: Sequence[float],
 ) -> tuple[int, float]:
     """Search for regimes under each strength of the prior, and keep the pair with the greatest height."""
-    if settings.states and settings.strength:
-        return settings.states, settings.strength
+    if settings.states and len(options) == 1:
+        return settings.states, options[0]
     found = []
-    for strengths in rows.new_tensor([settings.strength] if settings.strength else _STRENGTHS).split(at_once):
+    for strengths in rows.new_tensor(options).split(at_once):
         prior = make_prior(pooled_emission(pooled, rows, strengths), data, settings.states or MOST_STATES, settings)
         for heights, counts in _search(data, prior):
             found += zip(heights.nan_to_num(-torch.inf).tolist(), counts.tolist(), strengths.tolist(), strict=True)

@@ -60,7 +60,7 @@ def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFr
         **offsets,
         **{
             name: typed.numbers[name]
-            for name in (col.GTFS_SEQUENCE, *col.BOARDINGS, *col.ALIGHTINGS)
+            for name in (col.GTFS_SEQUENCE, col.COVERED, *col.BOARDINGS, *col.ALIGHTINGS)
             if name in typed.numbers
         },
     }

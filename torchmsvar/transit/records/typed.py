@@ -70,6 +70,11 @@ def missing_column(
     lacking = [choices[0] for choices in needed if not set(choices) & set(found)]
     if not lacking:
         return None
+    placed = {col.LATITUDE, col.LONGITUDE} <= set(map(col.plain, source.table.columns))
+    if source.message or (placed and needed is NEEDED and col.TIME in lacking):
+        return InputError(
+            f"{source.name} holds vehicle positions, not stop visits. Give the timetable too, with --gtfs."
+        )
     headers = ", ".join(str(header)[:40] for header in source.table.columns[:25])
     if not headers.strip(", "):
         return InputError(f"{source.name} is empty. Give a table of stop visits with a header row.")

@@ -24,7 +24,9 @@ _OF_OTHER_TABLES = {"eventtimestamp", "locationpingid", "passengereventid", "tra
 """Headers that mark the TIDES tables of events, which name trips and stops too."""
 
 
-def load_visits(data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = ()) -> pd.DataFrame:
+def load_visits(
+    data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = (), name: str = ""
+) -> pd.DataFrame:
     """Stop visits of the chosen route, or of all, sorted along each run. Ids and dates are categorical.
 
     Rows that repeat a visit with other values are all kept, in their first order: which one counts
@@ -36,7 +38,7 @@ def load_visits(data: Data, settings: DataSettings, faults: Faults, own: Sequenc
         are_rides = rides.ON_STOP in found and col.STOP not in found
         refusal = missing_column(source, found, rides.NEEDED if are_rides else NEEDED)
         if refusal is None:
-            for ours in settings.columns.keys() - found.keys():
+            for ours in settings.columns.keys() - {*found, *col.OF_PINGS}:
                 faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
             typed = read_columns(source, found, settings, faults)
             tables.append(
@@ -55,7 +57,9 @@ def load_visits(data: Data, settings: DataSettings, faults: Faults, own: Sequenc
         else:
             raise refusal
     if not tables:
-        nothing = InputError(f"{name_of(data)} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits.")
+        nothing = InputError(
+            f"{name or name_of(data)} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits."
+        )
         raise max(refusals, key=lambda each: each[0], default=(0, nothing))[1]
 
     visits = _concatenate(tables, names)

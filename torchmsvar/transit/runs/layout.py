@@ -133,7 +133,7 @@ def lay_out(
         own=np.array([text(column) for column in own], object).reshape(len(own), len(starts)).T,
         last_stop=last_stop,
         ended=(~np.isnan(times) & (np.arange(len(stops)) >= last_stop[:, None])).any(axis=1),
-        sighting=np.full((len(starts), 2), np.nan),
+        sighting=np.stack([np.fmax.reduce(grid(numbers(name)), axis=1) for name in (col.SIGHTED, col.COVERED)], 1),
     )
     untimed = np.isnan(times).all(axis=1)
     faults.mark(Kind.NO_TIMES, untimed, runs.describe)

@@ -4,12 +4,15 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
@@ -144,6 +147,11 @@ def read_numbers(source: str, column: pd.Series, decimal: str | None, faults: Fa
     """Numbers, with NaN for empty and unreadable cells."""
     if pd.api.types.is_numeric_dtype(column.dtype):
         return column.to_numpy(float, na_value=np.nan)
+    if len(column) > _FEW_ROWS and decimal != "," and isinstance(column.dtype, pd.CategoricalDtype):
+        with suppress(pa.ArrowException):  # Coordinates are all distinct, and nearly always plain.
+            text = pa.array(column.cat.categories, pa.string())
+            plain_numbers = pc.if_else(pc.equal(text, ""), None, text).cast(pa.float64()).to_numpy(zero_copy_only=False)
+            return np.append(plain_numbers, np.nan)[column.cat.codes]
     cells = Cells.of(source, column)
     numbers = parse_numbers(cells, decimal)
     cells.count_unreadable(np.isnan(numbers), "a number", faults)

@@ -18,15 +18,31 @@ RELATION, TRIP_RELATION, TRIP_TYPE = "schedule_relationship", "trip_schedule_rel
 """TIDES gives a stop's relationship and a trip's the same name. Beside the visits, a trip's takes the longer one."""
 TRIP_START, END_STOP, BLOCK = "schedule_trip_start", "trip_end_stop_id", "block_id"
 SUMMED, LOAD_UNIT, STOP_NAME = "load_summed", "load_unit", "stop_name"
+ARRIVAL_KNOWN, DEPARTURE_KNOWN = "arrival_recorded_time", "departure_recorded_time"
+"""For a time that was interpolated between pings, when the later ping came."""
+SIGHTED, COVERED, TIMEPOINT = "sighting_time", "link_covered", "timepoint"
+PING_TIME, LATITUDE, LONGITUDE = "event_timestamp", "latitude", "longitude"
+OF_PINGS = (PING_TIME, LATITUDE, LONGITUDE, "start_time", "current_status", "occupancy_percentage", "passenger_count")
 DATE_PARTS = ("year", "month", "day")
 
 VISIT_IDS = (TRIP, STOP, VEHICLE, ROUTE, DIRECTION, GTFS_TRIP)
-VISIT_TIMES = (TIME, DEPARTURE, SCHEDULED, SCHEDULED_DEPARTURE)
+VISIT_TIMES = (TIME, DEPARTURE, SCHEDULED, SCHEDULED_DEPARTURE, ARRIVAL_KNOWN, DEPARTURE_KNOWN, SIGHTED)
 IDS = (*VISIT_IDS, "boarding_stop_id", "alighting_stop_id", FROM_STOP)
 TIMES = (*VISIT_TIMES, "boarding_time", "alighting_time", LINK_START, TRIP_START)
 BOARDINGS, ALIGHTINGS = ("boarding_1", "boarding_2"), ("alighting_1", "alighting_2")
 ORDERS = (SEQUENCE, GTFS_SEQUENCE)
-NUMBERS = (*ORDERS, LOAD, *BOARDINGS, *ALIGHTINGS, OFFSET, "load_count", "load_type", "record_use", "ride_seconds")
+NUMBERS = (
+    *ORDERS,
+    LOAD,
+    *BOARDINGS,
+    *ALIGHTINGS,
+    OFFSET,
+    "load_count",
+    "load_type",
+    "record_use",
+    "ride_seconds",
+    COVERED,
+)
 WORDS = (TRIP_TYPE, RELATION, TRIP_RELATION, END_STOP, SUMMED, LOAD_UNIT, STOP_NAME, *DATE_PARTS)
 """Known columns that are carried along as they are written."""
 KNOWN = (DATE, *IDS, *TIMES, *NUMBERS, *WORDS)
@@ -64,8 +80,10 @@ def plain(name: object) -> str:
 
 def match_columns(headers: Iterable[object], mapping: Mapping[str, str], own: Iterable[str] = ()) -> dict[str, int]:
     """Our name and the position of each header that we know, or that is among the user's `own` columns."""
-    if unknown := set(mapping) - set(KNOWN):
-        raise InputError(f"data.columns: '{min(unknown)}' is not one of our columns. Use {', '.join(KNOWN)}.")
+    if unknown := set(mapping) - {*KNOWN, *OF_PINGS}:
+        raise InputError(
+            f"data.columns: '{min(unknown)}' is not one of our columns. Use {', '.join(KNOWN + OF_PINGS)}."
+        )
     position: dict[str, int] = {}
     for index, header in enumerate(headers):
         position.setdefault(plain(header), index)

@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -26,10 +26,13 @@ from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables.columns import match_columns
 
-Data: TypeAlias = pd.DataFrame | PathLike | Sequence[pd.DataFrame | PathLike]
+Data: TypeAlias = pd.DataFrame | PathLike | Sequence[Any]
 
 _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".gz", ".zip", ".parquet", ".pq", ".xlsx", ".xls", ".ods"}
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+_MESSAGE = re.compile(rb"\n[\x05-\x7f]\n[\x01-\x09][12]")  # A header whose first field is the version.
+_MESSAGE_SUFFIXES = {".pb", ".pbf", ".bin", ".proto", ".dat", ""}
+_NO_TABLE = pd.DataFrame()
 _TITLE_ROWS = 50
 _DEEPEST = 3
 _BYTES_PER_CELL = 32
@@ -43,27 +46,29 @@ class Source(NamedTuple):
     table: pd.DataFrame
     optional: bool = False
     """Whether it merely lay in a folder, an archive or a workbook, and may be about something else."""
+    message: bytes = b""
+    """A GTFS-realtime message, in place of a table."""
 
 
-def open_sources(data: Data, settings: DataSettings, faults: Faults) -> Iterator[Source]:
-    """Every table in some files, folders or DataFrames, one at a time."""
-    opener = _Opener(settings, faults)
+def open_sources(
+    data: Data, settings: DataSettings, faults: Faults, only: Container[str] | None = None
+) -> Iterator[Source]:
+    """Every table in some files, folders or DataFrames, one at a time. `only` names the files wanted from within."""
+    opener = _Opener(settings, faults, only)
     for item in data if isinstance(data, list | tuple) else [data]:
-        if isinstance(item, pd.DataFrame):
+        if isinstance(item, Source):
+            yield item
+        elif isinstance(item, pd.DataFrame):
             opener.count("rows", len(item), "The table")
             yield Source("The table", item)
         elif not isinstance(item, str | os.PathLike):
             raise InputError(f"Records must be a DataFrame, a path or a list of them, not a {type(item).__name__}.")
         elif os.path.isdir(item):
-            paths = sorted(path for path in Path(item).rglob("*") if _is_table(path.relative_to(item)))
+            paths = sorted(path for path in Path(item).rglob("*") if opener.wants(path.relative_to(item)))
             for path in filter(Path.is_file, paths):
                 yield from opener.file(path, optional=True)
         else:
             yield from opener.file(Path(item), optional=False)
-
-
-def _is_table(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
 
 
 def _cells_spanned(sheet: bytes) -> int:
@@ -76,9 +81,18 @@ def _cells_spanned(sheet: bytes) -> int:
 class _Opener:
     """Tells a file's kind from its content, and keeps the totals that the limits apply to."""
 
-    def __init__(self, settings: DataSettings, faults: Faults) -> None:
-        self.settings, self.faults = settings, faults
+    def __init__(self, settings: DataSettings, faults: Faults, only: Container[str] | None) -> None:
+        self.settings, self.faults, self.only = settings, faults, only
         self.totals = {"rows": 0, "bytes once unpacked": 0}
+
+    def wants(self, path: Path) -> bool:
+        hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
+        named = (
+            path.suffix.lower() in _SUFFIXES | _MESSAGE_SUFFIXES
+            if self.only is None
+            else path.name.lower() in self.only
+        )
+        return named and not hidden
 
     def count(self, what: str, amount: int, name: str) -> None:
         self.totals[what] += amount
@@ -104,7 +118,10 @@ class _Opener:
                 yield from self.workbook(name, content, optional)
             elif content.startswith(b"PAR1"):
                 yield Source(name, self.parquet(name, content), optional)
-            else:
+            elif _MESSAGE.match(content):
+                check_limit("bytes in one message", len(content), name)
+                yield Source(name, _NO_TABLE, optional, content)
+            elif not optional or Path(name).suffix.lower() not in _MESSAGE_SUFFIXES:
                 yield Source(name, self.text(name, content), optional)
         except InputError:
             raise
@@ -123,7 +140,11 @@ class _Opener:
     def archive(self, name: str, content: bytes, optional: bool, depth: int) -> Iterator[Source]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             is_workbook = {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
-            members = [each for each in archive.infolist() if is_workbook or _is_table(Path(each.filename))]
+            members = [
+                each
+                for each in archive.infolist()
+                if is_workbook or (self.wants(Path(each.filename)) and not each.is_dir())
+            ]
             self.count("bytes once unpacked", sum(member.file_size for member in members), name)
             if is_workbook:
                 sheets = (archive.read(each) for each in members if "worksheets/" in each.filename)
@@ -156,7 +177,8 @@ class _Opener:
         return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
     def text(self, name: str, content: bytes) -> pd.DataFrame:
-        content = re.sub(rb"\r+\n?", b"\n", self.to_utf8(name, content)).rstrip(b"\x1a\0")
+        content = self.to_utf8(name, content)
+        content = (re.sub(rb"\r+\n?", b"\n", content) if b"\r" in content else content).rstrip(b"\x1a\0")
         self.count("rows", content.count(b"\n"), name)
         if b"\0" in content:
             raise InputError(f"{name} is not text. Give CSV, TSV, Parquet or xlsx, or a gzip or zip of them.")

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
@@ -43,9 +44,14 @@ def encode_table(table: pd.DataFrame, kind: str) -> bytes:
         table.to_parquet(buffer := io.BytesIO(), index=False)
         return buffer.getvalue()
     if kind == "csv":
-        guarded = {name: column.map(_as_inert) for name, column in table.items() if column.dtype.kind == "O"}
+        guarded = {name: _inert(column) for name, column in table.items() if column.dtype.kind == "O"}
         return _with_iso_times(table.assign(**guarded)).to_csv(index=False, lineterminator="\r\n").encode()
     return ((json.dumps(records(table)) if kind == "json" else as_text(table)) + "\n").encode()
+
+
+def _inert(column: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(column)
+    return pd.Series(np.array([*map(_as_inert, distinct), None], object)[codes], column.index, dtype=object)
 
 
 def _as_inert(cell: Any) -> Any:
@@ -54,6 +60,17 @@ def _as_inert(cell: Any) -> Any:
 
 def _with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
     times = {str(name): column for name, column in table.items() if column.dtype.kind == "M"}
-    return table.assign(
-        **{name: column.astype("str").str.replace(" ", "T").where(column.notna()) for name, column in times.items()}
-    )
+    return table.assign(**{name: _iso_text(column) for name, column in times.items()})
+
+
+def _iso_text(times: pd.Series) -> pd.Series:
+    """Pandas would format times with a zone one by one, a hundred times slower."""
+    wall = times.dt.tz_localize(None)
+    exact = wall.to_numpy("datetime64[us]")
+    unit = next(unit for unit in ("s", "ms", "us") if (np.isnat(exact) | (exact.astype(f"M8[{unit}]") == exact)).all())
+    text = pd.Series(np.datetime_as_string(exact, unit), times.index, dtype="str").where(times.notna())  # type: ignore[call-overload]
+    if times.dt.tz is None:
+        return text
+    minutes = (wall - times.dt.tz_convert(None)).dt.total_seconds().fillna(0).astype(int) // 60
+    offsets = {each: f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes.unique()}
+    return text + minutes.map(offsets).astype("str")

@@ -1,0 +1,1 @@
+"""Vehicle positions to stop visits."""
