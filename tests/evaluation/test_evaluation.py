@@ -44,9 +44,9 @@ def test_replay_scores_what_forecast_gives(model, day):
 def test_replay_sees_nothing_after_each_moment(model, day, monkeypatch):
     ahead, real = [], replay.set_scenes
 
-    def spy(engine, seen, planned, now, *rest):
-        ahead.append(np.nanmax(seen.times) - now)
-        return real(engine, seen, planned, now, *rest)
+    def spy(engine, known, *rest):
+        ahead.append(known.seen.heard.max() - known.now)
+        return real(engine, known, *rest)
 
     monkeypatch.setattr(replay, "set_scenes", spy)
     torchmsvar.evaluate(model, day, every_minutes=60, samples=2)

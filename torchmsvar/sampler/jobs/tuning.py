@@ -64,7 +64,12 @@ def make_plan(
         pooled, fills = fit_pooled(data, series.layout)
         rows = data.filled(fills)[0]
         states, strength = _choose(
-            pooled, rows, _mostly_whole(series, fills[0].cpu()).to(device, dtype), settings, at_once
+            pooled,
+            rows,
+            _mostly_whole(series, fills[0].cpu()).to(device, dtype),
+            settings,
+            at_once,
+            [settings.strength] if settings.strength else strengths,
         )
         gram, df = pooled_emission(pooled, rows, rows.new_tensor([strength]))
     first = torch.zeros(0, dtype=torch.long) if start is None else start
