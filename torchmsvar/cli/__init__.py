@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 from torchmsvar import __version__
-from torchmsvar.cli import assessing, fitting, forecasting, records
+from torchmsvar.cli import assessing, fitting, forecasting, records, serving
 from torchmsvar.cli.messages import route_messages, say
 from torchmsvar.errors import StoppedError, TorchmsvarError
 
@@ -25,6 +25,8 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     records.visits,
     fitting.fit,
     forecasting.forecast,
+    serving.serve,
+    serving.export,
     assessing.evaluate,
     assessing.compare,
     assessing.report,

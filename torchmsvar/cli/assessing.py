@@ -20,6 +20,7 @@ from torchmsvar.cli.options import (
     given,
     write_table,
 )
+from torchmsvar.cli.serving import serve_demo
 
 _DEMO_LAST_TRAINING_DAY, _DEMO_MOMENT = "2025-03-17", "2025-03-19 17:30"
 
@@ -162,14 +163,27 @@ def report(
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB).")
 
 
-def demo(*, out: Path | None = None, seed: Seed = 0, device: Device = "auto", json: Json = False) -> None:
-    """Simulate a route, fit it, forecast and score the forecasts, in about a minute.
+def demo(
+    *,
+    out: Path | None = None,
+    serve: bool = False,
+    port: int = 8080,
+    seed: Seed = 0,
+    device: Device = "auto",
+    json: Json = False,
+) -> None:
+    """Simulate a route, fit it, forecast and score the forecasts.
 
     Example: torchmsvar demo --out demo
 
     Args:
         out: A folder for the records, the model, the forecast and the report.
+        serve: Instead, replay a small network into the live page.
+        port: The page's port.
     """
+    if serve:
+        serve_demo(port, seed, device)
+        return
     import torchmsvar
     from torchmsvar.cli.publishing import readable
     from torchmsvar.files import check_writable, make_folder

@@ -11,7 +11,7 @@ import pandas as pd
 from torchmsvar.cli.messages import say, show
 from torchmsvar.errors import InputError
 from torchmsvar.files import write_atomically
-from torchmsvar.transit.records.gtfs_realtime import FeedStamps
+from torchmsvar.transit.records.gtfs_realtime import FeedStamps, entity_bytes
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, format_of, records
 
@@ -52,9 +52,8 @@ class Publisher:
         from torchmsvar.route.forecast.forecast import outlook_of
 
         if self.kind == "gtfs-rt":
-            feed, *others = (forecast.to_gtfs_realtime(self.capacity, shown=self.shown) for forecast in forecasts)
-            feed.entity.extend(entity for other in others for entity in other.entity)
-            return self._stamps.serialise(feed)
+            feeds = (forecast.to_gtfs_realtime(self.capacity, shown=self.shown) for forecast in forecasts)
+            return self._stamps.serialise(b"".join(map(entity_bytes, feeds)), forecasts[0].at.timestamp())
         frames = [forecast.to_frame() for forecast in forecasts]
         for frame, forecast in zip(frames, forecasts, strict=True) if with_routes else ():
             frame.insert(0, col.DIRECTION, outlook_of(forecast).line.direction)

@@ -51,8 +51,13 @@ class Departure(NamedTuple):
 Plans = Mapping[str, Departure]
 
 
-def read_plans(planned: Mapping[str, Any] | Data | None, line: Line, config: Config) -> dict[str, Departure]:
-    """A line's planned trips, from times by trip or from a table such as TIDES trips_performed."""
+def read_plans(
+    planned: Mapping[str, Any] | Data | None, line: Line, config: Config, faults: Faults | None = None
+) -> dict[str, Departure]:
+    """A line's planned trips, from times by trip or from a table such as TIDES trips_performed.
+
+    Faults are warned of, unless a ledger is given.
+    """
     if planned is None or isinstance(planned, Mapping):
         times = planned or {}
         return {
@@ -60,15 +65,15 @@ def read_plans(planned: Mapping[str, Any] | Data | None, line: Line, config: Con
             for trip, time in times.items()
         }
     plans: dict[str, Departure] = {}
-    faults = Faults()
-    for source in open_sources(planned, config.data, faults):
+    found_faults = Faults() if faults is None else faults
+    for source in open_sources(planned, config.data, found_faults):
         found = col.match_columns(source.table.columns, config.data.columns)
         if refusal := missing_column(source, found, [[col.TRIP], [col.TRIP_START]]):
             raise refusal
         # Each trip is read as a visit to the origin.
         wanted = {col.TIME: col.TRIP_START} | {name: name for name in _KEPT if name in found}
         table = pd.DataFrame({ours: source.table.iloc[:, found[theirs]] for ours, theirs in wanted.items()})
-        origins = line_visits(table.assign(stop_id=line.stops[0]), line, config, faults, required=False)
+        origins = line_visits(table.assign(stop_id=line.stops[0]), line, config, found_faults, required=False)
         origins = origins.dropna(subset=col.TIME).rename(columns={col.RELATION: col.TRIP_RELATION})
         if origins[col.TRIP].duplicated().any():
             raise InputError(f"{source.name} plans a trip more than once. Give the departures of one service day.")
@@ -77,7 +82,8 @@ def read_plans(planned: Mapping[str, Any] | Data | None, line: Line, config: Con
             origins[col.TIME], runs.date, runs.vehicle, runs.gtfs_trip, runs.relation, runs.last_stop, strict=True
         )
         plans |= dict(zip(runs.trip, (Departure(*each) for each in about), strict=True))
-    faults.warn()
+    if faults is None:
+        found_faults.warn()
     return plans
 
 

@@ -74,8 +74,13 @@ class Network(Mapping[Key, RouteModel]):
             moment_in(records, moment),
         )
         faults.warn()
-        situation = Situation(table, moment, records.gtfs if isinstance(records, Feeds) else None)
-        age, forecasts, self.left_out = situation.now - to_seconds(table[col.TIME]), {}, list(self._unreadable)
+        situation = Situation(records.gtfs if isinstance(records, Feeds) else None)
+        moment = situation.learn(table, moment)
+        age, forecasts, self.left_out = (
+            clock.moment_seconds(moment) - to_seconds(table[col.TIME]),
+            {},
+            list(self._unreadable),
+        )
         for key, rows in split_lines(table).items():
             if not ((age[rows] >= 0) & (age[rows] <= 60 * config.forecast.stale_minutes)).any():
                 continue
@@ -84,7 +89,7 @@ class Network(Mapping[Key, RouteModel]):
                     raise InputError("There is no model for it.")
                 line, engine, _ = Route.of(self[key])
                 forecasts[line.route, line.direction] = situation.forecast(
-                    engine, table.iloc[rows], {}, samples, seed, Faults()
+                    engine, table.iloc[rows], moment, {}, samples, seed, Faults()
                 )
             except InputError as error:
                 self.left_out.append(f"Route {line_name(*key)} is left out: {error}")
@@ -96,10 +101,15 @@ def loosely(key: Key) -> tuple[str, str]:
     return id_key(key[0] or ""), id_key(key[1] or "")
 
 
+def model_paths(path: Path) -> list[Path]:
+    """The files in a folder that may be models, or the one file."""
+    return sorted(path.glob("[!.]*.safetensors")) if path.is_dir() else [path]
+
+
 def model_files(path: Path) -> tuple[dict[Key, Path], list[str]]:
     """Each model's file, by what its header says that it is of, and what is wrong with the other files."""
     files, problems = {}, []
-    for file in sorted(path.glob("[!.]*.safetensors")) if path.is_dir() else [path]:
+    for file in model_paths(path):
         try:
             line = read_archive(file, "model", header_only=True)[0]["line"]
             files[line["route"], line["direction"]] = file

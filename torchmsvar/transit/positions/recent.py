@@ -14,14 +14,14 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
 from torchmsvar.transit.tables.sources import Source
 
-_KEPT_SECONDS, _SKEW_SECONDS = 26 * 3600.0, 600.0
+_SKEW_SECONDS = 600.0
 
 
 class RecentPings:
-    """Pings as they come, each kept once, for a day."""
+    """Pings as they come, each kept once, for a while."""
 
-    def __init__(self, gtfs: Gtfs, settings: DataSettings) -> None:
-        self._gtfs, self._settings, self._now = gtfs, settings, -np.inf
+    def __init__(self, gtfs: Gtfs, settings: DataSettings, kept_seconds: float = 26 * 3600.0) -> None:
+        self._gtfs, self._settings, self._kept, self._now = gtfs, settings, kept_seconds, -np.inf
         self.table: pd.DataFrame | None = None
 
     @property
@@ -48,5 +48,8 @@ class RecentPings:
         table = join_pings([old, new]).drop_duplicates([col.VEHICLE, "time"])
         newest = table[-max(len(new), 50) :].groupby(col.VEHICLE, observed=True)["time"].max()
         self._now = max(self._now, newest[newest <= newest.quantile(0.5, "lower") + _SKEW_SECONDS].max())
-        self.table = table[table["time"] > self._now - _KEPT_SECONDS]
+        self.table = table[table["time"] > self._now - self._kept]
+        self.table = self.table.assign(
+            **{name: self.table[name].cat.remove_unused_categories() for name in self.table.select_dtypes("category")}
+        )
         return len(table) > len(old)

@@ -55,6 +55,13 @@ def realtime_bindings() -> Any:
     return gtfs_realtime_pb2
 
 
+def empty_feed(timestamp: int) -> Any:
+    """A full-dataset `FeedMessage` with only its header."""
+    bindings = realtime_bindings()
+    header = bindings.FeedHeader(gtfs_realtime_version="2.0", incrementality="FULL_DATASET", timestamp=timestamp)
+    return bindings.FeedMessage(header=header)
+
+
 def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: float | None) -> Any:
     """A full-dataset `FeedMessage`."""
     bindings = realtime_bindings()
@@ -62,10 +69,7 @@ def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: floa
         raise InputError("GTFS-realtime needs absolute times, and the records have no zone. Give --timezone.")
     if capacity is not None and not capacity > 0:
         raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
-    feed = bindings.FeedMessage()
-    feed.header.gtfs_realtime_version = "2.0"
-    feed.header.incrementality = bindings.FeedHeader.FULL_DATASET
-    feed.header.timestamp = int(at.timestamp())
+    feed = empty_feed(int(at.timestamp()))
     for trip in trips:
         update = feed.entity.add(
             id=":".join([trip.route or "", trip.direction or "", trip.date, trip.trip])
@@ -112,10 +116,13 @@ class FeedStamps:
     def __init__(self, timestamp: int = 0) -> None:
         self.timestamp, self._content = timestamp, b""
 
-    def serialise(self, feed: Any) -> bytes:
-        """The next version of a feed."""
-        stated, feed.header.timestamp = feed.header.timestamp, 0
-        content = feed.SerializeToString()
-        self.timestamp, self._content = max(stated, self.timestamp + (content != self._content)), content
-        feed.header.timestamp = self.timestamp
-        return feed.SerializeToString()
+    def serialise(self, entities: bytes, now: float) -> bytes:
+        """The next version of a feed. Protocol buffers are joined by laying them end to end."""
+        self.timestamp, self._content = max(int(now), self.timestamp + (entities != self._content)), entities
+        return empty_feed(self.timestamp).SerializeToString() + entities
+
+
+def entity_bytes(feed: Any) -> bytes:
+    """A feed without its header, which it loses."""
+    feed.ClearField("header")
+    return feed.SerializePartialToString()
