@@ -1,6 +1,6 @@
 """Time the sampler at the paper's size: 15 days of 134 runs, 63 values, 30 regimes and 4 chains.
 
-python scripts/benchmark_sampler.py [--device cuda] [--route FILE] [--only ratios|steps|route|scaling]
+python scripts/benchmark_sampler.py [--device cuda] [--route FILE] [--only ratios|route|scaling]
 
 Contestants take turns within one run, so that a noisy machine slows all alike. jax-moseq is timed
 where it is installed. It is no dependency, since its licence is non-commercial.
@@ -23,11 +23,9 @@ import torchmsvar
 from torchmsvar.devices import dtypes, pick_device
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import make_series
-from torchmsvar.sampler.priors.prior import Prior, paper_emission
+from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
-from torchmsvar.sampler.sweep.emission import emission_posterior, log_likelihood
-from torchmsvar.sampler.sweep.switching import draw_chances, draw_regimes
 
 PAPER = {"chains": 4, "regimes": 30, "days": 15, "links": 31}
 GROWTH = {"chains": (1, 16), "regimes": (5, 60), "days": (150,), "links": (10, 60)}
@@ -37,21 +35,39 @@ Work = Callable[[], object]
 
 
 def series(days: int, links: int) -> np.ndarray:
-    """Noise with some dependence on the leader."""
-    y = np.random.default_rng(0).normal(size=(days, RUNS, 2 * links + 1)).astype(np.float32)
+    """Eight regimes with their own means, which last for some runs, and some dependence on the leader."""
+    rng, dim = np.random.default_rng(0), 2 * links + 1
+    regimes = rng.integers(8, size=(days, RUNS // 5 + 1)).repeat(5, axis=1)[:, :RUNS]
+    y = rng.normal(size=(days, RUNS, dim)) + rng.normal(size=(8, dim))[regimes]
     y[:, 1:] += 0.3 * y[:, :-1]
-    return y
+    return y.astype(np.float32)
 
 
 def problem(
     device: torch.device, chains: int, regimes: int, days: int, links: int
 ) -> tuple[gibbs.State, Sequences, Prior]:
-    """A state, data and prior as the `paper` preset makes them."""
+    """A state after the warm-up, and its data and prior, as the `paper` preset makes them."""
     torch.empty(31 * 2**20, dtype=torch.uint8)  # As a fit does, to stop glibc returning each sweep's temporaries.
     dtype, wide = dtypes(SamplerSettings().precision, device)
-    data = make_series(series(days, links)).packed(lag=True).to(device, dtype)
-    prior = Prior(*(each.to(wide) for each in paper_emission(data)), data.dim, regimes, 0.2, "stationary")
-    return gibbs.init(chains, data, prior), data, prior
+    data, settings = (
+        make_series(series(days, links)).packed().to(device, dtype),
+        torchmsvar.Config.load("paper").sampler,
+    )
+    prior = make_prior(tuple(each.to(wide) for each in paper_emission(data)), data, regimes, settings)
+    state = gibbs.init(chains, data, prior)
+    for _ in range(30):
+        state, _ = gibbs.sweep(state, data, prior, search=1.0)
+    return state, data, prior
+
+
+def sweeps(state: gibbs.State, data: Sequences, prior: Prior) -> Work:
+    """One more sweep at each call, so that the moves come at their own rate."""
+
+    def work() -> None:
+        nonlocal state
+        state, _ = gibbs.sweep(state, data, prior)
+
+    return work
 
 
 @torch.inference_mode()
@@ -119,9 +135,9 @@ def ratios(device: torch.device) -> None:
     if importlib.util.find_spec("jax_moseq"):
         others["jax-moseq"] = jax_moseq_sweep(y, regimes, 30)
     # Each contestant repeats, so that the thread pool of the one before has gone quiet for most of its turn.
-    repeats = {"ours": 8, "floor": 40} | dict.fromkeys(others, 3)
+    repeats = {"ours": 32, "floor": 40} | dict.fromkeys(others, 3)
     works = {
-        "ours": lambda: gibbs.sweep(state, data, prior),
+        "ours": sweeps(state, data, prior),
         "floor": lambda: torch.mm(data.rows, weights, out=product),
     } | others
     turns = {name: lambda name=name: [works[name]() is None for _ in range(repeats[name])] for name in works}
@@ -130,26 +146,6 @@ def ratios(device: torch.device) -> None:
     print(f"Per chain and sweep: {ours:.1f} ms, {ours / ms['floor']:.1f} times the floor ({ms.pop('floor'):.1f} ms)")
     for name, each in ms.items():
         print(f"  {each / ours:.1f} times as fast as {name} ({each:.0f} ms)")
-
-
-def steps(device: torch.device) -> None:
-    """Where a sweep's time goes."""
-    state, data, prior = problem(device, **PAPER)
-    rows = data.filled(state.fills)
-    posterior = emission_posterior(rows, state.regimes, prior)
-    emission = posterior.rsample_whitened()
-    fit = log_likelihood(rows, emission)
-    works = {
-        "statistics": lambda: emission_posterior(rows, state.regimes, prior),
-        "MNIW draws": posterior.rsample_whitened,
-        "transitions": lambda: draw_chances(state.chances, state.regimes, data, prior),
-        "likelihoods": lambda: log_likelihood(rows, emission),
-        "FFBS": lambda: draw_regimes(fit, state.chances, data),
-    }
-    times = take_turns(device, works, 15) | take_turns(
-        device, {"FFBS by scan": lambda: draw_regimes(fit, state.chances, data, scan=True)}, 3
-    )
-    print("Milliseconds per chain:", ", ".join(f"{name} {ms / PAPER['chains']:.1f}" for name, ms in times.items()))
 
 
 def route(device: torch.device, records: str | None) -> None:
@@ -172,7 +168,8 @@ def measure(device: torch.device, size: dict[str, int]) -> tuple[float, float]:
         )
 
     before, (state, data, prior) = peak(), problem(device, **size)
-    return take_turns(device, {"": lambda: gibbs.sweep(state, data, prior)}, 9)[""], peak() - before
+    work = sweeps(state, data, prior)
+    return take_turns(device, {"": lambda: [work() for _ in range(32)]}, 1)[""] / 32, peak() - before
 
 
 def scaling(device: torch.device) -> None:
@@ -188,7 +185,6 @@ def main() -> None:
     """Print each section."""
     sections = {
         "ratios": ratios,
-        "steps": steps,
         "route": lambda device: route(device, arguments.route),
         "scaling": scaling,
     }

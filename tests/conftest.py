@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
+import pandas as pd
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
+from torchmsvar.transit.simulation.feeds import simulate_feeds
 
 settings.register_profile(
     "quick", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -60,3 +64,15 @@ def files(tmp_path_factory, model, _visits):
     model.save(folder / "route.safetensors")
     _visits.to_csv(folder / "visits.csv", index=False)
     return folder
+
+
+@pytest.fixture(scope="session")
+def feeds(tmp_path_factory):
+    """A simulated city: its true visits, its timetable and pings, and a model that was fitted to the pings."""
+    visits = torchmsvar.simulate(days=5, stops=8, headway_minutes=10, seed=2)
+    gtfs, pings = simulate_feeds(visits)
+    pings["event_timestamp"] = pd.to_datetime(pings.pop("timestamp"), unit="s", utc=True).dt.tz_convert("America/Bahia")
+    pings = pings.rename(columns={"trip_id": "trip_id_scheduled"})
+    model = tmp_path_factory.mktemp("feeds") / "route.safetensors"
+    torchmsvar.fit(pings, QUICK, gtfs=gtfs, until=LAST_TRAINING_DAY).save(model)
+    return SimpleNamespace(visits=visits, gtfs=gtfs, pings=pings, model=model)

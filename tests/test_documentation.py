@@ -57,5 +57,6 @@ def test_forecast_features_help_another_model():
     assert with_features < 0.8 * without
 
 
+@pytest.mark.slow
 def test_a_machines_hidden_modes_are_found():
     assert example("machine_modes") > 0.9

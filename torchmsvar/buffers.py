@@ -22,7 +22,7 @@ class Buffers(torch.nn.Module):
             cast = fn(tensor)
             return tensor.to(cast.device) if cast.is_floating_point() and cast.element_size() < 4 else cast
 
-        return super()._apply(at_least_single, recurse)  # type: ignore[no-untyped-call]
+        return super()._apply(at_least_single, recurse)
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *arguments: Any) -> None:
         """Load into new tensors: another fit has other numbers of regimes, sweeps and days."""

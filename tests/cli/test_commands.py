@@ -15,7 +15,20 @@ from tests.support import AT
 from torchmsvar.cli import app, main
 
 SHORT = "--states 2 --chains 2 --warmup 2 --draws 8 --device cpu"
-COMMANDS = ["demo", "inspect", "fit", "forecast", "evaluate", "compare", "report", "impute", "simulate"]
+COMMANDS = [
+    "demo",
+    "inspect",
+    "fit",
+    "forecast",
+    "evaluate",
+    "compare",
+    "report",
+    "impute",
+    "simulate",
+    "visits",
+    "serve",
+    "export",
+]
 
 
 @pytest.fixture

@@ -56,6 +56,7 @@ def finish(process):
     return process.communicate(timeout=240)[0], process.returncode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_killed_process_resumes_to_the_same_bytes(ranks, files, tmp_path):
     unbroken, broken = tmp_path / "unbroken.safetensors", tmp_path / "broken.safetensors"

@@ -90,6 +90,7 @@ def test_samples_follow_the_transitions_and_the_regressions():
         torch.testing.assert_close(residual.T.cov(), TRUTH["covariance"][state], atol=0.04, rtol=0)
 
 
+@pytest.mark.slow
 def test_nuts_on_log_prob_agrees_with_the_gibbs_posterior():
     one = {name: value[..., :1, :1] if value.ndim == 3 else value for name, value in TRUTH.items()}
     one["intercept"] = torch.tensor([[0.0], [5.0]])

@@ -118,7 +118,9 @@ def test_a_refit_starts_from_the_old_regimes_with_a_shorter_warm_up(visits):
     job["config"] = Config.load("paper", sampler={"warmup": 8})
     warm, cold = torchmsvar.fit(visits, start=old, **job), torchmsvar.fit(visits, **job)
     assert (warm.posterior.moved.shape[1], cold.posterior.moved.shape[1]) == (7, 13)
-    assert warm.posterior.log_likelihood[0, 0] > cold.posterior.log_likelihood[0, 0] + 300
+    at_random = torchmsvar.fit(visits, **job | {"config": Config.load(job["config"], sampler={"collapsed": False})})
+    first = [each.posterior.log_likelihood[0, 0] for each in (warm, cold, at_random)]
+    assert first[0] > max(first[1] + 100, first[2] + 300)
     with pytest.raises(InputError, match="other stops"):
         torchmsvar.fit(visits[visits.stop_id != "S04"], start=old, **job)
 

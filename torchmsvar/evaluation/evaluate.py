@@ -146,7 +146,9 @@ def _true_waits(moment: Moment) -> np.ndarray:
 
 def _cases(moment: Moment, forecasts: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[dict[str, Any]]:
     now, outlook, truth = moment
-    runs, actual = outlook.runs, _targets(_true_waits(moment), truth.loads)
+    # Between two pings a bus may have come unseen. Its wait is then zero, as in the forecasts.
+    runs, wait = outlook.runs, _true_waits(moment)
+    actual = _targets(np.where(outlook.ahead, wait.clip(0), wait), truth.loads)
     scored = ~np.isnan(actual) & outlook.ahead
     target, bus, stop = scored.nonzero()
     for forecaster, (seconds, on_board) in enumerate(forecasts):

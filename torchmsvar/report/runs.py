@@ -50,11 +50,12 @@ class TrainingRuns:
             self.values[:, Route.of(model).line.loads],
         )
         self.regimes = model.posteriors[part].regime_probabilities.cpu().numpy()[:, 1:][real]
-
-    @property
-    def in_use(self) -> list[int]:
-        """The regimes that hold, over the draws, at least half a run."""
-        return np.flatnonzero(self.regimes.sum(axis=0) >= 0.5).tolist()
+        # A regime is in use if it holds half a run over the draws. What the others hold goes to each run's likeliest.
+        used = self.regimes.sum(axis=0) >= 0.5
+        self.in_use: list[int] = np.flatnonzero(used).tolist()
+        self.regimes = self.regimes * used
+        likeliest = np.where(used, self.regimes, -1).argmax(axis=1)
+        self.regimes[np.arange(len(likeliest)), likeliest] += 1 - self.regimes.sum(axis=1)
 
     def typical(self, regime: int) -> int:
         """Of the runs surest to be in a regime, the one whose link times are nearest their median."""

@@ -16,7 +16,6 @@ from starlette.requests import ClientDisconnect
 from torchmsvar import __version__
 from torchmsvar.service.core import Service
 from torchmsvar.service.metrics import metrics_text
-from torchmsvar.service.models import route_key
 from torchmsvar.service.polling import Poller
 from torchmsvar.service.store import StoreError
 from torchmsvar.service.views import Board, RouteDetail, Summary
@@ -109,7 +108,7 @@ def make_app(service: Service, token: str, poller: Poller | None = None) -> Fast
     @app.get("/route")
     def route(route_id: str = "", direction_id: str = "") -> RouteDetail:
         """One route's buses, with their recorded and forecast times and loads."""
-        if (view := service.snapshot.views.get(route_key((route_id, direction_id)))) is None:
+        if (view := service.snapshot.views.get(service.intake.key_of(route_id or None, direction_id or None))) is None:
             raise HTTPException(404, "No such route and direction is served. /routes lists those that are.")
         return view.detail
 
@@ -135,18 +134,8 @@ def make_app(service: Service, token: str, poller: Poller | None = None) -> Fast
             for view in snapshot.views.values()
             if view.problem and not service.withdrawn
         ]
-        problems = list(
-            filter(
-                None,
-                [
-                    service.store_problem,
-                    poller and poller.problem,
-                    service.withdrawn,
-                    *service.models.problems.values(),
-                    *failing,
-                ],
-            )
-        )
+        found = [service.store_problem, poller.problem if poller else "", service.withdrawn]
+        problems = [text for text in (*found, *service.models.problems.values(), *failing) if text]
         age = snapshot.now - service.newest if service.newest else None
         return Health(
             status="degraded" if problems else "ok",

@@ -96,7 +96,7 @@ class Intake:
             )
 
         noon = np.asarray(visits[col.DATE], "datetime64[s]").astype(float) + 43_200
-        seconds, verdicts = to_seconds(visits[col.TIME]), [None] * len(rows)
+        seconds, verdicts = to_seconds(visits[col.TIME]), list[Verdict]([None] * len(rows))
         names = (
             map(tidy, np.asarray(visits[name], object)) if name in visits else [""] * len(visits)
             for name in (col.ROUTE, col.DIRECTION, col.DATE, col.TRIP, col.VEHICLE)
@@ -109,11 +109,10 @@ class Intake:
                 (route, direction), self.key_of(route or None, direction or None)
             )
             # A row with no time is filed at about noon, under no vehicle, so that it cannot move the clock.
-            entry = Entry(
-                kind, key, date, trip, *(("", midday) if math.isnan(time) else (vehicle or trip, time)), [rows[row]]
-            )
-            verdicts[row] = entry if key in self._models.routes else self._without_model(entry, route)  # type: ignore[call-overload]
-        return list(verdicts)
+            source, filed = ("", midday) if math.isnan(time) else (vehicle or trip, time)
+            entry = Entry(kind, key, date, trip, source, filed, [rows[row]])
+            verdicts[row] = entry if key in self._models.routes else self._without_model(entry, route)
+        return verdicts
 
     def _without_model(self, entry: Entry, route: str) -> Verdict:
         """A route with no model yet is stored, for the next fit."""

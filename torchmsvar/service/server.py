@@ -35,7 +35,7 @@ def serve(
     torch.set_num_threads(1)  # A forecast's operations are small, and the other core is for requests.
     try:
         with listener:
-            _run(Service(options), listener, token, poller, feed or (poller and poller.run))
+            _run(Service(options), listener, token, poller, poller.run if poller else feed)
     except KeyboardInterrupt:
         log.info("Stopped.")
     finally:

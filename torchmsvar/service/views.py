@@ -3,6 +3,7 @@
 import datetime
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -130,7 +131,7 @@ class View:
 
     def coming(self, stop_id: str) -> list[Coming]:
         """The buses that have yet to reach a stop."""
-        about = {"route_id": self.summary.route_id, "direction_id": self.summary.direction_id}
+        about: dict[str, Any] = {"route_id": self.summary.route_id, "direction_id": self.summary.direction_id}
         return [
             Coming(
                 **dict(visit),

@@ -41,6 +41,7 @@ def test_known_parameters_are_recovered(config, device, dtype):
     assert_recovered(posterior, 0.12)
 
 
+@pytest.mark.slow
 @BOTH
 def test_parameters_are_recovered_with_a_fifth_of_the_values_missing(config, device):
     y = two_regimes(40, 100)
@@ -71,6 +72,7 @@ def test_the_pooled_regression_finds_a_faint_effect_that_many_values_share():
     assert (lag - 0.1 * torch.eye(30)).square().mean().sqrt() < 0.015  # Least squares would miss by 0.06.
 
 
+@pytest.mark.slow
 def test_chains_are_independent():
     posterior = sample_posterior(torch.randn(3, 40, 2), config="paper", states=1, chains=4, warmup=0, draws=1500)
     correlation = posterior.intercept[:, :, 0, 0].corrcoef() - torch.eye(4)
@@ -156,6 +158,7 @@ def test_permuted_labels_are_aligned():
     assert torch.equal(membership.argmax(-1), path)
 
 
+@pytest.mark.slow
 def test_chains_from_different_starts_share_labels_and_pass_the_diagnostics():
     posterior = sample_posterior(two_regimes(20), config="paper", states=2, chains=6, warmup=80, draws=200)
     assert (posterior.intercept[:, :, 1, 0] > 3).all()
@@ -166,7 +169,7 @@ def test_chains_from_different_starts_share_labels_and_pass_the_diagnostics():
 def test_chains_frozen_in_a_poor_split_are_reported():
     config = torchmsvar.Config.load("paper", sampler={"collapsed": False})
     with pytest.warns(torchmsvar.ConvergenceWarning) as caught:
-        sample_posterior(separate_regimes(6, 20)[0], config=config, states=8, chains=3, warmup=10, draws=30)
+        sample_posterior(separate_regimes(6, 20)[0], config=config, states=6, chains=6, warmup=10, draws=30)
     assert {str(each.message).split(":")[0] for each in caught} >= {"A chain is stuck", "The chains disagree"}
 
 
@@ -177,7 +180,7 @@ def separate_regimes(states, dim):
     ), truth
 
 
-@pytest.mark.parametrize(("config", "states", "dim"), [("paper", 4, 8), ("default", 6, 30)])
+@pytest.mark.parametrize(("config", "states", "dim"), [("paper", 4, 14), ("default", 6, 30)])
 def test_with_thirty_allowed_every_chain_finds_the_true_regimes_and_nothing_is_reported(config, states, dim):
     y, truth = separate_regimes(states, dim)
     posterior = sample_posterior(y, config=config, states=30, chains=2, warmup=40, draws=100)

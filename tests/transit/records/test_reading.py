@@ -357,6 +357,7 @@ def damaged(draw):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(content=damaged() | st.binary(max_size=60), zone=st.sampled_from([None, "Europe/Paris"]))
 def test_any_input_ends_in_a_table_or_a_clear_error(content, zone, tmp_path):

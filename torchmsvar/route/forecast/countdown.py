@@ -12,7 +12,7 @@ _ONLY_MEDIAN_SECONDS = 1500.0
 
 def bucket_of(wait: Float[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch"]:
     """By how long the bus really took to come. Waits past the last bucket count with it."""
-    return sum((wait >= end).view(np.int8) for end in BUCKET_ENDS[:-1])
+    return np.asarray(sum((wait >= end).view(np.int8) for end in BUCKET_ENDS[:-1]))
 
 
 def is_accurate(shown: Float[np.ndarray, "*batch"], wait: Float[np.ndarray, "*batch"]) -> Bool[np.ndarray, "*batch"]:

@@ -10,6 +10,7 @@ from torchmsvar.transit.runs.runs import Runs
 
 _OFTEN_UNRECORDED = 0.03
 _MOST_COVERED = 0.95
+_NEXT_PING_SECONDS = 120.0
 
 
 class Progress(NamedTuple):
@@ -23,6 +24,8 @@ class Progress(NamedTuple):
     """What x is known to exceed."""
     unrecorded: Bool[np.ndarray, " bus"]
     """Whether it may well have passed stops without a record, so that its silence sets no bound."""
+    may_be_past: Bool[np.ndarray, " bus"]
+    """Whether it may have reached the next stop: unrecorded, or since its last ping."""
 
     @classmethod
     def of(
@@ -43,18 +46,18 @@ class Progress(NamedTuple):
             patchy = np.array(operations.unrecorded)[stop, 0] > _OFTEN_UNRECORDED
             unrecorded = patchy & (-base > np.array(line.usual_seconds)[stop]) & np.isnan(located)
         base, share = np.where(gone, left + running[:, 0], base), np.where(gone, running[:, 1], share)
-        bound = np.where(standing | unrecorded, 0, -base / share)
         if (sighted := ~np.isnan(located)).any():
-            rest = 1 - covered.clip(0, _MOST_COVERED)
-            base, share = (
-                np.where(sighted, located - now + rest * running[:, 0], base),
-                np.where(sighted, rest * running[:, 1], share),
-            )
-        return cls(base, share, running * (standing & ~unrecorded)[:, None], bound, unrecorded)
+            # The rest of a link has its share of the usual time, and its share of the variance.
+            rest, usual = 1 - covered.clip(0, _MOST_COVERED), running[:, 1] * np.array(line.usual_seconds)[stop]
+            base = np.where(sighted, located - now + rest * (running[:, 0] + usual) - np.sqrt(rest) * usual, base)
+            share = np.where(sighted, np.sqrt(rest) * running[:, 1], share)
+        may_be_past = unrecorded | (now - located < _NEXT_PING_SECONDS)
+        bound = np.where(standing | may_be_past, 0, -base / share)
+        return cls(base, share, running * (standing & ~unrecorded)[:, None], bound, unrecorded, may_be_past)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
-        """Seconds from now, which are negative only for a bus that may have gone unrecorded."""
+        """Seconds from now, which are negative only for a bus that may be past the stop."""
         arrival = self.base + self.share * link
         return np.where(
-            self.unrecorded, arrival, np.maximum(arrival, (self.running[:, 0] + self.running[:, 1] * link).clip(0))
+            self.may_be_past, arrival, np.maximum(arrival, (self.running[:, 0] + self.running[:, 1] * link).clip(0))
         )

@@ -96,7 +96,7 @@ def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str 
     takes the stored value, and one that the format lacks takes the value that changes nothing.
     """
     plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
-    header = read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT}
+    header: dict[str, Any] = read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT}
     if header["format"] == FORMAT:
         return given
     now, defaults = given.model_dump(), type(given)().model_dump()

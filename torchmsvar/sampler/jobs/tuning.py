@@ -111,7 +111,7 @@ def _choose(
     """Search for regimes under each strength of the prior, and keep the pair with the greatest height."""
     if settings.states and len(options) == 1:
         return settings.states, options[0]
-    found = []
+    found: list[tuple[float, int, float]] = []
     for strengths in rows.new_tensor(options).split(at_once):
         prior = make_prior(pooled_emission(pooled, rows, strengths), data, settings.states or MOST_STATES, settings)
         for heights, counts in _search(data, prior):

@@ -31,7 +31,7 @@ def export_visits(feeds: Feeds, settings: DataSettings, faults: Faults) -> tuple
     assert pings is not None
     route = settings.route and gtfs.route_id(settings.route)
     matched = match(on_route(pings, route, gtfs, faults), gtfs, settings, faults)
-    if not len(matched.visits):
+    if not len(matched.visits) or pings[col.VEHICLE].is_unique:
         raise nothing_found(str(feeds), pings)
     visits = matched.visits.drop(columns="run")
     visits[col.DIRECTION] = visits[col.DIRECTION].cat.set_categories(

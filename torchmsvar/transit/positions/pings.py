@@ -16,7 +16,7 @@ from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import Cells, is_word, read_ids, read_numbers
-from torchmsvar.transit.tables.dates import read_stamps
+from torchmsvar.transit.tables.dates import Stamps, read_stamps
 from torchmsvar.transit.tables.sources import Source
 
 # Our name for each column, and the plain headers that it goes by once "vehicle.trip." and the like are taken off.
@@ -170,7 +170,7 @@ def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSett
         col.PING_TIME
     ]
     naive, time = np.flatnonzero(np.isnan(stamps.offset)), stamps.wall - stamps.offset
-    time[naive] = clock.place(stamps._make(part[naive] for part in stamps), gtfs.zone, naive).seconds
+    time[naive] = clock.place(Stamps(*(part[naive] for part in stamps)), gtfs.zone, naive).seconds
     stopped = is_word(raw["current_status"], "stoppedat", "1", "10") if "current_status" in raw else False
     counted = next((column for column in _UNITS if np.isfinite(numbers.get(column, nothing)).any()), None)
     return pd.DataFrame(

@@ -52,6 +52,8 @@ def stop_times(placed: Placed, pattern: Int[np.ndarray, " run"], over: np.ndarra
     short_of_start = (
         origin * np.maximum(past_origin[first], np.maximum.reduceat(past_origin * stood, first))[run]
     ).clip(0)
+    came = np.searchsorted(highest_behind, highest_behind[last] - 2 * _STOP_METRES)
+    over = over | (placed.time[last] - placed.time[came] > _LAYOVER_SECONDS / 2)
     short_of_end = np.where(terminal & over[run], stop - highest_behind[last][run], 0).clip(0)
     reach = np.where(origin | terminal, _TERMINAL_METRES, _STOP_METRES)
     enters = stop - np.minimum(reach + short_of_end * (short_of_end < _TERMINAL_REACH), room_before * (1 + terminal))

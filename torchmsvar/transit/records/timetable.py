@@ -1,5 +1,7 @@
 """Giving records what the timetable knows: routes, stop names, scheduled times and timepoints."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -49,9 +51,9 @@ def add_timetable(visits: pd.DataFrame, gtfs: Gtfs, faults: Faults, name: str) -
         )
         zero[open_], trip[found["run"]] = np.nan, found["trip"]
         zero[found["run"]] = found["zero"]
-        faults.mark(Kind.NOT_IN_TIMETABLE, np.isnan(zero), lambda index: describe_visit(visits, starts[index]))
+        faults.mark(Kind.NOT_IN_TIMETABLE, np.isnan(zero), lambda index: describe_visit(visits, int(starts[index])))
 
-    call, known = _find_calls(gtfs, trip[run], run, station, visits), {}
+    call, known = _find_calls(gtfs, trip[run], run, station, visits), dict[str, Any]()
     arrival, departure, sequence, timepoint = (
         np.append(gtfs.calls[column].to_numpy(float), np.nan)[call]
         for column in ("arrival", "departure", "sequence", "timepoint")

@@ -27,7 +27,7 @@ def place_visits(
     if mend and (position[kept] < 0).any():
         origin, terminal = _renumbered(position[kept], run[kept], visits[col.SEQUENCE].to_numpy()[kept], len(stops))
         position[kept[origin]], position[kept[terminal]] = 0, len(stops) - 1
-        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: describe_visit(visits, kept[row]))
+        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: describe_visit(visits, int(kept[row])))
     on_route, again = np.flatnonzero(position >= 0), np.zeros(len(run), bool)
     cell = (run * len(stops) + position)[on_route]
     if (np.diff(cell) <= 0).any():

@@ -1,0 +1,80 @@
+"""Buses on the road, on a real day of service."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchmsvar
+from tests.support import AT, LAST_TRAINING_DAY, QUICK
+from torchmsvar.route.forecast.countdown import best_countdown
+
+TIME, TRIP, SEQUENCE = "actual_arrival_time", "trip_id_performed", "trip_stop_sequence"
+
+
+def trips(model, day):
+    return list(model.forecast(day, AT, samples=20).to_frame()[TRIP].unique())
+
+
+def test_a_trip_ends_when_its_vehicle_starts_another(model, day):
+    first = trips(model, day)[0]
+    start = day[day[TRIP] == first][:2].assign(**{TRIP: "next", TIME: [AT - pd.Timedelta("20s"), AT]})
+    now = trips(model, pd.concat([day, start]))
+    assert "next" in now
+    assert first not in now
+
+
+def test_one_wrong_clock_does_not_move_the_present(model, day):
+    live, seen = model.live(), day[day[TIME] <= AT].sort_values(TIME)
+    live.update(seen.to_dict("records"))
+    live.update(seen.iloc[0].to_dict() | {TRIP: "x", "vehicle_id": "x", TIME: AT + pd.Timedelta("5h")})
+    assert live.forecast(samples=20).at == seen[TIME].max()
+
+
+def test_a_detour_that_every_bus_took_is_followed(model, day):
+    slow = day.assign(**{TIME: day[TIME] + pd.to_timedelta(600 * (day[SEQUENCE] == 8), "s")})
+    usual, today = (
+        model.forecast(each, AT, seed=0).to_frame().query("stop_id == 'S08'").link_seconds_q50.iloc[-1]
+        for each in (day, slow)
+    )
+    assert today - usual == pytest.approx(600, abs=60)
+
+
+def test_early_buses_are_forecast_to_wait_at_a_timepoint(visits):
+    times = visits[TIME].to_numpy().reshape(-1, 8).copy()
+    due = times[:, :1] + np.arange(8) * np.timedelta64(120, "s")
+    due[:, 3:] = (times[:, 3] + np.random.default_rng(0).integers(-100, 240, len(times)) * np.timedelta64(1, "s"))[
+        :, None
+    ]
+    times[:, 4:] += np.maximum(due[:, 3] - times[:, 3], np.timedelta64(0, "s"))[:, None]
+    held = visits.assign(**{TIME: times.ravel(), "schedule_arrival_time": due.ravel()})
+    model, early = (
+        torchmsvar.fit(held, QUICK, until=LAST_TRAINING_DAY),
+        (due[:, 3] - times[:, 3]) / np.timedelta64(1, "s"),
+    )
+    run = next(n for n in np.flatnonzero(early > 220) if times[n, 0] > np.datetime64("2025-03-07T10"))
+    frame = model.forecast(held, pd.Timestamp(times[run, 3]), seed=0).to_frame()
+    row = frame[(frame[TRIP] == held[TRIP][8 * run]) & (frame.stop_id == "S05")].iloc[0]
+    usual = np.median((times[:, 4] - times[:, 3])[early < 0]) / np.timedelta64(1, "s")
+    assert row.link_seconds_q50 == pytest.approx(usual + early[run], abs=45)
+
+
+def test_the_time_shown_is_on_average_as_good_as_the_best_by_search():
+    scores = []
+    for median in range(50, 900, 50):
+        waits = median * np.random.default_rng(0).lognormal(0, 0.3, 2000)
+        bucket = np.searchsorted([180, 360, 600], waits, "right")
+        early, late = np.array([30, 60, 60, 90])[bucket], np.array([90, 150, 210, 270])[bucket]
+        shown = best_countdown(waits[:, None, None], np.array([[np.median(waits)]]), np.array([[True]])).item()
+        tried = np.array([shown, median, *range(1000)])[:, None]
+        share = ((waits >= tried - early) & (waits <= tried + late)).mean(axis=1)
+        scores.append([*share[:2], share.max()])
+    ours, of_the_median, best = np.mean(scores, axis=0)
+    assert ours > best - 0.01 > of_the_median + 0.02
+
+
+def test_the_time_shown_rises_along_a_run_and_is_steady(model, day):
+    one, other = (model.forecast(day, AT, seed=seed).to_frame() for seed in (0, 1))
+    assert (one.arrival_shown >= AT).all()
+    assert one.groupby(TRIP).arrival_shown.is_monotonic_increasing.all()
+    jitter = {name: (one[name] - other[name]).abs().mean() for name in ("arrival_shown", "arrival_q50")}
+    assert jitter["arrival_shown"] < 2 * jitter["arrival_q50"]

@@ -1,0 +1,141 @@
+import json
+import math
+
+import pandas as pd
+import pytest
+from fastapi.testclient import TestClient
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis_jsonschema import from_schema
+from prometheus_client.parser import text_string_to_metric_families
+
+import torchmsvar
+from tests.service.support import TOKEN, feed_of, rows_of, trips_in
+from tests.support import AT
+from torchmsvar.service import http
+
+
+def test_served_forecasts_are_the_models_own(client, service, models, day):
+    rows = rows_of(day)
+    assert client.post("/visits", json=rows + rows_of(day, "B")).json() == {"taken": 2 * len(rows), "refused": []}
+    service.step(math.inf)
+    detail = client.get("/route", params={"route_id": "A"}).json()
+    forecast = torchmsvar.load(models / "A.safetensors").forecast(pd.DataFrame(rows), detail["at"], samples=500, seed=0)
+    frame = forecast.to_frame()
+    ahead = [visit for bus in detail["forecasts"] for visit in bus["ahead"]]
+    assert len(ahead) == len(frame) > 5
+    for name in ("arrival_shown", "arrival_q05", "arrival_q95"):
+        served = pd.to_datetime([visit[name] for visit in ahead])
+        assert abs(served - pd.DatetimeIndex(frame[name])).max() <= pd.Timedelta(seconds=1)
+    feed = feed_of(client)
+    assert trips_in(feed) == {(route, trip) for route in "AB" for trip in frame.trip_id_performed}
+    assert len({entity.id for entity in feed.entity}) == len(feed.entity)
+    published = [u.arrival.time for e in feed.entity[: len(forecast)] for u in e.trip_update.stop_time_update]
+    assert published == pytest.approx([time.timestamp() for time in frame.arrival_shown], abs=1)
+    board = client.get("/stop", params={"stop_id": "S08"}).json()
+    assert board["name"] == "<b>S08"
+    assert len(board["coming"]) == 2 * len(forecast)
+
+
+def test_bad_rows_are_named_and_cost_the_others_nothing(client, day):
+    rows = rows_of(day)[:40]
+    rows[3]["actual_arrival_time"], rows[17]["route_id"] = "soon", None
+    receipt = client.post("/visits", json=rows).json()
+    assert receipt["taken"] == 38
+    assert [each["row"] for each in receipt["refused"]] == [3, 17]
+    assert "soon" in receipt["refused"][0]["reason"]
+    assert "route_id" in receipt["refused"][1]["reason"]
+
+
+def test_repeats_change_nothing_and_corrections_count(client, service, day):
+    rows = rows_of(day)
+    client.post("/visits", json=rows[::-1])
+    service.step(math.inf)
+    before = client.get("/route?route_id=A").json()
+    client.post("/visits", json=rows)
+    service.step(math.inf)
+    assert client.get("/route?route_id=A").json() == before
+    trip = before["forecasts"][0]["trip_id"]
+    row = next(row for row in rows if row["trip_id_performed"] == trip)
+    client.post("/visits", json=[row | {"departure_load": 41}])
+    service.step(math.inf)
+    assert client.get("/route?route_id=A").json()["forecasts"][0]["passed"][0]["load"] == 41
+
+
+def test_a_trip_can_be_planned_and_cancelled(client, service, day):
+    plan = {"route_id": "A", "trip_id_performed": "extra", "schedule_trip_start": "2025-03-07T17:40:00Z"}
+    client.post("/visits", json=rows_of(day))
+    for relation, expected in (("Added", True), ("Canceled", False)):
+        assert client.post("/trips", json=[plan | {"schedule_relationship": relation}]).json()["taken"] == 1
+        service.step(math.inf)
+        running = [bus["trip_id"] for bus in client.get("/route?route_id=A").json()["forecasts"]]
+        assert ("extra" in running) == expected
+
+
+def test_one_wrong_clock_does_not_move_the_present(client, service, day):
+    rows = rows_of(day)
+    wrong = {"trip_id_performed": "x", "vehicle_id": "x", "actual_arrival_time": "2025-03-07T22:00:00"}
+    client.post("/visits", json=[*rows, rows[0] | wrong])
+    service.step(math.inf)
+    assert AT.timestamp() - 300 < feed_of(client).header.timestamp <= AT.timestamp() + 5
+
+
+def test_the_feed_can_be_cached(client, service, day):
+    client.post("/visits", json=rows_of(day))
+    service.step(math.inf)
+    since = {"If-Modified-Since": client.get("/trip-updates.pb").headers["Last-Modified"]}
+    service.step(math.inf)
+    assert client.get("/trip-updates.pb", headers=since).status_code == 304
+    client.post("/visits", json=rows_of(day, "B"))
+    service.step(math.inf)
+    assert client.get("/trip-updates.pb", headers=since).status_code == 200
+
+
+def test_metrics_score_the_published_times(client, service, day):
+    for minutes in range(0, 30, 3):
+        client.post("/visits", json=rows_of(day, until=AT + pd.Timedelta(minutes=minutes))[-60:])
+        service.step(math.inf)
+    families = {each.name: each.samples for each in text_string_to_metric_families(client.get("/metrics").text)}
+    scored = sum(sample.value for sample in families["torchmsvar_countdowns"])
+    assert scored > 20
+    assert 0.7 * scored < sum(sample.value for sample in families["torchmsvar_countdowns_accurate"]) <= scored
+
+
+@pytest.mark.parametrize(
+    ("token", "sent", "status"), [(TOKEN, None, 401), (TOKEN, b"Bearer \xe9", 401), ("", b"Bearer ", 403)]
+)
+def test_writes_need_the_token(service, day, token, sent, status):
+    with TestClient(http.make_app(service, token)) as client:
+        answer = client.post("/visits", json=rows_of(day)[:2], headers={"Authorization": sent} if sent else {})
+    assert answer.status_code == status
+    assert "TORCHMSVAR_TOKEN" in answer.text
+    assert not service.store.last_heard(1)
+
+
+def test_limits_are_refused(client, day):
+    assert client.post("/visits", content=b" " * (http.MOST_BYTES + 1)).status_code == 413
+    assert client.post("/visits", json=[{}] * (http.MOST_ROWS + 1)).status_code == 413
+    row = rows_of(day)[0]
+    receipt = client.post("/visits", json=[row | {"trip_id_performed": f"t{n}"} for n in range(2010)]).json()
+    assert (receipt["taken"], len(receipt["refused"])) == (2000, 10)
+
+
+@pytest.mark.slow
+def test_no_request_from_the_description_gives_a_server_error(client, service, day):
+    paths, sound = client.get("/openapi.json").json()["paths"], rows_of(day)
+    bodies = from_schema(paths["/visits"]["post"]["requestBody"]["content"]["application/json"]["schema"])
+    cells = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8) | st.datetimes().map(str)
+    spoilt = st.dictionaries(st.sampled_from(sorted(sound[0])), cells, max_size=2).map(lambda row: [sound[-1] | row])
+    client.post("/visits", json=sound)
+
+    @settings(max_examples=25)
+    @given(st.lists(spoilt, max_size=3).map(lambda each: [row for rows in each for row in rows]) | bodies, st.text())
+    def send(body, text):
+        for path, methods in paths.items():
+            for method, about in methods.items():
+                query = {each["name"]: text for each in about.get("parameters", ())}
+                assert client.request(method, path, params=query, content=json.dumps(body)).status_code < 500
+        service.step(math.inf)
+        assert client.get("/healthz").json()["problems"] == []
+
+    send()

@@ -1,0 +1,85 @@
+import pandas as pd
+import pytest
+
+import torchmsvar
+from torchmsvar.transit.simulation.feeds import zipped
+
+ZONE = "America/New_York"
+
+
+def timetable(times=("08:00:00", "", "08:10:00"), **more):
+    days = dict.fromkeys(["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"], 1)
+    tables = {
+        "agency": {"agency_timezone": [ZONE]},
+        "stops": {
+            "stop_id": list("ABC"),
+            "stop_name": ["Ash", "Beech", "Cedar"],
+            "stop_lat": [40, 40.01, 40.04],
+            "stop_lon": -74,
+        },
+        "routes": {"route_id": ["r"], "route_short_name": "7"},
+        "trips": {"trip_id": ["t"], "route_id": "r", "service_id": "s"},
+        "stop_times": {
+            "trip_id": "t",
+            "stop_id": list("ABC"),
+            "stop_sequence": [5, 10, 20],
+            "arrival_time": times,
+            "departure_time": times,
+        },
+        "calendar": {"service_id": ["s"], "start_date": "20250101", "end_date": "20251231", **days},
+    }
+    return {name: pd.DataFrame(table) for name, table in (tables | more).items()}
+
+
+def read(gtfs, start, date=None, trip="t"):
+    times = pd.date_range(start, periods=3, freq="4min")
+    records = {
+        "service_date": date or start[:10],
+        "trip_id_performed": trip,
+        "stop_id": list("ABC"),
+        "actual_arrival_time": times,
+    }
+    return torchmsvar.read_visits(pd.DataFrame(records), gtfs=gtfs)
+
+
+def scheduled(visits):
+    return visits.schedule_arrival_time.dt.strftime("%d %H:%M:%S").tolist()
+
+
+def test_records_get_their_zone_route_names_and_times_with_blanks_by_distance(tmp_path):
+    (tmp_path / "gtfs.zip").write_bytes(zipped(timetable()))
+    visits = read(tmp_path / "gtfs.zip", "2025-06-02 08:01")
+    assert str(visits.actual_arrival_time.dt.tz) == ZONE
+    assert visits.stop_name.tolist() == ["Ash", "Beech", "Cedar"]
+    assert set(visits.route_id) == {"r"}
+    assert visits.scheduled_stop_sequence.tolist() == [5, 10, 20]
+    assert scheduled(visits) == ["02 08:00:00", "02 08:02:30", "02 08:10:00"]
+
+
+def test_times_past_midnight_fall_on_the_next_day():
+    visits = read(timetable(("24:50:00", "25:00:00", "25:10:00")), "2025-06-03 00:51", date="2025-06-02")
+    assert scheduled(visits) == ["03 00:50:00", "03 01:00:00", "03 01:10:00"]
+
+
+@pytest.mark.parametrize("date", ["2025-03-09", "2025-11-02"])
+def test_times_count_from_noon_less_twelve_hours_when_the_clocks_change(date):
+    assert scheduled(read(timetable(), f"{date} 08:01"))[0] == f"{date[-2:]} 08:00:00"
+
+
+def test_a_run_with_no_timetabled_id_takes_the_nearest_departure_by_frequency():
+    every = {"trip_id": ["t"], "start_time": "06:00:00", "end_time": "10:00:00", "headway_secs": 1200, "exact_times": 1}
+    assert scheduled(read(timetable(frequencies=every), "2025-06-02 09:22", trip="x"))[0] == "02 09:20:00"
+
+
+def test_a_day_that_the_calendar_removes_has_no_trips():
+    removed = {"service_id": ["s"], "date": "20250602", "exception_type": 2}
+    visits = read(timetable(calendar_dates=removed), "2025-06-02 08:01", trip="x")
+    assert "schedule_arrival_time" not in visits or visits.schedule_arrival_time.isna().all()
+    assert scheduled(read(timetable(calendar_dates=removed), "2025-06-03 08:01", trip="x"))[0] == "03 08:00:00"
+
+
+def test_a_missing_table_is_named():
+    tables = timetable()
+    del tables["stop_times"]
+    with pytest.raises(torchmsvar.InputError, match="stop_times"):
+        read(tables, "2025-06-02 08:01")
