@@ -51,13 +51,13 @@ def replay(client: httpx.Client, visits: pd.DataFrame, speed: float) -> str:
             own = waiting[loosely((route["route_id"], route["direction_id"]))]
             while own and route["at"] and pd.Timestamp(route["at"]) >= own[0][0]:
                 delays.append(time.monotonic() - own.popleft()[1])
-        reads.append([timed_read(client, path) for path in ("/trip-updates.pb", "/page.js")])
+        reads.append(timed_read(client, "/trip-updates.pb"))
         time.sleep(0.25)
     delays += [np.inf] * sum(map(len, waiting.values()))
-    (middle, late), (feed, fixed) = np.quantile(delays, [0.5, 0.99], method="higher"), np.median(reads, axis=0)
+    (middle, late), feed = np.quantile(delays, [0.5, 0.99], method="higher"), 1e3 * np.median(reads)
     return (
         f"{len(delays):,} visits showed in {middle:.1f} s (median) and {late:.1f} s (99th centile). Reading the feed "
-        f"of {len(client.get('/trip-updates.pb').content):,} bytes took {feed / fixed:.1f} times as long as page.js."
+        f"of {len(client.get('/trip-updates.pb').content):,} bytes took {feed:.0f} ms."
     )
 
 

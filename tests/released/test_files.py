@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import torch
 
 import torchmsvar
@@ -13,10 +14,11 @@ from torchmsvar.cli import main
 RELEASED = Path(__file__).parent
 
 
-def test_the_released_format_1_model_gives_its_recorded_forecast():
+@pytest.mark.parametrize("name", ["format-1", "format-2"])
+def test_a_released_model_gives_its_recorded_forecast(name):
     model, expected = (
-        torchmsvar.load(RELEASED / "format-1.safetensors"),
-        pd.read_csv(RELEASED / "format-1-forecast.csv"),
+        torchmsvar.load(RELEASED / f"{name}.safetensors"),
+        pd.read_csv(RELEASED / f"{name}-forecast.csv"),
     )
     frame = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31", samples=20_000).to_frame()
     assert frame[["trip_id_performed", "stop_id"]].equals(expected[["trip_id_performed", "stop_id"]])

@@ -1,4 +1,4 @@
-"""The first promise. `interface.json` lists what the last release offered, and only ever grows."""
+"""The first promise. Each `interface*.json` lists what a release offered."""
 
 import dataclasses
 import inspect
@@ -101,7 +101,8 @@ def breaks(released, now):
 
 
 def test_nothing_that_was_released_is_gone():
-    assert breaks(json.loads((HERE / "interface.json").read_text()), interface()) == []
+    now = interface()
+    assert [lost for path in HERE.glob("interface*.json") for lost in breaks(json.loads(path.read_text()), now)] == []
 
 
 @pytest.mark.parametrize(

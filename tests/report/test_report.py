@@ -62,5 +62,5 @@ def test_only_regimes_in_use_are_shown_and_the_page_says_whether_they_differ(mod
     assert 1 < len(table) == len(report.transition_matrix(fitted).axes[0].images[0].get_array()) < 12
     assert "differ in trip time" in verdict(table)
     assert table["Share of runs (%)"][table["Trip (min)"] > table["Trip (min)"].min() + 18].sum() == pytest.approx(
-        10, abs=1
+        100 * held[visits.trip_stop_sequence == 5].mean(), abs=0.5
     )

@@ -27,7 +27,7 @@ from torchmsvar.transit.tables.dates import DAY
 
 log = logging.getLogger("torchmsvar")
 
-_REFRESH_SECONDS = 20.0
+_REFRESH_SECONDS, _NEWS_PER_OVERDUE = 20.0, 8
 _ROUND_SECONDS, _RELOAD_SECONDS = 1.0, 2.0
 _READ_SECONDS = 26 * 3600.0
 _HEARD_ROWS = 2000
@@ -148,7 +148,8 @@ class Service:
             (key for key, made in self._made.items() if abs(now - made) > least and key not in news),
             key=self._made.__getitem__,
         )
-        turns = sorted([*((n / 3, key) for n, key in enumerate(news)), *enumerate(overdue, 1)], reverse=True)
+        turns = [*((n / _NEWS_PER_OVERDUE, key) for n, key in enumerate(news)), *enumerate(overdue, 1)]
+        turns.sort(reverse=True)
         deadline = time.monotonic() + seconds
         while turns and time.monotonic() < deadline:
             self._update(turns.pop()[1], now)

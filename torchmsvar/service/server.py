@@ -30,6 +30,7 @@ def serve(
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, OverflowError) as error:
         raise InputError(f"Cannot listen on {host} port {port} ({error}). Give another --host or --port.") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # Or a small answer waits 40 ms for an ACK.
     # Uvicorn passes a signal on once it has finished its requests, and that must not end the process unclean.
     handlers = {number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)}
     torch.set_num_threads(1)  # A forecast's operations are small, and the other core is for requests.

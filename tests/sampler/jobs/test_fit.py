@@ -169,7 +169,7 @@ def test_chains_from_different_starts_share_labels_and_pass_the_diagnostics():
 def test_chains_frozen_in_a_poor_split_are_reported():
     config = torchmsvar.Config.load("paper", sampler={"collapsed": False})
     with pytest.warns(torchmsvar.ConvergenceWarning) as caught:
-        sample_posterior(separate_regimes(6, 20)[0], config=config, states=6, chains=6, warmup=10, draws=30)
+        sample_posterior(separate_regimes(3, 12)[0], config=config, states=3, chains=6, warmup=80, draws=20)
     assert {str(each.message).split(":")[0] for each in caught} >= {"A chain is stuck", "The chains disagree"}
 
 

@@ -23,6 +23,7 @@ _TIME = (
     r"(?i)^(?P<date>.*?)[T ,_]*(?P<hour>\d{1,2})[:h](?P<minute>\d{2})(?::(?P<second>\d{2}(?:[.,]\d+)?))?"
     r" *(?:(?P<half>[ap])\.? ?m\.?)? *(?P<zone>Z|UTC|GMT)?(?P<offset>[+-]\d{1,2}(?::?\d{2})?)?$"
 )
+_SINCE_1970 = re.compile(r"(1\d{9}(\d{3})?)?")
 _ISO_DATE = re.compile(r"(20\d\d-\d\d-\d\d)?", re.ASCII)
 _ISO_TIME = re.compile(r"(20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d)?", re.ASCII)
 _PLACEHOLDER = re.compile(r"\b(0001|1899|190[04]|1970)\b")  # The dates that programs give a bare time of day.
@@ -63,6 +64,9 @@ def read_stamps(
         cells = Cells.of(source, columns[name])
         if (plain := _from_plain_iso(cells, name == date_column)) is not None:
             stamps[name] = plain
+        elif zoned and name != date_column and all(map(_SINCE_1970.fullmatch, cells.distinct)):
+            number = np.array([cell or "nan" for cell in cells.distinct], float)[cells.codes]
+            stamps[name] = Stamps(np.where(number > 1e11, number / 1e3, number), number > 0, 0 * number)
         else:
             parts[name] = _split(cells, name == date_column, zoned)
     day_first = order == "day-first" if order else _day_comes_first(list(parts.values()), stamps.values())

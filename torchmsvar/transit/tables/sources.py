@@ -18,6 +18,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import python_calamine
+from pyarrow import csv as arrow_csv
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
@@ -33,6 +34,7 @@ _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "ut
 _MESSAGE = re.compile(rb"\n[\x05-\x7f]\n[\x01-\x09][12]")  # A header whose first field is the version.
 _MESSAGE_SUFFIXES = {".pb", ".pbf", ".bin", ".proto", ".dat", ""}
 _NO_TABLE = pd.DataFrame()
+_LARGE_BYTES = 2**20
 _TITLE_ROWS = 50
 _DEEPEST = 3
 _BYTES_PER_CELL = 32
@@ -192,6 +194,8 @@ class _Opener:
         body = content[sum(map(len, lines[: row + 1])) :]
         check_limit("columns", len(header), name)
         check_limit("bytes once unpacked", len(header) * body.count(b"\n"), name)  # Short rows are padded.
+        if (table := _plain_text(body, separator, len(header))) is not None:
+            return table.set_axis(table.index + row + 2).set_axis(header, axis=1)
         # A leading row of empty cells fixes the width, with two to spare for catching rows that spill over.
         ruler = separator.encode() * (len(header) + 1) + b"\n"
         with warnings.catch_warnings(record=True) as too_long:
@@ -249,3 +253,21 @@ class _Opener:
 
     def known(self, cells: Iterable[Any]) -> int:
         return len(match_columns(map(str, cells), self.settings.columns))
+
+
+def _plain_text(body: bytes, separator: str, width: int) -> pd.DataFrame | None:
+    """A shortcut for a large table with no quotes, blank lines or ragged rows, whose cells may all differ."""
+    if len(body) < _LARGE_BYTES or b'"' in body or b"\n\n" in body or body.startswith(b"\n"):
+        return None
+    names = [str(index) for index in range(width)]
+    as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
+    try:
+        table = arrow_csv.read_csv(
+            io.BytesIO(body),
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(delimiter=separator),
+            as_text,
+        )
+    except pa.ArrowInvalid:
+        return None
+    return pd.DataFrame({name: table[name].combine_chunks().dictionary_encode().to_pandas() for name in names})
