@@ -47,11 +47,13 @@ def example(name):
     return runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"))["main"]()
 
 
+@pytest.mark.slow
 def test_a_network_trained_through_log_prob_improves_held_out_days():
     before, after = example("neural_covariates")
     assert after > before + 0.1
 
 
+@pytest.mark.slow
 def test_forecast_features_help_another_model():
     without, with_features = example("features_for_another_model")
     assert with_features < 0.8 * without

@@ -18,6 +18,11 @@ from torchmsvar.sampler.priors.prior import make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
 
+try:
+    torch._standard_gamma(torch.ones(1, device="meta"))
+except NotImplementedError:
+    pytest.skip("this torch cannot draw gammas on the meta device", allow_module_level=True)
+
 WAITS = (
     "_linalg_check_errors",
     "_local_scalar_dense",

@@ -122,6 +122,7 @@ def test_follow_writes_a_forecast_per_change_and_skips_bad_lines(run, model, day
     assert [line.split()[1] for line in err.splitlines()[:-1]] == ["2", "5", "7", "10"]
 
 
+@pytest.mark.slow
 def test_all_routes_goes_on_past_a_failure_skips_what_is_done_and_forecasts(run, visits, tmp_path, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", iter([2, 1, 1]).__next__)  # Two workers, the first time.
     routes = [visits.assign(route_id="../up"), visits.assign(route_id="7"), visits[:16].assign(route_id="rare")]

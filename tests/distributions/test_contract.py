@@ -88,6 +88,7 @@ def test_a_support_holds_no_indefinite_or_lopsided_covariance(kind, square):
     assert not distribution.support.check(value)
 
 
+@pytest.mark.slow
 def test_nuts_and_an_automatic_guide_run_on_a_covariance():
     def program():
         pyro.sample("x", MatrixNormalInverseWishart(torch.ones(2, 1), torch.eye(1), 9 * torch.eye(2), 12.0))

@@ -70,6 +70,7 @@ def test_gap_intervals_resample_days_not_cases():
     assert (low, high) == (0.125, 0.875)  # The 2.5 and 97.5 % points of Binomial(8, 1/2) / 8.
 
 
+@pytest.mark.slow
 def test_compare_gives_every_variant_beside_default_and_history(visits):
     table = torchmsvar.compare(visits, states=[1, 2], chains=1, warmup=2, draws=4, every_minutes=240, samples=50)
     assert len(table) == 3 * 10

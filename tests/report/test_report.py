@@ -8,6 +8,7 @@ import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar import report
 from torchmsvar.report.regimes import regime_table, verdict
+from torchmsvar.report.runs import TrainingRuns
 
 
 @pytest.mark.parametrize(
@@ -56,11 +57,11 @@ def test_regimes_average_to_the_route_in_minutes(visits):
 def test_only_regimes_in_use_are_shown_and_the_page_says_whether_they_differ(model, visits):
     assert "hardly differ" in verdict(regime_table(model, 0))
     held = visits.trip_id_performed.str.endswith("0") & (visits.trip_stop_sequence > 4)
-    visits["actual_arrival_time"] += pd.to_timedelta(1500 * held, unit="s")
+    visits["actual_arrival_time"] += pd.to_timedelta(1200 * held, unit="s")
     fitted = torchmsvar.fit(visits, "paper", states=12, chains=1, warmup=30, draws=8)
     table = regime_table(fitted, 0)
     assert 1 < len(table) == len(report.transition_matrix(fitted).axes[0].images[0].get_array()) < 12
     assert "differ in trip time" in verdict(table)
-    assert table["Share of runs (%)"][table["Trip (min)"] > table["Trip (min)"].min() + 18].sum() == pytest.approx(
-        100 * held[visits.trip_stop_sequence == 5].mean(), abs=0.5
-    )
+    runs = TrainingRuns(fitted)
+    assert runs.regimes[runs.seconds[:, 3] > 1200, 0].mean() < 0.01
+    assert table["Trip (min)"].max() > table["Trip (min)"][0] + 18

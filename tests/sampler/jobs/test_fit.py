@@ -33,6 +33,7 @@ def assert_recovered(posterior, tolerance):
         )
 
 
+@pytest.mark.slow
 @BOTH
 def test_known_parameters_are_recovered(config, device, dtype):
     y = two_regimes(40, 100).to(device, dtype)

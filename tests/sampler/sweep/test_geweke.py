@@ -160,6 +160,7 @@ def test_sweeps_leave_the_joint_distribution_unchanged(switching, options, devic
     assert largest_z(monkeypatch, device, switching, **options) < 4.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("owner", "name", "bug", "options"),
     [

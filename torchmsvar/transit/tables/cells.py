@@ -69,7 +69,7 @@ class Cells(NamedTuple):
 def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[Any]]:
     """For the few rows of a live event, pandas would spend longer setting up than a dict takes."""
     if len(cells) > _FEW_ROWS or cells.dtype.name != "object":
-        codes, distinct = pd.factorize(cells)
+        codes, distinct = cells.factorize()
         return codes, distinct.tolist()
     seen: dict[Any, int] = {}
     return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(seen)
