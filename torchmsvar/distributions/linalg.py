@@ -1,17 +1,17 @@
-"""Batched factorisations that never wait for the device. A failure gives NaN, not an exception."""
+"""Batched linear algebra that never waits for the device. A failure gives NaN, not an exception."""
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
-_PANEL = 32
+_PANEL = 16
 _MANY = 8
 
 
 def cholesky(matrix: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:
     """The lower Cholesky factor, or NaN where the matrix is not positive definite."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor.masked_fill((info > 0)[..., None, None], torch.nan)
+    return factor * factor.new_ones(()).where(info == 0, torch.nan)[..., None, None]
 
 
 def invert_tril(tril: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:
@@ -38,3 +38,20 @@ def inverse_cholesky(matrix: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "
         corner = invert_tril(cholesky(stack[:, panel, panel].baddbmm(beside, beside.mT, alpha=-1)))
         inverse[:, panel, panel], inverse[:, panel, :start] = corner, (-corner @ beside) @ done
     return inverse.view_as(matrix)
+
+
+def add_up(
+    rows: Float[Tensor, "batch row x"], group: Int[Tensor, "batch row"], groups: int
+) -> Float[Tensor, "batch group x"]:
+    """Each group's sum of rows. On CUDA, `index_add` has no fixed order, and a seed would not repeat."""
+    return (_add_by_index if rows.is_cpu else _add_by_product)(rows, group, groups)
+
+
+def _add_by_index(rows: Tensor, group: Tensor, groups: int) -> Tensor:
+    index = group + groups * torch.arange(len(group), device=group.device)[:, None]
+    totals = rows.new_zeros(len(group) * groups, rows.shape[-1])
+    return totals.index_add_(0, index.flatten(), rows.flatten(0, 1)).unflatten(0, (-1, groups))
+
+
+def _add_by_product(rows: Tensor, group: Tensor, groups: int) -> Tensor:
+    return (group[:, None, :] == torch.arange(groups, device=group.device)[:, None]).to(rows.dtype) @ rows

@@ -5,13 +5,14 @@ from scipy import stats
 
 from tests.support import covariances
 from torchmsvar.distributions.mniw import whiten
+from torchmsvar.distributions import linalg
 from torchmsvar.sampler.sweep import emission
 
 
-@pytest.mark.parametrize("add_up", [emission._add_by_index, emission._add_by_product])
+@pytest.mark.parametrize("add_up", [linalg._add_by_index, linalg._add_by_product])
 @pytest.mark.parametrize("copies", [1, 3])
 def test_blocked_statistics_equal_each_regimes_own_sum(add_up, copies, monkeypatch, device):
-    monkeypatch.setattr(emission, "_add_by_index", add_up)
+    monkeypatch.setattr(linalg, "_add_by_index", add_up)
     rows = torch.randn(copies, 200, 4).double().to(device)
     regimes = torch.stack([torch.randint(5, (200,)), torch.full((200,), 4), torch.arange(200) // 32 % 2]).to(device)
     member = torch.nn.functional.one_hot(regimes, 5).double()

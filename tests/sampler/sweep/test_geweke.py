@@ -131,7 +131,8 @@ def largest_z(
         state = state._replace(fills=torch.tensor(y[:, absent], device=device))
         for _ in range(2):
             state, info = gibbs.sweep(state, data, prior, collapsed=collapsed, scan=scan)
-        coef, root = (each.cpu().numpy() for each in unwhiten(gibbs.every_regression(info, prior)))
+        emission = gibbs.every_regression(info, lambda: gibbs.from_prior(prior, CHAINS, torch.float64))
+        coef, root = (each.cpu().numpy() for each in unwhiten(emission))
         covariance, regimes[:, model.modelled] = root @ root.swapaxes(-1, -2), state.regimes.cpu().numpy()
         y[:, absent] = state.fills.cpu().numpy()
     after = model.statistics(coef, covariance, [each.cpu().numpy() for each in state.chances], regimes, y)

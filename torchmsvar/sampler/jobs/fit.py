@@ -141,7 +141,7 @@ def fit_series(
 
     def plan_once() -> Plan:
         if saved := checkpoints.load("plan"):
-            return Plan(**saved)
+            return Plan(**{"warmup": torch.tensor(settings.warmup), **saved})  # The first plans had none of their own.
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device):
@@ -152,6 +152,7 @@ def fit_series(
         return plan
 
     plan = world.share(plan_once)
+    settings = settings.model_copy(update={"warmup": int(plan.warmup)})
     dtype, wide = dtypes(settings.precision, device)
     data = series.packed().to(device, dtype)
     prior = make_prior((plan.gram.to(wide).to(device), plan.df.to(wide).to(device)), data, int(plan.states), settings)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,7 @@ from torchmsvar.sampler.sweep.switching import Chances
 log = logging.getLogger("torchmsvar")
 
 _CHECK_EVERY = 50
+_EMPTY_SWEEPS = 16
 _TRACED = ("log_likelihood", "log_joint", "moved", "in_use", "accepted", "taken")
 
 
@@ -118,6 +120,12 @@ class ChainGroup:
             "draw": _Log(len(stored), section(saved, "draw") if state.sweep > stage.start else {}),
         }
 
+        @lru_cache(maxsize=1)
+        def empty(turn: int) -> Float[Tensor, "chain state dim width"]:
+            """Nothing depends on the regimes that sit out, so a draw from their prior serves for some sweeps."""
+            with reproducible(stream(self._seed, "empty", turn), device):
+                return gibbs.from_prior(job.prior, len(self.chains), job.data.rows.dtype)
+
         def everything() -> dict[str, Tensor]:
             tensors = {key: tensor for kind, each in logs.items() for key, tensor in each.tensors(kind).items()}
             _check_finite(tensors["trace.log_likelihood"], self.chains)
@@ -127,7 +135,7 @@ class ChainGroup:
             while state.sweep < stage.end:
                 # A seed per sweep lets a checkpoint do without the generator's state.
                 with reproducible(self._seed + 1 + state.sweep, device):
-                    state, info = _sweep_and_log(state, job, logs, state.sweep + 1 in stored)
+                    state, info = _sweep_and_log(state, job, logs, state.sweep + 1 in stored, empty)
                 if self._callback:
                     place = state.sweep, stage.end, state.sweep <= job.settings.warmup, self.chains
                     self._callback(SweepRecord(*place, info.log_likelihood, info.moved, info.in_use))
@@ -146,7 +154,7 @@ class ChainGroup:
 
 
 def _sweep_and_log(
-    state: gibbs.State, job: Job, logs: dict[str, _Log], store: bool
+    state: gibbs.State, job: Job, logs: dict[str, _Log], store: bool, empty: Callable[[int], Tensor]
 ) -> tuple[gibbs.State, gibbs.SweepInfo]:
     settings = job.settings
     with torch.inference_mode():
@@ -157,9 +165,8 @@ def _sweep_and_log(
             logs["probe"].append(forecast=job.probes.forecast(info.emission, state.chances.among(info.roster)))
         if store:
             chances = {key: value.to(info.emission.dtype) for key, value in state.chances._asdict().items()}
-            logs["draw"].append(
-                emission=gibbs.every_regression(info, job.prior), regimes=state.regimes.byte(), **chances
-            )
+            emission = gibbs.every_regression(info, partial(empty, state.sweep // _EMPTY_SWEEPS))
+            logs["draw"].append(emission=emission, regimes=state.regimes.byte(), **chances)
     return state, info
 
 

@@ -25,6 +25,12 @@ class Stage(NamedTuple):
         return {self.start + (n + 1) * (self.end - self.start) // count for n in range(count)}
 
 
+def warmup_for(settings: SamplerSettings, states: int | None) -> int:
+    """One regime has nothing to search for, so a warm-up that was left to us is then a quarter as long."""
+    left_to_us = settings.early_stop and settings.warmup == SamplerSettings().warmup
+    return settings.warmup // 4 if left_to_us and states == 1 else settings.warmup
+
+
 def stages(settings: SamplerSettings) -> list[Stage]:
     """One stage or, to stop early, each twice the last until the next would not fit."""
     start, end, length, found = settings.warmup, settings.warmup + settings.draws, _FIRST_STAGE, []

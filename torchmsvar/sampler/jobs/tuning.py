@@ -12,6 +12,7 @@ from torchmsvar.devices import dtypes
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import Series
+from torchmsvar.sampler.jobs.stages import warmup_for
 from torchmsvar.sampler.priors.pooled import PooledRegression
 from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission, pooled_emission
 from torchmsvar.sampler.settings import SamplerSettings
@@ -44,6 +45,7 @@ class Plan(NamedTuple):
     states: Int[Tensor, ""]
     strength: Float[Tensor, ""]
     start: Int[Tensor, " #row"]
+    warmup: Int[Tensor, ""]
 
 
 def make_plan(
@@ -73,7 +75,8 @@ def make_plan(
         )
         gram, df = pooled_emission(pooled, rows, rows.new_tensor([strength]))
     first = torch.zeros(0, dtype=torch.long) if start is None else start
-    return Plan(gram.cpu(), df.cpu(), torch.tensor(states), torch.tensor(strength, dtype=torch.float64), first)
+    chosen = torch.tensor(states), torch.tensor(strength, dtype=torch.float64)
+    return Plan(gram.cpu(), df.cpu(), *chosen, first, torch.tensor(warmup_for(settings, states)))
 
 
 def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim width"], Float[Tensor, "1 hole"]]:

@@ -208,7 +208,7 @@ def assemble(
         "regime_probabilities": probabilities,
         "log_likelihood": traces["log_likelihood"],
         "moved": traces["moved"],
-        "_emission": draws["emission"][relabelled],
+        "_emission": _relabelled(draws["emission"], order),
         "_loc": loc,
         "_scale": scale,
         "_probes": probes,
@@ -220,3 +220,11 @@ def assemble(
         **counts,
         _ending=torch.tensor(ENDINGS.index(ending), dtype=torch.uint8),
     )
+
+
+def _relabelled(
+    emission: Float[Tensor, "chain draw state dim width"], order: Int[Tensor, "chain*draw state"]
+) -> Tensor:
+    """As indexing would give, but by copying whole regressions."""
+    index = order + order.shape[1] * torch.arange(len(order))[:, None]
+    return emission.flatten(0, 2).index_select(0, index.flatten()).view(emission.shape)

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.linalg import cholesky
+from torchmsvar.distributions.linalg import add_up, cholesky
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
 
@@ -65,9 +65,10 @@ class PooledRegression:
         for kind, values in enumerate(self._kinds):
             evidence = []
             for some in values.split(per_piece):
-                columns, used, group = (field[some] for field in self._equations)
+                needed = 1 + int(self._equations.used[some].sum(1).max())  # The unused columns come last.
+                columns, used, group = (field[some, :needed] for field in self._equations)
                 known = partial[columns] * ~self._missing[holey].T[some, None]
-                gram = whole_gram[columns[:, :, None], columns[:, None, :]].baddbmm_(known, known.mT)
+                gram = whole_gram[columns].gather(2, columns[:, None].expand(-1, needed, -1)).baddbmm_(known, known.mT)
                 slopes, noise[some], found = _regress(gram, used, group, self._priors[kind], noise[some])
                 pooled[some[:, None], columns] = slopes / noise[some, None].sqrt()
                 evidence.append(found)
@@ -101,11 +102,11 @@ def _regress(
     noise: Float[Tensor, " equation"],
 ) -> tuple[Float[Tensor, "equation column"], Float[Tensor, " equation"], _Evidence]:
     """Ridge regressions of the first column on the `used` ones, as weights that give the residual."""
-    variance = groups.variance[group]
+    variance, count = groups.variance[group], len(groups.mean)
     root = variance.sqrt() * used
 
     # In units of the prior's standard deviation, the posterior precision is I + information.
-    information = gram * root[:, :, None] * (root / noise[:, None])[:, None, :]
+    information = (gram * root[:, :, None]).mul_((root / noise[:, None])[:, None, :])
     information.diagonal(dim1=-2, dim2=-1).add_(1)
     covariance = torch.cholesky_inverse(cholesky(information))
     residual = -groups.mean[group] * used
@@ -115,13 +116,15 @@ def _regress(
     determined = (1 - covariance.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
     squares = (residual * _times(gram, residual)).sum(-1)
     # Generalised cross-validation: the error to expect on new rows, not the smaller one on these.
-    count = gram[:, 1, 1].clamp(min=1)  # The intercept comes next.
-    noise = (squares / count / (1 - determined.sum(-1) / count).clamp(min=0.1).square()).clamp(min=_LEAST_NOISE)
+    rows = gram[:, 1, 1].clamp(min=1)  # The intercept comes next.
+    noise = (squares / rows / (1 - determined.sum(-1) / rows).clamp(min=0.1).square()).clamp(min=_LEAST_NOISE)
 
-    member = gram.new_zeros(*group.shape, len(groups.mean)).scatter_(2, group[..., None], used[..., None].to(gram))
-    scaled = member / variance.sqrt()[..., None]
-    totals = torch.stack([deviation.square(), determined, deviation / variance]).flatten(1) @ member.flatten(0, 1)
-    curvature = scaled.flatten(0, 1).T @ (scaled - covariance @ scaled).flatten(0, 1)
+    totals = add_up(torch.stack([deviation.square(), determined, deviation / variance], -1), group, count).sum(0).T
+    # An unused column has its prior's variance, and so adds nothing.
+    explained = covariance.neg_()
+    explained.diagonal(dim1=-2, dim2=-1).add_(1)
+    curvature = add_up(add_up(explained.mT, group, count).mT.contiguous(), group, count).sum(0)
+    curvature /= groups.variance.outer(groups.variance).sqrt()
     return residual, noise, _Evidence._make([*totals, curvature])
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 def block_shape(rows: int, states: int) -> tuple[int, int]:
     """How many blocks hold the rows however they are assigned, and their size."""
-    size = min(max(16, rows // states // 16 * 16), 256, -(-rows // 2))
+    size = min(max(16, rows // states // 32 * 16), 256, -(-rows // 2))
     return rows // size + states, size
 
 

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.linalg import inverse_cholesky, log_diagonal
+from torchmsvar.distributions.linalg import add_up, inverse_cholesky, log_diagonal
 from torchmsvar.distributions.mniw import draw_whitened, log_normaliser
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.sweep.blocks import Blocks, tally
@@ -83,19 +83,7 @@ def _scatter_matrices(rows: Tensor, regimes: Tensor, states: int) -> Float[Tenso
     """The sum of u u' over each regime's rows, in one pass."""
     blocks = Blocks.of(regimes, states)
     arranged = blocks.arrange(rows)
-    add_up = _add_by_index if rows.device.type == "cpu" else _add_by_product
     return add_up((arranged.mT @ arranged).flatten(2), blocks.regime, states).unflatten(-1, (rows.shape[-1], -1))
-
-
-def _add_by_index(blocks: Float[Tensor, "chain block x"], regime: Int[Tensor, "chain block"], states: int) -> Tensor:
-    index = regime + states * torch.arange(len(regime), device=regime.device)[:, None]
-    totals = blocks.new_zeros(len(regime) * states, blocks.shape[-1])
-    return totals.index_add_(0, index.flatten(), blocks.flatten(0, 1)).unflatten(0, (-1, states))
-
-
-def _add_by_product(blocks: Float[Tensor, "chain block x"], regime: Int[Tensor, "chain block"], states: int) -> Tensor:
-    """The same in a fixed order. On CUDA, `index_add` has none, and a seed would not repeat."""
-    return (regime[:, None, :] == torch.arange(states, device=regime.device)[:, None]).to(blocks.dtype) @ blocks
 
 
 def _distance(rows: Tensor, matrices: Float[Tensor, "chain state height width"]) -> Float[Tensor, "chain state row"]:

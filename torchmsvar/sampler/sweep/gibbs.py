@@ -1,5 +1,6 @@
 """The sampler: a state, how it starts, and one sweep."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.sampler.sweep.missing import draw_missing
 from torchmsvar.sampler.sweep.nudge import is_small, nudge
+from torchmsvar.sampler.sweep.one_regime import draw_regression
 from torchmsvar.sampler.sweep.reassign import reassign
 from torchmsvar.sampler.sweep.roster import Roster, calling_rate
 from torchmsvar.sampler.sweep.rough import rough_regimes
@@ -66,14 +68,16 @@ def sweep(
     state: State, data: Sequences, prior: Prior, *, collapsed: bool = True, search: float = 0.0, scan: bool = False
 ) -> tuple[State, SweepInfo]:
     """Update every chain once. It is exact unless `search`, a temperature, is above zero."""
-    exact_moves = collapsed and not search and prior.states > 1
+    if prior.states == 1:
+        return _sweep_one_regime(state, data, prior)
+    exact_moves = collapsed and not search
     reassigns, splits = (exact_moves and state.sweep % every == 0 for every in (_REASSIGN_EVERY, _SPLIT_EVERY))
     rate = calling_rate(prior.states, prior.dim, data.rows.device, reassigns or bool(search)) if collapsed else 1
     roster = Roster.call(state.regimes, prior.states, rate, spare=bool(search))
     target = Target(data.filled(state.fills), data, prior, roster)
     partition = target.partition(roster.slot.gather(1, state.regimes), state.chances)
     taken = dict.fromkeys(MOVES, data.rows.new_full((len(state.regimes),), torch.nan))
-    if search and prior.states > 1:
+    if search:
         partition = climb(partition, target, search, state.sweep)
     if reassigns:
         partition, taken["reassign"] = reassign(partition, target)
@@ -96,11 +100,26 @@ def sweep(
     return State(state.sweep + 1, regimes, fills, chances), info
 
 
-def every_regression(info: SweepInfo, prior: Prior) -> Float[Tensor, "chain state dim width"]:
-    """The sweep's regressions, and draws from the prior for the empty regimes that sat it out."""
-    chains, slots = info.roster.regime.shape
+def _sweep_one_regime(state: State, data: Sequences, prior: Prior) -> tuple[State, SweepInfo]:
+    rows, roster, chains = data.filled(state.fills), Roster.call(state.regimes, 1, 1), len(state.regimes)
+    emission, log_joint = draw_regression(rows, prior, chains)
+    log_marginal = log_likelihood(rows, emission).sum((1, 2), dtype=log_joint.dtype)
+    fills, _ = draw_missing(state.fills, state.regimes, emission, state.chances, data, roster, state.sweep)
+    moved, moves = rows.new_zeros(chains), rows.new_full((chains, len(MOVES)), torch.nan)
+    info = SweepInfo(roster, emission, log_marginal, log_joint, moved, moved.long() + 1, moved == 0, moves)
+    return state._replace(sweep=state.sweep + 1, fills=fills), info
+
+
+def from_prior(prior: Prior, chains: int, dtype: torch.dtype) -> Float[Tensor, "chain state dim width"]:
+    """A regression for every regime, as if it were empty."""
+    return draw_whitened(prior.root[0, 0].to(dtype), prior.df.to(dtype).expand(chains, prior.states), prior.dim)
+
+
+def every_regression(
+    info: SweepInfo, empty: Callable[[], Float[Tensor, "chain state dim width"]]
+) -> Float[Tensor, "chain state dim width"]:
+    """The sweep's regressions, with those that `empty` gives, from the prior, for the regimes that sat it out."""
     if info.roster.rate == 1:
         return info.emission
-    df = prior.df.to(info.emission.dtype)[:, None].expand(chains, prior.states - slots)
-    every = torch.cat([info.emission, draw_whitened(prior.root[0, 0].to(df.dtype), df, prior.dim)], 1)
-    return every[torch.arange(chains, device=df.device)[:, None], info.roster.slot]
+    chain = torch.arange(len(info.emission), device=info.emission.device)[:, None]
+    return empty().index_put((chain, info.roster.regime), info.emission)

@@ -23,17 +23,21 @@ def reassign(current: Partition, target: Target) -> tuple[Partition, Bool[Tensor
     """
     picks = pick_rows(current, min(_MOST_OFFERED, current.slots.shape[1]))
     count = standard_uniform((len(picks), 1), target.rows).mul_(math.log(picks.shape[1] + 1)).exp_()
+    may_read = target.roster.rate < 1  # Otherwise shapes are static.
+    picks = picks[:, : int(count.max())] if may_read else picks
     offered = torch.arange(1, picks.shape[1] + 1, device=picks.device) <= count
     rows, old = _rows_at(picks, target), current.slots.gather(1, picks)
 
     there = log_chances(current, picks, target)
     new = hmm.choose(there.exp()).where(offered, old)
+    moved = (new != old).sum(1)
+    if may_read and not moved.any():
+        return current, moved > 0
     regressions = _with_moves(current.regressions, rows, old, new)
     proposed = current._replace(slots=current.slots.scatter(1, picks, new), regressions=regressions)
     back = log_chances(proposed, picks, target)
 
     log_hastings = (back.gather(2, old[..., None]) - there.gather(2, new[..., None]))[..., 0].where(offered, 0).sum(1)
-    moved = (new != old).sum(1)
     return target.metropolis(current, proposed, log_hastings.where((moved > 0) & (moved <= _MOST_MOVED), -torch.inf))
 
 
