@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
+from torchmsvar.forecasting.particles import Size
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.posterior.probes import Probes
@@ -23,6 +24,7 @@ try:
 except NotImplementedError:
     pytest.skip("this torch cannot draw gammas on the meta device", allow_module_level=True)
 
+SIZES = [Size(0, 3, 3, True), Size(2, 0, 5, True), Size(0, 0, 0, False)]
 WAITS = (
     "_linalg_check_errors",
     "_local_scalar_dense",
@@ -104,12 +106,12 @@ def test_a_forecast_stays_on_its_device(check, model, day):
     batch = batch._replace(**{name: getattr(batch, name)[:, :3] for name in ("values", "clock", "vehicle", "extras")})
     own, names = copy.deepcopy(model), list(dict(model.named_buffers()))
     engine = Route.of(own).engine
-    mode, (batch, waited, engine.draws, engine.columns, buffers) = placed(
-        check, (batch, torch.ones(1, 3), engine.draws, engine.columns, list(own.buffers()))
+    mode, (batch, waited, engine.draws, engine.longest_wait, buffers) = placed(
+        check, (batch, torch.ones(1, 3), engine.draws, engine.longest_wait, list(own.buffers()))
     )
     own.load_state_dict(dict(zip(names, buffers, strict=True)), assign=True)
     with mode:
-        drawn = engine.sample(engine.from_day_start(engine.encoder(batch, waited)), 10, sizes=[[0, 3], [2, 0], [0, 0]])
+        drawn = engine.sample(engine.from_day_start(engine.encoder(batch, waited)), 10, sizes=SIZES)
     assert {each.device for each in drawn} == {waited.device}
 
 
@@ -141,6 +143,6 @@ def test_the_float32_mode_makes_no_float64_tensor(visits):
     engine, batch = Route.of(model).engine, torchmsvar.collate_runs([model.dataset(visits)[0]]).to(dtype=torch.float32)
     with watch:
         runs = engine.encoder(batch)
-        engine.sample(engine.from_day_start(runs.cut((slice(1), slice(2)))), 10, sizes=[[0, 0], [1, 0]])
+        engine.sample(engine.from_day_start(runs.cut((slice(1), slice(2)))), 10, sizes=SIZES[:2])
     assert torch.float32 in watch.dtypes
     assert torch.float64 not in watch.dtypes | {each.dtype for each in model.buffers()}

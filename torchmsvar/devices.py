@@ -38,6 +38,11 @@ def dtypes(precision: str, device: torch.device) -> tuple[torch.dtype, torch.dty
     return (wide if precision == "float64" else torch.float32), wide
 
 
+def keep_freed_memory() -> None:
+    """Free one large block, which teaches glibc not to hand the temporaries of each step back to the kernel."""
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def stream(*labels: object) -> int:
     """A seed for the random stream that `labels` name, unrelated to that of any other labels."""
     return int.from_bytes(hashlib.sha256(" ".join(map(str, labels)).encode()).digest()[:7], "little")

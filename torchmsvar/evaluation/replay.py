@@ -14,6 +14,7 @@ from torchmsvar.route.forecast.scene import Known, Scene, runs_as_of, set_scenes
 from torchmsvar.route.reading import all_visits, of_line
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
@@ -41,7 +42,7 @@ def replay(
 ) -> Iterator[Moment]:
     """Forecast each day in `visits` on the clock's multiples of `every_seconds`, in batches of like size."""
     for date, day in visits.groupby(col.DATE, observed=True):
-        truth = engine.line.lay_out(day, faults)
+        truth, arrays = engine.line.lay_out(day, faults), VisitArrays.of(day)
         if not len(truth):
             continue
         offset, starts = truth.offset[0], truth.times[np.arange(len(truth)), truth.first]
@@ -51,12 +52,8 @@ def replay(
         scenes: list[Scene] = []
         with reproducible(0, engine.device), torch.inference_mode():
             for now in grid[((grid[:, None] >= starts) & (grid[:, None] < truth.last_time)).any(axis=1)]:
-                seen = runs_as_of(
-                    _from_pings(positions, engine, now) if positions else _recorded_by(day, now),
-                    engine.line,
-                    now,
-                    Faults(),
-                )
+                known = _from_pings(positions, engine, now) if positions else _recorded_by(day, now)
+                seen = runs_as_of(arrays if known is day else VisitArrays.of(known), engine.line, now, Faults())
                 seen = seen[seen.date == date]
                 scenes += set_scenes(engine, Known(now, seen, seen[:0], {}), filters, Faults())
         scenes.sort(key=lambda scene: len(scene.wanted))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import invert_tril, log_diagonal
@@ -17,9 +18,9 @@ class Draws(NamedTuple):
     """A few draws of the parameters. The regressions are whitened, and apply to standardised columns."""
 
     emission: Float[Tensor, "draw state dim width"]
-    lag: Float[Tensor, "draw lag state*dim"]
-    """The columns of `emission` that multiply the previous step."""
-    colour: Float[Tensor, "draw dim state*dim"]
+    lag: Float[Tensor, "draw dim state*dim"]
+    """The columns of `emission` that multiply the previous step. Zero if there are none."""
+    colour: Float[Tensor, "draw dim state dim"]
     """The transposed Cholesky factors of the covariances, side by side."""
     log_precision: Float[Tensor, "draw state dim"]
     """Minus the log standard deviation of each value given those before it."""
@@ -43,10 +44,11 @@ class Draws(NamedTuple):
             for tensor in (stored.emission, posterior.initial, posterior.transition, posterior.period_weights)
         )
         initial, transition, weights = (chance.clamp(min=hmm.smallest_probability(chance.dtype)) for chance in chances)
+        lag = emission[..., 1 + len(stored.loc) - dim : -dim]
         return cls(
             emission=emission,
-            lag=emission[..., 1 + len(stored.loc) - dim : -dim].flatten(1, 2).mT.contiguous(),
-            colour=invert_tril(emission[..., -dim:]).flatten(1, 2).mT.contiguous(),
+            lag=pad(lag, (0, dim - lag.shape[-1])).flatten(1, 2).mT.contiguous(),
+            colour=invert_tril(emission[..., -dim:]).permute(0, 3, 1, 2).contiguous(),
             log_precision=log_diagonal(emission[..., -dim:]),
             initial=initial,
             transition=transition,
@@ -63,7 +65,9 @@ class Draws(NamedTuple):
         values: Float[Tensor, "*batch dim"],
     ) -> Float[Tensor, "*batch width"]:
         """The standardised rows that `emission` multiplies, with zero, the mean, for NaN."""
-        lagged = self.values.apply(previous)[..., : self.lag.shape[1]]
+        lagged = self.values.apply(previous)[
+            ..., : self.emission.shape[-1] - 1 - covariates.shape[-1] - values.shape[-1]
+        ]
         parts = [torch.ones_like(values[..., :1]), self.covariates.apply(covariates), lagged, self.values.apply(values)]
         return torch.cat(parts, -1).nan_to_num(0.0)
 

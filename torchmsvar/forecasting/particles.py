@@ -41,10 +41,23 @@ class Evidence(NamedTuple):
         index = torch.arange(self.values.shape[-1], device=self.values.device)
         return torch.maximum((index + 1) * ~self.values.isnan(), index * ~self.lower.isnan()).amax(-1)
 
-    def sizes(self) -> list[list[int]]:
-        """At each step, the most unseen values before the front, and the nearest front. This read fixes all shapes."""
-        front = self.front()
-        return torch.stack([(front - (~self.values.isnan()).sum(-1)).amax(0), front.amin(0)], -1).tolist()
+    def sizes(self) -> list["Size"]:
+        """This one read from the device fixes all shapes."""
+        front, seen = self.front(), (~self.values.isnan()).sum(-1)
+        most = torch.stack([front - seen, -front, front, (~self.lower.isnan()).sum(-1)], -1).amax(0).tolist()
+        return [Size(holes, 0 if holes else -nearest, last, bool(bounded)) for holes, nearest, last, bounded in most]
+
+
+class Size(NamedTuple):
+    """How much there is to do at one step, over the whole batch."""
+
+    holes: int
+    """The most unseen values before a front."""
+    first: int
+    """Every value before this one is seen."""
+    last: int
+    """The farthest front."""
+    bounded: bool
 
 
 class Samples(NamedTuple):
@@ -58,96 +71,148 @@ class Samples(NamedTuple):
 
 def particles_per_draw(samples: int, draws: int, oversample: float) -> int:
     """Enough that most samples are distinct and that weights mean something within one draw."""
-    return max(_LEAST_PARTICLES, math.ceil(oversample * samples / draws))
+    return max(_LEAST_PARTICLES, 2 * math.ceil(oversample * samples / draws / 2))
 
 
 def sample_sequences(
-    draws: Draws, evidence: Evidence, sizes: Sequence[Sequence[int]], samples: int, oversample: float
+    draws: Draws, evidence: Evidence, sizes: Sequence[Size], samples: int, oversample: float
 ) -> Samples:
-    """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share."""
+    """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share.
+
+    In memory, the samples of one value lie together.
+    """
     (count, states, dim, _), batch = draws.emission.shape, len(evidence.values)
-    particles = particles_per_draw(samples, count, oversample)
-    previous = draws.values.apply(evidence.previous).nan_to_num(0.0)[None, :, None].expand(count, -1, particles, -1)
-    log_chances = evidence.chances.to(previous.dtype).log()[:, :, None]
-    log_transition, log_weight, history = draws.transition.log(), previous.new_zeros(count, batch, particles), []
+    log_weight = evidence.values.new_zeros(count, batch, particles_per_draw(samples, count, oversample))
     own = torch.arange(log_weight.numel(), device=log_weight.device).view_as(log_weight)
-    own_draw = own // (batch * particles)
-    for step, (holes, front) in zip(_steps(draws, evidence, particles), sizes, strict=True):
-        white = previous[..., : draws.lag.shape[1]].flatten(1, 2) @ draws.lag
-        white = white.view(count, batch, particles, states, dim).add_(step.white)
-        seen = _condition(draws, step, white, holes)
-        joint = log_chances + seen.log_likelihood
-        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.resampling_uniform, own)
-        regime = _pick(joint, parent).add_(step.gumbel).max(-1).indices
-        coloured = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states), 0 if holes else front)
-        previous = _pick(coloured, regime.add(own, alpha=states)).add_(step.values)
-        log_chances = _pick(log_transition, regime.add(own_draw, alpha=states))
-        history.append((previous, regime, parent))
-    return _trace_back(draws, evidence, history, log_weight, own, samples)
+    start = evidence.values.fmax(evidence.lower)
+    switching = _Switching(draws, evidence, own) if states > 1 else None
+    change, history = log_weight[..., None][..., :0], list[_Past]()
+    for step in _steps(draws, evidence, start, sizes, own.shape[-1]):
+        lag = draws.lag[:, dim - change.shape[-1] :]
+        white = torch.bmm(change.flatten(1, 2), lag).view(*own.shape, states, dim).add_(step.white)
+        seen, parent, regime = _condition(draws, step, white), None, None
+        if switching:
+            joint = switching.weigh(len(history), _log_likelihood(step, seen))
+            parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.points, own)
+            regime = switching.choose(_pick(joint, parent))
+        elif history:  # With one regime, the particles are all alike until they have a past.
+            parent, log_weight = _resample_if_uneven(log_weight + _log_likelihood(step, seen)[..., 0], step.points, own)
+        change = _draw_rest(draws, step, white, seen, parent if regime is None else regime.add(parent, alpha=states))
+        change = change[..., 0, :] if regime is None else _pick(change, regime.add(own, alpha=states))
+        history.append(_Past(change, parent, regime))
+    return _trace_back(draws, evidence, start, history, log_weight, own, samples)
+
+
+class _Past(NamedTuple):
+    """What each particle chose at one step. None stands for itself as parent, and for the only regime."""
+
+    change: Float[Tensor, "draw batch particle rest"]
+    """What it adds to the last values of the step's start, in standard units."""
+    parent: Int[Tensor, "draw batch particle"] | None
+    regime: Int[Tensor, "draw batch particle"] | None
+
+
+class _Switching:
+    """Each particle's chances of the next regime."""
+
+    def __init__(self, draws: Draws, evidence: Evidence, own: Int[Tensor, "draw batch particle"]) -> None:
+        prefix = torch.arange(evidence.values.shape[-1], device=own.device) < evidence.front()[..., None]
+        normaliser = torch.einsum("dki,bsi->dbsk", draws.log_precision, prefix.to(draws.log_precision.dtype))
+        self._constant = normaliser + draws.log_weights[:, evidence.period]
+        self._log_transition, self._draw = draws.transition.log(), own // own[0].numel()
+        self._log_chances = evidence.chances.to(normaliser.dtype).log()[:, :, None]
+
+    def weigh(self, step: int, log_likelihood: Float[Tensor, "draw batch particle state"]) -> Tensor:
+        """The log joint of the regime and what is seen."""
+        return log_likelihood + (self._log_chances + self._constant[:, :, step, None])
+
+    def choose(self, joint: Float[Tensor, "draw batch particle state"]) -> Int[Tensor, "draw batch particle"]:
+        """Draw the regimes, and move on."""
+        regime = (joint - standard_exponential(joint.shape, joint).log_()).max(-1).indices
+        self._log_chances = _pick(self._log_transition, regime.add(self._draw, alpha=joint.shape[-1]))
+        return regime
 
 
 class _Step(NamedTuple):
-    """What can be worked out about one step before its leader is drawn. Everything unseen counts as zero."""
+    """What can be worked out about one step before its leader is drawn, with each unseen value at its start."""
 
-    values: Float[Tensor, "batch 1 dim"]
+    size: Size
     prefix: Float[Tensor, "batch 1 dim"]
     """One before the front, and zero from there on."""
     hidden: Bool[Tensor, "batch dim"]
     bounded: Float[Tensor, "batch 1 dim"]
-    bound_index: Int[Tensor, "batch 1 1 1"]
+    bound_index: Int[Tensor, "draw batch particle state 1"]
+    unbounded: Float[Tensor, "batch 1 1"]
+    """Minus infinity where there is no bound, and otherwise zero."""
     white: Float[Tensor, "draw batch 1 state dim"]
     """The whitened residual."""
-    constant: Float[Tensor, "draw batch 1 state"]
-    """The prefix's log normaliser, and the period's log weight."""
-    bound_offset: Float[Tensor, "draw batch 1 state"]
-    resampling_uniform: Float[Tensor, "draw batch 1"]
-    tail_uniform: Float[Tensor, "draw batch particle"]
-    gumbel: Float[Tensor, "draw batch particle state"]
+    points: Float[Tensor, "draw batch particle"]
+    tail_uniform: Float[Tensor, "draw batch particle 1"]
+    noise: Float[Tensor, "draw batch particle rest"]
 
 
-def _steps(draws: Draws, evidence: Evidence, particles: int) -> Iterator[_Step]:
-    count, states, dim, _ = draws.emission.shape
-    rows = draws.rows(evidence.covariates, torch.full_like(evidence.values, torch.nan), evidence.values)
-    rows, lower = rows.transpose(0, 1), draws.values.apply(evidence.lower).transpose(0, 1)
+def _steps(
+    draws: Draws, evidence: Evidence, start: Float[Tensor, "batch step dim"], sizes: Sequence[Size], particles: int
+) -> Iterator[_Step]:
+    """An unseen value starts at its bound or, where that is NaN too, at the mean."""
+    (count, states, dim, _), (batch, steps, _) = draws.emission.shape, start.shape
+    rows = draws.rows(evidence.covariates, torch.cat([evidence.previous[:, None], start[:, :-1]], 1), start)
+    white = (rows @ draws.emission.flatten(0, 2).T).view(batch, steps, count, 1, states, dim)
     prefix = torch.arange(dim, device=rows.device) < evidence.front().T[..., None]
-    bounded, (steps, batch) = ~lower.isnan(), rows.shape[:2]
-    white = (rows.flatten(0, 1) @ draws.emission.flatten(1, 2).mT).view(count, steps, batch, 1, states, dim)
-    constant = torch.einsum("dki,sbi->sdbk", draws.log_precision, prefix.to(rows.dtype))
-    offset = torch.einsum("dki,sbi->sdbk", draws.log_precision.exp(), lower.nan_to_num(0.0))
-    fields = (
-        rows[:, :, None, -dim:],
+    bounded = (~evidence.lower.isnan()).transpose(0, 1)[:, :, None].to(rows.dtype)
+    any_bound, bound_index = bounded.max(-1, keepdim=True)
+    uniform = standard_uniform((steps, count, batch, 1 + particles), rows).clamp_(1e-7, 1 - 1e-7)
+    rest = [dim - size.first for size in sizes]
+    return map(
+        _Step,
+        sizes,
         prefix[:, :, None].to(rows.dtype),
         prefix & evidence.values.isnan().transpose(0, 1),
-        bounded[:, :, None].to(rows.dtype),
-        bounded.byte().argmax(-1)[..., None, None, None],
-        white.transpose(0, 1),
-        (constant + draws.log_weights[:, evidence.period.T].transpose(0, 1))[..., None, :],
-        offset.where(bounded.any(-1)[:, None, :, None], -torch.inf)[..., None, :],
-        standard_uniform((steps, count, batch, 1), rows),
-        standard_uniform((steps, count, batch, particles), rows).clamp_(1e-7, 1 - 1e-7),
-        standard_exponential((steps, count, batch, particles, states), rows).log_().neg_(),
+        bounded,
+        bound_index[:, None, ..., None].expand(-1, count, -1, particles, states, -1),
+        any_bound.log(),
+        white.permute(1, 2, 0, 3, 4, 5),
+        _even_points(uniform[..., :1], particles),
+        uniform[..., 1:, None],
+        _normals(count, batch, particles, sum(rest), rows).split(rest, -1),
     )
-    return map(_Step, *fields)
+
+
+def _normals(
+    count: int, batch: int, particles: int, width: int, like: Tensor
+) -> Float[Tensor, "draw batch particle width"]:
+    """Standard normals, of which few are drawn, since torch draws them on one core.
+
+    Particles come in opposite pairs. Sequence b in draw d takes block d + b, so those that meet in one
+    sample are independent.
+    """
+    half = standard_normal((count + batch - 1, particles // 2, width), like)
+    return torch.cat([half, -half], 1).unfold(0, batch, 1).movedim(-1, 1)
 
 
 class _Seen(NamedTuple):
     """One step's seen part, under each regime, in whitened units."""
 
-    log_likelihood: Float[Tensor, "draw batch particle state"]
     white: Float[Tensor, "draw batch particle state dim"]
     """With the holes drawn."""
-    bound: Float[Tensor, "draw batch particle state"]
+    log_volume: Float[Tensor, "draw batch particle state"] | None
+    bound: Float[Tensor, "draw batch particle state"] | None
 
 
-def _condition(draws: Draws, step: _Step, white: Float[Tensor, "draw batch particle state dim"], holes: int) -> _Seen:
-    """The root of the precision is triangular, so a prefix's density is a partial sum of squares."""
-    log_likelihood = step.constant
-    if holes:
-        white, volume = _draw_holes(draws, white, step.prefix[:, 0], step.hidden, holes)
-        log_likelihood = log_likelihood + volume
-    distance = torch.linalg.vector_norm(white * step.prefix[:, None], dim=-1)
-    bound = white.gather(-1, step.bound_index.expand(*white.shape[:-1], 1))[..., 0] + step.bound_offset
-    return _Seen(torch.addcmul(log_likelihood + _log_survival(bound), distance, distance, value=-0.5), white, bound)
+def _condition(draws: Draws, step: _Step, white: Float[Tensor, "draw batch particle state dim"]) -> _Seen:
+    holes = step.size.holes
+    white, volume = _draw_holes(draws, white, step.prefix[:, 0], step.hidden, holes) if holes else (white, None)
+    bound = white.gather(-1, step.bound_index)[..., 0].add_(step.unbounded) if step.size.bounded else None
+    return _Seen(white, volume, bound)
+
+
+def _log_likelihood(step: _Step, seen: _Seen) -> Float[Tensor, "draw batch particle state"]:
+    """Less its constant. The root of the precision is triangular, so a prefix's density is a partial sum of squares."""
+    _, first, last, _ = step.size
+    white = seen.white[..., :last]
+    distance = torch.linalg.vector_norm(white if first == last else white * step.prefix[:, None, :, :last], dim=-1)
+    others = torch.zeros_like(distance) if seen.bound is None else _log_survival(seen.bound)
+    return (others if seen.log_volume is None else others + seen.log_volume).addcmul_(distance, distance, value=-0.5)
 
 
 def _draw_holes(
@@ -179,19 +244,22 @@ def _draw_rest(
     step: _Step,
     white: Float[Tensor, "draw batch particle state dim"],
     seen: _Seen,
-    chosen: Int[Tensor, "draw batch particle"],
-    first: int,
-) -> Float[Tensor, "draw batch particle state dim"]:
-    """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change.
+    chosen: Int[Tensor, "draw batch particle"] | None,
+) -> Float[Tensor, "draw batch particle state rest"]:
+    """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change."""
+    (count, states, dim, _), (holes, first, last, _) = draws.emission.shape, step.size
 
-    Nothing changes before the value `first`.
-    """
-    before = _pick(white[..., first:], chosen)
-    kept = before if seen.white is white else _pick(seen.white, chosen)
-    tail = _normal_above(_pick(seen.bound[..., None], chosen), step.tail_uniform[..., None])
-    change = standard_normal(before.shape, white).lerp_(tail, step.bounded[..., first:])
-    change.lerp_(kept, step.prefix[..., first:]).sub_(before)
-    return (change.flatten(1, 2) @ draws.colour[:, first:]).view_as(white)
+    def own(each: Float[Tensor, "draw batch particle state x"]) -> Float[Tensor, "draw batch particle x"]:
+        return each[..., 0, :] if chosen is None else _pick(each, chosen)
+
+    before, after = own(white[..., first:]), step.noise
+    if seen.bound is not None:
+        after = after.lerp(_normal_above(own(seen.bound[..., None]), step.tail_uniform), step.bounded[..., first:])
+    if first < last:
+        after = after.lerp(own(seen.white) if holes else before, step.prefix[..., first:])
+    colour = draws.colour[:, first:, :, first:].flatten(2)
+    change = (after - before).reshape(count, white.shape[1:3].numel(), dim - first)
+    return torch.bmm(change, colour).view(*white.shape[:3], states, dim - first)
 
 
 def _log_survival(bound: Tensor) -> Tensor:
@@ -209,22 +277,22 @@ def _normal_above(bound: Tensor, uniform: Tensor) -> Tensor:
 
 def _resample_if_uneven(
     log_weight: Float[Tensor, "draw batch particle"],
-    uniform: Float[Tensor, "draw batch 1"],
+    points: Float[Tensor, "draw batch particle"],
     own: Int[Tensor, "draw batch particle"],
 ) -> tuple[Tensor, Tensor]:
     """Each particle's parent, and the new weights. Groups with half their effective size are left alone."""
     weight, particles = log_weight.softmax(-1), log_weight.shape[-1]
     uneven = torch.linalg.vector_norm(weight, dim=-1, keepdim=True) > math.sqrt(2 / particles)
-    return _systematic(weight, particles, uniform, own).where(uneven, own), weight.log_().masked_fill_(uneven, 0)
+    return _systematic(weight, points, own).where(uneven, own), weight.log_().masked_fill_(uneven, 0)
+
+
+def _even_points(uniform: Float[Tensor, "*batch 1"], count: int) -> Float[Tensor, "*batch count"]:
+    return (torch.arange(count, device=uniform.device, dtype=uniform.dtype) + uniform).div_(count)
 
 
 def _systematic(
-    weight: Float[Tensor, "*batch particle"],
-    count: int,
-    uniform: Float[Tensor, "*batch 1"],
-    own: Int[Tensor, "*batch particle"],
+    weight: Float[Tensor, "*batch particle"], points: Float[Tensor, "*batch count"], own: Int[Tensor, "*batch particle"]
 ) -> Int[Tensor, "*batch count"]:
-    points = (torch.arange(count, device=weight.device, dtype=weight.dtype) + uniform) / count
     within = torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)
     return within.add_(own[..., :1])
 
@@ -232,29 +300,30 @@ def _systematic(
 def _trace_back(
     draws: Draws,
     evidence: Evidence,
-    history: list[tuple[Tensor, Tensor, Tensor]],
+    start: Float[Tensor, "batch step dim"],
+    history: list[_Past],
     log_weight: Float[Tensor, "draw batch particle"],
     own: Int[Tensor, "draw batch particle"],
     samples: int,
 ) -> Samples:
     """Pick the final particles by weight, and follow each back through its parents."""
-    (count, batch, _), states = log_weight.shape, draws.initial.shape[-1]
+    (count, batch, _), (states, dim) = log_weight.shape, draws.emission.shape[1:3]
     per_draw = math.ceil(samples / count)
-    final = _systematic(log_weight.softmax(-1), per_draw, standard_uniform((count, batch, 1), log_weight), own)
-    index = final.mT.flatten(0, 1)[standard_uniform((count * per_draw,), log_weight).argsort()[:samples]]
-    values, regimes = [], []
-    for step_values, regime, parent in reversed(history):
-        values.append(_pick(step_values, index))
-        regimes.append(regime.flatten()[index])
-        origin, index = index.flatten(), parent.flatten()[index]
-    repeats = log_weight.new_zeros(own.numel()).scatter_add_(0, origin, log_weight.new_ones(origin.shape))
-    drawn = torch.stack(values[::-1], 2).mul_(draws.values.scale).add_(draws.values.loc)
-    in_regime = torch.stack(regimes[::-1], 2)[..., None] == torch.arange(states, device=index.device)
-    return Samples(
-        drawn.where(evidence.values.isnan(), evidence.values),
-        in_regime.to(drawn.dtype).mean(0),
-        samples**2 / repeats.view_as(own).square().sum((0, 2)),
-    )
+    uniform, order = standard_uniform((count, batch + per_draw), log_weight).split([batch, per_draw], 1)
+    final = _systematic(log_weight.softmax(-1), _even_points(uniform[..., None], per_draw), own)
+    index = final.transpose(0, 1).flatten(1).index_select(1, order.flatten().argsort()[:samples]).flatten()
+    drawn, shares = start.new_zeros(dim, len(history), len(index)), start.new_ones(batch, len(history), states)
+    for step, (change, parent, regime) in reversed(list(enumerate(history))):
+        drawn[dim - change.shape[-1] :, step] = change.flatten(0, 2).index_select(0, index).T
+        if regime is not None:
+            chosen = regime.flatten().index_select(0, index).view(batch, samples, 1)
+            shares[:, step] = (chosen == torch.arange(states, device=index.device)).mean(1, dtype=shares.dtype)
+        if step:
+            index = index if parent is None else parent.flatten().index_select(0, index)
+    repeats = log_weight.new_zeros(own.numel()).scatter_add_(0, index, log_weight.new_ones(index.shape))
+    values = drawn.view(dim, -1, batch, samples).permute(3, 2, 1, 0)
+    values.mul_(draws.values.scale * evidence.values.isnan()).add_(draws.values.loc.where(start.isnan(), start))
+    return Samples(values, shares, samples**2 / repeats.view_as(own).square_().sum((0, 2)))
 
 
 def _pick(options: Float[Tensor, "*option x"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch x"]:

@@ -11,12 +11,14 @@ from torchmsvar.route.config import Config
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import HEADWAY, LOAD, NONE, SECONDS, Features, kind_means, value_layout
+from torchmsvar.transit.features.quantiles import score_within
 from torchmsvar.transit.features.ties import draw_tied_scores
 from torchmsvar.transit.features.transforms import TRANSFORMS, Transform
 from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import Line
 
 _HOURS = 30
+HIGHEST_BOUND = 2.75  # A wait far beyond anything in training would, as a score, distort the rest of the run.
 
 
 class Encoded(NamedTuple):
@@ -34,8 +36,10 @@ class Encoded(NamedTuple):
     period: Int[Tensor, "*batch run"]
     waited: Float[Tensor, "*batch run dim"]
     """NaN, but for the link that a bus is on: the seconds that it has spent there."""
+    lower: Float[Tensor, "*batch run dim"]
+    """The score that this link is so known to exceed."""
 
-    def cut(self, index: slice | Tensor) -> "Encoded":
+    def cut(self, index: slice | Tensor | None) -> "Encoded":
         """Index the first axis."""
         return Encoded(*(field[index] for field in self))
 
@@ -112,7 +116,10 @@ class Encoder(torch.nn.Module):
             on_link[..., self.line.seconds] = self._current_link(values, waited.to(dtype).to(device), link)
         values, clock = values[..., first:, :], batch.clock[..., first:]
         usual = (self.calendar.at(clock, batch.weekday) if usual is None else usual).to(dtype)
-        surprise = self.transform.encode(values) - usual
+        # No other value's score depends on a link's time, so one search serves the values and the waits.
+        low, high = self.transform.score_range(values.fmax(on_link[..., first:, :]))
+        unseen = values.isnan()
+        surprise = score_within(low, high, 0.5).sub_(usual).masked_fill_(unseen, torch.nan)
         so_far = surprise if earlier is None else torch.cat([earlier, surprise], -2)
         features = self.features(batch, so_far.to(wide), on_link.to(wide), self.line, first)
         covariates, spread = (each.to(dtype) for each in features)
@@ -120,11 +127,12 @@ class Encoder(torch.nn.Module):
         if not first:
             scores[..., :1, 0].nan_to_num_(0.0)  # A day's first run has no headway, and is given the typical one.
         period = (clock / 3600).long().clamp(0, self.periods - 1)
-        return Encoded(values, usual, surprise, spread, scores, covariates, period, on_link[..., first:, :])
+        lower = ((high.clamp(max=HIGHEST_BOUND) - usual) / spread).where(unseen, torch.nan)
+        return Encoded(values, usual, surprise, spread, scores, covariates, period, on_link[..., first:, :], lower)
 
     def _current_link(self, values: Tensor, waited: Tensor, link: Tensor | None) -> Float[Tensor, "*batch run link"]:
         index = torch.arange(values.shape[-1], device=values.device)
-        passed = index[self.line.seconds] < ((index + 1) * ~values.isnan()).amax(-1, keepdim=True)
-        link = passed.sum(-1) if link is None else link.to(values.device)
-        current = (index[: passed.shape[-1]] == link[..., None]) & (waited[..., None] > 0)
+        if link is None:
+            link = (index[self.line.seconds] < ((index + 1) * ~values.isnan()).amax(-1, keepdim=True)).sum(-1)
+        current = (index[: len(self.line.stops) - 1] == link.to(index.device)[..., None]) & (waited[..., None] > 0)
         return waited[..., None].where(current, torch.nan)

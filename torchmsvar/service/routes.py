@@ -16,6 +16,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.records.gtfs import Gtfs
 from torchmsvar.transit.records.gtfs_realtime import entity_bytes
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import tidy
 
@@ -29,7 +30,7 @@ class LiveRoute:
         self.key, self.route, self._gtfs = key, route, gtfs
         self._capacity = _FULL_PERCENT if route.line.load_unit.startswith("%") else capacity
         self._filters: dict[str, DayFilter] = {}
-        self._visits: pd.DataFrame | None = None
+        self._visits: VisitArrays | None = None
         self._plans: Plans = {}
 
     def read(self, visits: list[Row], trips: list[Row]) -> None:
@@ -50,13 +51,14 @@ class LiveRoute:
                 tables[1].assign(**{col.TRIP: tables[1][col.TRIP].map(tidy)}).drop_duplicates(col.TRIP, keep="last")
             )
             self._plans = read_plans(latest, line, config, Faults())
-        self._visits = all_visits(with_gtfs(tables[: 1 + bool(trips and visits)], self._gtfs), line, config, Faults())
+        records = with_gtfs(tables[: 1 + bool(trips and visits)], self._gtfs)
+        self._visits = VisitArrays.of(all_visits(records, line, config, Faults()))
 
     def view(self, situation: Situation, now: float, samples: int, accuracy: Accuracy) -> View:
         """Forecast at a moment."""
         assert self._visits is not None
         line, engine, _ = self.route
-        at = situation.learn(self._visits, pd.Timestamp(now, unit="s", tz=engine.config.data.timezone or "UTC"))
+        at = situation.learn(self._visits.table, pd.Timestamp(now, unit="s", tz=engine.config.data.timezone or "UTC"))
         forecast = situation.forecast(engine, self._visits, at, self._plans, samples, 0, Faults(), self._filters)
         outlook, feed = outlook_of(forecast), forecast.to_gtfs_realtime(self._capacity, shown=True)
         self._filters = {date: each for date, each in self._filters.items() if date in outlook.runs.date}

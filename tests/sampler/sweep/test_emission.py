@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 from tests.support import covariances
-from torchmsvar.distributions.mniw import whiten
 from torchmsvar.distributions import linalg
+from torchmsvar.distributions.mniw import whiten
 from torchmsvar.sampler.sweep import emission
 
 

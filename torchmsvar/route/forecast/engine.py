@@ -9,16 +9,16 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchmsvar.devices import dtypes
+from torchmsvar.devices import dtypes, keep_freed_memory
 from torchmsvar.errors import InputError
 from torchmsvar.forecasting.draws import Draws, advance
-from torchmsvar.forecasting.particles import Evidence, Samples, particles_per_draw, sample_sequences
+from torchmsvar.forecasting.particles import Evidence, Samples, Size, particles_per_draw, sample_sequences
 from torchmsvar.noise import standard_normal
-from torchmsvar.route.encoder import Encoded, Encoder
+from torchmsvar.route.encoder import HIGHEST_BOUND, Encoded, Encoder
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.runs.batch import RunBatch
 
-_HIGHEST_BOUND = 2.75
+_ALL = slice(None)
 _DOUBT_DAYS = 0.6
 _SLOTS, _SLOT_SECONDS = 60, 1800
 _MOST_SAMPLED_VALUES = 2**28
@@ -36,8 +36,11 @@ class Window(NamedTuple):
 
 def stack_windows(windows: Sequence[Window]) -> Window:
     """A batch of windows, padded with runs of which nothing is seen."""
+    if len(windows) == 1:
+        runs, previous, chances = windows[0]
+        return Window(runs.cut(None), previous[None], [part[:, None] for part in chances])
     fields = zip(*(window.runs for window in windows), strict=True)
-    fillers = Encoded(torch.nan, 0, torch.nan, 1, torch.nan, 0, 0, torch.nan)  # type: ignore[arg-type]
+    fillers = Encoded(torch.nan, 0, torch.nan, 1, torch.nan, 0, 0, torch.nan, torch.nan)  # type: ignore[arg-type]
     return Window(
         Encoded(*(pad_sequence(list(f), True, filler) for f, filler in zip(fields, fillers, strict=True))),  # type: ignore[arg-type]
         torch.stack([window.previous for window in windows]),
@@ -53,7 +56,11 @@ class Engine:
         self.device, dtype = posteriors[0].initial.device, posteriors[0].initial.dtype
         wide = torch.promote_types(dtype, dtypes(self.config.sampler.precision, self.device)[1])
         self.draws = [Draws.of(posterior, self.config.forecast.draws, wide) for posterior in posteriors]
-        self.columns = [(part.values.to(self.device), part.covariates.to(self.device)) for part in encoder.parts()]
+        parts = [(part.values.to(self.device), part.covariates.to(self.device)) for part in encoder.parts()]
+        self.columns: Sequence[tuple[Tensor | slice, Tensor | slice]] = parts if len(parts) > 1 else [(_ALL, _ALL)]
+        highest = self.draws[0].emission.new_full((1, len(self.line.value_names)), HIGHEST_BOUND)
+        self.longest_wait = encoder.transform.decode(highest, highest * torch.nan)[0]
+        keep_freed_memory()
         self.states = self.draws[0].initial.shape[-1]
         self._usual: dict[int, np.ndarray] = {}
 
@@ -80,41 +87,35 @@ class Engine:
         values = count * particles_per_draw(samples, count, self.config.forecast.oversample) * states * dim
         return max(1, (2**20 if self.device.type == "cpu" else 2**26) // values)
 
-    def sample(self, window: Window, samples: int, sizes: Sequence[Sequence[int]] | None = None) -> Samples:
+    def sample(self, window: Window, samples: int, sizes: Sequence[Size] | None = None) -> Samples:
         """Sample a batch of windows. Seen values come back as the model would have landed on them."""
         runs, transform = window.runs, self.encoder.transform
         if not 1 <= samples * runs.scores.numel() <= _MOST_SAMPLED_VALUES:
             most = _MOST_SAMPLED_VALUES // max(1, runs.scores.numel())
             raise InputError(f"samples cannot be {samples}. For this many buses and stops, ask for 1 to {most:,}.")
-        # A wait far beyond anything in training would, as a score, distort the rest of the run.
-        lower = transform.score_range(runs.waited)[1].clamp(max=_HIGHEST_BOUND)
-        scores, results = runs.scores.new_empty(1 + samples, *runs.scores.shape), []
-        for part, (draws, (values, covariates)) in enumerate(zip(self.draws, self.columns, strict=True)):
-            evidence = Evidence(
-                runs.scores[..., values],
-                ((lower - runs.usual) / runs.spread)[..., values],
-                runs.covariates[..., covariates],
-                runs.period,
-                window.previous[..., values],
-                window.chances[part],
-            )
-            results.append(
-                sample_sequences(draws, evidence, sizes or evidence.sizes(), samples, self.config.forecast.oversample)
-            )
-            scores[1:].index_copy_(-1, values, results[-1].values)
+        results, first = [], 0
+        for draws, (values, covariates), chances in zip(self.draws, self.columns, window.chances, strict=True):
+            seen = runs.scores[..., values], runs.lower[..., values], runs.covariates[..., covariates], runs.period
+            evidence = Evidence(*seen, window.previous[..., values], chances)
+            shapes = sizes or evidence.sizes()
+            results.append(sample_sequences(draws, evidence, shapes, samples, self.config.forecast.oversample))
+        if len(results) == 1:
+            (scores, regimes, effective), first = results[0], min(size.first for size in shapes)
+        else:
+            scores, regimes = runs.scores.new_empty(samples, *runs.scores.shape), results[0].regime_probabilities
+            effective = results[0].effective_samples.minimum(results[1].effective_samples)
+            for result, (values, _) in zip(results, self.columns, strict=True):
+                scores[..., values] = result.values
+        links = self.line.seconds
         if operations := self.line.operations:
             # A few days understate how much days differ, which shows in whole trips more than in single links.
-            unseen = (runs.scores.isnan() & lower.isnan())[..., self.line.seconds].to(scores.dtype)
-            pace = standard_normal((samples, *unseen.shape[:-1], 1), scores)
-            scores[1:, ..., self.line.seconds].addcmul_(pace, unseen, value=_DOUBT_DAYS / max(2, operations.days))
-        scores.mul_(runs.spread).add_(runs.usual)[0] = lower  # The bound is decoded along with the samples.
-        decoded = transform.decode(scores, runs.values)
-        beyond_bound = (runs.waited - decoded[0]).clamp(min=0).nan_to_num(0.0)
-        return Samples(
-            decoded[1:].add_(beyond_bound).clamp_(min=runs.waited.nan_to_num(0.0)),
-            results[0].regime_probabilities,
-            torch.stack([result.effective_samples for result in results]).amin(0),
-        )
+            unseen = (runs.scores.isnan() & runs.lower.isnan())[..., links].to(scores.dtype)
+            pace = standard_normal((1, *unseen.shape[1::-1], samples), scores).permute(3, 2, 1, 0)
+            scores[..., links].addcmul_(pace, unseen, value=_DOUBT_DAYS / max(2, operations.days))
+        decoded = transform.decode(scores.mul_(runs.spread).add_(runs.usual), runs.values, first)
+        waited = runs.waited.nan_to_num(0.0)
+        decoded[..., links].add_((waited - self.longest_wait).relu_()[..., links]).clamp_(min=waited[..., links])
+        return Samples(decoded, regimes, effective)
 
 
 class DayFilter:

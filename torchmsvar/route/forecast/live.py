@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
@@ -21,11 +22,11 @@ from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.positions.recent import RecentPings
 from torchmsvar.transit.records.gtfs import Gtfs
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key, tidy
-from torchmsvar.transit.tables.dates import to_seconds
 from torchmsvar.transit.tables.sources import Data
 
 Event = Mapping[str, Any]
@@ -42,8 +43,10 @@ class _Trip(NamedTuple):
     """All that was sent under one trip id, which may recur from day to day."""
 
     events: list[Event]
-    visits: pd.DataFrame
-    """Indexed by position in `events`."""
+    visits: VisitArrays
+    order: Int[np.ndarray, " row"]
+    """Each visit's position in `events`."""
+    zone: clock.Zone
     runs: Runs
     latest: float
     heard: tuple[int, ...] = ()
@@ -78,9 +81,7 @@ class LiveForecaster:
         """The newest time in the trips that are kept, bar one whose clock is wrong, or None before the first event."""
         if self._newest is None:
             return self._pings.latest if self._pings else None
-        return clock.from_seconds(
-            np.array([self._newest.latest]), getattr(self._newest.visits[col.TIME].dtype, "tz", None)
-        )[0]
+        return pd.Timestamp(round(1e6 * self._newest.latest), unit="us", tz=self._newest.zone)
 
     def update(self, events: Event | Iterable[Event] | pd.DataFrame | bytes) -> bool:
         """Take one stop visit or several, with the columns that `read_visits` takes.
@@ -122,9 +123,7 @@ class LiveForecaster:
         """Add or change planned departures, by trip or in a table. One lapses when its bus is seen or long overdue."""
         for trip, plan in read_plans(departures, self._line, self._config).items():
             if self._newest is not None:
-                clock.in_zone(
-                    plan.time, self._newest.visits[col.TIME].dt.tz
-                )  # Refuse now what would fail every forecast.
+                clock.in_zone(plan.time, self._newest.zone)  # Refuse now what would fail every forecast.
             self._planned.pop(trip, None)
             self._planned[trip] = plan
         self._planned = dict(list(self._planned.items())[-LIMITS["runs of a route in a day"][0] :])
@@ -132,9 +131,9 @@ class LiveForecaster:
     @own_defaults()
     def forecast(self, at: clock.Moment | None = None, *, samples: int = 500, seed: int | None = 0) -> Forecast:
         """Forecast from the visits at or before `at`, which by default is `latest`."""
-        if at is None and self.latest is None:
+        if (at := self.latest if at is None else at) is None:
             raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
-        moment = clock.read_moment(self.latest if at is None else at, "at")
+        moment = clock.read_moment(at, "at")
         if self._gtfs and self._pings:
             events = pd.DataFrame(
                 [event for trip in self._trips.values() for event in trip.events] or self._blank, dtype=object
@@ -143,7 +142,11 @@ class LiveForecaster:
             return forecast_records(self._engine(), feeds, moment, self._planned, samples, seed)
         named = self._config.data.timezone
         zone = (
-            zone_at(self._newest.visits, moment) if self._newest else zoneinfo.ZoneInfo(named) if named else moment.tz
+            zone_at(self._newest.visits.table, moment)
+            if self._newest
+            else zoneinfo.ZoneInfo(named)
+            if named
+            else moment.tz
         )
         moment = clock.in_zone(moment, zone)
         now = clock.moment_seconds(moment)
@@ -202,22 +205,21 @@ class LiveForecaster:
         for fault in faults:
             if fault.kind in (kind.value[0] for kind in _FATAL):
                 raise InputError(f"Trip {events[-1][col.TRIP]} has {fault.kind}: {fault.example}. Mend the event.")
-        newest, zoned = self._newest, visits[col.TIME].dt.tz is not None
-        if newest and visits[col.TIME].notna().any() and zoned != (newest.visits[col.TIME].dt.tz is not None):
+        arrays, labels = VisitArrays.of(visits), visits.index.to_numpy()
+        zone, arrivals = getattr(visits[col.TIME].dtype, "tz", None), arrays.numbers(col.TIME)
+        if self._newest and not np.isnan(arrivals).all() and (zone is None) != (self._newest.zone is None):
             raise InputError("Some events have a UTC offset and some do not. Give the agency's zone with --timezone.")
-        kept = np.sort(visits.index)
-        visits.index = pd.Index(np.searchsorted(kept, visits.index))
-        runs = self._line.lay_out_apart(visits, faults)
-        times = [to_seconds(visits[name]) for name in (col.TIME, col.DEPARTURE) if name in visits]
+        kept, runs = np.sort(labels), self._line.lay_out_apart(arrays, faults)
+        times = [arrays.numbers(name) for name in {col.TIME, col.DEPARTURE} & arrays.names]
         latest = float(np.fmax.reduce(np.concatenate(times), initial=-np.inf))
-        return _Trip([events[index] for index in kept], visits, runs, latest)
+        return _Trip([events[index] for index in kept], arrays, np.searchsorted(kept, labels), zone, runs, latest)
 
     def _keep(self, name: str, trip: _Trip) -> None:
         old = self._trips.pop(name, trip)
         news = old is trip or trip.latest > old.latest
         heard, times = (*old.heard, *[self._updates] * news), (*old.times, *[trip.latest] * news)
         self._trips[name] = trip._replace(heard=heard[-len(self._line.stops) :], times=times[-len(self._line.stops) :])
-        dates = list(trip.visits[col.DATE].array.categories[np.unique(trip.visits[col.DATE].array.codes)])
+        dates = sorted(set(trip.visits.text(col.DATE)))
         for date in dates:
             self._days.setdefault(date, set()).add(name)
         self._days[dates[-1]] = self._days.pop(dates[-1])
@@ -225,7 +227,7 @@ class LiveForecaster:
     def _forget(self, date: str) -> None:
         for name in self._days.pop(date) & self._trips.keys():
             trip = self._trips[name]
-            if others := sorted(trip.visits.index[trip.visits[col.DATE] != date]):
+            if others := sorted(trip.order[trip.visits.text(col.DATE) != date]):
                 rest = self._trip_of([trip.events[index] for index in others])
                 self._trips[name] = rest._replace(heard=trip.heard, times=trip.times)
             else:
@@ -235,7 +237,7 @@ class LiveForecaster:
 
 def _counting(trip: _Trip) -> list[Event]:
     """The events in order along the run, which for repeats of one visit is the order in which they came."""
-    return [trip.events[index] for index in trip.visits.index]
+    return [trip.events[index] for index in trip.order]
 
 
 def _vehicle(trip: _Trip) -> object:

@@ -69,8 +69,9 @@ def look_ahead(engine: Engine, scenes: Sequence[Scene], samples: int) -> list[Ou
     line, outlooks = engine.line, []
     for index, scene in enumerate(scenes):
         runs, buses = scene.runs, np.flatnonzero(scene.wanted)
-        own = values[:, index, buses]
-        seconds, loads = _arrivals(own[..., line.seconds], scene, line), np.full((samples, *runs.times.shape), np.nan)
+        own = values.T[:, buses, index].T  # The samples of one value stay together, as in every array from here on.
+        seconds = _arrivals(own[..., line.seconds], scene, line)
+        loads = np.full_like(seconds, np.nan)
         if line.has_loads:
             # A load that is forecast not to change is given exactly, not as float32 has it.
             last, known = runs.loads[np.arange(len(runs)), runs.reached, None], runs.loads[:, :-1]
@@ -87,16 +88,15 @@ def _arrivals(
     links: Float[np.ndarray, "sample bus link"], scene: Scene, line: Line
 ) -> Float[np.ndarray, "sample bus stop"]:
     runs, now, operations = scene.runs, scene.now, line.operations
-    bus, reached, seconds = np.arange(len(runs)), runs.reached, np.zeros((len(links), *runs.times.shape))
-    ahead = np.arange(len(line.stops)) > reached[:, None]
+    bus, reached, seconds = np.arange(len(runs)), runs.reached, np.zeros((len(links), *runs.times.shape), order="F")
+    ahead = np.asfortranarray(np.arange(len(line.stops)) > reached[:, None])
     steps = (links + scene.detour).clip(0) * ahead[:, 1:] if scene.detour.any() else links * ahead[:, 1:]
     steps[:, bus, reached] = scene.progress.next_arrival(links[:, bus, reached])
-    np.cumsum(steps, axis=-1, dtype=float, out=seconds[..., 1:])
-    if operations and operations.timepoints:
-        due = operations.whole_timetable(runs.due) - now
-        for stop in operations.timepoints:
-            here = slice(stop, stop + 1)
-            seconds[..., stop + 1 :] += operations.held(seconds[..., here], due[:, here], here) * ahead[:, here]
+    due = operations.whole_timetable(runs.due) - now if operations and operations.timepoints else None
+    for stop, (here, step, following) in enumerate(zip(seconds.T, steps.T, seconds.T[1:], strict=False)):
+        np.add(here, step, out=following)
+        if operations and due is not None and operations.holding[stop][0]:
+            following += operations.held(here, due[:, stop, None], slice(stop, stop + 1)) * ahead[:, stop, None]
     for silent in np.flatnonzero(scene.progress.unrecorded) if operations else ():
         later = seconds[:, silent, reached[silent] + 1 :]
         later[:] = _given_silence(later, np.array(operations.unrecorded)[reached[silent] :])  # type: ignore[union-attr]
@@ -106,7 +106,7 @@ def _arrivals(
             + _DOUBTED_SECONDS
             - (now - scene.heard[lost]) / 2 * np.log1p(-_uniform(len(links)))[:, None]
         )
-    np.copyto(seconds.clip(0, out=seconds), runs.times - now, where=~ahead)
+    np.copyto(seconds.clip(0, out=seconds), np.asfortranarray(runs.times - now), where=~ahead)
     return seconds
 
 

@@ -14,6 +14,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.records.gtfs import Gtfs
 from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.ghosts import latest_trips
 from torchmsvar.transit.tables import clock
 
@@ -43,7 +44,7 @@ class Situation:
     def forecast(
         self,
         engine: Engine,
-        visits: pd.DataFrame,
+        visits: VisitArrays,
         at: pd.Timestamp,
         plans: Plans,
         samples: int,
@@ -70,4 +71,4 @@ def forecast_records(
         Situation(records.gtfs if isinstance(records, Feeds) else None),
         of_line(visits, engine.line, name_of(records), required=False),
     )
-    return situation.forecast(engine, own, situation.learn(visits, at), plans, samples, seed, faults)
+    return situation.forecast(engine, VisitArrays.of(own), situation.learn(visits, at), plans, samples, seed, faults)

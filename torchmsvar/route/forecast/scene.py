@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from jaxtyping import Bool, Float
 
@@ -13,13 +12,14 @@ from torchmsvar.route.forecast.detours import detours
 from torchmsvar.route.forecast.engine import DayFilter, Engine, Window
 from torchmsvar.route.forecast.progress import Progress
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.batch import day_tensors
 from torchmsvar.transit.runs.ghosts import Elsewhere, overtaken, replaced
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.operations import is_laying_over
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY, to_seconds
+from torchmsvar.transit.tables.dates import DAY
 
 _HOLEY_LEADERS = 2
 
@@ -47,12 +47,11 @@ class Scene(NamedTuple):
     window: Window
 
 
-def runs_as_of(visits: pd.DataFrame, line: Line, now: float, faults: Faults) -> Runs:
+def runs_as_of(visits: VisitArrays, line: Line, now: float, faults: Faults) -> Runs:
     """The runs as they were known at a moment, each laid out on its own."""
-    seconds = to_seconds(visits[col.TIME])
-    date = visits[col.DATE].array.codes
-    keep = ~(seconds > now) & np.isin(date, date[(seconds <= now) & (seconds > now - DAY)])
-    return line.lay_out_apart(visits if keep.all() else visits[keep], faults, now=now)
+    seconds, date = visits.numbers(col.TIME), visits.codes(col.DATE)
+    current = np.bincount(date, (seconds <= now) & (seconds > now - DAY)) > 0
+    return line.lay_out_apart(visits.cut(~(seconds > now) & current[date]), faults, now=now)
 
 
 def is_stale(runs: Runs, now: float, engine: Engine) -> Bool[np.ndarray, " run"]:

@@ -16,10 +16,10 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
 from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.lines import line_name, split_lines
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.tables.dates import to_seconds
 from torchmsvar.transit.tables.sources import Data
 
 Key = tuple[str | None, str | None]
@@ -75,9 +75,9 @@ class Network(Mapping[Key, RouteModel]):
         )
         faults.warn()
         situation = Situation(records.gtfs if isinstance(records, Feeds) else None)
-        moment = situation.learn(table, moment)
+        moment, arrays = situation.learn(table, moment), VisitArrays.of(table)
         age, forecasts, self.left_out = (
-            clock.moment_seconds(moment) - to_seconds(table[col.TIME]),
+            clock.moment_seconds(moment) - arrays.numbers(col.TIME),
             {},
             list(self._unreadable),
         )
@@ -89,7 +89,7 @@ class Network(Mapping[Key, RouteModel]):
                     raise InputError("There is no model for it.")
                 line, engine, _ = Route.of(self[key])
                 forecasts[line.route, line.direction] = situation.forecast(
-                    engine, table.iloc[rows], moment, {}, samples, seed, Faults()
+                    engine, arrays.cut(rows), moment, {}, samples, seed, Faults()
                 )
             except InputError as error:
                 self.left_out.append(f"Route {line_name(*key)} is left out: {error}")

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.devices import DeviceLike, dtypes, own_defaults, pick_device, reproducible, stream
+from torchmsvar.devices import DeviceLike, dtypes, keep_freed_memory, own_defaults, pick_device, reproducible, stream
 from torchmsvar.errors import ConvergenceWarning, InputError
 from torchmsvar.files import PathLike
 from torchmsvar.presets import Settings, read_preset
@@ -137,7 +137,7 @@ def fit_series(
     log.debug("The sampler needs about %.0f MB, with %d chains at a time.", budget.estimate_mb, budget.chains_at_once)
     identity = {"sampler": settings.model_dump(), "seed": how.seed, "device": device.type, "ranks": world.size}
     checkpoints = Checkpoints(how.checkpoint, {**context, **identity}, how.resume, name)
-    _keep_freed_memory()
+    keep_freed_memory()
 
     def plan_once() -> Plan:
         if saved := checkpoints.load("plan"):
@@ -191,8 +191,3 @@ def _sampler_settings(config: PathLike | Settings) -> SamplerSettings:
     if unknown := set(tables) - {"sampler", "model", "data", "forecast"}:
         raise InputError(f"{config}: unknown setting '{min(unknown)}'. The sampler's settings go under [sampler].")
     return SamplerSettings.checked(tables.get("sampler", {}), f"{config} [sampler]")
-
-
-def _keep_freed_memory() -> None:
-    """Free one large block, which teaches glibc not to hand each sweep's temporaries back to the kernel."""
-    torch.empty(31 * 2**20, dtype=torch.uint8)

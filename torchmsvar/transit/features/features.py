@@ -107,39 +107,41 @@ class Features(Buffers):
         first: int = 0,
     ) -> tuple[Float[Tensor, "*batch later covariate"], Float[Tensor, "*batch later dim"]]:
         """For the runs from `first` on: the covariates, and how much larger than usual their surprises should be."""
-        low, mean, high = self.extra_range.to(surprise.dtype)
-        extras = batch.extras.where(~batch.extras.isnan(), mean).clamp(low, high)[..., first:, :]
+        extras = batch.extras[..., first:, :]
+        if extras.shape[-1]:
+            low, mean, high = self.extra_range.to(surprise.dtype)
+            extras = mean.where(extras.isnan(), extras).clamp(low, high)
         if not self.kind_means.shape[1]:
             return extras, torch.ones_like(surprise[..., first:, :])
 
-        hours = (batch.clock[..., first:, None] - batch.clock[..., None, :]).clamp(min=0) / 3600
-        earlier, means = torch.ones_like(hours).tril(first - 1), self.kind_means.to(surprise.dtype)
-        vehicle = batch.vehicle[..., first:, None]
+        clock, vehicle = batch.clock[..., first:, None], batch.vehicle[..., first:, None]
+        hours = (clock - batch.clock[..., None, :]).clamp_(min=0).div_(3600)
+        earlier, means = torch.ones_like(hours).tril_(first - 1), self.kind_means.to(surprise.dtype)
         same_vehicle = (vehicle == batch.vehicle[..., None, :]) & (vehicle >= 0)
 
-        def lately(values: Tensor, memory: _Memory, among: Tensor = earlier, by_kind: bool = False) -> Tensor:
-            sums = torch.stack([values.nan_to_num(0.0), (~values.isnan()).to(values.dtype)])
-            sums = (among * (-hours / memory.half_life_hours).exp2()) @ sums
-            total, count = sums @ means if by_kind else sums
+        def weights(memory: _Memory) -> Tensor:
+            return (hours / -memory.half_life_hours).exp2_().mul_(earlier)
+
+        def lately(sums: Float[Tensor, "2 *batch run x"], memory: _Memory, among: Tensor | None = None) -> Tensor:
+            total, count = (weights(memory) if among is None else among) @ sums
             return total / (count + memory.shrink_runs)
 
-        members = (means > 0).to(means.dtype).T
-        usual = self.usual_square.to(means.dtype)
-        slot = (batch.clock / (3600 * _SLOT_HOURS)).long().clamp(0, _SLOTS - 1)
-        daily = 1 + (self.daily_square.to(means.dtype)[slot] - 1) @ members
-        excess = lately(surprise.square() / daily - usual @ members, _SPREAD, by_kind=True) / usual
-        unseen = lately(surprise.isnan().to(means.dtype), _VALUE)
-        spread = (
-            daily[..., first:, :] * (1 + excess.clamp(-0.4, 2) @ members) * (1 + _UNSEEN_VARIANCE * unseen)
-        ).sqrt()
-        delay = self._delay(batch.values[..., line.seconds], waited[..., line.seconds])
+        members, usual = means.sign().T, self.usual_square.to(means.dtype)
+        slot = (batch.clock / (3600 * _SLOT_HOURS)).long().clamp_(0, _SLOTS - 1)
+        daily = ((self.daily_square.to(means.dtype) - 1) @ members).add_(1)[slot]
+        excess = lately(_sums(surprise.square() / daily - usual @ members) @ means, _SPREAD) / usual
+        values, recent = _sums(surprise), weights(_VALUE)
+        unseen = recent @ (1 - values[1]) / (recent.sum(-1, keepdim=True) + _VALUE.shrink_runs)
+        spread = daily[..., first:, :] * (excess.clamp_(-0.4, 2) @ members).add_(1)
+        spread = spread.addcmul(spread, unseen, value=_UNSEEN_VARIANCE).sqrt_()
+        delays, kinds = _sums(self._delay(batch.values[..., line.seconds], waited[..., line.seconds])), values @ means
         covariates = [
             extras,
-            lately(surprise, _ROUTE, by_kind=True),
-            lately(surprise, _DAY, by_kind=True),
-            lately(surprise, _VEHICLE, earlier * same_vehicle, by_kind=True),
-            (lately(surprise, _VALUE) / spread)[..., 1:],
-            *(lately(delay, memory) / spread[..., line.seconds] for memory in _DELAYS),
+            lately(kinds, _ROUTE),
+            lately(kinds, _DAY, earlier),
+            lately(kinds, _VEHICLE, earlier * same_vehicle),
+            (lately(values, _VALUE, recent) / spread)[..., 1:],
+            *(lately(delays, memory) / spread[..., line.seconds] for memory in _DELAYS),
         ]
         return torch.cat(covariates, -1), spread
 
@@ -148,9 +150,14 @@ class Features(Buffers):
     ) -> Float[Tensor, "*batch link"]:
         """The log of how far a link ran past slow. Unlike a score, it tells a long jam from a short one."""
         done, so_far = (
-            ((time + _STEADYING_SECONDS) / (self.slow_seconds + _STEADYING_SECONDS)).log() for time in (seconds, waited)
+            torch.stack([seconds, waited]).add_(_STEADYING_SECONDS).div_(self.slow_seconds + _STEADYING_SECONDS).log_()
         )
         return (so_far + _STILL_TO_COME).where(so_far > 0, done.clamp(min=0))
+
+
+def _sums(values: Float[Tensor, "*batch run x"]) -> Float[Tensor, "2 *batch run x"]:
+    """What each value adds to a total and to a count."""
+    return torch.stack([values.nan_to_num(0.0), (~values.isnan()).to(values.dtype)])
 
 
 def _daily_square(

@@ -31,17 +31,17 @@ def quantile_table(values: Float[np.ndarray, " row"], low: float, high: float) -
 
 
 def score_range(
-    tables: Float[Tensor, "table knot"], values: Float[Tensor, "*batch table"]
-) -> tuple[Float[Tensor, "*batch table"], Float[Tensor, "*batch table"]]:
-    """The lowest and highest score that give each value. NaN stays NaN."""
-    by_table = values.flatten(0, -2).T.clamp(tables[:, :1], tables[:, -1:]).contiguous()
-    ends = []
-    for right in (False, True):
-        above = torch.searchsorted(tables, by_table, right=right).clamp(1, KNOTS - 1)
-        start, end = tables.gather(1, above - 1), tables.gather(1, above)
-        fraction = ((by_table - start) / (end - start)).where(end > start, float(right))
-        ends.append(((above - 1 + fraction) * _STEP - REACH).T.reshape(values.shape).where(~values.isnan(), torch.nan))
-    return ends[0], ends[1]
+    tables: Float[Tensor, "table knot"], values: Float[Tensor, "table row"], table: Int[Tensor, "value row"]
+) -> Float[Tensor, "2 value row"]:
+    """The lowest and highest score that give some of the values, each in its `table`. NaN stays NaN."""
+    values, table = values.clamp(tables[:, :1], tables[:, -1:]).contiguous(), table.expand(2, -1, -1)
+    above = torch.stack([torch.searchsorted(tables, values, right=right) for right in (False, True)])
+    above, value = above.gather(1, table).clamp_(1, KNOTS - 1), values.gather(0, table[0])
+    knot, flat = (above - 1).add_(table, alpha=KNOTS), tables.flatten()
+    start, end = flat[knot], flat[1:][knot]
+    side = torch.arange(2, dtype=tables.dtype, device=tables.device).view(2, 1, 1)
+    fraction = ((value - start) / (end - start)).where((end > start) | value.isnan(), side)
+    return fraction.add_(above).mul_(_STEP).sub_(REACH + _STEP)
 
 
 def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
@@ -52,14 +52,13 @@ def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
 
 def grid_position(scores: Float[Tensor, "*batch"]) -> tuple[Int[Tensor, "*batch"], Float[Tensor, "*batch"]]:
     """The knot below each score, and how far past it the score is."""
-    position = scores.nan_to_num(0.0).add_(REACH).div_(_STEP).clamp_(0, KNOTS - 1.001)
+    position = scores.add(REACH).nan_to_num_(REACH).div_(_STEP).clamp_(0, KNOTS - 1.001)
     return position.int(), position.frac_()
 
 
 def look_up(
-    tables: Float[Tensor, "*table knot"], knot: Int[Tensor, "*batch"], fraction: Float[Tensor, "*batch"]
+    tables: Float[Tensor, " table*knot"], knot: Int[Tensor, "*batch"], fraction: Float[Tensor, "*batch"]
 ) -> Float[Tensor, "*batch"]:
-    """Interpolate. `knot` indexes the flattened tables."""
-    flat, index = tables.flatten(), knot.flatten()
-    below, above = (end.index_select(0, index).view_as(knot) for end in (flat, flat[1:]))
-    return below.lerp(above, fraction)
+    """Interpolate in tables that lie end to end."""
+    index = knot.flatten()
+    return tables.index_select(0, index).lerp_(tables[1:].index_select(0, index), fraction.flatten()).view(knot.shape)

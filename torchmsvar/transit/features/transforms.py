@@ -42,9 +42,12 @@ class Transform(Buffers, ABC):
 
     @abstractmethod
     def decode(
-        self, scores: Float[Tensor, "*batch dim"], known: Float[Tensor, "*#batch dim"]
+        self, scores: Float[Tensor, "*batch dim"], known: Float[Tensor, "*#batch dim"], first: int = 0
     ) -> Float[Tensor, "*batch dim"]:
-        """The value of each score, never negative. `known` values, where not NaN, are what later ones build on."""
+        """The value of each score, never negative. `known` values, where not NaN, are what later ones build on.
+
+        All values before `first` must be known, and may come back as they are.
+        """
 
 
 class ZScores(Transform):
@@ -64,9 +67,9 @@ class ZScores(Transform):
         scores = (values - self.loc) / self.scale.where(self.scale > 1e-6, torch.inf)
         return scores, scores
 
-    def decode(self, scores: Tensor, known: Tensor) -> Tensor:
+    def decode(self, scores: Tensor, known: Tensor, first: int = 0) -> Tensor:
         """Undo the standardisation, and cut off at zero."""
-        return (self.loc + self.scale * scores).clamp(min=0)
+        return scores.mul(self.scale).add_(self.loc).clamp_(min=0)
 
 
 class NormalScores(Transform):
@@ -99,41 +102,46 @@ class NormalScores(Transform):
 
     def score_range(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Look each value up. A load after a missing one has no known change, and so no score."""
-        times, loads = _part(values, len(self.load_tables) > 0)
-        of_times = score_range(self.time_tables, times)
-        if len(self.load_tables):
-            arriving, change = _load_change(loads)
-            band = (arriving[..., None] > self.load_edges).sum(-1, keepdim=True)
-            bands = self.load_tables.shape[1]
-            in_every_band = score_range(self.load_tables.flatten(0, 1), change.repeat_interleave(bands, -1))
-            of_loads = [end.unflatten(-1, (-1, bands)).gather(-1, band)[..., 0] for end in in_every_band]
-            of_times = _interleave(of_times[0], of_loads[0]), _interleave(of_times[1], of_loads[1])
-        return of_times[0].clamp(-_HIGHEST_SCORE, _HIGHEST_SCORE), of_times[1].clamp(-_HIGHEST_SCORE, _HIGHEST_SCORE)
+        rows, (links, bands, _) = values.reshape(-1, values.shape[-1]), self.load_tables.shape
+        (times, loads), table = _part(rows, links > 0), torch.empty_like(rows, dtype=torch.long)
+        of_times, of_loads = _part(table, links > 0)
+        arriving, change = _load_change(loads)
+        count = len(self.time_tables)
+        of_times.copy_(torch.arange(count, device=rows.device))
+        of_loads.copy_((arriving[..., None] > self.load_edges).sum(-1))
+        of_loads += torch.arange(count, count + links * bands, bands, device=rows.device)
+        # A search has one table for each row of its values, so a change is sought in every band.
+        sought = torch.cat([times.T, change.T.repeat_interleave(bands, 0)])
+        ends = score_range(torch.cat([self.time_tables, self.load_tables.flatten(0, 1)]), sought, table.T)
+        low, high = ends.clamp_(-_HIGHEST_SCORE, _HIGHEST_SCORE).mT.contiguous().view(2, *values.shape)
+        return low, high
 
-    def decode(self, scores: Tensor, known: Tensor) -> Tensor:
-        """Read the tables, carrying the load from link to link."""
-        knots, has_loads = self.load_tables.shape[-1], len(self.load_tables) > 0
-        time_scores, load_scores = _part(scores, has_loads)
-        knot, fraction = grid_position(time_scores)
-        first = knots * torch.arange(knot.shape[-1], device=knot.device, dtype=knot.dtype)
-        times = look_up(self.time_tables, knot + first, fraction)
-        if not has_loads:
-            return times
-        given = _part(known, True)[1].movedim(-1, 0)
-        steps = (
-            *grid_position(load_scores.movedim(-1, 0).contiguous()),
-            given,
-            given.isnan(),
-            self.load_tables,
-            self.load_edges.view(*self.load_edges.shape, *[1] * (scores.dim() - 1)),
-        )
-        loads, arriving = [], torch.zeros_like(times[..., 0])
-        for knot, fraction, load, unknown, tables, edges in zip(*steps, strict=True):
-            band = (arriving - edges).sign_().relu_().sum(0).int()  # As `bucketize`, which is several times slower.
-            change = look_up(tables, knot.add(band, alpha=knots), fraction)
-            loads.append(torch.addcmul(arriving + change.relu(), arriving, change.clamp_(max=0)))
-            arriving = loads[-1].where(unknown, load)
-        return _interleave(times, torch.stack(loads).minimum(self.max_load).movedim(0, -1))
+    def decode(self, scores: Tensor, known: Tensor, first: int = 0) -> Tensor:
+        """Read the tables, carrying the load from link to link. It is fastest if each value's scores lie together."""
+        has_loads, backwards = len(self.load_tables) > 0, range(scores.dim() - 1, -1, -1)
+        values = scores.new_empty(scores.shape[::-1])
+        times, scores = values[:: 1 + has_loads], scores.permute(*backwards)
+        knot, fraction = grid_position(scores[:: 1 + has_loads].flatten(1))
+        start = torch.arange(0, self.time_tables.numel(), KNOTS, device=knot.device, dtype=knot.dtype)[:, None]
+        times.copy_(look_up(self.time_tables.flatten(), knot.add_(start), fraction).view_as(times))
+        if has_loads:
+            given = known.view(*[1] * (scores.dim() - known.dim()), *known.shape).permute(*backwards)
+            self._carry_loads(values[1::2], scores[1::2], given[1::2], first // 2)
+        return values.permute(*backwards)
+
+    def _carry_loads(self, loads: Tensor, scores: Tensor, known: Tensor, first: int) -> None:
+        """Fill in `loads`. Each tensor has the links first."""
+        loads[:first] = known[:first]
+        arriving = loads[first - 1] if first else torch.zeros_like(loads[0])
+        knots, fractions = grid_position(scores[first:].contiguous())
+        given, is_given = known[first:].nan_to_num(0.0), (~known[first:].isnan()).to(known.dtype)
+        steps = loads[first:], knots, fractions, given, is_given, self.load_tables[first:].flatten(1)
+        for load, knot, fraction, value, weight, tables, edges in zip(*steps, self.load_edges[first:], strict=True):
+            band = torch.bucketize(arriving, edges, out_int32=True)
+            change = look_up(tables, knot.add_(band, alpha=KNOTS), fraction)
+            torch.addcmul(change.relu().add_(arriving), arriving, change.clamp_(max=0), out=load)
+            arriving = load.lerp(value, weight)
+        loads.clamp_(max=self.max_load)
 
 
 TRANSFORMS: dict[str, type[Transform]] = {"normal-scores": NormalScores, "z-scores": ZScores}
@@ -141,12 +149,6 @@ TRANSFORMS: dict[str, type[Transform]] = {"normal-scores": NormalScores, "z-scor
 
 def _part(values: Tensor, has_loads: bool) -> tuple[Float[Tensor, "*batch time"], Float[Tensor, "*batch link"]]:
     return (values[..., ::2], values[..., 1::2]) if has_loads else (values, values[..., :0])
-
-
-def _interleave(times: Float[Tensor, "*batch time"], loads: Float[Tensor, "*batch link"]) -> Tensor:
-    values = times.new_empty(*times.shape[:-1], times.shape[-1] + loads.shape[-1])
-    values[..., ::2], values[..., 1::2] = times, loads
-    return values
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:

@@ -4,30 +4,28 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Int
 
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.records.lines import describe_visit
 from torchmsvar.transit.records.stops import stop_positions
-from torchmsvar.transit.runs.pattern import locate, run_openings, superseded_rows
+from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.transit.runs.pattern import locate, superseded_rows
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells
-from torchmsvar.transit.tables.dates import to_seconds
 
 
 def place_visits(
-    visits: pd.DataFrame, stops: Sequence[str], faults: Faults, mend: bool = True
+    visits: VisitArrays, stops: Sequence[str], faults: Faults, mend: bool = True
 ) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
     """Each sorted visit's run, and its position on the pattern or -1."""
-    opens = run_openings(visits)
-    run, superseded = opens.cumsum() - 1, superseded_rows(visits, opens)
+    opens, sequence = visits.openings(), visits.numbers(col.SEQUENCE)
+    run, superseded = opens.cumsum() - 1, superseded_rows(sequence, opens)
     kept, position = np.flatnonzero(~superseded), np.full(len(run), -1)
-    position[kept] = locate(_as_text(visits[col.STOP])[kept], np.diff(run[kept], prepend=-1) != 0, stops)
+    position[kept] = locate(visits.text(col.STOP)[kept], _opens(run[kept]), stops)
     if mend and (position[kept] < 0).any():
-        origin, terminal = _renumbered(position[kept], run[kept], visits[col.SEQUENCE].to_numpy()[kept], len(stops))
+        origin, terminal = _renumbered(position[kept], run[kept], sequence[kept], len(stops))
         position[kept[origin]], position[kept[terminal]] = 0, len(stops) - 1
-        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: describe_visit(visits, int(kept[row])))
+        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: visits.describe(kept[row]))
     on_route, again = np.flatnonzero(position >= 0), np.zeros(len(run), bool)
     cell = (run * len(stops) + position)[on_route]
     if (np.diff(cell) <= 0).any():
@@ -37,16 +35,12 @@ def place_visits(
         (Kind.OFF_PATTERN, (position < 0) & ~superseded),
         (Kind.LAYOVER, again),
     ):
-        faults.mark(kind, rows, lambda row: describe_visit(visits, row))
+        faults.mark(kind, rows, visits.describe)
     return run, position
 
 
-def _as_text(column: pd.Series) -> Shaped[np.ndarray, " row"]:
-    if isinstance(ids := column.array, pd.Categorical) and column.name in (col.DATE, *col.IDS):
-        used, row = np.unique(ids.codes, return_inverse=True)
-        return np.array([""] * int((used < 0).sum()) + ids.categories.array[used[used >= 0]].tolist(), object)[row]
-    cells = Cells.of("The table", column)
-    return np.array(cells.distinct, object)[cells.codes]
+def _opens(run: Int[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+    return run != np.concatenate([[-1], run[:-1]])
 
 
 def _renumbered(
@@ -67,7 +61,7 @@ def _renumbered(
 
 
 def lay_out(
-    visits: pd.DataFrame,
+    visits: pd.DataFrame | VisitArrays,
     stops: Sequence[str],
     own: Sequence[str],
     faults: Faults,
@@ -75,9 +69,10 @@ def lay_out(
     now: float = np.inf,
 ) -> Runs:
     """Place one route's sorted visits on its pattern, less any departure after `now`. Nothing is judged yet."""
+    visits = VisitArrays.of(visits)
     run, position = place_visits(visits, stops, faults, mend)
-    starts, on_route = np.flatnonzero(np.diff(run, prepend=-1)), np.flatnonzero(position >= 0)
-    cell, present = run * len(stops) + position, set(visits.columns)
+    starts, on_route = np.flatnonzero(_opens(run)), np.flatnonzero(position >= 0)
+    cell, present = run * len(stops) + position, visits.names
 
     def grid(values: np.ndarray | None, rows: np.ndarray = on_route) -> np.ndarray:
         """Of several values for one cell, the last in `rows` stays."""
@@ -88,25 +83,20 @@ def lay_out(
         return table.reshape(len(starts), len(stops))
 
     def numbers(column: str) -> np.ndarray | None:
-        if column not in present:
-            return None
-        return to_seconds(values) if (values := visits[column]).dtype.kind == "M" else values.to_numpy(float)
+        return visits.numbers(column) if column in present else None
 
     def text(column: str, step: int = -1) -> np.ndarray:
         """Each run's first value, or with a step of 1 its last."""
         values = np.full(len(starts), "", object)
         if column in present:
-            written = _as_text(visits[column])
+            written = visits.text(column)
             rows = np.flatnonzero(written != "")[::step]
             values[run[rows]] = written[rows]
         return values
 
-    arrival = visits[col.TIME]
-    seconds = to_seconds(arrival)
-    offset = np.zeros(len(run)) if arrival.dtype == "M8[us]" else to_seconds(arrival.array.tz_localize(None)) - seconds
-    offset = grid(numbers(col.OFFSET) if col.OFFSET in present else offset, on_route[::-1])
+    offset = grid(visits.offsets(), on_route[::-1])
     times, left, scheduled, due = (
-        grid(seconds, on_route[::-1]),
+        grid(numbers(col.TIME), on_route[::-1]),
         grid(numbers(col.DEPARTURE)),
         grid(numbers(col.SCHEDULED), on_route[::-1]),
         grid(numbers(col.SCHEDULED_DEPARTURE)),
@@ -116,8 +106,8 @@ def lay_out(
         stated = stop_positions(list(text(col.END_STOP)), stops)[:-1].max(axis=1)
         last_stop = np.where(stated > 0, stated, last_stop)
     runs = Runs(
-        date=_as_text(visits[col.DATE])[starts],
-        trip=_as_text(visits[col.TRIP])[starts],
+        date=visits.text(col.DATE)[starts],
+        trip=visits.text(col.TRIP)[starts],
         vehicle=text(col.VEHICLE, 1 if mend else -1),
         gtfs_trip=text(col.GTFS_TRIP),
         relation=text(col.TRIP_RELATION),
@@ -126,7 +116,7 @@ def lay_out(
         times=times,
         left=np.where((left >= times) & (left <= now), left, np.nan),
         loads=grid(numbers(col.LOAD)),
-        summed=np.isin(text(col.SUMMED), ["True", "true", "1"]),
+        summed=np.array([word in ("True", "true", "1") for word in text(col.SUMMED)], bool),
         scheduled=scheduled,
         due=np.where(np.isnan(due), scheduled, due),
         gtfs_sequence=grid(numbers(col.GTFS_SEQUENCE)),

@@ -13,6 +13,7 @@ from torchmsvar.presets import Settings
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.records.lines import line_name, only_line
+from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.counters import empty_shares, with_riders_on_board, without_dead_counters
 from torchmsvar.transit.runs.layout import lay_out
 from torchmsvar.transit.runs.operations import Operations, from_departure
@@ -85,7 +86,9 @@ class Line(Settings):
         runs = self.lay_out_apart(visits, faults, finished, now)
         return self.judged_together(runs, faults)
 
-    def lay_out_apart(self, visits: pd.DataFrame, faults: Faults, finished: bool = False, now: float = np.inf) -> Runs:
+    def lay_out_apart(
+        self, visits: pd.DataFrame | VisitArrays, faults: Faults, finished: bool = False, now: float = np.inf
+    ) -> Runs:
         """The part of that in which each run stands alone."""
         runs = lay_out(visits, self.stops, [covariate.column for covariate in self.own], faults, self.mend, now)
         if finished:

@@ -34,15 +34,17 @@ def run_openings(visits: pd.DataFrame, every_line: bool = False) -> Bool[np.ndar
     )
 
 
-def superseded_rows(visits: pd.DataFrame, opens: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
+def superseded_rows(sequence: Shaped[np.ndarray, " row"], opens: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
     """Whether the next row is another record of the same visit."""
-    return np.append(~opens[1:] & (np.diff(visits[col.SEQUENCE].to_numpy()) == 0), False)[: len(opens)]
+    return np.append(~opens[1:] & (sequence[1:] == sequence[:-1]), False)[: len(opens)]
 
 
 def count_patterns(visits: pd.DataFrame) -> list[Pattern]:
     """The sequences of stops that one route's runs made, weightiest first. Stops never timed are left out."""
     stop, timed = visits[col.STOP].array, visits[col.TIME].notna().to_numpy()
-    visits = visits[np.isin(stop.codes, stop.codes[timed]) & ~superseded_rows(visits, run_openings(visits))]
+    visits = visits[
+        np.isin(stop.codes, stop.codes[timed]) & ~superseded_rows(visits[col.SEQUENCE].to_numpy(), run_openings(visits))
+    ]
     starts = np.flatnonzero(run_openings(visits))
     dates, day = np.unique(np.asarray(visits[col.DATE].array[starts], str), return_inverse=True)
     weights = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS)
