@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
-from torchmsvar.forecasting.particles import Size
+from torchmsvar.forecasting.evidence import Size
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.posterior.probes import Probes

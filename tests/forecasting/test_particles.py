@@ -10,7 +10,8 @@ from scipy import linalg, special, stats
 from torchmsvar import Posterior
 from torchmsvar.distributions.mniw import whiten
 from torchmsvar.forecasting.draws import Draws, advance
-from torchmsvar.forecasting.particles import Evidence, _log_survival, _normal_above, sample_sequences
+from torchmsvar.forecasting.evidence import Evidence
+from torchmsvar.forecasting.particles import _log_survival, _normal_above, sample_sequences
 
 NAN = np.nan
 COEF = np.array(
@@ -90,7 +91,9 @@ def test_buses_match_dense_conditioning_with_followers_holes_and_the_time_waited
     drawn = sample_sequences(draws, evidence, evidence.sizes(), 100_000, 1.5)
     for case, (values, bound) in enumerate(CASES):
         mean, covariance, regime = exact(values, bound)
-        samples = ((drawn.values[:, case].cpu().numpy() - LOC) / SCALE).reshape(-1, 12)
+        samples = ((drawn.cells.put(drawn.values, evidence.values)[:, case].cpu().numpy() - LOC) / SCALE).reshape(
+            -1, 12
+        )
         np.testing.assert_allclose(samples.mean(0), mean, atol=0.03)
         np.testing.assert_allclose(np.cov(samples.T), covariance, atol=0.06)
         np.testing.assert_allclose(drawn.regime_probabilities[case, :, 1].cpu(), regime, atol=0.012)

@@ -17,47 +17,10 @@ from torch import Tensor
 
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.forecasting.draws import Draws
+from torchmsvar.forecasting.evidence import Cells, Evidence, Size
 from torchmsvar.noise import normal_quantile, standard_exponential, standard_normal, standard_uniform
 
 _LEAST_PARTICLES = 16
-
-
-class Evidence(NamedTuple):
-    """What is known of some sequences."""
-
-    values: Float[Tensor, "batch step dim"]
-    """NaN where unseen."""
-    lower: Float[Tensor, "batch step dim"]
-    """NaN, but for at most one value per step, after the last seen one, that is known to exceed this."""
-    covariates: Float[Tensor, "batch step covariate"]
-    period: Int[Tensor, "batch step"]
-    previous: Float[Tensor, "batch dim"]
-    """The step before the first, with NaN standing for the mean."""
-    chances: Float[Tensor, "draw batch state"]
-    """P(regime of the first step) before it is seen."""
-
-    def front(self) -> Int[Tensor, "batch step"]:
-        """How many values come before the part of which nothing, or only a bound, is known."""
-        index = torch.arange(self.values.shape[-1], device=self.values.device)
-        return torch.maximum((index + 1) * ~self.values.isnan(), index * ~self.lower.isnan()).amax(-1)
-
-    def sizes(self) -> list["Size"]:
-        """This one read from the device fixes all shapes."""
-        front, seen = self.front(), (~self.values.isnan()).sum(-1)
-        most = torch.stack([front - seen, -front, front, (~self.lower.isnan()).sum(-1)], -1).amax(0).tolist()
-        return [Size(holes, 0 if holes else -nearest, last, bool(bounded)) for holes, nearest, last, bounded in most]
-
-
-class Size(NamedTuple):
-    """How much there is to do at one step, over the whole batch."""
-
-    holes: int
-    """The most unseen values before a front."""
-    first: int
-    """Every value before this one is seen."""
-    last: int
-    """The farthest front."""
-    bounded: bool
 
 
 class Samples(NamedTuple):
@@ -69,18 +32,22 @@ class Samples(NamedTuple):
     """The samples' worth, allowing for repeats, at the step that has the most of them."""
 
 
+class Drawn(NamedTuple):
+    """The same, with values at the cells alone."""
+
+    cells: Cells
+    values: Float[Tensor, "cell batch sample"]
+    regime_probabilities: Float[Tensor, "batch step state"]
+    effective_samples: Float[Tensor, " batch"]
+
+
 def particles_per_draw(samples: int, draws: int, oversample: float) -> int:
     """Enough that most samples are distinct and that weights mean something within one draw."""
     return max(_LEAST_PARTICLES, 2 * math.ceil(oversample * samples / draws / 2))
 
 
-def sample_sequences(
-    draws: Draws, evidence: Evidence, sizes: Sequence[Size], samples: int, oversample: float
-) -> Samples:
-    """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share.
-
-    In memory, the samples of one value lie together.
-    """
+def sample_sequences(draws: Draws, evidence: Evidence, sizes: Sequence[Size], samples: int, oversample: float) -> Drawn:
+    """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share."""
     (count, states, dim, _), batch = draws.emission.shape, len(evidence.values)
     log_weight = evidence.values.new_zeros(count, batch, particles_per_draw(samples, count, oversample))
     own = torch.arange(log_weight.numel(), device=log_weight.device).view_as(log_weight)
@@ -305,25 +272,33 @@ def _trace_back(
     log_weight: Float[Tensor, "draw batch particle"],
     own: Int[Tensor, "draw batch particle"],
     samples: int,
-) -> Samples:
+) -> Drawn:
     """Pick the final particles by weight, and follow each back through its parents."""
     (count, batch, _), (states, dim) = log_weight.shape, draws.emission.shape[1:3]
     per_draw = math.ceil(samples / count)
     uniform, order = standard_uniform((count, batch + per_draw), log_weight).split([batch, per_draw], 1)
     final = _systematic(log_weight.softmax(-1), _even_points(uniform[..., None], per_draw), own)
     index = final.transpose(0, 1).flatten(1).index_select(1, order.flatten().argsort()[:samples]).flatten()
-    drawn, shares = start.new_zeros(dim, len(history), len(index)), start.new_ones(batch, len(history), states)
+    cells = Cells.of([dim - past.change.shape[-1] for past in history], dim, index.device)
+    drawn, shares = start.new_zeros(len(cells.step), len(index)), start.new_ones(batch, len(history), states)
     for step, (change, parent, regime) in reversed(list(enumerate(history))):
-        drawn[dim - change.shape[-1] :, step] = change.flatten(0, 2).index_select(0, index).T
+        chosen = change.flatten(0, 2).index_select(0, index)
+        drawn.index_copy_(0, cells.number[step, dim - change.shape[-1] :], chosen.T)
         if regime is not None:
             chosen = regime.flatten().index_select(0, index).view(batch, samples, 1)
             shares[:, step] = (chosen == torch.arange(states, device=index.device)).mean(1, dtype=shares.dtype)
         if step:
             index = index if parent is None else parent.flatten().index_select(0, index)
     repeats = log_weight.new_zeros(own.numel()).scatter_add_(0, index, log_weight.new_ones(index.shape))
-    values = drawn.view(dim, -1, batch, samples).permute(3, 2, 1, 0)
-    values.mul_(draws.values.scale * evidence.values.isnan()).add_(draws.values.loc.where(start.isnan(), start))
-    return Samples(values, shares, samples**2 / repeats.view_as(own).square_().sum((0, 2)))
+    scale, loc = cells.take(
+        torch.stack([draws.values.scale * evidence.values.isnan(), draws.values.loc.where(start.isnan(), start)])
+    )
+    return Drawn(
+        cells,
+        drawn.view(-1, batch, samples).mul_(scale).add_(loc),
+        shares,
+        samples**2 / repeats.view_as(own).square_().sum((0, 2)),
+    )
 
 
 def _pick(options: Float[Tensor, "*option x"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch x"]:

@@ -106,10 +106,11 @@ def test_normal_scores_invert_and_keep_point_masses(visits):
     transform = NormalScores.learn(values, line)
     scores = transform.encode(values)
     inside = scores.abs() < 3
-    torch.testing.assert_close(transform.decode(scores, values)[inside], values[inside], atol=0.06, rtol=1e-3)
-    drawn = transform.decode(2 * torch.randn(5000, values.shape[1]).double(), torch.full_like(values[0], NAN))
+    decoded = transform.decode_cells(scores.T[..., None], [1] * values.shape[1], values[:, None])[..., 0].T
+    torch.testing.assert_close(decoded[inside], values[inside], atol=0.06, rtol=1e-3)
+    drawn = transform.decode(2 * torch.randn(5000, values.shape[1]).double())
     assert drawn.min() >= 0
-    plain = transform.decode(torch.randn(20_000, values.shape[1]).double(), torch.full_like(values[0], NAN))
+    plain = transform.decode(torch.randn(20_000, values.shape[1]).double())
     unchanged = [(each[:, line.loads].diff() == 0).double().mean().item() for each in (plain, values)]
     assert unchanged[0] == pytest.approx(unchanged[1], abs=0.025)
 

@@ -12,7 +12,8 @@ from torch.nn.utils.rnn import pad_sequence
 from torchmsvar.devices import dtypes, keep_freed_memory
 from torchmsvar.errors import InputError
 from torchmsvar.forecasting.draws import Draws, advance
-from torchmsvar.forecasting.particles import Evidence, Samples, Size, particles_per_draw, sample_sequences
+from torchmsvar.forecasting.evidence import Cells, Evidence, Size
+from torchmsvar.forecasting.particles import Drawn, Samples, particles_per_draw, sample_sequences
 from torchmsvar.noise import standard_normal
 from torchmsvar.route.encoder import HIGHEST_BOUND, Encoded, Encoder
 from torchmsvar.sampler.posterior.posterior import Posterior
@@ -59,7 +60,7 @@ class Engine:
         parts = [(part.values.to(self.device), part.covariates.to(self.device)) for part in encoder.parts()]
         self.columns: Sequence[tuple[Tensor | slice, Tensor | slice]] = parts if len(parts) > 1 else [(_ALL, _ALL)]
         highest = self.draws[0].emission.new_full((1, len(self.line.value_names)), HIGHEST_BOUND)
-        self.longest_wait = encoder.transform.decode(highest, highest * torch.nan)[0]
+        self.longest_wait = encoder.transform.decode(highest)[0]
         keep_freed_memory()
         self.states = self.draws[0].initial.shape[-1]
         self._usual: dict[int, np.ndarray] = {}
@@ -71,9 +72,7 @@ class Engine:
             clocks = torch.arange(_SLOTS, dtype=profile.dtype, device=self.device).add_(0.5).mul_(_SLOT_SECONDS)
             usual = self.encoder.calendar.at(clocks, torch.tensor(weekday, device=self.device))
             scores = torch.stack([usual - 1, usual, usual + 1])
-            self._usual[weekday] = (
-                self.encoder.transform.decode(scores, scores * torch.nan)[..., self.line.seconds].cpu().numpy()
-            )
+            self._usual[weekday] = self.encoder.transform.decode(scores)[..., self.line.seconds].cpu().numpy()
         return self._usual[weekday][:, (clock // _SLOT_SECONDS).astype(int).clip(0, _SLOTS - 1)]
 
     def from_day_start(self, runs: Encoded) -> Window:
@@ -88,34 +87,40 @@ class Engine:
         return max(1, (2**20 if self.device.type == "cpu" else 2**26) // values)
 
     def sample(self, window: Window, samples: int, sizes: Sequence[Size] | None = None) -> Samples:
-        """Sample a batch of windows. Seen values come back as the model would have landed on them."""
-        runs, transform = window.runs, self.encoder.transform
+        """Sample a batch of windows. Seen values after a hole come back as the model would have landed on them."""
+        runs = window.runs
         if not 1 <= samples * runs.scores.numel() <= _MOST_SAMPLED_VALUES:
             most = _MOST_SAMPLED_VALUES // max(1, runs.scores.numel())
             raise InputError(f"samples cannot be {samples}. For this many buses and stops, ask for 1 to {most:,}.")
-        results, first = [], 0
+        cells, scores, regimes, effective = self._scores(window, samples, sizes)
+        waited, unseen = runs.waited.nan_to_num(0.0), torch.zeros_like(runs.scores)
+        unseen[..., self.line.seconds] = (runs.scores.isnan() & runs.lower.isnan())[..., self.line.seconds]
+        beyond = (waited - self.longest_wait).relu_()
+        usual, spread, waited, beyond, unseen = cells.take(
+            torch.stack([runs.usual, runs.spread, waited, beyond, unseen])
+        )
+        if operations := self.line.operations:
+            # A few days understate how much days differ, which shows in whole trips more than in single links.
+            pace = standard_normal((runs.scores.shape[1], *scores.shape[1:]), scores).index_select(0, cells.step)
+            scores.addcmul_(pace, unseen, value=_DOUBT_DAYS / max(2, operations.days))
+        values = self.encoder.transform.decode_cells(scores.mul_(spread).add_(usual), cells.counts, runs.values)
+        return Samples(cells.put(values.add_(beyond).clamp_(min=waited), runs.values), regimes, effective)
+
+    def _scores(self, window: Window, samples: int, sizes: Sequence[Size] | None) -> Drawn:
+        runs, parts = window.runs, []
         for draws, (values, covariates), chances in zip(self.draws, self.columns, window.chances, strict=True):
             seen = runs.scores[..., values], runs.lower[..., values], runs.covariates[..., covariates], runs.period
             evidence = Evidence(*seen, window.previous[..., values], chances)
-            shapes = sizes or evidence.sizes()
-            results.append(sample_sequences(draws, evidence, shapes, samples, self.config.forecast.oversample))
-        if len(results) == 1:
-            (scores, regimes, effective), first = results[0], min(size.first for size in shapes)
-        else:
-            scores, regimes = runs.scores.new_empty(samples, *runs.scores.shape), results[0].regime_probabilities
-            effective = results[0].effective_samples.minimum(results[1].effective_samples)
-            for result, (values, _) in zip(results, self.columns, strict=True):
-                scores[..., values] = result.values
-        links = self.line.seconds
-        if operations := self.line.operations:
-            # A few days understate how much days differ, which shows in whole trips more than in single links.
-            unseen = (runs.scores.isnan() & runs.lower.isnan())[..., links].to(scores.dtype)
-            pace = standard_normal((1, *unseen.shape[1::-1], samples), scores).permute(3, 2, 1, 0)
-            scores[..., links].addcmul_(pace, unseen, value=_DOUBT_DAYS / max(2, operations.days))
-        decoded = transform.decode(scores.mul_(runs.spread).add_(runs.usual), runs.values, first)
-        waited = runs.waited.nan_to_num(0.0)
-        decoded[..., links].add_((waited - self.longest_wait).relu_()[..., links]).clamp_(min=waited[..., links])
-        return Samples(decoded, regimes, effective)
+            oversample = self.config.forecast.oversample
+            parts.append(sample_sequences(draws, evidence, sizes or evidence.sizes(), samples, oversample))
+        if len(parts) == 1:
+            return parts[0]
+        cells = Cells.of([0] * runs.scores.shape[1], runs.scores.shape[2], runs.scores.device)
+        scores = cells.take(runs.scores).repeat(1, 1, samples)
+        for part, (values, _) in zip(parts, self.columns, strict=True):
+            scores[cells.number[:, values][part.cells.step, part.cells.column]] = part.values
+        effective = parts[0].effective_samples.minimum(parts[1].effective_samples)
+        return Drawn(cells, scores, parts[0].regime_probabilities, effective)
 
 
 class DayFilter:

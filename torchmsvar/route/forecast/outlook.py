@@ -77,7 +77,7 @@ def look_ahead(engine: Engine, scenes: Sequence[Scene], samples: int) -> list[Ou
             last, known = runs.loads[np.arange(len(runs)), runs.reached, None], runs.loads[:, :-1]
             loads[..., :-1] = own[..., line.loads]
             np.copyto(loads[..., :-1], last, where=own[..., line.loads] == last.astype(values.dtype))
-            np.copyto(loads[..., :-1], known, where=~np.isnan(known))
+            loads.T[:-1][~np.isnan(known.T)] = known.T[~np.isnan(known.T), None]
             loads[:, np.arange(len(runs)), runs.last_stop] = np.nan
         about = scene.started, scene.heard, scene.doubted, regimes[index, buses]
         outlooks.append(Outlook(line, runs, *about, seconds, loads, float(effective[index])))
@@ -89,24 +89,25 @@ def _arrivals(
 ) -> Float[np.ndarray, "sample bus stop"]:
     runs, now, operations = scene.runs, scene.now, line.operations
     bus, reached, seconds = np.arange(len(runs)), runs.reached, np.zeros((len(links), *runs.times.shape), order="F")
-    ahead = np.asfortranarray(np.arange(len(line.stops)) > reached[:, None])
-    steps = (links + scene.detour).clip(0) * ahead[:, 1:] if scene.detour.any() else links * ahead[:, 1:]
+    ahead = np.arange(len(line.stops)) > reached[:, None]
+    steps = (links + scene.detour).clip(0) if scene.detour.any() else links.copy(order="K")
+    steps.T[~ahead.T[1:]] = 0
     steps[:, bus, reached] = scene.progress.next_arrival(links[:, bus, reached])
     due = operations.whole_timetable(runs.due) - now if operations and operations.timepoints else None
     for stop, (here, step, following) in enumerate(zip(seconds.T, steps.T, seconds.T[1:], strict=False)):
         np.add(here, step, out=following)
         if operations and due is not None and operations.holding[stop][0]:
             following += operations.held(here, due[:, stop, None], slice(stop, stop + 1)) * ahead[:, stop, None]
-    for silent in np.flatnonzero(scene.progress.unrecorded) if operations else ():
+    for silent, chances in scene.progress.unrecorded.items():
         later = seconds[:, silent, reached[silent] + 1 :]
-        later[:] = _given_silence(later, np.array(operations.unrecorded)[reached[silent] :])  # type: ignore[union-attr]
+        later[:] = _given_silence(later, chances)
     for lost in np.flatnonzero(scene.doubted):
         seconds[:, lost] = (
             seconds[:, lost].clip(0)
             + _DOUBTED_SECONDS
             - (now - scene.heard[lost]) / 2 * np.log1p(-_uniform(len(links)))[:, None]
         )
-    np.copyto(seconds.clip(0, out=seconds), np.asfortranarray(runs.times - now), where=~ahead)
+    seconds.clip(0, out=seconds).T[~ahead.T] = (runs.times - now).T[~ahead.T, None]
     return seconds
 
 

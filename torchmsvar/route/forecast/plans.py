@@ -89,12 +89,14 @@ def read_plans(
 
 def planned_runs(plans: Plans, seen: Runs, at: pd.Timestamp, config: Config) -> Runs:
     """The planned trips that have not been seen, and are neither long overdue nor beyond the horizon."""
+    if not plans:
+        return seen[:0]
     now, settings, offset = (
         clock.moment_seconds(at),
         config.forecast,
         (at.utcoffset() or pd.Timedelta(0)).total_seconds(),
     )
-    recent = seen.last_time > now - DAY / 2 if plans else np.zeros(len(seen), bool)
+    recent = seen.last_time > now - DAY / 2
     under_way = {id_key(trip) for trip in seen.trip[recent]}
     as_scheduled = set(
         zip(seen.gtfs_trip[recent], np.where(np.isnan(seen.start), seen.due[:, 0], seen.start)[recent], strict=True)

@@ -22,28 +22,27 @@ class Progress(NamedTuple):
     """The same two numbers if it left now, for a bus that still stands at its stop. Otherwise zero."""
     bound: Float[np.ndarray, " bus"]
     """What x is known to exceed."""
-    unrecorded: Bool[np.ndarray, " bus"]
-    """Whether it may well have passed stops without a record, so that its silence sets no bound."""
+    unrecorded: dict[int, Float[np.ndarray, "stop 2"]]
+    """For each bus that may well have passed stops without a record, so that its silence sets no bound: the chances."""
     may_be_past: Bool[np.ndarray, " bus"]
     """Whether it may have reached the next stop: unrecorded, or since its last ping."""
 
     @classmethod
-    def of(
-        cls, runs: Runs, line: Line, now: float, detour: Float[np.ndarray, " link"], dwells_seen: bool
-    ) -> "Progress":
-        """From each bus's last arrival, and its departure or later position if it has one."""
+    def of(cls, runs: Runs, day: Runs, line: Line, now: float, detour: Float[np.ndarray, " link"]) -> "Progress":
+        """From each bus's last arrival, and its departure or later position if it has one. `day` has all the day's runs."""
         bus, stop, operations = np.arange(len(runs)), runs.reached, line.operations
         arrived, left, (located, covered) = runs.last_time - now, runs.left[bus, stop] - now, runs.sighting.T
         base, share, running = arrived + detour[stop], np.ones(len(runs)), np.tile([0.0, 1.0], (len(runs), 1))
         gone, standing, unrecorded = np.zeros((3, len(runs)), bool)
+        chances = np.zeros((len(detour), 2))
         if operations:
             running = np.array(operations.running)[stop]
             running[:, 0] += detour[stop]
-            gone = ~np.isnan(left)
+            gone, dwells_seen, chances = ~np.isnan(left), (day.left[:, 1:] > 0).any(), operations.unrecorded_on(day)
             standing = ~gone & dwells_seen & (np.array(operations.dwell)[stop] > 0) & np.isnan(located)
             if operations.timepoints:
                 base += operations.held(runs.times[:, :-1], operations.whole_timetable(runs.due)[:, :-1])[bus, stop]
-            patchy = np.array(operations.unrecorded)[stop, 0] > _OFTEN_UNRECORDED
+            patchy = chances[stop, 0] > _OFTEN_UNRECORDED
             unrecorded = patchy & (-base > np.array(line.usual_seconds)[stop]) & np.isnan(located)
         base, share = np.where(gone, left + running[:, 0], base), np.where(gone, running[:, 1], share)
         if (sighted := ~np.isnan(located)).any():
@@ -53,7 +52,8 @@ class Progress(NamedTuple):
             share = np.where(sighted, np.sqrt(rest) * running[:, 1], share)
         may_be_past = unrecorded | (now - located < _NEXT_PING_SECONDS)
         bound = np.where(standing | may_be_past, 0, -base / share)
-        return cls(base, share, running * (standing & ~unrecorded)[:, None], bound, unrecorded, may_be_past)
+        silent = {int(each): chances[stop[each] :] for each in np.flatnonzero(unrecorded)}
+        return cls(base, share, running * (standing & ~unrecorded)[:, None], bound, silent, may_be_past)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
         """Seconds from now, which are negative only for a bus that may be past the stop."""

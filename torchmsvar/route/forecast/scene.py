@@ -85,10 +85,7 @@ def set_scenes(engine: Engine, known: Known, filters: dict[str, DayFilter], faul
 
         tensors, (first, last) = day_tensors(line, day, faults), np.flatnonzero(wanted)[[0, -1]].tolist()
         detour, runs = detours(engine, tensors), day[wanted]
-        progress, waited = (
-            Progress.of(runs, line, now, detour, dwells_seen=bool((day.left[:, 1:] > 0).any())),
-            np.zeros(len(day)),
-        )
+        progress, waited = (Progress.of(runs, day, line, now, detour), np.zeros(len(day)))
         waited[wanted] = progress.bound
         # The filter is exact only after a whole run, so leaders with holes join the window.
         holey = np.isnan(tensors.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]

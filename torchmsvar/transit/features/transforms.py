@@ -1,10 +1,11 @@
 """Monotone transforms between a run's values and the scores that the sampler models."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -22,6 +23,7 @@ from torchmsvar.transit.runs.line import Line
 _BANDS = 6
 _ROWS_PER_BAND = 150
 _HIGHEST_SCORE = 3.3
+_MANY_LOADS = 4000
 
 
 class Transform(Buffers, ABC):
@@ -41,13 +43,22 @@ class Transform(Buffers, ABC):
         return score_within(*self.score_range(values), 0.5)
 
     @abstractmethod
-    def decode(
-        self, scores: Float[Tensor, "*batch dim"], known: Float[Tensor, "*#batch dim"], first: int = 0
-    ) -> Float[Tensor, "*batch dim"]:
+    def decode_cells(
+        self, scores: Float[Tensor, "cell batch sample"], counts: Sequence[int], known: Float[Tensor, "batch run dim"]
+    ) -> Float[Tensor, "cell batch sample"]:
         """The value of each score, never negative. `known` values, where not NaN, are what later ones build on.
 
-        All values before `first` must be known, and may come back as they are.
+        The cells are each column's last `counts` runs, in turn. Other runs are known, and after the first
+        column the counts never fall.
         """
+
+    def decode(self, scores: Float[Tensor, "*batch dim"]) -> Float[Tensor, "*batch dim"]:
+        """The values of whole runs, of which nothing is known."""
+        dim = scores.shape[-1]
+        values = self.decode_cells(
+            scores.reshape(-1, dim).T.contiguous()[:, None], [1] * dim, scores.new_full((1, 1, dim), torch.nan)
+        )
+        return values[:, 0].T.reshape(scores.shape)
 
 
 class ZScores(Transform):
@@ -67,9 +78,10 @@ class ZScores(Transform):
         scores = (values - self.loc) / self.scale.where(self.scale > 1e-6, torch.inf)
         return scores, scores
 
-    def decode(self, scores: Tensor, known: Tensor, first: int = 0) -> Tensor:
+    def decode_cells(self, scores: Tensor, counts: Sequence[int], known: Tensor) -> Tensor:
         """Undo the standardisation, and cut off at zero."""
-        return scores.mul(self.scale).add_(self.loc).clamp_(min=0)
+        column = _per_cell(np.arange(len(counts)), counts, scores.device)
+        return scores.mul(self.scale[column]).add_(self.loc[column]).clamp_(min=0)
 
 
 class NormalScores(Transform):
@@ -112,36 +124,41 @@ class NormalScores(Transform):
         of_loads += torch.arange(count, count + links * bands, bands, device=rows.device)
         # A search has one table for each row of its values, so a change is sought in every band.
         sought = torch.cat([times.T, change.T.repeat_interleave(bands, 0)])
-        ends = score_range(torch.cat([self.time_tables, self.load_tables.flatten(0, 1)]), sought, table.T)
+        ends = score_range(self._tables(), sought, table.T)
         low, high = ends.clamp_(-_HIGHEST_SCORE, _HIGHEST_SCORE).mT.contiguous().view(2, *values.shape)
         return low, high
 
-    def decode(self, scores: Tensor, known: Tensor, first: int = 0) -> Tensor:
-        """Read the tables, carrying the load from link to link. It is fastest if each value's scores lie together."""
-        has_loads, backwards = len(self.load_tables) > 0, range(scores.dim() - 1, -1, -1)
-        values = scores.new_empty(scores.shape[::-1])
-        times, scores = values[:: 1 + has_loads], scores.permute(*backwards)
-        knot, fraction = grid_position(scores[:: 1 + has_loads].flatten(1))
-        start = torch.arange(0, self.time_tables.numel(), KNOTS, device=knot.device, dtype=knot.dtype)[:, None]
-        times.copy_(look_up(self.time_tables.flatten(), knot.add_(start), fraction).view_as(times))
-        if has_loads:
-            given = known.view(*[1] * (scores.dim() - known.dim()), *known.shape).permute(*backwards)
-            self._carry_loads(values[1::2], scores[1::2], given[1::2], first // 2)
-        return values.permute(*backwards)
+    def decode_cells(self, scores: Tensor, counts: Sequence[int], known: Tensor) -> Tensor:
+        """Read the tables, carrying the load from link to link."""
+        (links, bands, _), first_table = self.load_tables.shape, np.arange(len(counts), dtype=np.int32)
+        if links:
+            first_table[::2], first_table[1::2] = np.arange(links + 1), links + 1 + bands * np.arange(links)
+        tables, (knots, fractions) = self._tables().flatten(), grid_position(scores)
+        knots += _per_cell(KNOTS * first_table, counts, scores.device)
+        if not links:
+            return look_up(tables, knots, fractions)
 
-    def _carry_loads(self, loads: Tensor, scores: Tensor, known: Tensor, first: int) -> None:
-        """Fill in `loads`. Each tensor has the links first."""
-        loads[:first] = known[:first]
-        arriving = loads[first - 1] if first else torch.zeros_like(loads[0])
-        knots, fractions = grid_position(scores[first:].contiguous())
-        given, is_given = known[first:].nan_to_num(0.0), (~known[first:].isnan()).to(known.dtype)
-        steps = loads[first:], knots, fractions, given, is_given, self.load_tables[first:].flatten(1)
-        for load, knot, fraction, value, weight, tables, edges in zip(*steps, self.load_edges[first:], strict=True):
-            band = torch.bucketize(arriving, edges, out_int32=True)
-            change = look_up(tables, knot.add_(band, alpha=KNOTS), fraction)
-            torch.addcmul(change.relu().add_(arriving), arriving, change.clamp_(max=0), out=load)
-            arriving = load.lerp(value, weight)
-        loads.clamp_(max=self.max_load)
+        # The headways come first, and then each link's loads and times, which are read together.
+        sizes, pieces = [counts[0], *map(sum, zip(counts[1::2], counts[2::2], strict=True))], []
+        (knot, fraction), *by_link = zip(knots.split(sizes), fractions.split(sizes), strict=True)
+        pieces.append(look_up(tables, knot, fraction))
+        loads = known[..., 1::2].permute(2, 1, 0)[..., None]
+        given, is_given = loads.nan_to_num(0.0), (~loads.isnan()).to(scores.dtype)
+        on_board = scores.new_zeros(known.shape[1], *scores.shape[1:])
+        for link, ((knot, fraction), count) in enumerate(zip(by_link, counts[1::2], strict=True)):
+            if len(knot):
+                arriving = on_board[len(on_board) - count :]
+                knot[:count].add_(_band(arriving, self.load_edges[link]), alpha=KNOTS)
+                pieces.append(look_up(tables, knot, fraction))
+                load = pieces[-1][:count]  # So far, its change.
+                torch.addcmul(load.relu().add_(arriving), arriving, load.clamp_(max=0), out=arriving)
+                torch.minimum(arriving, self.max_load, out=load)
+            if len(knot) or counts[min(2 * link + 3, len(counts) - 1)]:
+                on_board.lerp_(given[link], is_given[link])
+        return torch.cat(pieces)
+
+    def _tables(self) -> Float[Tensor, "table knot"]:
+        return torch.cat([self.time_tables, self.load_tables.flatten(0, 1)])
 
 
 TRANSFORMS: dict[str, type[Transform]] = {"normal-scores": NormalScores, "z-scores": ZScores}
@@ -149,6 +166,19 @@ TRANSFORMS: dict[str, type[Transform]] = {"normal-scores": NormalScores, "z-scor
 
 def _part(values: Tensor, has_loads: bool) -> tuple[Float[Tensor, "*batch time"], Float[Tensor, "*batch link"]]:
     return (values[..., ::2], values[..., 1::2]) if has_loads else (values, values[..., :0])
+
+
+def _per_cell(by_column: np.ndarray, counts: Sequence[int], device: torch.device) -> Int[Tensor, "cell 1 1"]:
+    return torch.tensor(by_column.repeat(counts)[:, None, None]).to(device)
+
+
+def _band(
+    arriving: Float[Tensor, "run batch sample"], edges: Float[Tensor, " band-1"]
+) -> Int[Tensor, "run batch sample"]:
+    """`bucketize` is one operation, but takes several times as long for each value."""
+    if arriving.numel() < _MANY_LOADS:
+        return torch.bucketize(arriving, edges, out_int32=True)
+    return (arriving - edges.view(-1, 1, 1, 1)).sign_().relu_().sum(0).int()
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:

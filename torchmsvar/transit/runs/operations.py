@@ -17,6 +17,7 @@ _LEAST_HELD_RUNS, _LEAST_SURENESS = 8, 3.5
 _LONG_LAYOVER = 30.0
 _LEAST_DWELLS = 10
 _HALF_LIFE_DAYS = 2.5
+_TRAINING_WORTH_RUNS = 5
 
 Pair = tuple[float, float]
 
@@ -72,6 +73,14 @@ class Operations(Settings):
     ) -> Float[np.ndarray, "*batch link"]:
         """The seconds that a bus waits at each stop for its time."""
         return _held(due - arrival, np.array(self.holding[links]))
+
+    def unrecorded_on(self, day: Runs) -> Float[np.ndarray, "link 2"]:
+        """`unrecorded`, lowered where a day's runs so far have been recorded. A gap in coverage may be mended."""
+        chances, timed = np.array(self.unrecorded), ~np.isnan(day.times)
+        tried = timed[:, :-1] & (np.arange(len(chances)) < day.reached[:, None])
+        missed = (tried & ~timed[:, 1:]).sum(axis=0) + _TRAINING_WORTH_RUNS * chances[:, 0]
+        chances[:, 0] = np.minimum(chances[:, 0], missed / (tried.sum(axis=0) + _TRAINING_WORTH_RUNS))
+        return chances
 
     def whole_timetable(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run stop"]:
         """Scheduled departures, carried on at the timetable's usual pace past the last that the records give."""
