@@ -7,6 +7,9 @@ import pytest
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar.route.forecast.countdown import best_countdown
+from torchmsvar.route.model import Route
+from torchmsvar.route.reading import line_visits
+from torchmsvar.transit.faults import Faults
 
 TIME, TRIP, SEQUENCE = "actual_arrival_time", "trip_id_performed", "trip_stop_sequence"
 
@@ -78,3 +81,12 @@ def test_the_time_shown_rises_along_a_run_and_is_steady(model, day):
     assert one.groupby(TRIP).arrival_shown.is_monotonic_increasing.all()
     jitter = {name: (one[name] - other[name]).abs().mean() for name in ("arrival_shown", "arrival_q50")}
     assert jitter["arrival_shown"] < 2 * jitter["arrival_q50"]
+
+
+@pytest.mark.parametrize(("lost_today", "expected"), [(0, 0.3 * 5 / 20), (2, (2 + 0.3 * 5) / 20), (12, 0.3)])
+def test_a_stop_that_is_recorded_again_today_is_less_likely_to_be_missed(model, day, lost_today, expected):
+    line = Route.of(model).line
+    runs = line.lay_out(line_visits(day, line, model.config, Faults(), required=True), Faults())[:15]
+    runs.times[:lost_today, 3] = np.nan
+    patchy = line.operations.replace(unrecorded=[(0.3, 0.5)] * (len(line.stops) - 1))
+    assert patchy.unrecorded_on(runs)[2] == pytest.approx([expected, 0.5])

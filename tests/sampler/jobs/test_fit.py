@@ -219,7 +219,7 @@ def test_a_sticky_prior_favours_staying():
 def test_the_default_stops_once_converged_but_runs_exactly_the_sweeps_that_are_given(tmp_path):
     y = torch.randn(4, 30, 2)
     stopped = sample_posterior(y)
-    assert (stopped.moved.shape[1], stopped.diagnostics.ending) == (100, "converged")
+    assert (stopped.moved.shape[1], stopped.diagnostics.ending) == (10 + 60, "converged")
     assert "had converged" in str(stopped.diagnostics)
     (path := tmp_path / "mine.toml").write_text('extends = "default"\n[sampler]\ndraws = 190')
     for given in ({"draws": 190}, {"config": path}, {"config": torchmsvar.Config.load(sampler={"draws": 190})}):
