@@ -1,73 +1,124 @@
-"""Time this checkout beside an earlier release, which is installed in another environment.
+"""Time this checkout beside the first release, 4d5efc9, which is installed in another environment.
 
-python scripts/benchmark_release.py OTHER/bin/python [ROUTE.csv ...] [--only fit|live|demo]
+python scripts/benchmark_release.py OTHER/bin/python fit ROUTE.csv...
+python scripts/benchmark_release.py OTHER/bin/python live
+python scripts/benchmark_release.py OTHER/bin/python demo
+python scripts/benchmark_release.py OTHER/bin/python network-fit sunt/ models/
+python scripts/benchmark_release.py OTHER/bin/python network-forecast DAY.parquet models/ "2024-09-08 15:30"
 
-Each job runs in a fresh process, through the public interface, and the two releases take turns.
+Each job runs in a fresh process, and the two releases take turns. The networks are SUNT's.
 """
 
-import argparse
+import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-_LIVE = """
-import statistics, time, torchmsvar
-visits = torchmsvar.simulate(days=16, stops=31, headway_minutes=7.5)
-model = torchmsvar.fit(visits, until="2025-03-17", warmup=10, draws=20)
-day = visits[visits.service_date == "2025-03-18"].sort_values("actual_arrival_time")
-events, live, times = day.astype(str).to_dict("records"), model.live(), []
-live.update(events[:3000])
-for event in events[3000:3100]:
-    start = time.perf_counter()
-    live.update(event), live.forecast()
-    times.append(time.perf_counter() - start)
-print(statistics.median(times))
-model.save("route.safetensors"), day.to_csv("day.csv", index=False)
-"""
+JOBS, COMMAND = Path(__file__).resolve().with_name("release_jobs.py"), ("-m", "torchmsvar")
+PRESET, ZONE, CORES = "sunt", "America/Bahia", len(os.sched_getaffinity(0))
 
 
-def seconds(python: str, folder: Path, *arguments: str) -> tuple[float, str]:
-    """Run Python away from the checkout, and give its time and output."""
-    start = time.perf_counter()
-    done = subprocess.run([python, "-W", "ignore", *arguments], cwd=folder, check=True, capture_output=True, text=True)
-    return time.perf_counter() - start, done.stdout
+class Release:
+    """A Python that has torchmsvar, and a folder of its own away from the checkout."""
+
+    def __init__(self, python: str, folder: Path) -> None:
+        self.python, self.folder = Path(python).absolute(), folder
+        folder.mkdir()
+
+    def run(self, *arguments: object) -> str:
+        """What Python prints."""
+        words = [str(each.resolve() if isinstance(each, Path) else each) for each in arguments]
+        done = subprocess.run([self.python, "-W", "ignore", *words], cwd=self.folder, capture_output=True, text=True)
+        if done.returncode:
+            sys.exit(done.stderr)
+        return done.stdout
+
+    def seconds(self, *arguments: object) -> float:
+        """How long it takes."""
+        start = time.perf_counter()
+        self.run(*arguments)
+        return time.perf_counter() - start
+
+    def job(self, *arguments: object) -> Any:
+        """The figures of a function in release_jobs.py."""
+        return json.loads(self.run(JOBS, *arguments))
 
 
-def show(what: str, new: float, old: float, unit: str = "s") -> None:
-    """One line of results."""
-    print(f"{what}: {new:.3g} {unit} against {old:.3g} {unit}, a ratio of {new / old:.2f}", flush=True)
+def show(what: str, new: float, old: float, unit: str = "s") -> float:
+    """Print one line of results, and give the ratio."""
+    print(f"{what}: {new:.4g} {unit} against {old:.4g} {unit}, a ratio of {new / old:.2f}", flush=True)
+    return new / old
+
+
+def in_turn(*contestants: Callable[[], float]) -> list[float]:
+    """The median of three turns each."""
+    turns = [[each() for each in contestants] for _ in range(3)]
+    return [statistics.median(each) for each in zip(*turns, strict=True)]
+
+
+def fit(new: Release, old: Release, *routes: str) -> None:
+    """The whole command, with default settings."""
+    ratios = []
+    for route in map(Path, routes):
+        times = [each.seconds(*COMMAND, "fit", route, "--out", "model") for each in (new, old)]
+        ratios.append(show(f"Fitting {route.name}", *times))
+        show("  its file", *((each.folder / "model").stat().st_size / 1e6 for each in (new, old)), "MB")
+    print(f"Geometric mean: {statistics.geometric_mean(ratios):.2f}")
+
+
+def live(new: Release, old: Release) -> None:
+    """A live update, and the start of `forecast`."""
+    new.job("prepare"), old.job("prepare")
+    times = in_turn(lambda: 1e3 * new.job("live"), lambda: 1e3 * old.job("live"))
+    show("A live update and a forecast", *times, "ms")
+    forecast = (*COMMAND, "forecast", "route.safetensors", "day.csv", "--at", "2025-03-18 17:30")
+    times = in_turn(lambda: new.seconds(*forecast), lambda: new.seconds("-c", "import torch, pandas"))
+    show("`forecast` beside importing torch and pandas", *times)
+
+
+def demo(new: Release, old: Release) -> None:
+    """What scripts/demo.sh runs."""
+    show("The demo", *(each.seconds(*COMMAND, "demo", "--out", "demo") for each in (new, old)))
+
+
+def network_fit(new: Release, old: Release, records: str, models: str) -> None:
+    """Default settings, beside the release's 40 sweeps under torchrun. Both leave their models in `models`."""
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    folders = Path(models, "new"), Path(models, "old")
+    command = (*COMMAND, "fit", Path(records), "--config", PRESET, "--timezone", ZONE, "--all-routes", "--out")
+    torchrun = f"-m torch.distributed.run --nproc-per-node={CORES} --master-addr=127.0.0.1 --local-addr=127.0.0.1"
+    short = "--states 2 --chains 2 --warmup 20 --draws 20"
+    times = new.seconds(*command, folders[0]), old.seconds(*torchrun.split(), *command, folders[1], *short.split())
+    show("Fitting the network", *times)
+    sizes = [[file.stat().st_size / 1e9 for file in folder.glob("*.safetensors")] for folder in folders]
+    show(f"  its {len(sizes[0])} models, against {len(sizes[1])}", *map(sum, sizes), "GB")
+
+
+def network_forecast(new: Release, old: Release, records: str, models: str, at: str) -> None:
+    """From the models that `network-fit` left."""
+    for each in (new, old):
+        each.job("in_service", Path(records), PRESET, ZONE, at)
+    before = old.job("route_by_route", Path(models, "old"), at)
+    for workers in sorted({1, CORES}):
+        found = new.job("network", Path(models, "new"), at, workers)
+        show(f"{found['all routes']} routes, {workers} at a time, in {found['GB']:.1f} GB", found["all"], before)
+        show(f"  beside {found['tenth routes']} of them", found["all"], found["tenth"])
 
 
 def main() -> None:
-    """Print each section."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("python")
-    parser.add_argument("routes", nargs="*", type=lambda name: str(Path(name).resolve()))
-    parser.add_argument("--only", choices=["fit", "live", "demo"])
-    arguments = parser.parse_args()
-    pythons, command = (sys.executable, arguments.python), ("-m", "torchmsvar")
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        for route in arguments.routes * (arguments.only in (None, "fit")):
-            times = [
-                seconds(each, folder, *command, "fit", route, "--out", f"{n}")[0] for n, each in enumerate(pythons)
-            ]
-            show(f"Fitting {Path(route).name}", *times)
-            show("  its file", *((folder / n).stat().st_size / 1e6 for n in "01"), "MB")
-        if arguments.only in (None, "live"):
-            old, new = (float(seconds(each, folder, "-c", _LIVE)[1]) for each in pythons[::-1])
-            show("A live update and a forecast", 1e3 * new, 1e3 * old, "ms")
-            forecast = (*command, "forecast", "route.safetensors", "day.csv", "--at", "2025-03-18 17:30")
-            turns = [
-                [seconds(sys.executable, folder, *job)[0] for job in (forecast, ("-c", "import torch, pandas"))]
-                for _ in range(3)
-            ]
-            show("`forecast` beside importing torch and pandas", *map(statistics.median, zip(*turns, strict=True)))
-        if arguments.only in (None, "demo"):
-            show("The demo", *(seconds(each, folder, *command, "demo", "--out", "demo")[0] for each in pythons))
+    """Run one section."""
+    sections = {each.__name__.replace("_", "-"): each for each in (fit, live, demo, network_fit, network_forecast)}
+    if len(sys.argv) < 3 or sys.argv[2] not in sections:
+        sys.exit(__doc__)
+    with tempfile.TemporaryDirectory() as folder:
+        releases = Release(sys.executable, Path(folder, "new")), Release(sys.argv[1], Path(folder, "old"))
+        sections[sys.argv[2]](*releases, *sys.argv[3:])
 
 
 if __name__ == "__main__":

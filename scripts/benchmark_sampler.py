@@ -1,6 +1,6 @@
 """Time the sampler at the paper's size: 15 days of 134 runs, 63 values, 30 regimes and 4 chains.
 
-python scripts/benchmark_sampler.py [--device cuda] [--route FILE] [--only ratios|route|scaling]
+python scripts/benchmark_sampler.py [--device cuda] [--only ratios|scaling|job]
 
 Contestants take turns within one run, so that a noisy machine slows all alike. jax-moseq is timed
 where it is installed. It is no dependency, since its licence is non-commercial.
@@ -20,7 +20,7 @@ import torch
 from scipy import linalg, stats
 
 import torchmsvar
-from torchmsvar.devices import dtypes, pick_device
+from torchmsvar.devices import dtypes, keep_freed_memory, pick_device
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission
@@ -47,7 +47,7 @@ def problem(
     device: torch.device, chains: int, regimes: int, days: int, links: int
 ) -> tuple[gibbs.State, Sequences, Prior]:
     """A state after the warm-up, and its data and prior, as the `paper` preset makes them."""
-    torch.empty(31 * 2**20, dtype=torch.uint8)  # As a fit does, to stop glibc returning each sweep's temporaries.
+    keep_freed_memory()
     dtype, wide = dtypes(SamplerSettings().precision, device)
     data, settings = (
         make_series(series(days, links)).packed().to(device, dtype),
@@ -113,16 +113,25 @@ def numpy_sweep(y: np.ndarray, regimes: np.ndarray, states: int, rng: np.random.
             following = transition[:, regimes[day, run]]
 
 
-def jax_moseq_sweep(y: np.ndarray, regimes: np.ndarray, states: int) -> Work:
-    """One chain's sweep of the same autoregressive hidden Markov model, in float32."""
+def jax_moseq_model(y: np.ndarray, real: np.ndarray, states: int, seed: int) -> tuple[dict, dict]:
+    """Its data, and one chain of the same autoregressive hidden Markov model in float32, from random regimes."""
     import jax
     from jax_moseq.models import arhmm
 
-    data = {"x": jax.device_put(y), "mask": jax.device_put(np.ones(y.shape[:2]))}
+    data = {"x": jax.device_put(y), "mask": jax.device_put(real.astype(np.float32))}
     switching = {"num_states": states, "alpha": 0.2 * states, "kappa": 0.0, "gamma": 1000.0}
     regression = {"nlags": 1, "latent_dim": y.shape[-1], "K_0_scale": 1.0, "S_0_scale": 1.0}
-    model = arhmm.init_model(data, trans_hypparams=switching, ar_hypparams=regression)
-    model["states"]["z"] = jax.device_put(regimes)
+    model = arhmm.init_model(data, seed=jax.random.PRNGKey(seed), trans_hypparams=switching, ar_hypparams=regression)
+    model["states"]["z"] = jax.device_put(np.random.default_rng(seed).integers(states, size=real[:, 1:].shape))
+    return data, model
+
+
+def jax_moseq_sweep(y: np.ndarray, states: int) -> Work:
+    """One sweep of that chain."""
+    import jax
+    from jax_moseq.models import arhmm
+
+    data, model = jax_moseq_model(y, np.ones(y.shape[:2]), states, 0)
     return lambda: jax.block_until_ready(arhmm.resample_model(data, **model))
 
 
@@ -133,7 +142,7 @@ def ratios(device: torch.device) -> None:
     product = data.rows @ weights
     others = {"NumPy loops": lambda: numpy_sweep(y, regimes.copy(), 30, rng)}
     if importlib.util.find_spec("jax_moseq"):
-        others["jax-moseq"] = jax_moseq_sweep(y, regimes, 30)
+        others["jax-moseq"] = jax_moseq_sweep(y, 30)
     # Each contestant repeats, so that the thread pool of the one before has gone quiet for most of its turn.
     repeats = {"ours": 32, "floor": 40} | dict.fromkeys(others, 3)
     works = {
@@ -148,28 +157,24 @@ def ratios(device: torch.device) -> None:
         print(f"  {each / ours:.1f} times as fast as {name} ({each:.0f} ms)")
 
 
-def route(device: torch.device, records: str | None) -> None:
-    """Effective samples per second of a whole default fit."""
-    visits = torchmsvar.read_visits(records) if records else torchmsvar.simulate(stops=32, headway_minutes=8)
-    start = time.perf_counter()
-    chains = torchmsvar.fit(visits, device=device).posterior.diagnostics
-    seconds = time.perf_counter() - start
-    print(f"Default fit: {seconds:.0f} s, {chains.ess_forecast / seconds:.0f} effective samples a second")
+def peak_mb(device: torch.device) -> float:
+    """The most memory that this process has used."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def job(device: torch.device) -> None:
+    """The paper's whole job, of 10,000 sweeps, on a simulated route of its size."""
+    visits, start = torchmsvar.simulate(days=15, stops=32, headway_minutes=8), time.perf_counter()
+    summary = torchmsvar.fit(visits, "paper", device=device).summary()
+    print(f"{summary}\nThe paper's job: {time.perf_counter() - start:.0f} s, {peak_mb(device):.0f} MB")
 
 
 def measure(device: torch.device, size: dict[str, int]) -> tuple[float, float]:
     """Milliseconds per sweep, and the peak MB that sampling adds to a fresh process."""
-
-    def peak() -> float:
-        return (
-            torch.cuda.max_memory_allocated(device) / 1e6
-            if device.type == "cuda"
-            else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-        )
-
-    before, (state, data, prior) = peak(), problem(device, **size)
-    work = sweeps(state, data, prior)
-    return take_turns(device, {"": lambda: [work() for _ in range(32)]}, 1)[""] / 32, peak() - before
+    before, work = peak_mb(device), sweeps(*problem(device, **size))
+    return take_turns(device, {"": lambda: [work() for _ in range(32)]}, 1)[""] / 32, peak_mb(device) - before
 
 
 def scaling(device: torch.device) -> None:
@@ -183,18 +188,13 @@ def scaling(device: torch.device) -> None:
 
 def main() -> None:
     """Print each section."""
-    sections = {
-        "ratios": ratios,
-        "route": lambda device: route(device, arguments.route),
-        "scaling": scaling,
-    }
+    sections = {"ratios": ratios, "scaling": scaling, "job": job}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--device", default="auto")
-    parser.add_argument("--route", help="records to measure effective samples on; by default a simulated route")
     parser.add_argument("--only", choices=sections)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in [arguments.only] if arguments.only else sections:
+    for name in [arguments.only] if arguments.only else ["ratios", "scaling"]:
         sections[name](pick_device(arguments.device))
 
 
