@@ -29,7 +29,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def of(cls, runs: Runs, day: Runs, line: Line, now: float, detour: Float[np.ndarray, " link"]) -> "Progress":
-        """From each bus's last arrival, and its departure or later position if it has one. `day` has all the day's runs."""
+        """From each bus's last arrival, and any departure or later position. `day` has all the day's runs."""
         bus, stop, operations = np.arange(len(runs)), runs.reached, line.operations
         arrived, left, (located, covered) = runs.last_time - now, runs.left[bus, stop] - now, runs.sighting.T
         base, share, running = arrived + detour[stop], np.ones(len(runs)), np.tile([0.0, 1.0], (len(runs), 1))
