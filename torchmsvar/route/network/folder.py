@@ -1,8 +1,12 @@
 """Forecasting many routes in one call."""
 
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
 
 from torchmsvar.archive import read_archive
 from torchmsvar.devices import DeviceLike, own_defaults
@@ -11,6 +15,7 @@ from torchmsvar.files import PathLike
 from torchmsvar.route.forecast.forecast import Forecast
 from torchmsvar.route.forecast.records import Situation
 from torchmsvar.route.model import Route, RouteModel, load
+from torchmsvar.route.network.workers import Workers
 from torchmsvar.route.reading import moment_in
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
@@ -20,6 +25,7 @@ from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.tables.dates import to_seconds
 from torchmsvar.transit.tables.sources import Data
 
 Key = tuple[str | None, str | None]
@@ -32,20 +38,28 @@ class Network(Mapping[Key, RouteModel]):
     Args:
         path: the folder that `fit --all-routes` wrote, or one model's file.
         device: where to put the models, or "auto".
+        workers: how many processes share out the routes in `forecast`. With one, this process does them all.
         tables: changes to their `data` and `forecast` settings, as in `load`.
 
     Attributes:
         left_out: why a file could not be opened, or why a route in service had no forecast in the last call.
     """
 
-    def __init__(self, path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]) -> None:
-        self._device, self._tables, self._models = device, tables, dict[Key, RouteModel]()
+    def __init__(
+        self, path: PathLike, *, device: DeviceLike = "cpu", workers: int = 1, **tables: dict[str, Any]
+    ) -> None:
+        if workers < 1:
+            raise InputError(f"workers cannot be {workers}. Ask for at least 1.")
         self._files, self._unreadable = model_files(Path(path))
-        self._keys, self.left_out = {loosely(key): key for key in self._files}, list(self._unreadable)
+        self.left_out = list(self._unreadable)
         if not self._files:
             raise InputError(
                 next(iter(self.left_out), f"{path} holds no models. Give the folder that `fit --all-routes` wrote.")
             )
+        self._models = _Models(self._files, device, tables)
+        self._shares = min(workers, len(self._files))
+        self._share_of = {loosely(key): index % self._shares for index, key in enumerate(self._files)}
+        self._workers = Workers(self._models.forecast)
 
     def __len__(self) -> int:
         return len(self._files)
@@ -54,10 +68,14 @@ class Network(Mapping[Key, RouteModel]):
         return iter(self._files)
 
     def __getitem__(self, key: Key) -> RouteModel:
-        key = key if key in self._files else self._keys[loosely(key)]
-        if key not in self._models:
-            self._models[key] = load(self._files[key], device=self._device, **self._tables)
-        return self._models[key]
+        return self._models.get(key)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """End the workers now, and not when the network is dropped."""
+        self._workers.close()
 
     @own_defaults()
     def forecast(
@@ -75,25 +93,57 @@ class Network(Mapping[Key, RouteModel]):
         )
         faults.warn()
         situation = Situation(records.gtfs if isinstance(records, Feeds) else None)
-        moment, arrays = situation.learn(table, moment), VisitArrays.of(table)
-        age, forecasts, self.left_out = (
-            clock.moment_seconds(moment) - arrays.numbers(col.TIME),
-            {},
-            list(self._unreadable),
-        )
-        for key, rows in split_lines(table).items():
-            if not ((age[rows] >= 0) & (age[rows] <= 60 * config.forecast.stale_minutes)).any():
-                continue
+        moment = situation.learn(table, moment)
+        age = clock.moment_seconds(moment) - to_seconds(table[col.TIME])
+        recent = (age >= 0) & (age <= 60 * config.forecast.stale_minutes)
+        lines = {key: rows for key, rows in split_lines(table).items() if recent[rows].any()}
+        share = np.full(len(table), -1)
+        for key, rows in lines.items():
+            share[rows] = self._share_of.get(loosely(key), 0)
+        jobs = [_Job(table[share == index], situation, moment, samples, seed) for index in range(self._shares)]
+        done = ChainMap(*(self._workers.map(jobs) if len(jobs) > 1 else map(self._models.forecast, jobs)))
+        results = {key: done[key] for key in lines}
+        self.left_out = self._unreadable + [each for each in results.values() if isinstance(each, str)]
+        return {self._models.spelling(key): each for key, each in results.items() if isinstance(each, Forecast)}
+
+
+class _Job(NamedTuple):
+    visits: pd.DataFrame
+    situation: Situation
+    at: pd.Timestamp
+    samples: int
+    seed: int | None
+
+
+class _Models:
+    """The models that one process has loaded."""
+
+    def __init__(self, files: dict[Key, Path], device: DeviceLike, tables: dict[str, Any]) -> None:
+        self._files, self._device, self._tables = files, device, tables
+        self._keys, self._loaded = {loosely(key): key for key in files}, dict[Key, RouteModel]()
+
+    def spelling(self, key: Key) -> Key:
+        """The route and direction as its model has them."""
+        return key if key in self._files else self._keys[loosely(key)]
+
+    def get(self, key: Key) -> RouteModel:
+        """A model, which is loaded if it has not been."""
+        if (key := self.spelling(key)) not in self._loaded:
+            self._loaded[key] = load(self._files[key], device=self._device, **self._tables)
+        return self._loaded[key]
+
+    def forecast(self, job: _Job) -> dict[Key, Forecast | str]:
+        """For each route in the visits, its forecast or why it has none."""
+        arrays, results = VisitArrays.of(job.visits), dict[Key, Forecast | str]()
+        for key, rows in split_lines(job.visits).items():
             try:
                 if loosely(key) not in self._keys:
                     raise InputError("There is no model for it.")
-                line, engine, _ = Route.of(self[key])
-                forecasts[line.route, line.direction] = situation.forecast(
-                    engine, arrays.cut(rows), moment, {}, samples, seed, Faults()
-                )
+                engine, own = Route.of(self.get(key)).engine, arrays.cut(rows)
+                results[key] = job.situation.forecast(engine, own, job.at, {}, job.samples, job.seed, Faults())
             except InputError as error:
-                self.left_out.append(f"Route {line_name(*key)} is left out: {error}")
-        return forecasts
+                results[key] = f"Route {line_name(*key)} is left out: {error}"
+        return results
 
 
 def loosely(key: Key) -> tuple[str, str]:
