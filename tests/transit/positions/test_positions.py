@@ -105,6 +105,6 @@ def test_a_forecast_uses_only_the_pings_up_to_its_moment(feeds, pings):
 def test_positions_sharpen_the_next_stop(feeds, pings):
     model, scores = torchmsvar.load(feeds.model), []
     for records in (pings, visits_from_positions(pings, feeds.gtfs)):
-        cases = torchmsvar.evaluate(model, records, gtfs=feeds.gtfs, every_minutes=10, samples=100).cases
+        cases = torchmsvar.evaluate(model, records, gtfs=feeds.gtfs, every_minutes=10, samples=2000).cases
         scores.append(cases.query("forecaster == 'model' and target == 'arrival' and stops_ahead == 1").crps.median())
     assert scores[0] < 0.85 * scores[1]
