@@ -1,5 +1,7 @@
 """The command line: arguments in, messages out. Nothing heavy is imported until a command runs."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -39,6 +41,10 @@ for _rank, _command in enumerate(_COMMANDS):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status: 1 for bad input, 2 for bad usage, 128 + n for signal n."""
+    if arguments is None:
+        # The process is ours. Importing torch leaves many objects and little garbage, and a second goes on looking.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         with route_messages():
             app(arguments, exit_on_error=False, print_error=False)

@@ -15,9 +15,11 @@ def align_labels(
 
     Returns each draw's old label for each new one, and the share of draws that put a row in a regime.
     """
+    draws, rows = regimes.shape
+    if states == 1:
+        return torch.zeros(draws, 1, dtype=torch.long), torch.ones(rows, 1, dtype=torch.float32)
     from scipy.optimize import linear_sum_assignment  # It is slow to import, and forecasting never needs it.
 
-    draws, rows = regimes.shape
     old = regimes.long()
     ones = torch.ones(rows, draws, dtype=torch.float32)
     membership = ones.new_zeros(rows, states).scatter_(1, old[-1, :, None], 1.0)

@@ -48,9 +48,14 @@ class Blocks(NamedTuple):
         table = pad(rows.flatten(0, 1), (0, 0, 0, 1))
         return table.index_select(0, source.flatten()).view(chains, blocks, self.size, width)
 
-    def multiply(
-        self, matrices: Float[Tensor, "chain state out width"], rows: Float[Tensor, "#chain row width"]
-    ) -> Float[Tensor, "chain row out"]:
-        """Multiply each row by the matrix of its own regime."""
-        chain = torch.arange(len(matrices), device=rows.device)[:, None]
-        return (self.arrange(rows) @ matrices[chain, self.regime].mT).flatten(1, 2)[chain, self.slot]
+
+def own_products(
+    matrices: Float[Tensor, "chain state out width"],
+    rows: Float[Tensor, "#chain row width"],
+    regimes: Int[Tensor, "chain row"],
+) -> Float[Tensor, "chain row out"]:
+    """Multiply each row by the matrix of its own regime."""
+    if matrices.shape[1] == 1:
+        return rows @ matrices[:, 0].mT
+    blocks, chain = Blocks.of(regimes, matrices.shape[1]), torch.arange(len(matrices), device=rows.device)[:, None]
+    return (blocks.arrange(rows) @ matrices[chain, blocks.regime].mT).flatten(1, 2)[chain, blocks.slot]

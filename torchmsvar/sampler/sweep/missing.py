@@ -18,7 +18,7 @@ from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
 from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.data.sequences import Holey, Sequences
-from torchmsvar.sampler.sweep.blocks import Blocks
+from torchmsvar.sampler.sweep.blocks import own_products
 from torchmsvar.sampler.sweep.metropolis import accept
 from torchmsvar.sampler.sweep.roster import Roster
 from torchmsvar.sampler.sweep.switching import Chances
@@ -131,8 +131,8 @@ def _quadratic(
     dims: Int[Tensor, "holey slot"],
     counted: Bool[Tensor, "holey slot"],
 ) -> _Quadratic:
-    chains, states, dim, _ = role.curvature.shape
-    white, pull = Blocks.of(regime, states).multiply(role.whiten_and_pull, rows).chunk(2, -1)
+    chains, _, dim, _ = role.curvature.shape
+    white, pull = own_products(role.whiten_and_pull, rows, regime).chunk(2, -1)
     pairs = (dims[:, :, None] * dim + dims[:, None, :]).flatten(1)
     entries = role.curvature.flatten(1).gather(1, (regime[..., None] * dim**2 + pairs).flatten(1))
     precision = entries.view(chains, *dims.shape, -1).mul_(counted[:, :, None] & counted[:, None, :])
