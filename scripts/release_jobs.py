@@ -70,7 +70,7 @@ def network(models: str, at: str, workers: str) -> dict[str, float]:
             figures[f"{name} routes"] = len(loaded.forecast(rows, at))
             figures[name] = seconds(lambda rows=rows: loaded.forecast(rows, at), 5)
     own, largest = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return figures | {"GB": (own + (int(workers) - 1) * largest) / 1e6}
+    return figures | {"GB": (own + int(workers) * largest) / 1e6}
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ Unlike a `multiprocessing` pool, a worker does not import the user's main script
 same share of the work, and sends large arrays without copying them into a message first.
 """
 
+import gc
 import os
 import pickle
 import signal
@@ -80,6 +81,7 @@ def _send(message: object, pipe: IO[bytes]) -> None:
 def _serve() -> None:
     """Answer each job until the other end is gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(50_000)  # Loaded models are many objects, and none is garbage.
     answers, function = os.fdopen(os.dup(1), "wb"), None
     os.dup2(2, 1)  # Whatever is printed must not land among the answers.
     with suppress(EOFError, BrokenPipeError):

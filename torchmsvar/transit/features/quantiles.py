@@ -57,8 +57,10 @@ def grid_position(scores: Float[Tensor, "*batch"]) -> tuple[Int[Tensor, "*batch"
 
 
 def look_up(
-    tables: Float[Tensor, " table*knot"], knot: Int[Tensor, "*batch"], fraction: Float[Tensor, "*batch"]
-) -> Float[Tensor, "*batch"]:
+    at_knots: Float[Tensor, " table*knot"],
+    at_next_knots: Float[Tensor, " table*knot"],
+    knot: Int[Tensor, " value"],
+    fraction: Float[Tensor, " value"],
+) -> Float[Tensor, " value"]:
     """Interpolate in tables that lie end to end."""
-    index = knot.flatten()
-    return tables.index_select(0, index).lerp_(tables[1:].index_select(0, index), fraction.flatten()).view(knot.shape)
+    return at_knots.index_select(0, knot).lerp_(at_next_knots.index_select(0, knot), fraction)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -135,27 +136,29 @@ class NormalScores(Transform):
             first_table[::2], first_table[1::2] = np.arange(links + 1), links + 1 + bands * np.arange(links)
         tables, (knots, fractions) = self._tables().flatten(), grid_position(scores)
         knots += _per_cell(KNOTS * first_table, counts, scores.device)
+        read, knots, fractions = partial(look_up, tables, tables[1:]), knots.flatten(), fractions.flatten()
         if not links:
-            return look_up(tables, knots, fractions)
+            return read(knots, fractions).view(scores.shape)
 
         # The headways come first, and then each link's loads and times, which are read together.
-        sizes, pieces = [counts[0], *map(sum, zip(counts[1::2], counts[2::2], strict=True))], []
-        (knot, fraction), *by_link = zip(knots.split(sizes), fractions.split(sizes), strict=True)
-        pieces.append(look_up(tables, knot, fraction))
+        headways, *by_column = (count * scores.shape[1:].numel() for count in counts)
+        sizes = [headways, *map(sum, zip(by_column[::2], by_column[1::2], strict=True))]
+        first, *by_link = zip(knots.split(sizes), fractions.split(sizes), strict=True)
         loads = known[..., 1::2].permute(2, 1, 0)[..., None]
         given, is_given = loads.nan_to_num(0.0), (~loads.isnan()).to(scores.dtype)
         on_board = scores.new_zeros(known.shape[1], *scores.shape[1:])
-        for link, ((knot, fraction), count) in enumerate(zip(by_link, counts[1::2], strict=True)):
-            if len(knot):
-                arriving = on_board[len(on_board) - count :]
-                knot[:count].add_(_band(arriving, self.load_edges[link]), alpha=KNOTS)
-                pieces.append(look_up(tables, knot, fraction))
+        pieces, flat, edges, most = [read(*first)], on_board.view(-1), self.load_edges, self.max_load
+        for link, ((knot, fraction), count) in enumerate(zip(by_link, by_column[::2], strict=True)):
+            if sizes[link + 1]:
+                arriving = flat if count == flat.numel() else flat[flat.numel() - count :]
+                knot[:count].add_(_band(arriving, edges[link]), alpha=KNOTS)
+                pieces.append(read(knot, fraction))
                 load = pieces[-1][:count]  # So far, its change.
                 torch.addcmul(load.relu().add_(arriving), arriving, load.clamp_(max=0), out=arriving)
-                torch.minimum(arriving, self.max_load, out=load)
-            if len(knot) or counts[min(2 * link + 3, len(counts) - 1)]:
+                torch.minimum(arriving, most, out=load)
+            if sizes[link + 1] or counts[min(2 * link + 3, len(counts) - 1)]:
                 on_board.lerp_(given[link], is_given[link])
-        return torch.cat(pieces)
+        return torch.cat(pieces).view(scores.shape)
 
     def _tables(self) -> Float[Tensor, "table knot"]:
         return torch.cat([self.time_tables, self.load_tables.flatten(0, 1)])
@@ -172,13 +175,11 @@ def _per_cell(by_column: np.ndarray, counts: Sequence[int], device: torch.device
     return torch.tensor(by_column.repeat(counts)[:, None, None]).to(device)
 
 
-def _band(
-    arriving: Float[Tensor, "run batch sample"], edges: Float[Tensor, " band-1"]
-) -> Int[Tensor, "run batch sample"]:
+def _band(arriving: Float[Tensor, " load"], edges: Float[Tensor, " band-1"]) -> Int[Tensor, " load"]:
     """`bucketize` is one operation, but takes several times as long for each value."""
     if arriving.numel() < _MANY_LOADS:
         return torch.bucketize(arriving, edges, out_int32=True)
-    return (arriving - edges.view(-1, 1, 1, 1)).sign_().relu_().sum(0).int()
+    return (arriving - edges[:, None]).sign_().relu_().sum(0).int()
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:
