@@ -68,7 +68,7 @@ def forecast(
         changes = reading.model_changes()
         from torchmsvar.route.network.folder import Network
 
-        network = Network(model, device=device, **changes)
+        network = Network(model, device=device, workers=1, **changes)
         forecasts = list(network.forecast(paths, at, samples=samples, seed=seed).values())
         for reason in network.left_out:
             say(reason)

@@ -64,7 +64,8 @@ def sample_sequences(draws: Draws, evidence: Evidence, sizes: Sequence[Size], sa
             regime = switching.choose(_pick(joint, parent))
         elif history:  # With one regime, the particles are all alike until they have a past.
             parent, log_weight = _resample_if_uneven(log_weight + _log_likelihood(step, seen)[..., 0], step.points, own)
-        change = _draw_rest(draws, step, white, seen, parent if regime is None else regime.add(parent, alpha=states))
+        chosen = parent if regime is None or parent is None else regime.add(parent, alpha=states)
+        change = _draw_rest(draws, step, white, seen, chosen)
         change = change[..., 0, :] if regime is None else _pick(change, regime.add(own, alpha=states))
         history.append(_Past(change, parent, regime))
     return _trace_back(draws, evidence, start, history, log_weight, own, samples)

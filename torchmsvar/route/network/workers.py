@@ -18,7 +18,8 @@ from typing import IO, Any, Generic, TypeVar, cast
 
 from torchmsvar.errors import SamplingError
 
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 class Workers(Generic[Job, Result]):

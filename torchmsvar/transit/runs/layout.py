@@ -25,7 +25,7 @@ def place_visits(
     if mend and (position[kept] < 0).any():
         origin, terminal = _renumbered(position[kept], run[kept], sequence[kept], len(stops))
         position[kept[origin]], position[kept[terminal]] = 0, len(stops) - 1
-        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: visits.describe(kept[row]))
+        faults.mark(Kind.RENUMBERED, origin | terminal, lambda row: visits.describe(int(kept[row])))
     on_route, again = np.flatnonzero(position >= 0), np.zeros(len(run), bool)
     cell = (run * len(stops) + position)[on_route]
     if (np.diff(cell) <= 0).any():
