@@ -42,7 +42,8 @@ class Progress(NamedTuple):
             standing = ~gone & dwells_seen & (np.array(operations.dwell)[stop] > 0) & np.isnan(located)
             if operations.timepoints:
                 base += operations.held(runs.times[:, :-1], operations.whole_timetable(runs.due)[:, :-1])[bus, stop]
-            patchy = chances[stop, 0] > _OFTEN_UNRECORDED
+            # Not today's chances: a long silence can outweigh however many runs were recorded.
+            patchy = np.array(operations.unrecorded)[stop, 0] > _OFTEN_UNRECORDED
             unrecorded = patchy & (-base > np.array(line.usual_seconds)[stop]) & np.isnan(located)
         base, share = np.where(gone, left + running[:, 0], base), np.where(gone, running[:, 1], share)
         if (sighted := ~np.isnan(located)).any():
