@@ -22,7 +22,7 @@ import pandas as pd
 import psutil
 
 import torchmsvar
-from torchmsvar.route.network.folder import loosely
+from torchmsvar.state.lines import loosely
 from torchmsvar.transit.tables.writing import records
 
 TIME = "actual_arrival_time"

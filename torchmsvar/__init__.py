@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torchmsvar.errors import ConvergenceWarning, DataWarning, InputError, SamplingError
     from torchmsvar.evaluation.compare import compare
     from torchmsvar.evaluation.evaluate import Evaluation, evaluate
+    from torchmsvar.network.folder import Network
     from torchmsvar.route.config import Config
     from torchmsvar.route.dataset import RunDataset
     from torchmsvar.route.fit import fit
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
     from torchmsvar.route.forecast.live import LiveForecaster
     from torchmsvar.route.inspection import inspect
     from torchmsvar.route.model import RouteModel, impute, load
-    from torchmsvar.route.network.folder import Network
     from torchmsvar.route.reading import read_visits, visits_from_positions
     from torchmsvar.sampler.jobs.fit import sample_posterior
     from torchmsvar.sampler.jobs.run import SweepRecord
@@ -70,7 +70,7 @@ _HOMES = {
     "route.inspection": ["inspect"],
     "route.forecast.live": ["LiveForecaster"],
     "route.model": ["RouteModel", "impute", "load"],
-    "route.network.folder": ["Network"],
+    "network.folder": ["Network"],
     "route.reading": ["read_visits", "visits_from_positions"],
     "sampler.jobs.fit": ["sample_posterior"],
     "sampler.posterior.posterior": ["Posterior"],

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 
 AS_IN_FORMAT_1: dict[str, dict[str, Any]] = {
     "data": {"mend": False},

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from pyro.distributions import Normal, Uniform
 from torch import Tensor
@@ -16,6 +17,16 @@ def standard_normal(shape: Sequence[int], like: Tensor) -> Tensor:
 def standard_uniform(shape: Sequence[int], like: Tensor) -> Tensor:
     """Independent uniforms on [0, 1) of the dtype and on the device of `like`."""
     return Uniform(like.new_zeros(()), like.new_ones(()), validate_args=False).rsample(torch.Size(shape))
+
+
+def uniform_array(*shape: int) -> np.ndarray:
+    """The same on the host, from torch's generator, for the steps of a forecast that are in NumPy."""
+    return standard_uniform(shape, torch.empty((), dtype=torch.float64)).numpy()
+
+
+def normal_array(*shape: int) -> np.ndarray:
+    """Standard normals, likewise."""
+    return standard_normal(shape, torch.empty((), dtype=torch.float64)).numpy()
 
 
 def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ def test_replay_sees_nothing_after_each_moment(model, day, monkeypatch):
     ahead, real = [], replay.set_scenes
 
     def spy(engine, known, *rest):
-        ahead.append(known.seen.heard.max() - known.now)
+        ahead.append(known.trips.heard.max() - known.now)
         return real(engine, known, *rest)
 
     monkeypatch.setattr(replay, "set_scenes", spy)

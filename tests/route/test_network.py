@@ -8,7 +8,7 @@ import pytest
 
 import torchmsvar
 from torchmsvar import InputError, SamplingError
-from torchmsvar.route.network.workers import Workers
+from torchmsvar.network.workers import Workers
 
 AT = "2025-03-07 17:30"
 

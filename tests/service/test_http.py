@@ -109,7 +109,7 @@ def test_writes_need_the_token(service, day, token, sent, status):
         answer = client.post("/visits", json=rows_of(day)[:2], headers={"Authorization": sent} if sent else {})
     assert answer.status_code == status
     assert "TORCHMSVAR_TOKEN" in answer.text
-    assert not service.store.last_heard(1)
+    assert not service.store.newest("visit")
 
 
 def test_limits_are_refused(client, day):

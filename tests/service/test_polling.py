@@ -9,7 +9,7 @@ from google.transit import gtfs_realtime_pb2
 from tests.service.support import eventually
 from torchmsvar.service import polling
 from torchmsvar.service.core import Options, Service
-from torchmsvar.transit.records.gtfs import read_gtfs
+from torchmsvar.transit.timetable.gtfs import read_gtfs
 
 NOW = pd.Timestamp("2025-03-07 08:30", tz="America/Bahia")
 

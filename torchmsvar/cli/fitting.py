@@ -93,7 +93,7 @@ def fit(
 
 
 def _fit_all(paths: Any, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool) -> None:
-    from torchmsvar.route.network.fit import fit_network
+    from torchmsvar.network.fit import fit_network
     from torchmsvar.route.reading import on_days, with_zone
     from torchmsvar.transit.faults import Faults
     from torchmsvar.transit.positions.intake import Feeds, read_records

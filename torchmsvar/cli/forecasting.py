@@ -66,7 +66,7 @@ def forecast(
         follow_events(route, paths, planned, gtfs, sys.stdin.buffer, samples, seed, publisher)
     elif model.is_dir():
         changes = reading.model_changes()
-        from torchmsvar.route.network.folder import Network
+        from torchmsvar.network.folder import Network
 
         network = Network(model, device=device, workers=1, **changes)
         forecasts = list(network.forecast(paths, at, samples=samples, seed=seed).values())

@@ -97,19 +97,18 @@ def visits(
         trip: The trip_id_performed to draw. By default, a typical run.
     """
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.positions.export import export_visits
 
     check_target(out, gtfs, *positions, table=True)
     check_target(plot, gtfs, *positions)
     feeds, faults = given(positions, gtfs), Faults()
-    table, matched, account = export_visits(feeds, reading.settings().data, faults)
-    say("\n  ".join([account, *faults.lines()]))
-    deliver_table(table, out, json)
+    match = feeds.match(reading.settings().data, faults)
+    say("\n  ".join([match.account(), *faults.lines()]))
+    deliver_table(match.table(), out, json)
     if plot:
         from torchmsvar.report.match import match_diagram
         from torchmsvar.report.style import save_figure
 
-        save_figure(match_diagram(matched, feeds.gtfs, trip), plot)
+        save_figure(match_diagram(match, trip), plot)
         say(f"Wrote {plot}.")
 
 

@@ -64,7 +64,7 @@ def serve(
         raise InputError(f"There is no model or folder {models}. Check the path.")
     changes = reading.model_changes()
     from torchmsvar.service import core, polling, server
-    from torchmsvar.transit.records.gtfs import read_gtfs
+    from torchmsvar.transit.timetable.gtfs import read_gtfs
 
     poller = (
         polling.Poller(positions, os.environ.get("TORCHMSVAR_POSITIONS_HEADER", ""), poll_seconds)
@@ -98,7 +98,8 @@ def export(
     from torchmsvar.transit.tables.cells import tidy
 
     check_target(out, table=True)
-    table = pd.DataFrame(stored_visits(state), dtype=object).drop(columns=[col.SIGHTED, col.COVERED], errors="ignore")
+    table = pd.DataFrame(stored_visits(state), dtype=object)
+    table = table.drop(columns=["sighting_time", "link_covered"], errors="ignore")  # Some stores' runs have them.
     first = [name for name in (col.DATE, col.TRIP, col.SEQUENCE, col.STOP, col.TIME) if name in table]
     # Clients may have sent one column now as text and now as numbers.
     deliver_table(table[[*first, *table.columns.difference(first)]].map(lambda cell: tidy(cell) or None), out, json)

@@ -18,14 +18,14 @@ from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, buc
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits, on_days
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds, with_gtfs
-from torchmsvar.transit.records.gtfs import Timetable
+from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.gtfs import Timetable
 
 TARGETS = ("link", "load", "trip", "arrival")
 FORECASTERS = ("model", "history")
@@ -105,8 +105,7 @@ def evaluate(
         )
     history = History(Route.of(model).history, line)
     columns, countdowns = defaultdict(list), []
-    positions = visits if isinstance(visits, Feeds) and visits.pings(model.config.data, faults) is not None else None
-    for moment in replay(Route.of(model).engine, table, 60 * every_minutes, samples, seed, faults, positions):
+    for moment in replay(Route.of(model).engine, visits, table, 60 * every_minutes, samples, seed, faults):
         forecasts = _with_history(moment, line, history)
         countdowns.append(_countdowns(moment, forecasts))
         for cases in _cases(moment, forecasts):
@@ -149,7 +148,8 @@ def _cases(moment: Moment, forecasts: list[tuple[np.ndarray, np.ndarray]]) -> It
     # Between two pings a bus may have come unseen. Its wait is then zero, as in the forecasts.
     runs, wait = outlook.runs, _true_waits(moment)
     actual = _targets(np.where(outlook.ahead, wait.clip(0), wait), truth.loads)
-    scored = ~np.isnan(actual) & outlook.ahead
+    # A bus may have passed the stop before its next without a time there, and then that link has no forecast.
+    scored = ~np.isnan(actual + _targets(outlook.seconds[0], outlook.loads[0])) & outlook.ahead
     target, bus, stop = scored.nonzero()
     for forecaster, (seconds, on_board) in enumerate(forecasts):
         yield {
@@ -157,7 +157,7 @@ def _cases(moment: Moment, forecasts: list[tuple[np.ndarray, np.ndarray]]) -> It
             "target": target.astype(np.int8),
             col.DATE: np.datetime64(runs.date[0], "D").astype(float),
             "hour": ((now + runs.offset[bus]) // 3600 % 24).astype(np.int8),
-            "stops_ahead": (stop - runs.reached[bus]).astype(np.int16),
+            "stops_ahead": (stop + 1 - outlook.ahead.argmax(axis=1)[bus]).astype(np.int16),
             **score_cases(_targets(seconds, on_board)[:, scored], actual[scored]),
         }
 

@@ -20,7 +20,7 @@ _BUSES = 6
 def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Figure:
     """The recent past up to a line at "now", then sampled futures. Later rows of `visits` are drawn as the truth."""
     runs, now, hour = recorded_runs(model, visits), moment_seconds(forecast.at), _hour(forecast)
-    outlook = outlook_of(forecast)
+    outlook = outlook_of(forecast).on_line()
     scale, trip_hours = load_scale(model), sum(Route.of(model).line.usual_seconds) / 3600
     times = hour + (runs.times - now) / 3600
     figure, axes = style.panels(1, 1, 5.5)
@@ -63,7 +63,7 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
     """For up to six buses, the link times, loads and arrivals ahead, with the truth where `visits` has it."""
     if not len(forecast):
         raise InputError(f"No bus is on the road at {forecast.at}, so there is nothing to draw. Choose another moment.")
-    outlook = outlook_of(forecast)
+    outlook = outlook_of(forecast).on_line()
     buses = np.unique(np.linspace(0, len(forecast) - 1, _BUSES).round().astype(int))
     unknown = np.full(outlook.ahead.shape, np.nan)
     labels = [

@@ -23,11 +23,11 @@ from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, with_gtfs
-from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.gtfs import Timetable
 
 
 class _Picture(NamedTuple):

@@ -22,6 +22,11 @@ class ForecastSettings(Settings):
     oversample: float = Field(default=1.25, ge=1)
     """Particles per sample. More make repeated samples rarer where followers say much about their leaders."""
 
+    @property
+    def plan_minutes(self) -> tuple[float, float]:
+        """How long overdue, and how far ahead, a planned departure may be."""
+        return self.stale_minutes, self.horizon_minutes
+
 
 class Config(Settings):
     """The tables of a settings file. `Config()` is the `default` preset."""

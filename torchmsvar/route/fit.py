@@ -21,12 +21,12 @@ from torchmsvar.sampler.posterior.posterior import Stored
 from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
-from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.batch import batch_of
 from torchmsvar.transit.runs.line import Line, check_enough, survey
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.gtfs import Timetable
 
 _CPU = torch.device("cpu")
 # Weaker priors find regimes in how the records were kept, such as tied loads, and forecast worse on validation days.

@@ -10,13 +10,13 @@ from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import read_records, with_gtfs
-from torchmsvar.transit.records.gtfs import Timetable
 from torchmsvar.transit.records.lines import line_name, split_lines
 from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.line import check_enough, survey
 from torchmsvar.transit.runs.pattern import count_patterns, run_openings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.gtfs import Timetable
 
 _PATTERNS_SHOWN = 5
 

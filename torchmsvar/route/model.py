@@ -24,9 +24,7 @@ from torchmsvar.route.forecast.bridging import through_known_loads
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.forecast import Forecast
 from torchmsvar.route.forecast.impute import fill_gaps
-from torchmsvar.route.forecast.live import LiveForecaster
-from torchmsvar.route.forecast.plans import read_plans
-from torchmsvar.route.forecast.records import forecast_records
+from torchmsvar.route.forecast.live import LiveForecaster, forecast_records
 from torchmsvar.route.reading import line_visits
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.faults import Fault, Faults
@@ -34,11 +32,11 @@ from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import Features
 from torchmsvar.transit.features.transforms import TRANSFORMS
 from torchmsvar.transit.positions.intake import with_gtfs
-from torchmsvar.transit.records.gtfs import Timetable, read_gtfs
 from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.gtfs import Timetable, read_gtfs
 
 
 class RouteModel(torch.nn.Module):
@@ -115,9 +113,7 @@ class RouteModel(torch.nn.Module):
             gtfs: a GTFS timetable, which plans the trips that have not left. `visits` may then be positions.
         """
         moment = clock.read_moment(at, "at")
-        return forecast_records(
-            self._engine(), with_gtfs(visits, gtfs), moment, read_plans(planned, self._line, self.config), samples, seed
-        )
+        return forecast_records(self._engine(), with_gtfs(visits, gtfs), moment, planned, samples, seed)
 
     def live(self, *, gtfs: Timetable | None = None) -> LiveForecaster:
         """A forecaster that takes stop visits as they happen or, given a GTFS timetable, positions."""
@@ -198,7 +194,7 @@ class RouteModel(torch.nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         """For `load_state_dict`: become another fit of the same route, keeping the data and forecast settings."""
         header = json.loads(state.cpu().numpy().tobytes())
-        config, line = _settings_of(
+        config, line = settings_of(
             header, "The state", data=self.config.data.model_dump(), forecast=self.config.forecast.model_dump()
         )
         kinds = [
@@ -268,10 +264,8 @@ def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]
         tables: changes to its `data` and `forecast` settings, such as `forecast={"stale_minutes": 10}`.
     """
     chosen = pick_device(device)
-    if fixed := set(tables) - {"data", "forecast"}:
-        raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
     header, tensors = read_archive(path, "model")
-    config, line = _settings_of(header, str(path), **tables)
+    config, line = settings_of(header, str(path), **tables)
     transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))
     calendar = Calendar(**section(tensors, "_encoder.calendar"))
     encoder = Encoder(line, config, transform, calendar, Features(**section(tensors, "_encoder.features")))
@@ -302,6 +296,9 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
     return filled
 
 
-def _settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
+def settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
+    """What a model file's header holds, with some changes to its settings."""
+    if fixed := set(tables) - {"data", "forecast"}:
+        raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
     config = Config.load(Config.checked(stored_settings(header), source), **tables)
     return config, Line.checked(header["line"], source).replace(mend=config.data.mend)

@@ -1,11 +1,11 @@
 """How accurate the published times turn out to be, by the ETA Accuracy Benchmark."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, bucket_of, is_accurate
+from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
+from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.transit.runs.runs import Runs
 
 _EVERY_SECONDS, _KEPT_SECONDS = 60.0, 1800.0
@@ -27,16 +27,13 @@ class Accuracy:
         """Whether it is time to `settle` a route's countdowns and `note` new ones."""
         return abs(now - self._noted[route]) >= _EVERY_SECONDS
 
-    def note(self, route: str, now: float, runs: Runs, stops: Any, updates: Any) -> None:
-        """Keep the times that the feed's `updates` give these runs, at the `stops` ahead of each."""
+    def note(self, route: str, now: float, outlook: Outlook) -> None:
+        """Keep the times that the feed shows."""
         self._noted[route] = now
-        for date, trip, ahead, update in zip(runs.date, runs.trip, stops, updates, strict=True):
-            times = zip(np.flatnonzero(ahead).tolist(), update.trip_update.stop_time_update, strict=True)
-            self._open[route] += [
-                (now, date, trip, stop, each.arrival.time - now)
-                for stop, each in times
-                if each.arrival.time < now + _KEPT_SECONDS
-            ]
+        trips = outlook.trips
+        shown = best_countdown(outlook.seconds, np.median(outlook.seconds, axis=0), outlook.ahead)
+        for bus, stop in np.argwhere(outlook.promised & (shown < _KEPT_SECONDS)).tolist():
+            self._open[route].append((now, trips.date[bus], trips.trip[bus], stop, shown[bus, stop]))
 
     def settle(self, route: str, now: float, seen: Runs) -> None:
         """Score those whose bus has come."""

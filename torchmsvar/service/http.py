@@ -16,6 +16,7 @@ from starlette.requests import ClientDisconnect
 from torchmsvar import __version__
 from torchmsvar.service.core import Service
 from torchmsvar.service.metrics import metrics_text
+from torchmsvar.service.models import route_key
 from torchmsvar.service.polling import Poller
 from torchmsvar.service.store import StoreError
 from torchmsvar.service.views import Board, RouteDetail, Summary
@@ -98,17 +99,20 @@ def make_app(service: Service, token: str, poller: Poller | None = None) -> Fast
 
     @app.get("/routes")
     def routes() -> list[Summary]:
-        """Every route, with those in trouble first."""
+        """Every route, with those in trouble first, and then those that have buses and no model."""
+        snapshot = service.snapshot
         views = sorted(
-            service.snapshot.views.values(),
+            snapshot.views.values(),
             key=lambda view: (not view.problem, -len(view.summary.troubles), not view.summary.buses),
         )
-        return [view.summary for view in views]
+        return [view.summary for view in views] + snapshot.unmodelled
 
     @app.get("/route")
     def route(route_id: str = "", direction_id: str = "") -> RouteDetail:
         """One route's buses, with their recorded and forecast times and loads."""
-        if (view := service.snapshot.views.get(service.intake.key_of(route_id or None, direction_id or None))) is None:
+        lines = service.state.lines
+        key = lines.named((route_id, direction_id)) or lines.model_of((route_id, direction_id))
+        if (view := service.snapshot.views.get(route_key(key)) if key else None) is None:
             raise HTTPException(404, "No such route and direction is served. /routes lists those that are.")
         return view.detail
 
@@ -116,26 +120,20 @@ def make_app(service: Service, token: str, poller: Poller | None = None) -> Fast
     def stop(stop_id: str) -> Board:
         """The buses of every route that are coming to a stop."""
         snapshot = service.snapshot
-        if not (views := [view for view in snapshot.views.values() if stop_id in view.line.stops]):
+        if not (views := [view for view in snapshot.views.values() if view.name_of(stop_id)]):
             raise HTTPException(404, "No route that is served has this stop.")
         coming = sorted(
             (each for view in views for each in view.coming(stop_id)),
             key=lambda each: each.arrival_shown or each.arrival,
         )
-        name = views[0].line.labels[views[0].line.stops.index(stop_id)]
+        name = views[0].name_of(stop_id)
         return Board(stop_id=stop_id, name=name, now=_moment(snapshot.now), coming=coming)
 
     @app.get("/healthz")
     async def health() -> Health:
         """Whether the models, the routes, the store and the feed of positions are sound."""
         snapshot = service.snapshot
-        failing = [
-            f"Route {view.line.name}. {view.problem}"
-            for view in snapshot.views.values()
-            if view.problem and not service.withdrawn
-        ]
-        found = [service.store_problem, poller.problem if poller else "", service.withdrawn]
-        problems = [text for text in (*found, *service.models.problems.values(), *failing) if text]
+        problems = [*([poller.problem] if poller and poller.problem else []), *service.problems()]
         age = snapshot.now - service.newest if service.newest else None
         return Health(
             status="degraded" if problems else "ok",

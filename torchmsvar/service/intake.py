@@ -2,136 +2,122 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
-from torchmsvar.service.models import Models, Share, route_key
+from torchmsvar.service.models import Share, route_key
 from torchmsvar.service.store import Entry, Row, Store
-from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.state.records import Owner, RecordedRun
+from torchmsvar.state.rows import Rows
+from torchmsvar.state.state import State
+from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.limits import LIMITS
-from torchmsvar.transit.positions.intake import read_records, with_gtfs
-from torchmsvar.transit.positions.pings import read_pings
-from torchmsvar.transit.records.gtfs import Gtfs
+from torchmsvar.transit.records.normalise import to_visits
+from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import tidy
-from torchmsvar.transit.tables.dates import to_seconds
-from torchmsvar.transit.tables.sources import Source
+from torchmsvar.transit.timetable.patterns import LineKey
 
 _MOST_READINGS = 200
-_FATAL = {kind.value[0] for kind in (Kind.NO_KEY, Kind.UNREADABLE)}
+_NAME = "The rows"
+_NO_ZONE = "Its time has no UTC offset, and the models have no zone. Give one, or start the server with --timezone."
 
+Sent = Literal["visits", "trips", "positions"]
 Verdict = Entry | str | None
-"""What to store for a row, or why it is refused, or None if another row of the batch says the same."""
+"""What to store for a row, or why it is refused, or None if it is blank."""
+
+
+class Judged(NamedTuple):
+    """A verdict for each of some rows, and those that are taken as the state will have them."""
+
+    verdicts: list[Verdict]
+    taken: list[Rows]
 
 
 class Intake:
-    """Reads rows as the forecasts will. A batch that cannot be read is halved until its bad rows stand alone."""
+    """Reads rows for the state. A batch that cannot be read is halved until its bad rows stand alone.
 
-    def __init__(self, models: Models, share: Share, store: Store, gtfs: Gtfs | None) -> None:
-        self._models, self._share, self._store, self._gtfs = models, share, store, gtfs
-        config = next(iter(models.routes.values())).engine.config
-        self.settings = config.data.model_copy(update={"route": None, "direction": None, "stops": None})
+    It asks the state only for what rows do not change, so it may run in any thread.
+    """
 
-    def visits(self, rows: list[Row]) -> list[Verdict]:
-        """A verdict for each stop visit."""
-        return self._within_limits(_by_halves(rows, lambda some: self._placed(some, "visit")))
+    def __init__(self, state: State, share: Share, store: Store) -> None:
+        self._state = state
+        self._reader = state.reader
+        self._share = share
+        self._store = store
 
-    def trips(self, rows: list[Row]) -> list[Verdict]:
-        """A verdict for each row of TIDES trips_performed."""
-        return self._within_limits(_by_halves(rows, lambda some: self._placed(some, "trip")))
+    def judge(self, kind: Sent, rows: list[Row]) -> Judged:
+        """Stop visits, rows of TIDES trips_performed, or pings."""
+        if kind == "positions" and self._reader.gtfs is None:
+            return Judged(["Positions need a timetable. Start the server with --gtfs."] * len(rows), [])
+        read = {"visits": self._visits, "trips": self._trips, "positions": self._pings}[kind]
+        parts = list(_by_halves(rows, read))
+        verdicts = [verdict for own, _ in parts for verdict in own]
+        if kind != "positions":
+            verdicts = self._within_limits(verdicts)
+        is_taken = np.array([isinstance(verdict, Entry) for verdict in verdicts], bool)
+        starts = np.cumsum([0, *(len(own) for own, _ in parts)])
+        taken = [_only(some, is_taken[start:]) for (_, some), start in zip(parts, starts, strict=False) if some]
+        return Judged(verdicts, taken)
 
-    def positions(self, rows: list[Row]) -> list[Verdict]:
-        """A verdict for each ping."""
-        if self._gtfs is None:
-            return ["Positions need a timetable. Start the server with --gtfs."] * len(rows)
-        return _by_halves(rows, self._pings)
-
-    def key_of(self, route: str | None, direction: str | None) -> str:
-        """The route that rows belong to. A name that they or a model leave out fits, if only one model then does."""
-        if (key := route_key((route, direction))) in self._models.routes:
-            return key
-        fitting = [
-            name
-            for name, (line, *_) in self._models.routes.items()
-            if route_key((route and line.route, direction and line.direction))
-            == route_key((line.route and route, line.direction and direction))
-        ]
-        return fitting[0] if len(fitting) == 1 else key
-
-    def _placed(self, rows: list[Row], kind: Any) -> list[Verdict]:
-        raw, faults = pd.DataFrame(rows, dtype=object), Faults()
-        found = col.match_columns(raw.columns, self.settings.columns)
-        if kind == "trip" and not {col.TRIP, col.TRIP_START} <= found.keys():
-            raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
-        # A cancellation is news too, so it must not be dropped here.
-        table = raw.drop(
-            columns=[
-                raw.columns[found[name]] for name in (col.TRIP_TYPE, col.RELATION, col.TRIP_RELATION) if name in found
-            ]
-        )
-        if kind == "trip":
-            table = table.rename(columns={raw.columns[found[col.TRIP_START]]: col.TIME}).assign(stop_id="origin")
-        elif col.STOP in found and not {col.TIME, col.DEPARTURE} & found.keys():
-            table[col.TIME] = None
-        needs_timetable = self._gtfs and kind == "visit" and not {col.ROUTE, col.DIRECTION} <= found.keys()
-        zone = self.settings.timezone or (self._gtfs and self._gtfs.zone.key)
-        visits = read_records(
-            with_gtfs(table, self._gtfs if needs_timetable else None),
-            self.settings.model_copy(update={"timezone": zone}),
-            faults,
-        )
-        if fatal := [fault for fault in faults if fault.kind in _FATAL]:
-            raise InputError(
-                f"It is one of the {fatal[0].kind}: {fatal[0].example.partition(', ')[2] or 'give all three'}."
-            )
-        if not len(visits):
+    def _visits(self, rows: list[Row]) -> tuple[list[Verdict], Rows]:
+        read = self._reader.visit_events(rows, _NAME)
+        if read.visits is None or not read.visits.size:
             raise InputError("It is blank.")
-        if visits[col.TIME].dt.tz is None and visits[col.TIME].notna().any():
-            raise InputError(
-                "Its time has no UTC offset, and the models have no zone. Give one, or start the server with "
-                "--timezone."
-            )
+        if read.zone is None and False in read.has_offsets:
+            raise InputError(_NO_ZONE)
+        table = to_visits(read.visits.typed(_NAME, read.zone), self._reader.settings, Faults())
+        visits = VisitArrays.of(table, ())
+        opens = visits.openings()
+        for column in (col.ROUTE, col.DIRECTION):
+            opens[1:] |= visits.text(column)[1:] != visits.text(column)[:-1]
+        starts = np.flatnonzero(opens).tolist()
+        verdicts: list[Verdict] = [None] * len(rows)
+        for start, end in zip(starts, [*starts[1:], visits.size], strict=True):
+            run = RecordedRun(Owner("", "", "", ""), visits.cut(slice(start, end)))
+            route, refusal = self._route(self._state.line_of(run))
+            noon = float(np.datetime64(run.date, "s").astype(float)) + 43_200  # Where a row with no time is filed.
+            cells = table.index[start:end], run.visits.text(col.VEHICLE), run.visits.numbers(col.TIME).tolist()
+            for row, vehicle, time in zip(*cells, strict=True):
+                filed = noon if math.isnan(time) else time
+                verdicts[row] = refusal or Entry("visit", route, run.date, run.trip, vehicle, filed, [rows[row]])
+        return verdicts, read
 
-        noon = np.asarray(visits[col.DATE], "datetime64[s]").astype(float) + 43_200
-        seconds, verdicts = to_seconds(visits[col.TIME]), list[Verdict]([None] * len(rows))
-        names = (
-            map(tidy, np.asarray(visits[name], object)) if name in visits else [""] * len(visits)
-            for name in (col.ROUTE, col.DIRECTION, col.DATE, col.TRIP, col.VEHICLE)
-        )
-        keys: dict[tuple[str, str], str] = {}
-        for row, time, midday, route, direction, date, trip, vehicle in zip(
-            visits.index, seconds.tolist(), noon.tolist(), *names, strict=True
-        ):
-            key = keys.get((route, direction)) or keys.setdefault(
-                (route, direction), self.key_of(route or None, direction or None)
-            )
-            # A row with no time is filed at about noon, under no vehicle, so that it cannot move the clock.
-            source, filed = ("", midday) if math.isnan(time) else (vehicle or trip, time)
-            entry = Entry(kind, key, date, trip, source, filed, [rows[row]])
-            verdicts[row] = entry if key in self._models.routes else self._without_model(entry, route)
-        return verdicts
+    def _trips(self, rows: list[Row]) -> tuple[list[Verdict], Rows]:
+        read = self._reader.trip_events(rows, _NAME)
+        verdicts: list[Verdict] = []
+        for row, notice in zip(rows, read.notices, strict=True):
+            if notice.start is None or not notice.get(col.TRIP):
+                raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
+            if notice.start.tz is None:
+                raise InputError(_NO_ZONE)
+            route, refusal = self._route(self._state.line_of_notice(notice))
+            wall = notice.start.tz_localize(None) - pd.Timedelta(hours=self._reader.settings.day_start_hour)
+            names = notice.get(col.DATE) or wall.date().isoformat(), notice.get(col.TRIP), notice.get(col.VEHICLE)
+            verdicts.append(refusal or Entry("trip", route, *names, clock.moment_seconds(notice.start), [row]))
+        return verdicts, read
 
-    def _without_model(self, entry: Entry, route: str) -> Verdict:
-        """A route with no model yet is stored, for the next fit."""
-        if not route:
-            return f"It names no route, and several are served. Give '{col.ROUTE}' and '{col.DIRECTION}'."
-        return entry if route in self._share else "Its route is another server's, by --routes."
-
-    def _pings(self, rows: list[Row]) -> list[Verdict]:
-        assert self._gtfs is not None
-        pings = read_pings(
-            [Source("The row", pd.DataFrame(rows, dtype=object))], self._gtfs, self.settings, Faults(), "The row"
-        )
-        sound = pings[[col.VEHICLE, "time", "east", "north"]].notna().all(axis=1).tolist()
+    def _pings(self, rows: list[Row]) -> tuple[list[Verdict], Rows]:
+        read = self._reader.ping_events(rows, _NAME)
+        assert read.pings is not None
+        sound = read.pings[[col.VEHICLE, "time", "east", "north"]].notna().all(axis=1).tolist()
+        refusal = "It has no vehicle, time, latitude or longitude that can be read."
+        cells = zip(rows, sound, read.pings[col.VEHICLE], read.pings["time"].tolist(), strict=True)
         return [
-            Entry("ping", "", "", "", vehicle, time, [row])
-            if good
-            else "It has no vehicle, time, latitude or longitude that can be read."
-            for row, good, vehicle, time in zip(rows, sound, pings[col.VEHICLE], pings["time"].tolist(), strict=True)
-        ]
+            Entry("ping", "", "", "", bus, time, [row]) if good else refusal for row, good, bus, time in cells
+        ], read
+
+    def _route(self, line: LineKey) -> tuple[str, str]:
+        """What to file a line's rows under, and why they are refused if they are. One with no model yet is stored."""
+        if (key := self._state.lines.model_of(line)) is not None:
+            return route_key(key), ""
+        if not line[0]:
+            return "", f"It names no route, and several are served. Give '{col.ROUTE}' and '{col.DIRECTION}'."
+        return route_key(line), "" if line[0] in self._share else "Its route is another server's, by --routes."
 
     def _within_limits(self, verdicts: list[Verdict]) -> list[Verdict]:
         most, days = LIMITS["runs of a route in a day"][0], dict[tuple[str, str], set[str]]()
@@ -146,24 +132,29 @@ class Intake:
         return verdicts
 
 
-def _by_halves(rows: list[Row], judge: Callable[[list[Row]], list[Verdict]]) -> list[Verdict]:
-    readings = iter(range(_MOST_READINGS))
+def _only(rows: Rows, is_taken: np.ndarray) -> Rows:
+    """Unsound pings need not be taken out: the state sets them aside."""
+    visits = rows.visits and rows.visits.take(is_taken[rows.visits.row_numbers])
+    return replace(
+        rows, visits=visits, notices=[each for each, taken in zip(rows.notices, is_taken, strict=False) if taken]
+    )
 
-    def halves(some: list[Row]) -> Iterator[Verdict]:
+
+def _by_halves(
+    rows: list[Row], read: Callable[[list[Row]], tuple[list[Verdict], Rows]]
+) -> Iterator[tuple[list[Verdict], Rows | None]]:
+    waiting, failures = [rows] if rows else [], 0
+    while waiting:
+        some = waiting.pop()
         try:
-            yield from judge(some)
+            yield read(some)
         except Exception as error:  # No row may cost the others their place, whatever it makes the reader do.
-            reason = (
-                str(error).replace("The table row 0", "The row").replace("The table", "The row")
-                if isinstance(error, InputError)
-                else "It cannot be read."
-            )
+            reason = str(error) if isinstance(error, InputError) else "It cannot be read."
+            reason = reason.replace(f"{_NAME} row 0", "The row").replace(_NAME, "The row")
+            failures += len(some) > 1
             if len(some) == 1:
-                yield reason
-            elif next(readings, None) is None:
-                yield from [f"Too many rows of this request are bad to tell which. For one: {reason}"] * len(some)
+                yield [reason], None
+            elif failures > _MOST_READINGS:
+                yield [f"Too many rows of this request are bad to tell which. For one: {reason}"] * len(some), None
             else:
-                yield from halves(some[: len(some) // 2])
-                yield from halves(some[len(some) // 2 :])
-
-    return list(halves(rows)) if rows else []
+                waiting += [some[len(some) // 2 :], some[: len(some) // 2]]

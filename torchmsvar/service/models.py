@@ -9,8 +9,10 @@ from typing import Any
 
 from torchmsvar.archive import read_archive
 from torchmsvar.errors import InputError
+from torchmsvar.network.folder import model_paths
 from torchmsvar.route.model import Route, load
-from torchmsvar.route.network.folder import Key, loosely, model_paths
+from torchmsvar.state.lines import Key, loosely
+from torchmsvar.transit.runs.line import Line
 
 log = logging.getLogger("torchmsvar")
 
@@ -53,6 +55,11 @@ class Models:
             raise InputError(
                 next(iter(self.problems.values()), f"{path} holds no model to serve. Check the path, and --routes.")
             )
+
+    @property
+    def lines(self) -> dict[Key, Line]:
+        """Each model's line, as the state takes them."""
+        return {(route.line.route, route.line.direction): route.line for route in self.routes.values()}
 
     def reload(self) -> set[str]:
         """Open the files that are new or changed, and give their routes. A broken file leaves the old model."""

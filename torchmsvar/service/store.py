@@ -44,6 +44,11 @@ class Entry(NamedTuple):
     time: float
     rows: list[Row]
 
+    @property
+    def name(self) -> bytes:
+        """What the store knows it by, which is the same for a repeat."""
+        return _encoded(self)[0]
+
 
 class Store:
     """Safe to use from any thread. A second `Store` on the same folder is refused, until the first's process ends."""
@@ -65,21 +70,16 @@ class Store:
             self._db.close()
             self._claim.close()
 
-    def add(self, entries: Sequence[Entry], without: Iterable[Entry] = ()) -> None:
-        """Store all or none, on the disk when this returns. A repeat moves to the end, as the newest word."""
+    def add(self, entries: Sequence[Entry], without: Iterable[bytes] = ()) -> None:
+        """Store all or none, on the disk when this returns. A repeat moves to the end, as the newest word.
+
+        The entries that `without` names are deleted first.
+        """
         with self._writing() as db:
-            db.executemany("DELETE FROM entries WHERE name = ?", [_encoded(entry)[:1] for entry in without])
+            db.executemany("DELETE FROM entries WHERE name = ?", [(name,) for name in without])
             db.executemany(
                 "INSERT OR REPLACE INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", map(_encoded, entries)
             )
-
-    def of_route(self, route: str, since: float) -> tuple[list[Row], list[Row]]:
-        """A route's visits and its planned trips, as they came."""
-        found = self._read("SELECT kind, rows FROM entries WHERE route = ? AND time >= ? ORDER BY id", route, since)
-        visits, trips = (
-            ",".join(rows[1:-1] for kind, rows in found if (kind == "trip") == planned) for planned in (False, True)
-        )
-        return json.loads(f"[{visits}]"), json.loads(f"[{trips}]")
 
     def entries(self, kind: Kind, since: float) -> Iterator[Entry]:
         """Those of one kind, as they came."""
@@ -93,11 +93,9 @@ class Store:
         query = "SELECT DISTINCT trip FROM entries WHERE route = ? AND time BETWEEN ? AND ? AND date = ?"
         return {trip for (trip,) in self._read(query, route, near - 172_800, near + 172_800, date)}
 
-    def last_heard(self, count: int) -> list[tuple[str, float]]:
-        """The vehicle and time of the visits and pings that came last."""
-        return self._read(
-            "SELECT vehicle, time FROM entries WHERE +kind IN ('visit', 'ping') ORDER BY id DESC LIMIT ?", count
-        )
+    def newest(self, kind: Kind) -> float:
+        """The latest time of any entry of a kind, or zero."""
+        return self._read("SELECT max(time) FROM entries WHERE kind = ?", kind)[0][0] or 0.0
 
     def forget(self, before: float, pings_before: float) -> None:
         """Delete what is older. Pings go sooner, since their runs are stored. SQLite uses the room again."""

@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field
 
 from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.forecast import Forecast, outlook_of
+from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.runs.line import Line
 
 _LIKELY = 0.5
@@ -91,6 +92,7 @@ class View:
     """A route's last forecast, if it has one, and its part of the feed."""
 
     line: Line
+    stops: RouteStops
     forecast: Forecast | None = None
     entities: bytes = b""
     capacity: float | None = None
@@ -104,6 +106,7 @@ class View:
             outlook = outlook_of(forecast)
             counts = {
                 "silent": outlook.doubted.sum(),
+                "standing still": outlook.stalled.sum(),
                 "likely to bunch": (self._bunching > _LIKELY).sum(),
                 "likely to be crowded": (self._crowding > _LIKELY).any(axis=1).sum(),
             }
@@ -120,7 +123,7 @@ class View:
         """All of it."""
         stops = [
             Stop(stop_id=stop, name=name, position=n + 1)
-            for n, (stop, name) in enumerate(zip(self.line.stops, self.line.labels, strict=True))
+            for n, (stop, name) in enumerate(zip(self.stops.ids, self.stops.labels, strict=True))
         ]
         return RouteDetail(
             **dict(self.summary),
@@ -129,20 +132,27 @@ class View:
             forecasts=self._buses(self.forecast) if self.forecast else [],
         )
 
+    def name_of(self, stop_id: str) -> str:
+        """What to call a stop, or nothing if the route has none of this id."""
+        names = dict(zip(self.stops.ids, self.stops.labels, strict=True))
+        names |= zip(self.stops.stop_ids[self.stops.calls], self.stops.stop_names[self.stops.calls], strict=True)
+        return names.get(stop_id, "")
+
     def coming(self, stop_id: str) -> list[Coming]:
         """The buses that have yet to reach a stop."""
         about: dict[str, Any] = {"route_id": self.summary.route_id, "direction_id": self.summary.direction_id}
+        variants = outlook_of(self.forecast).trips.variant if self.forecast else []
         return [
             Coming(
                 **dict(visit),
                 **about,
                 trip_id=bus.trip_id,
-                destination=self.line.labels[bus.ahead[-1].position - 1],
+                destination=self.stops.stop_names[variant, bus.ahead[-1].position - 1],
                 bunching_probability=bus.bunching_probability,
             )
-            for bus in self.detail.forecasts
+            for bus, variant in zip(self.detail.forecasts, variants, strict=True)
             for visit in bus.ahead
-            if self.line.stops[visit.position - 1] == stop_id and not bus.in_doubt
+            if self.stops.stop_ids[variant, visit.position - 1] == stop_id and not bus.in_doubt
         ]
 
     @cached_property
@@ -159,7 +169,8 @@ class View:
 
     def _buses(self, forecast: Forecast) -> list[Bus]:
         outlook, now = outlook_of(forecast), forecast.at.to_pydatetime()
-        runs, ahead = outlook.runs, outlook.ahead
+        runs, ahead = outlook.trips, outlook.ahead
+        coming = ahead & np.isnan(outlook.passed_unseen)
         (early, middle, late), (few, load, many) = (
             np.quantile(each, [0.05, 0.5, 0.95], axis=0) for each in (outlook.seconds, outlook.loads)
         )
@@ -187,14 +198,20 @@ class View:
             Bus(
                 trip_id=runs.trip[bus],
                 vehicle_id=runs.vehicle[bus],
-                started=bool(outlook.started[bus]),
+                started=bool(runs.started[bus]),
                 in_doubt=bool(outlook.doubted[bus]),
                 bunching_probability=_number(self._bunching[bus]),
-                passed=[visit(bus, stop) for stop in np.flatnonzero(~ahead[bus] & ~np.isnan(runs.times[bus])).tolist()],
-                ahead=[visit(bus, stop) for stop in np.flatnonzero(ahead[bus]).tolist()],
+                passed=[visit(bus, stop) for stop in np.flatnonzero(~ahead[bus] & ~np.isnan(middle[bus])).tolist()],
+                ahead=[visit(bus, stop) for stop in np.flatnonzero(coming[bus]).tolist()],
             )
             for bus in range(len(runs))
         ]
+
+
+def without_model(route: str, direction: str) -> Summary:
+    """A route on which buses are heard, and of which nothing can be published."""
+    trouble = "Its buses are heard and stored, but it has no model. Fit one from the export."
+    return Summary(route_id=route, direction_id=direction, at=None, buses=0, troubles=[trouble])
 
 
 def _number(value: float) -> float | None:

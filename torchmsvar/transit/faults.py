@@ -50,9 +50,21 @@ class Kind(Enum):
     PING_UNREADABLE = "pings with no vehicle, time or place", "set aside"
     PING_REPEATED = "pings that repeat a fix", "set aside"
     PING_OTHER_ROUTE = "pings of other routes", "set aside"
-    PING_OUT_OF_SERVICE = "pings with no trip, where most have one", "set aside"
+    PING_OUT_OF_SERVICE = "pings with no trip, where most have one", "set aside, unless they fit a trip that has no bus"
     PING_OFF_RUN = "pings off the path, or on no run", "set aside"
     UNKNOWN_TRIP = "trip ids that the timetable lacks", "their pings are matched by place"
+    STALE_TRIP = (
+        "runs whose trip id cannot be theirs",
+        "matched to the timetable by place and time, or else extra trips",
+    )
+    NEW_VEHICLE_ID = "runs whose vehicle id changes", "followed as one bus"
+    SHORT_SHAPE = "shapes that stop short of their trips", "carried on in straight lines through the stops"
+    NEW_ROUTE_ID = "routes that the timetable names otherwise than the model", "matched by short name or by stops"
+    NEW_DIRECTION = "directions that the timetable names otherwise than the model", "matched by the order of the stops"
+    NEW_STOP_ID = "stops of the model that have another id in the timetable", "matched by place or by name"
+    CLOSED_STOP = "stops of the model that no trip calls at", "not forecast; refit to learn the longer links"
+    ADDED_STOP = "stops of the timetable that the model lacks", "timed by the model's link, or else by the timetable"
+    NO_ROUTE = "models whose route and stops the timetable lacks", "forecast from stop visits alone; refit"
     TRIP_UNMATCHED = "trips whose pings pass no stop", "set aside"
     SILENCE = "stops passed in a silence or on a detour", "left without a time"
     SPARSE = "stop times between pings over 90 s apart", "interpolated, and may be a minute out"
@@ -84,8 +96,9 @@ class Faults:
 
     def add(self, kind: Kind, count: int, example: str) -> None:
         """Count some faults of a kind."""
-        fault = self._found.get(kind) or Fault(kind.value[0], 0, example, kind.value[1])
-        self._found[kind] = replace(fault, count=fault.count + count)
+        if count:
+            fault = self._found.get(kind) or Fault(kind.value[0], 0, example, kind.value[1])
+            self._found[kind] = replace(fault, count=fault.count + int(count))
 
     def mark(self, kind: Kind, where: Bool[np.ndarray, "..."], describe: Callable[..., str]) -> None:
         """Count the true cells of `where`. `describe` is given the index of the first."""

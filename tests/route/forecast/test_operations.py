@@ -7,7 +7,6 @@ import pytest
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar.route.forecast.countdown import best_countdown
-from torchmsvar.route.forecast.progress import Progress
 from torchmsvar.route.model import Route
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
@@ -93,11 +92,3 @@ def test_a_stop_that_is_recorded_again_today_is_less_likely_to_be_missed(model, 
     assert patchy.unrecorded_on(runs)[2] == pytest.approx([expected, 0.5])
 
 
-def test_a_long_silence_outweighs_a_day_of_recorded_runs(model, day):
-    line = Route.of(model).line
-    runs = line.lay_out(line_visits(day, line, model.config, Faults(), required=True), Faults())[:100]
-    runs.times[-1, 3:] = np.nan
-    patchy = line.replace(operations=line.operations.replace(unrecorded=[(0.1, 0.5)] * (len(line.stops) - 1)))
-    progress = Progress.of(runs[-1:], runs, patchy, runs.times[-1, 2] + 900, np.zeros(len(line.stops) - 1))
-    assert progress.may_be_past.tolist() == [True]
-    assert progress.unrecorded[0][0, 0] < 0.01

@@ -75,6 +75,14 @@ class Engine:
             self._usual[weekday] = self.encoder.transform.decode(scores)[..., self.line.seconds].cpu().numpy()
         return self._usual[weekday][:, (clock // _SLOT_SECONDS).astype(int).clip(0, _SLOTS - 1)]
 
+    def share_slower(
+        self, link: Int[np.ndarray, " bus"], seconds: Float[np.ndarray, " bus"]
+    ) -> Float[np.ndarray, " bus"]:
+        """How often, in training, each of some links took longer than so many seconds."""
+        values = self.longest_wait.new_tensor(seconds)[:, None].expand(-1, len(self.longest_wait))
+        scores = self.encoder.transform.score_range(values)[1][:, self.line.seconds].cpu().double()
+        return torch.special.ndtr(-scores).numpy()[np.arange(len(link)), link]
+
     def from_day_start(self, runs: Encoded) -> Window:
         """Batched runs, with nothing before them."""
         chances = [draws.initial[:, None].expand(-1, len(runs.scores), -1) for draws in self.draws]

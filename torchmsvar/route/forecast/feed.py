@@ -1,45 +1,162 @@
-"""A forecast in the timetable's terms, for a GTFS-realtime feed."""
+"""A forecast in the timetable's terms, for a GTFS-realtime feed.
 
+Apps show a trip or a stop that is left out at its scheduled time. So a cancelled trip and a skipped stop are
+published as such, and an early bus's passed stops are kept until they were due.
+"""
+
+import datetime
+import zoneinfo
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Bool, Float
 
 from torchmsvar.route.forecast.outlook import Outlook
-from torchmsvar.transit.records.gtfs_realtime import TripForecast
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import CANCELED, NEW, UNSCHEDULED, Day, Trips
+from torchmsvar.transit.records.gtfs_realtime import StopForecasts, TripForecast
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.tables.clock import moment_seconds
 from torchmsvar.transit.tables.dates import DAY
+
+
+class _Times(NamedTuple):
+    """One trip's POSIX times at every stop of the route, with NaN where there is none."""
+
+    arrival: Float[np.ndarray, " stop"]
+    departure: Float[np.ndarray, " stop"]
+    uncertainty: Float[np.ndarray, " stop"]
+    load: Float[np.ndarray, " stop"]
+    to_come: Bool[np.ndarray, " stop"]
+    """Where the bus has yet to arrive."""
+    here: Bool[np.ndarray, " stop"]
+    """Where it stands."""
+
+
+def closing_trips(day: Day) -> Trips:
+    """Those with no forecast that the feed must speak of: the cancelled, and those that ended before they were due to."""
+    trips = day.trips
+    last_due = np.fmax.reduce(trips.due, axis=1)
+    has_end = ~np.isnan(trips.due[np.arange(len(trips)), trips.last_stop])
+    is_cancelled = (trips.status == CANCELED) & ~(has_end & (last_due < day.now))
+    return trips[is_cancelled | (trips.ended & (last_due > day.now) & (last_due < day.now + DAY / 8))]
 
 
 def trip_forecasts(
     outlook: Outlook,
-    now: float,
-    arrival: Float[np.ndarray, "bus stop"],
+    closing: Trips,
+    at: pd.Timestamp,
+    wait: Float[np.ndarray, "bus stop"],
     uncertainty: Float[np.ndarray, "bus stop"],
     load: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
-    """Each bus but those in doubt, for which riders should not be told to wait."""
-    line, runs, departure = outlook.line, outlook.runs, arrival.copy()
-    if operations := line.operations:
-        held = operations.held(arrival[:, :-1], operations.whole_timetable(runs.due)[:, :-1])
-        departure[:, 1:-1] += (held + operations.dwell)[:, 1:]
-    start = np.where(np.isnan(runs.start), runs.due[:, 0], runs.start)
-    midnight = runs.date.astype("datetime64[D]").astype(float) * DAY - runs.offset
-    for bus, ahead in enumerate(outlook.ahead):
-        if not outlook.doubted[bus]:
-            yield TripForecast(
-                line.route,
-                line.direction,
-                runs.date[bus],
-                runs.trip[bus],
-                runs.gtfs_trip[bus],
-                runs.vehicle[bus],
-                runs.relation[bus],
-                start[bus] - midnight[bus],
-                min(now, outlook.heard[bus]),
-                np.array(line.stops, object)[ahead],
-                _sequence(runs.gtfs_sequence[bus], np.array(line.gtfs_sequence, float))[ahead],
-                *(each[bus, ahead] for each in (arrival, departure, uncertainty, load)),
-            )
+    """Each bus but those in doubt, for which riders should not be told to wait, and then the `closing` trips."""
+    line, stops, trips, now = outlook.line, outlook.stops, outlook.trips, moment_seconds(at)
+    promised = outlook.promised
+    at_a_stop = trips.started & (outlook.waiting | (trips.has_fix & np.isnan(trips.fix_share)))
+    here = at_a_stop[:, None] & (np.arange(len(stops)) == trips.stop_reached(stops)[:, None])
+    here &= np.isnan(outlook.passed_unseen) & (outlook.waiting | (outlook.ahead == promised).all(axis=1))[:, None]
+
+    unseen = now + outlook.passed_unseen
+    arrival = np.where(promised, now + wait, np.where(np.isnan(trips.times), unseen, trips.times))
+    arrival = np.where(here & np.isnan(arrival), trips.fix_time[:, None], arrival)
+    departure = np.where(promised | here, arrival + _stay(outlook, arrival), np.fmax(arrival, trips.left))
+    departure = np.where(here, np.fmax(departure, now), departure)
+    is_origin = outlook.waiting[:, None] & (np.arange(len(stops)) == trips.origin(stops)[:, None])
+    departure = np.where(is_origin, np.where(np.isnan(unseen), now + wait, unseen), departure)
+    uncertainty = np.where(promised | is_origin, uncertainty, 0)
+    for bus in range(len(trips)):
+        # A run of a service that keeps a headway has no start time until its bus gives it one.
+        is_unknown = trips.status[bus] == UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
+        if not outlook.doubted[bus] and not is_unknown:
+            times = _Times(arrival[bus], departure[bus], uncertainty[bus], load[bus], promised[bus], here[bus])
+            yield from _trip(trips, bus, times, line, stops, at, trips.vehicle[bus])
+
+    nothing, nowhere = np.full(len(stops), np.nan), np.zeros(len(stops), bool)
+    for row in range(len(closing)):
+        left = np.fmax(closing.times[row], closing.left[row])
+        times = _Times(closing.times[row], left, np.zeros(len(stops)), nothing, nowhere, nowhere)
+        yield from _trip(closing, row, times, line, stops, at, vehicle="")  # Its vehicle may be on another by now.
+
+
+def _stay(outlook: Outlook, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "bus stop"]:
+    """The usual dwell at each stop, and any wait for the timetable."""
+    stay, operations, modelled = np.zeros_like(arrival), outlook.line.operations, outlook.stops.modelled
+    if operations:
+        held = operations.held(arrival[:, modelled[:-1]], operations.whole_timetable(outlook.runs.due)[:, :-1])
+        stay[:, modelled[1:-1]] = (held + operations.dwell)[:, 1:]
+    stay[np.arange(len(stay)), outlook.trips.last_stop] = 0
+    return stay
+
+
+def _trip(
+    trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops, at: pd.Timestamp, vehicle: str
+) -> Iterator[TripForecast]:
+    """The trip, unless there is nothing left to say of it."""
+    now, status = moment_seconds(at), trips.status[row]
+    calls = None if status == CANCELED else _calls(trips, row, times, line, stops, now)
+    if status == CANCELED or calls is not None:
+        yield TripForecast(
+            entity=":".join([line.route or "", line.direction or "", trips.date[row], trips.trip[row]]),
+            trip_id=trips.gtfs_trip[row] or trips.trip[row],
+            status=status,
+            copy_of=trips.copy_of[row],
+            route=stops.route,
+            direction=stops.variants[trips.variant[row]].direction,
+            date=trips.date[row],
+            start=_start_clock(trips, row, at),
+            vehicle=vehicle,
+            heard=float(np.fmin(now, trips.heard[row])),
+            calls=calls,
+        )
+
+
+def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops, now: float) -> StopForecasts | None:
+    variant = trips.variant[row]
+    columns = stops.variants[variant].columns
+    is_new = trips.status[row] == NEW
+    # Only the timetable's trips have stops to call off.
+    skipped = trips.skipped[row, columns] | (columns > trips.last_stop[row])
+    can_skip = trips.skipped[row, columns] | (stops.timetable_line is not None and not is_new)
+    is_current = (times.to_come | times.here)[columns]
+    is_due = (trips.due[row, columns] > now) & (~skipped | can_skip)
+    timed = np.flatnonzero(~np.isnan(times.arrival[columns]))
+    if not len(timed) or not (is_current | is_due).any():
+        return None
+    first = min(int((is_current | is_due).argmax()), timed[0] if is_new else len(columns))
+    kept = (np.arange(len(columns)) >= first) & (~skipped | can_skip)
+
+    # A stop that was passed without a time gets one between its neighbours'.
+    usual = stops.seconds[variant, columns].cumsum()
+    between = usual + np.interp(usual, usual[timed], times.arrival[columns[timed]] - usual[timed])
+    arrival = np.where(np.isnan(times.arrival[columns]), between.clip(max=now), times.arrival[columns])
+    sequence = trips.gtfs_sequence[row, columns]
+    if stops.timetable_line is None:
+        sequence = _sequence(sequence, np.array(line.gtfs_sequence, float))
+    every = StopForecasts(
+        stop_id=stops.stop_ids[variant, columns],
+        sequence=sequence,
+        skipped=skipped,
+        to_come=times.to_come[columns],
+        arrival=arrival,
+        departure=np.fmax(arrival, times.departure[columns]),
+        uncertainty=times.uncertainty[columns],
+        load=times.load[columns],
+    )
+    return StopForecasts(*(field[kept] for field in every))
+
+
+def _start_clock(trips: Trips, row: int, at: pd.Timestamp) -> float:
+    """The scheduled start as GTFS writes it: from noon less twelve hours, which is not midnight if the clocks change."""
+    if not np.isnan(trips.start_clock[row]):
+        return float(trips.start_clock[row])
+    start = trips.due[row, 0] if np.isnan(trips.start[row]) else trips.start[row]
+    zone = at.tz if isinstance(at.tz, zoneinfo.ZoneInfo) else None
+    zone = zone or datetime.timezone(datetime.timedelta(seconds=float(np.nan_to_num(trips.offset[row]))))
+    noon = datetime.datetime.fromisoformat(f"{trips.date[row]}T12:00").replace(tzinfo=zone)
+    return float(start - noon.timestamp() + DAY / 2)
 
 
 def _sequence(own: Float[np.ndarray, " stop"], trained: Float[np.ndarray, " stop"]) -> Float[np.ndarray, " stop"]:
@@ -51,11 +168,7 @@ def _sequence(own: Float[np.ndarray, " stop"], trained: Float[np.ndarray, " stop
     for basis in (trained, np.arange(len(own)) + 1.0):
         step = (own[last] - own[first]) / (basis[last] - basis[first]) if last > first else 1.0
         guess = own[first] + step * (basis - basis[first])
-        if (
-            np.array_equal(guess[known], own[known])
-            and step > 0
-            and not (guess % 1).any()
-            and (last > first or own[first] == basis[first])
-        ):
+        is_whole = step > 0 and not (guess % 1).any()
+        if np.array_equal(guess[known], own[known]) and is_whole and (last > first or own[first] == basis[first]):
             return guess
     return own

@@ -11,15 +11,15 @@ from torchmsvar.devices import reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.engine import DayFilter, Engine
-from torchmsvar.route.forecast.feed import trip_forecasts
+from torchmsvar.route.forecast.feed import closing_trips, trip_forecasts
 from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.route.forecast.scene import Known, is_stale, set_scenes
+from torchmsvar.route.forecast.scene import cleaned, is_stale, set_scenes
+from torchmsvar.state.trips import Day, Trips
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.gtfs_realtime import trip_updates
-from torchmsvar.transit.records.stops import stop_positions
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.dates import DAY
 
 Stop = str | int
 
@@ -35,18 +35,22 @@ class Forecast:
         faults: what was dropped or repaired in the records.
     """
 
-    def __init__(self, at: pd.Timestamp, outlook: Outlook, stale: Runs, faults: Faults) -> None:
-        self.at, self.effective_samples, self.faults = at, outlook.effective_samples, tuple(faults)
-        self._line, self._outlook, self._stale = outlook.line, outlook, stale
-        self._runs, self._seconds, self._loads = outlook.runs, outlook.seconds, outlook.loads
-        self._ahead = outlook.ahead
+    def __init__(self, at: pd.Timestamp, outlook: Outlook, stale: Trips, closing: Trips, faults: Faults) -> None:
+        self.at = at
+        self.effective_samples = outlook.effective_samples
+        self.faults = tuple(faults)
+        self._outlook = outlook
+        self._stale = stale
+        self._closing = closing
+        self._line, self._stops, self._runs = outlook.line, outlook.stops, outlook.trips
+        self._seconds, self._loads, self._ahead = outlook.seconds, outlook.loads, outlook.ahead
 
     def __len__(self) -> int:
         """The number of buses."""
         return len(self._runs)
 
     def __repr__(self) -> str:
-        moving, waiting = int(self._outlook.started.sum()), int((~self._outlook.started).sum())
+        moving, waiting = int(self._runs.started.sum()), int((~self._runs.started).sum())
         parts = [f"{moving} bus{'es' * (moving != 1)} on the road" if moving else "no bus is on the road"]
         parts += [f"{waiting} planned"] * bool(waiting) + [f"{len(self._stale)} stale"] * bool(len(self._stale))
         worth = f" {len(self._seconds)} samples, worth {self.effective_samples:.0f}." if len(self) else ""
@@ -55,22 +59,24 @@ class Forecast:
     @property
     def stale(self) -> pd.DataFrame:
         """The buses that went silent before their last stop, and where and when they were last seen."""
-        runs = self._stale
-        last_seen = clock.from_seconds(runs.last_time, self.at.tz)
-        return pd.DataFrame(self._keys(runs, np.arange(len(runs)), runs.reached) | {"last_seen": last_seen})
+        trips = self._stale
+        last_seen = clock.from_seconds(np.where(trips.has_fix, trips.fix_time, trips.last_time), self.at.tz)
+        keys = self._keys(trips, np.arange(len(trips)), trips.stop_reached(self._stops))
+        return pd.DataFrame(keys | {"last_seen": last_seen})
 
     def to_frame(self) -> pd.DataFrame:
         """A row per bus and stop ahead: the arrival, the link to it, the load on leaving, and the time to show."""
         bus, stop = self._ahead.nonzero()
         arrival = self._seconds[:, bus, stop]
-        link = arrival - np.where(stop > 0, self._seconds[:, bus, stop - 1], np.nan)
+        before = self._stops.preceding[self._runs.variant[bus], stop]
+        link = arrival - np.where(before >= 0, self._seconds[:, bus, before], np.nan)
         summary, median = _summary("arrival", arrival), np.zeros(self._ahead.shape)
         median[bus, stop] = summary["arrival_q50"]
         columns = {name: self._times(values) for name, values in summary.items()}
         columns |= _summary("link_seconds", link) | _summary("load", self._loads[:, bus, stop])
         columns["arrival_shown"] = self._times(best_countdown(self._seconds, median, self._ahead)[bus, stop])
-        if self._line.stop_names:
-            columns[col.STOP_NAME] = np.array(self._line.stop_names, object)[stop]
+        if self._stops.names:
+            columns[col.STOP_NAME] = self._stops.stop_names[self._runs.variant[bus], stop]
         return pd.DataFrame(self._keys(self._runs, bus, stop) | columns)
 
     def samples_frame(self) -> pd.DataFrame:
@@ -129,12 +135,14 @@ class Forecast:
         _, low, middle, high = _summary("", self._seconds).values()
         arrival = best_countdown(self._seconds, middle, self._ahead) if shown else middle
         load = _summary("", self._loads)["_q50"] if capacity else np.full_like(middle, np.nan)
-        now = clock.moment_seconds(self.at)
-        return trip_updates(trip_forecasts(self._outlook, now, now + arrival, high - low, load), self.at, capacity)
+        wait = np.where(self._ahead, arrival, middle)
+        return trip_updates(
+            trip_forecasts(self._outlook, self._closing, self.at, wait, high - low, load), self.at, capacity
+        )
 
     def _position(self, stop: Stop, after: int = -1) -> int:
-        stops = self._line.stops
-        options = stop_positions([stop], stops)[0] if isinstance(stop, str) else np.array([stop - 1])
+        stops = self._stops
+        options = stops.columns_of(stop) if isinstance(stop, str) else np.array([stop - 1])
         if not len(options := options[(options > after) & (options < len(stops))]):
             raise InputError(
                 f"Route {self._line.name} has no stop {stop!r}{f' after position {after + 1}' * (after >= 0)}. "
@@ -145,10 +153,12 @@ class Forecast:
     def _times(self, seconds: Float[np.ndarray, " row"]) -> pd.DatetimeIndex:
         return pd.TimedeltaIndex((seconds * 1e3).round().astype("timedelta64[ms]")) + self.at.as_unit("us")
 
-    def _keys(self, runs: Runs, bus: Int[np.ndarray, " row"], stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
-        names = {col.DATE: (runs.date, bus), col.TRIP: (runs.trip, bus), col.STOP: (self._line.stops, stop)}
-        return {name: pd.array(text, "str").take(index) for name, (text, index) in names.items()} | {
-            "stop_position": stop + 1
+    def _keys(self, trips: Trips, bus: Int[np.ndarray, " row"], stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
+        return {
+            col.DATE: pd.array(trips.date, "str").take(bus),
+            col.TRIP: pd.array(trips.trip, "str").take(bus),
+            col.STOP: pd.array(self._stops.stop_ids.ravel(), "str").take(trips.variant[bus] * len(self._stops) + stop),
+            "stop_position": stop + 1,
         }
 
     def _per_bus(self, columns: dict[str, Any], wanted: Any) -> pd.DataFrame:
@@ -161,24 +171,27 @@ def outlook_of(forecast: Forecast) -> Outlook:
     return forecast._outlook  # noqa: SLF001
 
 
+def has_news(forecast: Forecast) -> bool:
+    """Whether a forecast has anything for a feed, if only that a trip is cancelled."""
+    return bool(len(forecast) or len(forecast._closing))  # noqa: SLF001
+
+
 def make_forecast(
-    engine: Engine,
-    known: Known,
-    at: pd.Timestamp,
-    samples: int,
-    seed: int | None,
-    filters: dict[str, DayFilter],
-    faults: Faults,
+    engine: Engine, day: Day, samples: int, seed: int | None, filters: dict[str, DayFilter], faults: Faults
 ) -> Forecast:
-    """Forecast the runs that are under way at a moment, and those that are about to be."""
+    """Forecast the trips that are under way, and those that are about to be. `filters` is kept for the next time."""
     if samples < 1:
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
+    day = cleaned(engine, day, faults)
     with reproducible(seed, engine.device), torch.inference_mode():
-        scenes = list(set_scenes(engine, known, filters, faults))
+        scenes = list(set_scenes(engine, day, filters, faults))
         outlooks = look_ahead(engine, scenes, samples) if scenes else []
-    seen = known.seen
-    stale = seen[is_stale(seen, known.now, engine) & (seen.last_time > known.now - 86_400)]
-    return Forecast(at, Outlook.join(engine, seen[:0], samples, outlooks), engine.line.in_order(stale), faults)
+    for date in filters.keys() - set(day.trips.date):
+        del filters[date]
+    stale = day.trips[is_stale(engine, day) & day.trips.started & (day.trips.located > day.now - DAY)]
+    stale = stale[engine.line.order(stale.on_line(day.stops))]
+    outlook = Outlook.join(engine, day.stops, day.trips[:0], samples, outlooks)
+    return Forecast(day.at, outlook, stale, closing_trips(day), faults)
 
 
 def _summary(prefix: str, samples: Float[np.ndarray, "sample *rest"]) -> dict[str, np.ndarray]:

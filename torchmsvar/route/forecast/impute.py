@@ -64,7 +64,7 @@ def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int,
 
 def _other_columns(visits: pd.DataFrame, filled: pd.DataFrame, line: Line) -> pd.DataFrame:
     """The rest of each given row. A new row gets the values that never vary within a run."""
-    run, position = place_visits(VisitArrays.of(visits), line.stops, Faults(), line.mend)
+    run, position = place_visits(VisitArrays.of(visits, ()), line.stops, Faults(), line.mend)
     given = as_plain_text(visits).assign(stop_position=position + 1)
     keys, others = [col.DATE, col.TRIP], [name for name in given if name not in filled and name != col.SUMMED]
     of_run = [name for name in others if name not in col.KNOWN or name in col.IDS + col.WORDS]

@@ -3,62 +3,120 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from torchmsvar.transit.runs.line import Line
+from torchmsvar.route.forecast.engine import Engine
+from torchmsvar.route.forecast.silences import chance_of_gap, first_recorded, unrecorded_chances
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.runs import Runs
 
-_OFTEN_UNRECORDED = 0.03
 _MOST_COVERED = 0.95
-_NEXT_PING_SECONDS = 120.0
+_LIKELY_GAP = 0.3  # Below this chance of an unrecorded stop, a silence is taken for a delay. Chosen on validation days.
 
 
 class Progress(NamedTuple):
     """A bus whose link takes x seconds reaches the next stop at `base + share * x`, in seconds from now."""
 
+    stop: Int[np.ndarray, " bus"]
+    """The last that it has come to."""
+    next_stop: Int[np.ndarray, " bus"]
     base: Float[np.ndarray, " bus"]
     share: Float[np.ndarray, " bus"]
-    running: Float[np.ndarray, "bus 2"]
-    """The same two numbers if it left now, for a bus that still stands at its stop. Otherwise zero."""
+    floor: Float[np.ndarray, "bus 2"]
+    """The same two numbers for the soonest that it can, given where it was last known to be."""
+    link: Int[np.ndarray, " bus"]
+    """The model's link that it is on, or -1 if its own is not one of those."""
     bound: Float[np.ndarray, " bus"]
-    """What x is known to exceed."""
-    unrecorded: dict[int, Float[np.ndarray, "stop 2"]]
-    """For each bus that may well have passed stops without a record, so that its silence sets no bound: the chances."""
-    may_be_past: Bool[np.ndarray, " bus"]
-    """Whether it may have reached the next stop: unrecorded, or since its last ping."""
+    """What that link's time is known to exceed, or zero."""
+    gaps: dict[int, Float[np.ndarray, " stop"]]
+    """For each bus that has probably passed stops without a record: `first_recorded` of its stops ahead."""
 
     @classmethod
-    def of(cls, runs: Runs, day: Runs, line: Line, now: float, detour: Float[np.ndarray, " link"]) -> "Progress":
-        """From each bus's last arrival, and any departure or later position. `day` has all the day's runs."""
-        bus, stop, operations = np.arange(len(runs)), runs.reached, line.operations
-        arrived, left, (located, covered) = runs.last_time - now, runs.left[bus, stop] - now, runs.sighting.T
-        base, share, running = arrived + detour[stop], np.ones(len(runs)), np.tile([0.0, 1.0], (len(runs), 1))
-        gone, standing, unrecorded = np.zeros((3, len(runs)), bool)
-        chances = np.zeros((len(detour), 2))
+    def of(
+        cls,
+        engine: Engine,
+        stops: RouteStops,
+        day: tuple[Trips, Runs],
+        wanted: Bool[np.ndarray, " run"],
+        waiting: Bool[np.ndarray, " bus"],
+        detour: Float[np.ndarray, " link"],
+        now: float,
+    ) -> "Progress":
+        """From each wanted bus's fix, or else its last arrival and departure. For a `waiting` one it counts from its start."""
+        trips, operations = day[0][wanted], engine.line.operations
+        bus, stop = np.arange(len(trips)), trips.stop_reached(stops)
+        next_stop = stops.following[trips.variant, stop]
+        link = stops.model_link[trips.variant, stop]
+        extra = np.where(link >= 0, detour[link], 0.0)
+        usual = stops.seconds[trips.variant, next_stop] + extra
+
+        # From leaving the stop to reaching the next takes `fixed + running * x`.
+        fixed, running = np.zeros(len(trips)), np.ones(len(trips))
+        arrived = np.where(np.isnan(trips.times[bus, stop]), trips.fix_time, trips.times[bus, stop]) - now
+        left = np.full(len(trips), np.nan)
+        dwells = np.zeros(len(trips), bool)
         if operations:
-            running = np.array(operations.running)[stop]
-            running[:, 0] += detour[stop]
-            gone, dwells_seen, chances = ~np.isnan(left), (day.left[:, 1:] > 0).any(), operations.unrecorded_on(day)
-            standing = ~gone & dwells_seen & (np.array(operations.dwell)[stop] > 0) & np.isnan(located)
-            if operations.timepoints:
-                base += operations.held(runs.times[:, :-1], operations.whole_timetable(runs.due)[:, :-1])[bus, stop]
-            # Not today's chances: a long silence can outweigh however many runs were recorded.
-            patchy = np.array(operations.unrecorded)[stop, 0] > _OFTEN_UNRECORDED
-            unrecorded = patchy & (-base > np.array(line.usual_seconds)[stop]) & np.isnan(located)
-        base, share = np.where(gone, left + running[:, 0], base), np.where(gone, running[:, 1], share)
-        if (sighted := ~np.isnan(located)).any():
-            # The rest of a link has its share of the usual time, and its share of the variance.
-            rest, usual = 1 - covered.clip(0, _MOST_COVERED), running[:, 1] * np.array(line.usual_seconds)[stop]
-            base = np.where(sighted, located - now + rest * (running[:, 0] + usual) - np.sqrt(rest) * usual, base)
-            share = np.where(sighted, np.sqrt(rest) * running[:, 1], share)
-        may_be_past = unrecorded | (now - located < _NEXT_PING_SECONDS)
-        bound = np.where(standing | may_be_past, 0, -base / share)
-        silent = {int(each): chances[stop[each] :] for each in np.flatnonzero(unrecorded)}
-        return cls(base, share, running * (standing & ~unrecorded)[:, None], bound, silent, may_be_past)
+            fixed, running = np.where(link[:, None] >= 0, np.array(operations.running)[link], (0.0, 1.0)).T
+            fixed = fixed + (1 - running) * extra
+            left = trips.left[bus, stop] - now
+            arrived += _held(engine, day[1][wanted], stops, stop, arrived + now)
+            dwells = (link >= 0) & (np.array(operations.dwell)[link] > 0) & (day[1].left[:, 1:] > 0).any()
+        has_left = ~np.isnan(left)
+        base = np.where(has_left, left + fixed, arrived)
+        share = np.where(has_left, running, 1.0)
+
+        # The rest of a link has its share of the usual time, and its share of the variance.
+        located = trips.fix_time - now
+        on_its_way = trips.has_fix & ~np.isnan(trips.fix_share)
+        rest = 1 - trips.fix_share.clip(0, _MOST_COVERED)
+        base = np.where(on_its_way, located + rest * (fixed + running * usual) - np.sqrt(rest) * running * usual, base)
+        share = np.where(on_its_way, np.sqrt(rest) * running, share)
+        base, share = np.where(waiting, 0.0, base), np.where(waiting, 1.0, share)
+
+        # Records alone say that the next stop has not been reached. After a fix, a silence says nothing.
+        is_recorded = ~trips.has_fix & ~waiting
+        waited = np.where(is_recorded, -base / share, 0.0)
+        gaps = _gaps(engine, stops, day, trips, np.where(waited > usual, waited - extra, 0.0))
+        is_recorded[list(gaps)] = False
+        at_the_stop = np.where(trips.has_fix, ~on_its_way & ~waiting, is_recorded & dwells & ~has_left)
+        since = np.where(trips.has_fix & ~waiting, located, np.where(is_recorded, 0.0, -np.inf))
+        floor = np.stack([since + at_the_stop * fixed.clip(-running * usual), at_the_stop * running], axis=1)
+        bound = np.where(is_recorded & ~at_the_stop & (link >= 0), waited - extra, 0.0)
+        return cls(stop, next_stop, base, share, floor, link, bound, gaps)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
         """Seconds from now, which are negative only for a bus that may be past the stop."""
-        arrival = self.base + self.share * link
-        return np.where(
-            self.may_be_past, arrival, np.maximum(arrival, (self.running[:, 0] + self.running[:, 1] * link).clip(0))
-        )
+        return np.maximum(self.base + self.share * link, self.floor[:, 0] + self.floor[:, 1] * link)
+
+
+def _held(
+    engine: Engine, runs: Runs, stops: RouteStops, stop: Int[np.ndarray, " bus"], arrival: Float[np.ndarray, " bus"]
+) -> Float[np.ndarray, " bus"]:
+    """How long each bus waits for its time at the stop that it has come to."""
+    operations = engine.line.operations
+    if not operations or not operations.timepoints:
+        return np.zeros(len(runs))
+    held = operations.held(arrival[:, None], operations.whole_timetable(runs.due)[:, :-1])
+    return (held * (stops.modelled[:-1] == stop[:, None])).sum(axis=1)
+
+
+def _gaps(
+    engine: Engine, stops: RouteStops, day: tuple[Trips, Runs], trips: Trips, overdue: Float[np.ndarray, " bus"]
+) -> dict[int, Float[np.ndarray, " stop"]]:
+    """Of the buses that have been `overdue` for so long on their link, those that have probably gone unrecorded."""
+    if not overdue.any():
+        return {}
+    started = day[0].started
+    chances = unrecorded_chances(day[0][started], day[1][started], stops, engine.line.operations)
+    stop = trips.stop_reached(stops)
+    link = stops.model_link[trips.variant, stop]
+    slower = np.where(link >= 0, engine.share_slower(link, overdue), np.nan)
+    gaps = {}
+    for bus in np.flatnonzero(overdue).tolist():
+        ahead = stops.ahead(trips.variant[bus], stop[bus])
+        prior = first_recorded(chances[ahead])
+        usual = stops.seconds[trips.variant[bus], ahead].cumsum()
+        if chance_of_gap(prior, usual, overdue[bus], slower[bus]) > _LIKELY_GAP:
+            gaps[bus] = prior
+    return gaps

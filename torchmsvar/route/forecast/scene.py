@@ -1,4 +1,4 @@
-"""A route at one moment: which buses are on the road, and what is known of them."""
+"""A route at one moment: which buses get a forecast, and what the model is to know of the day."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,98 +11,151 @@ from jaxtyping import Bool, Float
 from torchmsvar.route.forecast.detours import detours
 from torchmsvar.route.forecast.engine import DayFilter, Engine, Window
 from torchmsvar.route.forecast.progress import Progress
+from torchmsvar.route.forecast.starts import Starts, is_waiting
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import CANCELED, Day, Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.batch import day_tensors
-from torchmsvar.transit.runs.ghosts import Elsewhere, overtaken, replaced
-from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.operations import is_laying_over
-from torchmsvar.transit.runs.runs import Runs
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.runs.runs import Runs, without_backward_times
 
 _HOLEY_LEADERS = 2
-
-
-class Known(NamedTuple):
-    """All that a forecast of a route starts from."""
-
-    now: float
-    seen: Runs
-    planned: Runs
-    elsewhere: Elsewhere
+_LONGEST_LAYOVER_SECONDS = 3600.0
+_SILENT_SECONDS, _PASSED_BY, _PASSED_STOPS = 300.0, 2, 2  # One bus may overtake another. Two seldom do.
+_OFF_PATH_SECONDS = 600.0  # Longer than most detours.
+_STALLED_SECONDS = 600.0  # Longer than a queue at a signal, a wheelchair or a change of driver.
 
 
 class Scene(NamedTuple):
     """The buses of one service day that get a forecast, within the window that they are sampled in."""
 
     now: float
+    stops: RouteStops
+    trips: Trips
     runs: Runs
-    started: Bool[np.ndarray, " bus"]
-    heard: Float[np.ndarray, " bus"]
+    """The same buses, as the model sees them."""
+    waiting: Bool[np.ndarray, " bus"]
+    starts: Starts
+    """Those of the waiting buses."""
     doubted: Bool[np.ndarray, " bus"]
+    stalled: Bool[np.ndarray, " bus"]
     progress: Progress
     detour: Float[np.ndarray, " link"]
     wanted: Bool[np.ndarray, " window"]
     window: Window
 
 
-def runs_as_of(visits: VisitArrays, line: Line, now: float, faults: Faults) -> Runs:
-    """The runs as they were known at a moment, each laid out on its own."""
-    seconds, date = visits.numbers(col.TIME), visits.codes(col.DATE)
-    current = np.bincount(date, (seconds <= now) & (seconds > now - DAY)) > 0
-    return line.lay_out_apart(visits.cut(~(seconds > now) & current[date]), faults, now=now)
+def cleaned(engine: Engine, day: Day, faults: Faults) -> Day:
+    """The day with its implausible times and loads made holes."""
+    trips = without_backward_times(day.trips, faults)
+    trips = trips.with_line(engine.line.clean(trips.on_line(day.stops), faults), day.stops)
+    # A row with no time counts only once the bus is seen past it.
+    trips.loads[np.arange(len(day.stops)) > trips.stop_reached(day.stops)[:, None]] = np.nan
+    return day._replace(trips=trips)
 
 
-def is_stale(runs: Runs, now: float, engine: Engine) -> Bool[np.ndarray, " run"]:
-    """Whether a run has not ended, yet has been silent for too long. A bus may wait at the origin until it is due."""
-    heard = np.where(runs.reached == 0, np.fmax(runs.heard, np.minimum(runs.due[:, 0], runs.heard + 3600)), runs.heard)
-    return ~runs.ended & (now - heard > 60 * engine.config.forecast.stale_minutes)
+def is_stale(engine: Engine, day: Day) -> Bool[np.ndarray, " run"]:
+    """Whether a trip has not ended, yet its bus has not been located for too long. One may wait at the origin until due."""
+    trips, origin = day.trips, day.trips.origin(day.stops)
+    due = np.minimum(trips.due[np.arange(len(trips)), origin], trips.located + _LONGEST_LAYOVER_SECONDS)
+    located = np.where(trips.stop_reached(day.stops) == origin, np.fmax(trips.located, due), trips.located)
+    # A bus that is heard on its way to the origin has been located nowhere.
+    located = np.where(trips.started, located, trips.pinged)
+    is_old = day.now - located > 60 * engine.config.forecast.stale_minutes
+    return is_old & ~trips.ended & (trips.status != CANCELED)
 
 
-def set_scenes(engine: Engine, known: Known, filters: dict[str, DayFilter], faults: Faults) -> Iterator[Scene]:
-    """A scene for each service day that has a bus to forecast. `filters` is kept up to date."""
-    line, now, seen, planned = engine.line, known.now, known.seen, known.planned
-    for date in sorted({*seen.date[~seen.ended & ~is_stale(seen, now, engine)], *planned.date}):
-        day = line.in_order(seen[seen.date == date])
-        # A row with no time counts only once the bus is seen past it.
-        day = replace(day, loads=np.where(np.arange(day.times.shape[1]) > day.reached[:, None], np.nan, day.loads))
-        day = line.judged_together(day, faults)
-        over, doubted = replaced(day, known.elsewhere), overtaken(day, now)
-        if line.operations and line.operations.overlaps:
-            over, doubted = np.zeros_like(over), doubted | over
-        wanted, heard, waiting = (
-            ~(day.ended | over | is_stale(day, now, engine)),
-            day.heard,
-            planned[planned.date == date],
-        )
-        day = Runs.join([_about_to_leave(day, wanted, line, now), waiting])
-        order, extra = line.order(day), (0, len(waiting))
-        wanted, doubted = np.pad(wanted, extra, constant_values=True)[order], np.pad(doubted, extra)[order]
-        day, started, heard = day[order], order < len(heard), np.pad(heard, extra, constant_values=now)[order]
-        if not wanted.any():
-            continue
-
-        tensors, (first, last) = day_tensors(line, day, faults), np.flatnonzero(wanted)[[0, -1]].tolist()
-        detour, runs = detours(engine, tensors), day[wanted]
-        progress, waited = (Progress.of(runs, day, line, now, detour), np.zeros(len(day)))
-        waited[wanted] = progress.bound
-        # The filter is exact only after a whole run, so leaders with holes join the window.
-        holey = np.isnan(tensors.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]
-        start, stop = first - int(holey.cumprod().sum()), last + 1
+def set_scenes(engine: Engine, day: Day, filters: dict[str, DayFilter], faults: Faults) -> Iterator[Scene]:
+    """A scene for each service day of a `cleaned` day that has a bus to forecast. `filters` is kept up to date."""
+    trips, operations = day.trips, engine.line.operations
+    in_service = trips.status != CANCELED
+    running = in_service & ~trips.ended & ~is_stale(engine, day)
+    if not (operations and operations.overlaps):
+        running &= ~trips.replaced
+    for date in sorted(set(trips.date[running])):
         if date not in filters or filters[date].engine is not engine:
             filters[date] = DayFilter(engine)
-        window = filters[date].window(tensors, start, stop, torch.from_numpy(waited), torch.from_numpy(day.reached))
-        yield Scene(
-            now, runs, started[wanted], heard[wanted], doubted[wanted], progress, detour, wanted[start:stop], window
-        )
+        own = in_service & (trips.date == date)
+        yield _scene(engine, day._replace(trips=trips[own]), running[own], filters[date], faults)
 
 
-def _about_to_leave(day: Runs, wanted: Bool[np.ndarray, " run"], line: Line, now: float) -> Runs:
-    """A bus on its layover leaves when it is due or, with no timetable, after the usual wait."""
-    if line.operations is None or not (standing := wanted & is_laying_over(day, line.operations.layover)).any():
-        return day
-    times, due = day.times.copy(), np.where(np.isnan(day.due[:, 0]), day.start, day.due[:, 0])
-    leaves = np.where(np.isnan(due), times[:, 0] + line.operations.layover, np.minimum(due, now + 3600))
-    times[standing, 0] = leaves.clip(now)[standing]
-    return replace(day, times=times)
+def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: DayFilter, faults: Faults) -> Scene:
+    line, (_, now, stops, trips) = engine.line, day
+    waiting = wanted & is_waiting(trips, stops, line.operations)
+    runs = line.without_dead_counters(trips.on_line(stops), faults)
+    trips = trips.with_line(runs, stops)
+    leaves = Starts.of(trips[waiting], stops, line.operations, now).quantile(np.full(waiting.sum(), 0.5))
+    runs = _with_departures(runs, trips, stops, wanted, waiting, leaves)
+
+    order = line.order(runs)
+    order = order[~np.isnan(runs.times[order]).all(axis=1)]
+    trips, runs, wanted, waiting = trips[order], runs[order], wanted[order], waiting[order]
+    tensors = day_tensors(line, runs, faults)
+    detour = detours(engine, tensors)
+    progress = Progress.of(engine, stops, (trips, runs), wanted, waiting[wanted], detour, now)
+    waited, link = np.zeros(len(runs)), np.full(len(runs), -1)
+    waited[wanted] = progress.bound
+    link[wanted] = progress.link
+
+    # The filter is exact only after a whole run, so leaders with holes join the window.
+    first, last = np.flatnonzero(wanted)[[0, -1]].tolist()
+    holey = np.isnan(tensors.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]
+    start = first - int(holey.cumprod().sum())
+    window = earlier.window(tensors, start, last + 1, torch.from_numpy(waited), torch.from_numpy(link))
+    doubted = (
+        trips.replaced | _is_overtaken(trips, stops, wanted, now) | (trips.pinged - trips.located > _OFF_PATH_SECONDS)
+    )
+    return Scene(
+        now=now,
+        stops=stops,
+        trips=trips[wanted],
+        runs=runs[wanted],
+        waiting=waiting[wanted],
+        starts=Starts.of(trips[waiting], stops, line.operations, now),
+        doubted=doubted[wanted],
+        stalled=(_is_stalled(trips, stops) & ~waiting)[wanted],
+        progress=progress,
+        detour=detour,
+        wanted=wanted[start : last + 1],
+        window=window,
+    )
+
+
+def _with_departures(
+    runs: Runs,
+    trips: Trips,
+    stops: RouteStops,
+    wanted: Bool[np.ndarray, " run"],
+    waiting: Bool[np.ndarray, " run"],
+    leaves: Float[np.ndarray, " waiting"],
+) -> Runs:
+    """The model orders runs by their first time. A bus that has none on its stops gets the likeliest at the next."""
+    rows = np.flatnonzero(waiting | (wanted & np.isnan(runs.times).all(axis=1)))
+    stop, variant = trips.stop_reached(stops)[rows], trips.variant[rows]
+    position = np.searchsorted(stops.modelled, stop).clip(max=len(stops.modelled) - 1)
+    elapsed = stops.seconds.cumsum(axis=1)
+    covered = np.nan_to_num(trips.fix_share[rows]) * stops.seconds[variant, stops.following[variant, stop]]
+    there = np.where(trips.has_fix, trips.fix_time, trips.last_time)
+    there[waiting] = leaves
+    times = runs.times.copy()
+    times[rows] = np.nan
+    times[rows, position] = there[rows] - covered + elapsed[variant, stops.modelled[position]] - elapsed[variant, stop]
+    return replace(runs, times=times)
+
+
+def _is_overtaken(
+    trips: Trips, stops: RouteStops, wanted: Bool[np.ndarray, " run"], now: float
+) -> Bool[np.ndarray, " run"]:
+    """Whether a bus whose records have stopped has been left well behind by two that were behind it. They are in order."""
+    reached, origin = trips.stop_reached(stops), trips.origin(stops)
+    found = np.zeros(len(trips), bool)
+    for run in np.flatnonzero(wanted & trips.started & ~trips.has_fix & (now - trips.heard > _SILENT_SECONDS)):
+        beyond = stops.ahead(trips.variant[run], reached[run])[:_PASSED_STOPS].max(initial=0)
+        passing = trips.started & (origin <= reached[run]) & (reached >= beyond)
+        found[run] = passing[run + 1 :].sum() >= _PASSED_BY
+    return found
+
+
+def _is_stalled(trips: Trips, stops: RouteStops) -> Bool[np.ndarray, " run"]:
+    """Whether a bus has stood for long, and not just until it was due to go on."""
+    overdue = trips.pinged - trips.due[np.arange(len(trips)), trips.stop_reached(stops)]
+    return trips.has_fix & (np.fmin(trips.standing, overdue) > _STALLED_SECONDS)

@@ -92,12 +92,12 @@ class Checkpoints:
 def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str = "") -> S:
     """A table of settings, as the release that wrote the checkpoint in `folder` would have had it.
 
-    Defaults change. So where a checkpoint is of an older format, a setting that is now at its default
+    Defaults change. So where a checkpoint is of format 1, a setting that is now at its default
     takes the stored value, and one that the format lacks takes the value that changes nothing.
     """
     plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
     header: dict[str, Any] = read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT}
-    if header["format"] == FORMAT:
+    if header["format"] > 1:
         return given
     now, defaults = given.model_dump(), type(given)().model_dump()
     # The size of the stored draws fixes the checkpoint's shapes, and is never one that a resumed fit could choose.

@@ -2,31 +2,36 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
-from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.positions.pings import holds_pings, read_pings
-from torchmsvar.transit.records.gtfs import Gtfs, Timetable, read_gtfs
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.export import count_faults, timed_calls, visits_table
+from torchmsvar.transit.positions.naming import Run
+from torchmsvar.transit.positions.pings import check_feeds_agree, holds_pings, read_pings
+from torchmsvar.transit.positions.tracker import Tracker
 from torchmsvar.transit.records.lines import choose_line
 from torchmsvar.transit.records.timetable import add_timetable
-from torchmsvar.transit.records.visits import load_visits, name_of
+from torchmsvar.transit.records.visits import as_plain_text, load_visits, name_of
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data, Source, open_sources
-
-_RECENT_SECONDS = 26 * 3600.0
+from torchmsvar.transit.timetable.gtfs import Gtfs, Timetable, read_gtfs
+from torchmsvar.transit.timetable.schedule import schedule_of
 
 
 class Feeds:
     """Records or positions, and a timetable. It stands for the records in any call, and opens each file only once."""
 
-    def __init__(self, data: Data, gtfs: Timetable, pings: pd.DataFrame | None = None) -> None:
-        self.data, self._timetable, self._pings = data, gtfs, pings
-        self._sources: list[Source] | None = [] if pings is not None else None
+    def __init__(self, data: Data, gtfs: Timetable) -> None:
+        self.data = data
+        self.sources: list[Source] = []
+        """The tables of stop visits, once `pings` has found that they are that."""
+        self._timetable = gtfs
+        self._pings: pd.DataFrame | None = None
+        self._opened = False
 
     def __str__(self) -> str:
         return name_of(self.data)
@@ -38,47 +43,81 @@ class Feeds:
 
     def pings(self, settings: DataSettings, faults: Faults, insist: bool = False) -> pd.DataFrame | None:
         """The positions, unless the data has none, or has stop visits too and the caller does not `insist`."""
-        if self._sources is None:
-            from torchmsvar.transit.positions.matching import check_feeds_agree  # SciPy is slow to import.
-
-            gtfs, sources = self.gtfs, list(open_sources(self.data, settings, faults))
-            visits = (
-                col.STOP in found and {col.TIME, col.DEPARTURE} & found.keys()
-                for found in (col.match_columns(each.table.columns, settings.columns) for each in sources)
-            )
-            if insist or (any(holds_pings(each, settings) for each in sources) and not any(visits)):
-                self._pings, sources = read_pings(sources, gtfs, settings, faults, str(self)), []
+        if not self._opened:
+            gtfs = self.gtfs
+            sources = list(open_sources(self.data, settings, faults))
+            if insist or are_positions(sources, settings):
+                self._pings = read_pings(sources, gtfs, settings, faults, str(self))
                 check_feeds_agree(self._pings, gtfs, str(self))
-            self._sources = sources
+            else:
+                self.sources = sources
+            self._opened = True
         return self._pings
 
-    def visits(self, settings: DataSettings, faults: Faults, own: Sequence[str], now: float | None) -> pd.DataFrame:
-        """The sorted visits. From positions, only those that the pings up to `now` show."""
-        route = settings.route and self.gtfs.route_id(settings.route)
-        plain = settings.model_copy(
-            update={"timezone": settings.timezone or self.gtfs.zone.key, "route": None, "direction": None}
-        )
-        if (pings := self.pings(settings, faults)) is None:
-            visits = load_visits(self._sources or [], plain, faults, own, str(self))
+    def visits(self, settings: DataSettings, faults: Faults, own: Sequence[str]) -> pd.DataFrame:
+        """The sorted visits of the chosen route, or of all."""
+        zone = settings.timezone or self.gtfs.zone.key
+        plain = settings.model_copy(update={"timezone": zone, "route": None, "direction": None})
+        if self.pings(settings, faults) is None:
+            visits = load_visits(self.sources, plain, faults, own, str(self))
+            visits = add_timetable(visits, self.gtfs, faults, str(self))
         else:
-            from torchmsvar.transit.positions.matching import match
+            table = self.match(settings.model_copy(update={"direction": None}), faults).visits
+            visits = load_visits(table, plain.model_copy(update={"columns": {}}), Faults(), own)
+        route = settings.route
+        if route and col.ROUTE in visits and route not in visits[col.ROUTE].array.categories:
+            route = self.gtfs.route_id(route)
+        return choose_line(visits, route, settings.direction, str(self))
 
-            if now is not None:
-                pings = pings[pings["time"].between(now - _RECENT_SECONDS, now)]
-            table = match(
-                on_route(pings, route, self.gtfs, faults), self.gtfs, plain, faults, sightings=now is not None
-            ).visits
-            if now is None and not len(table):
-                raise nothing_found(str(self), pings)
-            visits = load_visits(table.drop(columns="run"), plain.model_copy(update={"columns": {}}), Faults(), own)
-        visits = add_timetable(visits, self.gtfs, faults, str(self))
-        named = visits[col.ROUTE].array.categories if col.ROUTE in visits else ()
-        return choose_line(
-            visits,
-            settings.route if settings.route in named else route,
-            settings.direction,
-            str(self) if now is None else None,
-        )
+    def match(self, settings: DataSettings, faults: Faults) -> "Match":
+        """Find the runs of the chosen route, or of all, in the positions."""
+        pings = self.pings(settings, faults, insist=True)
+        assert pings is not None
+        route = self.gtfs.route_id(settings.route) if settings.route else None
+        routes = [route] if route else None
+        tracker = Tracker(schedule_of(self.gtfs), settings.day_start_hour, routes)
+        tracker.add(pings, faults)
+        tracker.advance()
+        runs = [
+            run for name, own in tracker.runs.items() if route in (None, name) for run in own if len(timed_calls(run))
+        ]
+        if not runs or pings[col.VEHICLE].is_unique:
+            raise _nothing_found(str(self), pings)
+        used = count_faults(tracker, routes, faults)
+        visits = choose_line(visits_table(runs, tracker.schedule), route, settings.direction, str(self))
+        return Match(visits, runs, tracker, len(pings), used)
+
+
+class Match(NamedTuple):
+    """Stop visits from positions, and how they came about."""
+
+    visits: pd.DataFrame
+    runs: list[Run]
+    tracker: Tracker
+    pings: int
+    used: int
+    """How many of the pings lie on a run."""
+
+    def table(self) -> pd.DataFrame:
+        """The visits, for users."""
+        whole = {name: "Int64" for name in (col.GTFS_SEQUENCE, col.LOAD) if name in self.visits}
+        return as_plain_text(self.visits).astype(whole)
+
+    def account(self) -> str:
+        """A line that says what became of the pings."""
+        runs = int((self.visits[col.SEQUENCE] == 1).sum())
+        times = self.visits[col.TIME].count()
+        account = f"Of {self.pings:,} pings, {self.used:,} lie on {runs:,} runs, and give {times:,} stop times."
+        if col.LOAD in self.visits:
+            account += f" Loads, and forecasts of them, are in {self.visits[col.LOAD_UNIT].iloc[0]}."
+        return account
+
+
+def are_positions(sources: Sequence[Source], settings: DataSettings) -> bool:
+    """Whether some sources hold pings, and none holds stop visits."""
+    columns = [col.match_columns(source.table.columns, settings.columns) for source in sources]
+    has_visits = any(col.STOP in found and {col.TIME, col.DEPARTURE} & found.keys() for found in columns)
+    return not has_visits and any(holds_pings(source, settings) for source in sources)
 
 
 def with_gtfs(data: Any, gtfs: Timetable | None) -> Any:
@@ -86,30 +125,12 @@ def with_gtfs(data: Any, gtfs: Timetable | None) -> Any:
     return data if gtfs is None else Feeds(data, gtfs)
 
 
-def read_records(
-    data: Any, settings: DataSettings, faults: Faults, own: Sequence[str] = (), now: float | None = None
-) -> pd.DataFrame:
+def read_records(data: Any, settings: DataSettings, faults: Faults, own: Sequence[str] = ()) -> pd.DataFrame:
     """As `load_visits`, for records that may have a timetable."""
-    return (
-        data.visits(settings, faults, own, now) if isinstance(data, Feeds) else load_visits(data, settings, faults, own)
-    )
+    return data.visits(settings, faults, own) if isinstance(data, Feeds) else load_visits(data, settings, faults, own)
 
 
-def on_route(pings: pd.DataFrame, route: str | None, gtfs: Gtfs, faults: Faults) -> pd.DataFrame:
-    """Without the pings that name another route, or a trip of one."""
-    if route is None:
-        return pings
-    stated = np.array([*map(gtfs.route_id, pings[col.ROUTE].array.categories), ""], object)[
-        pings[col.ROUTE].array.codes
-    ]
-    of_trip = np.append(gtfs.trips["route_id"].to_numpy(), "")[gtfs.trip_ids.rows(pings[col.GTFS_TRIP].array)]
-    known = np.where(of_trip == "", stated, of_trip)
-    other = (known != route) & (known != "")
-    faults.mark(Kind.PING_OTHER_ROUTE, other, lambda row: f"route {known[row]}")
-    return pings[~other]
-
-
-def nothing_found(name: str, pings: pd.DataFrame) -> InputError:
+def _nothing_found(name: str, pings: pd.DataFrame) -> InputError:
     """The error for positions that show no bus at a stop."""
     if pings[col.VEHICLE].is_unique:
         return InputError(

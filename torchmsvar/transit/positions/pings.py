@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.records.gtfs import Gtfs, clock_seconds
 from torchmsvar.transit.records.gtfs_realtime import realtime_bindings
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, is_word, read_ids, read_numbers
+from torchmsvar.transit.tables.cells import Cells, is_percentage, is_word, read_ids, read_numbers
 from torchmsvar.transit.tables.dates import Stamps, read_stamps
 from torchmsvar.transit.tables.sources import Source
+from torchmsvar.transit.timetable.gtfs import Gtfs, clock_seconds
 
 # Our name for each column, and the plain headers that it goes by once "vehicle.trip." and the like are taken off.
 _NAMES = {
@@ -30,6 +31,7 @@ _NAMES = {
     col.ROUTE: ("routeid", "rid", "route"),
     col.DIRECTION: ("directionid",),
     col.GTFS_SEQUENCE: ("scheduledstopsequence", "currentstopsequence"),
+    col.RELATION: ("tripschedulerelationship", "schedulerelationship"),
     "start_time": ("starttime",),
     "current_status": ("currentstatus",),
     "occupancy_percentage": ("occupancypercentage",),
@@ -39,8 +41,11 @@ _NEEDED = (col.VEHICLE, col.PING_TIME, col.LATITUDE, col.LONGITUDE)
 _PREFIX = re.compile(
     r"^(entity\.)?(vehicle\.(trip\.|position\.|(?=vehicle\.|current|occupancy|timestamp))|trip\.|position\.)", re.I
 )
-_IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION)
-_UNITS = {"passenger_count": "passengers", "occupancy_percentage": "% of capacity"}
+_IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION)
+_FAR_METRES = 2000.0
+
+UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT}
+"""The columns that tell the load, the better one first."""
 
 
 def ping_columns(headers: Iterable[object], mapping: Mapping[str, str]) -> dict[str, int]:
@@ -66,7 +71,7 @@ def holds_pings(source: Source, settings: DataSettings) -> bool:
 def read_pings(
     sources: Sequence[Source], gtfs: Gtfs, settings: DataSettings, faults: Faults, name: str
 ) -> pd.DataFrame:
-    """A row per ping: its ids, `time`, `east`, `north`, `start`, `stopped_at`, `load` and `unit`."""
+    """A row per ping: its ids, `time`, `east`, `north`, `start`, `stopped_at`, and the columns in `UNITS`."""
     tables, refusals, rows = [], [], []
     for source in sources:
         found = ping_columns(source.table.columns, settings.columns)
@@ -97,15 +102,14 @@ def read_pings(
             if refusals and not tables
             else InputError(f"{name} holds no vehicle positions. Check the files.")
         )
-    return join_pings(tables)
+    return _join(tables)
 
 
-def join_pings(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def _join(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Several tables of pings as one."""
-    ids = {
-        name: pd.api.types.union_categoricals([table[name] for table in tables], sort_categories=True)
-        for name in (*_IDS, "unit")
-    }
+    if len(tables) == 1:
+        return tables[0]
+    ids = {name: union_categoricals([table[name] for table in tables], sort_categories=True) for name in _IDS}
     return pd.concat([table.drop(columns=list(ids)) for table in tables], ignore_index=True).assign(**ids)
 
 
@@ -115,6 +119,7 @@ MESSAGE_COLUMNS = [
     col.ROUTE,
     col.DIRECTION,
     "start_time",
+    col.RELATION,
     col.GTFS_SEQUENCE,
     "current_status",
     "occupancy_percentage",
@@ -145,7 +150,7 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
             each.vehicle.id or each.vehicle.label or entity,
             each.timestamp or feed.header.timestamp or None,
             *stated(each.position, "latitude", "longitude"),
-            *stated(each.trip, "trip_id", "route_id", "direction_id", "start_time"),
+            *stated(each.trip, "trip_id", "route_id", "direction_id", "start_time", "schedule_relationship"),
             *stated(each, "current_stop_sequence", "current_status", "occupancy_percentage"),
         )
         for entity, each in vehicles
@@ -153,35 +158,63 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
 
 
 def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSettings, faults: Faults) -> pd.DataFrame:
-    name, count = source.name, len(source.table)
-    raw, nothing = {ours: source.table.iloc[:, index] for ours, index in found.items()}, np.full(count, np.nan)
-    blank = Cells(name, "", source.table.index, np.full(count, -1), [""])
-    ids = {column: read_ids(Cells.of(name, raw[column]) if column in raw else blank) for column in _IDS}
-    numbers = {
-        column: read_numbers(name, raw[column], settings.decimal, faults)
-        for column in (*_NEEDED[2:], col.GTFS_SEQUENCE, *_UNITS)
-        if column in raw
-    }
-    latitude, longitude = (numbers[column] for column in _NEEDED[2:])
+    name, table = source.name, source.table
+    raw = {ours: table.iloc[:, index] for ours, index in found.items()}
+    if "passenger_count" in raw and is_percentage(raw["passenger_count"]):
+        raw["occupancy_percentage"] = raw.pop("passenger_count")
+    blank = Cells(name, "", table.index, np.full(len(table), -1), [""])
+
+    def cells(column: str) -> Cells:
+        return Cells.of(name, raw[column]) if column in raw else blank
+
+    def numbers(column: str) -> np.ndarray:
+        return (
+            read_numbers(name, raw[column], settings.decimal, faults) if column in raw else np.full(len(table), np.nan)
+        )
+
+    latitude, longitude = numbers(col.LATITUDE), numbers(col.LONGITUDE)
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
     east, north = gtfs.metres(np.where(on_earth, latitude, np.nan), np.where(on_earth, longitude, np.nan)).T
-
-    stamps = read_stamps(name, {col.PING_TIME: raw[col.PING_TIME]}, col.DATE, settings.date_order, True, faults)[
-        col.PING_TIME
-    ]
-    naive, time = np.flatnonzero(np.isnan(stamps.offset)), stamps.wall - stamps.offset
-    time[naive] = clock.place(Stamps(*(part[naive] for part in stamps)), gtfs.zone, naive).seconds
     stopped = is_word(raw["current_status"], "stoppedat", "1", "10") if "current_status" in raw else False
-    counted = next((column for column in _UNITS if np.isfinite(numbers.get(column, nothing)).any()), None)
-    return pd.DataFrame(
-        ids
-        | {
-            "time": np.where(stamps.dated, time, np.nan),
-            "east": east,
-            "north": north,
-            "start": clock_seconds(Cells.of(name, raw["start_time"])) if "start_time" in raw else nothing,
-            "stopped_at": np.where(stopped, numbers.get(col.GTFS_SEQUENCE, nothing), np.nan),
-            "load": numbers[counted] if counted else nothing,
-            "unit": read_ids(blank._replace(codes=np.zeros(count, int), distinct=[_UNITS.get(counted or "", ""), ""])),
-        }
-    )
+    columns = {
+        "time": _times(name, raw[col.PING_TIME], gtfs, settings, faults),
+        "east": east,
+        "north": north,
+        "start": clock_seconds(cells("start_time")),
+        "stopped_at": np.where(stopped, numbers(col.GTFS_SEQUENCE), np.nan),
+    }
+    ids = {column: read_ids(cells(column)) for column in _IDS}
+    return pd.DataFrame(ids | columns | {column: numbers(column) for column in UNITS})
+
+
+def _times(name: str, column: pd.Series, gtfs: Gtfs, settings: DataSettings, faults: Faults) -> np.ndarray:
+    """POSIX seconds. A time with no offset is on the timetable's clock."""
+    stamps = read_stamps(name, {col.PING_TIME: column}, col.DATE, settings.date_order, True, faults)[col.PING_TIME]
+    time = stamps.wall - stamps.offset
+    naive = np.flatnonzero(np.isnan(stamps.offset))
+    time[naive] = clock.place(Stamps(*(part[naive] for part in stamps)), gtfs.zone, naive).seconds
+    return np.where(stamps.dated, time, np.nan)
+
+
+def describe_ping(pings: pd.DataFrame, row: int) -> str:
+    """Which ping a row is."""
+    time = clock.from_seconds(pings["time"].to_numpy()[row : row + 1])[0]
+    return f"vehicle {pings[col.VEHICLE].iloc[row]} at {time} UTC"
+
+
+def check_feeds_agree(pings: pd.DataFrame, gtfs: Gtfs, name: str) -> None:
+    """Refuse positions from another city, or from days that the timetable does not cover."""
+    places = pings[["east", "north"]].to_numpy()
+    outside = np.maximum(np.nanmin(gtfs.places, axis=0) - places, places - np.nanmax(gtfs.places, axis=0)).max(axis=1)
+    if np.isfinite(outside).any() and not (outside < _FAR_METRES).any():
+        raise InputError(
+            f"{name} seems to be of another agency: its vehicles are {np.nanmin(outside) / 1000:,.0f} km or more from "
+            f"the stops of {gtfs.name}. Give the timetable that goes with them."
+        )
+    time, dates = pings["time"].to_numpy(), gtfs.dates()
+    if dates and np.isfinite(time).any() and not gtfs.covers(time).any():
+        day = clock.from_seconds(np.nanmin(time, keepdims=True), gtfs.zone)[0].date()
+        raise InputError(
+            f"{name} is from {day}, outside the dates of {gtfs.name}, {dates[0]} to {dates[1]}. Give the timetable "
+            "that was then in force."
+        )

@@ -1,97 +1,137 @@
-"""When each run reached and left each stop, from where its pings were."""
+"""When a run reached and left each stop, from where its fixes were."""
 
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from torchmsvar.transit.positions.paths import Patterns
-from torchmsvar.transit.records.gtfs import spread
+from torchmsvar.transit.positions.pieces import ORIGIN_METRES
 
-_STOP_METRES, _TERMINAL_METRES, _TERMINAL_REACH = 20.0, 50.0, 200.0
+_STOP_METRES, _TERMINAL_METRES = 20.0, 50.0  # A stop reaches this far either way.
 _DWELL_METRES = 70.0  # Between two pings, a stop takes about as long as this much more road would.
-_LONGEST_GAP, _DETOUR_PINGS, _DETOUR_SECONDS = 300.0, 3, 150.0
 _LAYOVER_SECONDS = 120.0
-_APART = 1e7  # Metres between one run's numbers and the next's, so that one search serves all.
+# No time is given across a silence. A feed that is sparse throughout is allowed a gap like its usual one.
+_SILENCE_SECONDS, _USUAL_GAPS, _LONGEST_GAP_SECONDS = 300.0, 1.5, 450.0
+# Nor across a detour: this many pings off the path, or any number for this long.
+_DETOUR_PINGS, _DETOUR_SECONDS = 3, 150.0
 
 
-class Placed(NamedTuple):
-    """The pings that lie on some runs' paths, in order along each run."""
+class Fixes(NamedTuple):
+    """A run's pings on its path, in time order."""
 
-    run: Int[np.ndarray, " fix"]
-    along: Float[np.ndarray, " fix"]
     time: Float[np.ndarray, " fix"]
-    point: Int[np.ndarray, " fix"]
-    """Which of the tracks' points it is. A gap in these is pings off the path."""
+    along: Float[np.ndarray, " fix"]
+    skipped: Int[np.ndarray, " fix"]
+    """How many pings just before each were off the path."""
 
 
-def stop_times(placed: Placed, pattern: Int[np.ndarray, " run"], over: np.ndarray, patterns: Patterns) -> pd.DataFrame:
-    """A row per run and stop. `over` says which runs will have no more pings.
+class Crossings(NamedTuple):
+    """When a run crossed one edge of each stop."""
 
-    A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past it. `fix` and
-    `leaving_fix` are the pings that first showed each, and `gap` is the time from the ping before.
-    """
-    run, position = spread(np.diff(patterns.gtfs.first)[patterns.trip[pattern]])
-    stop = np.concatenate([patterns.path(each).stops for each in pattern.tolist()]) + _APART * run
-    first, last = (
-        np.searchsorted(placed.run, np.arange(len(pattern))),
-        np.searchsorted(placed.run, np.arange(len(pattern)), "right") - 1,
-    )
-    raw = placed.along + _APART * placed.run
-    lowest_ahead, highest_behind = np.minimum.accumulate(raw[::-1])[::-1], np.maximum.accumulate(raw)
-    along, origin, terminal = (lowest_ahead + highest_behind) / 2, position == 0, np.roll(position == 0, -1)
+    time: Float[np.ndarray, " call"]
+    """NaN if it has not, or did so unseen."""
+    fix: Int[np.ndarray, " call"]
+    """The fix that first showed it."""
+    gap: Float[np.ndarray, " call"]
+    """The seconds from the fix before that."""
 
-    # Buses lay over near a terminal, rather than at its pole.
-    room_before, room_after = np.diff(stop, prepend=-np.inf) / 2.5, np.diff(stop, append=np.inf) / 2.5
-    past_origin, moved_on = (
-        lowest_ahead - stop[origin][placed.run],
-        np.searchsorted(lowest_ahead, lowest_ahead + 2 * _STOP_METRES) - 1,
-    )
-    stood = (past_origin < _TERMINAL_REACH) & (placed.time[moved_on] - placed.time > _LAYOVER_SECONDS)
-    short_of_start = (
-        origin * np.maximum(past_origin[first], np.maximum.reduceat(past_origin * stood, first))[run]
-    ).clip(0)
-    came = np.searchsorted(highest_behind, highest_behind[last] - 2 * _STOP_METRES)
-    over = over | (placed.time[last] - placed.time[came] > _LAYOVER_SECONDS / 2)
-    short_of_end = np.where(terminal & over[run], stop - highest_behind[last][run], 0).clip(0)
-    reach = np.where(origin | terminal, _TERMINAL_METRES, _STOP_METRES)
-    enters = stop - np.minimum(reach + short_of_end * (short_of_end < _TERMINAL_REACH), room_before * (1 + terminal))
-    leaves = stop + np.minimum(reach + short_of_start * (short_of_start < _TERMINAL_REACH), room_after * (1 + origin))
-    leaves = np.minimum(leaves, np.append(enters[1:], np.inf) - 1e-3)
-    edges = np.stack([enters, leaves], 1).ravel()
-    stretched = edges + _DWELL_METRES * ((np.arange(len(edges)) + 1) // 2)
+
+class StopTimes(NamedTuple):
+    """A run's times, and how far it has got."""
+
+    arrival: Crossings
+    departure: Crossings
+    passed: Bool[np.ndarray, " call"]
+    """The stops between the first fix and the last."""
+    reached: int
+    """The last stop that the bus has come to. One that is short of the origin counts as there."""
+    covered: float
+    """The share of the way from there to the next, or NaN while it is still at the stop."""
+
+
+def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> StopTimes:
+    """A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past. `over` says that it is done."""
+    lowest_ahead = np.minimum.accumulate(fixes.along[::-1])[::-1]
+    highest_behind = np.maximum.accumulate(fixes.along)
+    enters, leaves = _edges(stops, _origin_slack(fixes, lowest_ahead, stops), _end_slack(fixes, stops, over))
     # At the origin it is the last pass that counts, since a bus may go by on its way to lay over.
-    along = np.where(lowest_ahead <= leaves[origin][placed.run], lowest_ahead, along)
-    pace = along + np.interp(along, edges, stretched - edges)
+    along = np.where(lowest_ahead <= leaves[0], lowest_ahead, (lowest_ahead + highest_behind) / 2)
 
-    def crossing(edge: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        after = np.searchsorted(along, edge, "right")
-        seen, after = (after > first[run]) & (after <= last[run]), after.clip(1, len(along) - 1)
-        gap, skipped = placed.time[after] - placed.time[after - 1], placed.point[after] - placed.point[after - 1] - 1
-        sure = seen & (gap <= _LONGEST_GAP) & (skipped < _DETOUR_PINGS) & ((skipped == 0) | (gap <= _DETOUR_SECONDS))
-        share = (target - pace[after - 1]) / np.maximum(pace[after] - pace[after - 1], 1e-6)
-        return np.where(sure, placed.time[after - 1] + share.clip(0, 1) * gap, np.nan), after, gap
+    # Time is shared between two fixes by distance, with each stop counting as so much more road.
+    edges = np.stack([enters, leaves], axis=1).ravel()
+    dwells = _DWELL_METRES * ((np.arange(len(edges)) + 1) // 2)
+    effort = along + np.interp(along, edges, dwells)
+    both = _cross(fixes, along, effort, edges, edges + dwells)
+    arrival = Crossings(*(field[::2] for field in both))
+    departure = Crossings(*(field[1::2] for field in both))
 
-    (arrival, fix, gap), (departure, leaving_fix, _) = (
-        crossing(enters, stretched[::2]),
-        crossing(leaves, stretched[1::2]),
-    )
-    began_there = (along[first][run] > enters) & (along[first][run] <= leaves)
-    waited_there = began_there & origin
-    arrival, fix = (
-        np.where(waited_there, placed.time[first][run], arrival),
-        np.where(began_there, np.where(origin, first[run], leaving_fix), fix),
-    )
-    fix = np.where(np.isnan(arrival), leaving_fix, fix)
-    passed = (enters < along[last][run]) & (leaves >= along[first][run])
-    covered = (along[last][run] - leaves) / (np.append(enters[1:], np.inf) - leaves)
-    columns = {
-        "arrival": arrival,
-        "departure": np.where(terminal, np.nan, departure),
-        "fix": fix,
-        "leaving_fix": leaving_fix,
-        "gap": gap * ~began_there,
-        "covered": covered,
-    }
-    return pd.DataFrame({"run": run, "position": position, **columns})[passed]
+    departure.time[-1] = np.nan
+    if enters[0] < along[0] <= leaves[0]:  # It was already waiting at the origin.
+        arrival.time[0] = fixes.time[0]
+        arrival.fix[0] = 0
+    unseen = np.isnan(arrival.time)
+    for field, later in zip(arrival, departure, strict=True):
+        field[unseen] = later[unseen]
+
+    reached = max(0, int(np.searchsorted(enters, along[-1])) - 1)
+    covered = np.nan
+    if reached < len(stops) - 1 and along[-1] > leaves[reached]:
+        covered = (along[-1] - leaves[reached]) / (enters[reached + 1] - leaves[reached])
+    return StopTimes(arrival, departure, (enters < along[-1]) & (leaves >= along[0]), reached, float(covered))
+
+
+def _origin_slack(fixes: Fixes, lowest_ahead: Float[np.ndarray, " fix"], stops: Float[np.ndarray, " call"]) -> float:
+    """Buses lay over near a terminal, rather than at its pole. This is how far past the origin this one did."""
+    past = lowest_ahead - stops[0]
+    moved_on = np.searchsorted(lowest_ahead, lowest_ahead + 2 * _STOP_METRES) - 1
+    stood = (past < ORIGIN_METRES) & (fixes.time[moved_on] - fixes.time > _LAYOVER_SECONDS)
+    slack = max(0.0, past[0], past[stood].max(initial=0))
+    return slack if slack < ORIGIN_METRES else 0.0
+
+
+def _end_slack(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> float:
+    """How far short of the last stop a bus has ended its run."""
+    furthest = fixes.along.max()
+    came = np.argmax(fixes.along >= furthest - 2 * _STOP_METRES)
+    has_ended = over or fixes.time[-1] - fixes.time[came] > _LAYOVER_SECONDS / 2
+    short = stops[-1] - furthest
+    return short if has_ended and 0 < short < ORIGIN_METRES else 0.0
+
+
+def _edges(
+    stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float
+) -> tuple[Float[np.ndarray, " call"], Float[np.ndarray, " call"]]:
+    """Where each stop begins and ends. It takes at most two fifths of a link, or a terminal four fifths."""
+    room = 0.4 * np.diff(stops)
+    reach = np.minimum(_STOP_METRES, room)
+    enters = stops - np.append(_TERMINAL_METRES, reach)
+    leaves = stops + np.append(reach, _TERMINAL_METRES)
+    enters[-1] = stops[-1] - min(_TERMINAL_METRES + end_slack, 2 * room[-1])
+    leaves[0] = stops[0] + min(_TERMINAL_METRES + origin_slack, 2 * room[0])
+    leaves[:-1] = np.minimum(leaves[:-1], enters[1:] - 1e-3)
+    return enters, leaves
+
+
+def _cross(
+    fixes: Fixes,
+    along: Float[np.ndarray, " fix"],
+    effort: Float[np.ndarray, " fix"],
+    edges: Float[np.ndarray, " edge"],
+    effort_at_edges: Float[np.ndarray, " edge"],
+) -> Crossings:
+    after = np.searchsorted(along, edges, "right")
+    seen = (after > 0) & (after < len(along))
+    after = after.clip(max=len(along) - 1)
+    before = (after - 1).clip(0)
+    gap = fixes.time[after] - fixes.time[before]
+    skipped = fixes.skipped[after]
+    detour = (skipped >= _DETOUR_PINGS) | ((skipped > 0) & (gap > _DETOUR_SECONDS))
+    sure = seen & ~detour & (gap <= _longest_gap(fixes.time))
+    share = (effort_at_edges - effort[before]) / np.maximum(effort[after] - effort[before], 1e-6)
+    return Crossings(np.where(sure, fixes.time[before] + share.clip(0, 1) * gap, np.nan).round(), after, gap)
+
+
+def _longest_gap(time: Float[np.ndarray, " fix"]) -> float:
+    gaps = np.sort(np.diff(time))
+    usual = gaps[(len(gaps) - 1) // 2] if len(gaps) else 0.0
+    return min(max(_SILENCE_SECONDS, _USUAL_GAPS * usual), _LONGEST_GAP_SECONDS)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from torchmsvar.errors import InputError
-from torchmsvar.transit.tables.columns import plain
 
 # Each status holds up to this share of the capacity.
 _OCCUPANCY = {
@@ -20,30 +19,38 @@ _OCCUPANCY = {
     "CRUSHED_STANDING_ROOM_ONLY": 1.0,
     "FULL": math.inf,
 }
-# An extra trip is NEW, which older bindings know only as ADDED.
-_RELATIONS = {"added": "NEW", "new": "NEW", "duplicated": "NEW", "unscheduled": "UNSCHEDULED"}
+
+
+class StopForecasts(NamedTuple):
+    """A trip's calls, in order. Times are POSIX seconds."""
+
+    stop_id: Shaped[np.ndarray, " call"]
+    sequence: Float[np.ndarray, " call"]
+    skipped: Bool[np.ndarray, " call"]
+    to_come: Bool[np.ndarray, " call"]
+    """Whether the bus has yet to arrive, so that its time cannot be in the past."""
+    arrival: Float[np.ndarray, " call"]
+    departure: Float[np.ndarray, " call"]
+    uncertainty: Float[np.ndarray, " call"]
+    load: Float[np.ndarray, " call"]
 
 
 class TripForecast(NamedTuple):
-    """One run's forecast, in POSIX seconds."""
+    """One trip update."""
 
+    entity: str
+    trip_id: str
+    status: str
+    """The name of its schedule relationship."""
+    copy_of: str
     route: str | None
-    direction: str | None
+    direction: str
     date: str
-    trip: str
-    gtfs_trip: str
-    vehicle: str
-    relation: str
     start: float
-    """The scheduled start in seconds since the service date's midnight, or NaN."""
+    """The scheduled start in seconds of the service day, or NaN."""
+    vehicle: str
     heard: float
-    stops: Shaped[np.ndarray, " stop"]
-    """The stops ahead."""
-    sequence: Float[np.ndarray, " stop"]
-    arrival: Float[np.ndarray, " stop"]
-    departure: Float[np.ndarray, " stop"]
-    uncertainty: Float[np.ndarray, " stop"]
-    load: Float[np.ndarray, " stop"]
+    calls: StopForecasts | None
 
 
 def realtime_bindings() -> Any:
@@ -64,50 +71,61 @@ def empty_feed(timestamp: int) -> Any:
 
 def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: float | None) -> Any:
     """A full-dataset `FeedMessage`."""
-    bindings = realtime_bindings()
     if at.tz is None:
         raise InputError("GTFS-realtime needs absolute times, and the records have no zone. Give --timezone.")
     if capacity is not None and not capacity > 0:
         raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
     feed = empty_feed(int(at.timestamp()))
     for trip in trips:
-        update = feed.entity.add(
-            id=":".join([trip.route or "", trip.direction or "", trip.date, trip.trip])
-        ).trip_update
+        update = feed.entity.add(id=trip.entity).trip_update
         update.timestamp = int(trip.heard)
-        update.trip.trip_id, update.trip.start_date = trip.gtfs_trip or trip.trip, trip.date.replace("-", "")
-        relation = _RELATIONS.get(plain(trip.relation), "SCHEDULED")
-        known = bindings.TripDescriptor.ScheduleRelationship
-        update.trip.schedule_relationship = known.Value(relation if relation in known.keys() else "ADDED")  # noqa: SIM118
-        if trip.start >= 0:
-            update.trip.start_time = (
-                f"{int(trip.start // 3600):02}:{int(trip.start // 60 % 60):02}:{int(trip.start % 60):02}"
-            )
-        if trip.route:
-            update.trip.route_id = trip.route
-        if trip.direction in ("0", "1"):
-            update.trip.direction_id = int(trip.direction)
         if trip.vehicle:
             update.vehicle.id = trip.vehicle
-        time = math.ceil(at.timestamp()) - 1
-        arrivals, departures, widths = (
-            each.round().astype(int).tolist() for each in (trip.arrival, trip.departure, trip.uncertainty)
-        )
-        for position, (name, number, load) in enumerate(
-            zip(trip.stops, trip.sequence.tolist(), trip.load.tolist(), strict=True)
-        ):
-            stop = update.stop_time_update.add(stop_id=name)
-            if 0 <= number < 2**32:
-                stop.stop_sequence = int(number)
-            if relation == "UNSCHEDULED":
-                stop.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.UNSCHEDULED
-            stop.arrival.time = time = max(time + 1, arrivals[position])
-            stop.departure.time = time = max(time, departures[position])
-            stop.arrival.uncertainty = stop.departure.uncertainty = max(1, widths[position])  # 0 would mean certain.
-            if capacity is not None and not math.isnan(load):
-                status = next(name for name, share in _OCCUPANCY.items() if load <= share * capacity)
-                stop.departure_occupancy_status = bindings.VehiclePosition.OccupancyStatus.Value(status)
+        _describe(update, trip)
+        if trip.calls is not None:
+            _add_calls(update, trip.calls, trip.status, math.ceil(at.timestamp()), capacity)
     return feed
+
+
+def _describe(update: Any, trip: TripForecast) -> None:
+    relations = realtime_bindings().TripDescriptor.ScheduleRelationship
+    # Older bindings know a NEW trip only as ADDED.
+    update.trip.schedule_relationship = dict(relations.items()).get(trip.status, relations.Value("ADDED"))
+    if trip.route:
+        update.trip.route_id = trip.route
+    if trip.direction in ("0", "1"):
+        update.trip.direction_id = int(trip.direction)
+    # A copy names the trip that it copies, and has its own id and start among its properties.
+    own = update.trip_properties if trip.copy_of else update.trip
+    update.trip.trip_id = trip.copy_of
+    own.trip_id = trip.trip_id
+    own.start_date = trip.date.replace("-", "")
+    if 0 <= trip.start < 100 * 3600:
+        minutes, seconds = divmod(round(trip.start), 60)
+        own.start_time = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+
+
+def _add_calls(update: Any, calls: StopForecasts, status: str, now: int, capacity: float | None) -> None:
+    """Each arrival is at least a second after the departure before it."""
+    bindings = realtime_bindings()
+    time = 0
+    for stop_id, sequence, skipped, to_come, arrival, departure, uncertainty, load in zip(
+        *(field.tolist() for field in calls), strict=True
+    ):
+        call = update.stop_time_update.add(stop_id=stop_id)
+        if 0 <= sequence < 2**32:
+            call.stop_sequence = int(sequence)
+        if skipped:
+            call.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.SKIPPED
+            continue
+        if status == "UNSCHEDULED":
+            call.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.UNSCHEDULED
+        call.arrival.time = time = max(time + 1, round(arrival), now * to_come)
+        call.departure.time = time = max(time, round(departure))
+        call.arrival.uncertainty = call.departure.uncertainty = max(1, round(uncertainty))  # 0 would mean certain.
+        if capacity is not None and not math.isnan(load):
+            occupancy = next(name for name, share in _OCCUPANCY.items() if load <= share * capacity)
+            call.departure_occupancy_status = bindings.VehiclePosition.OccupancyStatus.Value(occupancy)
 
 
 class FeedStamps:

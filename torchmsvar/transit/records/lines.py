@@ -1,5 +1,7 @@
 """The routes and directions in a table of visits."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -21,7 +23,9 @@ def choose_line(visits: pd.DataFrame, route: str | None, direction: str | None, 
             same = [each == wanted if wanted in known else id_key(each) == id_key(wanted) for each in known]
             chosen &= np.array([*same, not known])[ids.codes]
     if name and len(visits) and not chosen.any():
-        raise InputError(f"{name} has no route {line_name(route, direction)}. It has {_list_lines(visits)}.")
+        raise InputError(
+            f"{name} has no route {line_name(route, direction)}. It has {_list_lines(split_lines(visits))}."
+        )
     return visits if chosen.all() else visits[chosen]
 
 
@@ -38,8 +42,13 @@ def only_line(visits: pd.DataFrame, name: str) -> tuple[str | None, str | None]:
     """The table's route and direction, which must be one of each. Rows that name none go along."""
     named = [list(visits[column].dropna().unique()) if column in visits else [] for column in LINE]
     if any(len(values) > 1 for values in named):
-        raise InputError(f"{name} has several routes. Choose one with --route and --direction: {_list_lines(visits)}.")
+        raise several_lines(name, split_lines(visits))
     return next(iter(named[0]), None), next(iter(named[1]), None)
+
+
+def several_lines(name: str, lines: Iterable[tuple[str | None, str | None]]) -> InputError:
+    """The error for records of several routes or directions, where one is needed."""
+    return InputError(f"{name} has several routes. Choose one with --route and --direction: {_list_lines(lines)}.")
 
 
 def line_name(route: str | None, direction: str | None) -> str:
@@ -54,7 +63,7 @@ def describe_visit(visits: pd.DataFrame, row: int) -> str:
     )
 
 
-def _list_lines(visits: pd.DataFrame) -> str:
-    lines = [line_name(*line) for line in split_lines(visits)]
+def _list_lines(keys: Iterable[tuple[str | None, str | None]]) -> str:
+    lines = [line_name(*key) for key in keys]
     more = f"; and {len(lines) - _LISTED} more, which `torchmsvar inspect` lists" if len(lines) > _LISTED else ""
     return "; ".join(lines[:_LISTED]) + more

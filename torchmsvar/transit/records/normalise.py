@@ -21,8 +21,8 @@ _NEAR_DAYS = 2
 
 
 def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFrame:
-    """Stop visits in order along each run. The index is still the source's row number."""
-    typed = _on_the_service_date(_with_keys(typed, faults), settings, faults)
+    """Rows that have been through `with_keys`, in order along each run. The index is still the source's row number."""
+    typed = _on_the_service_date(typed, settings, faults)
     typed, run = links_to_visits(*sort_into_runs(typed, settings, faults), faults)
     days = typed.stamps[col.DATE].wall // DAY
     order = typed.order
@@ -60,7 +60,7 @@ def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFr
         **offsets,
         **{
             name: typed.numbers[name]
-            for name in (col.GTFS_SEQUENCE, col.COVERED, *col.BOARDINGS, *col.ALIGHTINGS)
+            for name in (col.GTFS_SEQUENCE, *col.BOARDINGS, *col.ALIGHTINGS)
             if name in typed.numbers
         },
     }
@@ -78,7 +78,7 @@ def _has_offsets(typed: Typed) -> bool:
     return bool(zoned.any())
 
 
-def _with_keys(typed: Typed, faults: Faults) -> Typed:
+def with_keys(typed: Typed, faults: Faults) -> Typed:
     """Drop the rows that cannot be placed in a run. Empty rows go without being counted."""
     if col.TRIP in typed.ids and col.VEHICLE in typed.ids and len(typed.rows) and (typed.ids[col.TRIP].codes < 0).all():
         typed = replace(typed, ids={name: ids for name, ids in typed.ids.items() if name != col.TRIP})

@@ -8,14 +8,14 @@ from jaxtyping import Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.records.gtfs import Gtfs
 from torchmsvar.transit.records.lines import LINE, describe_visit
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import categorical
-from torchmsvar.transit.tables.clock import from_seconds
+from torchmsvar.transit.tables.cells import categorical, tidy
+from torchmsvar.transit.tables.clock import Zone, from_seconds
 from torchmsvar.transit.tables.dates import to_seconds
-
-_NEAR_SECONDS = 900.0
+from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.recorded import Recorded, find_departures, likeliest_pattern
+from torchmsvar.transit.timetable.schedule import Schedule, schedule_of
 
 
 def add_timetable(visits: pd.DataFrame, gtfs: Gtfs, faults: Faults, name: str) -> pd.DataFrame:
@@ -24,62 +24,86 @@ def add_timetable(visits: pd.DataFrame, gtfs: Gtfs, faults: Faults, name: str) -
         return visits
     keys = [column for column in (*LINE, col.DATE, col.TRIP) if column in visits]
     opens = np.any([np.diff(visits[key].array.codes, prepend=-2) != 0 for key in keys], axis=0)
-    run, starts, stop = opens.cumsum() - 1, np.flatnonzero(opens), gtfs.stop_ids.rows(visits[col.STOP].array)
-    if (stop < 0).all():
+    run = opens.cumsum() - 1
+    stop = known_stops(visits[col.STOP].array, gtfs, name)
+    station = np.where(stop >= 0, gtfs.station[stop], -1)
+
+    schedule = schedule_of(gtfs)
+    recorded = _recorded_runs(visits, np.flatnonzero(opens), station)
+    found = find_departures(recorded, schedule)
+    if np.isfinite(gtfs.start).any():
+        lost = np.array([each is None and not own.is_extra for each, own in zip(found, recorded, strict=True)])
+        faults.mark(
+            Kind.NOT_IN_TIMETABLE, lost, lambda index: describe_visit(visits, int(np.flatnonzero(opens)[index]))
+        )
+    trip = np.array([each.trip if each else -1 for each in found])[run]
+    zero = np.array([each.zero if each else np.nan for each in found])[run]
+    patterns = [
+        schedule.pattern_of(each.trip) if each else likeliest_pattern(own, schedule)
+        for each, own in zip(found, recorded, strict=True)
+    ]
+
+    call = _find_calls(gtfs, trip, run, station, visits)
+    known = trip_columns(schedule, trip, call, zero, visits[col.TIME].dt.tz) | stop_columns(gtfs, stop)
+    lines = [pattern.line if pattern else ("", "") for pattern in patterns]
+    known[col.ROUTE] = pd.Categorical([route or None for route, _ in lines]).take(run)
+    known[col.DIRECTION] = pd.Categorical([direction or None for _, direction in lines]).take(run)
+    short_names = {route: gtfs.short_name(route) or None for route, _ in set(lines)}
+    known[col.ROUTE_NAME] = pd.Categorical([short_names[route] for route, _ in lines]).take(run)
+    filled = {column: _filled(visits, column, values) for column, values in known.items() if pd.notna(values).any()}
+    visits = visits.assign(**filled)
+    order = [column for column in (*LINE, col.DATE, col.TRIP, col.SEQUENCE) if column in visits]
+    return visits.sort_values(order, kind="stable")
+
+
+def known_stops(ids: pd.Categorical, gtfs: Gtfs, name: str) -> Int[np.ndarray, " row"]:
+    """Each id's row of `gtfs.stops`, or -1. Records of which the timetable has no stop at all are refused."""
+    stop = gtfs.stop_ids.rows(ids)
+    if len(stop) and (stop < 0).all():
         raise InputError(
             f"No stop of {name} is in {gtfs.name}. Check that it is this agency's, with the same stop ids."
         )
-    dates, seconds = np.asarray(visits[col.DATE].array[starts], object), to_seconds(visits[col.TIME])
-    station = np.where(stop >= 0, gtfs.station[stop], -1)
-    trip = gtfs.trip_ids.rows(visits[col.TRIP].array[starts])
-    if col.GTFS_TRIP in visits:
-        stated = gtfs.trip_ids.rows(visits[col.GTFS_TRIP].array[starts])
-        trip = np.where(stated >= 0, stated, trip)
-    # An id that happens to be a trip's, of other stops, is no match.
-    fits = np.bincount(run, _find_calls(gtfs, trip[run], run, station, visits) >= 0) > np.bincount(run) / 2
-    trip, zero = (
-        np.where(fits, trip, -1),
-        pd.Series(dates).map({date: gtfs.day_start(date) for date in set(dates)}).to_numpy(float, copy=True),
-    )
-    if (open_ := (trip < 0) | gtfs.repeats[trip]).any() and np.isfinite(gtfs.start).any():
-        found = _nearest_runs(
-            gtfs,
-            _first_links(visits, run, station, seconds, open_).assign(
-                date=lambda links: dates[links["run"]], named=lambda links: trip[links["run"]]
-            ),
-            set(zip(trip[~open_], zero[~open_], strict=True)),
-        )
-        zero[open_], trip[found["run"]] = np.nan, found["trip"]
-        zero[found["run"]] = found["zero"]
-        faults.mark(Kind.NOT_IN_TIMETABLE, np.isnan(zero), lambda index: describe_visit(visits, int(starts[index])))
+    return stop
 
-    call, known = _find_calls(gtfs, trip[run], run, station, visits), dict[str, Any]()
-    arrival, departure, sequence, timepoint = (
-        np.append(gtfs.calls[column].to_numpy(float), np.nan)[call]
-        for column in ("arrival", "departure", "sequence", "timepoint")
-    )
-    times = {
-        col.SCHEDULED: arrival,
-        col.SCHEDULED_DEPARTURE: departure,
-        col.TRIP_START: np.append(gtfs.start, np.nan)[trip][run],
+
+def trip_columns(
+    schedule: Schedule, trip: Int[np.ndarray, " row"], call: Int[np.ndarray, " row"], zero: np.ndarray, zone: Zone
+) -> dict[str, Any]:
+    """What the timetable says of some visits, from their rows of `gtfs.trips` and `gtfs.calls`, which may be -1."""
+    gtfs = schedule.gtfs
+
+    def of_call(column: str) -> Float[np.ndarray, " row"]:
+        return np.where(call >= 0, gtfs.calls[column].to_numpy()[call], np.nan)
+
+    return {
+        col.SCHEDULED: from_seconds(of_call("arrival") + zero, zone).array,
+        col.SCHEDULED_DEPARTURE: from_seconds(of_call("departure") + zero, zone).array,
+        col.TRIP_START: from_seconds(gtfs.start[trip] + zero, zone).array,
+        col.GTFS_SEQUENCE: of_call("sequence"),
+        col.TIMEPOINT: pd.array(np.where(trip >= 0, of_call("timepoint"), np.nan), "Float64").astype("boolean"),
+        col.GTFS_TRIP: _text(schedule.trip_ids, trip),
+        col.BLOCK: _text(schedule.blocks, trip),
     }
-    known |= {column: from_seconds(each + zero[run], visits[col.TIME].dt.tz).array for column, each in times.items()}
-    known |= {col.GTFS_SEQUENCE: sequence, col.TIMEPOINT: pd.array(timepoint, "Float64").astype("boolean")}
-    for ours, theirs in (
-        (col.GTFS_TRIP, "trip_id"),
-        (col.ROUTE, "route_id"),
-        (col.DIRECTION, "direction_id"),
-        (col.BLOCK, "block_id"),
-    ):
-        known[ours] = _text(gtfs.trips[theirs].to_numpy(), trip).take(run)
-    known[col.STOP_NAME] = _text(gtfs.stops["stop_name"].to_numpy(), stop)
-    filled = visits.assign(
-        **{column: _filled(visits, column, values) for column, values in known.items() if pd.notna(values).any()}
-    )
-    filled = _with_lines_of_like_runs(filled, run, station)
-    return filled.sort_values(
-        [column for column in (*LINE, col.DATE, col.TRIP, col.SEQUENCE) if column in filled], kind="stable"
-    )
+
+
+def stop_columns(gtfs: Gtfs, stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
+    """The names and places of some stops. By these a model finds its stops in a later edition."""
+    latitude, longitude = np.where(stop[:, None] >= 0, gtfs.degrees[stop], np.nan).T
+    names = _text(gtfs.stops["stop_name"].to_numpy(), stop)
+    return {col.STOP_NAME: names, col.STOP_LATITUDE: latitude, col.STOP_LONGITUDE: longitude}
+
+
+def _recorded_runs(visits: pd.DataFrame, starts: Int[np.ndarray, " run"], station: np.ndarray) -> list[Recorded]:
+    def text(column: str) -> list[str]:
+        return [tidy(cell) for cell in visits[column].iloc[starts]] if column in visits else [""] * len(starts)
+
+    def seconds(column: str) -> Float[np.ndarray, " row"]:
+        return to_seconds(visits[column]) if column in visits else np.full(len(visits), np.nan)
+
+    left = np.fmax(seconds(col.TIME), seconds(col.DEPARTURE))
+    names = [text(column) for column in (col.DATE, col.TRIP, col.GTFS_TRIP, col.ROUTE, col.TRIP_RELATION)]
+    parts = seconds(col.TRIP_START)[starts], np.split(station, starts[1:]), np.split(left, starts[1:])
+    return [Recorded(*each) for each in zip(*names, *parts, strict=True)]
 
 
 def _find_calls(
@@ -112,64 +136,6 @@ def _find_calls(
     return np.where(by_number >= 0, by_number, by_turn)
 
 
-def _first_links(
-    visits: pd.DataFrame, run: np.ndarray, station: np.ndarray, seconds: Float[np.ndarray, " row"], wanted: np.ndarray
-) -> pd.DataFrame:
-    """For each wanted run: its first timed stop, the next if it has one, and when it left the first."""
-    rows = np.flatnonzero(wanted[run] & (station >= 0) & ~np.isnan(seconds))
-    rows = rows[np.diff(run[rows], prepend=-1) != 0]
-    left = to_seconds(visits[col.DEPARTURE])[rows] if col.DEPARTURE in visits else seconds[rows]
-    after = np.where(np.append(run[1:], -1)[rows] == run[rows], np.append(station[1:], -1)[rows], -1)
-    route = np.asarray(visits[col.ROUTE].array[rows], object) if col.ROUTE in visits else None
-    return pd.DataFrame(
-        {
-            "run": run[rows],
-            "station": station[rows],
-            "after": after,
-            "time": np.fmax(left, seconds[rows]),
-            "route": route,
-        }
-    )
-
-
-def _nearest_runs(gtfs: Gtfs, links: pd.DataFrame, taken: set[tuple[int, float]]) -> pd.DataFrame:
-    """Pair recorded and scheduled runs one to one, the nearest in time first. Buses are late more often than early."""
-    calls, station = gtfs.calls, gtfs.station[gtfs.calls["stop"]]
-    after = np.where(np.diff(calls["trip"], append=-1) == 0, np.roll(station, -1), -1)
-    calls = calls[["trip", "departure"]].assign(station=station, next=after)[
-        np.isin(station, links["station"]) & (after >= 0)
-    ]
-    routes = {name: gtfs.route_id(name) for name in links["route"].dropna().unique()}
-    pairs, used = [], set()
-    for date, own in links.groupby("date"):
-        options = own.merge(calls.merge(gtfs.runs_on(str(date)), on="trip"), on="station")
-        late, route = options["time"] - options["departure"] - options["zero"], options["route"].map(routes)
-        same_route = ~route.isin(gtfs.trips["route_id"]) | (route == gtfs.trips["route_id"].to_numpy()[options["trip"]])
-        same_way = (options["after"] < 0) | (options["after"] == options["next"])
-        options = options.assign(miss=np.maximum(late, -2 * late))[
-            np.where(options["named"] >= 0, options["named"] == options["trip"], same_route & same_way)
-        ]
-        for each in options[options["miss"] <= _NEAR_SECONDS].sort_values("miss", kind="stable").itertuples():
-            if each.run not in used and (each.trip, each.zero) not in taken:
-                pairs.append((each.run, each.trip, each.zero))
-                used.add(each.run)
-                taken.add((each.trip, each.zero))
-    return pd.DataFrame(pairs, columns=["run", "trip", "zero"]).astype({"run": int, "trip": int, "zero": float})
-
-
-def _with_lines_of_like_runs(visits: pd.DataFrame, run: np.ndarray, station: np.ndarray) -> pd.DataFrame:
-    """A run with no route or direction takes that of most other runs along its first link."""
-    first = np.searchsorted(run, run)
-    link = station[first] * (station.max() + 2) + station[np.minimum(first + 1, len(run) - 1)]
-    every_link = station * (station.max() + 2) + np.roll(station, -1)
-    for column in [name for name in LINE if name in visits and visits[name].isna().any()]:
-        ids = visits[column].array
-        counts = pd.DataFrame({"link": every_link, "code": ids.codes})[ids.codes >= 0].value_counts().reset_index()
-        usual = pd.Series(link).map(counts.drop_duplicates("link").set_index("link")["code"]).fillna(-1).to_numpy(int)
-        visits[column] = pd.Categorical.from_codes(np.where(ids.codes >= 0, ids.codes, usual), dtype=ids.dtype)
-    return visits
-
-
 def _text(values: np.ndarray, rows: Int[np.ndarray, " row"]) -> pd.Categorical:
     """The values in those rows, with none for a row of -1 or a blank."""
     used, row = np.unique(rows, return_inverse=True)
@@ -184,9 +150,7 @@ def _filled(visits: pd.DataFrame, column: str, known: pd.api.extensions.Extensio
     if not isinstance(known, pd.Categorical):
         return own.where(own.notna(), pd.Series(known, own.index).array) if own.dtype == known.dtype else own
     # An id that only stood in for the timetable's gives way to it.
+    if column != col.GTFS_TRIP and own.notna().all():
+        return own
     first, second = (known, own.array) if column == col.GTFS_TRIP else (own.array, known)
-    return (
-        own
-        if first is not known and own.notna().all()
-        else pd.Categorical(np.where(pd.isna(first), np.asarray(second, object), np.asarray(first, object)))
-    )
+    return pd.Categorical(np.where(pd.isna(first), np.asarray(second, object), np.asarray(first, object)))

@@ -15,7 +15,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, id_key, read_ids, read_numbers
+from torchmsvar.transit.tables.cells import Cells, id_key, is_percentage, read_ids, read_numbers
 from torchmsvar.transit.tables.dates import Stamps, read_stamps
 from torchmsvar.transit.tables.sources import Source
 
@@ -105,6 +105,8 @@ def read_columns(source: Source, found: dict[str, int], settings: DataSettings, 
     others = {str(column.name): column.array for index, column in enumerate(series) if index not in found.values()}
     others = {column: values for column, values in others.items() if column.strip() and column not in col.KNOWN}
     others |= {column: ours[column].array for column in ours if column not in col.KNOWN or column in col.WORDS}
+    if col.LOAD in ours and col.LOAD_UNIT not in others and is_percentage(ours[col.LOAD]):
+        others[col.LOAD_UNIT] = np.full(len(table), col.PERCENT, object)
     ids = {column: read_ids(Cells.of(name, ours[column])) for column in col.IDS if column in ours}
     from_noon = col.TIME in ours and col.plain(ours[col.TIME].name) == col.plain("service_arrival_time")
     return Typed(name, table.index, ids, numbers, stamps, others, zone, from_noon)

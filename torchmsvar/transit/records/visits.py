@@ -1,7 +1,7 @@
 """Reading any supported records into one table of stop visits."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records import rides
 from torchmsvar.transit.records.lines import LINE, choose_line, describe_visit
-from torchmsvar.transit.records.normalise import to_visits
+from torchmsvar.transit.records.normalise import to_visits, with_keys
 from torchmsvar.transit.records.typed import NEEDED, Typed, missing_column, read_columns
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
@@ -18,6 +18,9 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import as_text, id_key, is_word
 from torchmsvar.transit.tables.dates import DAY, to_seconds
 from torchmsvar.transit.tables.sources import Data, open_sources
+
+IN_SERVICE, CANCELLED = ("", "inservice"), ("canceled", "cancelled", "deleted")
+"""The trip types and schedule relationships that mean so, as `col.plain` spells them."""
 
 _IDS = (col.DATE, *col.VISIT_IDS)
 _OF_OTHER_TABLES = {"eventtimestamp", "locationpingid", "passengereventid", "transactionid", "timeperiodstart"}
@@ -32,36 +35,13 @@ def load_visits(
     Rows that repeat a visit with other values are all kept, in their first order: which one counts
     depends on the moment of a forecast.
     """
-    tables, trips, refusals, names = [], [], [], []
-    for source in open_sources(data, settings, faults):
-        found = col.match_columns(source.table.columns, settings.columns, own)
-        are_rides = rides.ON_STOP in found and col.STOP not in found
-        refusal = missing_column(source, found, rides.NEEDED if are_rides else NEEDED)
-        if refusal is None:
-            for ours in settings.columns.keys() - {*found, *col.OF_PINGS}:
-                faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
-            typed = read_columns(source, found, settings, faults)
-            tables.append(
-                to_visits(rides.rides_to_stops(typed, settings, faults) if are_rides else typed, settings, faults)
-            )
-            names.append(source.name)
-        elif _OF_OTHER_TABLES & set(map(col.plain, source.table.columns)):
-            faults.add(Kind.OTHER_FILE, 1, source.name)
-            refusals.append((0, refusal))
-        elif col.TRIP in found and not {col.STOP, col.TIME, *col.ORDERS} & set(found):
-            trips.append(_trip_table(read_columns(source, found, settings, faults)))
-            refusals.append((len(found), refusal))
-        elif source.optional and len({*col.ORDERS, col.STOP, col.TIME, col.TRIP, col.DATE} & set(found)) < 4:
-            faults.add(Kind.OTHER_FILE, 1, source.name)
-            refusals.append((len(found), refusal))
+    tables, trips, names = [], [], []
+    for table in read_tables(data, settings, faults, own, name):
+        if isinstance(table, Typed):
+            tables.append(to_visits(table, settings, faults))
+            names.append(table.name)
         else:
-            raise refusal
-    if not tables:
-        nothing = InputError(
-            f"{name or name_of(data)} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits."
-        )
-        raise max(refusals, key=lambda each: each[0], default=(0, nothing))[1]
-
+            trips.append(table)
     visits = _concatenate(tables, names)
     for keys in ([col.DATE, col.TRIP], [col.TRIP]):
         if fitting := [table for table in trips if (col.DATE in table) == (col.DATE in keys)]:
@@ -71,7 +51,40 @@ def load_visits(
         visits = visits.sort_values(
             [*(c for c in LINE if c in visits), col.DATE, col.TRIP, col.SEQUENCE], kind="stable"
         )
-    return _without_repeats(visits, faults)
+    return without_repeats(visits, faults)
+
+
+def read_tables(
+    data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = (), name: str = ""
+) -> Iterator[Typed | pd.DataFrame]:
+    """Each table of stop visits with its cells read, and each table of trips. There must be one of the first kind."""
+    refusals, has_visits = [], False
+    for source in open_sources(data, settings, faults):
+        found = col.match_columns(source.table.columns, settings.columns, own)
+        are_rides = rides.ON_STOP in found and col.STOP not in found
+        refusal = missing_column(source, found, rides.NEEDED if are_rides else NEEDED)
+        if refusal is None:
+            for ours in settings.columns.keys() - {*found, *col.OF_PINGS}:
+                faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
+            typed = read_columns(source, found, settings, faults)
+            has_visits = True
+            yield with_keys(rides.rides_to_stops(typed, settings, faults) if are_rides else typed, faults)
+        elif _OF_OTHER_TABLES & set(map(col.plain, source.table.columns)):
+            faults.add(Kind.OTHER_FILE, 1, source.name)
+            refusals.append((0, refusal))
+        elif col.TRIP in found and not {col.STOP, col.TIME, *col.ORDERS} & set(found):
+            refusals.append((len(found), refusal))
+            yield trip_table(read_columns(source, found, settings, faults))
+        elif source.optional and len({*col.ORDERS, col.STOP, col.TIME, col.TRIP, col.DATE} & set(found)) < 4:
+            faults.add(Kind.OTHER_FILE, 1, source.name)
+            refusals.append((len(found), refusal))
+        else:
+            raise refusal
+    if not has_visits:
+        nothing = InputError(
+            f"{name or name_of(data)} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits."
+        )
+        raise max(refusals, key=lambda each: each[0], default=(0, nothing))[1]
 
 
 def name_of(data: Data) -> str:
@@ -102,7 +115,7 @@ def _concatenate(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
         for column in set(col.TIMES) & set(table):
             table[column] = table[column].dt.tz_convert(next(iter(zones.values())))
     for column in _IDS:
-        spelling = _one_spelling([table[column].cat.categories for table in tables if column in table])
+        spelling = one_spelling([table[column].cat.categories for table in tables if column in table])
         shared = pd.Index(sorted(set(spelling.values())), dtype="str")
         for table in tables if spelling else []:
             ids = table[column].array if column in table else pd.Categorical([None] * len(table))
@@ -115,7 +128,7 @@ def _concatenate(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def _one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
+def one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
     """Each id's longest spelling. Spellings that one file uses side by side are different ids."""
     longest = {id_key(name): name for name in sorted(set(itertools.chain(*groups)), key=len)}
     for group in groups:
@@ -125,7 +138,7 @@ def _one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
     return {name: longest.get(id_key(name), name) for name in itertools.chain(*groups)}
 
 
-def _trip_table(typed: Typed) -> pd.DataFrame:
+def trip_table(typed: Typed) -> pd.DataFrame:
     """TIDES trips_performed, GTFS trips, or the user's own columns per run."""
     dates = {col.DATE: clock.date_text(typed.stamps[col.DATE].wall // DAY)} if col.DATE in typed.stamps else {}
     others = typed.others | ({col.TRIP_RELATION: typed.others[col.RELATION]} if col.RELATION in typed.others else {})
@@ -159,17 +172,16 @@ def _join_trips(visits: pd.DataFrame, trips: pd.DataFrame, keys: list[str]) -> p
 
 def _in_service(visits: pd.DataFrame, faults: Faults, mend: bool) -> pd.DataFrame:
     """Without the rows of trips that carry no passengers, or were cancelled."""
-    dropped = {Kind.NOT_IN_SERVICE: ~is_word(visits[col.TRIP_TYPE], "", "inservice")} if col.TRIP_TYPE in visits else {}
+    dropped = {Kind.NOT_IN_SERVICE: ~is_word(visits[col.TRIP_TYPE], *IN_SERVICE)} if col.TRIP_TYPE in visits else {}
     if mend and (said := [name for name in (col.RELATION, col.TRIP_RELATION) if name in visits]):
-        dropped[Kind.CANCELED] = np.any(
-            [is_word(visits[name], "canceled", "cancelled", "deleted") for name in said], axis=0
-        )
+        dropped[Kind.CANCELED] = np.any([is_word(visits[name], *CANCELLED) for name in said], axis=0)
     for kind, rows in dropped.items():
         faults.mark(kind, rows, lambda row: describe_visit(visits, row))
     return visits[~np.any(list(dropped.values()), axis=0)] if any(rows.any() for rows in dropped.values()) else visits
 
 
-def _without_repeats(visits: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+def without_repeats(visits: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+    """Sorted visits, less those that a later row says again."""
     sequence = visits[col.SEQUENCE].to_numpy()
     if not (np.diff(sequence) == 0).any():
         return visits

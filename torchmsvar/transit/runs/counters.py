@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.runs.ghosts import by_vehicle
 from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.runs.vehicles import by_vehicle
 
 _TOO_UNLIKELY = 0.003
 _USUALLY_EMPTY = 0.03  # For a model that has not learnt its own.

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Int
 
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records.stops import stop_positions
-from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.transit.runs.arrays import SKIPPED, VisitArrays
 from torchmsvar.transit.runs.pattern import locate, superseded_rows
-from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.runs.runs import AnyRuns, Runs
 from torchmsvar.transit.tables import columns as col
 
 
@@ -60,71 +60,59 @@ def _renumbered(
     return origin & (position < 0), terminal & (position < 0)
 
 
-def lay_out(
-    visits: pd.DataFrame | VisitArrays,
-    stops: Sequence[str],
-    own: Sequence[str],
-    faults: Faults,
-    mend: bool = True,
-    now: float = np.inf,
-) -> Runs:
-    """Place one route's sorted visits on its pattern, less any departure after `now`. Nothing is judged yet."""
-    visits = VisitArrays.of(visits)
+def lay_out(visits: VisitArrays, stops: Sequence[str], faults: Faults, mend: bool = True) -> Runs:
+    """Place one route's sorted visits on its pattern, as a run each, whether timed or not. Nothing is judged yet."""
     run, position = place_visits(visits, stops, faults, mend)
-    starts, on_route = np.flatnonzero(_opens(run)), np.flatnonzero(position >= 0)
-    cell, present = run * len(stops) + position, visits.names
+    starts = np.flatnonzero(_opens(run))
+    on_route = np.flatnonzero(position >= 0)
+    cell = run * len(stops) + position
 
-    def grid(values: np.ndarray | None, rows: np.ndarray = on_route) -> np.ndarray:
+    def grid(values: np.ndarray, rows: np.ndarray = on_route) -> np.ndarray:
         """Of several values for one cell, the last in `rows` stays."""
         table = np.full(len(starts) * len(stops), np.nan)
-        if values is not None:
-            rows = rows[~np.isnan(values[rows])]
-            table[cell[rows]] = values[rows]
+        rows = rows[~np.isnan(values[rows])]
+        table[cell[rows]] = values[rows]
         return table.reshape(len(starts), len(stops))
-
-    def numbers(column: str) -> np.ndarray | None:
-        return visits.numbers(column) if column in present else None
 
     def text(column: str, step: int = -1) -> np.ndarray:
         """Each run's first value, or with a step of 1 its last."""
         values = np.full(len(starts), "", object)
-        if column in present:
-            written = visits.text(column)
-            rows = np.flatnonzero(written != "")[::step]
-            values[run[rows]] = written[rows]
+        written = visits.text(column)
+        rows = np.flatnonzero(written != "")[::step]
+        values[run[rows]] = written[rows]
         return values
 
-    offset = grid(visits.offsets(), on_route[::-1])
-    times, left, scheduled, due = (
-        grid(numbers(col.TIME), on_route[::-1]),
-        grid(numbers(col.DEPARTURE)),
-        grid(numbers(col.SCHEDULED), on_route[::-1]),
-        grid(numbers(col.SCHEDULED_DEPARTURE)),
-    )
-    last_stop = np.full(len(starts), len(stops) - 1)
-    if col.END_STOP in present:
-        stated = stop_positions(list(text(col.END_STOP)), stops)[:-1].max(axis=1)
-        last_stop = np.where(stated > 0, stated, last_stop)
-    runs = Runs(
+    times = grid(visits.numbers(col.TIME), on_route[::-1])
+    left = grid(visits.numbers(col.DEPARTURE))
+    scheduled = grid(visits.numbers(col.SCHEDULED), on_route[::-1])
+    due = grid(visits.numbers(col.SCHEDULED_DEPARTURE))
+    offset = grid(visits.numbers(col.OFFSET), on_route[::-1])
+    stated_end = stop_positions(list(text(col.END_STOP)), stops)[:-1].max(axis=1)
+    last_stop = np.where(stated_end > 0, stated_end, len(stops) - 1)
+    return Runs(
         date=visits.text(col.DATE)[starts],
         trip=visits.text(col.TRIP)[starts],
         vehicle=text(col.VEHICLE, 1 if mend else -1),
         gtfs_trip=text(col.GTFS_TRIP),
         relation=text(col.TRIP_RELATION),
-        start=np.fmin.reduce(grid(numbers(col.TRIP_START)), axis=1),
+        start=np.fmin.reduce(grid(visits.numbers(col.TRIP_START)), axis=1),
         offset=offset[np.arange(len(starts)), np.isnan(times).argmin(axis=1)].round(),
         times=times,
-        left=np.where((left >= times) & (left <= now), left, np.nan),
-        loads=grid(numbers(col.LOAD)),
+        left=np.where(left >= times, left, np.nan),
+        loads=grid(visits.numbers(col.LOAD)),
         summed=np.array([word in ("True", "true", "1") for word in text(col.SUMMED)], bool),
         scheduled=scheduled,
         due=np.where(np.isnan(due), scheduled, due),
-        gtfs_sequence=grid(numbers(col.GTFS_SEQUENCE)),
-        own=np.array([text(column) for column in own], object).reshape(len(own), len(starts)).T,
+        gtfs_sequence=grid(visits.numbers(col.GTFS_SEQUENCE)),
+        skipped=grid(visits.numbers(SKIPPED)) == 1,
+        own=np.array([text(column) for column in visits.own], object).reshape(len(visits.own), len(starts)).T,
         last_stop=last_stop,
         ended=(~np.isnan(times) & (np.arange(len(stops)) >= last_stop[:, None])).any(axis=1),
-        sighting=np.stack([np.fmax.reduce(grid(numbers(name)), axis=1) for name in (col.SIGHTED, col.COVERED)], 1),
     )
-    untimed = np.isnan(times).all(axis=1)
+
+
+def timed_runs(runs: AnyRuns, faults: Faults) -> AnyRuns:
+    """Those that have a time at any stop."""
+    untimed = np.isnan(runs.times).all(axis=1)
     faults.mark(Kind.NO_TIMES, untimed, runs.describe)
     return runs[~untimed] if untimed.any() else runs

@@ -15,7 +15,7 @@ from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.records.lines import line_name, only_line
 from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.counters import empty_shares, with_riders_on_board, without_dead_counters
-from torchmsvar.transit.runs.layout import lay_out
+from torchmsvar.transit.runs.layout import lay_out, timed_runs
 from torchmsvar.transit.runs.operations import Operations, from_departure
 from torchmsvar.transit.runs.own_covariates import OwnCovariate
 from torchmsvar.transit.runs.pattern import count_patterns, usual_stops
@@ -47,7 +47,10 @@ class Line(Settings):
     """How often a bus has carried nobody up to each stop."""
     operations: Operations | None = None
     stop_names: tuple[str, ...] | None = None
-    load_unit: str = "passengers"
+    load_unit: str = col.PASSENGERS
+    short_name: str | None = None
+    places: tuple[tuple[float, float] | None, ...] | None = None
+    """Each stop's latitude and longitude. With the short name, they find the route in a later timetable."""
 
     @property
     def name(self) -> str:
@@ -81,22 +84,20 @@ class Line(Settings):
         """Where the loads are in a run's vector."""
         return slice(1, None, 2) if self.has_loads else slice(0, 0)
 
-    def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False, now: float = np.inf) -> Runs:
-        """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
-        runs = self.lay_out_apart(visits, faults, finished, now)
-        return self.judged_together(runs, faults)
+    @property
+    def own_columns(self) -> list[str]:
+        """The names of the user's covariates."""
+        return [covariate.column for covariate in self.own]
 
-    def lay_out_apart(
-        self, visits: pd.DataFrame | VisitArrays, faults: Faults, finished: bool = False, now: float = np.inf
-    ) -> Runs:
-        """The part of that in which each run stands alone."""
-        runs = lay_out(visits, self.stops, [covariate.column for covariate in self.own], faults, self.mend, now)
+    def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False) -> Runs:
+        """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
+        runs = timed_runs(lay_out(VisitArrays.of(visits, self.own_columns), self.stops, faults, self.mend), faults)
         if finished:
             count_holes(runs, self.has_loads, faults)
-        return self.clean(without_backward_times(runs, faults), faults)
+        return self.without_dead_counters(self.clean(without_backward_times(runs, faults), faults), faults)
 
-    def judged_together(self, runs: Runs, faults: Faults) -> Runs:
-        """The rest, which needs each vehicle's other runs."""
+    def without_dead_counters(self, runs: Runs, faults: Faults) -> Runs:
+        """Blank the loads of vehicles whose counter stays at zero."""
         return without_dead_counters(runs, self.empty, faults) if self.mend else runs
 
     def clean(self, runs: Runs, faults: Faults) -> Runs:
@@ -139,8 +140,9 @@ def survey(
     per_day = visits[[col.DATE, col.TRIP]].drop_duplicates()[col.DATE].value_counts()
     check_limit("runs of a route in a day", int(per_day.max()), f"{name} on {per_day.idxmax()}")
 
-    stops = _without_untimed(visits, stops, data.mend, faults)
-    recorded = lay_out(visits, stops, model.covariates, faults, data.mend)
+    arrays = VisitArrays.of(visits, model.covariates)
+    stops = _without_untimed(arrays, stops, data.mend, faults)
+    recorded = timed_runs(lay_out(arrays, stops, faults, data.mend), faults)
     runs = without_backward_times(recorded, faults)
     operations = Operations.learn(runs, model.timetable) if model.operations and len(runs) else None
     links = np.diff((from_departure(runs, operations.layover) if operations else runs).times)
@@ -169,17 +171,19 @@ def survey(
         mend=data.mend,
         operations=operations,
         stop_names=_stop_names(visits, stops),
-        load_unit=next(iter(visits[col.LOAD_UNIT].dropna()), "passengers") if col.LOAD_UNIT in visits else "passengers",
+        load_unit=_first_text(visits, col.LOAD_UNIT) or col.PASSENGERS,
+        short_name=_first_text(visits, col.ROUTE_NAME),
+        places=_places(visits, stops),
     )
     count_holes(recorded, line.has_loads, faults)
     runs = line.clean(runs, faults)
     line = line.replace(empty=tuple(empty_shares(runs)))
-    return line, line.in_order(line.judged_together(runs, faults))
+    return line, line.in_order(line.without_dead_counters(runs, faults))
 
 
-def _without_untimed(visits: pd.DataFrame, stops: tuple[str, ...], mend: bool, faults: Faults) -> tuple[str, ...]:
+def _without_untimed(visits: VisitArrays, stops: tuple[str, ...], mend: bool, faults: Faults) -> tuple[str, ...]:
     """Leave out the stops at which too few runs have a time to learn from, such as one where nobody taps."""
-    timed = ~np.isnan(lay_out(visits, stops, (), Faults(), mend).times)
+    timed = ~np.isnan(timed_runs(lay_out(visits, stops, Faults(), mend), Faults()).times)
     kept = list(range(len(stops)))
     while len(timed) >= LEAST_RUNS and len(kept) > 2:
         both = (timed[:, kept[:-1]] & timed[:, kept[1:]]).sum(axis=0)
@@ -197,6 +201,22 @@ def _stop_names(visits: pd.DataFrame, stops: Sequence[str]) -> tuple[str, ...] |
     named = visits[[col.STOP, col.STOP_NAME]].dropna().drop_duplicates(col.STOP, keep="last")
     names = dict(zip(named[col.STOP], map(tidy, named[col.STOP_NAME]), strict=True))
     return tuple(names.get(stop) or stop for stop in stops)
+
+
+def _first_text(visits: pd.DataFrame, column: str) -> str | None:
+    return next(filter(None, map(tidy, visits[column].dropna().unique())), None) if column in visits else None
+
+
+def _places(visits: pd.DataFrame, stops: Sequence[str]) -> tuple[tuple[float, float] | None, ...] | None:
+    columns = [col.STOP_LATITUDE, col.STOP_LONGITUDE]
+    if not set(columns) <= set(visits.columns):
+        return None
+    latest = visits[[col.STOP, *columns]].dropna().drop_duplicates(col.STOP, keep="last")
+    degrees = latest[columns].map(tidy).apply(pd.to_numeric, errors="coerce").to_numpy(float)
+    places = {
+        stop: tuple(each) for stop, each in zip(latest[col.STOP], degrees, strict=True) if np.isfinite(each).all()
+    }
+    return tuple(places.get(stop) for stop in stops)
 
 
 def check_enough(line: Line, runs: Runs, name: str) -> None:

@@ -4,11 +4,11 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from torchmsvar.presets import Settings
-from torchmsvar.transit.runs.ghosts import resumed_after_another
 from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.runs.vehicles import resumed_after_another
 
 _SHIFTS = (-120.0, -60.0, -30.0, 0.0, 30.0)
 _SHARES = (0.25, 0.5, 0.75, 1.0)
@@ -19,6 +19,9 @@ _LEAST_DWELLS = 10
 _HALF_LIFE_DAYS = 2.5
 _TRAINING_WORTH_RUNS = 5
 
+_LEAST_STARTS = 10
+
+LEVELS = np.linspace(0.01, 0.99, 25)
 Pair = tuple[float, float]
 
 
@@ -38,12 +41,22 @@ class Operations(Settings):
     overlaps: bool
     """Whether runs are recorded again after their vehicle has begun another, so that vehicle ids mean little."""
     days: int
+    start_delays: tuple[float, ...] = ()
+    """How late a bus leaves the origin if it was there in time. These three are quantiles at `LEVELS`, or empty."""
+    turnarounds: tuple[float, ...] = ()
+    """How long one stays that came after it was due."""
+    layovers: tuple[float, ...] = ()
+    """How long any bus stays."""
 
     @classmethod
     def learn(cls, runs: Runs, timetable: bool) -> "Operations":
         """Fit to the training runs."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Any column may be empty.
-            layover = float(np.nan_to_num(np.nanmedian(runs.left[:, 0] - runs.times[:, 0])))
+            stayed = runs.left[:, 0] - runs.times[:, 0]
+            due = np.where(np.isnan(runs.due[:, 0]), runs.start, runs.due[:, 0])
+            start_delays = _quantiles((runs.left[:, 0] - due)[runs.times[:, 0] < due])
+            turnarounds = _quantiles(stayed[runs.times[:, 0] >= due])
+            layover = float(np.nan_to_num(np.nanmedian(stayed)))
             runs = from_departure(runs, layover)
             links, early = np.diff(runs.times), (runs.due - runs.times)[:, :-1]
             holding = tuple(_holding(*each) if timetable else (0.0, 0.0) for each in zip(links.T, early.T, strict=True))
@@ -58,12 +71,20 @@ class Operations(Settings):
                 unrecorded=tuple(map(tuple, _unrecorded(runs).tolist())),
                 overlaps=bool(resumed_after_another(runs).sum() > 1),
                 days=len(set(runs.date)),
+                start_delays=start_delays,
+                turnarounds=turnarounds,
+                layovers=_quantiles(stayed),
             )
 
     @property
     def timepoints(self) -> list[int]:
         """The stops at which early buses wait."""
         return [stop for stop, (share, _) in enumerate(self.holding) if share]
+
+    @property
+    def records_layovers(self) -> bool:
+        """Whether the records show buses waiting at the origin, so that one with no departure there has yet to leave."""
+        return self.layover > _LONG_LAYOVER
 
     def held(
         self,
@@ -78,8 +99,13 @@ class Operations(Settings):
         """`unrecorded`, lowered where a day's runs so far have been recorded. A gap in coverage may be mended."""
         chances, timed = np.array(self.unrecorded), ~np.isnan(day.times)
         tried = timed[:, :-1] & (np.arange(len(chances)) < day.reached[:, None])
-        missed = (tried & ~timed[:, 1:]).sum(axis=0) + _TRAINING_WORTH_RUNS * chances[:, 0]
-        chances[:, 0] = np.minimum(chances[:, 0], missed / (tried.sum(axis=0) + _TRAINING_WORTH_RUNS))
+        missed = (tried & ~timed[:, 1:]).sum(axis=0)
+        tries = tried.sum(axis=0) + _TRAINING_WORTH_RUNS
+        here = np.minimum(chances[:, 0], (missed + _TRAINING_WORTH_RUNS * chances[:, 0]) / tries)
+        # Where gaps fall at random, each stop has few of them, and its own count says little.
+        typical = np.median(chances[:, 0])
+        anywhere = min(typical, (missed.sum() + _TRAINING_WORTH_RUNS * typical * len(tries)) / tries.sum())
+        chances[:-1, 0] = np.maximum(here, anywhere)[:-1]
         return chances
 
     def whole_timetable(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run stop"]:
@@ -98,13 +124,9 @@ def from_departure(runs: Runs, layover: float) -> Runs:
     return replace(runs, times=times, scheduled=scheduled)
 
 
-def is_laying_over(runs: Runs, layover: float) -> Bool[np.ndarray, " run"]:
-    """Whether a bus has reached the origin and has yet to leave it."""
-    return (
-        (runs.reached == 0)
-        & np.isnan(runs.left[:, 0] if layover > _LONG_LAYOVER else 0.0)
-        & np.isnan(runs.sighting[:, 0])
-    )
+def _quantiles(seconds: Float[np.ndarray, " run"]) -> tuple[float, ...]:
+    known = seconds[abs(seconds) < 2 * _LONGEST_HOLD]
+    return tuple(np.quantile(known, LEVELS).round(1)) if len(known) >= _LEAST_STARTS else ()
 
 
 def _held(early: np.ndarray, holding: Float[np.ndarray, "*link 2"]) -> np.ndarray:

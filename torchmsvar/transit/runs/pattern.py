@@ -26,12 +26,9 @@ class Pattern(NamedTuple):
     last_day: str
 
 
-def run_openings(visits: pd.DataFrame, every_line: bool = False) -> Bool[np.ndarray, " row"]:
-    """Whether each row of one route's sorted visits, or of those of `every_line`, is the first of its run."""
-    keys = [name for name in (col.DATE, col.TRIP, col.ROUTE, col.DIRECTION) if name in visits]
-    return np.any(
-        [np.diff(visits[name].array.codes, prepend=-2) != 0 for name in keys[: None if every_line else 2]], axis=0
-    )
+def run_openings(visits: pd.DataFrame) -> Bool[np.ndarray, " row"]:
+    """Whether each row of one route's sorted visits is the first of its run."""
+    return np.any([np.diff(visits[name].array.codes, prepend=-2) != 0 for name in (col.DATE, col.TRIP)], axis=0)
 
 
 def superseded_rows(sequence: Shaped[np.ndarray, " row"], opens: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:

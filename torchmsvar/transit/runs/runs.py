@@ -3,6 +3,7 @@
 import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -32,33 +33,42 @@ class Runs:
     due: Float[np.ndarray, "run stop"]
     """The scheduled departure, or failing that the scheduled arrival."""
     gtfs_sequence: Float[np.ndarray, "run stop"]
+    skipped: Bool[np.ndarray, "run stop"]
+    """Where the records say that the bus did not, or will not, stop."""
     own: Shaped[np.ndarray, "run column"]
     """The user's covariates, as text."""
     last_stop: Int[np.ndarray, " run"]
     """Where the trip is meant to end, which for a short turn is before the route does."""
     ended: Bool[np.ndarray, " run"]
     """Whether that stop was recorded, even if at an impossible time."""
-    sighting: Float[np.ndarray, "run 2"]
-    """When the bus was last located past its last stop, and what share of the link it had covered. Mostly NaN."""
 
     def __len__(self) -> int:
         return len(self.date)
 
-    def __getitem__(self, index: np.ndarray | slice) -> "Runs":
-        return Runs(*(field[index] for field in vars(self).values()))
+    def __getitem__(self, index: np.ndarray | slice) -> Self:
+        return type(self)(*(field[index] for field in vars(self).values()))
 
     @classmethod
-    def join(cls, parts: Sequence["Runs"]) -> "Runs":
+    def join(cls, parts: Sequence[Self]) -> Self:
         """Several sets of runs as one."""
         if len(some := [part for part in parts if len(part)]) == 1:
             return some[0]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def blank(self, count: int) -> "Runs":
-        """Runs on the same stops, of which nothing is known."""
-        nothing = {"O": "", "f": np.nan, "b": False, "i": self.times.shape[1] - 1}
+    @staticmethod
+    def blank(count: int, stops: int, own: int) -> "Runs":
+        """Runs of which nothing is known, with this many stops and columns of the user's."""
+        grids = ("times", "left", "loads", "scheduled", "due", "gtfs_sequence")
         return Runs(
-            *(np.full((count, *each.shape[1:]), nothing[each.dtype.kind], each.dtype) for each in vars(self).values())
+            **{name: np.full(count, "", object) for name in ("date", "trip", "vehicle", "gtfs_trip", "relation")},
+            **{name: np.full((count, stops), np.nan) for name in grids},
+            start=np.full(count, np.nan),
+            offset=np.full(count, np.nan),
+            summed=np.zeros(count, bool),
+            skipped=np.zeros((count, stops), bool),
+            own=np.full((count, own), "", object),
+            last_stop=np.full(count, stops - 1),
+            ended=np.zeros(count, bool),
         )
 
     @property
@@ -79,7 +89,7 @@ class Runs:
     @property
     def heard(self) -> Float[np.ndarray, " run"]:
         """The time of the last news of any kind."""
-        return np.fmax.reduce([self.last_time, np.fmax.reduce(self.left, axis=1), self.sighting[:, 0]])
+        return np.fmax(self.last_time, np.fmax.reduce(self.left, axis=1))
 
     def days(self) -> list["Runs"]:
         """The runs of each service date."""
@@ -90,7 +100,10 @@ class Runs:
         return f"{self.date[run]}, trip {self.trip[run]}" + ("" if stop is None else f", position {stop + 1}")
 
 
-def without_backward_times(runs: Runs, faults: Faults) -> Runs:
+AnyRuns = TypeVar("AnyRuns", bound=Runs)
+
+
+def without_backward_times(runs: AnyRuns, faults: Faults) -> AnyRuns:
     """Make holes of the fewest times that leave each run's in order."""
     backwards = np.zeros(runs.times.shape, bool)
     for run in np.flatnonzero((runs.times < np.fmax.accumulate(runs.times, axis=1)).any(axis=1)):

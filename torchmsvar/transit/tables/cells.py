@@ -158,11 +158,18 @@ def read_numbers(source: str, column: pd.Series, decimal: str | None, faults: Fa
     return numbers[cells.codes]
 
 
+def is_percentage(column: pd.Series) -> bool:
+    """Whether any cell is typed with a per cent sign."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return False
+    return any(cell.endswith("%") for cell in Cells.of("The table", column).distinct)
+
+
 def parse_numbers(cells: Cells, decimal: str | None) -> Float[np.ndarray, " distinct"]:
     """Each distinct cell's number, or NaN. The decimal mark is told from the whole column."""
     if all(cell.isascii() and cell.isdigit() for cell in cells.distinct if cell):
         return np.array([float(cell or "nan") for cell in cells.distinct])
-    texts = [re.sub(r"[ '\u2019_]", "", cell).replace("\u2212", "-") for cell in cells.distinct]
+    texts = [re.sub(r"[ '\u2019_]|%$", "", cell).replace("\u2212", "-") for cell in cells.distinct]
     if decimal is None:
         unclear = [bool(_GROUPED.fullmatch(text)) for text in texts]
         clear = [text for text, skip in zip(texts, unclear, strict=True) if not skip]

@@ -18,15 +18,17 @@ RELATION, TRIP_RELATION, TRIP_TYPE = "schedule_relationship", "trip_schedule_rel
 """TIDES gives a stop's relationship and a trip's the same name. Beside the visits, a trip's takes the longer one."""
 TRIP_START, END_STOP, BLOCK = "schedule_trip_start", "trip_end_stop_id", "block_id"
 SUMMED, LOAD_UNIT, STOP_NAME = "load_summed", "load_unit", "stop_name"
+PASSENGERS, PERCENT = "passengers", "% of capacity"
+"""The units of a load."""
 ARRIVAL_KNOWN, DEPARTURE_KNOWN = "arrival_recorded_time", "departure_recorded_time"
 """For a time that was interpolated between pings, when the later ping came."""
-SIGHTED, COVERED, TIMEPOINT = "sighting_time", "link_covered", "timepoint"
+TIMEPOINT, ROUTE_NAME, STOP_LATITUDE, STOP_LONGITUDE = "timepoint", "route_short_name", "stop_lat", "stop_lon"
 PING_TIME, LATITUDE, LONGITUDE = "event_timestamp", "latitude", "longitude"
 OF_PINGS = (PING_TIME, LATITUDE, LONGITUDE, "start_time", "current_status", "occupancy_percentage", "passenger_count")
 DATE_PARTS = ("year", "month", "day")
 
 VISIT_IDS = (TRIP, STOP, VEHICLE, ROUTE, DIRECTION, GTFS_TRIP)
-VISIT_TIMES = (TIME, DEPARTURE, SCHEDULED, SCHEDULED_DEPARTURE, ARRIVAL_KNOWN, DEPARTURE_KNOWN, SIGHTED)
+VISIT_TIMES = (TIME, DEPARTURE, SCHEDULED, SCHEDULED_DEPARTURE, ARRIVAL_KNOWN, DEPARTURE_KNOWN)
 IDS = (*VISIT_IDS, "boarding_stop_id", "alighting_stop_id", FROM_STOP)
 TIMES = (*VISIT_TIMES, "boarding_time", "alighting_time", LINK_START, TRIP_START)
 BOARDINGS, ALIGHTINGS = ("boarding_1", "boarding_2"), ("alighting_1", "alighting_2")
@@ -41,7 +43,6 @@ NUMBERS = (
     "load_type",
     "record_use",
     "ride_seconds",
-    COVERED,
 )
 WORDS = (TRIP_TYPE, RELATION, TRIP_RELATION, END_STOP, SUMMED, LOAD_UNIT, STOP_NAME, *DATE_PARTS)
 """Known columns that are carried along as they are written."""

@@ -2,15 +2,10 @@
 
 import hashlib
 import logging
-import multiprocessing
-import os
 import re
 import signal
-import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +14,9 @@ import torch
 
 from torchmsvar.archive import read_archive
 from torchmsvar.devices import own_defaults
-from torchmsvar.errors import InputError, SamplingError, StoppedError, TorchmsvarError
+from torchmsvar.errors import InputError, StoppedError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
+from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
 from torchmsvar.route.fit import Training, resumed_config
 from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
@@ -67,32 +63,14 @@ class _Task(NamedTuple):
     line: tuple[str | None, str | None]
 
 
-def _in_processes(tasks: list[_Task], workers: int) -> Iterator[dict[str, Any]]:
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker)
+def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:
+    workers = Workers(_fit_one)
     try:
-        for future in as_completed([pool.submit(_fit_one, task) for task in tasks]):
-            yield future.result()
-    except BrokenProcessPool as error:
-        raise SamplingError(
-            "A worker was killed, perhaps for want of memory. Run again with fewer, as OMP_NUM_THREADS=2 sets."
-        ) from error
+        yield from workers.as_completed(tasks, count)
     except KeyboardInterrupt:
         raise StoppedError("Stopped. The finished models are kept; add --resume to go on.", signal.SIGINT) from None
     finally:
-        for worker in multiprocessing.active_children():
-            worker.terminate()  # One that is sampling writes its checkpoint first.
-        pool.shutdown(cancel_futures=True)
-
-
-def _start_worker() -> None:
-    """Use one thread, and end with the parent however that ends."""
-
-    def follow_parent() -> None:
-        multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(1)
-
-    torch.set_num_threads(1)
-    threading.Thread(target=follow_parent, daemon=True).start()
+        workers.close()
 
 
 @own_defaults()

@@ -30,6 +30,7 @@ _NUMBERS = (
     "shape_pt_lon",
     "shape_pt_sequence",
     "headway_secs",
+    "exact_times",
     "start_date",
     "end_date",
     "date",
@@ -44,7 +45,7 @@ _COLUMNS = {  # Those that are needed, and those that are used if there.
     "stop_times": (["trip_id", "stop_id", "stop_sequence"], ["arrival_time", "departure_time", "timepoint"]),
     "calendar": (["service_id", *_WEEKDAYS, "start_date", "end_date"], []),
     "calendar_dates": (["service_id", "date", "exception_type"], []),
-    "frequencies": (["trip_id", "start_time", "end_time", "headway_secs"], []),
+    "frequencies": (["trip_id", "start_time", "end_time", "headway_secs"], ["exact_times"]),
     "shapes": (["shape_id", "shape_pt_lat", "shape_pt_lon", "shape_pt_sequence"], []),
 }
 _NEEDED_FILES = ("agency", "stops", "trips", "stop_times")
@@ -60,8 +61,11 @@ class Ids:
     def rows(self, names: "np.ndarray | pd.Series | pd.Categorical") -> Int[np.ndarray, " name"]:
         """Each name's row, or -1."""
         codes, distinct = pd.factorize(names)
-        found = [self._exact[name] if name in self._exact else self._loose.get(id_key(name), -1) for name in distinct]
-        return np.array([*found, -1], int)[codes]
+        return np.array([*map(self.row, distinct), -1], int)[codes]
+
+    def row(self, name: str) -> int:
+        """One name's row, or -1."""
+        return self._exact[name] if name in self._exact else self._loose.get(id_key(name), -1)
 
     @cached_property
     def _loose(self) -> dict[str, int]:
@@ -74,12 +78,13 @@ class Gtfs:
     def __init__(self, feed: "Timetable") -> None:
         self.name = "The timetable" if isinstance(feed, Mapping) else str(feed)
         tables = _read_tables(feed, self.name)
-        self.stops, self.trips, self.routes, self.shapes = (
-            tables[name] for name in ("stops", "trips", "routes", "shapes")
-        )
-        self._calendar, self._exceptions, self._frequencies = (
-            tables[name] for name in ("calendar", "calendar_dates", "frequencies")
-        )
+        self.stops = tables["stops"]
+        self.trips = tables["trips"]
+        self.routes = tables["routes"]
+        self.shapes = tables["shapes"]
+        self._calendar = tables["calendar"]
+        self._exceptions = tables["calendar_dates"]
+        self._frequencies = tables["frequencies"]
         try:
             self.zone = zoneinfo.ZoneInfo(tables["agency"]["agency_timezone"].iloc[0])
         except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError, IndexError):
@@ -89,15 +94,16 @@ class Gtfs:
         self.stop_ids, self.trip_ids = Ids(self.stops["stop_id"].to_numpy()), Ids(self.trips["trip_id"].to_numpy())
         parent = self.stop_ids.rows(self.stops["parent_station"])
         self.station = np.where(parent >= 0, parent, np.arange(len(parent)))
-        self._origin = self.stops[["stop_lat", "stop_lon"]].median().to_numpy()
-        self.places = self.metres(self.stops["stop_lat"].to_numpy(), self.stops["stop_lon"].to_numpy())
-        self.places = np.where(np.isnan(self.places), self.places[self.station], self.places)
+        degrees = self.stops[["stop_lat", "stop_lon"]]
+        self._origin = degrees.median().to_numpy()
+        self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
+        self.places = self.metres(*self.degrees.T)
         self.calls = self._calls(tables["stop_times"])
         self.first = np.searchsorted(self.calls["trip"].to_numpy(), np.arange(len(self.trips) + 1))
         self.start = np.append(self.calls["departure"].to_numpy(), np.nan)[
             np.where(np.diff(self.first), self.first[:-1], -1)
         ]
-        self._days: dict[str, pd.DataFrame] = {}
+        self._route_names = [Ids(self.routes[column].to_numpy()) for column in ("route_id", "route_short_name")]
 
     def metres(self, latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "point 2"]:
         """East and north of the middle of the network."""
@@ -106,10 +112,15 @@ class Gtfs:
 
     def route_id(self, name: str) -> str:
         """The id of the route that has this id or short name, or else the name itself."""
-        for column in ("route_id", "route_short_name"):
-            if (row := Ids(self.routes[column].to_numpy()).rows(np.array([name]))[0]) >= 0:
+        for names in self._route_names:
+            if (row := names.row(name)) >= 0:
                 return str(self.routes["route_id"].iloc[row])
         return name
+
+    def short_name(self, route: str) -> str:
+        """What riders call the route that has this id, if the timetable says."""
+        row = self._route_names[0].row(route)
+        return str(self.routes["route_short_name"].iloc[row]) if row >= 0 else ""
 
     def day_start(self, date: str) -> float:
         """When a service day's times start, in POSIX seconds. It is not midnight on a day when the clocks change."""
@@ -122,30 +133,34 @@ class Gtfs:
         ends = [f"{day:08.0f}" for day in np.sort(days[~np.isnan(days)])[[0, -1]]] if np.isfinite(days).any() else []
         return tuple(f"{day[:4]}-{day[4:6]}-{day[6:]}" for day in ends) or None  # type: ignore[return-value]
 
+    def covers(self, time: Float[np.ndarray, "*batch"] | float) -> np.ndarray:
+        """Whether POSIX times lie within its dates. The last day's night buses run on into the morning."""
+        dates = self.dates()
+        first, last = map(self.day_start, dates) if dates else (-np.inf, np.inf)
+        return np.logical_and(time >= first, time < last + 30 * 3600)
+
     def runs_on(self, date: str) -> pd.DataFrame:
         """A row per run of a service day: its `trip`, and the `zero` to add to the trip's times for POSIX ones."""
-        if date not in self._days:
-            day, weekly, special = int(date.replace("-", "")), self._calendar, self._exceptions
-            usual = (
-                (weekly[_WEEKDAYS[datetime.date.fromisoformat(date).weekday()]] == 1)
-                & (weekly["start_date"] <= day)
-                & (day <= weekly["end_date"])
-            )
-            added, removed = (
-                set(special["service_id"][(special["date"] == day) & (special["exception_type"] == kind)])
-                for kind in (1, 2)
-            )
-            services = (set(weekly["service_id"][usual]) | added) - removed
-            runs = self._runs[self.trips["service_id"].isin(services).to_numpy()[self._runs["trip"]]]
-            self._days = dict(list(self._days.items())[-60:]) | {
-                date: runs.assign(zero=runs["zero"] + self.day_start(date))
-            }
-        return self._days[date]
+        day = int(date.replace("-", ""))
+        weekly = self._calendar[(self._calendar["start_date"] <= day) & (day <= self._calendar["end_date"])]
+        usual = weekly["service_id"][weekly[_WEEKDAYS[datetime.date.fromisoformat(date).weekday()]] == 1]
+        special = self._exceptions[self._exceptions["date"] == day]
+        added = special["service_id"][special["exception_type"] == 1]
+        removed = special["service_id"][special["exception_type"] == 2]
+        running = self.trips["service_id"].isin({*usual, *added} - {*removed}).to_numpy()
+        runs = self._runs[running[self._runs["trip"]]]
+        return runs.assign(zero=runs["zero"] + self.day_start(date))
 
     @cached_property
     def repeats(self) -> np.ndarray:
         """Whether each trip is run again and again, at a frequency."""
         return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(self._frequencies["trip_id"]))
+
+    @cached_property
+    def keeps_headway(self) -> np.ndarray:
+        """Whether each trip is run at a frequency with no exact times."""
+        inexact = self._frequencies["trip_id"][self._frequencies["exact_times"] != 1]
+        return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(inexact))
 
     @cached_property
     def _runs(self) -> pd.DataFrame:

@@ -1,22 +1,29 @@
 """Copies of one function, each in a Python of its own, so that small jobs can use many cores.
 
-Unlike a `multiprocessing` pool, a worker does not import the user's main script, is always given the
-same share of the work, and sends large arrays without copying them into a message first.
+Unlike a `multiprocessing` pool, a worker does not import the user's main script, can be given the
+same share of the work each time, and sends large arrays without copying them into a message first.
 """
 
 import gc
 import os
 import pickle
+import queue
 import signal
 import subprocess
 import sys
+import threading
+import time
 import weakref
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from typing import IO, Any, Generic, TypeVar, cast
 
-from torchmsvar.errors import SamplingError
+import psutil
+
+from torchmsvar.errors import SamplingError, StoppedError
+
+_GRACE_SECONDS = 60.0  # Far longer than a sweep and a checkpoint.
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -47,6 +54,29 @@ class Workers(Generic[Job, Result]):
                 raise result
         return results
 
+    def as_completed(self, jobs: Sequence[Job], count: int) -> Iterator[Result]:
+        """Give the jobs, in order, to whichever of so many workers is free."""
+        self._processes += [_start() for _ in range(count - len(self._processes))]
+        free: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
+        for process in self._processes[:count]:
+            free.put(process)
+
+        def ask(job: Job) -> Any:
+            process = free.get()
+            try:
+                return self._ask(process, job)
+            finally:
+                free.put(process)
+
+        threads = ThreadPoolExecutor(count)
+        try:
+            for future in as_completed([threads.submit(ask, job) for job in jobs]):
+                if isinstance(result := future.result(), Exception):
+                    raise result
+                yield result
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
     def close(self) -> None:
         """End them. The next job starts new ones."""
         _end(self._processes)
@@ -55,13 +85,15 @@ class Workers(Generic[Job, Result]):
         try:
             _send((self._function, job), cast("IO[bytes]", process.stdin))
             return pickle.load(cast("IO[bytes]", process.stdout))
-        except (EOFError, OSError, pickle.UnpicklingError) as error:
-            raise SamplingError("A worker was killed, perhaps for want of memory. Try again with fewer.") from error
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError) as error:
+            raise SamplingError(
+                "A worker was killed, perhaps for want of memory. Try again with fewer: for `fit`, set OMP_NUM_THREADS."
+            ) from error
 
 
 def _start() -> "subprocess.Popen[bytes]":
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
+        [sys.executable, "-P", "-m", __name__, str(os.getpid())],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"},
@@ -69,8 +101,12 @@ def _start() -> "subprocess.Popen[bytes]":
 
 
 def _end(processes: "list[subprocess.Popen[bytes]]") -> None:
+    for process in processes:
+        process.terminate()  # One that is sampling writes its checkpoint first.
     while processes:
         with suppress(OSError), processes.pop() as process:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_GRACE_SECONDS)
             process.kill()
 
 
@@ -79,9 +115,18 @@ def _send(message: object, pipe: IO[bytes]) -> None:
     pipe.flush()
 
 
-def _serve() -> None:
+def _follow(parent: int) -> None:
+    """A job may take minutes, and must not outlive a parent that was killed."""
+    with suppress(psutil.Error):
+        while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.5)
+    os._exit(1)
+
+
+def _serve(parent: int) -> None:
     """Answer each job until the other end is gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
     gc.set_threshold(50_000)  # Loaded models are many objects, and none is garbage.
     answers, function = os.fdopen(os.dup(1), "wb"), None
     os.dup2(2, 1)  # Whatever is printed must not land among the answers.
@@ -94,7 +139,9 @@ def _serve() -> None:
             except Exception as error:
                 result = error
             _send(result, answers)
+            if isinstance(result, StoppedError):
+                return
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(int(sys.argv[1]))

@@ -1,0 +1,168 @@
+"""Forecasting many routes in one call."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from torchmsvar.archive import read_archive
+from torchmsvar.devices import DeviceLike, own_defaults
+from torchmsvar.errors import InputError
+from torchmsvar.files import PathLike
+from torchmsvar.network.workers import Workers
+from torchmsvar.route.config import Config
+from torchmsvar.route.forecast.forecast import Forecast, has_news, make_forecast
+from torchmsvar.route.model import Route, RouteModel, load, settings_of
+from torchmsvar.state.lines import Key, loosely
+from torchmsvar.state.rows import Reader
+from torchmsvar.state.state import State
+from torchmsvar.state.trips import Day
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds, with_gtfs
+from torchmsvar.transit.records.lines import line_name
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.gtfs import Timetable
+
+
+class Network(Mapping[Key, RouteModel]):
+    """The models in a folder, by route and direction. Each is loaded when first used.
+
+    Args:
+        path: the folder that `fit --all-routes` wrote, or one model's file.
+        device: where to put the models, or "auto".
+        workers: how many processes share out the routes in `forecast`. With one, this process does them all.
+        tables: changes to their `data` and `forecast` settings, as in `load`.
+
+    Attributes:
+        left_out: why a file could not be opened, or why a route in service had no forecast in the last call.
+    """
+
+    def __init__(
+        self, path: PathLike, *, device: DeviceLike = "cpu", workers: int = 1, **tables: dict[str, Any]
+    ) -> None:
+        if workers < 1:
+            raise InputError(f"workers cannot be {workers}. Ask for at least 1.")
+        self._headers, self._unreadable = _read_headers(Path(path))
+        self.left_out = list(self._unreadable)
+        if not self._headers:
+            raise InputError(
+                next(iter(self.left_out), f"{path} holds no models. Give the folder that `fit --all-routes` wrote.")
+            )
+        self._files = {key: file for key, (file, _) in self._headers.items()}
+        self._tables = tables
+        self._models = _Models(self._files, device, tables)
+        self._shares = min(workers, len(self._files))
+        self._workers = Workers(self._models.forecast)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._files)
+
+    def __getitem__(self, key: Key) -> RouteModel:
+        return self._models.get(key)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """End the workers now, and not when the network is dropped."""
+        self._workers.close()
+
+    @own_defaults()
+    def forecast(
+        self, visits: Data, at: clock.Moment, *, samples: int = 500, seed: int | None = 0, gtfs: Timetable | None = None
+    ) -> dict[Key, Forecast]:
+        """Forecast each route that is in service, as its `RouteModel.forecast` would. The records are read once."""
+        moment, records, faults = clock.read_moment(at, "at"), with_gtfs(visits, gtfs), Faults()
+        config = next(iter(self._settings.values()))[0]
+        settings = config.data.model_copy(update={"stops": None})
+        reader = Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None)
+        state = State(reader, {key: line for key, (_, line) in self._settings.items()})
+        state.add(reader.records(records, faults), faults)
+        now = clock.moment_seconds(state.zones.in_clock(moment))
+        state.count_pings(now, faults)
+        faults.warn()
+
+        heard = {
+            line: state.lines.model_of(line) for line in state.active_lines(now, 60 * config.forecast.stale_minutes)
+        }
+        jobs: list[list[_Job]] = [[] for _ in range(self._shares)]
+        for index, (key, (own, _)) in enumerate(self._settings.items()):
+            # A timetable may have trips about to leave where no bus has been heard.
+            if key in heard.values() or (state.lines.stops[key].timetable_line and key not in state.lines.displaced):
+                own_faults = Faults()
+                day = state.day(key, moment, own_faults, own.forecast.plan_minutes)
+                jobs[index % self._shares].append(_Job(key, day, own_faults, samples, seed))
+        shares = self._workers.map(jobs) if len(jobs) > 1 else map(self._models.forecast, jobs)
+        results = dict(sorted((each for share in shares for each in share), key=lambda each: loosely(each[0])))
+
+        self.left_out = self._unreadable + [each for each in results.values() if isinstance(each, str)]
+        self.left_out += [_left_out(line, "There is no model for it.") for line, key in heard.items() if key is None]
+        self.left_out += [_left_out(key, why) for key, why in state.lines.unplaced().items() if key not in results]
+        return {
+            key: each
+            for key, each in results.items()
+            if isinstance(each, Forecast) and (key in heard.values() or has_news(each))
+        }
+
+    @cached_property
+    def _settings(self) -> dict[Key, tuple[Config, Line]]:
+        return {key: settings_of(header, str(file), **self._tables) for key, (file, header) in self._headers.items()}
+
+
+class _Job(NamedTuple):
+    key: Key
+    day: Day
+    faults: Faults
+    samples: int
+    seed: int | None
+
+
+class _Models:
+    """The models that one process has loaded."""
+
+    def __init__(self, files: dict[Key, Path], device: DeviceLike, tables: dict[str, Any]) -> None:
+        self._files, self._device, self._tables = files, device, tables
+        self._keys, self._loaded = {loosely(key): key for key in files}, dict[Key, RouteModel]()
+
+    def get(self, key: Key) -> RouteModel:
+        """A model, under any spelling of its names, which is loaded if it has not been."""
+        key = key if key in self._files else self._keys[loosely(key)]
+        if key not in self._loaded:
+            self._loaded[key] = load(self._files[key], device=self._device, **self._tables)
+        return self._loaded[key]
+
+    def forecast(self, jobs: list[_Job]) -> list[tuple[Key, Forecast | str]]:
+        """For each route, its forecast or why it has none."""
+        results: list[tuple[Key, Forecast | str]] = []
+        for key, day, faults, samples, seed in jobs:
+            try:
+                results.append((key, make_forecast(Route.of(self.get(key)).engine, day, samples, seed, {}, faults)))
+            except InputError as error:
+                results.append((key, _left_out(key, str(error))))
+        return results
+
+
+def _left_out(key: Key, why: str) -> str:
+    return f"Route {line_name(*key)} is left out: {why}"
+
+
+def model_paths(path: Path) -> list[Path]:
+    """The files in a folder that may be models, or the one file."""
+    return sorted(path.glob("[!.]*.safetensors")) if path.is_dir() else [path]
+
+
+def _read_headers(path: Path) -> tuple[dict[Key, tuple[Path, dict[str, Any]]], list[str]]:
+    """Each model's file and header, by what that says it is of, and what is wrong with the other files."""
+    headers, problems = {}, []
+    for file in model_paths(path):
+        try:
+            header = read_archive(file, "model", header_only=True)[0]
+            headers[header["line"]["route"], header["line"]["direction"]] = file, header
+        except InputError as error:
+            problems.append(str(error))
+    return headers, problems

@@ -1,0 +1,72 @@
+"""A bus that is overdue at its next stop is either held up, or has passed stops without a record."""
+
+import numpy as np
+from jaxtyping import Float
+
+from torchmsvar.noise import uniform_array
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import Trips
+from torchmsvar.transit.runs.operations import Operations
+from torchmsvar.transit.runs.runs import Runs
+
+_LEAST_SURVIVAL = 0.002  # A link can always turn out longer than any sample.
+_LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a standard deviation of about 27 %.
+_HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, this share of its wait still to go.
+
+
+def unrecorded_chances(
+    trips: Trips, runs: Runs, stops: RouteStops, operations: Operations | None
+) -> Float[np.ndarray, "stop 2"]:
+    """The chance that each stop goes unrecorded, if the one before was recorded and if it was not.
+
+    `trips` and `runs` are the day's so far. Of a stop that the model lacks, only they can tell.
+    """
+    column = np.arange(len(stops))
+    passed = stops.calls[trips.variant] & (column > trips.first[:, None]) & (column < trips.reached[:, None])
+    today = ((passed & np.isnan(trips.times)).sum(axis=0) + 0.5) / (passed.sum(axis=0) + 1)
+    chances = np.stack([today, today], axis=1)
+    chances[stops.modelled[1:]] = operations.unrecorded_on(runs) if operations else 0.0
+    # To miss a stop that is never recorded says nothing of the next.
+    after_unmodelled = ~np.isin(column - 1, stops.modelled)
+    chances[after_unmodelled, 1] = chances[after_unmodelled, 0]
+    return chances
+
+
+def first_recorded(chances: Float[np.ndarray, "stop 2"]) -> Float[np.ndarray, " stop"]:
+    """For each of a bus's stops ahead, the prior chance that it is the first to be recorded. The last always is."""
+    missed = np.append(chances[0, 0], chances[1:, 1])
+    missed[-1] = 0
+    return np.append(1, missed[:-1].cumprod()) * (1 - missed)
+
+
+def chance_of_gap(
+    prior: Float[np.ndarray, " stop"], usual: Float[np.ndarray, " stop"], waited: float, slower: float
+) -> float:
+    """The chance that a bus's next stop goes unrecorded, given that none has been for `waited` seconds.
+
+    `usual` has the seconds to each stop ahead, and `slower` is how often the first link takes that long, or NaN.
+    """
+    survival = 1 / (1 + (waited / usual.clip(1)) ** (1 / _LOG_SCALE))
+    if not np.isnan(slower):
+        survival[0] = slower
+    weight = prior * (survival + _LEAST_SURVIVAL)
+    return float(1 - weight[0] / weight.sum())
+
+
+def given_silence(
+    seconds: Float[np.ndarray, "sample stop"], prior: Float[np.ndarray, " stop"], waited: float
+) -> Float[np.ndarray, "sample stop"]:
+    """Arrivals at the stops ahead, given that the first of them to be recorded has not been reached yet."""
+    count = len(seconds)
+    still_to_come = (seconds > 0).sum(axis=0)
+    weight = np.cumsum(prior * (still_to_come / count + _LEAST_SURVIVAL))
+    stop = np.searchsorted(weight / weight[-1], uniform_array(count), side="right").clip(max=len(prior) - 1)
+
+    # Each sample keeps its path if that fits. If not, it takes one that does, or failing that is held back.
+    own = np.arange(count)
+    latest_first = np.argsort(-seconds, axis=0)
+    other = latest_first[(uniform_array(count) * still_to_come[stop].clip(1)).astype(int), stop]
+    paths = seconds[np.where((seconds[own, stop] > 0) | (still_to_come[stop] == 0), own, other)]
+    to_go = -_HELD_UP_SHARE * waited * np.log1p(-uniform_array(count))
+    held_back = np.where(paths[own, stop] > 0, 0, to_go - paths[own, stop])
+    return paths + held_back[:, None] * (np.arange(seconds.shape[1]) >= stop[:, None])

@@ -1,0 +1,231 @@
+"""Making a route's `Trips` of its recorded runs and of the runs that were found in pings."""
+
+import datetime
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import fields, replace
+
+import numpy as np
+
+from torchmsvar.state.records import RecordedRun
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import CANCELED, DUPLICATED, NEW, SCHEDULED, UNSCHEDULED, Trips
+from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.positions.naming import Run
+from torchmsvar.transit.positions.pings import UNITS
+from torchmsvar.transit.positions.vehicles import COPY
+from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.transit.runs.layout import lay_out
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.timetable.patterns import PLAIN_SPEED, Pattern
+from torchmsvar.transit.timetable.recorded import Recorded, likeliest_pattern
+from torchmsvar.transit.timetable.schedule import Departure, Schedule
+
+_STATUSES = {"added": NEW, "new": NEW, "duplicated": NEW, "unscheduled": UNSCHEDULED}
+_TRIP_COLUMNS = (col.GTFS_TRIP, col.ROUTE, col.TRIP_RELATION)
+
+
+def status_of(relation: str) -> str:
+    """What a schedule relationship says, where there is no timetable to go by."""
+    return _STATUSES.get(col.plain(relation), SCHEDULED)
+
+
+def as_recorded(run: RecordedRun, visits: VisitArrays, schedule: Schedule) -> Recorded:
+    """What some of a run's visits say, in the timetable's terms."""
+    gtfs = schedule.gtfs
+    stop = np.array([gtfs.stop_ids.row(name) for name in visits.text(col.STOP)], int)
+    return Recorded(
+        run.date,
+        run.trip,
+        *map(run.first, _TRIP_COLUMNS),
+        start=float(np.fmin.reduce(run.visits.numbers(col.TRIP_START))),
+        stations=np.where(stop >= 0, gtfs.station[stop], -1),
+        left=np.fmax(visits.numbers(col.TIME), visits.numbers(col.DEPARTURE)),
+    )
+
+
+class Assembler:
+    """Lays trips out on one route's stops."""
+
+    def __init__(
+        self, line: Line, stops: RouteStops, schedule: Schedule | None, own: Sequence[str], mend: bool
+    ) -> None:
+        self.line = line
+        self.stops = stops
+        self.schedule = schedule if stops.timetable_line else None
+        self._own = own
+        self._mend = mend
+
+    def unknown(self, count: int, variant: int) -> Trips:
+        """Trips of which nothing is known yet."""
+        return Trips.unknown(count, variant, self.stops, len(self.line.own))
+
+    def join(self, parts: Sequence[Trips]) -> Trips:
+        """Any number of sets of trips as one."""
+        return Trips.join(parts or [self.unknown(0, 0)])
+
+    def recorded(self, runs: Sequence[RecordedRun], now: float, faults: Faults) -> Trips:
+        """The runs that had a time by a moment, or are cancelled, on the model's own stops."""
+        visits = VisitArrays.join([run.visits for run in runs], self._own).as_of(now)
+        trips = self._laid_out(visits, self.line.stops, 0, faults)
+        trips.status[:] = [status_of(relation) for relation in trips.relation]
+        return self._seen(trips, runs, faults)
+
+    def timetabled(
+        self, runs: Sequence[tuple[RecordedRun, VisitArrays, Recorded, Departure | None]], faults: Faults
+    ) -> Trips:
+        """The same, each on the stops of its trip, or else of the pattern that fits it best."""
+        assert self.schedule is not None
+        assert self.stops.timetable_line is not None
+        patterns = self.schedule.lines[self.stops.timetable_line]
+        groups = defaultdict(list)
+        for run, visits, recorded, departure in runs:
+            pattern = (
+                self.schedule.pattern_of(departure.trip) if departure else likeliest_pattern(recorded, self.schedule)
+            )
+            if departure is None and not recorded.is_extra and patterns[0].has_times:
+                faults.add(Kind.NOT_IN_TIMETABLE, 1, visits.describe(0))
+            groups[pattern if pattern in patterns else patterns[0]].append(
+                (run, visits, departure if pattern in patterns else None)
+            )
+        parts = []
+        for pattern, group in groups.items():
+            own, visits, departures = zip(*group, strict=True)
+            joined = self._at_own_bays(VisitArrays.join(visits, self._own), pattern)
+            trips = self._laid_out(joined, pattern.stop_ids.tolist(), self.stops.variant_of(pattern), faults)
+            self.fill_from_timetable(trips, pattern, departures)
+            parts.append(self._seen(trips, own, faults))
+        return self.join(parts)
+
+    def tracked(self, runs: Sequence[Run]) -> Trips:
+        """The runs that were found in pings."""
+        groups = defaultdict(list)
+        for run in runs:
+            groups[run.journey.pattern].append(run)
+        return self.join([self._tracked(pattern, group) for pattern, group in groups.items()])
+
+    def fill_from_timetable(self, trips: Trips, pattern: Pattern, departures: Sequence[Departure | None]) -> None:
+        """Give trips of one pattern their ids, their stops' numbers, and the scheduled times that they lack."""
+        assert self.schedule is not None
+        gtfs, columns = pattern.gtfs, self.stops.variants[self.stops.variant_of(pattern)].columns
+        found = np.array([each is not None for each in departures], bool)
+        trip = np.array([each.trip if each else pattern.trips[0] for each in departures], int)
+        zero = np.array([each.zero if each else np.nan for each in departures])
+        arrival = pattern.column("arrival", trip)
+        for grid, times in ((trips.scheduled, arrival), (trips.due, pattern.column("departure", trip))):
+            stated = grid[:, columns]
+            grid[:, columns] = np.where(np.isnan(stated), times + zero[:, None], stated)
+        trips.gtfs_sequence[:, columns] = pattern.column("sequence", trip)
+        trips.start[:] = np.where(np.isnan(trips.start), gtfs.start[trip] + zero, trips.start)
+
+        day_start = np.array([gtfs.day_start(date) for date in trips.date])
+        trips.start_clock[:] = np.where(gtfs.repeats[trip], gtfs.start[trip], arrival[:, 0]) + zero - day_start
+        trips.status[:] = np.where(found, np.where(gtfs.keeps_headway[trip], UNSCHEDULED, SCHEDULED), NEW)
+        # An extra trip needs an id that the timetable lacks.
+        unused = [name if gtfs.trip_ids.row(name) < 0 else f"{name}-extra" for name in trips.trip]
+        trips.gtfs_trip[:] = np.where(found, self.schedule.trip_ids[trip], np.array(unused, object))
+
+    def _laid_out(self, visits: VisitArrays, stops: Sequence[str], variant: int, faults: Faults) -> Trips:
+        runs = lay_out(visits, stops, faults, self._mend)
+        own = np.full((len(runs), len(self.line.own)), "", object)
+        for index, name in enumerate(self.line.own_columns):
+            if name in self._own:
+                own[:, index] = runs.own[:, self._own.index(name)]
+        return Trips.of(replace(runs, own=own), variant, self.stops)
+
+    @staticmethod
+    def _seen(trips: Trips, runs: Sequence[RecordedRun], faults: Faults) -> Trips:
+        cancelled = {(run.date, run.trip) for run in runs if run.is_cancelled}
+        trips.status[[key in cancelled for key in zip(trips.date, trips.trip, strict=True)]] = CANCELED
+        untimed = np.isnan(trips.times).all(axis=1) & (trips.status != CANCELED)
+        faults.mark(Kind.NO_TIMES, untimed, trips.describe)
+        return trips[~untimed] if untimed.any() else trips
+
+    @staticmethod
+    def _at_own_bays(visits: VisitArrays, pattern: Pattern) -> VisitArrays:
+        """A bus that used another bay of a station has made its call there."""
+        gtfs, names = pattern.gtfs, visits.text(col.STOP)
+        bays = dict(zip(pattern.stations.tolist(), pattern.stop_ids, strict=True))
+        for name in set(names) - set(pattern.stop_ids):
+            row = gtfs.stop_ids.row(name)
+            if row >= 0 and row not in pattern.stops and gtfs.station[row] in bays:
+                names[names == name] = bays[gtfs.station[row]]
+        return visits
+
+    def _tracked(self, pattern: Pattern, runs: list[Run]) -> Trips:
+        variant = self.stops.variant_of(pattern)
+        columns = self.stops.variants[variant].columns
+        trips = self.unknown(len(runs), variant)
+        journeys = [run.journey for run in runs]
+        times = [journey.times for journey in journeys]
+        trips.date[:] = [run.date for run in runs]
+        trips.trip[:] = [run.name for run in runs]
+        trips.vehicle[:] = [journey.vehicle for journey in journeys]
+        trips.relation[:] = [run.relation for run in runs]
+        trips.offset[:] = [_utc_offset(journey.began, pattern) for journey in journeys]
+        trips.times[:, columns] = [each.arrival.time for each in times]
+        trips.left[:, columns] = [each.departure.time for each in times]
+        for name in [name for name, unit in UNITS.items() if unit == self.line.load_unit and self.line.has_loads]:
+            trips.loads[:, columns] = [journey.loads(name) for journey in journeys]
+        trips.fix_time[:] = [journey.fixes.time[-1] for journey in journeys]
+        trips.fix_stop[:] = columns[[each.reached for each in times]]
+        trips.fix_share[:] = [each.covered for each in times]
+        trips.pinged[:] = [journey.heard for journey in journeys]
+        trips.standing[:] = [journey.standing for journey in journeys]
+        trips.ended[:] = trips.fix_stop == columns[-1]
+        self.fill_from_timetable(trips, pattern, [run.departure for run in runs])
+        for number, run in enumerate(runs):
+            if run.is_approaching:
+                _make_unstarted(trips, number, run)
+            if run.relation == COPY:
+                self._make_copy(trips, number, run)
+        return trips
+
+    def _make_copy(self, trips: Trips, number: int, run: Run) -> None:
+        assert self.schedule is not None
+        gtfs, journey = self.schedule.gtfs, run.journey
+        original = journey.label.trip
+        if original < 0 or journey.pieces[0].guessed or gtfs.keeps_headway[original] or np.isnan(gtfs.start[original]):
+            return
+        place, time = journey.first_sight
+        left = time - float(journey.pattern.due(original, place)[0]) + gtfs.start[original] - gtfs.day_start(run.date)
+        trips.status[number] = DUPLICATED
+        trips.copy_of[number] = self.schedule.trip_ids[original]
+        trips.start_clock[number] = journey.label.start if journey.label.start >= 0 else round(left)
+        columns = self.stops.variants[trips.variant[number]].columns
+        trips.gtfs_sequence[number, columns] = journey.pattern.column("sequence", np.array([original]))[0]
+
+
+def with_fixes(recorded: Trips, tracked: Trips) -> Trips:
+    """Both sets of trips. One that is in both keeps its records, and takes its fix and its other times from the pings."""
+    if not len(recorded) or not len(tracked):
+        return tracked if len(tracked) else recorded
+
+    def keys(trips: Trips) -> list[tuple[object, ...]]:
+        return list(zip(trips.date, trips.gtfs_trip, trips.variant, np.nan_to_num(trips.start_clock), strict=True))
+
+    rows = {key: row for row, key in enumerate(keys(recorded))}
+    twin = np.array([rows.get(key, -1) for key in keys(tracked)])
+    both = (twin >= 0) & tracked.started
+    for field in fields(Trips):
+        ours, theirs = getattr(recorded, field.name), getattr(tracked, field.name)[both]
+        if field.name in ("times", "left", "loads"):
+            ours[twin[both]] = np.where(np.isnan(ours[twin[both]]), theirs, ours[twin[both]])
+        elif field.name in ("fix_time", "fix_stop", "fix_share", "pinged", "standing"):
+            ours[twin[both]] = theirs
+    recorded.ended[twin[both]] |= tracked.ended[both]
+    return Trips.join([recorded, tracked[twin < 0]])
+
+
+def _make_unstarted(trips: Trips, number: int, run: Run) -> None:
+    """A bus on its way to the origin says only when it can be there."""
+    trips.bus_free[number] = trips.fix_time[number] + run.journey.metres_from_origin / PLAIN_SPEED
+    trips.started[number] = trips.ended[number] = False
+    for grid in (trips.times, trips.left, trips.loads, trips.fix_time):
+        grid[number] = np.nan
+
+
+def _utc_offset(time: float, pattern: Pattern) -> float:
+    offset = datetime.datetime.fromtimestamp(time, pattern.gtfs.zone).utcoffset()
+    return offset.total_seconds() if offset else 0.0

@@ -1,0 +1,83 @@
+"""The present, as the rows tell it. One vehicle's wrong clock does not move it."""
+
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from torchmsvar.transit.tables.dates import DAY
+
+_SKEW_SECONDS = 600.0  # Vehicles' latest rows differ by this much even when all clocks are right.
+_PROOF_SECONDS = 600.0  # A vehicle that goes on for this long, while no other is heard, is the only one out.
+_LONGEST_BREAK_SECONDS = 7 * DAY  # Beyond this, a mistyped date is likelier than a break in service.
+_TIMES_KEPT = 200  # Enough to span the proof at a ping every three seconds.
+
+
+@dataclass
+class _Source:
+    """A vehicle's latest times, each with the number of the update that brought it."""
+
+    heard: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=_TIMES_KEPT))
+    newest: float = 0.0
+    update: int = 0
+    is_resting: bool = False
+
+
+class Clock:
+    """The present is the newest time, unless one vehicle is far ahead of others that are still reporting.
+
+    Attributes:
+        present: or None before the first row.
+        confirmed: the newest time that two vehicles bear out, or zero.
+    """
+
+    def __init__(self) -> None:
+        self.present: float | None = None
+        self.confirmed = 0.0
+        self._sources: dict[str, _Source] = {}
+        self._updates = 0
+
+    def hear(self, rows: Iterable[tuple[str, Iterable[float], bool]]) -> None:
+        """Take one update: for each vehicle its new times, in order, and whether it has come to the end of a trip."""
+        self._updates += 1
+        for name, times, is_resting in rows:
+            source = self._sources.get(name) or _Source()
+            for time in times:
+                _note(source, time, self._updates, is_resting)
+                self._sources[name] = source
+        ranked = sorted(self._sources.values(), key=lambda source: -source.newest)
+        while len(ranked) > 1 and not _is_believed(ranked[0], ranked[1:]):
+            del ranked[0]
+        if ranked:
+            self.confirmed = max(self.confirmed, ranked[1].newest if len(ranked) > 1 else 0.0)
+            self.present = max(self.confirmed, ranked[0].newest)
+
+    def forget(self, before: float) -> None:
+        """Drop the vehicles that were last heard before a time."""
+        self._sources = {name: source for name, source in self._sources.items() if source.newest >= before}
+
+
+def _note(source: _Source, time: float, update: int, is_resting: bool) -> None:
+    if time < source.newest - _SKEW_SECONDS and update > source.update:
+        # The vehicle has gone on from an earlier time, so a newest that stands alone was a slip.
+        others = [each for each in source.heard if each[0] != source.newest]
+        if all(each[0] < source.newest - _SKEW_SECONDS for each in others):
+            source.heard = deque(others, _TIMES_KEPT)
+            source.newest = max((each[0] for each in others), default=0.0)
+    if time > source.newest:
+        source.heard.append((time, update))
+        source.newest = time
+        source.update = update
+        source.is_resting = is_resting
+
+
+def _is_believed(leader: _Source, others: list[_Source]) -> bool:
+    lead = leader.newest - others[0].newest
+    if lead <= _SKEW_SECONDS:
+        return True
+    last_other = max(source.update for source in others)
+    alone = [time for time, update in leader.heard if update >= last_other and time > others[0].newest]
+    if not alone:
+        return False
+    followed_on = alone[0] - others[0].newest <= _SKEW_SECONDS
+    after_a_break = others[0].is_resting and lead < _LONGEST_BREAK_SECONDS
+    return followed_on or after_a_break or alone[-1] - alone[0] >= _PROOF_SECONDS

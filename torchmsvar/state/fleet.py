@@ -1,0 +1,55 @@
+"""Which trips each vehicle has been on, on any route. A vehicle runs one at a time."""
+
+from collections.abc import Hashable, Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+_SIGN_ON_SECONDS = 300.0  # A driver may sign on to the next trip early, so its origin alone proves little till then.
+
+
+class Span(NamedTuple):
+    """A vehicle's times on one trip, in order, and when each became known."""
+
+    vehicle: str
+    times: Float[np.ndarray, " time"]
+    known: Float[np.ndarray, " time"]
+
+
+class Fleet:
+    """Spans, by vehicle and by where they came from."""
+
+    def __init__(self) -> None:
+        self._spans: dict[str, dict[Hashable, list[Span]]] = {}
+        self._vehicles: dict[Hashable, set[str]] = {}
+
+    def replace(self, source: Hashable, spans: Iterable[Span]) -> None:
+        """Put new spans in the place of those that came from a source."""
+        for vehicle in self._vehicles.pop(source, ()):
+            del self._spans[vehicle][source]
+            if not self._spans[vehicle]:
+                del self._spans[vehicle]
+        for span in spans:
+            self._spans.setdefault(span.vehicle, {}).setdefault(source, []).append(span)
+            self._vehicles.setdefault(source, set()).add(span.vehicle)
+
+    def sources(self, vehicle: str) -> Iterable[Hashable]:
+        """Where a vehicle's spans came from."""
+        return self._spans.get(vehicle, {}).keys()
+
+    def has_moved_on(self, vehicle: str, began: float, heard: float, now: float) -> bool:
+        """Whether a vehicle has begun another trip since it was last `heard` on the one that `began` then.
+
+        A vehicle that has been on two trips at once that day stands for several buses, and is not believed.
+        """
+        spans = [span for own in self._spans.get(vehicle, {}).values() for span in own]
+        trips = [span.times[span.known <= now] for span in spans if began - 86_400 < span.times[0] <= now]
+        trips = sorted((times for times in trips if len(times)), key=lambda times: times[0])
+        later = [times for times in trips if times[0] > began and times[-1] > heard]
+        if not any(times[-1] > times[0] or times[0] > heard + _SIGN_ON_SECONDS for times in later):
+            return False
+        return not any(
+            first[0] < began and len(second) > 1 and first[-1] > second[1] for first, second in pairwise(trips)
+        )

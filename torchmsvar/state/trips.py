@@ -1,0 +1,119 @@
+"""A route's trips at one moment: each with its own calls, what was recorded at them, and where its bus is."""
+
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int, Shaped
+
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.transit.runs.runs import Runs
+
+SCHEDULED, NEW, UNSCHEDULED, DUPLICATED, CANCELED = "SCHEDULED", "NEW", "UNSCHEDULED", "DUPLICATED", "CANCELED"
+"""A trip's status, in the words of GTFS-realtime."""
+
+_GRIDS = ("times", "left", "loads", "scheduled", "due", "gtfs_sequence", "skipped")
+
+
+@dataclass(frozen=True)
+class Trips(Runs):
+    """Runs with a column for each of a `RouteStops`. With a timetable, `gtfs_trip` is the id that the feed gives."""
+
+    variant: Int[np.ndarray, " run"]
+    status: Shaped[np.ndarray, " run"]
+    copy_of: Shaped[np.ndarray, " run"]
+    """The trip that a DUPLICATED one copies."""
+    start_clock: Float[np.ndarray, " run"]
+    """The feed's `start_time` in seconds, where the timetable or the pings give it."""
+    started: Bool[np.ndarray, " run"]
+    """Whether its bus has been seen on it, if only at the origin."""
+    bus_free: Float[np.ndarray, " run"]
+    """For one that has not started, when its bus can be at the origin, or NaN."""
+    replaced: Bool[np.ndarray, " run"]
+    """Whether its vehicle has begun another trip."""
+    fix_time: Float[np.ndarray, " run"]
+    """When the bus was last located on its path, or NaN."""
+    fix_stop: Int[np.ndarray, " run"]
+    """The last stop that it had then come to."""
+    fix_share: Float[np.ndarray, " run"]
+    """How much of the way to the next it had covered, or NaN if it was still at the stop."""
+    pinged: Float[np.ndarray, " run"]
+    """When it was last heard, on its path or off it, or NaN."""
+    standing: Float[np.ndarray, " run"]
+    """For how many seconds it had then been at one place."""
+
+    @classmethod
+    def of(cls, runs: Runs, variant: int, stops: RouteStops) -> "Trips":
+        """Started trips with no fix, from runs that have a column for each call of one variant."""
+        count, columns = len(runs), stops.variants[variant].columns
+        if len(columns) < len(stops):
+            wide = Runs.blank(count, len(stops), runs.own.shape[1])
+            for name in _GRIDS:
+                getattr(wide, name)[:, columns] = getattr(runs, name)
+            runs = replace(runs, **{name: getattr(wide, name) for name in _GRIDS}, last_stop=columns[runs.last_stop])
+        unknown = ("start_clock", "bus_free", "fix_time", "fix_share", "pinged")
+        return cls(
+            **vars(runs),
+            **{name: np.full(count, np.nan) for name in unknown},
+            variant=np.full(count, variant),
+            status=np.full(count, SCHEDULED, object),
+            copy_of=np.full(count, "", object),
+            started=np.ones(count, bool),
+            replaced=np.zeros(count, bool),
+            fix_stop=np.zeros(count, int),
+            standing=np.zeros(count),
+        )
+
+    @classmethod
+    def unknown(cls, count: int, variant: int, stops: RouteStops, own: int) -> "Trips":
+        """Trips of one variant, of which nothing else is known."""
+        return cls.of(Runs.blank(count, len(stops.variants[variant].columns), own), variant, stops)
+
+    @property
+    def has_fix(self) -> Bool[np.ndarray, " run"]:
+        """Whether a fix is the latest news of where the bus is."""
+        return ~np.isnan(self.fix_time) & ~(self.last_time > np.ceil(self.fix_time))
+
+    @property
+    def located(self) -> Float[np.ndarray, " run"]:
+        """When the bus was last known to be somewhere on its path."""
+        return np.where(self.has_fix, self.fix_time, super().heard)
+
+    @property
+    def heard(self) -> Float[np.ndarray, " run"]:
+        """The time of the last news of any kind."""
+        return np.fmax(self.located, self.pinged)
+
+    def origin(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
+        """Each trip's first stop."""
+        return np.array([variant.columns[0] for variant in stops.variants])[self.variant]
+
+    def stop_reached(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
+        """The last stop that each bus has come to, whether or not it was timed there. At first, the origin."""
+        return np.where(self.started, np.where(self.has_fix, self.fix_stop, self.reached), self.origin(stops))
+
+    def on_line(self, stops: RouteStops) -> Runs:
+        """The runs at the model's stops alone. Their grids are copies."""
+        plain = {field.name: getattr(self, field.name) for field in fields(Runs)}
+        grids = {name: plain[name][:, stops.modelled] for name in _GRIDS}
+        last_stop = (np.searchsorted(stops.modelled, self.last_stop, "right") - 1).clip(0)
+        return Runs(**plain | grids | {"last_stop": last_stop})
+
+    def with_line(self, runs: Runs, stops: RouteStops) -> "Trips":
+        """The inverse of `on_line`, for runs whose times and loads have been cleaned."""
+        grids = {name: getattr(self, name).copy() for name in ("times", "loads", "scheduled")}
+        for name, grid in grids.items():
+            grid[:, stops.modelled] = getattr(runs, name)
+        return replace(self, **grids)
+
+
+class Day(NamedTuple):
+    """All that a forecast of one route starts from."""
+
+    at: pd.Timestamp
+    """In the records' clock."""
+    now: float
+    stops: RouteStops
+    trips: Trips
+    """Those of the service days that are under way: finished, running, about to leave and cancelled."""

@@ -1,0 +1,75 @@
+"""The records' clock: a named zone, the UTC offsets that the rows give, or a wall clock with neither."""
+
+import zoneinfo
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.errors import InputError
+from torchmsvar.state.rows import Rows
+from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
+
+
+class Zones:
+    """What the rows so far have shown of their clock.
+
+    Attributes:
+        named: the zone that the settings or a table's times name, if any.
+    """
+
+    def __init__(self, name: str | None) -> None:
+        self.named: clock.Zone = zoneinfo.ZoneInfo(name) if name else None
+        self._is_set = bool(name)
+        self._has_offsets: frozenset[bool] = frozenset()
+        self._spans: dict[float, tuple[float, float]] = {}
+
+    def check(self, rows: Rows) -> None:
+        """Refuse times that cannot be put on one line with those that came before."""
+        if not self._is_set and len(self._has_offsets | rows.has_offsets) > 1:
+            raise InputError(
+                f"{rows.name}: some times have a UTC offset and some do not. Give the agency's zone with --timezone."
+            )
+        for notice in rows.notices:
+            if notice.start is not None and not self._is_set and self._has_offsets | rows.has_offsets == {False}:
+                clock.in_zone(notice.start, None)
+
+    def learn(self, rows: Rows, runs: Sequence[VisitArrays]) -> None:
+        """Note the clock of some rows, and of the runs that were made of them."""
+        self._has_offsets |= rows.has_offsets
+        self.named = self.named or rows.zone
+        if self.named is None and True in self._has_offsets and runs:
+            times, offsets = (np.concatenate([run.numbers(name) for run in runs]) for name in (col.TIME, col.OFFSET))
+            for offset in np.unique(offsets[~np.isnan(times + offsets)]).tolist():
+                own = times[offsets == offset]
+                first, last = self._spans.get(offset, (np.inf, -np.inf))
+                self._spans[offset] = min(first, np.nanmin(own)), max(last, np.nanmax(own))
+
+    def in_clock(self, at: pd.Timestamp) -> pd.Timestamp:
+        """A moment in the records' clock, which is also the clock of a moment that names none."""
+        if self.named is not None or not self._has_offsets:
+            return clock.in_zone(at, self.named or at.tz)
+        if not self._spans:
+            return clock.in_zone(at, None)
+        return clock.in_zone(at, clock.fixed_zone(self._offset(clock.moment_seconds(at), is_wall=at.tz is None)))
+
+    def timestamp(self, seconds: float) -> pd.Timestamp:
+        """A time on the package's time line, in the records' clock."""
+        zone = self.named or (clock.fixed_zone(self._offset(seconds, is_wall=False)) if self._spans else None)
+        return pd.Timestamp(round(1e6 * seconds), unit="us", tz=zone)
+
+    def offset_at(self, seconds: float) -> float:
+        """What the records' wall clock is ahead by at a time."""
+        return (self.timestamp(seconds).utcoffset() or pd.Timedelta(0)).total_seconds()
+
+    def _offset(self, seconds: float, is_wall: bool) -> float:
+        """Where the offsets change, the one last seen by a time, or else the first."""
+        instants = {offset: seconds - offset * is_wall for offset in self._spans}
+        begun = [
+            (min(last, instants[each]), first, each)
+            for each, (first, last) in self._spans.items()
+            if first <= instants[each]
+        ]
+        return max(begun)[-1] if begun else min(self._spans, key=self._spans.__getitem__)

@@ -1,0 +1,127 @@
+"""Joining pieces into journeys: one bus's way along one pattern, whatever ids it had meanwhile."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from torchmsvar.transit.positions.following import TOP_SPEED
+from torchmsvar.transit.positions.pieces import LEAST_METRES, ORIGIN_METRES, Piece
+from torchmsvar.transit.positions.timing import Fixes, StopTimes, time_stops
+from torchmsvar.transit.positions.vehicles import PING
+
+_BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and still be going on.
+_SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
+_NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
+_UNDER_WAY_METRES = 100.0
+
+
+class Journey:
+    """Pieces that continue each other. All that is worked out of them is kept, since they never change."""
+
+    def __init__(self, pieces: tuple[Piece, ...]) -> None:
+        self.pieces = pieces
+        self.pattern = pieces[0].pattern
+        self.label = pieces[0].label
+        self.vehicle = pieces[-1].vehicle
+        self.heard = pieces[-1].heard
+
+        pings = np.concatenate([piece.pings for piece in pieces], dtype=PING)
+        own, along, skipped = (
+            np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("own", "along", "skipped")
+        )
+        # Between two pieces, what either has borrowed is the other's own, or is another bus's.
+        first_own, last_own = np.flatnonzero(own)[[0, -1]]
+        kept = own.copy()
+        kept[:first_own] = True
+        kept[last_own:] = True
+        self.pings = pings[kept]
+        self.own = own[kept]
+        self.fixes = Fixes(self.pings["time"], along[kept], skipped[kept])
+        self.began = float(pings["time"][first_own])
+        self.progress = float(np.ptp(along[own]))
+
+    @property
+    def has_travelled(self) -> bool:
+        """Whether the bus has been seen to follow the path."""
+        return self.progress >= LEAST_METRES
+
+    @property
+    def share(self) -> float:
+        """How much of the path it has covered."""
+        stops = self.pattern.path.stops
+        return min(1.0, self.progress / (stops[-1] - stops[0]))
+
+    @property
+    def began_at_origin(self) -> bool:
+        """Whether its first fix was there."""
+        return bool(self.fixes.along[0] < self.pattern.path.stops[0] + ORIGIN_METRES)
+
+    @property
+    def standing(self) -> float:
+        """For how long the bus had been at one place when it was last heard."""
+        came = np.argmax(self.fixes.along >= self.fixes.along[-1] - _BACK_METRES / 2)
+        return max(self.pieces[-1].standing, float(self.fixes.time[-1] - self.fixes.time[came]))
+
+    @property
+    def metres_from_origin(self) -> float:
+        """In a straight line from its last fix."""
+        east, north = self.pattern.gtfs.places[self.pattern.stops[0]]
+        return float(np.hypot(self.pings["east"][-1] - east, self.pings["north"][-1] - north))
+
+    @cached_property
+    def times(self) -> StopTimes:
+        """Its times at the pattern's stops."""
+        return time_stops(self.fixes, self.pattern.path.stops, over=not self.pieces[-1].is_last)
+
+    @cached_property
+    def first_sight(self) -> tuple[float, float]:
+        """The place, as `Pattern.due` counts it, and the time at which the bus was first seen under way, or last seen."""
+        stops = self.pattern.path.stops
+        under_way = np.flatnonzero(self.own & (self.fixes.along > stops[0] + _UNDER_WAY_METRES))
+        fix = under_way[0] if len(under_way) else -1
+        place = np.interp(self.fixes.along[fix], stops, np.arange(len(stops))) if len(under_way) else 0.0
+        return float(place), float(self.fixes.time[fix])
+
+    def loads(self, column: str) -> Float[np.ndarray, " call"]:
+        """What a column of the pings said on leaving each stop."""
+        load = self.pings[column][self.times.departure.fix].astype(float)
+        return np.where(~np.isnan(self.times.departure.time) & (load >= 0) & (load < 1e6), load.round(), np.nan)
+
+
+def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
+    """Group pieces into those of one journey each, in order of their start."""
+    chains: list[list[Piece]] = []
+    open_chains: dict[int, list[list[Piece]]] = defaultdict(list)
+    for piece in sorted(pieces, key=lambda piece: (piece.start, piece.vehicle, piece.pattern.number)):
+        recent = [
+            chain
+            for chain in open_chains[piece.pattern.number]
+            if chain[-1].heard > piece.start[0] - _SAME_TRIP_SECONDS
+        ]
+        fitting = [chain for chain in recent if _continues(chain[-1], piece, chain[0])]
+        if fitting:
+            min(fitting, key=lambda chain: piece.start[1] - chain[-1].end[1]).append(piece)
+        else:
+            chains.append([piece])
+            recent.append(chains[-1])
+        open_chains[piece.pattern.number] = recent
+    return [tuple(chain) for chain in chains]
+
+
+def _continues(earlier: Piece, later: Piece, first: Piece) -> bool:
+    seconds = later.start[0] - earlier.end[0]
+    metres = later.start[1] - earlier.end[1]
+    if not (seconds > 0 and -_BACK_METRES < metres < TOP_SPEED * seconds + _BACK_METRES):
+        return False
+    label = first.label
+    if later.label != label:  # A bus that stops naming its trip is still on it.
+        return later.vehicle == earlier.vehicle and not later.label.is_named and seconds < _NEW_ID_SECONDS
+    names_one_run = label.is_named and (
+        label.trip < 0 or label.start >= 0 or not first.pattern.gtfs.repeats[label.trip]
+    )
+    if names_one_run or later.vehicle == earlier.vehicle:
+        return names_one_run or seconds < _NEW_ID_SECONDS
+    return earlier.is_last and later.is_first and seconds < _NEW_ID_SECONDS

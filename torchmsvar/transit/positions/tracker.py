@@ -1,0 +1,249 @@
+"""From pings, as they come, to each route's runs.
+
+    pings -> a vehicle's stretches -> tracks along patterns -> pieces -> journeys -> runs
+
+The runs depend only on which pings there are, and not on how they came. Each step keeps what it made of the
+parts that have not changed, so a new ping costs one step of its track, and the timing of its own journey.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.positions.following import Track, follow
+from torchmsvar.transit.positions.guessing import Guesser
+from torchmsvar.transit.positions.journeys import Journey, join_pieces
+from torchmsvar.transit.positions.naming import Claim, Run, claim_of, name_runs
+from torchmsvar.transit.positions.pieces import Piece, guessed_pieces, pieces_of_trip
+from torchmsvar.transit.positions.pings import describe_ping
+from torchmsvar.transit.positions.vehicles import (
+    PING,
+    SILENCE_SECONDS,
+    Label,
+    Labeller,
+    Pings,
+    Stretch,
+    find_stretches,
+    merged,
+    without_polled_repeats,
+)
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.timetable.patterns import Pattern
+from torchmsvar.transit.timetable.schedule import Departure, Schedule
+
+_PINGS_AT_ONCE = 200_000  # Bounds the memory of the tracks that are followed together.
+
+
+@dataclass
+class Matched:
+    """What was made of one stretch."""
+
+    label: Label
+    began: float
+    count: int
+    repeats: int
+    """How many of that many pings only repeated a fix."""
+    pieces: list[Piece] = field(default_factory=list)
+    tracks: dict[Pattern, Track] = field(default_factory=dict)
+    """Kept only while the stretch may go on."""
+
+
+@dataclass
+class Vehicle:
+    """One vehicle id's pings, and what was made of those in the window."""
+
+    pings: Pings
+    matched: dict[object, Matched] = field(default_factory=dict)
+    window: tuple[int, int] | None = None
+    """The rows that `matched` is of, or None if they have changed since."""
+    is_wanted: bool = False
+
+
+class Tracker:
+    """Takes pings in any order. `advance` brings `runs` up to a moment.
+
+    Args:
+        schedule: the timetable.
+        day_start_hour: as in the data settings.
+        routes: if given, only the vehicles that have named one of these routes, or none, are followed.
+
+    Attributes:
+        runs: each route's, in order of their start.
+        cancelled: each route's departures that pings say are cancelled.
+    """
+
+    def __init__(self, schedule: Schedule, day_start_hour: float, routes: Collection[str] | None = None) -> None:
+        self.schedule = schedule
+        self.vehicles: dict[str, Vehicle] = {}
+        self.runs: dict[str, list[Run]] = {}
+        self.cancelled: dict[str, set[Departure]] = {}
+        self._day_start_hour = day_start_hour
+        self._routes = routes
+        self._labeller = Labeller(schedule)
+        self._guesser = Guesser(schedule)
+        self._labels: dict[int, Label] = {}
+        self._pieces: dict[str, set[Piece]] = defaultdict(set)
+        self._claims: dict[str, dict[tuple[Piece, ...], Claim]] = {}
+        self._serial = 0
+
+    def add(self, table: pd.DataFrame, faults: Faults) -> dict[str, Float[np.ndarray, " ping"]]:
+        """Take a table from `read_pings`, and give the times of each vehicle's that are new."""
+        sound = table[[col.VEHICLE, "time", "east", "north"]].notna().all(axis=1).to_numpy()
+        faults.mark(Kind.PING_UNREADABLE, ~sound, lambda row: describe_ping(table, row))
+        table = table[sound]
+        labels, which = self._labeller.labels(table)
+        codes = [label.code for label in labels]
+        self._labels.update(zip(codes, labels, strict=True))
+        wanted = np.array([self._routes is None or not each.route or each.route in self._routes for each in labels])
+
+        pings = np.empty(len(table), PING)
+        for name in set(PING.names or ()) & set(table.columns):
+            pings[name] = table[name].to_numpy()
+        pings["label"] = np.array(codes, np.int64)[which]
+        pings["serial"] = self._serial + np.arange(len(table))
+        first_new = self._serial
+        self._serial += len(table)
+
+        news = {}
+        for name, rows in table.groupby(col.VEHICLE, observed=True).indices.items():
+            vehicle = self.vehicles.setdefault(str(name), Vehicle(pings[:0].copy()))
+            before = len(vehicle.pings)
+            vehicle.pings = merged(vehicle.pings, pings[rows])
+            vehicle.is_wanted |= bool(wanted[which[rows]].any())
+            if repeats := before + len(rows) - len(vehicle.pings):
+                faults.add(Kind.PING_REPEATED, repeats, describe_ping(table, rows[-1]))
+            tail = vehicle.pings[vehicle.pings["time"].searchsorted(pings["time"][rows].min()) :]
+            if len(times := tail["time"][tail["serial"] >= first_new]):
+                vehicle.window = None
+                news[str(name)] = times
+        return news
+
+    def advance(self, since: float = -np.inf, until: float = np.inf) -> set[str]:
+        """Match the pings of a span of time, and give the routes whose runs may have changed."""
+        changed: set[str] = set()
+        for group in self._out_of_date(since, until):
+            old = {name: self.vehicles[name].matched for name in group}
+            self._match(group)
+            for name in group:
+                changed |= self._swap_pieces(old[name], self.vehicles[name].matched)
+        for route in changed:
+            self._name_runs(route)
+        return changed
+
+    def forget(self, kept_days: Collection[float], day_seconds: float) -> None:
+        """Drop the pings of other days, which are counted in `day_seconds` from 1970."""
+        for name, vehicle in list(self.vehicles.items()):
+            kept = np.isin(vehicle.pings["time"] // day_seconds, list(kept_days))
+            if not kept.all():
+                vehicle.pings = vehicle.pings[kept]
+                vehicle.window = None
+            if not len(vehicle.pings) and not vehicle.matched:
+                del self.vehicles[name]
+        in_use = {code for vehicle in self.vehicles.values() for code in np.unique(vehicle.pings["label"]).tolist()}
+        self._labels = {code: label for code, label in self._labels.items() if code in in_use}
+
+    def _out_of_date(self, since: float, until: float) -> Iterator[list[str]]:
+        """The vehicles whose pings in the span are not those that were matched, in groups of a fair size."""
+        group, count = [], 0
+        for name, vehicle in self.vehicles.items():
+            time = vehicle.pings["time"]
+            window = int(time.searchsorted(since)), int(time.searchsorted(until, "right"))
+            if vehicle.is_wanted and window != vehicle.window:
+                vehicle.window = window
+                group.append(name)
+                count += window[1] - window[0]
+            if count > _PINGS_AT_ONCE:
+                yield group
+                group, count = [], 0
+        yield group
+
+    def _match(self, names: list[str]) -> None:
+        """Follow each changed stretch along the trip that it names, and along guesses where that is not enough."""
+        jobs = [job for name in names for job in self._changed_stretches(name)]
+        named = [job for job in jobs if job.matched.label.trip >= 0]
+        follow([job.track(self.schedule.pattern_of(job.matched.label.trip)) for job in named])
+        unexplained = [job for job in jobs if job.matched.label.trip < 0]
+        for job in named:
+            (track,) = job.matched.tracks.values()
+            job.matched.pieces, went_elsewhere = pieces_of_trip(track, job.vehicle, job.matched.label)
+            if went_elsewhere:
+                unexplained.append(job)
+
+        guesses = [
+            [
+                job.track(each)
+                for each in self._guesser.patterns(job.stretch.pings, job.matched.label.route)
+                if each not in job.matched.tracks
+            ]
+            for job in unexplained
+        ]
+        follow([track for tracks in guesses for track in tracks])
+        for job, tracks in zip(unexplained, guesses, strict=True):
+            job.matched.pieces += guessed_pieces(tracks, job.vehicle, job.matched.label, job.matched.pieces)
+        for job in jobs:
+            job.finish()
+
+    def _changed_stretches(self, name: str) -> list["_Job"]:
+        vehicle = self.vehicles[name]
+        assert vehicle.window is not None
+        pings = vehicle.pings[slice(*vehicle.window)]
+        old, vehicle.matched = vehicle.matched, {}
+        by_start = {(matched.label, matched.began): matched for matched in old.values()}
+        jobs = []
+        for stretch in find_stretches(pings):
+            signature = stretch.signature
+            if (matched := old.get(signature)) is None:
+                fresh = without_polled_repeats(stretch)
+                began = float(stretch.pings["time"][stretch.own.argmax()])
+                count = int(stretch.own.sum())
+                matched = Matched(self._labels[stretch.label], began, count, count - int(fresh.own.sum()))
+                jobs.append(_Job(name, fresh, matched, by_start.get((matched.label, began)), pings["time"][-1]))
+            elif stretch.pings["time"][-1] < pings["time"][-1] - SILENCE_SECONDS:
+                matched.tracks = {}
+            vehicle.matched[signature] = matched
+        return jobs
+
+    def _swap_pieces(self, old: dict[object, Matched], new: dict[object, Matched]) -> set[str]:
+        before = {piece for matched in old.values() for piece in matched.pieces}
+        after = {piece for matched in new.values() for piece in matched.pieces}
+        for piece in before ^ after:
+            self._pieces[piece.pattern.route] ^= {piece}
+        return {piece.pattern.route for piece in before ^ after}
+
+    def _name_runs(self, route: str) -> None:
+        old = self._claims.get(route, {})
+        self._claims[route] = {
+            chain: old.get(chain) or claim_of(Journey(chain), self.schedule, self._day_start_hour)
+            for chain in join_pieces(self._pieces[route])
+        }
+        self.runs[route], self.cancelled[route] = name_runs(list(self._claims[route].values()), self.schedule)
+
+
+@dataclass
+class _Job:
+    """A stretch that is being matched, and what was made of it before it changed."""
+
+    vehicle: str
+    stretch: Stretch
+    matched: Matched
+    earlier: Matched | None
+    last_heard: float
+
+    def track(self, pattern: Pattern) -> Track:
+        """A track along a pattern, which goes on from the earlier one."""
+        track = Track(self.stretch, pattern, self.earlier.tracks.get(pattern) if self.earlier else None)
+        self.matched.tracks[pattern] = track
+        return track
+
+    def finish(self) -> None:
+        """Keep the earlier pieces that have not changed, since their journeys have been timed."""
+        if self.earlier:
+            same = {piece.signature: piece for piece in self.earlier.pieces}
+            self.matched.pieces = [same.get(piece.signature, piece) for piece in self.matched.pieces]
+        if self.stretch.pings["time"][-1] < self.last_heard - SILENCE_SECONDS:
+            self.matched.tracks = {}

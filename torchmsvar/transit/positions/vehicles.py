@@ -1,0 +1,183 @@
+"""Each vehicle's pings in time order, cut into stretches that claim one trip."""
+
+import hashlib
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Shaped
+
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.timetable.schedule import Schedule
+
+PING = np.dtype(
+    [
+        ("time", "f8"),
+        ("label", "i8"),  # The `Label.code` of what it says of its trip.
+        ("east", "f4"),
+        ("north", "f4"),
+        ("stopped_at", "f4"),  # The stop_sequence at which it says that it stands.
+        ("passenger_count", "f4"),
+        ("occupancy_percentage", "f4"),
+        ("serial", "i8"),  # Tells one ping from another without comparing them.
+    ]
+)
+Pings = Shaped[np.ndarray, " ping"]
+
+SILENCE_SECONDS = 1800.0
+"""After this long, where a bus was says nothing of where it is."""
+
+EXTRA, COPY, CANCELLED = "Added", "Duplicated", "Canceled"
+
+_RELATIONS = {
+    **dict.fromkeys(["added", "new", "unscheduled", "1", "2", "8"], EXTRA),
+    **dict.fromkeys(["duplicated", "6"], COPY),
+    **dict.fromkeys(["canceled", "cancelled", "deleted", "3", "7"], CANCELLED),
+}
+"""By name, and by number in GTFS-realtime."""
+_BORROWED_PINGS = 2
+_BORROWED_SECONDS = 300.0  # Also the longest that a vehicle may name another trip by mistake.
+_POLL_SAMPLE = 30  # A stretch's first moves tell whether it is stamped by polls, so later pings do not change that.
+
+
+class Label(NamedTuple):
+    """What a ping says of its trip, without what makes no difference."""
+
+    trip: int
+    """The row of the timetable, or -1."""
+    stated: str
+    """A scheduled trip id that the timetable lacks."""
+    performed: str
+    route: str
+    start: float
+    """The start time in seconds, where that tells runs apart, or -1."""
+    relation: str
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it names any trip."""
+        return self.trip >= 0 or bool(self.stated or self.performed) or self.start >= 0
+
+    @property
+    def code(self) -> int:
+        """A number that does not depend on the order in which labels were first seen."""
+        return int.from_bytes(hashlib.blake2b(repr(self).encode(), digest_size=7).digest())
+
+
+class Labeller:
+    """Works out what the ids of pings mean in a timetable."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule = schedule
+        self._by_start: dict[tuple[str, str, float], int] | None = None
+
+    def labels(self, pings: pd.DataFrame) -> tuple[list[Label], np.ndarray]:
+        """The distinct labels in a table of pings, and which of them each row has."""
+        names = [col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION]
+        start = pings["start"].fillna(-1).to_numpy()
+        which = pd.factorize(start)[0]
+        for name in names:
+            ids = pings[name].array
+            which = pd.factorize(which * (len(ids.categories) + 1) + ids.codes + 1)[0]
+        rows = np.unique(which, return_index=True)[1]
+        text = [np.array([*pings[name].array.categories, ""], object)[pings[name].array.codes[rows]] for name in names]
+        return [self._label(*each) for each in zip(*text, start[rows].tolist(), strict=True)], which
+
+    def _label(self, stated: str, performed: str, route: str, direction: str, relation: str, start: float) -> Label:
+        schedule, gtfs = self._schedule, self._schedule.gtfs
+        route = gtfs.route_id(route) if route else ""
+        relation = _RELATIONS.get(col.plain(relation), "")
+        trip = schedule.trip(stated)
+        if trip < 0:
+            trip = schedule.trip(performed)
+        if trip < 0 and start >= 0 and not relation:
+            trip = self._starting_at(route, direction, start)
+        if trip < 0:
+            return Label(-1, stated, performed, route if route in schedule.routes else "", start, relation)
+        if gtfs.keeps_headway[trip] and relation == EXTRA:
+            relation = ""  # Every run of such a trip is UNSCHEDULED.
+        start = start if gtfs.repeats[trip] or relation == COPY else -1.0
+        return Label(trip, "", performed, schedule.pattern_of(trip).route, start, relation)
+
+    def _starting_at(self, route: str, direction: str, start: float) -> int:
+        if self._by_start is None:
+            starts = (self._schedule.gtfs.start % DAY).tolist()
+            self._by_start = {
+                (pattern.route, pattern.direction, starts[trip]): trip
+                for pattern in self._schedule.patterns
+                for trip in pattern.trips.tolist()
+            }
+        return self._by_start.get((route, direction, start % DAY), -1)
+
+
+class Stretch(NamedTuple):
+    """A vehicle's pings under one label, with one or two borrowed from either side to show the ends of the trip."""
+
+    label: int
+    pings: Pings
+    own: Bool[np.ndarray, " ping"]
+    is_first: bool
+    """Whether the vehicle's id was not heard before."""
+    is_last: bool
+    """Whether it has not been heard since."""
+
+    @property
+    def signature(self) -> tuple[int, bytes, bool, bool]:
+        """What two stretches share only if they are the same."""
+        return self.label, self.pings["serial"].tobytes(), self.is_first, self.is_last
+
+
+def merged(old: Pings, new: Pings) -> Pings:
+    """One vehicle's pings, each once and in time order. The order in which they came changes nothing."""
+    if len(new) == 1 and (not len(old) or new["time"][0] > old["time"][-1]):
+        return np.concatenate([old, new])
+    settled = np.searchsorted(old["time"], new["time"].min())
+    rest = np.concatenate([old[settled:], new])
+    # Of two pings with one time and label, the lesser in every other field stays.
+    rest = rest[np.lexsort([rest[name] for name in reversed(PING.names or ())])]
+    fresh = np.append(True, (np.diff(rest["time"]) != 0) | (np.diff(rest["label"]) != 0))
+    return np.concatenate([old[:settled], rest[fresh]])
+
+
+def find_stretches(pings: Pings) -> list[Stretch]:
+    """A stretch ends at a long silence, or when other labels have taken over for a while."""
+    time = pings["time"]
+    by_label = np.argsort(pings["label"], kind="stable")
+    gap = np.diff(time[by_label])
+    interrupted = (np.diff(by_label) > 1) & (gap > _BORROWED_SECONDS)
+    ends = (np.diff(pings["label"][by_label]) != 0) | (gap > SILENCE_SECONDS) | interrupted
+    groups = sorted(np.split(by_label, np.flatnonzero(ends) + 1), key=lambda rows: rows[0]) if len(pings) else []
+
+    stretches = []
+    for rows in groups:
+        first, last = int(rows[0]), int(rows[-1])
+        before = [row for row in range(max(0, first - _BORROWED_PINGS), first) if _is_near(time, row, first)]
+        after = [row for row in range(last + 1, len(time))[:_BORROWED_PINGS] if _is_near(time, last, row)]
+        own = np.zeros(len(before) + len(rows) + len(after), bool)
+        own[len(before) : len(before) + len(rows)] = True
+        every = np.concatenate([before, rows, after]).astype(int)
+        label = int(pings["label"][first])
+        stretches.append(Stretch(label, pings[every], own, first == 0, every[-1] == len(pings) - 1))
+    return stretches
+
+
+def _is_near(time: np.ndarray, earlier: int, later: int) -> bool:
+    return 0 < time[later] - time[earlier] <= _BORROWED_SECONDS
+
+
+def without_polled_repeats(stretch: Stretch) -> Stretch:
+    """Where most pings repeat a place, their times are those of polls. A repeat is then news only if a fix was due."""
+    pings, time = stretch.pings, stretch.pings["time"]
+    moved = np.append(True, (np.diff(pings["east"]) != 0) | (np.diff(pings["north"]) != 0))
+    sample = np.flatnonzero(moved)[:_POLL_SAMPLE]
+    if len(sample) < 3 or (np.diff(sample) > 1).mean() <= 0.5:
+        return stretch
+    interval = max(1.0, np.median(np.diff(time[sample])))
+    move = moved.cumsum() - 1
+    since = time - time[moved][move]
+    until = np.append(time[moved][1:], np.inf)[move] - time
+    one_per_interval = np.diff(time // interval, prepend=0) != 0
+    kept = moved | ((since >= interval) & (until >= interval) & one_per_interval)
+    kept[stretch.own.argmax()] = True
+    return stretch._replace(pings=pings[kept], own=stretch.own[kept])

@@ -1,0 +1,134 @@
+"""The timetable's trips, grouped by the stops that they call at, and those groups by route and direction."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, Shaped
+
+from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.paths import Path
+
+PLAIN_SPEED = 5.5
+"""Metres a second, stops included, where the timetable is blank. It is 20 km/h, a city bus's usual pace."""
+
+_SAME_STREET_METRES = 300.0  # Stops that face each other are often staggered, or a block apart on one-way streets.
+
+LineKey = tuple[str, str]
+"""A route and a direction, either of which may be empty."""
+
+
+class Pattern:
+    """The trips of one route that have the same direction, shape and stops.
+
+    Attributes:
+        trips: their rows of `gtfs.trips`.
+        stops: their calls' rows of `gtfs.stops`.
+        direction: as trips.txt has it, which may be empty.
+        line: the route and the way that the trips run, which is worked out where trips.txt does not tell it.
+    """
+
+    def __init__(self, gtfs: Gtfs, number: int, trips: Int[np.ndarray, " trip"], shape: pd.DataFrame | None) -> None:
+        self.gtfs = gtfs
+        self.number = number
+        self.trips = trips
+        self.stops: Int[np.ndarray, " call"] = gtfs.calls["stop"].to_numpy()[self.calls(trips[0])]
+        self.route: str = gtfs.trips["route_id"].iloc[trips[0]]
+        self.direction: str = gtfs.trips["direction_id"].iloc[trips[0]]
+        self.line: LineKey = (self.route, self.direction)
+        self._shape = gtfs.shapes[:0] if shape is None else shape
+
+    def calls(self, trip: int) -> slice:
+        """One trip's rows of `gtfs.calls`."""
+        return slice(self.gtfs.first[trip], self.gtfs.first[trip + 1])
+
+    @cached_property
+    def stop_ids(self) -> Shaped[np.ndarray, " call"]:
+        """The ids of `stops`."""
+        return self.gtfs.stops["stop_id"].to_numpy()[self.stops]
+
+    @cached_property
+    def stations(self) -> Int[np.ndarray, " call"]:
+        """What the bays of one station have in common."""
+        return self.gtfs.station[self.stops]
+
+    @cached_property
+    def path(self) -> Path:
+        """The line that the trips follow."""
+        shape = self.gtfs.metres(self._shape["shape_pt_lat"].to_numpy(), self._shape["shape_pt_lon"].to_numpy())
+        return Path(self.gtfs.places[self.stops], shape)
+
+    def column(self, name: str, trips: Int[np.ndarray, " trip"]) -> Shaped[np.ndarray, "trip call"]:
+        """Some trips' values of a column of `gtfs.calls`."""
+        return self.gtfs.calls[name].to_numpy()[self.gtfs.first[trips, None] + np.arange(len(self.stops))]
+
+    @cached_property
+    def _departures(self) -> tuple[Float[np.ndarray, "trip call"], Float[np.ndarray, "trip call"]]:
+        stated = self.column("departure", self.trips)
+        last_stated = np.maximum.accumulate(np.where(np.isnan(stated), 0, np.arange(len(self.stops))), axis=1)
+        guessed = (self.path.stops - self.path.stops[last_stated]) / PLAIN_SPEED
+        return np.take_along_axis(stated, last_stated, 1) + guessed, guessed
+
+    def due(
+        self, trips: Int[np.ndarray, "*trip"] | int, place: float
+    ) -> tuple[Float[np.ndarray, "*trip"], Float[np.ndarray, "*trip"]]:
+        """The trips' times at a place, where 2.5 is halfway from call 2 to call 3, and how much of each is a guess."""
+        row = np.searchsorted(self.trips, trips)
+        call = min(int(place), len(self.stops) - 2)
+        share = place - call
+        time, guessed = ((1 - share) * each[row, call] + share * each[row, call + 1] for each in self._departures)
+        return time, guessed
+
+    @cached_property
+    def has_times(self) -> bool:
+        """Whether the timetable says when any of the trips starts."""
+        return bool(np.isfinite(self.gtfs.start[self.trips]).any())
+
+
+def find_patterns(gtfs: Gtfs) -> list[Pattern]:
+    """Every pattern of two stops or more, those with most trips first."""
+    stop = gtfs.calls["stop"].to_numpy()
+    names = gtfs.trips[["route_id", "direction_id", "shape_id"]].itertuples(index=False, name=None)
+    groups = defaultdict(list)
+    for trip, (name, start, end) in enumerate(zip(names, gtfs.first.tolist(), gtfs.first[1:].tolist(), strict=False)):
+        if end > start + 1:
+            groups[*name, stop[start:end].tobytes()].append(trip)
+    shapes = dict(list(gtfs.shapes.dropna().sort_values("shape_pt_sequence").groupby("shape_id")))
+    ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
+    patterns = [Pattern(gtfs, n, np.array(trips), shapes.get(key[2])) for n, (key, trips) in enumerate(ranked)]
+
+    of_route = defaultdict(list)
+    for pattern in patterns:
+        of_route[pattern.route].append(pattern)
+    for own in of_route.values():
+        _tell_directions(own)
+    return patterns
+
+
+def _tell_directions(patterns: Sequence[Pattern]) -> None:
+    """Give each of a route's patterns a direction, where trips.txt has none, or has the same one both ways."""
+    stated = [pattern for pattern in patterns if pattern.direction]
+    known = stated if len({pattern.direction for pattern in stated}) > 1 else [(stated or patterns)[0]]
+    guides, opposed = {}, set()
+    for pattern in patterns:
+        if pattern not in known:
+            agreement = [_agreement(pattern, other) for other in known]
+            guides[pattern] = known[int(np.argmax(np.abs(agreement)))]
+            # A stated direction gives way only to clear evidence.
+            if max(agreement, key=abs) < (-0.5 if pattern.direction else 0):
+                opposed.add(pattern)
+    if opposed and not stated:
+        known[0].line = (known[0].route, "0")
+    for pattern, guide in guides.items():
+        way = guide.line[1]
+        pattern.line = (pattern.route, ("0" if way == "1" else "1") if pattern in opposed else way)
+
+
+def _agreement(pattern: Pattern, other: Pattern) -> float:
+    """The share of a pattern's links that run the same way as another's, less the share that run against it."""
+    places = pattern.gtfs.places
+    distance = np.linalg.norm(places[pattern.stops, None] - places[other.stops], axis=-1)
+    nearest = distance.argmin(axis=1)[distance.min(axis=1) < _SAME_STREET_METRES]
+    return float(np.sign(np.diff(nearest)).sum() / (len(pattern.stops) - 1))

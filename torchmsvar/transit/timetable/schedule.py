@@ -1,0 +1,172 @@
+"""The departures of each service day, and which of them a bus may be running."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.patterns import LineKey, Pattern, find_patterns
+
+NEAR_SECONDS = 900.0
+"""The greatest `miss` at which a bus is taken to run a departure that it does not name."""
+
+_MOST_GUESSED_SECONDS = 600.0  # Further than this from a stated time, a blank timetable cannot tell trips apart.
+_DAYS_CACHED = 64
+
+Claimant = TypeVar("Claimant", bound=Hashable)
+
+
+class Departure(NamedTuple):
+    """One run of a trip of the timetable."""
+
+    trip: int
+    """Its row of `gtfs.trips`."""
+    date: str
+    zero: float
+    """What to add to the trip's times for POSIX ones."""
+
+
+class Option(NamedTuple):
+    """A departure that a bus may be running."""
+
+    miss: float
+    departure: Departure
+
+
+class Schedule:
+    """A timetable's patterns and departures, ready to be looked up.
+
+    Attributes:
+        patterns: by their number, those with most trips first.
+        lines: the patterns of each route and direction, in that order.
+        routes: those of each route.
+    """
+
+    def __init__(self, gtfs: Gtfs) -> None:
+        self.gtfs = gtfs
+        self.patterns = find_patterns(gtfs)
+        self.trip_ids = gtfs.trips["trip_id"].to_numpy()
+        self.blocks = gtfs.trips["block_id"].to_numpy()
+        self.lines: dict[LineKey, list[Pattern]] = {}
+        self.routes: dict[str, list[Pattern]] = {}
+        self._pattern_of = np.full(len(gtfs.trips), -1)
+        for pattern in self.patterns:
+            self.lines.setdefault(pattern.line, []).append(pattern)
+            self.routes.setdefault(pattern.route, []).append(pattern)
+            self._pattern_of[pattern.trips] = pattern.number
+        self._day = lru_cache(_DAYS_CACHED)(self._read_day)
+
+    def trip(self, name: str) -> int:
+        """The row of the trip that has this id and two stops or more, or -1."""
+        row = self.gtfs.trip_ids.row(name) if name else -1
+        return row if row >= 0 and self._pattern_of[row] >= 0 else -1
+
+    def pattern_of(self, trip: int) -> Pattern:
+        """A trip's pattern."""
+        return self.patterns[self._pattern_of[trip]]
+
+    def start(self, departure: Departure) -> float:
+        """When a departure is due to leave, or NaN."""
+        return float(departure.zero + self.gtfs.start[departure.trip])
+
+    def on_date(self, trip: int, date: str, start: float = np.nan) -> Departure:
+        """A trip's departure on a service date. For one that repeats, `start` is its POSIX time."""
+        if self.gtfs.repeats[trip] and np.isfinite(start - self.gtfs.start[trip]):
+            return Departure(trip, date, float(start - self.gtfs.start[trip]))
+        return Departure(trip, date, self.gtfs.day_start(date))
+
+    def is_running(self, departure: Departure) -> bool:
+        """Whether the calendar has its trip on its date."""
+        return departure.trip in self.of_pattern(self.pattern_of(departure.trip), departure.date)[0]
+
+    def of_pattern(self, pattern: Pattern, date: str) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+        """The trip and the zero of each of a pattern's departures on a service date."""
+        day = self._day(date)
+        rows = slice(*np.searchsorted(day.pattern, [pattern.number, pattern.number + 1]))
+        return day.trip[rows], day.zero[rows]
+
+    def options(self, pattern: Pattern, place: float, time: float, dates: Iterable[str]) -> list[Option]:
+        """The departures of a pattern that were due at a place, as `Pattern.due` counts it, near to a time."""
+        found = []
+        for date in dates if pattern.has_times else ():
+            trips, zeros = self.of_pattern(pattern, date)
+            due, guessed = pattern.due(trips, place)
+            misses = miss(time - due - zeros)
+            for run in np.flatnonzero((misses <= NEAR_SECONDS) & (guessed <= _MOST_GUESSED_SECONDS)):
+                found.append(Option(float(misses[run]), Departure(int(trips[run]), date, float(zeros[run]))))
+        return found
+
+    def earlier_in_block(self, departure: Departure) -> list[Departure]:
+        """The departures that the same bus runs before this one, in order."""
+        if not self.blocks[departure.trip] or self.gtfs.repeats[departure.trip]:
+            return []
+        day = self._day(departure.date)
+        trips = self._block_trips[self.blocks[departure.trip]]
+        trips = trips[day.running[trips] & (self.gtfs.start[trips] < self.gtfs.start[departure.trip])]
+        return [departure._replace(trip=trip) for trip in trips.tolist()]
+
+    def interlined(self, routes: Iterable[str]) -> set[str]:
+        """Some routes, and those that share a block with them."""
+        trips = self.gtfs.trips
+        blocks = set(self.blocks[trips["route_id"].isin(set(routes))]) - {""}
+        return {*routes, *trips["route_id"][trips["block_id"].isin(blocks)]}
+
+    @cached_property
+    def calling_at(self) -> Mapping[int, list[tuple[Pattern, int]]]:
+        """By station: each pattern that calls there, and which of its calls that is."""
+        found = defaultdict(list)
+        for pattern in self.patterns:
+            for call, station in enumerate(pattern.stations.tolist()):
+                found[station].append((pattern, call))
+        return dict(found)
+
+    @cached_property
+    def _block_trips(self) -> dict[str, Int[np.ndarray, " trip"]]:
+        found = defaultdict(list)
+        for trip in np.argsort(self.gtfs.start, kind="stable").tolist():
+            if self._pattern_of[trip] >= 0 and not self.gtfs.repeats[trip]:
+                found[self.blocks[trip]].append(trip)
+        return {block: np.array(trips) for block, trips in found.items()}
+
+    def _read_day(self, date: str) -> "_Day":
+        runs = self.gtfs.runs_on(date)
+        trip = runs["trip"].to_numpy()
+        order = np.argsort(self._pattern_of[trip], kind="stable")
+        running = np.bincount(trip, minlength=len(self.trip_ids)) > 0
+        return _Day(self._pattern_of[trip[order]], trip[order], runs["zero"].to_numpy()[order], running)
+
+
+class _Day(NamedTuple):
+    pattern: Int[np.ndarray, " run"]
+    trip: Int[np.ndarray, " run"]
+    zero: Float[np.ndarray, " run"]
+    running: np.ndarray
+
+
+schedule_of = lru_cache(maxsize=2)(Schedule)
+
+
+def miss(lateness: Float[np.ndarray, "*batch"] | float) -> Float[np.ndarray, "*batch"]:
+    """How ill a lateness fits a departure, in seconds. Buses are late more often than early, so early counts double."""
+    return np.maximum(lateness, -2 * lateness)
+
+
+def dates_around(time: float) -> list[str]:
+    """The service dates that a POSIX time may belong to, in any zone and with times that pass 24:00."""
+    return (np.arange(-2, 2) + int(time // DAY)).astype("datetime64[D]").astype(str).tolist()
+
+
+def pair_off(options: Mapping[Claimant, Sequence[Option]], taken: set[Departure]) -> dict[Claimant, Departure]:
+    """Pair buses and departures one to one, the nearest in time first. Those that are paired are added to `taken`."""
+    every = [(option, claimant) for claimant, own in options.items() for option in own]
+    paired: dict[Claimant, Departure] = {}
+    for option, claimant in sorted(every, key=lambda each: each[0]):
+        if claimant not in paired and option.departure not in taken:
+            paired[claimant] = option.departure
+            taken.add(option.departure)
+    return paired
