@@ -6,14 +6,23 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchmsvar
-from tests.support import LAST_TRAINING_DAY, QUICK
+from tests import validator
+from tests.support import LAST_TRAINING_DAY, QUICK, TownDay
 from torchmsvar.transit.simulation.feeds import simulate_feeds
+from torchmsvar.transit.simulation.town import simulate_town
 
 settings.register_profile(
     "quick", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The suite runs one process per core.
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _every_feed_is_validated():
+    with pytest.MonkeyPatch.context() as patch:
+        validator.watch_every_feed(patch)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -76,3 +85,21 @@ def feeds(tmp_path_factory):
     model = tmp_path_factory.mktemp("feeds") / "route.safetensors"
     torchmsvar.fit(pings, QUICK, gtfs=gtfs, until=LAST_TRAINING_DAY).save(model)
     return SimpleNamespace(visits=visits, gtfs=gtfs, pings=pings, model=model)
+
+
+@pytest.fixture(scope="session")
+def town(tmp_path_factory):
+    """Five days of the simulated town, and models from the pings of the first three. The fifth has a new timetable."""
+    editions, pings, visits = simulate_town(days=5, seed=1)
+    folder = tmp_path_factory.mktemp("town")
+    pings = pings.assign(date=pd.to_datetime(pings.timestamp, unit="s").dt.strftime("%F"))
+    found = torchmsvar.visits_from_positions(pings[pings.date <= "2025-03-05"], editions[0])
+    for (route, direction), own in found.groupby(["route_id", "direction_id"]):
+        model = torchmsvar.fit(own, timezone="America/Bahia", states=1, chains=1, warmup=5, draws=24)
+        model.save(folder / f"{route}-{direction}.safetensors")
+    days = {"old": ("2025-03-06", editions[0]), "new": ("2025-03-07", editions[1])}
+    days = {
+        name: TownDay(date, tables, pings[pings.date == date].drop(columns="date"), visits[visits.service_date == date])
+        for name, (date, tables) in days.items()
+    }
+    return SimpleNamespace(models=folder, network=torchmsvar.Network(folder), **days)

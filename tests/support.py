@@ -9,6 +9,7 @@ from scipy import special
 
 import torchmsvar
 from torchmsvar.distributions import MarkovSwitchingVAR
+from torchmsvar.transit.timetable.gtfs import read_gtfs
 
 QUICK = torchmsvar.Config.load(sampler={"states": 2, "strength": 3.0, "chains": 2, "warmup": 10, "draws": 12})
 LAST_TRAINING_DAY = "2025-03-06"
@@ -74,3 +75,26 @@ def tiny_table(stops="ABC", trips=2, start="2025-03-03 08:00:00"):
 
 def fault_counts(faults):
     return {fault.kind: fault.count for fault in faults}
+
+
+class TownDay:
+    """One day of the simulated town: its timetable, its pings and its true visits."""
+
+    def __init__(self, date, tables, pings, visits):
+        self.date, self.tables, self.gtfs = date, tables, read_gtfs(tables)
+        self.pings, self.visits = pings.reset_index(drop=True), visits.reset_index(drop=True)
+        self.letter = tables["trips"].trip_id.iloc[0][-1]
+
+    def at(self, clock):
+        return pd.Timestamp(f"{self.date} {clock}", tz="America/Bahia")
+
+    def trip(self, name):
+        """A trip's id, from its name less the letter of the edition."""
+        return name + self.letter
+
+    def run(self, name):
+        """A trip's true visits, by stop."""
+        return self.visits[self.visits.trip_id_performed.isin([name, self.trip(name)])].set_index("stop_id")
+
+    def pings_before(self, at, minutes=75):
+        return self.pings[self.pings.timestamp.between(at.timestamp() - 60 * minutes, at.timestamp())]

@@ -214,3 +214,11 @@ def test_inspect_and_refusals_do_not_import_torch(files, tmp_path):
     code = f"from torchmsvar.cli import main, sys; print([main(x.split()) for x in {lines}], 'torch' in sys.modules)"
     out = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert out.endswith(f"{[0] + [1] * len(refused)} False\n")
+
+
+def test_the_simulated_town_is_written_matched_and_drawn(run, tmp_path):
+    run("simulate --town town --days 2")
+    _, err = run("visits town/positions-next.csv --gtfs town/gtfs-next.zip --route F --out found.csv --plot match.png")
+    assert "shapes that stop short of their trips: 1" in err
+    assert pd.read_csv("found.csv").stop_id.value_counts()["fair-0"] == 40
+    assert (tmp_path / "match.png").stat().st_size > 10_000

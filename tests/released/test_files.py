@@ -1,6 +1,7 @@
 """The second promise. The files beside this one were written by releases, and are never made again."""
 
 import shutil
+import signal
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 import torch
 
 import torchmsvar
+from torchmsvar import archive
 from torchmsvar.cli import main
 
 RELEASED = Path(__file__).parent
@@ -75,3 +77,19 @@ def test_a_format_1_fit_with_default_settings_resumes_under_the_settings_that_it
     )
     assert model.posterior.diagnostics.rhat_forecast < 1.05
     assert len(model.forecast(RELEASED / "format-1-training.csv", "2025-03-04 06:02")) == 1
+
+
+def test_a_checkpoint_of_format_2_resumes_under_its_own_settings(tmp_path, monkeypatch):
+    """Format 3 changed nothing in checkpoints, so one is made here with the older number."""
+    y, sweeps = torch.arange(80.0).view(2, 20, 2) ** 2 % 17, []
+    job = {"config": "paper", "states": 2, "chains": 2, "warmup": 2, "draws": 4, "checkpoint": tmp_path}
+
+    def stop(record):
+        if record.sweep == 4:
+            signal.raise_signal(signal.SIGTERM)
+
+    with monkeypatch.context() as patch, pytest.raises(torchmsvar.SamplingError):  # noqa: PT012
+        patch.setattr(archive, "FORMAT", 2)
+        torchmsvar.sample_posterior(y, callback=stop, **job)
+    torchmsvar.sample_posterior(y, resume=True, callback=lambda record: sweeps.append(record.sweep), **job)
+    assert sweeps == [5, 6]

@@ -5,6 +5,7 @@ import time
 from google.transit import gtfs_realtime_pb2
 
 from tests.support import AT
+from tests.validator import broken_rules
 from torchmsvar.transit.tables.writing import records
 
 TOKEN = "a-secret"
@@ -18,7 +19,9 @@ def rows_of(day, route="A", until=AT):
 
 
 def feed_of(client):
-    return gtfs_realtime_pb2.FeedMessage.FromString(client.get("/trip-updates.pb").content)
+    feed = gtfs_realtime_pb2.FeedMessage.FromString(client.get("/trip-updates.pb").content)
+    assert broken_rules(feed) == []
+    return feed
 
 
 def trips_in(feed):

@@ -121,6 +121,7 @@ def simulate(
     start: str = "2025-03-03",
     rides: bool = False,
     feeds: Path | None = None,
+    town: Path | None = None,
     seed: Seed = 0,
     json: Json = False,
 ) -> None:
@@ -136,10 +137,16 @@ def simulate(
         start: The first service date.
         rides: Write smart-card rides, not stop visits.
         feeds: Write gtfs.zip and positions.csv to this folder, as an agency would publish them.
+        town: Instead, write to this folder the feeds of a small town, whose timetable changes on the last day.
     """
     from torchmsvar.transit.simulation.simulate import simulate as run_buses
 
     check_target(out, table=True)
+    if town:
+        if out or feeds or rides or json:
+            raise InputError("--town writes a folder of its own. Drop --out, --feeds, --rides and --json.")
+        _write_town(town, days, start, seed)
+        return
     if feeds and rides:
         raise InputError("--feeds writes positions, and not rides. Drop one of the two.")
     table = run_buses(days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides)
@@ -151,3 +158,17 @@ def simulate(
         write_table(pings, feeds / "positions.csv")
     if out or json or not feeds:
         deliver_table(table, out, json)
+
+
+def _write_town(folder: Path, days: int, start: str, seed: int) -> None:
+    from torchmsvar.transit.simulation.feeds import zipped
+    from torchmsvar.transit.simulation.town import simulate_town
+
+    town = simulate_town(days, start, seed)
+    make_folder(folder)
+    for name, tables in zip(("gtfs.zip", "gtfs-next.zip"), town.editions, strict=True):
+        write_atomically(folder / name, zipped(tables))
+    is_last_day = town.pings["timestamp"] > town.pings["timestamp"].max() - 86_400 / 2
+    write_table(town.pings[~is_last_day], folder / "positions.csv")
+    write_table(town.pings[is_last_day], folder / "positions-next.csv")
+    write_table(town.visits, folder / "true_stop_visits.csv")

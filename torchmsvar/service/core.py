@@ -220,7 +220,7 @@ class Service:
             line, changes = self.models.routes[key].line, Faults()
             self.state.lines.stops[line.route, line.direction].report(changes)
             for change in changes:
-                log.warning("Route %r. %s. For example, %r.", line.name, change, change.example)
+                log.warning("Route %r differs from its timetable. %r", line.name, str(change))
 
     def _add(self, rows: Rows) -> None:
         try:

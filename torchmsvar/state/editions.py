@@ -94,7 +94,7 @@ def find_line(line: Line, stops: KnownStops, schedule: Schedule) -> tuple[LineKe
     gtfs = schedule.gtfs
     named = {gtfs.route_id(name) for name in (line.route, line.short_name) if name}
     if line.short_name:
-        named |= set(gtfs.routes["route_id"][gtfs.routes["route_short_name"] == line.short_name])
+        named |= set(gtfs.route_ids[gtfs.short_names == line.short_name])
     namesakes = [pattern for route in sorted(named) for pattern in schedule.routes.get(route, [])]
     key, share = _best(namesakes, line, stops, gtfs)
     if share >= _LEAST_SHARE_OF_NAMESAKE:

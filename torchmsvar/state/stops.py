@@ -37,7 +37,7 @@ class Variant(NamedTuple):
     """How much of each of the model's links is in each of its own. None if they are the same."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RouteStops:
     """The model's stops, with those that only the timetable has merged in. The bays of a station share a column."""
 

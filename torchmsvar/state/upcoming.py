@@ -18,6 +18,7 @@ from torchmsvar.transit.timetable.schedule import Departure, Schedule, dates_aro
 
 _OVERDUE_SECONDS = 600.0  # After this, a trip of the timetable that has not been seen was likelier missed than late.
 _LONGEST_DELAY_SECONDS = 3600.0  # Even if its bus is known to be that late.
+_SETTING_DOWN_SECONDS = 45.0  # From reaching one trip's last stop to being ready at the next one's first.
 _SAME_START_SECONDS = 60.0
 _LONGEST_TRIP_SECONDS = 3 * 3600.0  # A cancellation stays in the feed for this long, where no end is scheduled.
 
@@ -114,8 +115,8 @@ def bus_is_free(
             break
         free = max(now, free)
         for start, end in reversed(between):
-            free = max(free, start) + end - start
-        return free
+            free = max(free + _SETTING_DOWN_SECONDS, start) + end - start
+        return free + _SETTING_DOWN_SECONDS
     return np.nan
 
 

@@ -71,6 +71,18 @@ class Kind(Enum):
     NO_COVARIATE = "missing or unknown covariate values", "set to the average"
 
 
+_NAMED = (
+    Kind.ABSENT_COLUMN,
+    Kind.NEW_ROUTE_ID,
+    Kind.NEW_DIRECTION,
+    Kind.NEW_STOP_ID,
+    Kind.CLOSED_STOP,
+    Kind.ADDED_STOP,
+)
+_WITH_EXAMPLE = {kind.value[0] for kind in _NAMED}
+"""The kinds whose count is of little use until the user knows which one is meant."""
+
+
 @dataclass(frozen=True)
 class Fault:
     """How often one kind of fault was found, and where first."""
@@ -81,7 +93,7 @@ class Fault:
     action: str
 
     def __str__(self) -> str:
-        which = f": {self.example}" * (self.kind == Kind.ABSENT_COLUMN.value[0])
+        which = f": {self.example}" * (self.kind in _WITH_EXAMPLE)
         return f"{self.kind}: {self.count:,} ({self.action}{which})"
 
 

@@ -1,15 +1,20 @@
 """Buses on the road, on a real day of service."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
+from torchmsvar.route.forecast import silences
 from torchmsvar.route.forecast.countdown import best_countdown
+from torchmsvar.route.forecast.starts import Starts
 from torchmsvar.route.model import Route
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.runs.operations import LEVELS
 
 TIME, TRIP, SEQUENCE = "actual_arrival_time", "trip_id_performed", "trip_stop_sequence"
 
@@ -92,3 +97,43 @@ def test_a_stop_that_is_recorded_again_today_is_less_likely_to_be_missed(model, 
     assert patchy.unrecorded_on(runs)[2] == pytest.approx([expected, 0.5])
 
 
+@pytest.fixture(scope="module")
+def long_route():
+    """On a third of the training runs the bus goes unrecorded for two to five stops, which at any one stop is rare."""
+    visits, rng = torchmsvar.simulate(days=5, stops=26, headway_minutes=12), np.random.default_rng(0)
+    runs, stop = len(visits) // 26, np.arange(26)
+    first, count = rng.integers(1, 20, (runs, 1)), rng.integers(2, 6, (runs, 1)) * (rng.random((runs, 1)) < 1 / 3)
+    patchy = visits[~((stop >= first) & (stop < first + count)).ravel()]
+    model = torchmsvar.fit(patchy, until=LAST_TRAINING_DAY, states=1, chains=1, warmup=5, draws=20)
+    return model, visits[visits.service_date == "2025-03-07"]
+
+
+@pytest.mark.parametrize("unrecorded", [0, 5])
+def test_a_long_silence_outweighs_a_day_of_recorded_runs(long_route, unrecorded):
+    (model, day), errors = long_route, []
+    for number, last in zip(range(20, 90, 6), itertools.cycle([4, 9, 14]), strict=False):
+        run = day[day[TRIP] == f"T{number:03}"]
+        at = run[TIME].iloc[last + unrecorded] + pd.Timedelta("20s")
+        frame = model.forecast(day.drop(run.index[last + 1 :]), at, samples=200).to_frame()
+        errors.append((frame[frame[TRIP] == f"T{number:03}"].arrival_q50.iloc[-1] - run[TIME].iloc[-1]).total_seconds())
+    assert np.mean(errors) == pytest.approx(0, abs=90)
+
+
+def test_the_first_stop_to_be_recorded_has_the_chances_that_simulated_silences_give(monkeypatch):
+    monkeypatch.setattr(silences, "_DROP_OUT", 0)
+    rng, usual, waited = np.random.default_rng(0), 80.0 * np.arange(1, 7), 200.0
+    chances = np.tile([0.2, 0.6], (6, 1))
+    missed = rng.random((400_000, 6)) < [0.2, 0.6, 0.6, 0.6, 0.6, 0]
+    first = missed.argmin(axis=1)
+    is_silent = usual[first] * np.exp(rng.logistic(0, 0.15, len(first))) > waited
+    expected = np.bincount(first[is_silent], minlength=6) / is_silent.sum()
+    np.testing.assert_allclose(silences.first_recorded(chances, usual, waited, np.nan), expected, atol=0.006)
+
+
+@pytest.mark.parametrize("overdue", [-300.0, 40.0, 90.0])
+def test_a_waiting_bus_leaves_as_those_did_that_had_waited_as_long(overdue):
+    delays = np.random.default_rng(0).gamma(2, 25, 400_000) - 15
+    starts = Starts(np.array([1000.0]), np.quantile(delays, LEVELS)[None], np.array([1000 + overdue]))
+    levels = np.array([0.05, 0.25, 0.5, 0.7])
+    expected = np.quantile(delays[delays > overdue], levels)
+    np.testing.assert_allclose(starts.quantile(levels[:, None])[:, 0] - 1000, expected, atol=8)

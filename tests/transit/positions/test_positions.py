@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,6 +8,9 @@ from hypothesis import strategies as st
 
 import torchmsvar
 from torchmsvar import visits_from_positions
+from torchmsvar.transit.positions.following import Track, follow
+from torchmsvar.transit.positions.vehicles import PING, Stretch
+from torchmsvar.transit.timetable.schedule import schedule_of
 
 TIME = "actual_arrival_time"
 MORNING = "2025-03-07 06:00", "2025-03-07 10:00"
@@ -108,3 +113,93 @@ def test_positions_sharpen_the_next_stop(feeds, pings):
         cases = torchmsvar.evaluate(model, records, gtfs=feeds.gtfs, every_minutes=10, samples=2000).cases
         scores.append(cases.query("forecaster == 'model' and target == 'arrival' and stops_ahead == 1").crps.median())
     assert scores[0] < 0.85 * scores[1]
+
+
+def test_the_town_is_timed_at_every_stop_of_every_kind_of_trip(town):
+    for day in (town.old, town.new):
+        truth = day.visits[
+            (day.visits.trip_stop_sequence > 1) & (day.visits.trip_id_performed != day.trip("full0-0936"))
+        ]
+        found = visits_from_positions(day.pings, day.gtfs).dropna(subset=TIME)
+        found = found.assign(found=found[TIME]).drop(columns="trip_id_performed").sort_values(TIME)
+        by = ["trip_id_scheduled", "stop_id"]
+        truth, found = (
+            each.assign(**{name: each[name].fillna("").astype(object) for name in by}) for each in (truth, found)
+        )
+        both = pd.merge_asof(truth.sort_values(TIME), found, on=TIME, by=by, direction="nearest")
+        missed = (both.found - both[TIME]).dt.total_seconds().abs().fillna(np.inf)
+        assert missed.median() < 6
+        assert missed.max() < 90  # The worst is just after the jam.
+        assert (missed < 20).mean() > 0.99
+
+
+def test_the_towns_runs_are_found_and_named_with_no_ids_but_the_vehicles(town):
+    day = town.old
+    found = visits_from_positions(day.pings[["vehicle_id", "timestamp", "latitude", "longitude"]], day.gtfs)
+    ends = [each.groupby("trip_id_performed").stop_id.last() for each in (day.visits, found)]
+    truth = ends[0][~ends[0].index.str.startswith("shuttle")]
+    assert (ends[1].reindex(truth.index) == truth).mean() > 0.95
+
+
+@pytest.mark.parametrize("column", ["route_id", "trip_id"])
+@pytest.mark.parametrize("wrong", [None, "other"])
+def test_one_ping_with_a_wrong_id_does_not_split_a_run(town, column, wrong):
+    day = town.old
+    pings = day.pings_before(day.at("07:00")).copy()
+    expected = visits_from_positions(pings, day.gtfs).query("trip_id_performed == 'full0-0624a'")
+    other = {"route_id": "2-spring", "trip_id": "full0-0700a"}[column]
+    pings.loc[pings.index[pings.trip_id == "full0-0624a"][30], column] = wrong and other
+    found = visits_from_positions(pings, day.gtfs)
+    run = found.query("trip_id_performed == 'full0-0624a'")
+    assert np.abs(run[TIME].array - expected[TIME].array).max() < pd.Timedelta("15s")
+    assert "full0-0700a" not in set(found.trip_id_performed[found.vehicle_id == run.vehicle_id.iloc[0]])
+
+
+def test_a_stale_id_of_a_trip_the_other_way_and_one_id_for_all_buses_do_no_harm(town):
+    day = town.old
+    pings = day.pings_before(day.at("09:10"))
+    expected = visits_from_positions(pings, day.gtfs, route="1").groupby("trip_id_performed")[TIME].count()
+    assert expected["full1-0848a"] == 11
+    shared = pings[pings.vehicle_id != day.run("full1-0848").vehicle_id.iloc[0]].assign(vehicle_id="0")
+    shared = pd.concat([shared, pings[:1].assign(vehicle_id="another")])
+    found = visits_from_positions(shared, day.gtfs, route="1").groupby("trip_id_performed")[TIME].count()
+    assert len(found) > 20
+    assert (found >= expected.reindex(found.index) - 1).all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_pings_take_the_cheapest_of_all_ways_whether_at_once_or_one_by_one(town, seed):
+    """Every way of placing five pings on the loop is priced here, a step at a time."""
+    rng, pattern = np.random.default_rng(seed), schedule_of(town.old.gtfs).routes["L-spring"][0]
+    pings, length = np.zeros(5, PING), pattern.path.stops[-1]
+    point = (rng.integers(40, 60) + rng.integers(-3, 7, 5).cumsum()) % len(pattern.path.points)
+    pings["east"], pings["north"] = (pattern.path.points[point] + rng.normal(0, 30, (5, 2))).T
+    pings["time"], pings["serial"] = 1e9 + 5 * np.arange(5), np.arange(5)
+    along, costs = pattern.path.candidates(np.stack([pings["east"], pings["north"]], 1).astype(float))
+
+    def price(way):
+        total, last = 0.0, None
+        for step, state in enumerate(way):
+            if state is None:
+                total += 2
+                continue
+            here = along[step, state]
+            if last is None:
+                total += 0.1 * (here > length / 2)
+            else:
+                ahead = here - last[1]
+                restart = 1.5 if last[1] > length - 300 and here < length / 2 else 8
+                total += min(restart, max(0, (-ahead - 25) / 15, (ahead - 33 * 5 * (step - last[0]) - 120) / 50))
+            total, last = total + costs[step, state], (step, here)
+        return total
+
+    track = None
+    for count in range(1, 6):
+        track = Track(Stretch(0, pings[:count], np.ones(count, bool), True, True), pattern, track)
+        follow([track])
+    whole = Track(track.stretch, pattern, None)
+    follow([whole])
+    assert track.steps.tobytes() == whole.steps.tobytes()
+    found = price([state if state < 3 else None for state in whole.steps["state"]])
+    assert found == pytest.approx(whole.steps["total"][-1].min(), abs=1e-3)
+    assert found == pytest.approx(min(map(price, itertools.product([0, 1, 2, None], repeat=5))), abs=1e-3)

@@ -29,9 +29,9 @@ def sample_arrivals(
         steps[:, bus[scene.waiting], progress.stop[scene.waiting]] = leaves - scene.now
 
     seconds = _add_up(steps, ahead, scene, line)
-    for silent, prior in progress.gaps.items():
+    for silent, chances in progress.gaps.items():
         own = scene.stops.ahead(scene.trips.variant[silent], progress.stop[silent])
-        seconds[:, silent, own] = given_silence(seconds[:, silent, own], prior, scene.now - scene.trips.heard[silent])
+        seconds[:, silent, own] = given_silence(seconds[:, silent, own], chances, scene.now - scene.trips.heard[silent])
     for troubled in np.flatnonzero(scene.doubted | scene.stalled):
         # The longer a trouble has lasted, the longer it is likely to go on.
         lasted = np.fmax(scene.now - scene.trips.located[troubled], scene.trips.standing[troubled])

@@ -97,10 +97,12 @@ def _trip(
     """The trip, unless there is nothing left to say of it."""
     now, status = moment_seconds(at), trips.status[row]
     calls = None if status == CANCELED else _calls(trips, row, times, line, stops, now)
+    trip_id = trips.gtfs_trip[row] or trips.trip[row]
+    name = trip_id if status == NEW and stops.timetable_line else trips.trip[row]
     if status == CANCELED or calls is not None:
         yield TripForecast(
-            entity=":".join([line.route or "", line.direction or "", trips.date[row], trips.trip[row]]),
-            trip_id=trips.gtfs_trip[row] or trips.trip[row],
+            entity=":".join([line.route or "", line.direction or "", trips.date[row], name]),
+            trip_id=trip_id,
             status=status,
             copy_of=trips.copy_of[row],
             route=stops.route,

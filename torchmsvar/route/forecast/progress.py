@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.route.forecast.engine import Engine
-from torchmsvar.route.forecast.silences import chance_of_gap, first_recorded, unrecorded_chances
+from torchmsvar.route.forecast.silences import first_recorded, unrecorded_chances
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.runs import Runs
 
-_MOST_COVERED = 0.95
+_MOST_COVERED = 0.95  # A bus that has not come to its stop has some way to go, whatever its fix says.
 _LIKELY_GAP = 0.3  # Below this chance of an unrecorded stop, a silence is taken for a delay. Chosen on validation days.
 
 
@@ -23,8 +23,10 @@ class Progress(NamedTuple):
     next_stop: Int[np.ndarray, " bus"]
     base: Float[np.ndarray, " bus"]
     share: Float[np.ndarray, " bus"]
+    rest: Float[np.ndarray, " bus"]
+    """How much of the link a fix shows to be left, or 1."""
     floor: Float[np.ndarray, "bus 2"]
-    """The same two numbers for the soonest that it can, given where it was last known to be."""
+    """A base and a share for the soonest that it can, given where it was last known to be."""
     link: Int[np.ndarray, " bus"]
     """The model's link that it is on, or -1 if its own is not one of those."""
     bound: Float[np.ndarray, " bus"]
@@ -43,7 +45,7 @@ class Progress(NamedTuple):
         detour: Float[np.ndarray, " link"],
         now: float,
     ) -> "Progress":
-        """From each wanted bus's fix, or else its last arrival and departure. For a `waiting` one it counts from its start."""
+        """From each wanted bus's fix, or else its last records. For a `waiting` one it counts from its start."""
         trips, operations = day[0][wanted], engine.line.operations
         bus, stop = np.arange(len(trips)), trips.stop_reached(stops)
         next_stop = stops.following[trips.variant, stop]
@@ -66,12 +68,11 @@ class Progress(NamedTuple):
         base = np.where(has_left, left + fixed, arrived)
         share = np.where(has_left, running, 1.0)
 
-        # The rest of a link has its share of the usual time, and its share of the variance.
         located = trips.fix_time - now
         on_its_way = trips.has_fix & ~np.isnan(trips.fix_share)
-        rest = 1 - trips.fix_share.clip(0, _MOST_COVERED)
-        base = np.where(on_its_way, located + rest * (fixed + running * usual) - np.sqrt(rest) * running * usual, base)
-        share = np.where(on_its_way, np.sqrt(rest) * running, share)
+        rest = np.where(on_its_way, 1 - trips.fix_share.clip(0, _MOST_COVERED), 1.0)
+        base = np.where(on_its_way, located + rest * fixed, base)
+        share = np.where(on_its_way, rest * running, share)
         base, share = np.where(waiting, 0.0, base), np.where(waiting, 1.0, share)
 
         # Records alone say that the next stop has not been reached. After a fix, a silence says nothing.
@@ -83,10 +84,14 @@ class Progress(NamedTuple):
         since = np.where(trips.has_fix & ~waiting, located, np.where(is_recorded, 0.0, -np.inf))
         floor = np.stack([since + at_the_stop * fixed.clip(-running * usual), at_the_stop * running], axis=1)
         bound = np.where(is_recorded & ~at_the_stop & (link >= 0), waited - extra, 0.0)
-        return cls(stop, next_stop, base, share, floor, link, bound, gaps)
+        return cls(stop, next_stop, base, share, rest, floor, link, bound, gaps)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
         """Seconds from now, which are negative only for a bus that may be past the stop."""
+        if (self.rest < 1).any():
+            # The rest of a link has its share of the time and of the variance, so for its length it varies more.
+            median = np.median(link, axis=0)
+            link = median + (link - median) / np.sqrt(self.rest)
         return np.maximum(self.base + self.share * link, self.floor[:, 0] + self.floor[:, 1] * link)
 
 
@@ -115,8 +120,8 @@ def _gaps(
     gaps = {}
     for bus in np.flatnonzero(overdue).tolist():
         ahead = stops.ahead(trips.variant[bus], stop[bus])
-        prior = first_recorded(chances[ahead])
         usual = stops.seconds[trips.variant[bus], ahead].cumsum()
-        if chance_of_gap(prior, usual, overdue[bus], slower[bus]) > _LIKELY_GAP:
-            gaps[bus] = prior
+        first = first_recorded(chances[ahead], usual, overdue[bus], slower[bus])
+        if 1 - first[0] > _LIKELY_GAP:
+            gaps[bus] = first
     return gaps

@@ -9,7 +9,10 @@ from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.operations import Operations
 from torchmsvar.transit.runs.runs import Runs
 
-_LEAST_SURVIVAL = 0.002  # A link can always turn out longer than any sample.
+# A live feed drops out now and then, which an archive that was filled in afterwards does not show. These are the
+# chances that it does so at a stop, and that it is still out at the next. Chosen on validation days.
+_DROP_OUT, _STILL_OUT = 0.01, 0.85
+_SLOW_SHARE = 0.002  # The share of any times that are twice the usual, beyond which the tail falls as a square.
 _LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a standard deviation of about 27 %.
 _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, this share of its wait still to go.
 
@@ -32,35 +35,41 @@ def unrecorded_chances(
     return chances
 
 
-def first_recorded(chances: Float[np.ndarray, "stop 2"]) -> Float[np.ndarray, " stop"]:
-    """For each of a bus's stops ahead, the prior chance that it is the first to be recorded. The last always is."""
-    missed = np.append(chances[0, 0], chances[1:, 1])
-    missed[-1] = 0
-    return np.append(1, missed[:-1].cumprod()) * (1 - missed)
+def first_recorded(
+    chances: Float[np.ndarray, "stop 2"], usual: Float[np.ndarray, " stop"], waited: float, slower: float
+) -> Float[np.ndarray, " stop"]:
+    """For each of a bus's stops ahead, the chance that it is the first to be recorded, given that none has been.
 
-
-def chance_of_gap(
-    prior: Float[np.ndarray, " stop"], usual: Float[np.ndarray, " stop"], waited: float, slower: float
-) -> float:
-    """The chance that a bus's next stop goes unrecorded, given that none has been for `waited` seconds.
-
-    `usual` has the seconds to each stop ahead, and `slower` is how often the first link takes that long, or NaN.
+    Args:
+        chances: `unrecorded_chances` of those stops.
+        usual: the seconds from the last record to each.
+        waited: the seconds since that record.
+        slower: how often the first link takes that long, or NaN.
     """
-    survival = 1 / (1 + (waited / usual.clip(1)) ** (1 / _LOG_SCALE))
+    learnt = _first_success(np.append(chances[0, 0], chances[1:, 1]))
+    dropped = _first_success(np.append(1.0, np.full(len(usual) - 1, _STILL_OUT)))
+    ratio = waited / usual.clip(1)
+    survival = 1 / (1 + ratio ** (1 / _LOG_SCALE))
     if not np.isnan(slower):
         survival[0] = slower
-    weight = prior * (survival + _LEAST_SURVIVAL)
-    return float(1 - weight[0] / weight.sum())
+    survival = np.maximum(survival, _SLOW_SHARE * (2 / ratio).clip(max=1) ** 2)
+    weight = ((1 - _DROP_OUT) * learnt + _DROP_OUT * dropped) * survival
+    return weight / weight.sum()
+
+
+def _first_success(missed: Float[np.ndarray, " stop"]) -> Float[np.ndarray, " stop"]:
+    """The chance that each stop is the first that is not missed. The last is taken to be recorded."""
+    reached = np.append(1, missed[:-1].cumprod())
+    return reached * np.append(1 - missed[:-1], 1)
 
 
 def given_silence(
-    seconds: Float[np.ndarray, "sample stop"], prior: Float[np.ndarray, " stop"], waited: float
+    seconds: Float[np.ndarray, "sample stop"], chances: Float[np.ndarray, " stop"], waited: float
 ) -> Float[np.ndarray, "sample stop"]:
-    """Arrivals at the stops ahead, given that the first of them to be recorded has not been reached yet."""
+    """Arrivals at the stops ahead, given that the `first_recorded` of them has not been reached yet."""
     count = len(seconds)
     still_to_come = (seconds > 0).sum(axis=0)
-    weight = np.cumsum(prior * (still_to_come / count + _LEAST_SURVIVAL))
-    stop = np.searchsorted(weight / weight[-1], uniform_array(count), side="right").clip(max=len(prior) - 1)
+    stop = np.searchsorted(chances.cumsum(), uniform_array(count), side="right").clip(max=len(chances) - 1)
 
     # Each sample keeps its path if that fits. If not, it takes one that does, or failing that is held back.
     own = np.arange(count)

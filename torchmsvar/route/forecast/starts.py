@@ -42,7 +42,7 @@ class Starts(NamedTuple):
         kinds = np.zeros((3, len(LEVELS)))
         if operations:
             kinds[0] = operations.start_delays or 0.0
-            kinds[1] = operations.turnarounds or 0.0
+            kinds[1] = operations.turnarounds or kinds[0].clip(0)
             kinds[2] = operations.layovers or operations.layover
         kind = np.where(np.isnan(due), 2, came > due)
         # Between pings a bus may have left unseen.

@@ -55,7 +55,7 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
     like = np.array([run.journey.pattern.trips[0] for run in runs])[of_row]
     call = gtfs.first[np.where(trip >= 0, trip, like)] + np.concatenate(calls)
     scheduled = trip_columns(schedule, trip, call, zero, gtfs.zone)
-    stop = gtfs.calls["stop"].to_numpy()[call]
+    stop = gtfs.calls["stop"][call]
     about_stops = stop_columns(gtfs, stop)
     columns = {
         col.DATE: by_run(lambda run: run.date),

@@ -11,7 +11,7 @@ from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Schedule
 
 _CELL_METRES = 400.0  # About the distance between stops.
-_MOST_GUESSES = 8  # Both ways of four variants.
+_MOST_GUESSES = 16  # Both ways of eight variants, which one bus may run in a day.
 
 
 class Guesser:

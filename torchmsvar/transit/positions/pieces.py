@@ -78,7 +78,8 @@ class _Candidate:
     fixes: "_Fixes"
     rows: slice
     progress: float
-    share: float
+    is_long_enough: bool
+    """Whether it is a run, even if it names no trip."""
     score: float
     moving: tuple[float, float]
     """When the bus was clear of both ends."""
@@ -122,11 +123,15 @@ class _Fixes:
         stops = self.pattern.path.stops
         share = min(1.0, progress / (stops[-1] - stops[0]))
         fit = (OFF_COST - self.cost[rows]).sum() / (ping[-1] - ping[0] + 1)
-        # Of two patterns that fit alike, the one that is run to its end wins, and then the one with more trips.
-        score = progress * fit * (0.9 + 0.1 * share) * (1 + 0.002 * np.log(len(self.pattern.trips)))
+        # A short piece may be all that there is so far, or all that a vehicle did under one id.
+        is_open = self.stretch.is_last and ping[-1] >= len(self.stretch.pings) - 2
+        # Of two patterns that fit alike, the one that was run to its end wins, and then the one with more trips.
+        score = progress * fit * (1.0 if is_open else 0.9 + 0.1 * share) * (1 + 0.002 * np.log(len(self.pattern.trips)))
         moving = time[(along > along.min() + _MOVING_METRES) & (along < along.max() - _MOVING_METRES)]
         moving = moving if len(moving) else time[-1:]
-        return _Candidate(self, rows, float(progress), share, float(score), (moving[0], moving[-1]))
+        return _Candidate(
+            self, rows, float(progress), bool(is_open or share > LEAST_SHARE), float(score), (moving[0], moving[-1])
+        )
 
 
 def pieces_of_trip(track: Track, vehicle: str, label: Label) -> tuple[list[Piece], bool]:
@@ -160,7 +165,7 @@ def guessed_pieces(tracks: Sequence[Track], vehicle: str, label: Label, named: S
     busy = [piece.pings["time"][[0, -1]] for piece in named if np.ptp(piece.along) >= LEAST_METRES]
     chosen: dict[int, list[_Candidate]] = {}
     for number, each in sorted(enumerate(candidates), key=lambda numbered: -numbered[1].score):
-        if not _is_a_run(each) or any(each.overlaps(replace(each, moving=tuple(span))) for span in busy):
+        if not each.is_long_enough or any(each.overlaps(replace(each, moving=tuple(span))) for span in busy):
             continue
         better = next((group for group in chosen.values() if each.overlaps(group[0])), None)
         if better is None:
@@ -177,13 +182,6 @@ def guessed_pieces(tracks: Sequence[Track], vehicle: str, label: Label, named: S
 
 def _line_of(candidate: _Candidate) -> tuple[str, str]:
     return candidate.fixes.pattern.line
-
-
-def _is_a_run(candidate: _Candidate) -> bool:
-    """A short piece may be all that there is so far, or all that a vehicle did under one id."""
-    stretch, ping = candidate.fixes.stretch, candidate.fixes.ping[candidate.rows]
-    unfinished = stretch.is_last and ping[-1] >= len(stretch.pings) - 2
-    return candidate.share > LEAST_SHARE or unfinished
 
 
 def _piece(candidate: _Candidate, vehicle: str, label: Label, guessed: bool, is_latest: bool) -> Piece:

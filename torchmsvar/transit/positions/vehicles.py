@@ -169,7 +169,10 @@ def _is_near(time: np.ndarray, earlier: int, later: int) -> bool:
 def without_polled_repeats(stretch: Stretch) -> Stretch:
     """Where most pings repeat a place, their times are those of polls. A repeat is then news only if a fix was due."""
     pings, time = stretch.pings, stretch.pings["time"]
-    moved = np.append(True, (np.diff(pings["east"]) != 0) | (np.diff(pings["north"]) != 0))
+    east, north = pings["east"], pings["north"]
+    moved = np.append(True, (east[1:] != east[:-1]) | (north[1:] != north[:-1]))
+    if moved.all():
+        return stretch
     sample = np.flatnonzero(moved)[:_POLL_SAMPLE]
     if len(sample) < 3 or (np.diff(sample) > 1).mean() <= 0.5:
         return stretch

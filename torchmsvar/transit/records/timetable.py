@@ -73,7 +73,7 @@ def trip_columns(
     gtfs = schedule.gtfs
 
     def of_call(column: str) -> Float[np.ndarray, " row"]:
-        return np.where(call >= 0, gtfs.calls[column].to_numpy()[call], np.nan)
+        return np.where(call >= 0, gtfs.calls[column][call], np.nan)
 
     return {
         col.SCHEDULED: from_seconds(of_call("arrival") + zero, zone).array,
@@ -110,7 +110,8 @@ def _find_calls(
     gtfs: Gtfs, trip: Int[np.ndarray, " row"], run: np.ndarray, station: np.ndarray, visits: pd.DataFrame
 ) -> Int[np.ndarray, " row"]:
     """Each visit's row of `gtfs.calls`, or -1: by its number, or else as the run's nth visit to that station."""
-    calls = gtfs.calls[np.isin(gtfs.calls["trip"], trip)]
+    rows = np.flatnonzero(np.isin(gtfs.calls["trip"], trip))
+    calls = pd.DataFrame({name: gtfs.calls[name][rows] for name in ("trip", "stop", "sequence")}, rows)
     theirs = pd.DataFrame(
         {"trip": calls["trip"], "station": gtfs.station[calls["stop"]], "sequence": calls["sequence"]}
     )

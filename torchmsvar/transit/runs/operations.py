@@ -19,6 +19,7 @@ _LEAST_DWELLS = 10
 _HALF_LIFE_DAYS = 2.5
 _TRAINING_WORTH_RUNS = 5
 
+_MOST_AT_RANDOM = 0.03  # A stop that is missed more often than this shows it within a morning.
 _LEAST_STARTS = 10
 
 LEVELS = np.linspace(0.01, 0.99, 25)
@@ -96,15 +97,14 @@ class Operations(Settings):
         return _held(due - arrival, np.array(self.holding[links]))
 
     def unrecorded_on(self, day: Runs) -> Float[np.ndarray, "link 2"]:
-        """`unrecorded`, lowered where a day's runs so far have been recorded. A gap in coverage may be mended."""
+        """`unrecorded`, lowered where a day's runs have been recorded, since a gap in coverage may be mended."""
         chances, timed = np.array(self.unrecorded), ~np.isnan(day.times)
         tried = timed[:, :-1] & (np.arange(len(chances)) < day.reached[:, None])
         missed = (tried & ~timed[:, 1:]).sum(axis=0)
         tries = tried.sum(axis=0) + _TRAINING_WORTH_RUNS
         here = np.minimum(chances[:, 0], (missed + _TRAINING_WORTH_RUNS * chances[:, 0]) / tries)
         # Where gaps fall at random, each stop has few of them, and its own count says little.
-        typical = np.median(chances[:, 0])
-        anywhere = min(typical, (missed.sum() + _TRAINING_WORTH_RUNS * typical * len(tries)) / tries.sum())
+        anywhere = min(np.median(chances[:, 0]), _MOST_AT_RANDOM)
         chances[:-1, 0] = np.maximum(here, anywhere)[:-1]
         return chances
 

@@ -9,7 +9,7 @@ import pandas as pd
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.dates import DAY, to_seconds
 
-ZONE, _UTC_OFFSET = "America/Bahia", -3 * 3600
+ZONE, UTC_OFFSET = "America/Bahia", -3 * 3600
 _METRES_PER_SECOND, _PING_SECONDS, _NOISE_METRES = 5.0, 20, 6.0
 _LAYOVER_SECONDS, _CAPACITY = 90, 80
 
@@ -26,7 +26,7 @@ def simulate_feeds(visits: pd.DataFrame, seed: int = 0) -> tuple[dict[str, pd.Da
 
     def place(distance: np.ndarray, noise: float = 0.0) -> list[np.ndarray]:
         north, east = (np.interp(distance, metres, axis) + noise * rng.normal(size=len(distance)) for axis in street)
-        return [(-13 + north / 111_200).round(6), (-38.5 + east / 108_350).round(6)]
+        return degrees(east, north)
 
     runs, day = visits[:: len(stops)], visits[visits[col.DATE] == visits[col.DATE].iloc[0]]
     clock = (to_seconds(day[col.SCHEDULED]) - due[0, 0] // DAY * DAY).astype(int)
@@ -76,7 +76,7 @@ def simulate_feeds(visits: pd.DataFrame, seed: int = 0) -> tuple[dict[str, pd.Da
     load = visits[col.LOAD].to_numpy().reshape(arrival.shape)[run, np.searchsorted(along, reached, "right") - 1]
     pings = {
         "vehicle_id": runs[col.VEHICLE].to_numpy()[run],
-        "timestamp": (time - _UTC_OFFSET).astype(int),
+        "timestamp": (time - UTC_OFFSET).astype(int),
         "trip_id": runs[col.TRIP].to_numpy()[run],
         "route_id": route,
     }
@@ -86,6 +86,17 @@ def simulate_feeds(visits: pd.DataFrame, seed: int = 0) -> tuple[dict[str, pd.Da
     return {name: pd.DataFrame(table) for name, table in tables.items()}, pd.DataFrame(pings).sort_values(
         "timestamp", kind="stable", ignore_index=True
     )
+
+
+def degrees(east: np.ndarray, north: np.ndarray) -> list[np.ndarray]:
+    """The latitude and longitude of places so many metres from a point in Salvador."""
+    return [np.round(-13 + north / 111_200, 6), np.round(-38.5 + east / 108_350, 6)]
+
+
+def clock_text(seconds: float) -> str:
+    """A time of day as GTFS writes it."""
+    minutes, seconds = divmod(int(seconds), 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
 
 
 def zipped(tables: dict[str, pd.DataFrame]) -> bytes:

@@ -73,7 +73,7 @@ class Ids:
 
 
 class Gtfs:
-    """A feed's tables. `calls` has a row per trip and stop, in order, and trip t's start at `first[t]`."""
+    """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`."""
 
     def __init__(self, feed: "Timetable") -> None:
         self.name = "The timetable" if isinstance(feed, Mapping) else str(feed)
@@ -99,11 +99,12 @@ class Gtfs:
         self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
         self.places = self.metres(*self.degrees.T)
         self.calls = self._calls(tables["stop_times"])
-        self.first = np.searchsorted(self.calls["trip"].to_numpy(), np.arange(len(self.trips) + 1))
-        self.start = np.append(self.calls["departure"].to_numpy(), np.nan)[
-            np.where(np.diff(self.first), self.first[:-1], -1)
-        ]
-        self._route_names = [Ids(self.routes[column].to_numpy()) for column in ("route_id", "route_short_name")]
+        self.first = np.searchsorted(self.calls["trip"], np.arange(len(self.trips) + 1))
+        first_call = self.first[:-1].clip(max=self.first[-1] - 1)
+        self.start = np.where(np.diff(self.first) > 0, self.calls["departure"][first_call], np.nan)
+        self.route_ids = self.routes["route_id"].to_numpy()
+        self.short_names = self.routes["route_short_name"].to_numpy()
+        self._route_names = [Ids(self.route_ids), Ids(self.short_names)]
 
     def metres(self, latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "point 2"]:
         """East and north of the middle of the network."""
@@ -114,13 +115,13 @@ class Gtfs:
         """The id of the route that has this id or short name, or else the name itself."""
         for names in self._route_names:
             if (row := names.row(name)) >= 0:
-                return str(self.routes["route_id"].iloc[row])
+                return str(self.route_ids[row])
         return name
 
     def short_name(self, route: str) -> str:
         """What riders call the route that has this id, if the timetable says."""
         row = self._route_names[0].row(route)
-        return str(self.routes["route_short_name"].iloc[row]) if row >= 0 else ""
+        return str(self.short_names[row]) if row >= 0 else ""
 
     def day_start(self, date: str) -> float:
         """When a service day's times start, in POSIX seconds. It is not midnight on a day when the clocks change."""
@@ -174,7 +175,7 @@ class Gtfs:
         once = np.flatnonzero(~self.repeats)
         return pd.DataFrame({"trip": np.concatenate([once, trip]), "zero": np.concatenate([0.0 * once, zero])})
 
-    def _calls(self, times: pd.DataFrame) -> pd.DataFrame:
+    def _calls(self, times: pd.DataFrame) -> dict[str, np.ndarray]:
         """Blank times between two stated ones are shared out by distance."""
         trip, stop = self.trip_ids.rows(times["trip_id"]), self.stop_ids.rows(times["stop_id"])
         sequence = times["stop_sequence"].to_numpy()
@@ -199,7 +200,7 @@ class Gtfs:
         between[(trip[before] != trip) | (trip[after] != trip)] = np.nan
         columns = {"arrival": np.where(timed, arrival, between), "departure": np.where(timed, departure, between)}
         timepoint = timed & (times["timepoint"].to_numpy()[rows] != 0)
-        return pd.DataFrame({"trip": trip, "stop": stop, "sequence": sequence[rows], **columns, "timepoint": timepoint})
+        return {"trip": trip, "stop": stop, "sequence": sequence[rows], **columns, "timepoint": timepoint}
 
 
 Timetable: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Gtfs

@@ -34,7 +34,7 @@ class Pattern:
         self.gtfs = gtfs
         self.number = number
         self.trips = trips
-        self.stops: Int[np.ndarray, " call"] = gtfs.calls["stop"].to_numpy()[self.calls(trips[0])]
+        self.stops: Int[np.ndarray, " call"] = gtfs.calls["stop"][self.calls(trips[0])]
         self.route: str = gtfs.trips["route_id"].iloc[trips[0]]
         self.direction: str = gtfs.trips["direction_id"].iloc[trips[0]]
         self.line: LineKey = (self.route, self.direction)
@@ -62,7 +62,7 @@ class Pattern:
 
     def column(self, name: str, trips: Int[np.ndarray, " trip"]) -> Shaped[np.ndarray, "trip call"]:
         """Some trips' values of a column of `gtfs.calls`."""
-        return self.gtfs.calls[name].to_numpy()[self.gtfs.first[trips, None] + np.arange(len(self.stops))]
+        return self.gtfs.calls[name][self.gtfs.first[trips, None] + np.arange(len(self.stops))]
 
     @cached_property
     def _departures(self) -> tuple[Float[np.ndarray, "trip call"], Float[np.ndarray, "trip call"]]:
@@ -89,7 +89,7 @@ class Pattern:
 
 def find_patterns(gtfs: Gtfs) -> list[Pattern]:
     """Every pattern of two stops or more, those with most trips first."""
-    stop = gtfs.calls["stop"].to_numpy()
+    stop = gtfs.calls["stop"]
     names = gtfs.trips[["route_id", "direction_id", "shape_id"]].itertuples(index=False, name=None)
     groups = defaultdict(list)
     for trip, (name, start, end) in enumerate(zip(names, gtfs.first.tolist(), gtfs.first[1:].tolist(), strict=False)):

@@ -60,3 +60,11 @@ def test_a_worker_keeps_its_place_passes_on_errors_and_is_replaced_if_killed():
     for ended in (*first, *second):
         with pytest.raises(ProcessLookupError):
             os.kill(ended, 0)
+
+
+def test_jobs_go_to_whichever_worker_is_free():
+    workers = Workers(eval)
+    found = list(workers.as_completed([f"__import__('os').getpid(), {number}" for number in range(7)], 2))
+    workers.close()
+    assert sorted(number for _, number in found) == list(range(7))
+    assert len({pid for pid, _ in found} - {os.getpid()}) == 2
