@@ -319,3 +319,23 @@ def test_evaluate_scores_a_model_under_the_next_timetable(town):
     ours = table.query("forecaster == 'model' and target == 'arrival'").iloc[0]
     assert ours.mae < 20
     assert ours.cover90 > 0.75
+
+
+def test_a_bus_that_lays_over_well_past_its_origin_waits_there_and_then_runs_its_trip(town):
+    day, trip = town.old, "hill0-1203a"
+    own, passes = day.pings[day.pings.trip_id == trip], day.run(trip)[TIME].iloc[1].timestamp()
+    own = own[own.timestamp > passes - 15]
+    waits = own.iloc[[0] * 40].assign(timestamp=own.timestamp.iloc[0] - 30 * np.arange(1, 41))
+    pings = pd.concat([waits, own])
+    rows = rows_of(forecast(town, day, ("2-spring", "0"), day.at("12:00"), pings), trip)
+    assert rows.arrival_q50["pool-0"] > day.at("12:04")
+    assert torchmsvar.visits_from_positions(pings, day.gtfs)[TIME].count() >= 4
+
+
+@pytest.mark.parametrize(("columns", "is_promised"), [(["trip_id"], True), ([], False)])
+def test_a_bus_that_is_heard_off_its_path_is_soon_in_doubt_unless_it_names_its_trip(town, columns, is_promised):
+    day, trip = town.old, "full0-1112a"
+    turns = day.run(trip)[LEFT]["library-0"]
+    pings = day.pings[day.pings.trip_id == trip][["vehicle_id", "timestamp", "latitude", "longitude", *columns]]
+    pings = pings.assign(latitude=pings.latitude - 0.004 * (pings.timestamp > turns.timestamp()))
+    assert (trip in updates(forecast(town, day, EAST, turns + seconds(240), pings))) == is_promised

@@ -18,6 +18,8 @@ from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, fo
 if TYPE_CHECKING:
     from torchmsvar.route.forecast.forecast import Forecast
 
+_STALE_SHOWN = 5  # The latest. The line above them has their number.
+
 
 class Publisher:
     """Writes to a file, which is replaced whole each time, or else to standard output."""
@@ -35,9 +37,8 @@ class Publisher:
         """Write the forecasts of one moment."""
         for forecast in [] if self.stream else forecasts:
             faults = [f"  {fault}" for fault in forecast.faults]
-            stale = [
-                f"  Stale: trip {bus[col.TRIP]}, last seen at {bus['last_seen']}." for bus in records(forecast.stale)
-            ]
+            buses = records(forecast.stale.sort_values("last_seen").tail(_STALE_SHOWN))
+            stale = [f"  Stale: trip {bus[col.TRIP]}, last seen at {bus['last_seen']}." for bus in buses]
             say("\n".join([repr(forecast), *faults, *stale]))
         content = self._encode(forecasts, with_routes)
         if self.out:

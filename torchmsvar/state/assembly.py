@@ -172,6 +172,7 @@ class Assembler:
         trips.fix_stop[:] = columns[[each.reached for each in times]]
         trips.fix_share[:] = [each.covered for each in times]
         trips.pinged[:] = [journey.heard for journey in journeys]
+        trips.astray[:] = [journey.is_astray for journey in journeys]
         trips.standing[:] = [journey.standing for journey in journeys]
         trips.ended[:] = trips.fix_stop == columns[-1]
         self.fill_from_timetable(trips, pattern, [run.departure for run in runs])
@@ -212,7 +213,7 @@ def with_fixes(recorded: Trips, tracked: Trips) -> Trips:
         ours, theirs = getattr(recorded, field.name), getattr(tracked, field.name)[both]
         if field.name in ("times", "left", "loads"):
             ours[twin[both]] = np.where(np.isnan(ours[twin[both]]), theirs, ours[twin[both]])
-        elif field.name in ("fix_time", "fix_stop", "fix_share", "pinged", "standing"):
+        elif field.name in ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing"):
             ours[twin[both]] = theirs
     recorded.ended[twin[both]] |= tracked.ended[both]
     return Trips.join([recorded, tracked[twin < 0]])

@@ -146,7 +146,7 @@ class State:
             line for line in self._records.runs for run in self._recent_runs(line, now) if _was_heard(run, now, seconds)
         }
         runs = (run for own in self.tracker.runs.values() for run in own) if self.tracker else ()
-        return sorted(found | {run.journey.pattern.line for run in runs if run.journey.heard >= now - seconds})
+        return sorted(found | {run.journey.pattern.line for run in runs if run.journey.fixes.time[-1] >= now - seconds})
 
     def recorded_lines(self) -> list[LineKey]:
         """The lines that have any stop visits."""

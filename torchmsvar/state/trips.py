@@ -40,6 +40,8 @@ class Trips(Runs):
     """How much of the way to the next it had covered, or NaN if it was still at the stop."""
     pinged: Float[np.ndarray, " run"]
     """When it was last heard, on its path or off it, or NaN."""
+    astray: Bool[np.ndarray, " run"]
+    """Whether it has been heard off its path for long."""
     standing: Float[np.ndarray, " run"]
     """For how many seconds it had then been at one place."""
 
@@ -61,6 +63,7 @@ class Trips(Runs):
             copy_of=np.full(count, "", object),
             started=np.ones(count, bool),
             replaced=np.zeros(count, bool),
+            astray=np.zeros(count, bool),
             fix_stop=np.zeros(count, int),
             standing=np.zeros(count),
         )

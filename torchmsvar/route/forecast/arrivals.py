@@ -11,7 +11,7 @@ from torchmsvar.transit.runs.line import Line
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
 # A link that the model lacks takes the timetable's time, by a log-normal factor of its own and one for its trip.
 # They are set so that 90 % intervals cover about that much of Austin's runs, from one link ahead to thirty.
-_LINK_VARIANCE_SECONDS, _MOST_LINK_SPREAD, _TRIP_SPREAD = 12.0, 0.8, 0.15
+_LINK_VARIANCE_SECONDS, _MOST_LINK_SPREAD, _TRIP_SPREAD = 12.0, 0.8, 0.12
 
 
 def sample_arrivals(

@@ -188,7 +188,9 @@ def make_forecast(
         outlooks = look_ahead(engine, scenes, samples) if scenes else []
     for date in filters.keys() - set(day.trips.date):
         del filters[date]
-    stale = day.trips[is_stale(engine, day) & day.trips.started & (day.trips.located > day.now - DAY)]
+    trips = day.trips
+    heard_elsewhere = trips.astray | (trips.replaced & trips.has_fix)
+    stale = trips[is_stale(engine, day) & trips.started & ~heard_elsewhere & (trips.located > day.now - DAY)]
     stale = stale[engine.line.order(stale.on_line(day.stops))]
     outlook = Outlook.join(engine, day.stops, day.trips[:0], samples, outlooks)
     return Forecast(day.at, outlook, stale, closing_trips(day), faults)

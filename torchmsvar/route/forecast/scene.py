@@ -21,7 +21,6 @@ from torchmsvar.transit.runs.runs import Runs, without_backward_times
 _HOLEY_LEADERS = 2
 _LONGEST_LAYOVER_SECONDS = 3600.0
 _SILENT_SECONDS, _PASSED_BY, _PASSED_STOPS = 300.0, 2, 2  # One bus may overtake another. Two seldom do.
-_OFF_PATH_SECONDS = 600.0  # Longer than most detours.
 _STALLED_SECONDS = 600.0  # Longer than a queue at a signal, a wheelchair or a change of driver.
 
 
@@ -101,9 +100,7 @@ def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: 
     holey = np.isnan(tensors.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]
     start = first - int(holey.cumprod().sum())
     window = earlier.window(tensors, start, last + 1, torch.from_numpy(waited), torch.from_numpy(link))
-    doubted = (
-        trips.replaced | _is_overtaken(trips, stops, wanted, now) | (trips.pinged - trips.located > _OFF_PATH_SECONDS)
-    )
+    doubted = trips.replaced | trips.astray | _is_overtaken(trips, stops, wanted, now)
     return Scene(
         now=now,
         stops=stops,

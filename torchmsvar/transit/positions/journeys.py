@@ -16,6 +16,8 @@ _BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and st
 _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
 _NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
 _UNDER_WAY_METRES = 100.0
+# A bus that still names its trip is given longer than most detours take. With no id, it has likelier turned off.
+_ASTRAY_SECONDS, _GUESS_ASTRAY_SECONDS = 600.0, 150.0
 
 
 class Journey:
@@ -60,6 +62,13 @@ class Journey:
         return bool(self.fixes.along[0] < self.pattern.path.stops[0] + ORIGIN_METRES)
 
     @property
+    def is_astray(self) -> bool:
+        """Whether the bus has been heard off its path for so long that it has probably left its trip."""
+        piece = self.pieces[-1]
+        patience = _GUESS_ASTRAY_SECONDS if piece.guessed else _ASTRAY_SECONDS
+        return piece.pings_since > 1 and self.heard - self.fixes.time[-1] > patience
+
+    @property
     def standing(self) -> float:
         """For how long the bus had been at one place when it was last heard."""
         came = np.argmax(self.fixes.along >= self.fixes.along[-1] - _BACK_METRES / 2)
@@ -78,11 +87,20 @@ class Journey:
 
     @cached_property
     def first_sight(self) -> tuple[float, float]:
-        """The place, as `Pattern.due` counts it, and the time at which the bus was first seen under way, or last seen."""
-        stops = self.pattern.path.stops
-        under_way = np.flatnonzero(self.own & (self.fixes.along > stops[0] + _UNDER_WAY_METRES))
-        fix = under_way[0] if len(under_way) else -1
-        place = np.interp(self.fixes.along[fix], stops, np.arange(len(stops))) if len(under_way) else 0.0
+        """The place and the time at which the bus was first seen to move on, or until then its `last_sight`."""
+        along = self.fixes.along
+        from_where = max(self.pattern.path.stops[0], along[self.own.argmax()])
+        under_way = np.flatnonzero(self.own & (along > from_where + _UNDER_WAY_METRES))
+        return self._sight(under_way[0]) if len(under_way) else self.last_sight
+
+    @property
+    def last_sight(self) -> tuple[float, float]:
+        """The place, as `Pattern.due` counts it, and the time of its last fix."""
+        return self._sight(-1)
+
+    def _sight(self, fix: int) -> tuple[float, float]:
+        stops, along = self.pattern.path.stops, self.fixes.along[fix]
+        place = np.interp(along, stops, np.arange(len(stops))) if along > stops[0] + _UNDER_WAY_METRES else 0.0
         return float(place), float(self.fixes.time[fix])
 
     def loads(self, column: str) -> Float[np.ndarray, " call"]:

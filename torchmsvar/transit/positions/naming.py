@@ -69,7 +69,8 @@ def claim_of(journey: Journey, schedule: Schedule, day_start_hour: float) -> Cla
     began = datetime.datetime.fromtimestamp(journey.began, schedule.gtfs.zone)
     date = (began.replace(tzinfo=None) - datetime.timedelta(hours=day_start_hour)).date().isoformat()
     departure = None if journey.pieces[0].guessed else _named_departure(journey, schedule, date)
-    missed, is_approaching = _fit(journey, departure, schedule) if departure else (0.0, False)
+    missed = _miss(journey, departure) if departure else 0.0
+    is_approaching = departure is not None and _is_approaching(journey, departure, schedule)
     return Claim(journey, date, f"{began:%H%M%S}", departure, missed, is_approaching, {})
 
 
@@ -86,18 +87,24 @@ def _named_departure(journey: Journey, schedule: Schedule, date: str) -> Departu
     return schedule.on_date(label.trip, date, gtfs.day_start(date) + label.start)
 
 
-def _fit(journey: Journey, departure: Departure, schedule: Schedule) -> tuple[float, bool]:
-    """By how much a journey misses a departure's times, and whether it can only be the way to the origin."""
+def _miss(journey: Journey, departure: Departure) -> float:
+    """How ill a journey fits a departure's times. A bus may wait at the origin for as long as it likes."""
     place, time = journey.first_sight
+    late = time - departure.zero - float(journey.pattern.due(departure.trip, place)[0])
+    return float(np.nan_to_num(miss(late) if place else max(0.0, late)))
+
+
+def _is_approaching(journey: Journey, departure: Departure, schedule: Schedule) -> bool:
+    """Whether a bus that was not seen at the origin is too early for its place to be on the trip already."""
+    if journey.began_at_origin:
+        return False
+    place, time = journey.last_sight
     start = schedule.start(departure)
     due = departure.zero + float(journey.pattern.due(departure.trip, place)[0])
-    if np.isnan(due):
-        return 0.0, False
-    if not place:  # A bus may wait at the origin for as long as it likes.
-        return max(0.0, time - due), False
-    too_early = time < start - _EARLIEST_SECONDS + _LEAST_TIME_SHARE * (due - start)
-    at_a_loops_end = not journey.has_travelled and journey.metres_from_origin < ORIGIN_METRES and time < due
-    return float(miss(time - due)), not journey.began_at_origin and (too_early or at_a_loops_end)
+    if journey.has_travelled:
+        return time < start - _EARLIEST_SECONDS + _LEAST_TIME_SHARE * (due - start)
+    at_a_loops_end = journey.metres_from_origin < ORIGIN_METRES
+    return time < (due if at_a_loops_end else start + _LEAST_TIME_SHARE * (due - start))
 
 
 def _options(claim: Claim, schedule: Schedule) -> dict[Option, Journey]:

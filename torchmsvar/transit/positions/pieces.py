@@ -46,6 +46,8 @@ class Piece:
     """Whether its last fix is the vehicle's last ping."""
     heard: float
     """The last ping that is the piece's, on the path or off it."""
+    pings_since: int
+    """How many there have been since its last fix."""
     standing: float
     """For how long the bus had then been at one place."""
     rivals: tuple["Piece", ...] = ()
@@ -68,7 +70,7 @@ class Piece:
         """What two pieces of one vehicle share only if they are the same."""
         fixes = self.pings["serial"].tobytes(), self.along.tobytes(), self.skipped.tobytes()
         rivals = tuple(rival.signature for rival in self.rivals)
-        return self.label, self.pattern, *fixes, self.is_first, self.is_last, self.heard, self.standing, rivals
+        return self.label, self.pattern, *fixes, self.is_first, self.is_last, self.heard, self.pings_since, self.standing, rivals
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,7 @@ def _line_of(candidate: _Candidate) -> tuple[str, str]:
 def _piece(candidate: _Candidate, vehicle: str, label: Label, guessed: bool, is_latest: bool) -> Piece:
     fixes, rows, stretch = candidate.fixes, candidate.rows, candidate.fixes.stretch
     ping = fixes.ping[rows]
-    last_heard = max(ping[-1], np.flatnonzero(stretch.own)[-1]) if is_latest and label.is_named else ping[-1]
+    last_heard = max(ping[-1], np.flatnonzero(stretch.own)[-1]) if is_latest else ping[-1]
     return Piece(
         vehicle=vehicle,
         label=label,
@@ -200,6 +202,7 @@ def _piece(candidate: _Candidate, vehicle: str, label: Label, guessed: bool, is_
         is_first=stretch.is_first and ping[0] <= 1,
         is_last=stretch.is_last and ping[-1] == len(stretch.pings) - 1,
         heard=float(stretch.pings["time"][last_heard]),
+        pings_since=int(last_heard - ping[-1]),
         standing=_seconds_standing(stretch, ping[0], last_heard),
     )
 
