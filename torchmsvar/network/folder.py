@@ -77,7 +77,9 @@ class Network(Mapping[Key, RouteModel]):
         self, visits: Data, at: clock.Moment, *, samples: int = 500, seed: int | None = 0, gtfs: Timetable | None = None
     ) -> dict[Key, Forecast]:
         """Forecast each route that is in service, as its `RouteModel.forecast` would. The records are read once."""
-        moment, records, faults = clock.read_moment(at, "at"), with_gtfs(visits, gtfs), Faults()
+        moment = clock.read_moment(at, "at")
+        records = with_gtfs(visits, gtfs)
+        faults = Faults()
         config = next(iter(self._settings.values()))[0]
         settings = config.data.model_copy(update={"stops": None})
         reader = Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None)
@@ -126,8 +128,11 @@ class _Models:
     """The models that one process has loaded."""
 
     def __init__(self, files: dict[Key, Path], device: DeviceLike, tables: dict[str, Any]) -> None:
-        self._files, self._device, self._tables = files, device, tables
-        self._keys, self._loaded = {loosely(key): key for key in files}, dict[Key, RouteModel]()
+        self._files = files
+        self._device = device
+        self._tables = tables
+        self._keys = {loosely(key): key for key in files}
+        self._loaded: dict[Key, RouteModel] = {}
 
     def get(self, key: Key) -> RouteModel:
         """A model, under any spelling of its names, which is loaded if it has not been."""

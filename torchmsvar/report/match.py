@@ -19,7 +19,7 @@ def match_diagram(match: Match, trip: str | None) -> Figure:
     )
     if not runs:
         raise InputError(
-            f"No run is called {trip}. Give a trip_id_performed of the visits, such as {match.visits[col.TRIP].iloc[0]}."
+            f"No run is called {trip}. Give a visit's trip_id_performed, such as {match.visits[col.TRIP].iloc[0]}."
         )
     run = runs[len(runs) // 2]
     journey, gtfs = run.journey, run.journey.pattern.gtfs

@@ -79,7 +79,7 @@ class Intake:
         verdicts: list[Verdict] = [None] * len(rows)
         for start, end in zip(starts, [*starts[1:], visits.size], strict=True):
             run = RecordedRun(Owner("", "", "", ""), visits.cut(slice(start, end)))
-            route, refusal = self._route(self._state.line_of(run))
+            route, refusal = self._route(self._state.lines.line_of_run(run))
             noon = float(np.datetime64(run.date, "s").astype(float)) + 43_200  # Where a row with no time is filed.
             cells = table.index[start:end], run.visits.text(col.VEHICLE), run.visits.numbers(col.TIME).tolist()
             for row, vehicle, time in zip(*cells, strict=True):
@@ -95,7 +95,7 @@ class Intake:
                 raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
             if notice.start.tz is None:
                 raise InputError(_NO_ZONE)
-            route, refusal = self._route(self._state.line_of_notice(notice))
+            route, refusal = self._route(self._state.lines.line_of_notice(notice))
             wall = notice.start.tz_localize(None) - pd.Timedelta(hours=self._reader.settings.day_start_hour)
             names = notice.get(col.DATE) or wall.date().isoformat(), notice.get(col.TRIP), notice.get(col.VEHICLE)
             verdicts.append(refusal or Entry("trip", route, *names, clock.moment_seconds(notice.start), [row]))

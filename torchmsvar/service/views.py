@@ -141,7 +141,7 @@ class View:
     def coming(self, stop_id: str) -> list[Coming]:
         """The buses that have yet to reach a stop."""
         about: dict[str, Any] = {"route_id": self.summary.route_id, "direction_id": self.summary.direction_id}
-        variants = outlook_of(self.forecast).trips.variant if self.forecast else []
+        variants: list[int] = outlook_of(self.forecast).trips.variant.tolist() if self.forecast else []
         return [
             Coming(
                 **dict(visit),

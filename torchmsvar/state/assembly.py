@@ -3,11 +3,11 @@
 import datetime
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
-from torchmsvar.state.records import RecordedRun
+from torchmsvar.state.records import RecordedRun, TimetabledRun
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import CANCELED, DUPLICATED, NEW, SCHEDULED, UNSCHEDULED, Trips
 from torchmsvar.transit.faults import Faults, Kind
@@ -19,30 +19,17 @@ from torchmsvar.transit.runs.layout import lay_out
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.timetable.patterns import PLAIN_SPEED, Pattern
-from torchmsvar.transit.timetable.recorded import Recorded, likeliest_pattern
+from torchmsvar.transit.timetable.recorded import likeliest_pattern
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
 _STATUSES = {"added": NEW, "new": NEW, "duplicated": NEW, "unscheduled": UNSCHEDULED}
-_TRIP_COLUMNS = (col.GTFS_TRIP, col.ROUTE, col.TRIP_RELATION)
+_RECORDED = ("times", "left", "loads")
+_OF_A_FIX = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing")
 
 
 def status_of(relation: str) -> str:
     """What a schedule relationship says, where there is no timetable to go by."""
     return _STATUSES.get(col.plain(relation), SCHEDULED)
-
-
-def as_recorded(run: RecordedRun, visits: VisitArrays, schedule: Schedule) -> Recorded:
-    """What some of a run's visits say, in the timetable's terms."""
-    gtfs = schedule.gtfs
-    stop = np.array([gtfs.stop_ids.row(name) for name in visits.text(col.STOP)], int)
-    return Recorded(
-        run.date,
-        run.trip,
-        *map(run.first, _TRIP_COLUMNS),
-        start=float(np.fmin.reduce(run.visits.numbers(col.TRIP_START))),
-        stations=np.where(stop >= 0, gtfs.station[stop], -1),
-        left=np.fmax(visits.numbers(col.TIME), visits.numbers(col.DEPARTURE)),
-    )
 
 
 class Assembler:
@@ -72,31 +59,24 @@ class Assembler:
         trips.status[:] = [status_of(relation) for relation in trips.relation]
         return self._seen(trips, runs, faults)
 
-    def timetabled(
-        self, runs: Sequence[tuple[RecordedRun, VisitArrays, Recorded, Departure | None]], faults: Faults
-    ) -> Trips:
+    def timetabled(self, runs: Sequence[TimetabledRun], faults: Faults) -> Trips:
         """The same, each on the stops of its trip, or else of the pattern that fits it best."""
         assert self.schedule is not None
         assert self.stops.timetable_line is not None
         patterns = self.schedule.lines[self.stops.timetable_line]
         groups = defaultdict(list)
-        for run, visits, recorded, departure in runs:
-            pattern = (
-                self.schedule.pattern_of(departure.trip) if departure else likeliest_pattern(recorded, self.schedule)
-            )
-            if departure is None and not recorded.is_extra and patterns[0].has_times:
-                faults.add(Kind.NOT_IN_TIMETABLE, 1, visits.describe(0))
-            groups[pattern if pattern in patterns else patterns[0]].append(
-                (run, visits, departure if pattern in patterns else None)
-            )
-        parts = []
-        for pattern, group in groups.items():
-            own, visits, departures = zip(*group, strict=True)
-            joined = self._at_own_bays(VisitArrays.join(visits, self._own), pattern)
-            trips = self._laid_out(joined, pattern.stop_ids.tolist(), self.stops.variant_of(pattern), faults)
-            self.fill_from_timetable(trips, pattern, departures)
-            parts.append(self._seen(trips, own, faults))
-        return self.join(parts)
+        for run in runs:
+            if run.departure:
+                pattern: Pattern | None = self.schedule.pattern_of(run.departure.trip)
+            else:
+                pattern = likeliest_pattern(run.recorded, self.schedule)
+                if not run.recorded.is_extra and patterns[0].has_times:
+                    faults.add(Kind.NOT_IN_TIMETABLE, 1, run.visits.describe(0))
+            if pattern in patterns:
+                groups[pattern].append(run)
+            else:
+                groups[patterns[0]].append(run._replace(departure=None))
+        return self.join([self._timetabled(pattern, group, faults) for pattern, group in groups.items()])
 
     def tracked(self, runs: Sequence[Run]) -> Trips:
         """The runs that were found in pings."""
@@ -108,7 +88,8 @@ class Assembler:
     def fill_from_timetable(self, trips: Trips, pattern: Pattern, departures: Sequence[Departure | None]) -> None:
         """Give trips of one pattern their ids, their stops' numbers, and the scheduled times that they lack."""
         assert self.schedule is not None
-        gtfs, columns = pattern.gtfs, self.stops.variants[self.stops.variant_of(pattern)].columns
+        gtfs = pattern.gtfs
+        columns = self.stops.variants[self.stops.variant_of(pattern)].columns
         found = np.array([each is not None for each in departures], bool)
         trip = np.array([each.trip if each else pattern.trips[0] for each in departures], int)
         zero = np.array([each.zero if each else np.nan for each in departures])
@@ -125,6 +106,12 @@ class Assembler:
         # An extra trip needs an id that the timetable lacks.
         unused = [name if gtfs.trip_ids.row(name) < 0 else f"{name}-extra" for name in trips.trip]
         trips.gtfs_trip[:] = np.where(found, self.schedule.trip_ids[trip], np.array(unused, object))
+
+    def _timetabled(self, pattern: Pattern, runs: list[TimetabledRun], faults: Faults) -> Trips:
+        visits = self._at_own_bays(VisitArrays.join([each.visits for each in runs], self._own), pattern)
+        trips = self._laid_out(visits, pattern.stop_ids.tolist(), self.stops.variant_of(pattern), faults)
+        self.fill_from_timetable(trips, pattern, [each.departure for each in runs])
+        return self._seen(trips, [each.run for each in runs], faults)
 
     def _laid_out(self, visits: VisitArrays, stops: Sequence[str], variant: int, faults: Faults) -> Trips:
         runs = lay_out(visits, stops, faults, self._mend)
@@ -145,7 +132,8 @@ class Assembler:
     @staticmethod
     def _at_own_bays(visits: VisitArrays, pattern: Pattern) -> VisitArrays:
         """A bus that used another bay of a station has made its call there."""
-        gtfs, names = pattern.gtfs, visits.text(col.STOP)
+        gtfs = pattern.gtfs
+        names = visits.text(col.STOP)
         bays = dict(zip(pattern.stations.tolist(), pattern.stop_ids, strict=True))
         for name in set(names) - set(pattern.stop_ids):
             row = gtfs.stop_ids.row(name)
@@ -185,7 +173,8 @@ class Assembler:
 
     def _make_copy(self, trips: Trips, number: int, run: Run) -> None:
         assert self.schedule is not None
-        gtfs, journey = self.schedule.gtfs, run.journey
+        gtfs = self.schedule.gtfs
+        journey = run.journey
         original = journey.label.trip
         if original < 0 or journey.pieces[0].guessed or gtfs.keeps_headway[original] or np.isnan(gtfs.start[original]):
             return
@@ -199,7 +188,7 @@ class Assembler:
 
 
 def with_fixes(recorded: Trips, tracked: Trips) -> Trips:
-    """Both sets of trips. One that is in both keeps its records, and takes its fix and its other times from the pings."""
+    """Both sets of trips. One that is in both keeps its records, and takes its fix and other times from the pings."""
     if not len(recorded) or not len(tracked):
         return tracked if len(tracked) else recorded
 
@@ -209,13 +198,13 @@ def with_fixes(recorded: Trips, tracked: Trips) -> Trips:
     rows = {key: row for row, key in enumerate(keys(recorded))}
     twin = np.array([rows.get(key, -1) for key in keys(tracked)])
     both = (twin >= 0) & tracked.started
-    for field in fields(Trips):
-        ours, theirs = getattr(recorded, field.name), getattr(tracked, field.name)[both]
-        if field.name in ("times", "left", "loads"):
-            ours[twin[both]] = np.where(np.isnan(ours[twin[both]]), theirs, ours[twin[both]])
-        elif field.name in ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing"):
-            ours[twin[both]] = theirs
-    recorded.ended[twin[both]] |= tracked.ended[both]
+    shared = twin[both]
+    for name in _RECORDED:
+        ours = getattr(recorded, name)
+        ours[shared] = np.where(np.isnan(ours[shared]), getattr(tracked, name)[both], ours[shared])
+    for name in _OF_A_FIX:
+        getattr(recorded, name)[shared] = getattr(tracked, name)[both]
+    recorded.ended[shared] |= tracked.ended[both]
     return Trips.join([recorded, tracked[twin < 0]])
 
 

@@ -3,6 +3,10 @@
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
 
 from torchmsvar.transit.tables.dates import DAY
 
@@ -10,6 +14,16 @@ _SKEW_SECONDS = 600.0  # Vehicles' latest rows differ by this much even when all
 _PROOF_SECONDS = 600.0  # A vehicle that goes on for this long, while no other is heard, is the only one out.
 _LONGEST_BREAK_SECONDS = 7 * DAY  # Beyond this, a mistyped date is likelier than a break in service.
 _TIMES_KEPT = 200  # Enough to span the proof at a ping every three seconds.
+
+
+class Heard(NamedTuple):
+    """What one update says of one vehicle."""
+
+    vehicle: str
+    times: Float[np.ndarray, " time"]
+    """In order."""
+    is_resting: bool
+    """Whether it has come to the end of a trip."""
 
 
 @dataclass
@@ -36,12 +50,12 @@ class Clock:
         self._sources: dict[str, _Source] = {}
         self._updates = 0
 
-    def hear(self, rows: Iterable[tuple[str, Iterable[float], bool]]) -> None:
-        """Take one update: for each vehicle its new times, in order, and whether it has come to the end of a trip."""
+    def hear(self, update: Iterable[Heard]) -> None:
+        """Take one update."""
         self._updates += 1
-        for name, times, is_resting in rows:
+        for name, times, is_resting in update:
             source = self._sources.get(name) or _Source()
-            for time in times:
+            for time in times[-_TIMES_KEPT:].tolist():
                 _note(source, time, self._updates, is_resting)
                 self._sources[name] = source
         ranked = sorted(self._sources.values(), key=lambda source: -source.newest)

@@ -85,6 +85,28 @@ def pair_stops(likeness: Float[np.ndarray, "stop other"]) -> Int[np.ndarray, " o
     return partner
 
 
+def merge_stops(
+    known: KnownStops, patterns: Sequence[Pattern]
+) -> tuple[Int[np.ndarray, " model_stop"], list[Int[np.ndarray, " call"]]]:
+    """Put a model's stops and some patterns' in one order, and give the columns of the former and of each pattern.
+
+    A stop that is new goes just after its pattern's call before.
+    """
+    gtfs = patterns[0].gtfs
+    placed = [np.arange(len(known.rows))]
+    for pattern in patterns:
+        partner = pair_stops(known.likeness(KnownStops.of_rows(pattern.stops, gtfs), gtfs))
+        new = np.flatnonzero(partner < 0)
+        inserted_before = np.maximum.accumulate(partner)[new] + 1
+        old = np.arange(len(known.rows))
+        moved = old + np.searchsorted(inserted_before, old, "right")
+        own = moved[partner]
+        own[new] = inserted_before + np.arange(len(new))
+        placed = [*(moved[each] for each in placed), own]
+        known = known.insert(inserted_before, KnownStops.of_rows(pattern.stops[new], gtfs))
+    return placed[0], placed[1:]
+
+
 def find_line(line: Line, stops: KnownStops, schedule: Schedule) -> tuple[LineKey | None, float]:
     """The timetable's route and direction for a model, and how well it fits. A namesake's fit is above 1.
 

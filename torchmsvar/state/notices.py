@@ -105,8 +105,8 @@ class Notices:
         self._of_trip: dict[str, dict[tuple[LineKey, str], Notice]] = {}
         self._count = 0
 
-    def add(self, notice: Notice, line: LineKey) -> LineKey:
-        """Keep a notice under a line, and give that line. One that has too many loses its oldest."""
+    def add(self, notice: Notice, line: LineKey) -> None:
+        """Keep a notice under a line. One that has too many loses its oldest."""
         self._count += 1
         self._remove(line, notice.trip_key, notice.get(col.DATE))
         own = self._of_line.setdefault(line, {})
@@ -114,7 +114,6 @@ class Notices:
         self._of_trip.setdefault(notice.trip_key, {})[line, notice.get(col.DATE)] = notice
         if len(own) > _MOST_OF_A_LINE:
             self._remove(line, *next(iter(own)))
-        return line
 
     def forget(self, before: float) -> None:
         """Drop those of service dates that began before a time."""

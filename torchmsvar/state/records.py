@@ -4,7 +4,7 @@ A row means something only beside the others of its trip, which give it its date
 load. So each trip's rows are kept as they were read, and new rows have only their own trip worked out again.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +17,7 @@ from torchmsvar.state.cells import ReadRows
 from torchmsvar.state.fleet import Fleet, Span
 from torchmsvar.state.notices import FindNotices, Notice
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.records.normalise import to_visits
 from torchmsvar.transit.records.visits import CANCELLED, IN_SERVICE, without_repeats
 from torchmsvar.transit.runs.arrays import VisitArrays
@@ -25,6 +26,8 @@ from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.transit.timetable.recorded import Recorded
+from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
 _OWNER = "owner of the row"  # A column that is carried through the sorting.
 _MOST_ROWS = 5000  # Of one trip id. It may stand for a bus's whole day, three days running, with corrections.
@@ -62,6 +65,35 @@ class RecordedRun:
         known = np.fmax(times, self.visits.numbers(col.ARRIVAL_KNOWN))
         return Span(next(filter(None, self.visits.text(col.VEHICLE)[::-1]), ""), times[rows], known[rows])
 
+    def was_heard(self, now: float, seconds: float) -> bool:
+        """Whether it has a time within so long before a moment."""
+        last = int(self.span.times.searchsorted(now, "right")) - 1
+        return last >= 0 and bool(self.span.times[last] >= now - seconds)
+
+    def in_timetable(self, visits: VisitArrays, schedule: Schedule) -> Recorded:
+        """What some of its visits say, in the timetable's terms."""
+        gtfs = schedule.gtfs
+        stop = np.array([gtfs.stop_ids.row(name) for name in visits.text(col.STOP)], int)
+        return Recorded(
+            self.date,
+            self.trip,
+            self.first(col.GTFS_TRIP),
+            self.first(col.ROUTE),
+            self.first(col.TRIP_RELATION),
+            start=float(np.fmin.reduce(self.visits.numbers(col.TRIP_START))),
+            stations=np.where(stop >= 0, gtfs.station[stop], -1),
+            left=np.fmax(visits.numbers(col.TIME), visits.numbers(col.DEPARTURE)),
+        )
+
+
+class TimetabledRun(NamedTuple):
+    """A run as it was known at a moment, and the departure that it is, if any."""
+
+    run: RecordedRun
+    visits: VisitArrays
+    recorded: Recorded
+    departure: Departure | None
+
 
 class Change(NamedTuple):
     """What an update would make of some owners. Nothing is kept until it is given to `Records.commit`."""
@@ -95,7 +127,7 @@ class Records:
         self.runs: dict[LineKey, dict[str, dict[tuple[Owner, str], RecordedRun]]] = {}
         self.rows: dict[Owner, ReadRows] = {}
         self._settings = settings
-        self._own = own
+        self.own = own
         self._fleet = fleet
         self._line_of = line_of
         self._stops_of = stops_of
@@ -129,6 +161,15 @@ class Records:
         change = self._work_out([rows for rows in cut.values() if rows.size], notices, zone, "The table", Faults())
         return Change(cut | change.rows, {owner: [] for owner in cut} | change.runs)
 
+    def check_limit(self, change: Change) -> None:
+        """Refuse a change that would give a route too many runs in a day."""
+        added: Counter[tuple[LineKey, str]] = Counter()
+        for run in (run for runs in change.runs.values() for run in runs):
+            if (run.owner, run.trip) not in self._of_day(run.line, run.date):
+                added[run.line, run.date] += 1
+        for (line, date), count in added.items():
+            check_limit("runs of a route in a day", count + len(self._of_day(line, date)), f"The feed on {date}")
+
     def commit(self, change: Change) -> list[RecordedRun]:
         """Keep a change, and give the runs that it adds, alters or removes."""
         changed = []
@@ -147,6 +188,9 @@ class Records:
             self._fleet.replace(owner, [span for span in spans if span.vehicle and len(span.times)])
             self._keep(owner, rows, new)
         return changed
+
+    def _of_day(self, line: LineKey, date: str) -> dict[tuple[Owner, str], RecordedRun]:
+        return self.runs.get(line, {}).get(date, {})
 
     def _keep(self, owner: Owner, rows: ReadRows, runs: list[RecordedRun]) -> None:
         if rows.size:
@@ -186,7 +230,7 @@ class Records:
             typed = rows.take(some).typed(name, zone)
             typed.others[_OWNER] = which[some]
             table = without_repeats(to_visits(typed, settings, faults), faults)
-            for run in _split(VisitArrays.of(table, self._own), table[_OWNER].to_numpy(), owners):
+            for run in _split(VisitArrays.of(table, self.own), table[_OWNER].to_numpy(), owners):
                 if self._finish(run, notices(run.trip, run.date, run.owner.route), faults):
                     change.runs[run.owner].append(run)
         return change
@@ -208,12 +252,9 @@ class Records:
                 cells = run.visits.text(column)
                 cells[cells == ""] = cell
             # A bare planned time may be in another clock than the records', and says nothing of a bus that has come.
-            if (
-                notice.start is not None
-                and len(notice.cells) > 1
-                and np.isnan(run.visits.numbers(col.TRIP_START)).all()
-            ):
-                run.visits.numbers(col.TRIP_START)[:] = clock.moment_seconds(notice.start)
+            starts = run.visits.numbers(col.TRIP_START)
+            if notice.start is not None and len(notice.cells) > 1 and np.isnan(starts).all():
+                starts[:] = clock.moment_seconds(notice.start)
         if col.plain(run.first(col.TRIP_TYPE)) not in IN_SERVICE:
             faults.add(Kind.NOT_IN_SERVICE, run.visits.size, run.visits.describe(0))
             return False

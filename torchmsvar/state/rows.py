@@ -19,6 +19,7 @@ from torchmsvar.transit.records.visits import name_of, one_spelling, read_tables
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.tables.sources import Data, Source
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
@@ -39,6 +40,14 @@ class Rows:
     """Whether the visits' times have a UTC offset, or have none, or both."""
     notices: list[Notice] = field(default_factory=list)
     pings: pd.DataFrame | None = None
+
+    @property
+    def days(self) -> list[float]:
+        """The days that they are of, counted from 1970."""
+        of_visits = np.empty(0) if self.visits is None else self.visits.days
+        of_pings = np.empty(0) if self.pings is None else self.pings["time"].to_numpy() // DAY
+        days = np.concatenate([of_visits, of_pings])
+        return np.unique(days[~np.isnan(days)]).tolist()
 
 
 class Reader:
@@ -65,7 +74,7 @@ class Reader:
 
     def plans(self, planned: Mapping[str, clock.Moment] | Data | None, faults: Faults) -> Rows:
         """Planned departures, by trip or in a table."""
-        return Rows(name_of(planned), notices=read_plans(planned, self.settings, self.own, faults))  # type: ignore[arg-type]
+        return Rows(name_of(planned), notices=read_plans(planned, self.settings, self.own, faults))
 
     def visit_events(self, events: Sequence[Event], name: str) -> Rows:
         """Stop visits, each of which may name its columns in its own way. One that cannot be read is refused."""

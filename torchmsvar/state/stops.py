@@ -1,27 +1,19 @@
-"""All the stops of one route and direction in one order, and how each pattern's links relate to the model's.
+"""All the stops of one route and direction in one order, and where each of its patterns calls."""
 
-The model knows the links of one pattern. A trip's link is one of those, a sum of several, a part of one, or none.
-"""
-
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from torchmsvar.state.editions import KnownStops, find_line, pair_stops
+from torchmsvar.state.editions import KnownStops, find_line, merge_stops
+from torchmsvar.state.links import Links
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.timetable.patterns import PLAIN_SPEED, LineKey, Pattern
+from torchmsvar.transit.timetable.patterns import LineKey, Pattern
 from torchmsvar.transit.timetable.schedule import Schedule
-
-_SAME_ROAD = 1.3  # Two ways between the same stops are one road if their lengths are within this factor.
-_MOST_SCALE = 2.0  # The timetable may speed up or slow down a stretch of the model's links by this factor.
-_FASTEST = 20.0  # Metres a second. Times in whole minutes give short links none at all.
 
 
 class Variant(NamedTuple):
@@ -143,8 +135,8 @@ class RouteStops:
 
 
 def _in_timetable(line: Line, known: KnownStops, schedule: Schedule, key: LineKey, fit: float) -> RouteStops:
-    gtfs, patterns = schedule.gtfs, schedule.lines[key]
-    modelled, columns = _merge(known, patterns)
+    patterns = schedule.lines[key]
+    modelled, columns = merge_stops(known, patterns)
     shape = len(patterns), 1 + max(modelled[-1], *(each[-1] for each in columns))
     stop_ids, stop_names = np.full((2, *shape), "", object)
     seconds = np.zeros(shape)
@@ -155,23 +147,20 @@ def _in_timetable(line: Line, known: KnownStops, schedule: Schedule, key: LineKe
 
     variants = []
     for number, (pattern, own) in enumerate(zip(patterns, columns, strict=True)):
-        timetable_seconds = _timetable_seconds(pattern, line, known)
-        weights = _weights(pattern, position[own], timetable_seconds, line, known)
-        is_known = weights.any(axis=0)
-        is_whole = (weights == 1).any(axis=0) & ((weights > 0).sum(axis=0) == 1)
-        names = gtfs.stops["stop_name"].to_numpy()[pattern.stops]
+        names = schedule.gtfs.stops["stop_name"].to_numpy()[pattern.stops]
         stop_ids[number, own] = pattern.stop_ids
         stop_names[number, own] = np.where(names == "", pattern.stop_ids, names)
-        usual = np.where(is_known, np.array(line.usual_seconds) @ weights, timetable_seconds.filled)
-        seconds[number, own[1:]] = usual
-        unmodelled[number, own[1:]] = ~is_known
-        load_link[number, own[:-1]] = np.where(is_known, (weights > 0).argmax(axis=0), -1)
-        model_link[number, own[:-1]] = np.where(is_whole, weights.argmax(axis=0), -1)
-        is_same = weights.shape[0] == weights.shape[1] and is_whole.all()
-        variants.append(Variant(pattern.number, pattern.direction, own, None if is_same else weights))
+        links = Links.of(pattern, position[own], line, known)
+        seconds[number, own[1:]] = links.seconds
+        unmodelled[number, own[1:]] = ~links.is_modelled
+        load_link[number, own[:-1]] = links.first_link
+        model_link[number, own[:-1]] = links.same_link
+        weights = None if links.are_the_models else links.weights
+        variants.append(Variant(pattern.number, pattern.direction, own, weights))
 
     # A column goes by what the commonest pattern there calls it, or else by what the model does.
-    served, first = (stop_ids != "").any(axis=0), ((stop_ids != "").argmax(axis=0), np.arange(shape[1]))
+    served = (stop_ids != "").any(axis=0)
+    first = (stop_ids != "").argmax(axis=0), np.arange(shape[1])
     ids = np.where(served, stop_ids[first], np.array(line.stops, object)[position])
     names = np.where(served, stop_names[first], np.array(line.labels, object)[position])
     return RouteStops(
@@ -192,87 +181,14 @@ def _in_timetable(line: Line, known: KnownStops, schedule: Schedule, key: LineKe
     )
 
 
-def _merge(known: KnownStops, patterns: list[Pattern]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The columns of the model's stops, and of each pattern's calls. A new stop goes after its pattern's call before."""
-    gtfs = patterns[0].gtfs
-    placed = [np.arange(len(known.rows))]
-    for pattern in patterns:
-        partner = pair_stops(known.likeness(KnownStops.of_rows(pattern.stops, gtfs), gtfs))
-        new = np.flatnonzero(partner < 0)
-        before = np.maximum.accumulate(partner)[new] + 1
-        moved = np.arange(len(known.rows)) + np.searchsorted(before, np.arange(len(known.rows)), "right")
-        own = moved[partner]
-        own[new] = before + np.arange(len(new))
-        placed = [*(moved[each] for each in placed), own]
-        known = known.insert(before, KnownStops.of_rows(pattern.stops[new], gtfs))
-    return placed[0], placed[1:]
-
-
-class _Seconds(NamedTuple):
-    """A pattern's usual time on each link."""
-
-    scheduled: Float[np.ndarray, " link"]
-    """NaN where the timetable is blank."""
-    filled: Float[np.ndarray, " link"]
-
-
-def _timetable_seconds(pattern: Pattern, line: Line, known: KnownStops) -> _Seconds:
-    """A blank link is run at the speed of the model's own links, as the crow flies."""
-    arrival = pattern.column("arrival", pattern.trips)
-    arrival[:, 0] = pattern.column("departure", pattern.trips)[:, 0]
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may be blank on every trip.
-        scheduled = np.nanmean(np.diff(arrival), axis=0)
-    modelled = np.linalg.norm(np.diff(known.places, axis=0), axis=1)
-    usual = np.array(line.usual_seconds)[~np.isnan(modelled)].sum()
-    speed = np.nansum(modelled) / usual if usual > 0 and np.nansum(modelled) > 0 else PLAIN_SPEED
-    metres = _straight_links(pattern.gtfs.places[pattern.stops])
-    return _Seconds(
-        scheduled, np.maximum(np.where(np.isnan(scheduled), metres / speed, scheduled), metres / _FASTEST) + 1e-3
-    )
-
-
-def _weights(
-    pattern: Pattern, position: Int[np.ndarray, " call"], seconds: _Seconds, line: Line, known: KnownStops
-) -> Float[np.ndarray, "link own_link"]:
-    """Between two stops that it shares with the model, a pattern takes the model's time if it takes the same road."""
-    weights = np.zeros((len(line.stops) - 1, len(position) - 1))
-    places = pattern.gtfs.places[pattern.stops]
-    for start, end in pairwise(np.flatnonzero(position >= 0).tolist()):
-        links, own = slice(position[start], position[end]), slice(start, end)
-        if end - start == position[end] - position[start] == 1:
-            weights[links, own] = 1
-            continue
-        theirs = known.places[position[start] : position[end] + 1].copy()
-        theirs[[0, -1]] = places[[start, end]]
-        lengths = _straight_links(places[start : end + 1]).sum(), _straight_links(theirs[~np.isnan(theirs[:, 0])]).sum()
-        if max(lengths) <= _SAME_ROAD * min(lengths):
-            shares = seconds.filled[own] / seconds.filled[own].sum()
-            weights[links, own] = _scale(line, links, seconds.scheduled[own].sum()) * shares
-    return weights
-
-
-def _scale(line: Line, links: slice, scheduled: float) -> float:
-    """What a pattern's other stops do to the time on some of the model's links: by the timetable, or by the dwells."""
-    if line.operations is None:
-        return 1.0
-    before = line.operations.scheduled_seconds[links]
-    if min(before) > 0 and scheduled > 0:
-        return float(np.clip(scheduled / sum(before), 1 / _MOST_SCALE, _MOST_SCALE))
-    usual = sum(line.usual_seconds[links])
-    return max(1 / _MOST_SCALE, 1 - sum(line.operations.dwell[links][1:]) / usual) if usual > 0 else 1.0
-
-
-def _straight_links(places: Float[np.ndarray, "stop 2"]) -> Float[np.ndarray, " link"]:
-    return np.linalg.norm(np.diff(places, axis=0), axis=1)
-
-
 def _changes(
     line: Line, main: Pattern, stop_ids: np.ndarray, ids: np.ndarray, position: Int[np.ndarray, " stop"]
 ) -> tuple[tuple[Kind, str], ...]:
     changes = []
     # A model may go by the short name. One that has stored a different short name went by the id.
-    went_by_name = line.short_name in (None, line.route)
-    names = [main.route, *[main.gtfs.short_name(main.route)] * went_by_name]
+    names = [main.route]
+    if line.short_name in (None, line.route):
+        names.append(main.gtfs.short_name(main.route))
     if line.route and id_key(line.route) not in map(id_key, names):
         changes.append((Kind.NEW_ROUTE_ID, f"route {line.route} is {main.route}"))
     if line.direction in ("0", "1") and main.direction not in ("", line.direction):

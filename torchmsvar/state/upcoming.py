@@ -1,13 +1,15 @@
 """Trips that have not left: those of the timetable, those that are planned, and those that are cancelled."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from torchmsvar.state.assembly import Assembler, status_of
+from torchmsvar.state.blocks import LONGEST_DELAY_SECONDS, OVERDUE_SECONDS, bus_is_free
+from torchmsvar.state.moment import Moment
 from torchmsvar.state.notices import Notice
 from torchmsvar.state.trips import CANCELED, NEW, Trips
 from torchmsvar.transit.tables import clock
@@ -16,18 +18,8 @@ from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.schedule import Departure, Schedule, dates_around
 
-_OVERDUE_SECONDS = 600.0  # After this, a trip of the timetable that has not been seen was likelier missed than late.
-_LONGEST_DELAY_SECONDS = 3600.0  # Even if its bus is known to be that late.
-_SETTING_DOWN_SECONDS = 45.0  # From reaching one trip's last stop to being ready at the next one's first.
-_SAME_START_SECONDS = 60.0
+_SAME_START_SECONDS = 60.0  # Timetables are often in whole minutes.
 _LONGEST_TRIP_SECONDS = 3 * 3600.0  # A cancellation stays in the feed for this long, where no end is scheduled.
-
-
-class Sighting(NamedTuple):
-    """Where a departure's bus last was, as `Pattern.due` counts places."""
-
-    time: float
-    place: float
 
 
 class Window(NamedTuple):
@@ -49,88 +41,71 @@ class _Plan(NamedTuple):
     departure: Departure | None
     notice: Notice | None
     is_cancelled: bool
+    bus_free: float = np.nan
+
+    def said(self, column: str) -> str:
+        """A cell of its notice, which may be empty."""
+        return self.notice.get(column) if self.notice else ""
 
 
 def upcoming_trips(
-    assembler: Assembler,
-    seen: Trips,
-    taken: set[Departure],
-    cancelled: set[Departure],
-    notices: Sequence[Notice],
-    window: Window,
-    sighting: Callable[[Departure], Sighting | None],
+    assembler: Assembler, seen: Trips, notices: Sequence[Notice], window: Window, moment: Moment
 ) -> list[Trips]:
     """The trips that have not been `seen`. Those that have, and are cancelled, are marked so in place."""
     schedule = assembler.schedule
-    plans = {
-        plan.departure or (id_key(plan.name), plan.date): plan for plan in _from_notices(notices, assembler, window)
-    }
-    if schedule:
-        for departure in [*_due_soon(assembler, window), *sorted(cancelled)]:
-            plan = plans.get(departure) or _from_timetable(departure, schedule)
-            plans[departure] = plan._replace(is_cancelled=plan.is_cancelled or departure in cancelled)
-
-    recent = np.flatnonzero(~(seen.heard < window.now - DAY / 2))
-    rows: dict[object, int] = {id_key(seen.trip[row]): row for row in recent}
-    starts = np.where(np.isnan(seen.start), seen.due[:, 0], seen.start)
-    rows |= {(seen.gtfs_trip[row], starts[row]): row for row in recent}
+    line = assembler.stops.timetable_line
+    plans = _plans(assembler, notices, window, moment.cancelled(line) if line else set())
+    taken = moment.taken(line) if line else set()
     groups = defaultdict(list)
-    for plan in plans.values():
-        scheduled_id = (
-            schedule.trip_ids[plan.departure.trip] if schedule and plan.departure else _said(plan, col.GTFS_TRIP)
-        )
-        row = rows.get((scheduled_id, plan.start), rows.get(id_key(plan.name)) if plan.notice else None)
-        if row is not None and plan.is_cancelled and seen.date[row] == plan.date:
-            seen.status[row] = CANCELED
-        if row is not None or (plan.departure in taken and not plan.is_cancelled):
+    for plan in _without_seen(plans, seen, schedule, window.now):
+        if plan.departure in taken and not plan.is_cancelled:
             continue
-        free = bus_is_free(plan.departure, schedule, sighting, window.now) if schedule and plan.departure else np.nan
-        if _is_timely(plan, free, window):
-            variant = (
-                assembler.stops.variant_of(schedule.pattern_of(plan.departure.trip))
-                if schedule and plan.departure
-                else 0
-            )
-            groups[variant].append((plan, free))
+        variant = 0
+        bus_free = np.nan
+        if schedule and plan.departure:
+            variant = assembler.stops.variant_of(schedule.pattern_of(plan.departure.trip))
+            bus_free = bus_is_free(plan.departure, schedule, moment.sighting, window.now)
+        if _is_timely(plan, bus_free, window):
+            groups[variant].append(plan._replace(bus_free=bus_free))
     return [_as_trips(assembler, variant, group, window) for variant, group in groups.items()]
 
 
-def bus_is_free(
-    departure: Departure, schedule: Schedule, sighting: Callable[[Departure], Sighting | None], now: float
-) -> float:
-    """When the block's last trip to have been seen, and any between, can be over at the timetable's pace. Or NaN."""
-    between = []
-    for earlier in reversed(schedule.earlier_in_block(departure)):
-        pattern = schedule.pattern_of(earlier.trip)
-        last = len(pattern.stops) - 1
-        start, end = schedule.start(earlier), earlier.zero + float(pattern.due(earlier.trip, last)[0])
-        if end < now - 2 * _LONGEST_DELAY_SECONDS:
-            break
-        if (seen := sighting(earlier)) is None:
-            between.append((start, end))
-            continue
-        due = earlier.zero + float(pattern.due(earlier.trip, seen.place)[0])
-        free = end + (seen.time - due if seen.place else max(0.0, seen.time - due))
-        if seen.place >= last or now > free + _OVERDUE_SECONDS:
-            break
-        free = max(now, free)
-        for start, end in reversed(between):
-            free = max(free + _SETTING_DOWN_SECONDS, start) + end - start
-        return free + _SETTING_DOWN_SECONDS
-    return np.nan
+def _plans(assembler: Assembler, notices: Sequence[Notice], window: Window, cancelled: set[Departure]) -> list[_Plan]:
+    """One for each trip. What a notice says of it comes before what the timetable does."""
+    plans = {}
+    for plan in _from_notices(notices, assembler, window):
+        plans[plan.departure or (id_key(plan.name), plan.date)] = plan
+    if assembler.schedule:
+        for departure in [*_due_soon(assembler, window), *sorted(cancelled)]:
+            plan = plans.get(departure) or _from_timetable(departure, assembler.schedule)
+            plans[departure] = plan._replace(is_cancelled=plan.is_cancelled or departure in cancelled)
+    return list(plans.values())
 
 
-def _said(plan: _Plan, column: str) -> str:
-    return plan.notice.get(column) if plan.notice else ""
+def _without_seen(plans: list[_Plan], seen: Trips, schedule: Schedule | None, now: float) -> Iterable[_Plan]:
+    """A plan is of a trip that was seen if it has that one's scheduled id and start or, in a notice, its name."""
+    recent = np.flatnonzero(~(seen.heard < now - DAY / 2))
+    starts = np.where(np.isnan(seen.start), seen.due[:, 0], seen.start)
+    by_start = {(seen.gtfs_trip[row], starts[row]): row for row in recent}
+    by_name = {id_key(seen.trip[row]): row for row in recent}
+    for plan in plans:
+        trip_id = schedule.trip_ids[plan.departure.trip] if schedule and plan.departure else plan.said(col.GTFS_TRIP)
+        row = by_start.get((trip_id, plan.start))
+        if row is None and plan.notice:
+            row = by_name.get(id_key(plan.name))
+        if row is None:
+            yield plan
+        elif plan.is_cancelled and seen.date[row] == plan.date:
+            seen.status[row] = CANCELED
 
 
-def _is_timely(plan: _Plan, free: float, window: Window) -> bool:
+def _is_timely(plan: _Plan, bus_free: float, window: Window) -> bool:
     if plan.is_cancelled:
         return np.isnan(plan.start) or window.now - _LONGEST_TRIP_SECONDS < plan.start < window.now + DAY
     if plan.notice and not (plan.notice.is_in_service and plan.notice.is_plan):
         return False
-    overdue = window.overdue_seconds if plan.notice else min(_OVERDUE_SECONDS, window.overdue_seconds)
-    return bool(window.now - overdue <= np.fmax(plan.start, free) <= window.now + window.horizon_seconds)
+    overdue = window.overdue_seconds if plan.notice else min(OVERDUE_SECONDS, window.overdue_seconds)
+    return bool(window.now - overdue <= np.fmax(plan.start, bus_free) <= window.now + window.horizon_seconds)
 
 
 def _due_soon(assembler: Assembler, window: Window) -> Iterable[Departure]:
@@ -140,15 +115,14 @@ def _due_soon(assembler: Assembler, window: Window) -> Iterable[Departure]:
         for date in dates_around(window.now):
             trips, zeros = schedule.of_pattern(schedule.patterns[variant.pattern], date)
             wait = zeros + schedule.gtfs.start[trips] - window.now
-            soon = (wait > -_LONGEST_DELAY_SECONDS) & (wait <= window.horizon_seconds)
-            yield from (
-                Departure(trip, date, zero)
-                for trip, zero in zip(trips[soon].tolist(), zeros[soon].tolist(), strict=True)
-            )
+            soon = (wait > -LONGEST_DELAY_SECONDS) & (wait <= window.horizon_seconds)
+            for trip, zero in zip(trips[soon].tolist(), zeros[soon].tolist(), strict=True):
+                yield Departure(trip, date, zero)
 
 
 def _from_timetable(departure: Departure, schedule: Schedule) -> _Plan:
-    name, start = schedule.trip_ids[departure.trip], schedule.start(departure)
+    name = schedule.trip_ids[departure.trip]
+    start = schedule.start(departure)
     if schedule.gtfs.repeats[departure.trip] and np.isfinite(start):
         name = f"{name}-{pd.Timestamp(start, unit='s', tz=schedule.gtfs.zone):%H%M%S}"
     return _Plan(name, departure.date, start, departure, None, False)
@@ -160,7 +134,8 @@ def _from_notices(notices: Sequence[Notice], assembler: Assembler, window: Windo
     for notice in notices:
         if not notice.is_plan and notice.is_in_service and not notice.is_cancelled:
             continue
-        start, date = np.nan, notice.get(col.DATE) or today
+        start = np.nan
+        date = notice.get(col.DATE) or today
         if notice.start is not None:
             moment = clock.in_zone(notice.start, window.at.tz)
             start = clock.moment_seconds(moment)
@@ -188,29 +163,26 @@ def _departure_of(notice: Notice, date: str, start: float, assembler: Assembler)
     return nearest.departure if nearest and nearest.miss <= _SAME_START_SECONDS and notice.get(col.DATE) else None
 
 
-def _as_trips(assembler: Assembler, variant: int, group: list[tuple[_Plan, float]], window: Window) -> Trips:
-    plans = [plan for plan, _ in group]
+def _as_trips(assembler: Assembler, variant: int, plans: list[_Plan], window: Window) -> Trips:
     trips = assembler.unknown(len(plans), variant)
     columns = assembler.stops.variants[variant].columns
     trips.started[:] = False
     trips.date[:] = [plan.date for plan in plans]
     trips.trip[:] = [plan.name for plan in plans]
-    trips.start[:] = trips.scheduled[:, columns[0]] = trips.due[:, columns[0]] = [plan.start for plan in plans]
-    trips.bus_free[:] = [free for _, free in group]
+    trips.start[:] = [plan.start for plan in plans]
+    trips.scheduled[:, columns[0]] = trips.start
+    trips.due[:, columns[0]] = trips.start
+    trips.bus_free[:] = [plan.bus_free for plan in plans]
     trips.offset[:] = (window.at.utcoffset() or pd.Timedelta(0)).total_seconds()
-    trips.vehicle[:] = [_said(plan, col.VEHICLE) for plan in plans]
-    trips.gtfs_trip[:] = [_said(plan, col.GTFS_TRIP) for plan in plans]
-    trips.relation[:] = [_said(plan, col.TRIP_RELATION) for plan in plans]
+    trips.vehicle[:] = [plan.said(col.VEHICLE) for plan in plans]
+    trips.gtfs_trip[:] = [plan.said(col.GTFS_TRIP) for plan in plans]
+    trips.relation[:] = [plan.said(col.TRIP_RELATION) for plan in plans]
     trips.status[:] = [status_of(relation) for relation in trips.relation]
     for number, plan in enumerate(plans):
-        trips.own[number] = [_said(plan, column) for column in assembler.line.own_columns]
-        ends = (
-            np.intersect1d(assembler.stops.columns_of(_said(plan, col.END_STOP)), columns[1:])
-            if _said(plan, col.END_STOP)
-            else []
-        )
-        if len(ends):
-            trips.last_stop[number] = ends[-1]
+        trips.own[number] = [plan.said(column) for column in assembler.line.own_columns]
+        if end := plan.said(col.END_STOP):
+            ends = np.intersect1d(assembler.stops.columns_of(end), columns[1:])
+            trips.last_stop[number] = ends[-1] if len(ends) else columns[-1]
     if assembler.schedule:
         pattern = assembler.schedule.patterns[assembler.stops.variants[variant].pattern]
         assembler.fill_from_timetable(trips, pattern, [plan.departure for plan in plans])

@@ -21,6 +21,8 @@ from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables.clock import moment_seconds
 from torchmsvar.transit.tables.dates import DAY
 
+_EARLIEST_END_SECONDS = 3 * 3600.0  # A trip that seems to have ended earlier than this has a wrong schedule.
+
 
 class _Times(NamedTuple):
     """One trip's POSIX times at every stop of the route, with NaN where there is none."""
@@ -36,12 +38,12 @@ class _Times(NamedTuple):
 
 
 def closing_trips(day: Day) -> Trips:
-    """Those with no forecast that the feed must speak of: the cancelled, and those that ended before they were due to."""
+    """Those with no forecast that the feed must speak of: the cancelled, and those that ended early."""
     trips = day.trips
     last_due = np.fmax.reduce(trips.due, axis=1)
     has_end = ~np.isnan(trips.due[np.arange(len(trips)), trips.last_stop])
     is_cancelled = (trips.status == CANCELED) & ~(has_end & (last_due < day.now))
-    return trips[is_cancelled | (trips.ended & (last_due > day.now) & (last_due < day.now + DAY / 8))]
+    return trips[is_cancelled | (trips.ended & (last_due > day.now) & (last_due < day.now + _EARLIEST_END_SECONDS))]
 
 
 def trip_forecasts(
@@ -53,20 +55,23 @@ def trip_forecasts(
     load: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
     """Each bus but those in doubt, for which riders should not be told to wait, and then the `closing` trips."""
-    line, stops, trips, now = outlook.line, outlook.stops, outlook.trips, moment_seconds(at)
+    line, stops, trips = outlook.line, outlook.stops, outlook.trips
+    now = moment_seconds(at)
     promised = outlook.promised
-    at_a_stop = trips.started & (outlook.waiting | (trips.has_fix & np.isnan(trips.fix_share)))
-    here = at_a_stop[:, None] & (np.arange(len(stops)) == trips.stop_reached(stops)[:, None])
-    here &= np.isnan(outlook.passed_unseen) & (outlook.waiting | (outlook.ahead == promised).all(axis=1))[:, None]
-
+    here = _standing_at(outlook)
     unseen = now + outlook.passed_unseen
+
+    # At each stop: the forecast if the bus is to come, or else its record, or else when it probably passed.
     arrival = np.where(promised, now + wait, np.where(np.isnan(trips.times), unseen, trips.times))
     arrival = np.where(here & np.isnan(arrival), trips.fix_time[:, None], arrival)
     departure = np.where(promised | here, arrival + _stay(outlook, arrival), np.fmax(arrival, trips.left))
     departure = np.where(here, np.fmax(departure, now), departure)
+
+    # The samples at a waiting bus's origin are of leaving.
     is_origin = outlook.waiting[:, None] & (np.arange(len(stops)) == trips.origin(stops)[:, None])
     departure = np.where(is_origin, np.where(np.isnan(unseen), now + wait, unseen), departure)
     uncertainty = np.where(promised | is_origin, uncertainty, 0)
+
     for bus in range(len(trips)):
         # A run of a service that keeps a headway has no start time until its bus gives it one.
         is_unknown = trips.status[bus] == UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
@@ -74,17 +79,28 @@ def trip_forecasts(
             times = _Times(arrival[bus], departure[bus], uncertainty[bus], load[bus], promised[bus], here[bus])
             yield from _trip(trips, bus, times, line, stops, at, trips.vehicle[bus])
 
-    nothing, nowhere = np.full(len(stops), np.nan), np.zeros(len(stops), bool)
+    nothing = np.full(len(stops), np.nan)
+    nowhere = np.zeros(len(stops), bool)
     for row in range(len(closing)):
         left = np.fmax(closing.times[row], closing.left[row])
         times = _Times(closing.times[row], left, np.zeros(len(stops)), nothing, nowhere, nowhere)
         yield from _trip(closing, row, times, line, stops, at, vehicle="")  # Its vehicle may be on another by now.
 
 
+def _standing_at(outlook: Outlook) -> Bool[np.ndarray, "bus stop"]:
+    """The stop at which each bus was last seen to stand, unless it has surely gone on since."""
+    trips = outlook.trips
+    was_at_a_stop = outlook.waiting | (trips.has_fix & np.isnan(trips.fix_share))
+    may_be_there = outlook.waiting | (outlook.ahead == outlook.promised).all(axis=1)
+    is_that_stop = np.arange(len(outlook.stops)) == trips.stop_reached(outlook.stops)[:, None]
+    return (trips.started & was_at_a_stop & may_be_there)[:, None] & is_that_stop & np.isnan(outlook.passed_unseen)
+
+
 def _stay(outlook: Outlook, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "bus stop"]:
     """The usual dwell at each stop, and any wait for the timetable."""
-    stay, operations, modelled = np.zeros_like(arrival), outlook.line.operations, outlook.stops.modelled
-    if operations:
+    stay = np.zeros_like(arrival)
+    modelled = outlook.stops.modelled
+    if operations := outlook.line.operations:
         held = operations.held(arrival[:, modelled[:-1]], operations.whole_timetable(outlook.runs.due)[:, :-1])
         stay[:, modelled[1:-1]] = (held + operations.dwell)[:, 1:]
     stay[np.arange(len(stay)), outlook.trips.last_stop] = 0
@@ -95,7 +111,8 @@ def _trip(
     trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops, at: pd.Timestamp, vehicle: str
 ) -> Iterator[TripForecast]:
     """The trip, unless there is nothing left to say of it."""
-    now, status = moment_seconds(at), trips.status[row]
+    now = moment_seconds(at)
+    status = trips.status[row]
     calls = None if status == CANCELED else _calls(trips, row, times, line, stops, now)
     trip_id = trips.gtfs_trip[row] or trips.trip[row]
     name = trip_id if status == NEW and stops.timetable_line else trips.trip[row]
@@ -151,12 +168,12 @@ def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops,
 
 
 def _start_clock(trips: Trips, row: int, at: pd.Timestamp) -> float:
-    """The scheduled start as GTFS writes it: from noon less twelve hours, which is not midnight if the clocks change."""
+    """The scheduled start as GTFS writes it: from noon less twelve hours, which is not always midnight."""
     if not np.isnan(trips.start_clock[row]):
         return float(trips.start_clock[row])
     start = trips.due[row, 0] if np.isnan(trips.start[row]) else trips.start[row]
-    zone = at.tz if isinstance(at.tz, zoneinfo.ZoneInfo) else None
-    zone = zone or datetime.timezone(datetime.timedelta(seconds=float(np.nan_to_num(trips.offset[row]))))
+    offset = datetime.timedelta(seconds=float(np.nan_to_num(trips.offset[row])))
+    zone = at.tz if isinstance(at.tz, zoneinfo.ZoneInfo) else datetime.timezone(offset)
     noon = datetime.datetime.fromisoformat(f"{trips.date[row]}T12:00").replace(tzinfo=zone)
     return float(start - noon.timestamp() + DAY / 2)
 

@@ -97,7 +97,8 @@ def _outlook(
     regimes: Float[np.ndarray, "bus state"],
     effective_samples: float,
 ) -> Outlook:
-    trips, column = scene.trips, np.arange(len(scene.stops))
+    trips = scene.trips
+    column = np.arange(len(scene.stops))
     first = scene.progress.stop[:, None]
     serves = scene.stops.calls[trips.variant] & (column <= trips.last_stop[:, None]) & ~trips.skipped
     ahead = serves & (column >= first + trips.started[:, None])
@@ -108,7 +109,8 @@ def _outlook(
     passed_unseen = np.full(ahead.shape, np.nan)
     passed_unseen[is_past] = np.median(seconds[:, is_past], axis=0)
     seconds.clip(0, out=seconds)
-    seconds.T[~sampled.T] = (trips.times - scene.now).T[~sampled.T, None]
+    bus, stop = (~sampled).nonzero()
+    seconds[:, bus, stop] = trips.times[bus, stop] - scene.now
 
     loads = sample_loads(values[..., line.loads], scene) if line.has_loads else np.full_like(seconds, np.nan)
     about = scene.waiting, scene.doubted, scene.stalled, ahead, passed_unseen, regimes

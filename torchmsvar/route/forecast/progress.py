@@ -46,40 +46,33 @@ class Progress(NamedTuple):
         now: float,
     ) -> "Progress":
         """From each wanted bus's fix, or else its last records. For a `waiting` one it counts from its start."""
-        trips, operations = day[0][wanted], engine.line.operations
-        bus, stop = np.arange(len(trips)), trips.stop_reached(stops)
+        trips = day[0][wanted]
+        stop = trips.stop_reached(stops)
         next_stop = stops.following[trips.variant, stop]
         link = stops.model_link[trips.variant, stop]
         extra = np.where(link >= 0, detour[link], 0.0)
         usual = stops.seconds[trips.variant, next_stop] + extra
+        arrived, left, fixed, running, dwells = _Stay.of(engine, stops, day, wanted, link, extra)
 
-        # From leaving the stop to reaching the next takes `fixed + running * x`.
-        fixed, running = np.zeros(len(trips)), np.ones(len(trips))
-        arrived = np.where(np.isnan(trips.times[bus, stop]), trips.fix_time, trips.times[bus, stop]) - now
-        left = np.full(len(trips), np.nan)
-        dwells = np.zeros(len(trips), bool)
-        if operations:
-            fixed, running = np.where(link[:, None] >= 0, np.array(operations.running)[link], (0.0, 1.0)).T
-            fixed = fixed + (1 - running) * extra
-            left = trips.left[bus, stop] - now
-            arrived += _held(engine, day[1][wanted], stops, stop, arrived + now)
-            dwells = (link >= 0) & (np.array(operations.dwell)[link] > 0) & (day[1].left[:, 1:] > 0).any()
+        # The link is counted from the latest of these that is known: arriving, leaving, and a fix on the way.
         has_left = ~np.isnan(left)
-        base = np.where(has_left, left + fixed, arrived)
+        base = np.where(has_left, left - now + fixed, arrived - now)
         share = np.where(has_left, running, 1.0)
-
         located = trips.fix_time - now
         on_its_way = trips.has_fix & ~np.isnan(trips.fix_share)
         rest = np.where(on_its_way, 1 - trips.fix_share.clip(0, _MOST_COVERED), 1.0)
         base = np.where(on_its_way, located + rest * fixed, base)
         share = np.where(on_its_way, rest * running, share)
-        base, share = np.where(waiting, 0.0, base), np.where(waiting, 1.0, share)
+        base[waiting] = 0.0
+        share[waiting] = 1.0
 
         # Records alone say that the next stop has not been reached. After a fix, a silence says nothing.
         is_recorded = ~trips.has_fix & ~waiting
         waited = np.where(is_recorded, -base / share, 0.0)
         gaps = _gaps(engine, stops, day, trips, np.where(waited > usual, waited - extra, 0.0))
         is_recorded[list(gaps)] = False
+
+        # A bus that was still at the stop then has all of its running time to go.
         at_the_stop = np.where(trips.has_fix, ~on_its_way & ~waiting, is_recorded & dwells & ~has_left)
         since = np.where(trips.has_fix & ~waiting, located, np.where(is_recorded, 0.0, -np.inf))
         floor = np.stack([since + at_the_stop * fixed.clip(-running * usual), at_the_stop * running], axis=1)
@@ -93,6 +86,46 @@ class Progress(NamedTuple):
             median = np.median(link, axis=0)
             link = median + (link - median) / np.sqrt(self.rest)
         return np.maximum(self.base + self.share * link, self.floor[:, 0] + self.floor[:, 1] * link)
+
+
+class _Stay(NamedTuple):
+    """Each bus at the last stop that it has come to. If its link takes x, it is `fixed + running * x` on the road."""
+
+    arrived: Float[np.ndarray, " bus"]
+    """With any wait for the timetable."""
+    left: Float[np.ndarray, " bus"]
+    """NaN if that is not known, or of no use to the model."""
+    fixed: Float[np.ndarray, " bus"]
+    running: Float[np.ndarray, " bus"]
+    dwells: Bool[np.ndarray, " bus"]
+    """Whether the records would show it to have left."""
+
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        stops: RouteStops,
+        day: tuple[Trips, Runs],
+        wanted: Bool[np.ndarray, " run"],
+        link: Int[np.ndarray, " bus"],
+        detour: Float[np.ndarray, " bus"],
+    ) -> "_Stay":
+        trips = day[0][wanted]
+        count = len(trips)
+        stop = trips.stop_reached(stops)
+        recorded = trips.times[np.arange(count), stop]
+        arrived = np.where(np.isnan(recorded), trips.fix_time, recorded)
+        if (operations := engine.line.operations) is None:
+            return cls(arrived, np.full(count, np.nan), np.zeros(count), np.ones(count), np.zeros(count, bool))
+        fixed, running = np.where(link[:, None] >= 0, np.array(operations.running)[link], (0.0, 1.0)).T
+        has_departures = (day[1].left[:, 1:] > 0).any()
+        return cls(
+            arrived=arrived + _held(engine, day[1][wanted], stops, stop, arrived),
+            left=trips.left[np.arange(count), stop],
+            fixed=fixed + (1 - running) * detour,
+            running=running,
+            dwells=(link >= 0) & (np.array(operations.dwell)[link] > 0) & has_departures,
+        )
 
 
 def _held(

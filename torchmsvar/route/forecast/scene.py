@@ -18,9 +18,11 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.runs.batch import day_tensors
 from torchmsvar.transit.runs.runs import Runs, without_backward_times
 
-_HOLEY_LEADERS = 2
-_LONGEST_LAYOVER_SECONDS = 3600.0
-_SILENT_SECONDS, _PASSED_BY, _PASSED_STOPS = 300.0, 2, 2  # One bus may overtake another. Two seldom do.
+_HOLEY_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
+_LONGEST_LAYOVER_SECONDS = 3600.0  # A bus that seems to be due later than this has a wrong schedule.
+_SILENT_SECONDS = 300.0  # A bus that has had no record for this long is in doubt,
+_PASSED_BY = 2  # if this many have overtaken it, which is seldom,
+_PASSED_STOPS = 2  # by this many stops.
 _STALLED_SECONDS = 600.0  # Longer than a queue at a signal, a wheelchair or a change of driver.
 
 
@@ -53,8 +55,9 @@ def cleaned(engine: Engine, day: Day, faults: Faults) -> Day:
 
 
 def is_stale(engine: Engine, day: Day) -> Bool[np.ndarray, " run"]:
-    """Whether a trip has not ended, yet its bus has not been located for too long. One may wait at the origin until due."""
-    trips, origin = day.trips, day.trips.origin(day.stops)
+    """Whether an unfinished trip's bus has not been located for too long. One may wait at the origin until due."""
+    trips = day.trips
+    origin = trips.origin(day.stops)
     due = np.minimum(trips.due[np.arange(len(trips)), origin], trips.located + _LONGEST_LAYOVER_SECONDS)
     located = np.where(trips.stop_reached(day.stops) == origin, np.fmax(trips.located, due), trips.located)
     # A bus that is heard on its way to the origin has been located nowhere.
@@ -65,7 +68,8 @@ def is_stale(engine: Engine, day: Day) -> Bool[np.ndarray, " run"]:
 
 def set_scenes(engine: Engine, day: Day, filters: dict[str, DayFilter], faults: Faults) -> Iterator[Scene]:
     """A scene for each service day of a `cleaned` day that has a bus to forecast. `filters` is kept up to date."""
-    trips, operations = day.trips, engine.line.operations
+    trips = day.trips
+    operations = engine.line.operations
     in_service = trips.status != CANCELED
     running = in_service & ~trips.ended & ~is_stale(engine, day)
     if not (operations and operations.overlaps):
@@ -78,7 +82,8 @@ def set_scenes(engine: Engine, day: Day, filters: dict[str, DayFilter], faults: 
 
 
 def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: DayFilter, faults: Faults) -> Scene:
-    line, (_, now, stops, trips) = engine.line, day
+    line = engine.line
+    _, now, stops, trips = day
     waiting = wanted & is_waiting(trips, stops, line.operations)
     runs = line.without_dead_counters(trips.on_line(stops), faults)
     trips = trips.with_line(runs, stops)
@@ -91,8 +96,9 @@ def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: 
     tensors = day_tensors(line, runs, faults)
     detour = detours(engine, tensors)
     progress = Progress.of(engine, stops, (trips, runs), wanted, waiting[wanted], detour, now)
-    waited, link = np.zeros(len(runs)), np.full(len(runs), -1)
+    waited = np.zeros(len(runs))
     waited[wanted] = progress.bound
+    link = np.full(len(runs), -1)
     link[wanted] = progress.link
 
     # The filter is exact only after a whole run, so leaders with holes join the window.
@@ -127,7 +133,8 @@ def _with_departures(
 ) -> Runs:
     """The model orders runs by their first time. A bus that has none on its stops gets the likeliest at the next."""
     rows = np.flatnonzero(waiting | (wanted & np.isnan(runs.times).all(axis=1)))
-    stop, variant = trips.stop_reached(stops)[rows], trips.variant[rows]
+    stop = trips.stop_reached(stops)[rows]
+    variant = trips.variant[rows]
     position = np.searchsorted(stops.modelled, stop).clip(max=len(stops.modelled) - 1)
     elapsed = stops.seconds.cumsum(axis=1)
     covered = np.nan_to_num(trips.fix_share[rows]) * stops.seconds[variant, stops.following[variant, stop]]
@@ -142,8 +149,9 @@ def _with_departures(
 def _is_overtaken(
     trips: Trips, stops: RouteStops, wanted: Bool[np.ndarray, " run"], now: float
 ) -> Bool[np.ndarray, " run"]:
-    """Whether a bus whose records have stopped has been left well behind by two that were behind it. They are in order."""
-    reached, origin = trips.stop_reached(stops), trips.origin(stops)
+    """Whether a bus whose records have stopped has been well passed by two later ones. The trips are in order."""
+    reached = trips.stop_reached(stops)
+    origin = trips.origin(stops)
     found = np.zeros(len(trips), bool)
     for run in np.flatnonzero(wanted & trips.started & ~trips.has_fix & (now - trips.heard > _SILENT_SECONDS)):
         beyond = stops.ahead(trips.variant[run], reached[run])[:_PASSED_STOPS].max(initial=0)

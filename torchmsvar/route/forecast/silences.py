@@ -11,7 +11,8 @@ from torchmsvar.transit.runs.runs import Runs
 
 # A live feed drops out now and then, which an archive that was filled in afterwards does not show. These are the
 # chances that it does so at a stop, and that it is still out at the next. Chosen on validation days.
-_DROP_OUT, _STILL_OUT = 0.01, 0.85
+_DROP_OUT = 0.01
+_STILL_OUT = 0.85
 _SLOW_SHARE = 0.002  # The share of any times that are twice the usual, beyond which the tail falls as a square.
 _LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a standard deviation of about 27 %.
 _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, this share of its wait still to go.

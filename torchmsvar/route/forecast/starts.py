@@ -16,15 +16,14 @@ _LEAST_OVERDUE_SECONDS = 30.0  # The mean wait for a bus that is later than any 
 def is_waiting(trips: Trips, stops: RouteStops, operations: Operations | None) -> Bool[np.ndarray, " run"]:
     """Whether a bus has not been seen, or is on its layover."""
     origin = trips.origin(stops)
-    has_not_left = np.isnan(trips.left[np.arange(len(trips)), origin]) & bool(
-        operations and operations.records_layovers
-    )
+    records_layovers = bool(operations and operations.records_layovers)
+    has_not_left = records_layovers & np.isnan(trips.left[np.arange(len(trips)), origin])
     at_origin = trips.stop_reached(stops) == origin
     return ~trips.started | (at_origin & np.where(trips.has_fix, np.isnan(trips.fix_share), has_not_left))
 
 
 class Starts(NamedTuple):
-    """Each bus leaves at `ready` plus a delay like those of the training days, given that this is after `not_before`."""
+    """Each bus leaves at `ready` plus a delay like the training days', given that this is after `not_before`."""
 
     ready: Float[np.ndarray, " bus"]
     delays: Float[np.ndarray, "bus level"]
@@ -39,14 +38,14 @@ class Starts(NamedTuple):
         due = np.where(trips.started, np.minimum(due, now + _LONGEST_WAIT_SECONDS), due)
         came = np.where(trips.started, np.fmin(trips.times[at_origin], trips.fix_time - trips.standing), trips.bus_free)
         ready = np.nan_to_num(np.fmax(due, came), nan=now)
-        kinds = np.zeros((3, len(LEVELS)))
+        in_time, late, unscheduled = np.zeros((3, len(LEVELS)))
         if operations:
-            kinds[0] = operations.start_delays or 0.0
-            kinds[1] = operations.turnarounds or kinds[0].clip(0)
-            kinds[2] = operations.layovers or operations.layover
-        kind = np.where(np.isnan(due), 2, came > due)
+            in_time[:] = operations.start_delays or 0.0
+            late[:] = operations.turnarounds or in_time.clip(0)
+            unscheduled[:] = operations.layovers or operations.layover
+        delays = np.select([np.isnan(due)[:, None], (came > due)[:, None]], [unscheduled, late], in_time)
         # Between pings a bus may have left unseen.
-        return cls(ready, kinds[kind], np.fmax(np.where(trips.has_fix, trips.fix_time, now), came))
+        return cls(ready, delays, np.fmax(np.where(trips.has_fix, trips.fix_time, now), came))
 
     @property
     def is_certain(self) -> bool:
@@ -65,7 +64,6 @@ class Starts(NamedTuple):
                 passed = np.interp(overdue, delays, LEVELS, left=0)
                 times[..., bus] = ready + np.interp(passed + own * (1 - passed), LEVELS, delays).clip(overdue)
             else:
-                times[..., bus] = not_before - max(
-                    _LEAST_OVERDUE_SECONDS, (overdue - np.median(delays)) / 2
-                ) * np.log1p(-own)
+                mean_wait = max(_LEAST_OVERDUE_SECONDS, (overdue - np.median(delays)) / 2)
+                times[..., bus] = not_before - mean_wait * np.log1p(-own)
         return times

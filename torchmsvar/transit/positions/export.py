@@ -16,7 +16,7 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
 from torchmsvar.transit.timetable.schedule import Schedule
 
-_SPARSE_SECONDS = 90.0
+_SPARSE_SECONDS = 90.0  # Between pings further apart, a stop's time may be a minute out.
 
 
 def timed_calls(run: Run) -> Int[np.ndarray, " call"]:
@@ -28,9 +28,8 @@ def timed_calls(run: Run) -> Int[np.ndarray, " call"]:
 def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
     """A row for each of those calls, in order along each run. There must be some."""
     gtfs = schedule.gtfs
-    runs = sorted(
-        (run for run in runs if len(timed_calls(run))), key=lambda r: (r.journey.pattern.line, r.date, r.name)
-    )
+    runs = [run for run in runs if len(timed_calls(run))]
+    runs.sort(key=lambda run: (run.journey.pattern.line, run.date, run.name))
     calls = [timed_calls(run) for run in runs]
     of_row = np.repeat(np.arange(len(runs)), [len(each) for each in calls])
 
@@ -114,7 +113,8 @@ def count_faults(tracker: Tracker, routes: Collection[str] | None, faults: Fault
 
 
 def _count_repairs(run: Run, schedule: Schedule, faults: Faults) -> None:
-    journey, where = run.journey, f"{run.date}, trip {run.name}"
+    journey = run.journey
+    where = f"{run.date}, trip {run.name}"
     arrival = journey.times.arrival
     calls = timed_calls(run)
     untimed = np.isnan(arrival.time[calls])

@@ -9,6 +9,7 @@ Each ping's forward message is kept, so new pings take one step each. The way ba
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -18,14 +19,17 @@ from torchmsvar.transit.timetable.paths import CANDIDATES
 from torchmsvar.transit.timetable.patterns import Pattern
 
 OFF_COST = 2.0  # As much as lying two standard deviations from the path.
-TOP_SPEED = 33.0  # Metres a second.
+TOP_SPEED = 33.0  # Metres a second, which is 120 km/h.
 
 _RESTART_COST = 8.0  # Four pings off the path.
-_NEXT_LAP_COST, _END_METRES = 1.5, 300.0  # From the end of a path to its start, which is less than one ping off it.
+_NEXT_LAP_COST = 1.5  # From the end of a path to its start, which is less than one ping off it.
+_END_METRES = 300.0  # A sparse feed's last ping of a lap may be this far from the end.
 _LATE_START_COST = 0.1  # Settles the tie between the two ends of a loop.
-_JITTER_METRES, _METRES_BACK_PER_COST = 25.0, 15.0
-_SLACK_METRES, _METRES_AHEAD_PER_COST = 120.0, 50.0
-_PINGS_AT_ONCE = 100_000
+_JITTER_METRES = 25.0  # A standing bus's fixes go back this far for nothing,
+_METRES_BACK_PER_COST = 15.0  # and a restart is reached at about 150 m.
+_SLACK_METRES = 120.0  # A few seconds' error in a ping's time, at top speed,
+_METRES_AHEAD_PER_COST = 50.0  # and a restart is reached at about 500 m too far.
+_PINGS_AT_ONCE = 100_000  # Bounds the memory of the search for candidates.
 
 _OFF, _NOT_STARTED = CANDIDATES, CANDIDATES + 1
 _STEP = np.dtype(
@@ -47,6 +51,16 @@ _BEFORE_ANY = np.zeros(1, _STEP)
 _BEFORE_ANY["total"][:, :_NOT_STARTED] = np.inf
 
 
+class Placed(NamedTuple):
+    """The pings of a track that are on its path."""
+
+    ping: Int[np.ndarray, " fix"]
+    along: Float[np.ndarray, " fix"]
+    cost: Float[np.ndarray, " fix"]
+    restarts: Bool[np.ndarray, " fix"]
+    """Whether a run starts with each."""
+
+
 class Track:
     """A stretch along one pattern. Its results are there once it has been through `follow`."""
 
@@ -64,14 +78,17 @@ class Track:
         """Those that have no step yet."""
         return self.stretch.pings[len(self.steps) :]
 
-    def placed(
-        self,
-    ) -> tuple[Int[np.ndarray, " fix"], Float[np.ndarray, " fix"], Float[np.ndarray, " fix"], Bool[np.ndarray, " fix"]]:
-        """The pings on the path: which they are, how far along, at what cost, and whether a run starts with each."""
+    @property
+    def last_step(self) -> Shaped[np.ndarray, "1"]:
+        """The forward message that the new pings go on from."""
+        return self.steps[-1:] if len(self.steps) else _BEFORE_ANY
+
+    def placed(self) -> Placed:
+        """Where the likeliest way puts the pings."""
         on = np.flatnonzero(self.steps["state"] < _OFF)
         state = self.steps["state"][on]
         along = self.steps["place"][on, state].astype(float)
-        return on, along, self.steps["cost"][on, state], self.steps["restarts"][on, state]
+        return Placed(on, along, self.steps["cost"][on, state], self.steps["restarts"][on, state])
 
 
 def follow(tracks: Sequence[Track]) -> None:
@@ -82,9 +99,7 @@ def follow(tracks: Sequence[Track]) -> None:
     first = lengths.cumsum() - lengths
     steps = np.zeros(lengths.sum(), _STEP)
     _find_candidates(tracks, first, steps)
-    last = np.concatenate(
-        [_BEFORE_ANY[:0], *(t.steps[-1:] if len(t.steps) else _BEFORE_ANY for t in tracks)], dtype=_STEP
-    )
+    last = np.concatenate([_BEFORE_ANY[:0], *(track.last_step for track in tracks)], dtype=_STEP)
     length = np.array([track.pattern.path.stops[-1] for track in tracks], np.float32)
     for step in range(lengths.max(initial=0)):
         going = int((lengths > step).sum())
@@ -162,7 +177,8 @@ def _moves(
 
 def _trace_back(steps: np.ndarray, known: int) -> None:
     """Set each step's state on the likeliest way. The first `known` have those of an earlier way."""
-    states, came_from = steps["state"], steps["came_from"]
+    states = steps["state"]
+    came_from = steps["came_from"]
     state = int(steps["total"][-1].argmin())
     for step in range(len(steps) - 1, -1, -1):
         if step < known and states[step] == state:

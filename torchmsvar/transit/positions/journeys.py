@@ -3,21 +3,30 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from torchmsvar.transit.positions.following import TOP_SPEED
-from torchmsvar.transit.positions.pieces import LEAST_METRES, ORIGIN_METRES, Piece
+from torchmsvar.transit.positions.pieces import LEAST_METRES, ORIGIN_METRES, STANDING_METRES, Piece
 from torchmsvar.transit.positions.timing import Fixes, StopTimes, time_stops
 from torchmsvar.transit.positions.vehicles import PING
 
 _BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and still be going on.
 _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
 _NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
-_UNDER_WAY_METRES = 100.0
+_UNDER_WAY_METRES = 100.0  # More than a bus creeps up its stand.
+_MOST_LOAD = 1e6  # Feeds write the largest integer for an unknown load.
 # A bus that still names its trip is given longer than most detours take. With no id, it has likelier turned off.
 _ASTRAY_SECONDS, _GUESS_ASTRAY_SECONDS = 600.0, 150.0
+
+
+class Sight(NamedTuple):
+    """Where a bus was, as `Pattern.due` counts places, and when."""
+
+    place: float
+    time: float
 
 
 class Journey:
@@ -31,9 +40,9 @@ class Journey:
         self.heard = pieces[-1].heard
 
         pings = np.concatenate([piece.pings for piece in pieces], dtype=PING)
-        own, along, skipped = (
-            np.concatenate([getattr(piece, name) for piece in pieces]) for name in ("own", "along", "skipped")
-        )
+        own = np.concatenate([piece.own for piece in pieces])
+        along = np.concatenate([piece.along for piece in pieces])
+        skipped = np.concatenate([piece.skipped for piece in pieces])
         # Between two pieces, what either has borrowed is the other's own, or is another bus's.
         first_own, last_own = np.flatnonzero(own)[[0, -1]]
         kept = own.copy()
@@ -71,7 +80,7 @@ class Journey:
     @property
     def standing(self) -> float:
         """For how long the bus had been at one place when it was last heard."""
-        came = np.argmax(self.fixes.along >= self.fixes.along[-1] - _BACK_METRES / 2)
+        came = np.argmax(self.fixes.along >= self.fixes.along[-1] - STANDING_METRES)
         return max(self.pieces[-1].standing, float(self.fixes.time[-1] - self.fixes.time[came]))
 
     @property
@@ -86,27 +95,28 @@ class Journey:
         return time_stops(self.fixes, self.pattern.path.stops, over=not self.pieces[-1].is_last)
 
     @cached_property
-    def first_sight(self) -> tuple[float, float]:
-        """The place and the time at which the bus was first seen to move on, or until then its `last_sight`."""
+    def first_sight(self) -> Sight:
+        """Where the bus was first seen to move on, or until then its `last_sight`."""
         along = self.fixes.along
         from_where = max(self.pattern.path.stops[0], along[self.own.argmax()])
         under_way = np.flatnonzero(self.own & (along > from_where + _UNDER_WAY_METRES))
         return self._sight(under_way[0]) if len(under_way) else self.last_sight
 
     @property
-    def last_sight(self) -> tuple[float, float]:
-        """The place, as `Pattern.due` counts it, and the time of its last fix."""
+    def last_sight(self) -> Sight:
+        """Its last fix."""
         return self._sight(-1)
 
-    def _sight(self, fix: int) -> tuple[float, float]:
-        stops, along = self.pattern.path.stops, self.fixes.along[fix]
+    def _sight(self, fix: int) -> Sight:
+        stops = self.pattern.path.stops
+        along = self.fixes.along[fix]
         place = np.interp(along, stops, np.arange(len(stops))) if along > stops[0] + _UNDER_WAY_METRES else 0.0
-        return float(place), float(self.fixes.time[fix])
+        return Sight(float(place), float(self.fixes.time[fix]))
 
     def loads(self, column: str) -> Float[np.ndarray, " call"]:
         """What a column of the pings said on leaving each stop."""
         load = self.pings[column][self.times.departure.fix].astype(float)
-        return np.where(~np.isnan(self.times.departure.time) & (load >= 0) & (load < 1e6), load.round(), np.nan)
+        return np.where(~np.isnan(self.times.departure.time) & (load >= 0) & (load < _MOST_LOAD), load.round(), np.nan)
 
 
 def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
@@ -117,11 +127,11 @@ def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
         recent = [
             chain
             for chain in open_chains[piece.pattern.number]
-            if chain[-1].heard > piece.start[0] - _SAME_TRIP_SECONDS
+            if chain[-1].heard > piece.start.time - _SAME_TRIP_SECONDS
         ]
         fitting = [chain for chain in recent if _continues(chain[-1], piece, chain[0])]
         if fitting:
-            min(fitting, key=lambda chain: piece.start[1] - chain[-1].end[1]).append(piece)
+            min(fitting, key=lambda chain: piece.start.along - chain[-1].end.along).append(piece)
         else:
             chains.append([piece])
             recent.append(chains[-1])
@@ -130,16 +140,15 @@ def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
 
 
 def _continues(earlier: Piece, later: Piece, first: Piece) -> bool:
-    seconds = later.start[0] - earlier.end[0]
-    metres = later.start[1] - earlier.end[1]
+    seconds = later.start.time - earlier.end.time
+    metres = later.start.along - earlier.end.along
     if not (seconds > 0 and -_BACK_METRES < metres < TOP_SPEED * seconds + _BACK_METRES):
         return False
     label = first.label
     if later.label != label:  # A bus that stops naming its trip is still on it.
         return later.vehicle == earlier.vehicle and not later.label.is_named and seconds < _NEW_ID_SECONDS
-    names_one_run = label.is_named and (
-        label.trip < 0 or label.start >= 0 or not first.pattern.gtfs.repeats[label.trip]
-    )
-    if names_one_run or later.vehicle == earlier.vehicle:
-        return names_one_run or seconds < _NEW_ID_SECONDS
-    return earlier.is_last and later.is_first and seconds < _NEW_ID_SECONDS
+    repeats = label.trip >= 0 and first.pattern.gtfs.repeats[label.trip]
+    if label.is_named and (label.start >= 0 or not repeats):  # The label names one run, whichever vehicle has it.
+        return True
+    has_new_id = earlier.is_last and later.is_first
+    return seconds < _NEW_ID_SECONDS and (later.vehicle == earlier.vehicle or has_new_id)

@@ -4,50 +4,19 @@ A journey is what its pings say it is, unless another has the better claim or th
 others take the free departure that is nearest in time, and failing that are extra trips.
 """
 
-import datetime
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
+from torchmsvar.transit.positions.claims import Claim
 from torchmsvar.transit.positions.journeys import Journey
-from torchmsvar.transit.positions.pieces import LEAST_SHARE, ORIGIN_METRES
+from torchmsvar.transit.positions.pieces import LEAST_SHARE
 from torchmsvar.transit.positions.vehicles import CANCELLED, EXTRA
-from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.schedule import (
-    NEAR_SECONDS,
-    Departure,
-    Option,
-    Schedule,
-    dates_around,
-    miss,
-    pair_off,
-)
+from torchmsvar.transit.timetable.schedule import NEAR_SECONDS, Departure, Schedule, pair_off
 
-_ABSURD_SECONDS = 3600.0  # A bus that misses its trip's times by more has probably kept an old id.
 _DOUBTED_SECONDS = 600.0  # A bus that may be out of service must fit a free departure this well.
 _SECONDS_PER_SHARE = 1200.0  # Between two claims, running the whole trip outweighs missing its times by this much.
-_ABANDONED_SHARE = 0.5
-# No bus leaves earlier than this, or then takes less than this share of its scheduled time.
-_EARLIEST_SECONDS, _LEAST_TIME_SHARE = 300.0, 0.4
-
-
-class Claim(NamedTuple):
-    """What the timetable says of one journey, before it is weighed against the others."""
-
-    journey: Journey
-    date: str
-    """The service date, if it turns out to be no trip of the timetable."""
-    clock: str
-    """When it began, as HHMMSS."""
-    departure: Departure | None
-    """The one that its pings name."""
-    miss: float
-    is_approaching: bool
-    """Whether the bus has its trip's id, but is still on its way to the origin."""
-    options: dict[Option, Journey]
-    """The departures that it could be by its times, each with the journey along that one's pattern."""
+_ABANDONED_SHARE = 0.5  # A bus that goes back to the origin from short of this has not run the trip.
 
 
 class Run(NamedTuple):
@@ -64,91 +33,27 @@ class Run(NamedTuple):
     is_approaching: bool
 
 
-def claim_of(journey: Journey, schedule: Schedule, day_start_hour: float) -> Claim:
-    """Look a journey up in the timetable."""
-    began = datetime.datetime.fromtimestamp(journey.began, schedule.gtfs.zone)
-    date = (began.replace(tzinfo=None) - datetime.timedelta(hours=day_start_hour)).date().isoformat()
-    departure = None if journey.pieces[0].guessed else _named_departure(journey, schedule, date)
-    missed = _miss(journey, departure) if departure else 0.0
-    is_approaching = departure is not None and _is_approaching(journey, departure, schedule)
-    return Claim(journey, date, f"{began:%H%M%S}", departure, missed, is_approaching, {})
-
-
-def _named_departure(journey: Journey, schedule: Schedule, date: str) -> Departure | None:
-    """The service date is the one that puts the trip's times nearest."""
-    gtfs, label = schedule.gtfs, journey.label
-    place, time = journey.first_sight
-    repeats = gtfs.repeats[label.trip]
-    if repeats and label.start < 0:
-        return None
-    due = label.start if repeats else float(journey.pattern.due(label.trip, place)[0])
-    if not np.isnan(due):
-        date = str(np.datetime64(date) + round((time - due - gtfs.day_start(date)) / DAY))
-    return schedule.on_date(label.trip, date, gtfs.day_start(date) + label.start)
-
-
-def _miss(journey: Journey, departure: Departure) -> float:
-    """How ill a journey fits a departure's times. A bus may wait at the origin for as long as it likes."""
-    place, time = journey.first_sight
-    late = time - departure.zero - float(journey.pattern.due(departure.trip, place)[0])
-    return float(np.nan_to_num(miss(late) if place else max(0.0, late)))
-
-
-def _is_approaching(journey: Journey, departure: Departure, schedule: Schedule) -> bool:
-    """Whether a bus that was not seen at the origin is too early for its place to be on the trip already."""
-    if journey.began_at_origin:
-        return False
-    place, time = journey.last_sight
-    start = schedule.start(departure)
-    due = departure.zero + float(journey.pattern.due(departure.trip, place)[0])
-    if journey.has_travelled:
-        return time < start - _EARLIEST_SECONDS + _LEAST_TIME_SHARE * (due - start)
-    at_a_loops_end = journey.metres_from_origin < ORIGIN_METRES
-    return time < (due if at_a_loops_end else start + _LEAST_TIME_SHARE * (due - start))
-
-
-def _options(claim: Claim, schedule: Schedule) -> dict[Option, Journey]:
-    """Worked out when first needed, which for a bus that is what it says is never."""
-    journey = claim.journey
-    if not claim.options:
-        rivals = journey.pieces[0].rivals if len(journey.pieces) == 1 else ()
-        for each in (journey, *(Journey((rival,)) for rival in rivals)):
-            place, time = each.first_sight
-            claim.options.update(dict.fromkeys(schedule.options(each.pattern, place, time, dates_around(time)), each))
-    return claim.options
-
-
 def name_runs(claims: Sequence[Claim], schedule: Schedule) -> tuple[list[Run], set[Departure]]:
     """The runs among one route's journeys, which are in order, and the departures that pings say are cancelled."""
     cancelled = {claim.departure for claim in claims if claim.departure and claim.journey.label.relation == CANCELLED}
     extra = [claim for claim in claims if claim.journey.label.relation not in ("", CANCELLED)]
-    ordinary = [claim for claim in claims if not claim.journey.label.relation]
-    holders, others = _settle_claims(ordinary)
-    absurd = [claim for claim in holders if _is_absurd(claim, schedule)]
-    believed = [claim for claim in holders if not _is_absurd(claim, schedule)]
+    holders, others = _settle_claims([claim for claim in claims if not claim.journey.label.relation])
 
+    # The journeys that are what they say they are.
+    believed = [claim for claim in holders if not claim.is_absurd]
     taken = {claim.departure for claim in believed if claim.departure} | cancelled
     slots = _take_slots(believed, schedule, taken)
-    runs = [_run(claim, claim.departure, slots.get(claim.journey, claim.departure)) for claim in believed]
+    runs = [_run(claim, claim.departure, slots.get(claim, claim.departure)) for claim in believed]
     runs += [_run(claim, None, None) for claim in extra]
 
+    # The rest share out the departures that are left.
+    absurd = [claim for claim in holders if claim.is_absurd]
     doubted = _doubted(others, claims)
-    seeking = [*absurd, *(claim for claim in others if claim.journey not in doubted or _is_alone(claim, believed))]
-    limits = {claim.journey: _DOUBTED_SECONDS if claim.journey in doubted else NEAR_SECONDS for claim in seeking}
-    near = {
-        claim.journey: [option for option in _options(claim, schedule) if option.miss <= limits[claim.journey]]
-        for claim in seeking
-    }
-    paired = pair_off(near, taken)
-    for claim in seeking:
-        if found := paired.get(claim.journey):
-            journey = next(each for option, each in claim.options.items() if option.departure == found)
-            runs.append(_run(claim._replace(journey=journey, is_approaching=False), found, found))
-        elif any(claim is each for each in absurd) and claim.departure not in taken:
-            runs.append(_run(claim, claim.departure, claim.departure))
-        elif claim.journey not in doubted:
-            runs.append(_run(claim, _unslotted(claim, schedule), None))
-    return _with_names(sorted(runs, key=lambda run: (run.journey.began, run.journey.vehicle)), schedule), cancelled
+    others = [claim for claim in others if claim not in doubted or _is_alone(claim, believed)]
+    runs += _by_time(absurd, others, doubted, taken)
+
+    runs.sort(key=lambda run: (run.journey.began, run.journey.vehicle))
+    return _with_names(runs, schedule), cancelled
 
 
 def _settle_claims(claims: Sequence[Claim]) -> tuple[list[Claim], list[Claim]]:
@@ -179,18 +84,28 @@ def _stands_alone(claim: Claim) -> bool:
     return journey.has_travelled and long_enough and not claim.is_approaching
 
 
-def _is_absurd(claim: Claim, schedule: Schedule) -> bool:
-    assert claim.departure is not None
-    if not claim.journey.has_travelled or claim.is_approaching:
-        return False
-    return claim.miss > _ABSURD_SECONDS or not schedule.is_running(claim.departure)
+def _by_time(absurd: list[Claim], others: list[Claim], doubted: set[Claim], taken: set[Departure]) -> Iterator[Run]:
+    """Each takes the nearest free departure. With none near, an absurd claim stands, and a doubted one is no run."""
+    near = {}
+    for claim in (*absurd, *others):
+        limit = _DOUBTED_SECONDS if claim in doubted else NEAR_SECONDS
+        near[claim] = [option for option in claim.options if option.miss <= limit]
+    paired = pair_off(near, taken)
+    for claim in near:
+        if departure := paired.get(claim):
+            journey = next(each for option, each in claim.options.items() if option.departure == departure)
+            yield _run(claim, departure, departure)._replace(journey=journey, is_approaching=False)
+        elif claim in absurd and claim.departure not in taken:
+            yield _run(claim, claim.departure, claim.departure)
+        elif claim not in doubted:
+            yield _run(claim, claim.between_slots(), None)
 
 
-def _doubted(others: Sequence[Claim], claims: Sequence[Claim]) -> set[Journey]:
+def _doubted(others: Sequence[Claim], claims: Sequence[Claim]) -> set[Claim]:
     """The journeys that may be out of service: off the trip that they name, or unnamed where most are named."""
     mostly_named = 2 * sum(claim.journey.label.is_named for claim in claims) > len(claims)
-    journeys = [claim.journey for claim in others if claim.journey.pieces[0].guessed]
-    return {each for each in journeys if each.label.trip >= 0 or (mostly_named and not each.label.is_named)}
+    labels = {claim: claim.journey.label for claim in others if claim.journey.pieces[0].guessed}
+    return {claim for claim, label in labels.items() if label.trip >= 0 or (mostly_named and not label.is_named)}
 
 
 def _is_alone(claim: Claim, believed: Sequence[Claim]) -> bool:
@@ -199,31 +114,21 @@ def _is_alone(claim: Claim, believed: Sequence[Claim]) -> bool:
     return not any(
         each.journey.vehicle == journey.vehicle
         and each.journey.has_travelled
-        and each.journey.began < journey.first_sight[1] < each.journey.fixes.time[-1]
+        and each.journey.began < journey.first_sight.time < each.journey.fixes.time[-1]
         for each in believed
     )
 
 
-def _take_slots(claims: Sequence[Claim], schedule: Schedule, taken: set[Departure]) -> dict[Journey, Departure]:
+def _take_slots(claims: Sequence[Claim], schedule: Schedule, taken: set[Departure]) -> dict[Claim, Departure]:
     """A run of a frequency states its own start, and stands for the timetable's departure that is nearest to that."""
     options = {}
     for claim in claims:
         if claim.departure and schedule.gtfs.repeats[claim.departure.trip]:
             start = schedule.start(claim.departure)
             near = schedule.options(claim.journey.pattern, 0.0, start, [claim.departure.date])
-            options[claim.journey] = [option for option in near if option.departure.trip == claim.departure.trip]
+            options[claim] = [option for option in near if option.departure.trip == claim.departure.trip]
             taken.discard(claim.departure)
     return pair_off(options, taken)
-
-
-def _unslotted(claim: Claim, schedule: Schedule) -> Departure | None:
-    """A service that keeps a headway has room for any number of runs."""
-    journey, trip = claim.journey, claim.journey.label.trip
-    if trip < 0 or not schedule.gtfs.keeps_headway[trip]:
-        return None
-    place, time = journey.first_sight
-    zero = time - float(journey.pattern.due(trip, place)[0])
-    return None if np.isnan(zero) else Departure(trip, claim.date, float(round(zero)))
 
 
 def _run(claim: Claim, departure: Departure | None, slot: Departure | None) -> Run:
@@ -243,11 +148,13 @@ def _with_names(runs: Sequence[Run], schedule: Schedule) -> list[Run]:
     for run in runs:
         label = run.journey.label
         by_start = f"{run.journey.pieces[0].vehicle}-{run.name}"
-        is_one_trip = run.departure is not None and not schedule.gtfs.repeats[run.departure.trip]
+        is_one_trip = run.departure and not schedule.gtfs.repeats[run.departure.trip]
         scheduled = schedule.trip_ids[run.departure.trip] if run.departure and is_one_trip else ""
         name = label.performed or scheduled or label.stated or by_start
         if used[run.date, name]:
             name = f"{name}-{by_start}"
         used[run.date, name] += 1
-        named.append(run._replace(name=name if used[run.date, name] == 1 else f"{name}-{used[run.date, name]}"))
+        if used[run.date, name] > 1:
+            name = f"{name}-{used[run.date, name]}"
+        named.append(run._replace(name=name))
     return named

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -17,13 +18,23 @@ LEAST_SHARE = 0.2
 """A finished piece that covers less of its path is no run, unless it names its trip."""
 ORIGIN_METRES = 200.0
 """Buses lay over this near a terminal."""
+STANDING_METRES = 50.0
+"""The jitter of a fix among tall buildings."""
 
-_SNAP_METRES = 80.0
-_STANDING_METRES = 50.0  # The jitter of a fix among tall buildings.
-_MOVING_METRES = 100.0
-_MOST_OVERLAP = 0.2
+_SNAP_METRES = 80.0  # A long stand, and that jitter.
+_MOVING_METRES = 100.0  # Nearer than this to either end of a piece, a bus may be on the trip before or after.
+_MOST_OVERLAP = 0.2  # The share of its time that a guess may have in common with a better one.
 _RIVAL_SCORE = 0.85  # A guess that is this nearly as good as the best is left to the timetable to settle.
-_UNEXPLAINED_METRES = 500.0
+_UNFINISHED_DISCOUNT = 0.1  # Less than makes a guess no rival, so this and the next only break ties.
+_BONUS_PER_LOG_TRIP = 0.002
+_UNEXPLAINED_METRES = 500.0  # More than a loop round the block to a layover.
+
+
+class Fix(NamedTuple):
+    """A time, and the metres along the path."""
+
+    time: float
+    along: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +47,7 @@ class Piece:
     pings: Pings
     along: Float[np.ndarray, " fix"]
     own: Bool[np.ndarray, " fix"]
+    """Whether each has the piece's label, and is not borrowed from the trip before or after."""
     skipped: Int[np.ndarray, " fix"]
     """How many pings just before each were off the path."""
     guessed: bool
@@ -54,23 +66,24 @@ class Piece:
     """The same pings along other patterns of the route, which fit about as well."""
 
     @cached_property
-    def start(self) -> tuple[float, float]:
-        """The time and the metres along of its first own fix."""
+    def start(self) -> Fix:
+        """Its first own fix."""
         fix = self.own.argmax()
-        return float(self.pings["time"][fix]), float(self.along[fix])
+        return Fix(float(self.pings["time"][fix]), float(self.along[fix]))
 
     @cached_property
-    def end(self) -> tuple[float, float]:
-        """The same of its last."""
+    def end(self) -> Fix:
+        """Its last."""
         fix = np.flatnonzero(self.own)[-1]
-        return float(self.pings["time"][fix]), float(self.along[fix])
+        return Fix(float(self.pings["time"][fix]), float(self.along[fix]))
 
     @property
     def signature(self) -> tuple[object, ...]:
         """What two pieces of one vehicle share only if they are the same."""
         fixes = self.pings["serial"].tobytes(), self.along.tobytes(), self.skipped.tobytes()
         rivals = tuple(rival.signature for rival in self.rivals)
-        return self.label, self.pattern, *fixes, self.is_first, self.is_last, self.heard, self.pings_since, self.standing, rivals
+        ends = self.is_first, self.is_last, self.heard, self.pings_since, self.standing
+        return self.label, self.pattern, fixes, ends, rivals
 
 
 @dataclass(frozen=True)
@@ -86,16 +99,18 @@ class _Candidate:
     moving: tuple[float, float]
     """When the bus was clear of both ends."""
 
-    def overlaps(self, other: "_Candidate") -> bool:
+    def overlaps(self, span: tuple[float, float]) -> bool:
+        """Whether the bus was moving for much of a span of time."""
         start, end = self.moving
-        return min(end, other.moving[1]) - max(start, other.moving[0]) >= _MOST_OVERLAP * (end - start)
+        return min(end, span[1]) - max(start, span[0]) >= _MOST_OVERLAP * (end - start)
 
 
 class _Fixes:
     """The pings of a track that are on its path."""
 
     def __init__(self, track: Track, trip: int) -> None:
-        self.stretch, self.pattern = track.stretch, track.pattern
+        self.stretch = track.stretch
+        self.pattern = track.pattern
         self.ping, along, self.cost, restarts = track.placed()
         self.time = self.stretch.pings["time"][self.ping]
         self.own = self.stretch.own[self.ping]
@@ -121,14 +136,18 @@ class _Fixes:
         return [self._candidate(slice(*self.bounds[piece : piece + 2]), progress[piece]) for piece in pieces]
 
     def _candidate(self, rows: slice, progress: float) -> _Candidate:
-        along, time, ping = self.along[rows], self.time[rows], self.ping[rows]
+        along = self.along[rows]
+        time = self.time[rows]
+        ping = self.ping[rows]
         stops = self.pattern.path.stops
         share = min(1.0, progress / (stops[-1] - stops[0]))
         fit = (OFF_COST - self.cost[rows]).sum() / (ping[-1] - ping[0] + 1)
         # A short piece may be all that there is so far, or all that a vehicle did under one id.
         is_open = self.stretch.is_last and ping[-1] >= len(self.stretch.pings) - 2
         # Of two patterns that fit alike, the one that was run to its end wins, and then the one with more trips.
-        score = progress * fit * (1.0 if is_open else 0.9 + 0.1 * share) * (1 + 0.002 * np.log(len(self.pattern.trips)))
+        completeness = 1.0 if is_open else 1 - _UNFINISHED_DISCOUNT * (1 - share)
+        commonness = 1 + _BONUS_PER_LOG_TRIP * np.log(len(self.pattern.trips))
+        score = progress * fit * completeness * commonness
         moving = time[(along > along.min() + _MOVING_METRES) & (along < along.max() - _MOVING_METRES)]
         moving = moving if len(moving) else time[-1:]
         return _Candidate(
@@ -138,7 +157,8 @@ class _Fixes:
 
 def pieces_of_trip(track: Track, vehicle: str, label: Label) -> tuple[list[Piece], bool]:
     """The pieces along the trip that a stretch names, and whether the bus also went far in some other way."""
-    fixes, stretch = _Fixes(track, label.trip), track.stretch
+    fixes = _Fixes(track, label.trip)
+    stretch = track.stretch
     candidates = fixes.candidates(0.0)
     kept = [each for each in candidates if each.progress >= LEAST_METRES or _is_credible(each, each is candidates[-1])]
     pieces = [_piece(each, vehicle, label, False, each is kept[-1]) for each in kept]
@@ -164,17 +184,17 @@ def _is_credible(candidate: _Candidate, is_latest: bool) -> bool:
 def guessed_pieces(tracks: Sequence[Track], vehicle: str, label: Label, named: Sequence[Piece]) -> list[Piece]:
     """The best pieces along any of several patterns, which overlap neither each other nor the `named` ones."""
     candidates = [each for track in tracks for each in _Fixes(track, -1).candidates(LEAST_METRES)]
-    busy = [piece.pings["time"][[0, -1]] for piece in named if np.ptp(piece.along) >= LEAST_METRES]
-    chosen: dict[int, list[_Candidate]] = {}
-    for number, each in sorted(enumerate(candidates), key=lambda numbered: -numbered[1].score):
-        if not each.is_long_enough or any(each.overlaps(replace(each, moving=tuple(span))) for span in busy):
+    busy = [tuple(piece.pings["time"][[0, -1]]) for piece in named if np.ptp(piece.along) >= LEAST_METRES]
+    groups: list[list[_Candidate]] = []  # Each is a guess, and then its rivals.
+    for each in sorted(candidates, key=lambda each: -each.score):
+        if not each.is_long_enough or any(each.overlaps(span) for span in busy):
             continue
-        better = next((group for group in chosen.values() if each.overlaps(group[0])), None)
+        better = next((group for group in groups if each.overlaps(group[0].moving)), None)
         if better is None:
-            chosen[number] = [each]
-        elif each.score >= _RIVAL_SCORE * better[0].score and _line_of(each) == _line_of(better[0]):
+            groups.append([each])
+        elif each.score >= _RIVAL_SCORE * better[0].score and each.fixes.pattern.line == better[0].fixes.pattern.line:
             better.append(each)
-    groups = sorted(chosen.values(), key=lambda group: group[0].moving)
+    groups.sort(key=lambda group: group[0].moving)
     pieces = []
     for group in groups:
         best, *rivals = (_piece(each, vehicle, label, True, group is groups[-1]) for each in group)
@@ -182,12 +202,10 @@ def guessed_pieces(tracks: Sequence[Track], vehicle: str, label: Label, named: S
     return pieces
 
 
-def _line_of(candidate: _Candidate) -> tuple[str, str]:
-    return candidate.fixes.pattern.line
-
-
 def _piece(candidate: _Candidate, vehicle: str, label: Label, guessed: bool, is_latest: bool) -> Piece:
-    fixes, rows, stretch = candidate.fixes, candidate.rows, candidate.fixes.stretch
+    fixes = candidate.fixes
+    rows = candidate.rows
+    stretch = fixes.stretch
     ping = fixes.ping[rows]
     last_heard = max(ping[-1], np.flatnonzero(stretch.own)[-1]) if is_latest else ping[-1]
     return Piece(
@@ -210,7 +228,7 @@ def _piece(candidate: _Candidate, vehicle: str, label: Label, guessed: bool, is_
 def _seconds_standing(stretch: Stretch, first: int, last: int) -> float:
     """A lone fix elsewhere is taken for a jump, so it takes two in a row to show that the bus was not there."""
     pings = stretch.pings[first : last + 1]
-    away = np.hypot(pings["east"] - pings["east"][-1], pings["north"] - pings["north"][-1]) > _STANDING_METRES
+    away = np.hypot(pings["east"] - pings["east"][-1], pings["north"] - pings["north"][-1]) > STANDING_METRES
     moved = np.flatnonzero(away & np.append(True, away[:-1]))
     since = moved[-1] + 1 if len(moved) else 0
     return float(pings["time"][-1] - pings["time"][since])

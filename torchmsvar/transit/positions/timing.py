@@ -7,13 +7,17 @@ from jaxtyping import Bool, Float, Int
 
 from torchmsvar.transit.positions.pieces import ORIGIN_METRES
 
-_STOP_METRES, _TERMINAL_METRES = 20.0, 50.0  # A stop reaches this far either way.
+_STOP_METRES = 20.0  # A stop reaches this far either way: a bus's length, and a fix's error.
+_TERMINAL_METRES = 50.0  # A terminal has room for several buses.
 _DWELL_METRES = 70.0  # Between two pings, a stop takes about as long as this much more road would.
-_LAYOVER_SECONDS = 120.0
+_LAYOVER_SECONDS = 120.0  # Longer than a red light.
 # No time is given across a silence. A feed that is sparse throughout is allowed a gap like its usual one.
-_SILENCE_SECONDS, _USUAL_GAPS, _LONGEST_GAP_SECONDS = 300.0, 1.5, 450.0
+_SILENCE_SECONDS = 300.0
+_USUAL_GAPS = 1.5
+_LONGEST_GAP_SECONDS = 450.0
 # Nor across a detour: this many pings off the path, or any number for this long.
-_DETOUR_PINGS, _DETOUR_SECONDS = 3, 150.0
+_DETOUR_PINGS = 3
+_DETOUR_SECONDS = 150.0
 
 
 class Fixes(NamedTuple):

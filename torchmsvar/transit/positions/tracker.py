@@ -1,6 +1,6 @@
 """From pings, as they come, to each route's runs.
 
-    pings -> a vehicle's stretches -> tracks along patterns -> pieces -> journeys -> runs
+    pings -> a vehicle's stretches -> tracks along patterns -> pieces -> journeys -> claims -> runs
 
 The runs depend only on which pings there are, and not on how they came. Each step keeps what it made of the
 parts that have not changed, so a new ping costs one step of its track, and the timing of its own journey.
@@ -12,13 +12,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.positions.claims import Claim
 from torchmsvar.transit.positions.following import Track, follow
 from torchmsvar.transit.positions.guessing import Guesser
 from torchmsvar.transit.positions.journeys import Journey, join_pieces
-from torchmsvar.transit.positions.naming import Claim, Run, claim_of, name_runs
+from torchmsvar.transit.positions.naming import Run, name_runs
 from torchmsvar.transit.positions.pieces import Piece, guessed_pieces, pieces_of_trip
 from torchmsvar.transit.positions.pings import describe_ping
 from torchmsvar.transit.positions.vehicles import (
@@ -33,6 +34,7 @@ from torchmsvar.transit.positions.vehicles import (
     without_polled_repeats,
 )
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
@@ -46,8 +48,9 @@ class Matched:
     label: Label
     began: float
     count: int
+    """How many pings are its own."""
     repeats: int
-    """How many of that many pings only repeated a fix."""
+    """How many of those only repeated a fix."""
     pieces: list[Piece] = field(default_factory=list)
     tracks: dict[Pattern, Track] = field(default_factory=dict)
     """Kept only while the stretch may go on."""
@@ -96,31 +99,22 @@ class Tracker:
         sound = table[[col.VEHICLE, "time", "east", "north"]].notna().all(axis=1).to_numpy()
         faults.mark(Kind.PING_UNREADABLE, ~sound, lambda row: describe_ping(table, row))
         table = table[sound]
-        labels, which = self._labeller.labels(table)
-        codes = [label.code for label in labels]
-        self._labels.update(zip(codes, labels, strict=True))
-        wanted = np.array([self._routes is None or not each.route or each.route in self._routes for each in labels])
-
-        pings = np.empty(len(table), PING)
-        for name in set(PING.names or ()) & set(table.columns):
-            pings[name] = table[name].to_numpy()
-        pings["label"] = np.array(codes, np.int64)[which]
-        pings["serial"] = self._serial + np.arange(len(table))
-        first_new = self._serial
-        self._serial += len(table)
+        first_serial = self._serial
+        pings, wanted = self._as_pings(table)
 
         news = {}
         for name, rows in table.groupby(col.VEHICLE, observed=True).indices.items():
             vehicle = self.vehicles.setdefault(str(name), Vehicle(pings[:0].copy()))
-            before = len(vehicle.pings)
+            with_repeats = len(vehicle.pings) + len(rows)
             vehicle.pings = merged(vehicle.pings, pings[rows])
-            vehicle.is_wanted |= bool(wanted[which[rows]].any())
-            if repeats := before + len(rows) - len(vehicle.pings):
+            vehicle.is_wanted |= bool(wanted[rows].any())
+            if repeats := with_repeats - len(vehicle.pings):
                 faults.add(Kind.PING_REPEATED, repeats, describe_ping(table, rows[-1]))
-            tail = vehicle.pings[vehicle.pings["time"].searchsorted(pings["time"][rows].min()) :]
-            if len(times := tail["time"][tail["serial"] >= first_new]):
+            since_earliest = vehicle.pings[vehicle.pings["time"].searchsorted(pings["time"][rows].min()) :]
+            new = since_earliest[since_earliest["serial"] >= first_serial]
+            if len(new):
                 vehicle.window = None
-                news[str(name)] = times
+                news[str(name)] = new["time"]
         return news
 
     def advance(self, since: float = -np.inf, until: float = np.inf) -> set[str]:
@@ -135,10 +129,10 @@ class Tracker:
             self._name_runs(route)
         return changed
 
-    def forget(self, kept_days: Collection[float], day_seconds: float) -> None:
-        """Drop the pings of other days, which are counted in `day_seconds` from 1970."""
+    def forget(self, kept_days: Collection[float]) -> None:
+        """Drop the pings of other days, which are counted from 1970."""
         for name, vehicle in list(self.vehicles.items()):
-            kept = np.isin(vehicle.pings["time"] // day_seconds, list(kept_days))
+            kept = np.isin(vehicle.pings["time"] // DAY, list(kept_days))
             if not kept.all():
                 vehicle.pings = vehicle.pings[kept]
                 vehicle.window = None
@@ -147,9 +141,25 @@ class Tracker:
         in_use = {code for vehicle in self.vehicles.values() for code in np.unique(vehicle.pings["label"]).tolist()}
         self._labels = {code: label for code, label in self._labels.items() if code in in_use}
 
+    def _as_pings(self, table: pd.DataFrame) -> tuple[Pings, Bool[np.ndarray, " ping"]]:
+        """A table's rows with their labels and serial numbers, and whether each may be of a wanted route."""
+        labels, which = self._labeller.labels(table)
+        codes = [label.code for label in labels]
+        self._labels.update(zip(codes, labels, strict=True))
+        wanted = np.array([self._routes is None or not each.route or each.route in self._routes for each in labels])
+
+        pings = np.empty(len(table), PING)
+        for name in set(PING.names or ()) & set(table.columns):
+            pings[name] = table[name].to_numpy()
+        pings["label"] = np.array(codes, np.int64)[which]
+        pings["serial"] = self._serial + np.arange(len(table))
+        self._serial += len(table)
+        return pings, wanted[which]
+
     def _out_of_date(self, since: float, until: float) -> Iterator[list[str]]:
         """The vehicles whose pings in the span are not those that were matched, in groups of a fair size."""
-        group, count = [], 0
+        group: list[str] = []
+        count = 0
         for name, vehicle in self.vehicles.items():
             time = vehicle.pings["time"]
             window = int(time.searchsorted(since)), int(time.searchsorted(until, "right"))
@@ -159,7 +169,8 @@ class Tracker:
                 count += window[1] - window[0]
             if count > _PINGS_AT_ONCE:
                 yield group
-                group, count = [], 0
+                group = []
+                count = 0
         yield group
 
     def _match(self, names: list[str]) -> None:
@@ -174,25 +185,23 @@ class Tracker:
             if went_elsewhere:
                 unexplained.append(job)
 
-        guesses = [
-            [
-                job.track(each)
-                for each in self._guesser.patterns(job.stretch.pings, job.matched.label.route)
-                if each not in job.matched.tracks
-            ]
-            for job in unexplained
-        ]
+        guesses = [self._guessed_tracks(job) for job in unexplained]
         follow([track for tracks in guesses for track in tracks])
         for job, tracks in zip(unexplained, guesses, strict=True):
             job.matched.pieces += guessed_pieces(tracks, job.vehicle, job.matched.label, job.matched.pieces)
         for job in jobs:
             job.finish()
 
+    def _guessed_tracks(self, job: "_Job") -> list[Track]:
+        patterns = self._guesser.patterns(job.stretch.pings, job.matched.label.route)
+        return [job.track(pattern) for pattern in patterns if pattern not in job.matched.tracks]
+
     def _changed_stretches(self, name: str) -> list["_Job"]:
         vehicle = self.vehicles[name]
         assert vehicle.window is not None
         pings = vehicle.pings[slice(*vehicle.window)]
-        old, vehicle.matched = vehicle.matched, {}
+        old = vehicle.matched
+        vehicle.matched = {}
         by_start = {(matched.label, matched.began): matched for matched in old.values()}
         jobs = []
         for stretch in find_stretches(pings):
@@ -218,7 +227,7 @@ class Tracker:
     def _name_runs(self, route: str) -> None:
         old = self._claims.get(route, {})
         self._claims[route] = {
-            chain: old.get(chain) or claim_of(Journey(chain), self.schedule, self._day_start_hour)
+            chain: old.get(chain) or Claim(Journey(chain), self.schedule, self._day_start_hour)
             for chain in join_pieces(self._pieces[route])
         }
         self.runs[route], self.cancelled[route] = name_runs(list(self._claims[route].values()), self.schedule)

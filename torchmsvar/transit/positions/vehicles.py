@@ -36,7 +36,7 @@ _RELATIONS = {
     **dict.fromkeys(["canceled", "cancelled", "deleted", "3", "7"], CANCELLED),
 }
 """By name, and by number in GTFS-realtime."""
-_BORROWED_PINGS = 2
+_BORROWED_PINGS = 2  # An id often changes a ping before the bus arrives, or after it leaves.
 _BORROWED_SECONDS = 300.0  # Also the longest that a vehicle may name another trip by mistake.
 _POLL_SAMPLE = 30  # A stretch's first moves tell whether it is stamped by polls, so later pings do not change that.
 
@@ -85,7 +85,8 @@ class Labeller:
         return [self._label(*each) for each in zip(*text, start[rows].tolist(), strict=True)], which
 
     def _label(self, stated: str, performed: str, route: str, direction: str, relation: str, start: float) -> Label:
-        schedule, gtfs = self._schedule, self._schedule.gtfs
+        schedule = self._schedule
+        gtfs = schedule.gtfs
         route = gtfs.route_id(route) if route else ""
         relation = _RELATIONS.get(col.plain(relation), "")
         trip = schedule.trip(stated)
@@ -168,7 +169,8 @@ def _is_near(time: np.ndarray, earlier: int, later: int) -> bool:
 
 def without_polled_repeats(stretch: Stretch) -> Stretch:
     """Where most pings repeat a place, their times are those of polls. A repeat is then news only if a fix was due."""
-    pings, time = stretch.pings, stretch.pings["time"]
+    pings = stretch.pings
+    time = pings["time"]
     east, north = pings["east"], pings["north"]
     moved = np.append(True, (east[1:] != east[:-1]) | (north[1:] != north[:-1]))
     if moved.all():

@@ -84,7 +84,7 @@ class Operations(Settings):
 
     @property
     def records_layovers(self) -> bool:
-        """Whether the records show buses waiting at the origin, so that one with no departure there has yet to leave."""
+        """Whether the records show buses waiting at the origin, so that one with no departure there has not left."""
         return self.layover > _LONG_LAYOVER
 
     def held(
