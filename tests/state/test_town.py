@@ -209,6 +209,17 @@ def test_a_trip_waits_for_its_bus_on_another_route(town, day):
     assert rows.arrival_q50.iloc[0].timestamp() == pytest.approx(leaves.timestamp(), abs=100)
 
 
+def test_a_trip_still_waits_for_its_bus_when_that_has_just_ended_the_one_before(town, day):
+    late = day.run(MISHAPS["late"])
+    ended = late[TIME].iloc[-1]
+    own = day.visits[(day.visits.vehicle_id == late.vehicle_id.iloc[0]) & (day.visits[TIME] > ended)]
+    trip, leaves = own[NAME].iloc[0], own[LEFT].iloc[0]
+    assert ended > day.at(f"{trip[-5:-3]}:{trip[-3:-1]}") + seconds(600)
+    records = day.visits[day.visits[TIME] <= ended]
+    rows = rows_of(forecast(town, day, EAST, ended + seconds(1), records), trip)
+    assert rows.arrival_q50.iloc[0].timestamp() == pytest.approx(leaves.timestamp(), abs=100)
+
+
 def test_each_lap_of_the_loop_is_its_own_trip_though_the_id_stays(town, day):
     found = torchmsvar.visits_from_positions(day.pings, day.gtfs, route="L")
     truth = day.visits[day.visits[NAME].str.startswith("ring")]
