@@ -146,10 +146,11 @@ def test_twin_constant_and_outlying_columns_give_a_finite_fit(config, precision,
 
 def test_an_empty_regime_draws_from_its_prior():
     y = torch.randn(1, 31, 1).double()
-    posterior = sample_posterior(y, config="paper", states=10, chains=8, warmup=50, draws=100)
-    assert posterior.diagnostics.regimes_in_use < 9.5
-    rarest = posterior.covariance[:, :, -1].flatten() / y.var(correction=0)
-    assert rarest.median().item() == pytest.approx(0.42, abs=0.08)  # The median of InverseGamma(3/2, 1/2).
+    posterior = sample_posterior(y, config="paper", states=40, chains=8, warmup=50, draws=100)
+    always_empty = posterior.regime_probabilities.sum((0, 1)) == 0
+    assert always_empty.any()
+    variances = posterior.covariance[:, :, always_empty].flatten() / y.var(correction=0)
+    assert variances.median().item() == pytest.approx(0.423, abs=0.04)  # The median of InverseGamma(3/2, 1/2).
 
 
 def test_permuted_labels_are_aligned():
