@@ -81,11 +81,20 @@ def test_with_no_bus_on_the_road_the_result_is_empty_and_says_so(model, day):
         assert forecast.to_frame().dtypes.equals(full.to_frame().dtypes)
 
 
-def test_a_silent_bus_is_late_for_half_an_hour_and_then_stale(model, day):
-    start = day[:3]
+def test_a_silent_bus_is_late_then_probably_unrecorded_then_held_up_and_after_half_an_hour_stale(model, day):
+    start, waits = day[:3], {}
     for minutes in (1, 10, 30):
-        samples = assert_sound(model.forecast(start, start[TIME].max() + pd.Timedelta(minutes=minutes)), ["T001"])
-        assert samples.arrival_time[samples.stop_position == 4].nunique() > 100
+        forecast = model.forecast(start, start[TIME].max() + pd.Timedelta(minutes=minutes))
+        samples = assert_sound(forecast, ["T001"])
+        waits[minutes] = (samples.arrival_time - forecast.at).dt.total_seconds().groupby(samples.stop_position)
+    assert waits[1].nunique()[4] > 100
+    # After ten minutes it would be near its last stop, and is likelier to be there than to be stuck.
+    assert waits[10].nunique()[8] > 100
+    assert waits[10].median()[8] < 90
+    assert 0.03 < (waits[10].get_group(4) > 0).mean() < 0.3
+    # After thirty it would have ended long ago. If it is still coming, it is not about to.
+    assert waits[30].nunique()[4] > 100
+    assert waits[30].min()[4] >= 300
     forecast = model.forecast(start, start[TIME].max() + pd.Timedelta("30min 1s"))
     assert len(forecast) == 0
     assert forecast.stale[[TRIP, "stop_position", "last_seen"]].to_numpy().tolist() == [["T001", 3, start[TIME].max()]]

@@ -31,6 +31,8 @@ class Progress(NamedTuple):
     """The model's link that it is on, or -1 if its own is not one of those."""
     bound: Float[np.ndarray, " bus"]
     """What that link's time is known to exceed, or zero."""
+    held_up: Float[np.ndarray, " bus"]
+    """By how many seconds its records show it to have taken over twice the usual time, or zero."""
     gaps: dict[int, Float[np.ndarray, " stop"]]
     """For each bus that has probably passed stops without a record: `first_recorded` of its stops ahead."""
 
@@ -77,7 +79,8 @@ class Progress(NamedTuple):
         since = np.where(trips.has_fix & ~waiting, located, np.where(is_recorded, 0.0, -np.inf))
         floor = np.stack([since + at_the_stop * fixed.clip(-running * usual), at_the_stop * running], axis=1)
         bound = np.where(is_recorded & ~at_the_stop & (link >= 0), waited - extra, 0.0)
-        return cls(stop, next_stop, base, share, rest, floor, link, bound, gaps)
+        held_up = np.where(is_recorded, waited - 2 * usual, 0.0).clip(0)
+        return cls(stop, next_stop, base, share, rest, floor, link, bound, held_up, gaps)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
         """Seconds from now, which are negative only for a bus that may be past the stop."""

@@ -115,7 +115,7 @@ def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: 
         waiting=waiting[wanted],
         starts=Starts.of(trips[waiting], stops, line.operations, now),
         doubted=doubted[wanted],
-        stalled=(_is_stalled(trips, stops) & ~waiting)[wanted],
+        stalled=(_is_stalled(trips, stops) & ~waiting)[wanted] | (progress.held_up > _STALLED_SECONDS),
         progress=progress,
         detour=detour,
         wanted=wanted[start : last + 1],
