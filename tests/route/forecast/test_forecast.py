@@ -100,6 +100,23 @@ def test_a_silent_bus_is_late_then_probably_unrecorded_then_held_up_and_after_ha
     assert forecast.stale[[TRIP, "stop_position", "last_seen"]].to_numpy().tolist() == [["T001", 3, start[TIME].max()]]
 
 
+@pytest.mark.parametrize("minutes", [8, 15])
+def test_a_bus_that_waits_as_long_as_those_ahead_did_is_neither_unrecorded_nor_broken_down(model, day, minutes):
+    jammed = day[TRIP].between("T070", "T080") & (day.trip_stop_sequence > 3)
+    day.loc[jammed, TIME] += pd.Timedelta(minutes=minutes)
+    truth = day[day[TRIP] == "T080"].set_index("trip_stop_sequence")[TIME]
+    forecast = model.forecast(day, truth[4] - pd.Timedelta(seconds=20))
+    frame = forecast.to_frame()
+    soonest = frame.arrival_q05[(frame[TRIP] == "T080") & (frame.stop_position == 4)].item()
+    # One that may have gone on could be there already, and one that has broken down needs five minutes.
+    assert 0 < (soonest - forecast.at).total_seconds() < 300
+
+
+def test_a_bus_that_is_silent_at_its_origin_has_not_gone_on_unrecorded(model, day):
+    forecast = model.forecast(day[:1], day[TIME][0] + pd.Timedelta(minutes=8))
+    assert (forecast.to_frame().arrival_q05[1:] > forecast.at).all()
+
+
 def test_a_jam_ahead_delays_the_bus_behind(model, day):
     at = day[TIME][(day[TRIP] == "T080")].min()
     jammed = day[TRIP].between("T070", "T079") & (day.trip_stop_sequence > 3)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.route.forecast.engine import Engine
-from torchmsvar.route.forecast.silences import first_recorded, unrecorded_chances
+from torchmsvar.route.forecast.silences import first_recorded, slowest_lately, unrecorded_chances
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.runs import Runs
@@ -32,7 +32,7 @@ class Progress(NamedTuple):
     bound: Float[np.ndarray, " bus"]
     """What that link's time is known to exceed, or zero."""
     held_up: Float[np.ndarray, " bus"]
-    """By how many seconds its records show it to have taken over twice the usual time, or zero."""
+    """By how many seconds its records show it to have taken over twice what the link lately has, or zero."""
     gaps: dict[int, Float[np.ndarray, " stop"]]
     """For each bus that has probably passed stops without a record: `first_recorded` of its stops ahead."""
 
@@ -71,7 +71,10 @@ class Progress(NamedTuple):
         # Records alone say that the next stop has not been reached. After a fix, a silence says nothing.
         is_recorded = ~trips.has_fix & ~waiting
         waited = np.where(is_recorded, -base / share, 0.0)
-        gaps = _gaps(engine, stops, day, trips, np.where(waited > usual, waited - extra, 0.0))
+        # Where the buses ahead were held up too, a long wait is no surprise.
+        lately = np.maximum(usual, np.where(link >= 0, slowest_lately(day[1])[link], 0.0))
+        overdue = np.where(waited > usual, waited - extra, 0.0)
+        gaps = _gaps(engine, stops, day, trips, overdue, congestion=(lately / usual.clip(1)).clip(1))
         is_recorded[list(gaps)] = False
 
         # A bus that was still at the stop then has all of its running time to go.
@@ -79,7 +82,7 @@ class Progress(NamedTuple):
         since = np.where(trips.has_fix & ~waiting, located, np.where(is_recorded, 0.0, -np.inf))
         floor = np.stack([since + at_the_stop * fixed.clip(-running * usual), at_the_stop * running], axis=1)
         bound = np.where(is_recorded & ~at_the_stop & (link >= 0), waited - extra, 0.0)
-        held_up = np.where(is_recorded, waited - 2 * usual, 0.0).clip(0)
+        held_up = np.where(is_recorded, waited - 2 * lately, 0.0).clip(0)
         return cls(stop, next_stop, base, share, rest, floor, link, bound, held_up, gaps)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
@@ -143,7 +146,12 @@ def _held(
 
 
 def _gaps(
-    engine: Engine, stops: RouteStops, day: tuple[Trips, Runs], trips: Trips, overdue: Float[np.ndarray, " bus"]
+    engine: Engine,
+    stops: RouteStops,
+    day: tuple[Trips, Runs],
+    trips: Trips,
+    overdue: Float[np.ndarray, " bus"],
+    congestion: Float[np.ndarray, " bus"],
 ) -> dict[int, Float[np.ndarray, " stop"]]:
     """Of the buses that have been `overdue` for so long on their link, those that have probably gone unrecorded."""
     if not overdue.any():
@@ -152,12 +160,13 @@ def _gaps(
     chances = unrecorded_chances(day[0][started], day[1][started], stops, engine.line.operations)
     stop = trips.stop_reached(stops)
     link = stops.model_link[trips.variant, stop]
-    slower = np.where(link >= 0, engine.share_slower(link, overdue), np.nan)
+    slower = np.where(link >= 0, engine.share_slower(link, overdue / congestion), np.nan)
+    at_origin = stop == trips.origin(stops)
     gaps = {}
     for bus in np.flatnonzero(overdue).tolist():
         ahead = stops.ahead(trips.variant[bus], stop[bus])
         usual = stops.seconds[trips.variant[bus], ahead].cumsum()
-        first = first_recorded(chances[ahead], usual, overdue[bus], slower[bus])
+        first = first_recorded(chances[ahead], usual, overdue[bus], slower[bus], at_origin[bus])
         if 1 - first[0] > _LIKELY_GAP:
             gaps[bus] = first
     return gaps

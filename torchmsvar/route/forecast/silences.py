@@ -13,6 +13,7 @@ from torchmsvar.transit.runs.runs import Runs
 # chances that it does so at a stop, and that it is still out at the next. Chosen on validation days.
 _DROP_OUT = 0.01
 _STILL_OUT = 0.85
+_RECENT_RUNS = 3  # In a jam, one or two buses may still get through.
 _SLOW_SHARE = 0.002  # The share of any times that are twice the usual, beyond which the tail falls as a square.
 _LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a standard deviation of about 27 %.
 _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, this share of its wait still to go.
@@ -36,8 +37,20 @@ def unrecorded_chances(
     return chances
 
 
+def slowest_lately(runs: Runs) -> Float[np.ndarray, " link"]:
+    """Each link's longest time among the last few runs to have finished it, or zero. The runs are in order."""
+    seconds = np.diff(runs.times)
+    finished = ~np.isnan(seconds)
+    is_recent = finished & (finished[::-1].cumsum(axis=0)[::-1] <= _RECENT_RUNS)
+    return np.where(is_recent, seconds, 0.0).max(axis=0, initial=0.0)
+
+
 def first_recorded(
-    chances: Float[np.ndarray, "stop 2"], usual: Float[np.ndarray, " stop"], waited: float, slower: float
+    chances: Float[np.ndarray, "stop 2"],
+    usual: Float[np.ndarray, " stop"],
+    waited: float,
+    slower: float,
+    at_origin: bool,
 ) -> Float[np.ndarray, " stop"]:
     """For each of a bus's stops ahead, the chance that it is the first to be recorded, given that none has been.
 
@@ -46,6 +59,7 @@ def first_recorded(
         usual: the seconds from the last record to each.
         waited: the seconds since that record.
         slower: how often the first link takes that long, or NaN.
+        at_origin: whether that record is the origin's, where a long wait is far likelier than a drop-out.
     """
     learnt = _first_success(np.append(chances[0, 0], chances[1:, 1]))
     dropped = _first_success(np.append(1.0, np.full(len(usual) - 1, _STILL_OUT)))
@@ -54,7 +68,8 @@ def first_recorded(
     if not np.isnan(slower):
         survival[0] = slower
     survival = np.maximum(survival, _SLOW_SHARE * (2 / ratio).clip(max=1) ** 2)
-    weight = ((1 - _DROP_OUT) * learnt + _DROP_OUT * dropped) * survival
+    drop_out = 0.0 if at_origin else _DROP_OUT
+    weight = ((1 - drop_out) * learnt + drop_out * dropped) * survival
     return weight / weight.sum()
 
 
