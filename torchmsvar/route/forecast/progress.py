@@ -12,6 +12,7 @@ from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.runs import Runs
 
 _MOST_COVERED = 0.95  # A bus that has not come to its stop has some way to go, whatever its fix says.
+_ORDINARY = 1.5  # The slowest of a few runs takes this many times the usual with no jam. Chosen on validation days.
 _LIKELY_GAP = 0.3  # Below this chance of an unrecorded stop, a silence is taken for a delay. Chosen on validation days.
 
 
@@ -74,7 +75,7 @@ class Progress(NamedTuple):
         # Where the buses ahead were held up too, a long wait is no surprise.
         lately = np.maximum(usual, np.where(link >= 0, slowest_lately(day[1])[link], 0.0))
         overdue = np.where(waited > usual, waited - extra, 0.0)
-        gaps = _gaps(engine, stops, day, trips, overdue, congestion=(lately / usual.clip(1)).clip(1))
+        gaps = _gaps(engine, stops, day, trips, overdue, congestion=(lately / (_ORDINARY * usual.clip(1))).clip(1))
         is_recorded[list(gaps)] = False
 
         # A bus that was still at the stop then has all of its running time to go.
