@@ -127,7 +127,8 @@ def test_the_first_stop_to_be_recorded_has_the_chances_that_simulated_silences_g
     first = missed.argmin(axis=1)
     is_silent = usual[first] * np.exp(rng.logistic(0, 0.15, len(first))) > waited
     expected = np.bincount(first[is_silent], minlength=6) / is_silent.sum()
-    np.testing.assert_allclose(silences.first_recorded(chances, usual, waited, np.nan), expected, atol=0.006)
+    found = silences.first_recorded(chances, usual, waited, np.nan, at_origin=False)
+    np.testing.assert_allclose(found, expected, atol=0.006)
 
 
 @pytest.mark.parametrize("overdue", [-300.0, 40.0, 90.0])
