@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from torchmsvar.errors import InputError
 from torchmsvar.service.models import Share, route_key
@@ -96,8 +95,8 @@ class Intake:
             if notice.start.tz is None:
                 raise InputError(_NO_ZONE)
             route, refusal = self._route(self._state.lines.line_of_notice(notice))
-            wall = notice.start.tz_localize(None) - pd.Timedelta(hours=self._reader.settings.day_start_hour)
-            names = notice.get(col.DATE) or wall.date().isoformat(), notice.get(col.TRIP), notice.get(col.VEHICLE)
+            date = notice.get(col.DATE) or clock.service_date(notice.start, self._reader.settings.day_start_hour)
+            names = date, notice.get(col.TRIP), notice.get(col.VEHICLE)
             verdicts.append(refusal or Entry("trip", route, *names, clock.moment_seconds(notice.start), [row]))
         return verdicts, read
 

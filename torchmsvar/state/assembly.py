@@ -178,7 +178,7 @@ class Assembler:
         original = journey.label.trip
         if original < 0 or journey.pieces[0].guessed or gtfs.keeps_headway[original] or np.isnan(gtfs.start[original]):
             return
-        place, time = journey.first_sight
+        time, place = journey.first_sight
         left = time - float(journey.pattern.due(original, place)[0]) + gtfs.start[original] - gtfs.day_start(run.date)
         trips.status[number] = DUPLICATED
         trips.copy_of[number] = self.schedule.trip_ids[original]

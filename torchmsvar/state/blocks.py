@@ -1,10 +1,10 @@
 """When the bus for a trip that has not left can be there, from where it is on the trips before in its block."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from torchmsvar.transit.positions.journeys import Sighting
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.timetable.recorded import Recorded
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
@@ -15,14 +15,6 @@ LONGEST_DELAY_SECONDS = 3600.0
 """The same, if its bus is known to be late."""
 
 _SETTING_DOWN_SECONDS = 45.0  # From reaching one trip's last stop to being ready at the next one's first.
-
-
-class Sighting(NamedTuple):
-    """Where a departure's bus last was, as `Pattern.due` counts places."""
-
-    time: float
-    place: float
-
 
 FindSighting = Callable[[Departure], Sighting | None]
 
@@ -67,7 +59,7 @@ def bus_is_free(departure: Departure, schedule: Schedule, sighting: FindSighting
 def _expected_end(departure: Departure, seen: Sighting, schedule: Schedule, now: float) -> float:
     """When a trip ends if its bus keeps its delay. NaN if that is so long ago that it says nothing of the next."""
     pattern = schedule.pattern_of(departure.trip)
-    delay = seen.time - departure.zero - float(pattern.due(departure.trip, seen.place)[0])
+    delay = seen.time - schedule.due(departure, seen.place)
     if not seen.place:  # An early bus waits at the origin.
         delay = max(0.0, delay)
     end = _end(departure, schedule) + delay
@@ -78,5 +70,4 @@ def _expected_end(departure: Departure, seen: Sighting, schedule: Schedule, now:
 
 
 def _end(departure: Departure, schedule: Schedule) -> float:
-    pattern = schedule.pattern_of(departure.trip)
-    return departure.zero + float(pattern.due(departure.trip, len(pattern.stops) - 1)[0])
+    return schedule.due(departure, len(schedule.pattern_of(departure.trip).stops) - 1)

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchmsvar.state.blocks import Sighting, last_fix, last_record
+from torchmsvar.state.blocks import last_fix, last_record
 from torchmsvar.state.lines import Key, Lines
 from torchmsvar.state.records import RecordedRun, Records, TimetabledRun
+from torchmsvar.transit.positions.journeys import Sighting
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.tracker import Tracker
 from torchmsvar.transit.runs.arrays import VisitArrays

@@ -130,7 +130,7 @@ def _from_timetable(departure: Departure, schedule: Schedule) -> _Plan:
 
 def _from_notices(notices: Sequence[Notice], assembler: Assembler, window: Window) -> Iterable[_Plan]:
     """In the order in which they came, so that the last word on a trip counts."""
-    today = (window.at.tz_localize(None) - pd.Timedelta(hours=window.day_start_hour)).date().isoformat()
+    today = clock.service_date(window.at, window.day_start_hour)
     for notice in notices:
         if not notice.is_plan and notice.is_in_service and not notice.is_cancelled:
             continue
@@ -139,8 +139,7 @@ def _from_notices(notices: Sequence[Notice], assembler: Assembler, window: Windo
         if notice.start is not None:
             moment = clock.in_zone(notice.start, window.at.tz)
             start = clock.moment_seconds(moment)
-            wall = moment.tz_localize(None) - pd.Timedelta(hours=window.day_start_hour)
-            date = notice.get(col.DATE) or wall.date().isoformat()
+            date = notice.get(col.DATE) or clock.service_date(moment, window.day_start_hour)
         departure = _departure_of(notice, date, start, assembler)
         if departure and assembler.schedule and np.isnan(start):
             start = assembler.schedule.start(departure)

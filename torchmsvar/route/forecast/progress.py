@@ -9,6 +9,7 @@ from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.silences import first_recorded, slowest_lately, unrecorded_chances
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
+from torchmsvar.transit.runs.operations import Operations
 from torchmsvar.transit.runs.runs import Runs
 
 _MOST_COVERED = 0.95  # A bus that has not come to its stop has some way to go, whatever its fix says.
@@ -55,7 +56,7 @@ class Progress(NamedTuple):
         link = stops.model_link[trips.variant, stop]
         extra = np.where(link >= 0, detour[link], 0.0)
         usual = stops.seconds[trips.variant, next_stop] + extra
-        arrived, left, fixed, running, dwells = _Stay.of(engine, stops, day, wanted, link, extra)
+        arrived, left, fixed, running, dwells = _Stay.of(engine, stops, trips, day[1], wanted, link, extra)
 
         # The link is counted from the latest of these that is known: arriving, leaving, and a fix on the way.
         has_left = ~np.isnan(left)
@@ -112,12 +113,13 @@ class _Stay(NamedTuple):
         cls,
         engine: Engine,
         stops: RouteStops,
-        day: tuple[Trips, Runs],
+        trips: Trips,
+        day: Runs,
         wanted: Bool[np.ndarray, " run"],
         link: Int[np.ndarray, " bus"],
         detour: Float[np.ndarray, " bus"],
     ) -> "_Stay":
-        trips = day[0][wanted]
+        """`trips` are the `wanted` ones of the day."""
         count = len(trips)
         stop = trips.stop_reached(stops)
         recorded = trips.times[np.arange(count), stop]
@@ -125,9 +127,9 @@ class _Stay(NamedTuple):
         if (operations := engine.line.operations) is None:
             return cls(arrived, np.full(count, np.nan), np.zeros(count), np.ones(count), np.zeros(count, bool))
         fixed, running = np.where(link[:, None] >= 0, np.array(operations.running)[link], (0.0, 1.0)).T
-        has_departures = (day[1].left[:, 1:] > 0).any()
+        has_departures = (day.left[:, 1:] > 0).any()
         return cls(
-            arrived=arrived + _held(engine, day[1][wanted], stops, stop, arrived),
+            arrived=arrived + _held(operations, day[wanted], stops, stop, arrived),
             left=trips.left[np.arange(count), stop],
             fixed=fixed + (1 - running) * detour,
             running=running,
@@ -136,11 +138,14 @@ class _Stay(NamedTuple):
 
 
 def _held(
-    engine: Engine, runs: Runs, stops: RouteStops, stop: Int[np.ndarray, " bus"], arrival: Float[np.ndarray, " bus"]
+    operations: Operations,
+    runs: Runs,
+    stops: RouteStops,
+    stop: Int[np.ndarray, " bus"],
+    arrival: Float[np.ndarray, " bus"],
 ) -> Float[np.ndarray, " bus"]:
     """How long each bus waits for its time at the stop that it has come to."""
-    operations = engine.line.operations
-    if not operations or not operations.timepoints:
+    if not operations.timepoints:
         return np.zeros(len(runs))
     held = operations.held(arrival[:, None], operations.whole_timetable(runs.due)[:, :-1])
     return (held * (stops.modelled[:-1] == stop[:, None])).sum(axis=1)

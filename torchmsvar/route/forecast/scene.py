@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from torchmsvar.route.forecast.detours import detours
 from torchmsvar.route.forecast.engine import DayFilter, Engine, Window
 from torchmsvar.route.forecast.progress import Progress
-from torchmsvar.route.forecast.starts import Starts, is_waiting
+from torchmsvar.route.forecast.starts import LONGEST_LAYOVER_SECONDS, Starts, is_waiting
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import CANCELED, Day, Trips
 from torchmsvar.transit.faults import Faults
@@ -19,7 +19,6 @@ from torchmsvar.transit.runs.batch import day_tensors
 from torchmsvar.transit.runs.runs import Runs, without_backward_times
 
 _HOLEY_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
-_LONGEST_LAYOVER_SECONDS = 3600.0  # A bus that seems to be due later than this has a wrong schedule.
 _SILENT_SECONDS = 300.0  # A bus that has had no record for this long is in doubt,
 _PASSED_BY = 2  # if this many have overtaken it, which is seldom,
 _PASSED_STOPS = 2  # by this many stops.
@@ -58,7 +57,7 @@ def is_stale(engine: Engine, day: Day) -> Bool[np.ndarray, " run"]:
     """Whether an unfinished trip's bus has not been located for too long. One may wait at the origin until due."""
     trips = day.trips
     origin = trips.origin(day.stops)
-    due = np.minimum(trips.due[np.arange(len(trips)), origin], trips.located + _LONGEST_LAYOVER_SECONDS)
+    due = np.minimum(trips.due[np.arange(len(trips)), origin], trips.located + LONGEST_LAYOVER_SECONDS)
     located = np.where(trips.stop_reached(day.stops) == origin, np.fmax(trips.located, due), trips.located)
     # A bus that is heard on its way to the origin has been located nowhere.
     located = np.where(trips.started, located, trips.pinged)

@@ -9,7 +9,7 @@ from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.operations import LEVELS, Operations
 
-_LONGEST_WAIT_SECONDS = 3600.0  # A bus that seems to be due later than this has a wrong schedule.
+LONGEST_LAYOVER_SECONDS = 3600.0  # A bus that seems to be due later than this has a wrong schedule.
 _LEAST_OVERDUE_SECONDS = 30.0  # The mean wait for a bus that is later than any in training, if not half its delay.
 
 
@@ -35,7 +35,7 @@ class Starts(NamedTuple):
         """A bus that is there in time waits until it is due. One that is late, or has no schedule, has its layover."""
         at_origin = np.arange(len(trips)), trips.origin(stops)
         due = np.where(np.isnan(trips.due[at_origin]), trips.start, trips.due[at_origin])
-        due = np.where(trips.started, np.minimum(due, now + _LONGEST_WAIT_SECONDS), due)
+        due = np.where(trips.started, np.minimum(due, now + LONGEST_LAYOVER_SECONDS), due)
         came = np.where(trips.started, np.fmin(trips.times[at_origin], trips.fix_time - trips.standing), trips.bus_free)
         ready = np.nan_to_num(np.fmax(due, came), nan=now)
         in_time, late, unscheduled = np.zeros((3, len(LEVELS)))

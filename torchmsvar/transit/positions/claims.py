@@ -7,6 +7,7 @@ import numpy as np
 
 from torchmsvar.transit.positions.journeys import Journey
 from torchmsvar.transit.positions.pieces import ORIGIN_METRES
+from torchmsvar.transit.tables.clock import service_date
 from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.schedule import Departure, Option, Schedule, dates_around, miss
 
@@ -29,8 +30,8 @@ class Claim:
     def __init__(self, journey: Journey, schedule: Schedule, day_start_hour: float) -> None:
         self.journey = journey
         self._schedule = schedule
-        began = datetime.datetime.fromtimestamp(journey.began, schedule.gtfs.zone).replace(tzinfo=None)
-        self.date = (began - datetime.timedelta(hours=day_start_hour)).date().isoformat()
+        began = datetime.datetime.fromtimestamp(journey.began, schedule.gtfs.zone)
+        self.date = service_date(began, day_start_hour)
         self.clock = f"{began:%H%M%S}"
         self.departure = None if journey.pieces[0].guessed else self._named_departure()
         self.miss = self._miss(self.departure) if self.departure else 0.0
@@ -50,7 +51,7 @@ class Claim:
         rivals = [Journey((rival,)) for rival in pieces[0].rivals] if len(pieces) == 1 else []
         found: dict[Option, Journey] = {}
         for journey in (self.journey, *rivals):
-            place, time = journey.first_sight
+            time, place = journey.first_sight
             found |= dict.fromkeys(self._schedule.options(journey.pattern, place, time, dates_around(time)), journey)
         return found
 
@@ -59,7 +60,7 @@ class Claim:
         trip = self.journey.label.trip
         if trip < 0 or not self._schedule.gtfs.keeps_headway[trip]:
             return None
-        place, time = self.journey.first_sight
+        time, place = self.journey.first_sight
         zero = time - self._due(trip, place)
         return None if np.isnan(zero) else Departure(trip, self.date, float(round(zero)))
 
@@ -72,7 +73,7 @@ class Claim:
         label = self.journey.label
         if gtfs.repeats[label.trip] and label.start < 0:
             return None
-        place, time = self.journey.first_sight
+        time, place = self.journey.first_sight
         due = label.start if gtfs.repeats[label.trip] else self._due(label.trip, place)
         days_late = 0 if np.isnan(due) else round((time - due - gtfs.day_start(self.date)) / DAY)
         date = str(np.datetime64(self.date) + days_late)
@@ -80,8 +81,8 @@ class Claim:
 
     def _miss(self, departure: Departure) -> float:
         """A bus may wait at the origin for as long as it likes."""
-        place, time = self.journey.first_sight
-        late = time - departure.zero - self._due(departure.trip, place)
+        time, place = self.journey.first_sight
+        late = time - self._schedule.due(departure, place)
         return float(np.nan_to_num(miss(late) if place else max(0.0, late)))
 
     def _is_approaching(self, departure: Departure) -> bool:
@@ -89,9 +90,9 @@ class Claim:
         journey = self.journey
         if journey.began_at_origin:
             return False
-        place, time = journey.last_sight
+        time, place = journey.last_sight
         start = self._schedule.start(departure)
-        due = departure.zero + self._due(departure.trip, place)
+        due = self._schedule.due(departure, place)
         soonest = start + _LEAST_TIME_SHARE * (due - start)
         if journey.has_travelled:
             return time < soonest - _EARLIEST_SECONDS

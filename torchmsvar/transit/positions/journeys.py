@@ -17,16 +17,17 @@ _BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and st
 _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
 _NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
 _UNDER_WAY_METRES = 100.0  # More than a bus creeps up its stand.
-_MOST_LOAD = 1e6  # Feeds write the largest integer for an unknown load.
+_MOST_LOAD = 1e6  # A larger number can only stand for an unknown load.
 # A bus that still names its trip is given longer than most detours take. With no id, it has likelier turned off.
-_ASTRAY_SECONDS, _GUESS_ASTRAY_SECONDS = 600.0, 150.0
+_ASTRAY_SECONDS = 600.0
+_GUESS_ASTRAY_SECONDS = 150.0
 
 
-class Sight(NamedTuple):
-    """Where a bus was, as `Pattern.due` counts places, and when."""
+class Sighting(NamedTuple):
+    """When a bus was at a place, as `Pattern.due` counts places."""
 
-    place: float
     time: float
+    place: float
 
 
 class Journey:
@@ -95,7 +96,7 @@ class Journey:
         return time_stops(self.fixes, self.pattern.path.stops, over=not self.pieces[-1].is_last)
 
     @cached_property
-    def first_sight(self) -> Sight:
+    def first_sight(self) -> Sighting:
         """Where the bus was first seen to move on, or until then its `last_sight`."""
         along = self.fixes.along
         from_where = max(self.pattern.path.stops[0], along[self.own.argmax()])
@@ -103,15 +104,15 @@ class Journey:
         return self._sight(under_way[0]) if len(under_way) else self.last_sight
 
     @property
-    def last_sight(self) -> Sight:
+    def last_sight(self) -> Sighting:
         """Its last fix."""
         return self._sight(-1)
 
-    def _sight(self, fix: int) -> Sight:
+    def _sight(self, fix: int) -> Sighting:
         stops = self.pattern.path.stops
         along = self.fixes.along[fix]
         place = np.interp(along, stops, np.arange(len(stops))) if along > stops[0] + _UNDER_WAY_METRES else 0.0
-        return Sight(float(place), float(self.fixes.time[fix]))
+        return Sighting(float(self.fixes.time[fix]), float(place))
 
     def loads(self, column: str) -> Float[np.ndarray, " call"]:
         """What a column of the pings said on leaving each stop."""

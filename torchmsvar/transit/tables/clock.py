@@ -78,6 +78,11 @@ def moment_seconds(moment: pd.Timestamp) -> float:
     return float((moment.to_datetime64().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
 
 
+def service_date(moment: datetime.datetime, day_start_hour: float) -> str:
+    """The date on a moment's own wall clock, or the day before if that is earlier than the service day starts."""
+    return (moment.replace(tzinfo=None) - datetime.timedelta(hours=day_start_hour)).date().isoformat()
+
+
 def date_clock_times(
     stamps: Stamps, days: Float[np.ndarray, " row"], run: Int[np.ndarray, " row"], zone: Zone, from_noon: bool
 ) -> Stamps:

@@ -74,6 +74,10 @@ class Schedule:
         """When a departure is due to leave, or NaN."""
         return float(departure.zero + self.gtfs.start[departure.trip])
 
+    def due(self, departure: Departure, place: float) -> float:
+        """When it is due at a place, as `Pattern.due` counts places, or NaN."""
+        return departure.zero + float(self.pattern_of(departure.trip).due(departure.trip, place)[0])
+
     def on_date(self, trip: int, date: str, start: float = np.nan) -> Departure:
         """A trip's departure on a service date. For one that repeats, `start` is its POSIX time."""
         if self.gtfs.repeats[trip] and np.isfinite(start - self.gtfs.start[trip]):
