@@ -163,7 +163,8 @@ def model_paths(path: Path) -> list[Path]:
 
 def _read_headers(path: Path) -> tuple[dict[Key, tuple[Path, dict[str, Any]]], list[str]]:
     """Each model's file and header, by what that says it is of, and what is wrong with the other files."""
-    headers, problems = {}, []
+    headers = {}
+    problems = []
     for file in model_paths(path):
         try:
             header = read_archive(file, "model", header_only=True)[0]

@@ -22,8 +22,11 @@ def match_diagram(match: Match, trip: str | None) -> Figure:
             f"No run is called {trip}. Give a visit's trip_id_performed, such as {match.visits[col.TRIP].iloc[0]}."
         )
     run = runs[len(runs) // 2]
-    journey, gtfs = run.journey, run.journey.pattern.gtfs
-    path, stops, time = journey.pattern.path, journey.pattern.stops, journey.fixes.time
+    journey = run.journey
+    gtfs = run.journey.pattern.gtfs
+    path = journey.pattern.path
+    stops = journey.pattern.stops
+    time = journey.fixes.time
     first, last = time[[0, -1]]
     pings = match.tracker.vehicles[journey.vehicle].pings
     near = abs(pings["time"] - pings["time"].clip(first, last)) < _AROUND_SECONDS

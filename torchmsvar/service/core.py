@@ -119,7 +119,8 @@ class Service:
 
     def problems(self) -> list[str]:
         """What is wrong with the store, the models, the timetable, the rows' clock or any route."""
-        snapshot, gtfs = self.snapshot, self.options.gtfs
+        snapshot = self.snapshot
+        gtfs = self.options.gtfs
         found = [self.store_problem, self.withdrawn, *self.models.problems.values()]
         if gtfs and snapshot.now and not gtfs.covers(snapshot.now):
             found.append("The timetable has no service on this date. Start the server again with the one in force.")
@@ -155,7 +156,8 @@ class Service:
     def run(self) -> None:
         """The writer's loop."""
         while not self._stopping:
-            began, busy = time.monotonic(), False
+            began = time.monotonic()
+            busy = False
             self._wake.clear()
             try:
                 busy = self.step(_ROUND_SECONDS)
@@ -217,7 +219,8 @@ class Service:
 
     def _report_changes(self, keys: Iterable[str]) -> None:
         for key in keys:
-            line, changes = self.models.routes[key].line, Faults()
+            line = self.models.routes[key].line
+            changes = Faults()
             self.state.lines.stops[line.route, line.direction].report(changes)
             for change in changes:
                 log.warning("Route %r differs from its timetable. %r", line.name, str(change))
@@ -264,7 +267,8 @@ class Service:
         }
         heard = self.state.active_lines(now, self._stale_seconds)
         unmodelled = [line for line in heard if line[0] in self._share and self.state.lines.model_of(line) is None]
-        before, confirmed = self._stamps.timestamp, self.state.clock.confirmed
+        before = self._stamps.timestamp
+        confirmed = self.state.clock.confirmed
         feed = self._stamps.serialise(b"".join(view.entities for view in views.values()), now)
         with suppress(StoreError):  # With a full disk, what is known is still published.
             if self._stamps.timestamp != before:

@@ -54,13 +54,15 @@ class FoundRuns:
         is_first = self._from_before is not None
         self._store.add([entry for entry in entries.values() if not is_first or entry.time >= self._settled], gone)
         self._stored |= stored
-        self._changed, self._from_before = set(), None
+        self._changed = set()
+        self._from_before = None
 
     def _entries(self, runs: list[Run]) -> dict[Run, Entry]:
         named = {(*run.journey.pattern.line, run.date, run.name): run for run in runs if len(timed_calls(run))}
         if not named:
             return {}
-        visits, entries = visits_table(list(named.values()), self._tracker.schedule), dict[Run, Entry]()
+        visits = visits_table(list(named.values()), self._tracker.schedule)
+        entries = dict[Run, Entry]()
         for row, time in zip(records(visits), to_seconds(visits[col.TIME]).tolist(), strict=True):
             line = row[col.ROUTE], row[col.DIRECTION] or ""
             run = named[*line, row[col.DATE], row[col.TRIP]]

@@ -142,7 +142,8 @@ def _only(rows: Rows, is_taken: np.ndarray) -> Rows:
 def _by_halves(
     rows: list[Row], read: Callable[[list[Row]], tuple[list[Verdict], Rows]]
 ) -> Iterator[tuple[list[Verdict], Rows | None]]:
-    waiting, failures = [rows] if rows else [], 0
+    waiting = [rows] if rows else []
+    failures = 0
     while waiting:
         some = waiting.pop()
         try:

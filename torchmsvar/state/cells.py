@@ -87,7 +87,8 @@ class ReadRows(NamedTuple):
         suspects = np.lexsort([pd.factorize(self.text(col.STOP))[0], when])
         stop = self.text(col.STOP)[suspects]
         tied = (np.diff(when[suspects]) == 0) & (stop[1:] == stop[:-1])
-        again, seen = np.zeros(self.size, bool), set()
+        again = np.zeros(self.size, bool)
+        seen = set()
         for row in np.union1d(suspects[1:][tied], suspects[:-1][tied])[::-1].tolist():
             cells = np.nan_to_num(self.numbers[row, 1:], nan=np.inf).tobytes(), *self.texts[row]
             again[row] = cells in seen

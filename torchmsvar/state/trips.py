@@ -48,7 +48,8 @@ class Trips(Runs):
     @classmethod
     def of(cls, runs: Runs, variant: int, stops: RouteStops) -> "Trips":
         """Started trips with no fix, from runs that have a column for each call of one variant."""
-        count, columns = len(runs), stops.variants[variant].columns
+        count = len(runs)
+        columns = stops.variants[variant].columns
         if len(columns) < len(stops):
             wide = Runs.blank(count, len(stops), runs.own.shape[1])
             for name in _GRIDS:

@@ -109,7 +109,8 @@ class LiveForecaster:
         """Forecast from the rows at or before `at`, which by default is `latest`."""
         if (at := self.latest if at is None else at) is None:
             raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
-        engine, faults = self._engine(), Faults()
+        engine = self._engine()
+        faults = Faults()
         day = self._state.day(self._key, clock.read_moment(at, "at"), faults, engine.config.forecast.plan_minutes)
         return make_forecast(engine, day, samples, seed, self._filters, faults)
 
@@ -131,7 +132,8 @@ class LiveForecaster:
         return reader.visit_events(events, "The events")
 
     def _check(self, event: Event) -> None:
-        reader, values = self._state.reader, list(event.values())
+        reader = self._state.reader
+        values = list(event.values())
         found = col.match_columns(event, reader.settings.columns, reader.own)
         if nested := [name for name, index in found.items() if isinstance(values[index], list | dict)]:
             raise InputError(f"The event's '{nested[0]}' holds several values. Give one.")

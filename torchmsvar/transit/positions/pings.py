@@ -211,7 +211,8 @@ def check_feeds_agree(pings: pd.DataFrame, gtfs: Gtfs, name: str) -> None:
             f"{name} seems to be of another agency: its vehicles are {np.nanmin(outside) / 1000:,.0f} km or more from "
             f"the stops of {gtfs.name}. Give the timetable that goes with them."
         )
-    time, dates = pings["time"].to_numpy(), gtfs.dates()
+    time = pings["time"].to_numpy()
+    dates = gtfs.dates()
     if dates and np.isfinite(time).any() and not gtfs.covers(time).any():
         day = clock.from_seconds(np.nanmin(time, keepdims=True), gtfs.zone)[0].date()
         raise InputError(

@@ -35,7 +35,9 @@ def load_visits(
     Rows that repeat a visit with other values are all kept, in their first order: which one counts
     depends on the moment of a forecast.
     """
-    tables, trips, names = [], [], []
+    tables = []
+    trips = []
+    names = []
     for table in read_tables(data, settings, faults, own, name):
         if isinstance(table, Typed):
             tables.append(to_visits(table, settings, faults))
@@ -58,7 +60,8 @@ def read_tables(
     data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = (), name: str = ""
 ) -> Iterator[Typed | pd.DataFrame]:
     """Each table of stop visits with its cells read, and each table of trips. There must be one of the first kind."""
-    refusals, has_visits = [], False
+    refusals = []
+    has_visits = False
     for source in open_sources(data, settings, faults):
         found = col.match_columns(source.table.columns, settings.columns, own)
         are_rides = rides.ON_STOP in found and col.STOP not in found

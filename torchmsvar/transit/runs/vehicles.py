@@ -11,7 +11,9 @@ from torchmsvar.transit.runs.runs import Runs
 
 def resumed_after_another(runs: Runs) -> Bool[np.ndarray, " run"]:
     """Whether a run was recorded after its vehicle's next run had reached a second stop."""
-    times, found, last = np.sort(runs.times, axis=1), np.zeros(len(runs), bool), runs.last_time
+    times = np.sort(runs.times, axis=1)
+    found = np.zeros(len(runs), bool)
+    last = runs.last_time
     for own in by_vehicle(runs):
         found[own[:-1]] = last[own[:-1]] > times[own[1:], 1]
     return found

@@ -59,7 +59,8 @@ def simulate_town(days: int = 6, start: str = "2025-03-03", seed: int = 0) -> To
         raise InputError("Simulate a town for at least 2 days, with a seed from 0.")
     check_limit("rows", days * _PINGS_A_DAY, "The simulation")
     dates = (np.datetime64(read_date(start, "start")) + np.arange(days)).astype(str).tolist()
-    editions, rng = (Edition(is_next=False), Edition(is_next=True)), np.random.default_rng(seed)
+    editions = (Edition(is_next=False), Edition(is_next=True))
+    rng = np.random.default_rng(seed)
     pings, visits = [], []
     for date in dates:
         edition = editions[date == dates[-1]]
@@ -78,12 +79,15 @@ def simulate_town(days: int = 6, start: str = "2025-03-03", seed: int = 0) -> To
 
 def _operate(edition: Edition, midnight: float, rng: np.random.Generator) -> list[_Run]:
     """Each trip leaves a little after it is due, or as soon as its bus has turned round."""
-    runs, free = [], dict[str, float]()
+    runs = []
+    free = dict[str, float]()
     mishaps = {name: mishap for mishap, name in MISHAPS.items()}
     vehicles = {trip.block: f"bus{trip.block}" for trip in edition.trips}
     traffic = rng.lognormal(0, 0.04)
     for trip in edition.trips:
-        mishap, vehicle, due = mishaps.get(trip.name[:-1], ""), vehicles[trip.block], midnight + trip.start
+        mishap = mishaps.get(trip.name[:-1], "")
+        vehicle = vehicles[trip.block]
+        due = midnight + trip.start
         came = max(free.get(vehicle, 0.0), due - _SIGN_ON_SECONDS)
         leaves = max(due + rng.gamma(2, 25) - 15, came + _TURNAROUND_SECONDS + rng.gamma(2, 10))
         run = _drive(trip, vehicle, came, leaves, traffic, "" if mishap == "extra" else mishap, rng)
@@ -121,7 +125,8 @@ def _drive(
 
 def _pings(run: _Run, said: Trip, edition: Edition, rng: np.random.Generator) -> dict[str, Any]:
     """`said` is the trip that the bus names."""
-    way, made = run.trip.way, ~np.isnan(run.arrival)
+    way = run.trip.way
+    made = ~np.isnan(run.arrival)
     knots = np.stack([run.arrival[made], run.departure[made]], axis=1).ravel()
     along = way.along[made].repeat(2)
     if run.mishap == "breakdown":

@@ -150,7 +150,8 @@ class Edition:
 
     def _with_blocks(self, departures: list[tuple[Way, int]]) -> list[Trip]:
         """Each trip takes the bus that has waited longest at its origin, whatever route that came by, or a new one."""
-        trips, free = [], dict[str, tuple[float, str]]()
+        trips = []
+        free = dict[str, tuple[float, str]]()
         for way, start in departures:
             there = [block for block, (time, stop) in free.items() if stop == way.stop_names[0] and time <= start]
             block = min(there, key=free.__getitem__, default=f"{len(free) + 1:02}")

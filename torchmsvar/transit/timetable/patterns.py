@@ -111,7 +111,8 @@ def _tell_directions(patterns: Sequence[Pattern]) -> None:
     """Give each of a route's patterns a direction, where trips.txt has none, or has the same one both ways."""
     stated = [pattern for pattern in patterns if pattern.direction]
     known = stated if len({pattern.direction for pattern in stated}) > 1 else [(stated or patterns)[0]]
-    guides, opposed = {}, set()
+    guides = {}
+    opposed = set()
     for pattern in patterns:
         if pattern not in known:
             agreement = [_agreement(pattern, other) for other in known]
