@@ -34,3 +34,7 @@ class ConvergenceWarning(TorchmsvarWarning):
 
 class DataWarning(TorchmsvarWarning):
     """Records were dropped or repaired, or are used in a way that biases a result."""
+
+
+class TooFewRecordsError(InputError):
+    """The records are sound, but a route's model cannot be learnt from so few. With a timetable, the pace can."""

@@ -19,7 +19,7 @@ def folder(tmp_path_factory, model):
     folder = tmp_path_factory.mktemp("network")
     for route in ("a", "b", "c"):
         renamed = copy.deepcopy(model)
-        renamed._encoder.line = model._line.model_copy(update={"route": route})
+        renamed._line = model._line.model_copy(update={"route": route})
         renamed.save(folder / f"{route}.safetensors")
     return folder
 

@@ -1,5 +1,6 @@
 """The `fit` command."""
 
+import textwrap
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -33,6 +34,8 @@ def fit(
 ) -> None:
     """Fit a route and write its model.
 
+    With --gtfs and no DATA, the model is from the timetable alone.
+
     Example: torchmsvar fit stop_visits.csv --until 2025-03-14 --out route.safetensors
 
     Args:
@@ -46,7 +49,7 @@ def fit(
         start: An earlier model of the route to start from, for a shorter warm-up.
         all_routes: Fit every route and direction that has no model in OUT yet.
     """
-    began, paths = time.monotonic(), given(data, gtfs)
+    began, paths = time.monotonic(), given(data, gtfs, needed=gtfs is None)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
     check_moments(until=until)
     check_target(None if all_routes else out, *data)
@@ -94,17 +97,19 @@ def fit(
 
 def _fit_all(paths: Any, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool) -> None:
     from torchmsvar.network.fit import fit_network
-    from torchmsvar.route.reading import on_days, with_zone
+    from torchmsvar.route.history import Records
+    from torchmsvar.route.reading import with_zone
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.positions.intake import Feeds, read_records
+    from torchmsvar.transit.positions.intake import Feeds
+    from torchmsvar.transit.records.lines import line_name
     from torchmsvar.transit.tables.writing import as_text, records
 
     began, faults = time.monotonic(), Faults()
-    visits = on_days(read_records(paths, config.data, faults, config.model.covariates), until=until)
+    read = Records.read(paths, config, until, faults)
     faults.warn()
-    if not len(visits):
+    if read.visits is not None and not len(read.visits):
         raise InputError("The records have no stop visits to use. Check the files, and --until if you gave it.")
-    results = fit_network(visits, with_zone(config, paths) if isinstance(paths, Feeds) else config, folder, how)
+    results = fit_network(read, with_zone(config, paths) if isinstance(paths, Feeds) else config, folder, how)
     if how.world.rank:
         return
     failed = results[results["status"] == "failed"]
@@ -114,6 +119,14 @@ def _fit_all(paths: Any, config: "Config", until: str | None, folder: Path, how:
         counts = ", ".join(f"{count} {status}" for status, count in results["status"].value_counts().items())
         if len(doubtful := results[results["problem"] != ""]):
             show(f"Routes that need a look\n{as_text(doubtful[['route_id', 'direction_id', 'status', 'problem']])}\n")
+        if read.schedule and len(fitted := results[results["status"] == "fitted"]):
+            names = fitted[["route_id", "direction_id"]].fillna("").apply(lambda line: line_name(*line), axis=1)
+            for method, own in names.groupby(fitted["times_by"]):
+                show(
+                    textwrap.fill(
+                        f"Times are by {method} on {len(own)}: {'; '.join(own)}.", 120, subsequent_indent="  "
+                    )
+                )
         show(f"{len(results)} routes in {time.monotonic() - began:.0f} s: {counts}.")
     if len(failed) == len(results):
         raise InputError("No route could be fitted. The reason for each is above.")

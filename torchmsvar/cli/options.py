@@ -85,15 +85,15 @@ class Reading:
 READING = Reading()
 
 
-def given(data: tuple[Path, ...], gtfs: Path | None = None) -> Any:
-    """The records named on the command line, of which there must be some, with their timetable."""
-    if not data:
+def given(data: tuple[Path, ...], gtfs: Path | None = None, needed: bool = True) -> Any:
+    """The records named on the command line, of which some may be `needed`, with their timetable."""
+    if needed and not data:
         raise InputError("No records were given. Name one or more files or folders, as in the example in --help.")
     if absent := [path for path in (*data, gtfs) if path and not path.exists()]:
         raise InputError(f"Cannot read {absent[0]}: No such file or directory. Check the path.")
     from torchmsvar.transit.positions.intake import with_gtfs
 
-    return with_gtfs(list(data), gtfs)
+    return with_gtfs(list(data) or None, gtfs)
 
 
 def check_moments(**moments: str | None) -> None:

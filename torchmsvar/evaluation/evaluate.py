@@ -103,9 +103,9 @@ def evaluate(
             DataWarning,
             stacklevel=2,
         )
-    history = History(Route.of(model).history, line)
+    history = History(Route.of(model).training_runs, line)
     columns, countdowns = defaultdict(list), []
-    for moment in replay(Route.of(model).engine, visits, table, 60 * every_minutes, samples, seed, faults):
+    for moment in replay(Route.of(model).forecaster, visits, table, 60 * every_minutes, samples, seed, faults):
         forecasts = _with_history(moment, line, history)
         countdowns.append(_countdowns(moment, forecasts))
         for cases in _cases(moment, forecasts):

@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 
 from torchmsvar.devices import reproducible, stream
-from torchmsvar.route.forecast.engine import DayFilter, Engine
+from torchmsvar.route.forecast.engine import DayFilter
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.live import state_of_records
 from torchmsvar.route.forecast.outlook import Outlook, look_ahead
 from torchmsvar.route.forecast.scene import Scene, cleaned, set_scenes
@@ -30,7 +31,7 @@ class Moment(NamedTuple):
 
 
 def replay(
-    engine: Engine,
+    forecaster: Forecaster,
     records: Data | Feeds,
     visits: pd.DataFrame,
     every_seconds: float,
@@ -39,9 +40,9 @@ def replay(
     faults: Faults,
 ) -> Iterator[Moment]:
     """Forecast from `records` on each day in the line's `visits`, at the clock's multiples of `every_seconds`."""
-    state, key = state_of_records(engine, records, Faults())
+    state, key = state_of_records(forecaster, records, Faults())
     for date, rows in visits.groupby(col.DATE, observed=True):
-        truth = engine.line.lay_out(rows, faults)
+        truth = forecaster.line.lay_out(rows, faults)
         if not len(truth):
             continue
         starts = truth.times[np.arange(len(truth)), truth.first]
@@ -49,17 +50,17 @@ def replay(
         grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)
         filters: dict[str, DayFilter] = {}
         scenes: list[Scene] = []
-        with reproducible(0, engine.device), torch.inference_mode():
+        with reproducible(0, forecaster.device), torch.inference_mode():
             for now in grid[((grid[:, None] >= starts) & (grid[:, None] < truth.last_time)).any(axis=1)]:
                 day = state.day(key, state.zones.timestamp(now), Faults())
                 day = day._replace(trips=day.trips[(day.trips.date == date) & day.trips.started])
-                scenes += set_scenes(engine, cleaned(engine, day, Faults()), filters, Faults())
+                scenes += set_scenes(forecaster, cleaned(forecaster.line, day, Faults()), filters, Faults())
         # Scenes of like size are sampled together.
         scenes.sort(key=lambda scene: len(scene.wanted))
-        size = engine.windows_per_piece(samples)
+        size = forecaster.engine.windows_per_piece(samples) if forecaster.engine else 1
         for first in range(0, len(scenes), size):
-            with reproducible(stream(seed, date, first), engine.device), torch.inference_mode():
-                outlooks = look_ahead(engine, scenes[first : first + size], samples)
+            with reproducible(stream(seed, date, first), forecaster.device), torch.inference_mode():
+                outlooks = look_ahead(forecaster, scenes[first : first + size], samples)
             for scene, outlook in zip(scenes[first:], outlooks, strict=False):
                 yield Moment(scene.now, outlook.on_line(), _same_runs(outlook.runs, truth))
 

@@ -4,14 +4,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from torchmsvar.route.forecast.crps import crps
+
 LEVELS = (50, 80, 90)
-
-
-def crps(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarray, " case"]) -> Float[np.ndarray, " case"]:
-    """The continuous ranked probability score, in the form that is unbiased for any number of samples."""
-    count, ranked = len(samples), np.sort(samples, axis=0)
-    spread = (2 * np.arange(1, count + 1) - count - 1) @ ranked / max(1, count * (count - 1))
-    return np.abs(samples - truth).mean(axis=0) - spread
 
 
 def score_cases(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarray, " case"]) -> dict[str, np.ndarray]:

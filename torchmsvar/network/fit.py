@@ -9,23 +9,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 
 from torchmsvar.archive import read_archive
 from torchmsvar.devices import own_defaults
-from torchmsvar.errors import InputError, StoppedError, TorchmsvarError
+from torchmsvar.errors import InputError, StoppedError, TooFewRecordsError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
-from torchmsvar.route.fit import Training, resumed_config
+from torchmsvar.route.fit import Training, pace_model, resumed_config
+from torchmsvar.route.history import PacedRoute, Records
+from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
+from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.lines import line_name, split_lines
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.timetable.patterns import LineKey
 
 log = logging.getLogger("torchmsvar")
 
@@ -39,28 +44,86 @@ def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
     return folder / f"route-{readable}-{hashlib.sha256(repr(keys).encode()).hexdigest()[:8]}.safetensors"
 
 
-def fit_network(visits: pd.DataFrame, config: Config, folder: Path, how: Execution) -> pd.DataFrame:
+def fit_network(records: Records, config: Config, folder: Path, how: Execution) -> pd.DataFrame:
     """Fit each route that has no model in `folder` yet. The ranks share out the routes, not the chains."""
     check_writable(make_folder(folder) / "model")
-    lines = sorted(split_lines(visits).items(), key=lambda item: -len(item[1]))[how.world.rank :: how.world.size]
-    alone, results = how._replace(world=World()), []
-    tasks = [_Task(visits.iloc[rows], config, model_path(folder, *line), alone, line) for line, rows in lines]
+    alone = how._replace(world=World())
+    groups = {} if records.visits is None else split_lines(records.visits)
+    paces = {}
+    if records.schedule:
+        paces = records.paces(records.timetable_lines(config.data.route, config.data.direction), config, alone)
+    unrecorded = {(route or None, direction or None) for route, direction in paces} - groups.keys()
+    lines = sorted(groups, key=lambda line: -len(groups[line])) + sorted(unrecorded, key=str)
+
+    results = []
+    tasks = []
+    for line in lines[how.world.rank :: how.world.size]:
+        task = _prepare(_Task(line, model_path(folder, *line), alone), records, groups.get(line), paces, config)
+        if isinstance(task, _Task):
+            tasks.append(task)
+        else:
+            results.append(task)
     # Many small fits use a CPU far better one to a core than each on all cores.
     workers = min(len(tasks), torch.get_num_threads()) if how.device.type == "cpu" else 1
-    for result in _in_processes(tasks, workers) if workers > 1 else map(_fit_one, tasks):
+    for done, result in enumerate(_in_processes(tasks, workers) if workers > 1 else map(_fit_one, tasks), 1):
         results.append(result)
         name = line_name(result[col.ROUTE], result[col.DIRECTION])
-        log.info("[%d/%d] Route %s: %s in %.0f s.", len(results), len(tasks), name, result["status"], result["seconds"])
+        log.info("[%d/%d] Route %s: %s in %.0f s.", done, len(tasks), name, result["status"], result["seconds"])
     table = pd.DataFrame([result for rank in how.world.gather(results) for result in rank])
     return table.sort_values([col.ROUTE, col.DIRECTION], ignore_index=True)
 
 
 class _Task(NamedTuple):
-    visits: pd.DataFrame
-    config: Config
+    line: tuple[str | None, str | None]
     path: Path
     how: Execution
-    line: tuple[str | None, str | None]
+    training: Training | None = None
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path.with_suffix(".checkpoint")
+
+    def outcome(self, status: str, note: str, problem: str = "", model: RouteModel | None = None) -> dict[str, Any]:
+        return {
+            col.ROUTE: self.line[0],
+            col.DIRECTION: self.line[1],
+            "status": status,
+            "times_by": Route.of(model).method if model else "",
+            "file": self.path.name * (status != "failed"),
+            "note": note,
+            "problem": problem,
+            "seconds": 0.0,
+        }
+
+    def failure(self, error: Exception) -> dict[str, Any]:
+        reason = str(error) if isinstance(error, TorchmsvarError) else f"{type(error).__name__}: {error}"
+        return self.outcome("failed", reason, reason.removeprefix(f"Route {line_name(*self.line)} ").split(". ")[0])
+
+
+def _prepare(
+    task: _Task, records: Records, rows: np.ndarray | None, paces: dict[LineKey, PacedRoute], config: Config
+) -> _Task | dict[str, Any]:
+    """The task with its training runs, or its outcome if there is nothing to sample."""
+    paced = paces.get((task.line[0] or "", task.line[1] or ""))
+    if _is_done(task.path, has_records=rows is not None or bool(paced and paced.past.days)):
+        return task.outcome("skipped", "Its model is already there.")
+    how = task.how._replace(checkpoint=task.checkpoint, resume=task.how.resume and task.checkpoint.exists())
+    note = ""
+    try:
+        if records.visits is not None and rows is not None:
+            settings = resumed_config(config, task.checkpoint if how.resume else None)
+            training = Training(records.visits.iloc[rows], settings, Faults(), f"Route {line_name(*task.line)}")
+            if records.schedule and (line := RouteStops.of(training.line, records.schedule).timetable_line) in paces:
+                training = training.with_pace(paces[line], records.schedule)
+            return task._replace(how=how, training=training)
+    except Exception as error:  # One route must not end a job of hundreds.
+        if paced is None or not isinstance(error, TooFewRecordsError):
+            return task.failure(error)
+        note = str(error)
+    assert paced is not None
+    model = pace_model(paced, config, Faults())
+    model.save(task.path)
+    return task.outcome("fitted", note, model=model)
 
 
 def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:
@@ -75,50 +138,33 @@ def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:
 
 @own_defaults()
 def _fit_one(task: _Task) -> dict[str, Any]:
-    visits, config, path, how, line = task
-    began, checkpoint, faults = time.monotonic(), path.with_suffix(".checkpoint"), Faults()
+    began = time.monotonic()
+    return _sample(task) | {"seconds": round(time.monotonic() - began, 1)}
 
-    def outcome(status: str, note: str, problem: str = "") -> dict[str, Any]:
-        keys, seconds = {col.ROUTE: line[0], col.DIRECTION: line[1]}, round(time.monotonic() - began, 1)
-        return keys | {
-            "status": status,
-            "file": path.name * (status != "failed"),
-            "note": note,
-            "problem": problem,
-            "seconds": seconds,
-        }
 
-    if _is_done(path):
-        return outcome("skipped", "Its model is already there.")
+def _sample(task: _Task) -> dict[str, Any]:
+    training = task.training
+    assert training is not None
     try:
-        how = how._replace(checkpoint=checkpoint, resume=how.resume and checkpoint.exists())
-        training = Training(
-            visits, resumed_config(config, checkpoint if how.resume else None), faults, f"Route {line_name(*line)}"
-        )
-        model = training.fit(how)
-        model.save(path)
+        model = training.fit(task.how)
+        model.save(task.path)
     except StoppedError:
         raise
-    except Exception as error:  # One route must not end a job of hundreds.
-        reason = str(error) if isinstance(error, TorchmsvarError) else f"{type(error).__name__}: {error}"
-        return outcome("failed", reason, reason.removeprefix(f"Route {line_name(*line)} ").split(". ")[0])
-    remove_checkpoints(checkpoint)
+    except Exception as error:
+        return task.failure(error)
+    remove_checkpoints(task.checkpoint)
     doubts = [problem.split(":")[0] + "." for each in model.posteriors for problem in each.diagnostics.problems()]
-    missing = float(
-        training.batch.values[..., 1:]
-        .isnan()
-        .float()
-        .mean(-1)[torch.arange(training.batch.values.shape[1]) < training.batch.lengths[:, None]]
-        .mean()
-    )
+    batch = training.batch
+    is_run = torch.arange(batch.values.shape[1]) < batch.lengths[:, None]
+    missing = float(batch.values[is_run][:, 1:].isnan().float().mean())
     problems = doubts + [f"{missing:.0%} of its values are missing."] * (missing > _MANY_MISSING)
-    return outcome(
-        "fitted", " ".join([*(f"{fault.kind}: {fault.count}." for fault in faults), *doubts]), " ".join(problems)
-    )
+    notes = [*(f"{fault.kind}: {fault.count}." for fault in training.faults), *doubts]
+    return task.outcome("fitted", " ".join(notes), " ".join(problems), model)
 
 
-def _is_done(path: Path) -> bool:
+def _is_done(path: Path, has_records: bool) -> bool:
+    """A model from the timetable alone gives way to one from records."""
     try:
-        return bool(read_archive(path, "model"))
+        return bool(read_archive(path, "model")[0]["days"]) or not has_records
     except InputError:
         return False

@@ -146,7 +146,7 @@ class _Models:
         results: list[tuple[Key, Forecast | str]] = []
         for key, day, faults, samples, seed in jobs:
             try:
-                results.append((key, make_forecast(Route.of(self.get(key)).engine, day, samples, seed, {}, faults)))
+                results.append((key, make_forecast(Route.of(self.get(key)).forecaster, day, samples, seed, {}, faults)))
             except InputError as error:
                 results.append((key, _left_out(key, str(error))))
         return results

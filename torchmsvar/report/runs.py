@@ -41,7 +41,7 @@ class TrainingRuns:
     """The runs that a model was fitted on, one after another, with their regime probabilities."""
 
     def __init__(self, model: RouteModel, part: int = 0) -> None:
-        values, clock, _, _, _, lengths = (field.cpu().numpy() for field in Route.of(model).history)
+        values, clock, _, _, _, lengths = (field.cpu().numpy() for field in Route.of(model).training_runs)
         real = np.arange(clock.shape[1]) < lengths[:, None]
         self.day, self.order = real.nonzero()
         self.values, self.hours = values[real].astype(float), clock[real] / 3600

@@ -21,6 +21,8 @@ class ForecastSettings(Settings):
     """How many posterior draws a forecast averages over."""
     oversample: float = Field(default=1.25, ge=1)
     """Particles per sample. More make repeated samples rarer where followers say much about their leaders."""
+    model_share: float | None = Field(default=None, ge=0, le=1)
+    """How far the route's model takes over the times from the pace. Unset, as the held-back training days chose."""
 
     @property
     def plan_minutes(self) -> tuple[float, float]:

@@ -1,41 +1,52 @@
 """Fitting a route."""
 
+import copy
+
+import numpy as np
 import pandas as pd
 import torch
 from jaxtyping import Int
 from torch import Tensor
 
 from torchmsvar.devices import DeviceLike, dtypes, own_defaults, pick_device, reproducible, stream
-from torchmsvar.errors import InputError
+from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.files import PathLike
+from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoded, Encoder, Part
-from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.reading import on_days, with_zone
+from torchmsvar.route.forecast.engine import Engine
+from torchmsvar.route.forecast.forecaster import Forecaster
+from torchmsvar.route.handover import model_share
+from torchmsvar.route.history import PacedRoute, Records
+from torchmsvar.route.model import Modelled, Route, RouteModel
+from torchmsvar.route.reading import with_zone
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.checkpoint import resumed_settings
 from torchmsvar.sampler.jobs.fit import Execution, fit_series, warn_of_problems
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback
-from torchmsvar.sampler.posterior.posterior import Stored
+from torchmsvar.sampler.posterior.posterior import Posterior, Stored
 from torchmsvar.sampler.sweep.emission import log_likelihood
+from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds, read_records, with_gtfs
+from torchmsvar.transit.positions.intake import Feeds, with_gtfs
 from torchmsvar.transit.records.visits import name_of
-from torchmsvar.transit.runs.batch import batch_of
+from torchmsvar.transit.runs.batch import RunBatch, batch_of
 from torchmsvar.transit.runs.line import Line, check_enough, survey
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable
+from torchmsvar.transit.timetable.schedule import Schedule
 
 _CPU = torch.device("cpu")
 # Weaker priors find regimes in how the records were kept, such as tied loads, and forecast worse on validation days.
 _STRENGTH, _STRENGTH_FOR_ASKED_REGIMES = 10.0, 0.5
+_TRIAL = {"states": 1, "chains": 1, "warmup": 10, "draws": 24}  # The sweeps of the fit that held-back days judge.
 
 
 @own_defaults()
 def fit(
-    visits: Data,
+    visits: Data | None,
     config: PathLike | Config = "default",
     *,
     until: clock.Moment | None = None,
@@ -58,7 +69,7 @@ def fit(
     """Fit one route and direction. Faults give a `DataWarning`, and doubtful chains a `ConvergenceWarning`.
 
     Args:
-        visits: the records, as anything that `read_visits` takes.
+        visits: the records, as anything that `read_visits` takes. With `gtfs` it may be None.
         config: a preset's name, a TOML file or a `Config`. The arguments from `route` to `draws` override it.
         until: the last service date to use.
         route: which route, if the records hold several.
@@ -76,6 +87,7 @@ def fit(
         resume: whether to go on from the checkpoints there.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
+            The pace is then learnt too, and serves alone if the records are too few for a posterior.
     """
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
@@ -89,16 +101,44 @@ def fit(
         settings = Config.load(settings, sampler=shorter)
     settings = resumed_config(settings, older)
     how = Execution(seed, pick_device(device), callback, checkpoint, resume, World.of(distributed))
-    faults, visits = Faults(), with_gtfs(visits, gtfs)
-    table = on_days(read_records(visits, settings.data, faults, settings.model.covariates), until=until)
-    if isinstance(visits, Feeds):
-        settings = with_zone(settings, visits)
-    training = Training(table, settings, faults, name_of(visits))
+    if visits is None and gtfs is None:
+        raise InputError("No records were given. Give some, or a timetable as gtfs.")
+    faults = Faults()
+    source = with_gtfs(visits, gtfs)
+    records = Records.read(source, settings, until, faults)
+    if isinstance(source, Feeds):
+        settings = with_zone(settings, source)
+    training = _prepare(records, settings, how, faults, name_of(source))
     faults.warn()
-    model = training.fit(how, start)
+    model = training if isinstance(training, RouteModel) else training.fit(how, start)
     for posterior in model.posteriors:
         warn_of_problems(posterior)
     return model
+
+
+def _prepare(records: Records, config: Config, how: Execution, faults: Faults, name: str) -> "Training | RouteModel":
+    """What is to be sampled or, if there is too little for that, the route with its pace alone."""
+    training = line = None
+    try:
+        if records.visits is not None:
+            training = Training(records.visits, config, faults, name)
+    except TooFewRecordsError:
+        if records.schedule is None:
+            raise
+    if training and records.schedule:
+        line = RouteStops.of(training.line, records.schedule).timetable_line
+    if training and line is None:
+        return training
+    assert records.schedule is not None
+    line = line or records.only_line(config.data.route, config.data.direction, name)
+    paced = records.paces(records.timetable_lines(line[0], None), config, how)[line]
+    return training.with_pace(paced, records.schedule) if training else pace_model(paced, config, faults)
+
+
+def pace_model(paced: PacedRoute, config: Config, faults: Faults) -> RouteModel:
+    """A route that has no model of its own."""
+    past, fitted = paced
+    return RouteModel(past.line.replace(starting=fitted.starting), config, fitted.pace, None, past.days, list(faults))
 
 
 def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:
@@ -116,19 +156,59 @@ class Training:
                 "A run is regressed on one leader only. Leave out sampler.lags, which is for sample_posterior."
             )
         self.config, self.faults = config, faults
-        self.line, runs = survey(visits, config.data, config.model, faults, name)
-        check_enough(self.line, runs, name)
-        self.batch, self.days = batch_of(self.line, runs, faults), sorted(set(runs.date))
-        self.history = batch_of(self.line, runs, Faults(), less_holds=False)
+        self.line, self._runs = survey(visits, config.data, config.model, faults, name)
+        check_enough(self.line, self._runs, name)
+        self.batch = batch_of(self.line, self._runs, faults)
+        self._paced: PacedRoute | None = None
+
+    def with_pace(self, paced: PacedRoute, schedule: Schedule) -> "Training":
+        """The same, for a route of a timetable."""
+        training = copy.copy(self)
+        training.line = self.line.replace(starting=paced.fitted.starting)
+        past = paced.past.on(training.line, RouteStops.of(training.line, schedule))
+        training._paced = paced._replace(past=past)  # noqa: SLF001
+        return training
 
     def fit(self, how: Execution, start: RouteModel | None = None) -> RouteModel:
-        """Sample each part's posterior."""
-        config, dtype = self.config, dtypes(self.config.sampler.precision, how.device)[0]
+        """Sample the posterior, and choose its share of the times."""
+        dtype = dtypes(self.config.sampler.precision, how.device)[0]
+        history = batch_of(self.line, self._runs, Faults(), less_holds=False).to(dtype=dtype)
+        modelled = Modelled(*self._sample(self.batch, self.config, how, start), history)
+        days = set(self._runs.date)
+        pace = Pace.untaught(history.values, model_share=1.0)
+        if self._paced:
+            days |= set(self._paced.past.days)
+            pace = self._paced.fitted.pace
+            asked = self.config.forecast.model_share
+            pace.model_share.fill_(self._model_share(self._paced, how) if asked is None else asked)
+        return RouteModel(self.line, self.config, pace, modelled, sorted(days), list(self.faults)).to(how.device)
+
+    def _model_share(self, paced: PacedRoute, how: Execution) -> float:
+        """Try a short fit to the days before those that the pace held back."""
+        past, fitted = paced
+        earlier = self._runs[~np.isin(self._runs.date, fitted.held_back)]
+        if not set(fitted.held_back) & set(past.days):
+            return 0.0
+        try:
+            check_enough(self.line, earlier, "The earlier days")
+        except TooFewRecordsError:
+            return 0.0
+        config = Config.load(self.config, sampler=_TRIAL)
+        batch = batch_of(self.line, earlier, Faults())
+        encoder, posteriors = self._sample(batch, config, Execution(how.seed, how.device), None)
+        engine = Engine(encoder.to(how.device), [posterior.to(how.device) for posterior in posteriors])
+        with reproducible(stream(how.seed, "share"), how.device):
+            return model_share(Forecaster(self.line, config, fitted.earlier, engine), past, fitted.held_back)
+
+    def _sample(
+        self, batch: RunBatch, config: Config, how: Execution, start: RouteModel | None
+    ) -> tuple[Encoder, list[Posterior]]:
+        dtype = dtypes(config.sampler.precision, how.device)[0]
         with reproducible(stream(how.seed, "ties"), _CPU):
-            encoder, encoded = Encoder.learn(self.batch, self.line, config, dtype)
+            encoder, encoded = Encoder.learn(batch, self.line, config, dtype)
         starts = self._starts(start)
         context = config.model_dump(mode="json", include={"data", "model"})
-        context["digest"] = fingerprint(*self.batch, start.posterior.log_likelihood if start else None)
+        context["digest"] = fingerprint(*batch, start.posterior.log_likelihood if start else None)
         posteriors = []
         for index, part in enumerate(parts := encoder.parts()):
             settings = config.sampler.replace(storage_mb=config.sampler.storage_mb / len(parts))
@@ -138,7 +218,7 @@ class Training:
                 settings = settings.replace(states=old.initial.shape[-1], strength=strength)
             posteriors.append(
                 fit_series(
-                    self._series(encoded, part, encoder.periods),
+                    self._series(encoded, batch.lengths, part, encoder.periods),
                     settings,
                     how._replace(seed=how.seed + index * 2**32),
                     context,
@@ -147,19 +227,17 @@ class Training:
                     strengths=(_STRENGTH_FOR_ASKED_REGIMES if (settings.states or 1) > 1 else _STRENGTH,),
                 )
             )
-        return RouteModel(encoder, posteriors, self.history.to(dtype=dtype), self.days, list(self.faults)).to(
-            how.device
-        )
+        return encoder, posteriors
 
-    def _series(self, runs: Encoded, part: Part, periods: int) -> Series:
+    def _series(self, runs: Encoded, lengths: Int[Tensor, " day"], part: Part, periods: int) -> Series:
         """Each day is led by an imaginary, average run, so that its first real run is modelled too."""
-        real = torch.arange(runs.scores.shape[1]) < self.batch.lengths[:, None]
+        real = torch.arange(runs.scores.shape[1]) < lengths[:, None]
         scores = runs.scores[..., part.values]
         average = scores[real].nanmean(0).expand(len(scores), 1, -1)
         covariates, period = (torch.cat([x[:, :1], x], 1) for x in (runs.covariates[..., part.covariates], runs.period))
         return make_series(
             torch.cat([average, scores], 1),
-            self.batch.lengths + 1,
+            lengths + 1,
             covariates,
             period,
             periods,

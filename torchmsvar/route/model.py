@@ -12,17 +12,19 @@ from torch import Tensor
 
 from torchmsvar.archive import read_archive, section, write_archive
 from torchmsvar.buffers import Buffers
-from torchmsvar.devices import DeviceLike, own_defaults, pick_device, reproducible, widest_float
+from torchmsvar.devices import DeviceLike, dtypes, own_defaults, pick_device, reproducible, widest_float
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.forecasting.particles import Samples
 from torchmsvar.formats import FORMAT, stored_settings
+from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
 from torchmsvar.route.dataset import RunDataset, dataset_of
 from torchmsvar.route.encoder import Encoder
 from torchmsvar.route.forecast.bridging import through_known_loads
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.forecast import Forecast
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.impute import fill_gaps
 from torchmsvar.route.forecast.live import LiveForecaster, forecast_records
 from torchmsvar.route.reading import line_visits
@@ -33,38 +35,53 @@ from torchmsvar.transit.features.features import Features
 from torchmsvar.transit.features.transforms import TRANSFORMS
 from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.runs.batch import RunBatch
-from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.runs.line import LEAST_RUNS, Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable, read_gtfs
 
 
+class Modelled(NamedTuple):
+    """The route's own model, and the runs that it was fitted on."""
+
+    encoder: Encoder
+    posteriors: Sequence[Posterior]
+    history: RunBatch
+
+
 class RouteModel(torch.nn.Module):
-    """A route's stops, transforms and posterior. `fit` and `load` make one.
+    """A route's stops, its pace and, where there were records enough, its posterior. `fit` and `load` make one.
 
     Attributes:
-        days: the service dates that it was fitted on.
+        days: the service dates that it was fitted on. There are none if it is from the timetable alone.
         faults: what was dropped or repaired in them.
     """
 
     def __init__(
         self,
-        encoder: Encoder,
-        posteriors: Sequence[Posterior],
-        history: RunBatch,
+        line: Line,
+        config: Config,
+        pace: Pace,
+        modelled: Modelled | None,
         days: Sequence[str],
         faults: Sequence[Fault],
     ) -> None:
         super().__init__()
-        self._encoder, self._posteriors = encoder, torch.nn.ModuleList(posteriors)
-        self._history = Buffers(**{f"run_{name}": field for name, field in history._asdict().items()})
-        self.days, self.faults = tuple(days), tuple(faults)
-        self._prepared: tuple[list[tuple[int, int]], Engine, list[Tensor]] | None = None
+        self._line = line
+        self._config = config
+        self._encoder = modelled.encoder if modelled else None
+        self._posteriors = torch.nn.ModuleList(modelled.posteriors if modelled else [])
+        history = modelled.history._asdict() if modelled else {}
+        self._history = Buffers(**{f"run_{name}": field for name, field in history.items()})
+        self._pace = pace
+        self.days = tuple(days)
+        self.faults = tuple(faults)
+        self._prepared: tuple[list[tuple[int, int]], Forecaster, list[Tensor]] | None = None
 
     @property
     def config(self) -> Config:
         """The settings that it was fitted with."""
-        return self._encoder.config
+        return self._config
 
     @property
     def stops(self) -> tuple[str, ...]:
@@ -83,12 +100,14 @@ class RouteModel(torch.nn.Module):
 
     @property
     def posteriors(self) -> list[Posterior]:
-        """One posterior, or those of the times and of the loads if they were fitted separately."""
+        """One, or the times' and the loads' if they were fitted apart. With a pace alone there is none."""
         return cast(list[Posterior], list(self._posteriors))
 
     @property
     def posterior(self) -> Posterior:
         """The first of `posteriors`. It describes the transformed values, not seconds and passengers."""
+        if not self.posteriors:
+            raise _no_posterior(self._line)
         return self.posteriors[0]
 
     @own_defaults()
@@ -113,11 +132,11 @@ class RouteModel(torch.nn.Module):
             gtfs: a GTFS timetable, which plans the trips that have not left. `visits` may then be positions.
         """
         moment = clock.read_moment(at, "at")
-        return forecast_records(self._engine(), with_gtfs(visits, gtfs), moment, planned, samples, seed)
+        return forecast_records(self._forecaster(), with_gtfs(visits, gtfs), moment, planned, samples, seed)
 
     def live(self, *, gtfs: Timetable | None = None) -> LiveForecaster:
         """A forecaster that takes stop visits as they happen or, given a GTFS timetable, positions."""
-        return LiveForecaster(self._engine, None if gtfs is None else read_gtfs(gtfs))
+        return LiveForecaster(self._forecaster, None if gtfs is None else read_gtfs(gtfs))
 
     @own_defaults()
     def dataset(self, visits: Data) -> RunDataset:
@@ -149,7 +168,7 @@ class RouteModel(torch.nn.Module):
             `values` [sample, batch, run, dim], which repeat what was seen; `regime_probabilities`
             [batch, run, state]; and `effective_samples` [batch].
         """
-        engine, shape = self._engine(), (*runs.clock.shape, len(self.value_names))
+        engine, shape = Route.of(self).engine, (*runs.clock.shape, len(self.value_names))
         expected = [(runs.values, shape), (runs.extras, (*shape[:2], len(self.extra_names))), (seen, shape)]
         if len(shape) != 3 or any(given is not None and given.shape != wanted for given, wanted in expected):
             raise InputError(
@@ -160,7 +179,7 @@ class RouteModel(torch.nn.Module):
         usable = (torch.arange(shape[1], device=runs.lengths.device) < runs.lengths[:, None])[..., None]
         usable = usable if seen is None else usable & seen.to(usable.device)
         with reproducible(seed, engine.device):
-            encoded = self._encoder(runs._replace(values=runs.values.where(usable, torch.nan)), waited)
+            encoded = engine.encoder(runs._replace(values=runs.values.where(usable, torch.nan)), waited)
             drawn = []
             for piece in torch.arange(shape[0], device=engine.device).split(engine.windows_per_piece(samples)):
                 values, *rest = engine.sample(engine.from_day_start(encoded.cut(piece)), samples)
@@ -171,16 +190,22 @@ class RouteModel(torch.nn.Module):
     @own_defaults()
     def summary(self) -> str:
         """What was fitted, and whether the chains can be trusted."""
-        runs, (chains, draws) = int(self._runs().lengths.sum()), self.posterior.initial.shape[:2]
+        route = Route.of(self)
+        about = f"Route {self._line.name}: {len(self.stops)} stops, {'with' if self._line.has_loads else 'no'} loads"
+        method = f"Times are by {route.method}."
+        if not self.days:
+            return f"{about}; no records.\n{method}"
         days = f"{len(self.days)} days, {self.days[0]} to {self.days[-1]}" if len(self.days) > 1 else self.days[0]
-        loads = "with loads" if self._line.has_loads else "no loads"
+        if route.history is None:
+            return f"{about}; fitted on {days}.\n{method} Too few stops were timed for a model of the route."
+        chains, draws = self.posterior.initial.shape[:2]
         lines = [
-            f"Route {self._line.name}: {len(self.stops)} stops, {loads}; {runs:,} runs on {days}.",
+            f"{about}; {int(route.history.lengths.sum()):,} runs on {days}.",
             f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps, with {draws} draws stored from each.",
         ]
         for posterior, label in zip(self.posteriors, ("Times.", "Loads."), strict=False):
             lines += [label] * (len(self.posteriors) > 1) + [str(posterior.diagnostics)]
-        return "\n".join(lines)
+        return "\n".join(lines + [method] * (len(self._pace.seconds) > 0))
 
     @own_defaults()
     def save(self, path: PathLike) -> None:
@@ -206,11 +231,15 @@ class RouteModel(torch.nn.Module):
                 "The state is of a model with other stops, covariates or [model] settings. "
                 "Save that model, and open it with torchmsvar.load."
             )
-        self._encoder.line, self._encoder.config = line, config
+        self._line, self._config = line, config
+        if self._encoder:
+            self._encoder.line, self._encoder.config = line, config
         self.days, self.faults = tuple(header["days"]), tuple(Fault(**fault) for fault in header["faults"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """A state from format 1 has tensors alone."""
+        """A state from format 1 has tensors alone, and one from before format 3 has no pace."""
+        if f"{prefix}_pace.level" not in state_dict:
+            state_dict.update(Pace.untaught(self._pace.level, 1.0).state_dict(prefix=f"{prefix}_pace."))
         super()._load_from_state_dict(
             {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}, prefix, *arguments
         )
@@ -223,21 +252,15 @@ class RouteModel(torch.nn.Module):
         settings = {"config": self.config.model_dump(), "line": self._line.model_dump()}
         return {"format": FORMAT, **settings, "days": self.days, "faults": faults}
 
-    @property
-    def _line(self) -> Line:
-        return self._encoder.line
-
-    def _runs(self) -> RunBatch:
-        return RunBatch(*self._history.buffers())
-
     @own_defaults()
-    def _engine(self) -> Engine:
+    def _forecaster(self) -> Forecaster:
         """Prepared anew whenever a tensor has been moved, cast or overwritten."""
         tensors = list(self.buffers())
         state = [(id(each), 0 if each.is_inference() else each._version) for each in tensors]  # noqa: SLF001
         if self._prepared is None or self._prepared[0] != state or self._prepared[1].config is not self.config:
+            engine = Engine(self._encoder, self.posteriors) if self._encoder else None
             # The tensors are held, so that none of their ids is used again.
-            self._prepared = state, Engine(self._encoder, self.posteriors), tensors
+            self._prepared = state, Forecaster(self._line, self.config, self._pace, engine), tensors
         return self._prepared[1]
 
 
@@ -245,13 +268,44 @@ class Route(NamedTuple):
     """What is behind a `RouteModel`, for the other layers."""
 
     line: Line
-    engine: Engine
-    history: RunBatch
+    forecaster: Forecaster
+    history: RunBatch | None
+    """The runs that the route's own model was fitted on."""
 
     @classmethod
     def of(cls, model: RouteModel) -> "Route":
         """The model's parts as they now stand."""
-        return cls(model._line, model._engine(), model._runs())  # noqa: SLF001
+        history = RunBatch(*model._history.buffers()) if model.posteriors else None  # noqa: SLF001
+        return cls(model._line, model._forecaster(), history)  # noqa: SLF001
+
+    @property
+    def engine(self) -> Engine:
+        """The route's own model, for what cannot be done without one."""
+        if self.forecaster.engine is None:
+            raise _no_posterior(self.line)
+        return self.forecaster.engine
+
+    @property
+    def training_runs(self) -> RunBatch:
+        """`history`, likewise."""
+        if self.history is None:
+            raise _no_posterior(self.line)
+        return self.history
+
+    @property
+    def method(self) -> str:
+        """What its times are forecast by, in words."""
+        share = self.forecaster.model_share
+        if 0 < share < 1:
+            return f"the model for {share:.0%}, and the pace"
+        return "the model" if share else "the pace" if len(self.forecaster.pace.seconds) else "the timetable"
+
+
+def _no_posterior(line: Line) -> InputError:
+    return InputError(
+        f"Route {line.name} has only a pace, which forecasts times and does nothing else. "
+        f"For a posterior, fit it on at least {LEAST_RUNS} runs whose stops are timed."
+    )
 
 
 @own_defaults()
@@ -266,13 +320,25 @@ def load(path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]
     chosen = pick_device(device)
     header, tensors = read_archive(path, "model")
     config, line = settings_of(header, str(path), **tables)
+    modelled = _stored_model(tensors, line, config) if section(tensors, "_encoder") else None
+    stored = section(tensors, "_pace")
+    pace = Pace(**stored) if stored else Pace.untaught(tensors["_history.run_values"], model_share=1.0)
+    model = RouteModel(line, config, pace, modelled, header["days"], [Fault(**fault) for fault in header["faults"]])
+    return (model if widest_float(chosen) == torch.float64 else model.float()).to(chosen)
+
+
+def timetable_model(line: Line, config: Config, device: torch.device) -> RouteModel:
+    """That of a line of the timetable on which no bus has been seen."""
+    like = torch.empty((), dtype=dtypes(config.sampler.precision, device)[0], device=device)
+    return RouteModel(line, config, Pace.untaught(like, model_share=0.0), None, [], [])
+
+
+def _stored_model(tensors: Mapping[str, Tensor], line: Line, config: Config) -> Modelled:
     transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))
     calendar = Calendar(**section(tensors, "_encoder.calendar"))
     encoder = Encoder(line, config, transform, calendar, Features(**section(tensors, "_encoder.features")))
     posteriors = [Posterior(**section(tensors, f"_posteriors.{part}")) for part in range(len(encoder.parts()))]
-    history = RunBatch(*(tensors[f"_history.run_{name}"] for name in RunBatch._fields))
-    model = RouteModel(encoder, posteriors, history, header["days"], [Fault(**fault) for fault in header["faults"]])
-    return (model if widest_float(chosen) == torch.float64 else model.float()).to(chosen)
+    return Modelled(encoder, posteriors, RunBatch(*(tensors[f"_history.run_{name}"] for name in RunBatch._fields)))
 
 
 @own_defaults()

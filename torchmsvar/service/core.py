@@ -83,7 +83,7 @@ class Service:
         except InputError:
             self.store.close()
             raise
-        config = next(iter(self.models.routes.values())).engine.config
+        config = next(iter(self.models.routes.values())).forecaster.config
         own = dict.fromkeys(name for line in self.models.lines.values() for name in line.own_columns)
         reader = Reader(config.data.model_copy(update={"stops": None}), list(own), options.gtfs)
         self.state = State(reader, self.models.lines)

@@ -27,12 +27,12 @@ class LiveRoute:
 
     def view(self, state: State, now: float, samples: int, accuracy: Accuracy) -> View:
         """Forecast at a moment."""
-        line, engine, _ = self.route
+        line, forecaster, _ = self.route
         at = pd.Timestamp(now, unit="s", tz="UTC")
-        day = state.day((line.route, line.direction), at, Faults(), engine.config.forecast.plan_minutes)
-        forecast = make_forecast(engine, day, samples, 0, self._filters, Faults())
+        day = state.day((line.route, line.direction), at, Faults(), forecaster.config.forecast.plan_minutes)
+        forecast = make_forecast(forecaster, day, samples, 0, self._filters, Faults())
         if accuracy.is_due(self.key, now):
-            accuracy.settle(self.key, now, cleaned(engine, day, Faults()).trips)
+            accuracy.settle(self.key, now, cleaned(line, day, Faults()).trips)
             accuracy.note(self.key, now, outlook_of(forecast))
         feed = forecast.to_gtfs_realtime(self._capacity, shown=True)
         return View(line, day.stops, forecast, entity_bytes(feed), self._capacity)

@@ -24,7 +24,7 @@ from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
 _STATUSES = {"added": NEW, "new": NEW, "duplicated": NEW, "unscheduled": UNSCHEDULED}
 _RECORDED = ("times", "left", "loads")
-_OF_A_FIX = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing")
+_OF_A_FIX = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing", "trail")
 
 
 def status_of(relation: str) -> str:
@@ -165,6 +165,7 @@ class Assembler:
         trips.ended[:] = trips.fix_stop == columns[-1]
         self.fill_from_timetable(trips, pattern, [run.departure for run in runs])
         for number, run in enumerate(runs):
+            trips.trail[number] = run.journey.trail
             if run.is_approaching:
                 _make_unstarted(trips, number, run)
             if run.relation == COPY:

@@ -3,7 +3,6 @@
 The model knows the links of one pattern. A trip's link is one of those, a sum of several, a part of one, or none.
 """
 
-import warnings
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -16,7 +15,6 @@ from torchmsvar.transit.timetable.patterns import PLAIN_SPEED, Pattern
 
 _SAME_ROAD = 1.3  # Two ways between the same stops are one road if their lengths are within this factor.
 _MOST_SCALE = 2.0  # The timetable may speed up or slow down a stretch of the model's links by this factor.
-_FASTEST = 20.0  # Metres a second. Times in whole minutes give short links none at all.
 _LEAST_SECONDS = 1e-3  # So that two stops at one place still have shares of a link.
 
 
@@ -31,10 +29,10 @@ class Links(NamedTuple):
     @classmethod
     def of(cls, pattern: Pattern, position: Int[np.ndarray, " call"], line: Line, known: KnownStops) -> "Links":
         """`position` is each call's among the model's stops, or -1."""
-        scheduled = _scheduled_seconds(pattern)
+        scheduled = pattern.scheduled_seconds
         metres = _straight_links(pattern.gtfs.places[pattern.stops])
         seconds = np.where(np.isnan(scheduled), metres / _usual_speed(line, known), scheduled)
-        seconds = np.maximum(seconds, metres / _FASTEST) + _LEAST_SECONDS
+        seconds = seconds + _LEAST_SECONDS
 
         # Between two stops that it shares with the model, a pattern takes the model's time if it takes the same road.
         weights = np.zeros((len(line.stops) - 1, len(position) - 1))
@@ -68,14 +66,6 @@ class Links(NamedTuple):
     def are_the_models(self) -> bool:
         """Whether they are all of the model's links, and no others."""
         return np.array_equal(self.same_link, np.arange(len(self.weights)))
-
-
-def _scheduled_seconds(pattern: Pattern) -> Float[np.ndarray, " link"]:
-    """The mean over a pattern's trips, which is NaN where the timetable is blank."""
-    arrival = pattern.column("arrival", pattern.trips)
-    arrival[:, 0] = pattern.column("departure", pattern.trips)[:, 0]
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may be blank on every trip.
-        return np.nanmean(np.diff(arrival), axis=0)
 
 
 def _usual_speed(line: Line, known: KnownStops) -> float:

@@ -27,6 +27,10 @@ class Variant(NamedTuple):
     """Where its calls are among the route's stops."""
     weights: Float[np.ndarray, "link own_link"] | None
     """How much of each of the model's links is in each of its own. None if they are the same."""
+    metres: Float[np.ndarray, " own_link"]
+    """Along its path. These three are NaN where no timetable tells."""
+    scheduled_seconds: Float[np.ndarray, " own_link"]
+    scheduled_dwells: Float[np.ndarray, " own_link"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +72,7 @@ class RouteStops:
                 return _in_timetable(line, known, schedule, key, fit)
         count = len(line.stops)
         link = np.append(np.arange(count - 1), -1)[None]
+        unknown = np.full(count - 1, np.nan)
         return cls(
             route=line.route,
             timetable_line=None,
@@ -75,7 +80,7 @@ class RouteStops:
             ids=line.stops,
             names=line.stop_names,
             modelled=np.arange(count),
-            variants=(Variant(-1, line.direction or "", np.arange(count), None),),
+            variants=(Variant(-1, line.direction or "", np.arange(count), None, unknown, unknown, unknown),),
             stop_ids=np.array([line.stops], object),
             stop_names=np.array([line.labels], object),
             seconds=np.array([[0, *line.usual_seconds]]),
@@ -105,6 +110,12 @@ class RouteStops:
         """Its last call before each stop, or -1."""
         at_or_before = np.maximum.accumulate(np.where(self.calls, np.arange(len(self)), -1), axis=1)
         return np.pad(at_or_before[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+
+    @cached_property
+    def call_columns(self) -> Int[np.ndarray, "variant call"]:
+        """Each variant's columns, with its last repeated to make them all one length."""
+        width = max(len(variant.columns) for variant in self.variants)
+        return np.array([np.pad(each.columns, (0, width - len(each.columns)), "edge") for each in self.variants])
 
     def ahead(self, variant: int, stop: int) -> Int[np.ndarray, " call"]:
         """A variant's calls after a stop."""
@@ -156,7 +167,8 @@ def _in_timetable(line: Line, known: KnownStops, schedule: Schedule, key: LineKe
         load_link[number, own[:-1]] = links.first_link
         model_link[number, own[:-1]] = links.same_link
         weights = None if links.are_the_models else links.weights
-        variants.append(Variant(pattern.number, pattern.direction, own, weights))
+        timetabled = np.diff(pattern.path.stops), pattern.scheduled_seconds, pattern.scheduled_dwells
+        variants.append(Variant(pattern.number, pattern.direction, own, weights, *timetabled))
 
     # A column goes by what the commonest pattern there calls it, or else by what the model does.
     served = (stop_ids != "").any(axis=0)

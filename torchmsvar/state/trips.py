@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.state.stops import RouteStops
+from torchmsvar.transit.positions.journeys import Trail
 from torchmsvar.transit.runs.runs import Runs
 
 SCHEDULED, NEW, UNSCHEDULED, DUPLICATED, CANCELED = "SCHEDULED", "NEW", "UNSCHEDULED", "DUPLICATED", "CANCELED"
@@ -44,6 +45,8 @@ class Trips(Runs):
     """Whether it has been heard off its path for long."""
     standing: Float[np.ndarray, " run"]
     """For how many seconds it had then been at one place."""
+    trail: Shaped[np.ndarray, " run"]
+    """The `Trail` of its fixes, or None."""
 
     @classmethod
     def of(cls, runs: Runs, variant: int, stops: RouteStops) -> "Trips":
@@ -67,6 +70,7 @@ class Trips(Runs):
             astray=np.zeros(count, bool),
             fix_stop=np.zeros(count, int),
             standing=np.zeros(count),
+            trail=np.full(count, None),
         )
 
     @classmethod
@@ -96,6 +100,22 @@ class Trips(Runs):
     def stop_reached(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
         """The last stop that each bus has come to, whether or not it was timed there. At first, the origin."""
         return np.where(self.started, np.where(self.has_fix, self.fix_stop, self.reached), self.origin(stops))
+
+    def trails(self, stops: RouteStops) -> list[Trail]:
+        """Where each bus has been: by its fixes or, if they are not the latest news, by its records."""
+        has_fix = self.has_fix
+        return [
+            self.trail[run] if has_fix[run] else self._recorded_trail(run, stops.variants[variant].columns)
+            for run, variant in enumerate(self.variant.tolist())
+        ]
+
+    def _recorded_trail(self, run: int, columns: Int[np.ndarray, " call"]) -> Trail:
+        time = np.stack([self.times[run, columns], self.left[run, columns]], axis=1).ravel()
+        if np.isnan(time[1]):  # Records with no departures give the origin's as its arrival.
+            time[1] = time[0]
+        time[[0, -1]] = np.nan
+        known = np.flatnonzero(time <= np.fmin.accumulate(time[::-1])[::-1])
+        return Trail(time[known], known / 2, np.zeros(len(known)))
 
     def on_line(self, stops: RouteStops) -> Runs:
         """The runs at the model's stops alone. Their grids are copies."""

@@ -14,7 +14,7 @@ from torchmsvar.route.forecast.starts import Starts
 from torchmsvar.route.model import Route
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs.operations import LEVELS
+from torchmsvar.transit.runs.starting import LEVELS
 
 TIME, TRIP, SEQUENCE = "actual_arrival_time", "trip_id_performed", "trip_stop_sequence"
 

@@ -1,46 +1,50 @@
-"""From samples of the model's links to each bus's arrivals and loads at its own stops."""
+"""Each bus's arrivals and loads at its own stops: by the pace, by the model's links, or between the two."""
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from torchmsvar.noise import normal_array, uniform_array
+from torchmsvar.noise import uniform_array
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.scene import Scene
 from torchmsvar.route.forecast.silences import given_silence
 from torchmsvar.transit.runs.line import Line
 
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
-# A link that the model lacks takes the timetable's time, by a log-normal factor of its own and one for its trip.
-# They are set so that 90 % intervals cover about that much of Austin's runs, from one link ahead to thirty.
-_LINK_VARIANCE_SECONDS = 12.0  # Per second of the link.
-_MOST_LINK_SPREAD = 0.8
-_TRIP_SPREAD = 0.12
+
+Arrivals = Float[np.ndarray, "sample bus stop"]
+"""Seconds from now, which are negative where a bus may already have been. Stops behind a bus mean nothing."""
 
 
 def sample_arrivals(
-    links: Float[np.ndarray, "sample bus link"], scene: Scene, line: Line
-) -> Float[np.ndarray, "sample bus stop"]:
-    """Seconds from now, which are negative where a bus may already have been. Stops behind a bus hold zero."""
-    progress = scene.progress
-    bus = np.arange(len(scene.trips))
-    ahead = np.arange(len(scene.stops)) > progress.stop[:, None]
-    steps = _own_links((links + scene.detour).clip(0) if scene.detour.any() else links, scene)
-    steps.T[~ahead.T] = 0
-    steps[:, bus, progress.next_stop] = progress.next_arrival(steps[:, bus, progress.next_stop])
-    if scene.waiting.any():
-        shape = len(links), int(scene.waiting.sum())
-        leaves = scene.starts.quantile(np.zeros(shape) if scene.starts.is_certain else uniform_array(*shape))
-        steps[:, bus[scene.waiting], progress.stop[scene.waiting]] = leaves - scene.now
+    forecaster: Forecaster, scene: Scene, links: Float[np.ndarray, "sample bus link"] | None, samples: int
+) -> Arrivals:
+    """`links` are the model's, which are needed if it has a share."""
+    share = forecaster.model_share
+    leaves = _leaving(scene, samples)
+    paced = _by_the_pace(scene, leaves) if share < 1 or scene.stops.unmodelled[scene.trips.variant].any() else None
+    parts = []
+    if links is not None and share > 0:
+        modelled = _by_the_model(scene, links, paced, leaves, forecaster.line)
+        parts.append(_given_silences(modelled, scene, scene.progress.gaps))
+    if paced is not None and share < 1:
+        # The model's links are already known to be as long as their buses have been on them.
+        waited = dict.fromkeys(np.flatnonzero(scene.progress.is_recorded).tolist(), np.ones(1))
+        parts.append(_given_silences(paced, scene, waited | scene.progress.gaps))
+    seconds = blend(parts[0], parts[1], share) if len(parts) > 1 else parts[0]
 
-    seconds = _add_up(steps, ahead, scene, line)
-    for silent, chances in progress.gaps.items():
-        own = scene.stops.ahead(scene.trips.variant[silent], progress.stop[silent])
-        seconds[:, silent, own] = given_silence(seconds[:, silent, own], chances, scene.now - scene.trips.heard[silent])
     for troubled in np.flatnonzero(scene.doubted | scene.stalled):
         # The longer a trouble has lasted, the longer it is likely to go on.
         lasted = np.fmax(scene.now - scene.trips.located[troubled], scene.trips.standing[troubled])
-        delay = _IN_TROUBLE_SECONDS - lasted / 2 * np.log1p(-uniform_array(len(links)))
+        delay = _IN_TROUBLE_SECONDS - lasted / 2 * np.log1p(-uniform_array(samples))
         seconds[:, troubled] = seconds[:, troubled].clip(0) + delay[:, None]
     return seconds
+
+
+def blend(modelled: Arrivals, paced: Arrivals, share: float) -> Arrivals:
+    """Each quantile is the weighted mean of the two's. The samples keep the model's ranks, and so go with its loads."""
+    ranked = np.empty_like(modelled)
+    np.put_along_axis(ranked, modelled.argsort(axis=0), np.sort(paced, axis=0), axis=0)
+    return share * modelled + (1 - share) * ranked
 
 
 def sample_loads(sampled: Float[np.ndarray, "sample bus link"], scene: Scene) -> Float[np.ndarray, "sample bus stop"]:
@@ -59,6 +63,45 @@ def sample_loads(sampled: Float[np.ndarray, "sample bus link"], scene: Scene) ->
     return loads
 
 
+def _leaving(scene: Scene, samples: int) -> Float[np.ndarray, "sample waiting"]:
+    """When the buses at their origins leave, in seconds from now."""
+    shape = samples, int(scene.waiting.sum())
+    return scene.starts.quantile(np.zeros(shape) if scene.starts.is_certain else uniform_array(*shape)) - scene.now
+
+
+def _by_the_pace(scene: Scene, leaves: Float[np.ndarray, "sample waiting"]) -> Arrivals:
+    """A stop at which a bus does not call has the time of its call before."""
+    assert scene.paced is not None
+    located = np.tile(scene.paced.located, (len(leaves), 1))
+    located[:, scene.waiting] = leaves
+    call = (scene.stops.calls[scene.trips.variant].cumsum(axis=1) - 1).clip(0)
+    return np.take_along_axis(scene.paced.sample(located), call[None], axis=2)
+
+
+def _by_the_model(
+    scene: Scene,
+    links: Float[np.ndarray, "sample bus link"],
+    paced: Arrivals | None,
+    leaves: Float[np.ndarray, "sample waiting"],
+    line: Line,
+) -> Arrivals:
+    """The links that the model lacks take the pace's time."""
+    progress = scene.progress
+    bus = np.arange(len(scene.trips))
+    ahead = np.arange(len(scene.stops)) > progress.stop[:, None]
+    steps = _own_links((links + scene.detour).clip(0) if scene.detour.any() else links, scene)
+    steps.T[~ahead.T] = 0
+    steps[:, bus, progress.next_stop] = progress.next_arrival(steps[:, bus, progress.next_stop])
+    if paced is not None:
+        paced_steps = np.diff(paced, prepend=0)
+        under_way = bus[~scene.waiting], progress.next_stop[~scene.waiting]
+        paced_steps[:, *under_way] = paced[:, *under_way]
+        lacking = scene.stops.unmodelled[scene.trips.variant] & ahead
+        steps[:, lacking] = paced_steps[:, lacking]
+    steps[:, bus[scene.waiting], progress.stop[scene.waiting]] = leaves
+    return _add_up(steps, ahead, scene, line)
+
+
 def _own_links(links: Float[np.ndarray, "sample bus link"], scene: Scene) -> Float[np.ndarray, "sample bus stop"]:
     """The time to each stop from its trip's call before, and zero where the trip does not call."""
     stops, trips = scene.stops, scene.trips
@@ -71,30 +114,10 @@ def _own_links(links: Float[np.ndarray, "sample bus link"], scene: Scene) -> Flo
         if variant.weights is not None:
             own = np.tensordot(variant.weights, own, axes=(0, 0))
         steps.T[variant.columns[1:, None], buses] = own
-    bus, stop = stops.unmodelled[trips.variant].nonzero()
-    if len(bus):
-        steps[:, bus, stop] = _by_the_timetable(scene, bus, stop, len(links))
     return steps
 
 
-def _by_the_timetable(
-    scene: Scene, bus: Int[np.ndarray, " link"], stop: Int[np.ndarray, " link"], samples: int
-) -> Float[np.ndarray, "sample link"]:
-    """The time that some buses take to some stops, from their calls before, where the model has no link."""
-    stops, trips = scene.stops, scene.trips
-    before = stops.preceding[trips.variant[bus], stop]
-    left = np.where(before == trips.origin(stops)[bus], trips.due[bus, before], trips.scheduled[bus, before])
-    scheduled = trips.scheduled[bus, stop] - left
-    usual = stops.seconds[trips.variant[bus], stop]
-    # Times in whole minutes give short links none at all.
-    seconds = np.where(np.isnan(scheduled), usual, np.maximum(scheduled, usual / 4))
-    spread = np.sqrt(_LINK_VARIANCE_SECONDS / seconds).clip(max=_MOST_LINK_SPREAD)
-    of_link = spread * normal_array(samples, len(bus)) - spread**2 / 2
-    of_trip = _TRIP_SPREAD * normal_array(samples, len(trips))
-    return seconds * np.exp(of_link + of_trip[:, bus])
-
-
-def _add_up(steps: np.ndarray, ahead: np.ndarray, scene: Scene, line: Line) -> Float[np.ndarray, "sample bus stop"]:
+def _add_up(steps: np.ndarray, ahead: np.ndarray, scene: Scene, line: Line) -> Arrivals:
     """Arrivals from the steps between them, in place. An early bus waits at each timepoint ahead."""
     operations = line.operations
     stops = scene.stops
@@ -106,3 +129,11 @@ def _add_up(steps: np.ndarray, ahead: np.ndarray, scene: Scene, line: Line) -> F
         if operations and due is not None and (link := timepoints.get(stop)) is not None:
             following += operations.held(here, due[:, link, None], slice(link, link + 1)) * calls[:, stop, None]
     return steps
+
+
+def _given_silences(seconds: Arrivals, scene: Scene, chances: dict[int, Float[np.ndarray, " stop"]]) -> Arrivals:
+    """In place, for the buses that have `first_recorded` chances."""
+    for bus, own in chances.items():
+        ahead = scene.stops.ahead(scene.trips.variant[bus], scene.progress.stop[bus])
+        seconds[:, bus, ahead] = given_silence(seconds[:, bus, ahead], own, scene.now - scene.trips.heard[bus])
+    return seconds

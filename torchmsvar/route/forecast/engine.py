@@ -22,7 +22,7 @@ from torchmsvar.transit.runs.batch import RunBatch
 _ALL = slice(None)
 _DOUBT_DAYS = 0.6
 _SLOTS, _SLOT_SECONDS = 60, 1800
-_MOST_SAMPLED_VALUES = 2**28
+MOST_SAMPLED_VALUES = 2**28
 
 
 class Window(NamedTuple):
@@ -97,8 +97,8 @@ class Engine:
     def sample(self, window: Window, samples: int, sizes: Sequence[Size] | None = None) -> Samples:
         """Sample a batch of windows. Seen values after a hole come back as the model would have landed on them."""
         runs = window.runs
-        if not 1 <= samples * runs.scores.numel() <= _MOST_SAMPLED_VALUES:
-            most = _MOST_SAMPLED_VALUES // max(1, runs.scores.numel())
+        if not 1 <= samples * runs.scores.numel() <= MOST_SAMPLED_VALUES:
+            most = MOST_SAMPLED_VALUES // max(1, runs.scores.numel())
             raise InputError(f"samples cannot be {samples}. For this many buses and stops, ask for 1 to {most:,}.")
         cells, scores, regimes, effective = self._scores(window, samples, sizes)
         waited, unseen = runs.waited.nan_to_num(0.0), torch.zeros_like(runs.scores)

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 from torchmsvar.devices import reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.countdown import best_countdown
-from torchmsvar.route.forecast.engine import DayFilter, Engine
+from torchmsvar.route.forecast.engine import MOST_SAMPLED_VALUES, DayFilter
 from torchmsvar.route.forecast.feed import closing_trips, trip_forecasts
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.outlook import Outlook, look_ahead
 from torchmsvar.route.forecast.scene import cleaned, is_stale, set_scenes
 from torchmsvar.state.trips import Day, Trips
@@ -177,22 +178,24 @@ def has_news(forecast: Forecast) -> bool:
 
 
 def make_forecast(
-    engine: Engine, day: Day, samples: int, seed: int | None, filters: dict[str, DayFilter], faults: Faults
+    forecaster: Forecaster, day: Day, samples: int, seed: int | None, filters: dict[str, DayFilter], faults: Faults
 ) -> Forecast:
     """Forecast the trips that are under way, and those that are about to be. `filters` is kept for the next time."""
     if samples < 1:
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
-    day = cleaned(engine, day, faults)
-    with reproducible(seed, engine.device), torch.inference_mode():
-        scenes = list(set_scenes(engine, day, filters, faults))
-        outlooks = look_ahead(engine, scenes, samples) if scenes else []
+    if samples * len(day.stops) * (~day.trips.ended).sum() > MOST_SAMPLED_VALUES and not forecaster.engine_in_use:
+        raise InputError(f"samples cannot be {samples}. For this many buses and stops, ask for fewer.")
+    day = cleaned(forecaster.line, day, faults)
+    with reproducible(seed, forecaster.device), torch.inference_mode():
+        scenes = list(set_scenes(forecaster, day, filters, faults))
+        outlooks = look_ahead(forecaster, scenes, samples) if scenes else []
     for date in filters.keys() - set(day.trips.date):
         del filters[date]
     trips = day.trips
     heard_elsewhere = trips.astray | (trips.replaced & trips.has_fix)
-    stale = trips[is_stale(engine, day) & trips.started & ~heard_elsewhere & (trips.located > day.now - DAY)]
-    stale = stale[engine.line.order(stale.on_line(day.stops))]
-    outlook = Outlook.join(engine, day.stops, day.trips[:0], samples, outlooks)
+    stale = trips[is_stale(forecaster, day) & trips.started & ~heard_elsewhere & (trips.located > day.now - DAY)]
+    stale = stale[forecaster.line.order(stale.on_line(day.stops))]
+    outlook = Outlook.join(forecaster, day.stops, day.trips[:0], samples, outlooks)
     return Forecast(day.at, outlook, stale, closing_trips(day), faults)
 
 

@@ -7,8 +7,9 @@ import pandas as pd
 
 from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
-from torchmsvar.route.forecast.engine import DayFilter, Engine
+from torchmsvar.route.forecast.engine import DayFilter
 from torchmsvar.route.forecast.forecast import Forecast, make_forecast
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.state.lines import Key
 from torchmsvar.state.notices import refuse_repeats
 from torchmsvar.state.rows import Event, Reader, Rows
@@ -25,17 +26,17 @@ from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
 
-def route_state(engine: Engine, gtfs: Gtfs | None) -> tuple[State, Key]:
+def route_state(forecaster: Forecaster, gtfs: Gtfs | None) -> tuple[State, Key]:
     """An empty state for one model, and the model's key in it."""
-    line, config = engine.line, engine.config
+    line, config = forecaster.line, forecaster.config
     settings = config.data.model_copy(update={"stops": config.data.stops or line.stops})
     key = line.route, line.direction
     return State(Reader(settings, config.model.covariates, gtfs), {key: line}, every_route=False), key
 
 
-def state_of_records(engine: Engine, records: Data | Feeds, faults: Faults) -> tuple[State, Key]:
+def state_of_records(forecaster: Forecaster, records: Data | Feeds, faults: Faults) -> tuple[State, Key]:
     """The same, with some records of any routes in it, or with positions."""
-    state, key = route_state(engine, records.gtfs if isinstance(records, Feeds) else None)
+    state, key = route_state(forecaster, records.gtfs if isinstance(records, Feeds) else None)
     state.add(state.reader.records(records, faults), faults)
     if state.lines.stops[key].timetable_line is None:
         own = [line for line in state.recorded_lines() if state.lines.model_of(line) == key]
@@ -45,15 +46,15 @@ def state_of_records(engine: Engine, records: Data | Feeds, faults: Faults) -> t
 
 
 def forecast_records(
-    engine: Engine, records: Data | Feeds, at: pd.Timestamp, planned: Any, samples: int, seed: int | None
+    forecaster: Forecaster, records: Data | Feeds, at: pd.Timestamp, planned: Any, samples: int, seed: int | None
 ) -> Forecast:
     """Forecast one route from a batch of rows."""
     faults = Faults()
-    state, key = state_of_records(engine, records, faults)
+    state, key = state_of_records(forecaster, records, faults)
     _plan(state, planned)
-    day = state.day(key, at, faults, engine.config.forecast.plan_minutes)
+    day = state.day(key, at, faults, forecaster.config.forecast.plan_minutes)
     state.count_pings(day.now, faults, [day.stops.route or ""])
-    return make_forecast(engine, day, samples, seed, {}, faults)
+    return make_forecast(forecaster, day, samples, seed, {}, faults)
 
 
 def _plan(state: State, planned: Any) -> None:
@@ -72,9 +73,9 @@ class LiveForecaster:
     """
 
     @own_defaults()
-    def __init__(self, engine: Callable[[], Engine], gtfs: Gtfs | None = None) -> None:
-        self._engine = engine
-        self._state, self._key = route_state(engine(), gtfs)
+    def __init__(self, forecaster: Callable[[], Forecaster], gtfs: Gtfs | None = None) -> None:
+        self._forecaster = forecaster
+        self._state, self._key = route_state(forecaster(), gtfs)
         self._filters: dict[str, DayFilter] = {}
 
     @property
@@ -109,10 +110,10 @@ class LiveForecaster:
         """Forecast from the rows at or before `at`, which by default is `latest`."""
         if (at := self.latest if at is None else at) is None:
             raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
-        engine = self._engine()
+        forecaster = self._forecaster()
         faults = Faults()
-        day = self._state.day(self._key, clock.read_moment(at, "at"), faults, engine.config.forecast.plan_minutes)
-        return make_forecast(engine, day, samples, seed, self._filters, faults)
+        day = self._state.day(self._key, clock.read_moment(at, "at"), faults, forecaster.config.forecast.plan_minutes)
+        return make_forecast(forecaster, day, samples, seed, self._filters, faults)
 
     def _read(self, events: list[Event] | pd.DataFrame | bytes) -> Rows:
         reader = self._state.reader

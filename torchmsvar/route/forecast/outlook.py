@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from torchmsvar.route.forecast.arrivals import sample_arrivals, sample_loads
-from torchmsvar.route.forecast.engine import Engine, stack_windows
+from torchmsvar.route.forecast.engine import stack_windows
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.scene import Scene
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
@@ -43,7 +44,7 @@ class Outlook(NamedTuple):
 
     @classmethod
     def join(
-        cls, engine: Engine, stops: RouteStops, nobody: Trips, samples: int, parts: Sequence["Outlook"]
+        cls, forecaster: Forecaster, stops: RouteStops, nobody: Trips, samples: int, parts: Sequence["Outlook"]
     ) -> "Outlook":
         """The outlooks of any number of service days as one."""
         if len(parts) == 1:
@@ -53,11 +54,11 @@ class Outlook(NamedTuple):
             **{name: np.empty(0, bool) for name in flags},
             "ahead": np.empty((0, len(stops)), bool),
             "passed_unseen": np.empty((0, len(stops))),
-            "regimes": np.empty((0, engine.states)),
+            "regimes": np.empty((0, forecaster.states)),
         }
         nothing = np.empty((samples, 0, len(stops)))
         return cls(
-            line=engine.line,
+            line=forecaster.line,
             stops=stops,
             trips=Trips.join([nobody, *(part.trips for part in parts)]),
             runs=Runs.join([nobody.on_line(stops), *(part.runs for part in parts)]),
@@ -78,25 +79,29 @@ class Outlook(NamedTuple):
         return self._replace(**{name: getattr(self, name)[..., self.stops.modelled] for name in names})
 
 
-def look_ahead(engine: Engine, scenes: Sequence[Scene], samples: int) -> list[Outlook]:
-    """Sample several scenes in one batch."""
-    drawn = engine.sample(stack_windows([scene.window for scene in scenes]), samples)
+def look_ahead(forecaster: Forecaster, scenes: Sequence[Scene], samples: int) -> list[Outlook]:
+    """Sample several scenes, with the model's part in one batch."""
+    if (engine := forecaster.engine_in_use) is None:
+        return [_outlook(forecaster, each, samples, None, np.ones((len(each.trips), 1)), samples) for each in scenes]
+    drawn = engine.sample(stack_windows([scene.window for scene in scenes if scene.window]), samples)
     values, regimes, effective = (field.cpu().numpy() for field in drawn)
     outlooks = []
     for index, scene in enumerate(scenes):
         buses = np.flatnonzero(scene.wanted)
         own = values.T[:, buses, index].T  # The samples of one value stay together.
-        outlooks.append(_outlook(engine.line, scene, own, regimes[index, buses], float(effective[index])))
+        outlooks.append(_outlook(forecaster, scene, samples, own, regimes[index, buses], float(effective[index])))
     return outlooks
 
 
 def _outlook(
-    line: Line,
+    forecaster: Forecaster,
     scene: Scene,
-    values: Float[np.ndarray, "sample bus dim"],
+    samples: int,
+    values: Float[np.ndarray, "sample bus dim"] | None,
     regimes: Float[np.ndarray, "bus state"],
     effective_samples: float,
 ) -> Outlook:
+    line = forecaster.line
     trips = scene.trips
     column = np.arange(len(scene.stops))
     first = scene.progress.stop[:, None]
@@ -104,7 +109,9 @@ def _outlook(
     ahead = serves & (column >= first + trips.started[:, None])
     sampled = ahead | (scene.waiting[:, None] & (column == first))
 
-    seconds = sample_arrivals(values[..., line.seconds], scene, line)
+    seconds = sample_arrivals(forecaster, scene, None if values is None else values[..., line.seconds], samples)
+    if 0 < forecaster.model_share < 1:  # A blend of ranks can put two near stops out of order.
+        seconds = np.maximum.accumulate(np.where(sampled, seconds, -np.inf), axis=-1)
     is_past = sampled & ((seconds < 0).mean(axis=0) >= _SURELY)
     passed_unseen = np.full(ahead.shape, np.nan)
     passed_unseen[is_past] = np.median(seconds[:, is_past], axis=0)
@@ -112,6 +119,9 @@ def _outlook(
     bus, stop = (~sampled).nonzero()
     seconds[:, bus, stop] = trips.times[bus, stop] - scene.now
 
-    loads = sample_loads(values[..., line.loads], scene) if line.has_loads else np.full_like(seconds, np.nan)
+    if values is not None and line.has_loads:
+        loads = sample_loads(values[..., line.loads], scene)
+    else:
+        loads = np.full_like(seconds, np.nan)
     about = scene.waiting, scene.doubted, scene.stalled, ahead, passed_unseen, regimes
     return Outlook(line, scene.stops, trips, scene.runs, *about, seconds, loads, effective_samples)

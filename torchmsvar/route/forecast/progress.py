@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from torchmsvar.route.forecast.engine import Engine
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.silences import first_recorded, slowest_lately, unrecorded_chances
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.operations import Operations
 from torchmsvar.transit.runs.runs import Runs
 
-_MOST_COVERED = 0.95  # A bus that has not come to its stop has some way to go, whatever its fix says.
+_LEAST_LEFT = 0.05  # A bus that has not come to its stop has some way to go, whatever its fix says.
 _ORDINARY = 1.5  # The slowest of a few runs takes this many times the usual with no jam. Chosen on validation days.
 _LIKELY_GAP = 0.3  # Below this chance of an unrecorded stop, a silence is taken for a delay. Chosen on validation days.
 
@@ -35,28 +35,35 @@ class Progress(NamedTuple):
     """What that link's time is known to exceed, or zero."""
     held_up: Float[np.ndarray, " bus"]
     """By how many seconds its records show it to have taken over twice what the link lately has, or zero."""
+    is_recorded: Bool[np.ndarray, " bus"]
+    """Whether its records show that it has yet to reach the next stop."""
     gaps: dict[int, Float[np.ndarray, " stop"]]
     """For each bus that has probably passed stops without a record: `first_recorded` of its stops ahead."""
 
     @classmethod
     def of(
         cls,
-        engine: Engine,
+        forecaster: Forecaster,
         stops: RouteStops,
         day: tuple[Trips, Runs],
         wanted: Bool[np.ndarray, " run"],
         waiting: Bool[np.ndarray, " bus"],
+        road_left: Float[np.ndarray, " bus"],
         detour: Float[np.ndarray, " link"],
         now: float,
     ) -> "Progress":
-        """From each wanted bus's fix, or else its last records. For a `waiting` one it counts from its start."""
+        """From each wanted bus's fix, or else its last records. For a `waiting` one it counts from its start.
+
+        `road_left` is how much of its link's running time each has before it, by the pace.
+        """
         trips = day[0][wanted]
         stop = trips.stop_reached(stops)
         next_stop = stops.following[trips.variant, stop]
         link = stops.model_link[trips.variant, stop]
         extra = np.where(link >= 0, detour[link], 0.0)
         usual = stops.seconds[trips.variant, next_stop] + extra
-        arrived, left, fixed, running, dwells = _Stay.of(engine, stops, trips, day[1], wanted, link, extra)
+        operations = forecaster.line.operations
+        arrived, left, fixed, running, dwells = _Stay.of(operations, stops, trips, day[1], wanted, link, extra)
 
         # The link is counted from the latest of these that is known: arriving, leaving, and a fix on the way.
         has_left = ~np.isnan(left)
@@ -64,7 +71,7 @@ class Progress(NamedTuple):
         share = np.where(has_left, running, 1.0)
         located = trips.fix_time - now
         on_its_way = trips.has_fix & ~np.isnan(trips.fix_share)
-        rest = np.where(on_its_way, 1 - trips.fix_share.clip(0, _MOST_COVERED), 1.0)
+        rest = np.where(on_its_way, road_left.clip(_LEAST_LEFT), 1.0)
         base = np.where(on_its_way, located + rest * fixed, base)
         share = np.where(on_its_way, rest * running, share)
         base[waiting] = 0.0
@@ -76,7 +83,8 @@ class Progress(NamedTuple):
         # Where the buses ahead were held up too, a long wait is no surprise.
         lately = np.maximum(usual, np.where(link >= 0, slowest_lately(day[1])[link], 0.0))
         overdue = np.where(waited > usual, waited - extra, 0.0)
-        gaps = _gaps(engine, stops, day, trips, overdue, congestion=(lately / (_ORDINARY * usual.clip(1))).clip(1))
+        congestion = (lately / (_ORDINARY * usual.clip(1))).clip(1)
+        gaps = _gaps(forecaster, stops, day, trips, overdue, congestion)
         is_recorded[list(gaps)] = False
 
         # A bus that was still at the stop then has all of its running time to go.
@@ -85,7 +93,7 @@ class Progress(NamedTuple):
         floor = np.stack([since + at_the_stop * fixed.clip(-running * usual), at_the_stop * running], axis=1)
         bound = np.where(is_recorded & ~at_the_stop & (link >= 0), waited - extra, 0.0)
         held_up = np.where(is_recorded, waited - 2 * lately, 0.0).clip(0)
-        return cls(stop, next_stop, base, share, rest, floor, link, bound, held_up, gaps)
+        return cls(stop, next_stop, base, share, rest, floor, link, bound, held_up, is_recorded, gaps)
 
     def next_arrival(self, link: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus"]:
         """Seconds from now, which are negative only for a bus that may be past the stop."""
@@ -111,7 +119,7 @@ class _Stay(NamedTuple):
     @classmethod
     def of(
         cls,
-        engine: Engine,
+        operations: Operations | None,
         stops: RouteStops,
         trips: Trips,
         day: Runs,
@@ -124,7 +132,7 @@ class _Stay(NamedTuple):
         stop = trips.stop_reached(stops)
         recorded = trips.times[np.arange(count), stop]
         arrived = np.where(np.isnan(recorded), trips.fix_time, recorded)
-        if (operations := engine.line.operations) is None:
+        if operations is None:
             return cls(arrived, np.full(count, np.nan), np.zeros(count), np.ones(count), np.zeros(count, bool))
         fixed, running = np.where(link[:, None] >= 0, np.array(operations.running)[link], (0.0, 1.0)).T
         has_departures = (day.left[:, 1:] > 0).any()
@@ -152,7 +160,7 @@ def _held(
 
 
 def _gaps(
-    engine: Engine,
+    forecaster: Forecaster,
     stops: RouteStops,
     day: tuple[Trips, Runs],
     trips: Trips,
@@ -163,10 +171,12 @@ def _gaps(
     if not overdue.any():
         return {}
     started = day[0].started
-    chances = unrecorded_chances(day[0][started], day[1][started], stops, engine.line.operations)
+    chances = unrecorded_chances(day[0][started], day[1][started], stops, forecaster.line.operations)
     stop = trips.stop_reached(stops)
     link = stops.model_link[trips.variant, stop]
-    slower = np.where(link >= 0, engine.share_slower(link, overdue / congestion), np.nan)
+    slower = np.full(len(trips), np.nan)
+    if engine := forecaster.engine:
+        slower = np.where(link >= 0, engine.share_slower(link, overdue / congestion), np.nan)
     at_origin = stop == trips.origin(stops)
     gaps = {}
     for bus in np.flatnonzero(overdue).tolist():

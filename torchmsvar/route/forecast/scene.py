@@ -8,14 +8,18 @@ import numpy as np
 import torch
 from jaxtyping import Bool, Float
 
+from torchmsvar.pace.sampling import Paced
 from torchmsvar.route.forecast.detours import detours
-from torchmsvar.route.forecast.engine import DayFilter, Engine, Window
+from torchmsvar.route.forecast.engine import DayFilter, Window
+from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.progress import Progress
 from torchmsvar.route.forecast.starts import LONGEST_LAYOVER_SECONDS, Starts, is_waiting
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import CANCELED, Day, Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs.batch import day_tensors
+from torchmsvar.transit.positions.journeys import LEFT_ORIGIN, Trail
+from torchmsvar.transit.runs.batch import RunBatch, day_tensors
+from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.runs import Runs, without_backward_times
 
 _HOLEY_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
@@ -40,20 +44,23 @@ class Scene(NamedTuple):
     stalled: Bool[np.ndarray, " bus"]
     progress: Progress
     detour: Float[np.ndarray, " link"]
+    paced: Paced | None
+    """None if the pace has no part in it."""
     wanted: Bool[np.ndarray, " window"]
-    window: Window
+    window: Window | None
+    """Likewise for the model."""
 
 
-def cleaned(engine: Engine, day: Day, faults: Faults) -> Day:
+def cleaned(line: Line, day: Day, faults: Faults) -> Day:
     """The day with its implausible times and loads made holes."""
     trips = without_backward_times(day.trips, faults)
-    trips = trips.with_line(engine.line.clean(trips.on_line(day.stops), faults), day.stops)
+    trips = trips.with_line(line.clean(trips.on_line(day.stops), faults), day.stops)
     # A row with no time counts only once the bus is seen past it.
     trips.loads[np.arange(len(day.stops)) > trips.stop_reached(day.stops)[:, None]] = np.nan
     return day._replace(trips=trips)
 
 
-def is_stale(engine: Engine, day: Day) -> Bool[np.ndarray, " run"]:
+def is_stale(forecaster: Forecaster, day: Day) -> Bool[np.ndarray, " run"]:
     """Whether an unfinished trip's bus has not been located for too long. One may wait at the origin until due."""
     trips = day.trips
     origin = trips.origin(day.stops)
@@ -61,50 +68,54 @@ def is_stale(engine: Engine, day: Day) -> Bool[np.ndarray, " run"]:
     located = np.where(trips.stop_reached(day.stops) == origin, np.fmax(trips.located, due), trips.located)
     # A bus that is heard on its way to the origin has been located nowhere.
     located = np.where(trips.started, located, trips.pinged)
-    is_old = day.now - located > 60 * engine.config.forecast.stale_minutes
+    is_old = day.now - located > 60 * forecaster.config.forecast.stale_minutes
     return is_old & ~trips.ended & (trips.status != CANCELED)
 
 
-def set_scenes(engine: Engine, day: Day, filters: dict[str, DayFilter], faults: Faults) -> Iterator[Scene]:
+def set_scenes(forecaster: Forecaster, day: Day, filters: dict[str, DayFilter], faults: Faults) -> Iterator[Scene]:
     """A scene for each service day of a `cleaned` day that has a bus to forecast. `filters` is kept up to date."""
     trips = day.trips
-    operations = engine.line.operations
+    operations = forecaster.line.operations
     in_service = trips.status != CANCELED
-    running = in_service & ~trips.ended & ~is_stale(engine, day)
+    running = in_service & ~trips.ended & ~is_stale(forecaster, day)
     if not (operations and operations.overlaps):
         running &= ~trips.replaced
     for date in sorted(set(trips.date[running])):
-        if date not in filters or filters[date].engine is not engine:
+        engine = forecaster.engine_in_use
+        if engine is None:
+            filters.pop(date, None)
+        elif date not in filters or filters[date].engine is not engine:
             filters[date] = DayFilter(engine)
         own = in_service & (trips.date == date)
-        yield _scene(engine, day._replace(trips=trips[own]), running[own], filters[date], faults)
+        yield _scene(forecaster, day._replace(trips=trips[own]), running[own], filters.get(date), faults)
 
 
-def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: DayFilter, faults: Faults) -> Scene:
-    line = engine.line
+def _scene(
+    forecaster: Forecaster, day: Day, wanted: Bool[np.ndarray, " run"], earlier: DayFilter | None, faults: Faults
+) -> Scene:
+    line = forecaster.line
     _, now, stops, trips = day
     waiting = wanted & is_waiting(trips, stops, line.operations)
     runs = line.without_dead_counters(trips.on_line(stops), faults)
     trips = trips.with_line(runs, stops)
-    leaves = Starts.of(trips[waiting], stops, line.operations, now).quantile(np.full(waiting.sum(), 0.5))
-    runs = _with_departures(runs, trips, stops, wanted, waiting, leaves)
+    leaves = np.full(len(trips), np.nan)
+    leaves[waiting] = Starts.of(trips[waiting], stops, line, now).quantile(np.full(waiting.sum(), 0.5))
+    runs = _with_departures(runs, trips, stops, wanted, waiting, leaves[waiting])
 
     order = line.order(runs)
-    order = order[~np.isnan(runs.times[order]).all(axis=1)]
-    trips, runs, wanted, waiting = trips[order], runs[order], wanted[order], waiting[order]
-    tensors = day_tensors(line, runs, faults)
-    detour = detours(engine, tensors)
-    progress = Progress.of(engine, stops, (trips, runs), wanted, waiting[wanted], detour, now)
-    waited = np.zeros(len(runs))
-    waited[wanted] = progress.bound
-    link = np.full(len(runs), -1)
-    link[wanted] = progress.link
+    trips, runs, wanted, waiting, leaves = trips[order], runs[order], wanted[order], waiting[order], leaves[order]
+    stalled = _is_stalled(trips, stops) & ~waiting
+    paced = _paced(forecaster, day._replace(trips=trips), wanted, leaves, stalled)
 
-    # The filter is exact only after a whole run, so leaders with holes join the window.
-    first, last = np.flatnonzero(wanted)[[0, -1]].tolist()
-    holey = np.isnan(tensors.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]
-    start = first - int(holey.cumprod().sum())
-    window = earlier.window(tensors, start, last + 1, torch.from_numpy(waited), torch.from_numpy(link))
+    # The model has no place for a run with no time at any of its stops.
+    is_timed = ~np.isnan(runs.times).all(axis=1)
+    trips, runs = trips[is_timed], runs[is_timed]
+    wanted, waiting, stalled = wanted[is_timed], waiting[is_timed], stalled[is_timed]
+    tensors = day_tensors(line, runs, faults) if earlier else None
+    detour = detours(earlier.engine, tensors) if earlier and tensors else np.zeros(len(line.stops) - 1)
+    road_left = paced.road_left if paced else np.ones(wanted.sum())
+    progress = Progress.of(forecaster, stops, (trips, runs), wanted, waiting[wanted], road_left, detour, now)
+    in_window, window = _window(earlier, tensors, wanted, progress) if earlier and tensors else (wanted, None)
     doubted = trips.replaced | trips.astray | _is_overtaken(trips, stops, wanted, now)
     return Scene(
         now=now,
@@ -112,14 +123,52 @@ def _scene(engine: Engine, day: Day, wanted: Bool[np.ndarray, " run"], earlier: 
         trips=trips[wanted],
         runs=runs[wanted],
         waiting=waiting[wanted],
-        starts=Starts.of(trips[waiting], stops, line.operations, now),
+        starts=Starts.of(trips[waiting], stops, line, now),
         doubted=doubted[wanted],
-        stalled=(_is_stalled(trips, stops) & ~waiting)[wanted] | (progress.held_up > _STALLED_SECONDS),
+        stalled=stalled[wanted] | (progress.held_up > _STALLED_SECONDS),
         progress=progress,
         detour=detour,
-        wanted=wanted[start : last + 1],
+        paced=paced,
+        wanted=in_window,
         window=window,
     )
+
+
+def _paced(
+    forecaster: Forecaster,
+    day: Day,
+    wanted: Bool[np.ndarray, " run"],
+    leaves: Float[np.ndarray, " run"],
+    stalled: Bool[np.ndarray, " run"],
+) -> Paced | None:
+    """A bus at its origin is taken from when it likely `leaves`. One that has stalled gets its delay later."""
+    _, now, stops, trips = day
+    if forecaster.model_share == 1 and not trips.has_fix[wanted].any() and not stops.unmodelled.any():
+        return None
+    trails = trips.trails(stops)
+    for run in np.flatnonzero(wanted):
+        if np.isfinite(leaves[run]) or not len(trails[run].time):
+            left = next(time for time in (leaves[run], trips.located[run], now) if np.isfinite(time))
+            trails[run] = Trail(*np.array([[left], [LEFT_ORIGIN], [0.0]]))
+        if stalled[run]:
+            trails[run] = trails[run]._replace(standing=np.zeros_like(trails[run].standing))
+    return Paced(forecaster.tables(stops), trips, stops, trails, wanted, now)
+
+
+def _window(
+    earlier: DayFilter, day: RunBatch, wanted: Bool[np.ndarray, " run"], progress: Progress
+) -> tuple[Bool[np.ndarray, " window"], Window]:
+    """The runs that the model samples together, and which of them are wanted."""
+    waited = np.zeros(len(wanted))
+    waited[wanted] = progress.bound
+    link = np.full(len(wanted), -1)
+    link[wanted] = progress.link
+    # The filter is exact only after a whole run, so leaders with holes join the window.
+    first, last = np.flatnonzero(wanted)[[0, -1]].tolist()
+    holey = np.isnan(day.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]
+    start = first - int(holey.cumprod().sum())
+    window = earlier.window(day, start, last + 1, torch.from_numpy(waited), torch.from_numpy(link))
+    return wanted[start : last + 1], window
 
 
 def _with_departures(

@@ -7,7 +7,9 @@ from jaxtyping import Bool, Float
 
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.operations import LEVELS, Operations
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.runs.operations import Operations
+from torchmsvar.transit.runs.starting import LEVELS
 
 LONGEST_LAYOVER_SECONDS = 3600.0  # A bus that seems to be due later than this has a wrong schedule.
 _LEAST_OVERDUE_SECONDS = 30.0  # The mean wait for a bus that is later than any in training, if not half its delay.
@@ -31,7 +33,7 @@ class Starts(NamedTuple):
     not_before: Float[np.ndarray, " bus"]
 
     @classmethod
-    def of(cls, trips: Trips, stops: RouteStops, operations: Operations | None, now: float) -> "Starts":
+    def of(cls, trips: Trips, stops: RouteStops, line: Line, now: float) -> "Starts":
         """A bus that is there in time waits until it is due. One that is late, or has no schedule, has its layover."""
         at_origin = np.arange(len(trips)), trips.origin(stops)
         due = np.where(np.isnan(trips.due[at_origin]), trips.start, trips.due[at_origin])
@@ -39,10 +41,9 @@ class Starts(NamedTuple):
         came = np.where(trips.started, np.fmin(trips.times[at_origin], trips.fix_time - trips.standing), trips.bus_free)
         ready = np.nan_to_num(np.fmax(due, came), nan=now)
         in_time, late, unscheduled = np.zeros((3, len(LEVELS)))
-        if operations:
-            in_time[:] = operations.start_delays or 0.0
-            late[:] = operations.turnarounds or in_time.clip(0)
-            unscheduled[:] = operations.layovers or operations.layover
+        in_time[:] = line.starting.delays or 0.0
+        late[:] = line.starting.turnarounds or in_time.clip(0)
+        unscheduled[:] = line.starting.layovers or (line.operations.layover if line.operations else 0.0)
         delays = np.select([np.isnan(due)[:, None], (came > due)[:, None]], [unscheduled, late], in_time)
         # Between pings a bus may have left unseen.
         return cls(ready, delays, np.fmax(np.where(trips.has_fix, trips.fix_time, now), came))

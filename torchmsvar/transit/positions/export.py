@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.positions.journeys import SPARSE_SECONDS
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.pings import UNITS
 from torchmsvar.transit.positions.tracker import Tracker
@@ -15,8 +16,6 @@ from torchmsvar.transit.records.timetable import stop_columns, trip_columns
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
 from torchmsvar.transit.timetable.schedule import Schedule
-
-_SPARSE_SECONDS = 90.0  # Between pings further apart, a stop's time may be a minute out.
 
 
 def timed_calls(run: Run) -> Int[np.ndarray, " call"]:
@@ -119,7 +118,7 @@ def _count_repairs(run: Run, schedule: Schedule, faults: Faults) -> None:
     calls = timed_calls(run)
     untimed = np.isnan(arrival.time[calls])
     faults.add(Kind.SILENCE, untimed.sum(), where)
-    faults.add(Kind.SPARSE, (~untimed & (arrival.gap[calls] > _SPARSE_SECONDS)).sum(), where)
+    faults.add(Kind.SPARSE, (~untimed & (arrival.gap[calls] > SPARSE_SECONDS)).sum(), where)
     faults.add(Kind.NEW_VEHICLE_ID, len({piece.vehicle for piece in journey.pieces}) > 1, where)
     named = journey.label.trip
     if named >= 0 and not journey.label.relation and (run.departure is None or run.departure.trip != named):

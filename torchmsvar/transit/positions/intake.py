@@ -25,7 +25,7 @@ from torchmsvar.transit.timetable.schedule import schedule_of
 class Feeds:
     """Records or positions, and a timetable. It stands for the records in any call, and opens each file only once."""
 
-    def __init__(self, data: Data, gtfs: Timetable) -> None:
+    def __init__(self, data: Data | None, gtfs: Timetable) -> None:
         self.data = data
         self.sources: list[Source] = []
         """The tables of stop visits, once `pings` has found that they are that."""
@@ -34,7 +34,7 @@ class Feeds:
         self._opened = False
 
     def __str__(self) -> str:
-        return name_of(self.data)
+        return self.gtfs.name if self.data is None else name_of(self.data)
 
     @cached_property
     def gtfs(self) -> Gtfs:
@@ -43,7 +43,7 @@ class Feeds:
 
     def pings(self, settings: DataSettings, faults: Faults, insist: bool = False) -> pd.DataFrame | None:
         """The positions, unless the data has none, or has stop visits too and the caller does not `insist`."""
-        if not self._opened:
+        if not self._opened and self.data is not None:
             gtfs = self.gtfs
             sources = list(open_sources(self.data, settings, faults))
             if insist or are_positions(sources, settings):
@@ -56,21 +56,46 @@ class Feeds:
 
     def visits(self, settings: DataSettings, faults: Faults, own: Sequence[str]) -> pd.DataFrame:
         """The sorted visits of the chosen route, or of all."""
+        visits = self.visits_and_runs(settings, faults, own)[0]
+        if visits is None:
+            raise self._untimed()
+        return visits
+
+    def visits_and_runs(
+        self, settings: DataSettings, faults: Faults, own: Sequence[str]
+    ) -> tuple[pd.DataFrame | None, list[Run] | None]:
+        """The same, or None if no stop is timed. Where they come from positions, also the runs, timed or not."""
+        if self.data is None:
+            return None, None
         zone = settings.timezone or self.gtfs.zone.key
         plain = settings.model_copy(update={"timezone": zone, "route": None, "direction": None})
+        runs = None
         if self.pings(settings, faults) is None:
             visits = load_visits(self.sources, plain, faults, own, str(self))
             visits = add_timetable(visits, self.gtfs, faults, str(self))
         else:
-            table = self.match(settings.model_copy(update={"direction": None}), faults).visits
+            runs, tracker, _ = self._find_runs(settings, faults)
+            if not any(len(timed_calls(run)) for run in runs):
+                return None, runs
+            table = visits_table(runs, tracker.schedule)
             visits = load_visits(table, plain.model_copy(update={"columns": {}}), Faults(), own)
         route = settings.route
         if route and col.ROUTE in visits and route not in visits[col.ROUTE].array.categories:
             route = self.gtfs.route_id(route)
-        return choose_line(visits, route, settings.direction, str(self))
+        return choose_line(visits, route, settings.direction, str(self)), runs
 
     def match(self, settings: DataSettings, faults: Faults) -> "Match":
-        """Find the runs of the chosen route, or of all, in the positions."""
+        """Find the runs of the chosen route, or of all, in the positions, and time their stops."""
+        runs, tracker, used = self._find_runs(settings, faults)
+        runs = [run for run in runs if len(timed_calls(run))]
+        if not runs:
+            raise self._untimed()
+        assert self._pings is not None
+        visits = choose_line(visits_table(runs, tracker.schedule), None, settings.direction, str(self))
+        return Match(visits, runs, tracker, len(self._pings), used)
+
+    def _find_runs(self, settings: DataSettings, faults: Faults) -> tuple[list[Run], Tracker, int]:
+        """Also gives how many pings lie on them."""
         pings = self.pings(settings, faults, insist=True)
         assert pings is not None
         route = self.gtfs.route_id(settings.route) if settings.route else None
@@ -78,14 +103,17 @@ class Feeds:
         tracker = Tracker(schedule_of(self.gtfs), settings.day_start_hour, routes)
         tracker.add(pings, faults)
         tracker.advance()
-        runs = [
-            run for name, own in tracker.runs.items() if route in (None, name) for run in own if len(timed_calls(run))
-        ]
+        runs = [run for name, own in tracker.runs.items() if route in (None, name) for run in own]
+        runs = [run for run in runs if len(timed_calls(run)) or run.journey.has_travelled]
         if not runs or pings[col.VEHICLE].is_unique:
             raise _nothing_found(str(self), pings)
-        used = count_faults(tracker, routes, faults)
-        visits = choose_line(visits_table(runs, tracker.schedule), route, settings.direction, str(self))
-        return Match(visits, runs, tracker, len(pings), used)
+        return runs, tracker, count_faults(tracker, routes, faults)
+
+    def _untimed(self) -> InputError:
+        return InputError(
+            f"The pings in {self} are too far apart to time any stop, though `fit` and `forecast` can use them. "
+            "For stop times, save the feed every 10 to 30 s."
+        )
 
 
 class Match(NamedTuple):

@@ -13,6 +13,11 @@ from torchmsvar.transit.positions.pieces import LEAST_METRES, ORIGIN_METRES, STA
 from torchmsvar.transit.positions.timing import Fixes, StopTimes, time_stops
 from torchmsvar.transit.positions.vehicles import PING
 
+LEFT_ORIGIN = 0.5
+"""The place at which a `Trail` begins."""
+SPARSE_SECONDS = 90.0
+"""Between pings further apart, a stop's time may be a minute out."""
+
 _BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and still be going on.
 _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
 _NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
@@ -28,6 +33,16 @@ class Sighting(NamedTuple):
 
     time: float
     place: float
+
+
+class Trail(NamedTuple):
+    """Where a bus has been, from leaving its origin to reaching its last stop. It never goes back."""
+
+    time: Float[np.ndarray, " fix"]
+    place: Float[np.ndarray, " fix"]
+    """The number of a call on reaching its stop, and a half more on leaving it."""
+    standing: Float[np.ndarray, " fix"]
+    """For how many seconds it had been there."""
 
 
 class Journey:
@@ -81,8 +96,7 @@ class Journey:
     @property
     def standing(self) -> float:
         """For how long the bus had been at one place when it was last heard."""
-        came = np.argmax(self.fixes.along >= self.fixes.along[-1] - STANDING_METRES)
-        return max(self.pieces[-1].standing, float(self.fixes.time[-1] - self.fixes.time[came]))
+        return max(self.pieces[-1].standing, float(self._stood[-1]))
 
     @property
     def metres_from_origin(self) -> float:
@@ -94,6 +108,22 @@ class Journey:
     def times(self) -> StopTimes:
         """Its times at the pattern's stops."""
         return time_stops(self.fixes, self.pattern.path.stops, over=not self.pieces[-1].is_last)
+
+    @cached_property
+    def trail(self) -> Trail:
+        """Its fixes on the way, and the two ends where pings are close enough to tell them from the layovers."""
+        arrival, departure, *_, place = self.times
+        ends = np.array([[departure.time[0], arrival.time[-1]], [LEFT_ORIGIN, len(arrival.time) - 1], [0, 0]])
+        is_known = ~np.isnan(ends[0]) & (np.array([departure.gap[0], arrival.gap[-1]]) <= SPARSE_SECONDS)
+        on_the_way = np.stack([self.fixes.time, place, self._stood])[:, (place > ends[1, 0]) & (place < ends[1, 1])]
+        trail = np.concatenate([ends[:, :1][:, is_known[:1]], on_the_way, ends[:, 1:][:, is_known[1:]]], axis=1)
+        return Trail(np.maximum.accumulate(trail[0]), trail[1], trail[2])
+
+    @cached_property
+    def _stood(self) -> Float[np.ndarray, " fix"]:
+        time, along, _ = self.fixes
+        came = np.searchsorted(np.maximum.accumulate(along), along - STANDING_METRES)
+        return time - time[came]
 
     @cached_property
     def first_sight(self) -> Sighting:

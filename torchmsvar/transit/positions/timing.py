@@ -51,6 +51,8 @@ class StopTimes(NamedTuple):
     """The last stop that the bus has come to. One that is short of the origin counts as there."""
     covered: float
     """The share of the way from there to the next, or NaN while it is still at the stop."""
+    place: Float[np.ndarray, " fix"]
+    """As in a `Trail`."""
 
 
 def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> StopTimes:
@@ -81,7 +83,9 @@ def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> S
     covered = np.nan
     if reached < len(stops) - 1 and along[-1] > leaves[reached]:
         covered = (along[-1] - leaves[reached]) / (enters[reached + 1] - leaves[reached])
-    return StopTimes(arrival, departure, (enters < along[-1]) & (leaves >= along[0]), reached, float(covered))
+    passed = (enters < along[-1]) & (leaves >= along[0])
+    place = np.interp(along, edges, np.arange(len(edges)) / 2)
+    return StopTimes(arrival, departure, passed, reached, float(covered), place)
 
 
 def _origin_slack(fixes: Fixes, lowest_ahead: Float[np.ndarray, " fix"], stops: Float[np.ndarray, " call"]) -> float:

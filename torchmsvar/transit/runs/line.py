@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from torchmsvar.errors import InputError
+from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.presets import Settings
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
@@ -20,12 +20,19 @@ from torchmsvar.transit.runs.operations import Operations, from_departure
 from torchmsvar.transit.runs.own_covariates import OwnCovariate
 from torchmsvar.transit.runs.pattern import count_patterns, usual_stops
 from torchmsvar.transit.runs.runs import Runs, count_holes, without_backward_times
+from torchmsvar.transit.runs.starting import Starting
 from torchmsvar.transit.settings import DataSettings, ModelSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import tidy
+from torchmsvar.transit.timetable.patterns import Pattern
 
 LEAST_RUNS = 20
 _LEAST_VALUES = 5
+_LEAST_MAX_LOAD = 150.0
+# Where the timetable is blank, a link takes this long for its stop, and its road at these metres a second. They are
+# about the means of Madison, Austin, San Francisco and Boston.
+_STOP_SECONDS = 15.0
+_CRUISING_SPEED = 7.5
 
 
 class Line(Settings):
@@ -46,11 +53,38 @@ class Line(Settings):
     empty: tuple[float, ...] | None = None
     """How often a bus has carried nobody up to each stop."""
     operations: Operations | None = None
+    starting: Starting = Starting()
     stop_names: tuple[str, ...] | None = None
     load_unit: str = col.PASSENGERS
     short_name: str | None = None
     places: tuple[tuple[float, float] | None, ...] | None = None
     """Each stop's latitude and longitude. With the short name, they find the route in a later timetable."""
+
+    @classmethod
+    def of_pattern(cls, pattern: Pattern, data: DataSettings) -> "Line":
+        """A line as the timetable alone has it."""
+        gtfs = pattern.gtfs
+        by_distance = _STOP_SECONDS + np.diff(pattern.path.stops) / _CRUISING_SPEED
+        usual = np.where(np.isnan(pattern.scheduled_seconds), by_distance, pattern.scheduled_seconds)
+        names = gtfs.stops["stop_name"].to_numpy()[pattern.stops]
+        return cls(
+            route=pattern.line[0] or None,
+            direction=pattern.line[1] or None,
+            stops=tuple(pattern.stop_ids),
+            gtfs_sequence=_sequence_numbers(pattern.column("sequence", pattern.trips[:1])),
+            has_loads=False,
+            usual_seconds=tuple(usual),
+            max_seconds=_longest_links(usual, data),
+            min_load=data.min_load,
+            max_load=data.max_load or _LEAST_MAX_LOAD,
+            own=(),
+            timetable=False,
+            mend=data.mend,
+            starting=Starting.plain(),
+            stop_names=tuple(np.where(names == "", pattern.stop_ids, names)),
+            short_name=gtfs.short_name(pattern.route) or None,
+            places=tuple(map(tuple, gtfs.degrees[pattern.stops])),
+        )
 
     @property
     def name(self) -> str:
@@ -134,7 +168,9 @@ def survey(
     stops = data.stops or usual_stops(count_patterns(visits), name)
     check_limit("stops on a route", len(stops), name)
     if len(stops) < 2:
-        raise InputError(f"{name} has no two timed stops that its runs share. Check '{col.TRIP}' and '{col.TIME}'.")
+        raise TooFewRecordsError(
+            f"{name} has no two timed stops that its runs share. Check '{col.TRIP}' and '{col.TIME}'."
+        )
     if absent := [column for column in model.covariates if column not in visits]:
         raise InputError(f"{name} has no column '{absent[0]}'. Add it, or take it out of model.covariates.")
     per_day = visits[[col.DATE, col.TRIP]].drop_duplicates()[col.DATE].value_counts()
@@ -150,26 +186,28 @@ def survey(
     loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
         usual, high_load = np.nan_to_num(np.nanmedian(links, axis=0)), np.nan_to_num(np.nanquantile(loads, 0.95))
-    max_load = data.max_load or max(150.0, 4 * float(high_load))
+    max_load = data.max_load or max(_LEAST_MAX_LOAD, 4 * float(high_load))
     sound = (loads >= data.min_load) & (loads <= max_load)
     few = (sound & np.pad(sound, ((0, 0), (1, 0)), constant_values=True)[:, :-1]).sum(axis=0) < min(
         _LEAST_VALUES, len(runs)
     )
     faults.mark(Kind.FEW_LOADS, few & data.loads & sound.any(), lambda link: _link_name(stops, link))
+    due = np.where(np.isnan(runs.due[:, 0]), runs.start, runs.due[:, 0])
     line = Line(
         route=route or data.route,
         direction=direction or data.direction,
         stops=stops,
-        gtfs_sequence=_gtfs_sequence(runs),
+        gtfs_sequence=_sequence_numbers(runs.gtfs_sequence),
         has_loads=data.loads and not few.any(),
         usual_seconds=tuple(usual),
-        max_seconds=tuple(data.max_link_seconds or max(1800.0, 5 * seconds) for seconds in usual),
+        max_seconds=_longest_links(usual, data),
         min_load=data.min_load,
         max_load=max_load,
         own=tuple(OwnCovariate.learn(c, runs.own[:, i], data.decimal, name) for i, c in enumerate(model.covariates)),
         timetable=model.timetable and bool((~np.isnan(runs.scheduled)).any(axis=1).sum() > len(runs) / 2),
         mend=data.mend,
         operations=operations,
+        starting=Starting.learn(runs.times[:, 0], runs.left[:, 0], due) if operations else Starting(),
         stop_names=_stop_names(visits, stops),
         load_unit=_first_text(visits, col.LOAD_UNIT) or col.PASSENGERS,
         short_name=_first_text(visits, col.ROUTE_NAME),
@@ -222,22 +260,28 @@ def _places(visits: pd.DataFrame, stops: Sequence[str]) -> tuple[tuple[float, fl
 def check_enough(line: Line, runs: Runs, name: str) -> None:
     """Refuse training data from which no model can be learnt."""
     if len(runs) < LEAST_RUNS:
-        raise InputError(f"{name} has too few runs to fit: {len(runs)}. Give at least {LEAST_RUNS}, from more days.")
+        raise TooFewRecordsError(
+            f"{name} has too few runs to fit: {len(runs)}. Give at least {LEAST_RUNS}, from more days."
+        )
     if len(runs) == len(set(runs.date)):
-        raise InputError(f"{name} has one run a day, so no headways. Check '{col.DATE}' and '{col.TRIP}'.")
+        raise TooFewRecordsError(f"{name} has one run a day, so no headways. Check '{col.DATE}' and '{col.TRIP}'.")
     counts = (np.diff(runs.times) <= line.max_seconds).sum(axis=0)
     if counts.min() < _LEAST_VALUES:
-        raise InputError(
+        raise TooFewRecordsError(
             f"{name} has only {counts.min()} usable times for {_link_name(line.stops, int(counts.argmin()))}. "
             "List the route's stops in data.stops without one of these two."
         )
 
 
-def _gtfs_sequence(runs: Runs) -> tuple[int, ...]:
+def _longest_links(usual: Float[np.ndarray, " link"], data: DataSettings) -> tuple[float, ...]:
+    return tuple(data.max_link_seconds or max(1800.0, 5 * seconds) for seconds in usual)
+
+
+def _sequence_numbers(recorded: Float[np.ndarray, "run stop"]) -> tuple[int, ...]:
     """Each stop's number in the timetable, as last recorded. Failing that, its position."""
-    latest = pd.DataFrame(runs.gtfs_sequence).ffill().to_numpy()[-1:].ravel()
+    latest = pd.DataFrame(recorded).ffill().to_numpy()[-1:].ravel()
     usable = len(latest) and (np.diff(latest, prepend=-1) >= 1).all() and latest[-1] < 2**31
-    return tuple(map(int, latest if usable else range(1, runs.times.shape[1] + 1)))
+    return tuple(map(int, latest if usable else range(1, recorded.shape[1] + 1)))
 
 
 def _link_name(stops: Sequence[str], link: int) -> str:

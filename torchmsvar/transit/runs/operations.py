@@ -20,9 +20,7 @@ _HALF_LIFE_DAYS = 2.5
 _TRAINING_WORTH_RUNS = 5
 
 _MOST_AT_RANDOM = 0.03  # A stop that is missed more often than this shows it within a morning.
-_LEAST_STARTS = 10
 
-LEVELS = np.linspace(0.01, 0.99, 25)
 Pair = tuple[float, float]
 
 
@@ -42,21 +40,12 @@ class Operations(Settings):
     overlaps: bool
     """Whether runs are recorded again after their vehicle has begun another, so that vehicle ids mean little."""
     days: int
-    start_delays: tuple[float, ...] = ()
-    """How late a bus leaves the origin if it was there in time. These three are quantiles at `LEVELS`, or empty."""
-    turnarounds: tuple[float, ...] = ()
-    """How long one stays that came after it was due."""
-    layovers: tuple[float, ...] = ()
-    """How long any bus stays."""
 
     @classmethod
     def learn(cls, runs: Runs, timetable: bool) -> "Operations":
         """Fit to the training runs."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Any column may be empty.
             stayed = runs.left[:, 0] - runs.times[:, 0]
-            due = np.where(np.isnan(runs.due[:, 0]), runs.start, runs.due[:, 0])
-            start_delays = _quantiles((runs.left[:, 0] - due)[runs.times[:, 0] < due])
-            turnarounds = _quantiles(stayed[runs.times[:, 0] >= due])
             layover = float(np.nan_to_num(np.nanmedian(stayed)))
             runs = from_departure(runs, layover)
             links, early = np.diff(runs.times), (runs.due - runs.times)[:, :-1]
@@ -72,9 +61,6 @@ class Operations(Settings):
                 unrecorded=tuple(map(tuple, _unrecorded(runs).tolist())),
                 overlaps=bool(resumed_after_another(runs).sum() > 1),
                 days=len(set(runs.date)),
-                start_delays=start_delays,
-                turnarounds=turnarounds,
-                layovers=_quantiles(stayed),
             )
 
     @property
@@ -122,11 +108,6 @@ def from_departure(runs: Runs, layover: float) -> Runs:
     sound = ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
     times[:, 0], scheduled[:, 0] = np.where(sound, runs.left[:, 0], np.where(lost, np.nan, times[:, 0])), runs.due[:, 0]
     return replace(runs, times=times, scheduled=scheduled)
-
-
-def _quantiles(seconds: Float[np.ndarray, " run"]) -> tuple[float, ...]:
-    known = seconds[abs(seconds) < 2 * _LONGEST_HOLD]
-    return tuple(np.quantile(known, LEVELS).round(1)) if len(known) >= _LEAST_STARTS else ()
 
 
 def _held(early: np.ndarray, holding: Float[np.ndarray, "*link 2"]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The timetable's trips, grouped by the stops that they call at, and those groups by route and direction."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -14,6 +15,7 @@ from torchmsvar.transit.timetable.paths import Path
 PLAIN_SPEED = 5.5
 """Metres a second, stops included, where the timetable is blank. It is 20 km/h, a city bus's usual pace."""
 
+_FASTEST = 20.0  # Metres a second. Times in whole minutes give short links none at all.
 _SAME_STREET_METRES = 300.0  # Stops that face each other are often staggered, or a block apart on one-way streets.
 
 LineKey = tuple[str, str]
@@ -65,6 +67,20 @@ class Pattern:
         return self.gtfs.calls[name][self.gtfs.first[trips, None] + np.arange(len(self.stops))]
 
     @cached_property
+    def scheduled_seconds(self) -> Float[np.ndarray, " link"]:
+        """The trips' mean time from leaving the origin, or reaching any other stop, to the next. NaN where blank."""
+        arrival = self.column("arrival", self.trips)
+        arrival[:, 0] = self.column("departure", self.trips)[:, 0]
+        metres = np.linalg.norm(np.diff(self.gtfs.places[self.stops], axis=0), axis=1)
+        return np.maximum(_mean_of_trips(np.diff(arrival)), metres / _FASTEST)
+
+    @cached_property
+    def scheduled_dwells(self) -> Float[np.ndarray, " link"]:
+        """How much of that is spent at the stop."""
+        dwell = _mean_of_trips(self.column("departure", self.trips) - self.column("arrival", self.trips))
+        return np.append(0, np.nan_to_num(dwell[1:-1]).clip(0))
+
+    @cached_property
     def _departures(self) -> tuple[Float[np.ndarray, "trip call"], Float[np.ndarray, "trip call"]]:
         stated = self.column("departure", self.trips)
         last_stated = np.maximum.accumulate(np.where(np.isnan(stated), 0, np.arange(len(self.stops))), axis=1)
@@ -85,6 +101,11 @@ class Pattern:
     def has_times(self) -> bool:
         """Whether the timetable says when any of the trips starts."""
         return bool(np.isfinite(self.gtfs.start[self.trips]).any())
+
+
+def _mean_of_trips(values: Float[np.ndarray, "trip call"]) -> Float[np.ndarray, " call"]:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A call may be blank on every trip.
+        return np.nanmean(values, axis=0)
 
 
 def find_patterns(gtfs: Gtfs) -> list[Pattern]:

@@ -1,0 +1,102 @@
+"""Learning a network's habits, from how its runs departed from a usual pace that was fitted without their days."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchmsvar.noise import standard_uniform
+from torchmsvar.pace.crossings import Crossings
+from torchmsvar.pace.evidence import Evidence
+from torchmsvar.pace.habits import SCORES, Habits
+from torchmsvar.pace.optimise import Effects, most_likely
+from torchmsvar.pace.today import Today
+from torchmsvar.pace.usual import Course
+
+# How far each effect may stray from the plain habits. These and the rest were chosen on four cities' validation days.
+_SPREADS = {"of_median": 0.1, "of_spread": 0.3, "fading": 0.5}
+_OF_LINK = (1.0, 0.7, 0.5)  # In the logs of a link's three weights.
+_OF_ROUTE = (0.4, 0.4, 0.25)
+_WORTH = 0.05  # Of an independent case. A run's cases share most of their road, and a day's runs their weather.
+_SHAPE_WORTH_CASES = 5000.0
+_TAIL = 8.0  # Up to about so many spreads an error counts by its size, which makes the fit a median. Then, less.
+_MOST_ERROR = 15.0  # Spreads. Beyond are breakdowns and wrong matches, of which one sample would sway a mean.
+_ROUNDING = 0.2  # Of the corner at no error, in spreads.
+
+_BUSES, _TARGETS = 25_000, 6  # For each piece. More change nothing.
+_MOMENT_SECONDS, _MOMENTS = 600.0, 180
+_STEADYING_SECONDS = 3.0
+_ITERATIONS = 40
+
+
+class Cases(NamedTuple):
+    """Fixes of past runs, and how long their buses then took to some stops."""
+
+    course: Course
+    evidence: Evidence
+    seconds: Float[Tensor, "bus target"]
+    is_known: Bool[Tensor, "bus target"]
+    shown: Float[Tensor, "bus target"]
+    """How much of the real spread a time that is interpolated between two fixes can show."""
+
+    @classmethod
+    def of(cls, course: Course) -> "Cases":
+        """A random choice. The first target is the next stop, and the rest are spread evenly in the log of the way."""
+        fixes = course.passages.fixes
+        crossings = Crossings.of(course)
+        buses = fixes.cut(standard_uniform(fixes.time.shape, fixes.time).argsort()[:_BUSES])
+        last = (course.passages.link >= 0).sum(1)[buses.run, None]
+        behind = buses.place.long()[:, None]
+        steps = torch.arange(_TARGETS, device=last.device)
+        power = (steps + standard_uniform((len(last), _TARGETS), buses.time)) / _TARGETS * (steps > 0)
+        target = (behind + ((last - behind + 1) ** power).long()).minimum(last)
+
+        moments = _MOMENT_SECONDS * torch.arange(_MOMENTS, dtype=buses.time.dtype, device=last.device)
+        moment = (buses.time / _MOMENT_SECONDS).long().clamp(0, _MOMENTS - 1)
+        evidence = Evidence.of(course, Today.of(course, crossings, buses, moments, moment), buses, target)
+        seconds = crossings.time[buses.run[:, None], target] - buses.time[:, None]
+        unseen = crossings.unseen[buses.run[:, None], target].nan_to_num()
+        shown = (1 - unseen / (evidence.usual + _STEADYING_SECONDS)).clamp(0.05, 1).sqrt()
+        return cls(course, evidence, seconds.nan_to_num(), ~seconds.isnan() & (target > behind), shown)
+
+    def errors(self, habits: Habits) -> tuple[Float[Tensor, "bus target"], Float[Tensor, "bus target"]]:
+        """Each error over its spread, and the spread."""
+        spread = habits.spread(self.course, self.evidence) * self.shown
+        return (self.seconds - habits.median(self.course, self.evidence)) / spread, spread
+
+    def loss(self, habits: Habits) -> Tensor:
+        """Minus the log-likelihood, as if the errors were Laplace's with longer tails."""
+        error, spread = self.errors(habits)
+        size = (error.square() + _ROUNDING**2).sqrt()
+        return _WORTH * ((spread.log() + _TAIL * (size / _TAIL).log1p()) * self.is_known).sum()
+
+
+def learn_habits(cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int, like: Tensor) -> Habits:
+    """`route` is that of each link. The cases' courses have the table of links once for each fold."""
+    plain = Habits.plain(len(route), like)
+    shapes = {name: tuple(getattr(plain, name).shape) for name in _SPREADS}
+    shapes |= {"links": (len(route), 3), "routes": (int(route[-1]) + 1, 3)}
+
+    def habits_of(effects: Effects, copies: int) -> Habits:
+        moved = {name: getattr(plain, name) + spread * effects[name] for name, spread in _SPREADS.items()}
+        logs = effects["links"] * like.new_tensor(_OF_LINK) + effects["routes"][route] * like.new_tensor(_OF_ROUTE)
+        return plain._replace(**moved, weights=logs.exp().repeat(copies, 1))
+
+    def losses(effects: Effects) -> Iterator[Tensor]:
+        return (each.loss(habits_of(effects, folds)) for each in cases)
+
+    effects = most_likely(shapes, losses, _ITERATIONS, like)
+    errors = torch.cat([each.errors(habits_of(effects, folds))[0][each.is_known] for each in cases])
+    trust = len(errors) / (len(errors) + _SHAPE_WORTH_CASES)
+    shape = torch.lerp(plain.shape, shape_of(errors), trust) if trust else plain.shape
+    return habits_of(effects, 1)._replace(shape=shape)
+
+
+def shape_of(errors: Float[Tensor, " case"]) -> Float[Tensor, " score"]:
+    """Their quantiles, as `Habits.shape` has them."""
+    levels = (1 + (errors.new_tensor(SCORES) / 2**0.5).erf()) / 2
+    return (
+        errors.sort().values[(levels * len(errors)).long().clamp(max=len(errors) - 1)].clamp(-_MOST_ERROR, _MOST_ERROR)
+    )

@@ -1,0 +1,142 @@
+"""Fitting the pace of a network's routes together, since they share roads, hours and habits."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from torchmsvar.pace.calibration import Cases, learn_habits
+from torchmsvar.pace.habits import Habits
+from torchmsvar.pace.pace import Pace
+from torchmsvar.pace.passages import Passages, midnights
+from torchmsvar.pace.regression import Learnt, Survey, learn_usual
+from torchmsvar.pace.roads import Roads
+from torchmsvar.pace.usual import Course, Usual
+from torchmsvar.state.past import Past
+from torchmsvar.transit.runs.starting import Starting
+
+FOLDS = 3
+"""The days are cut into so many blocks, in order. The last is held back, to judge the routes' models by."""
+
+_MOST_DAYS = 35  # Five of each weekday. Older days would count for little, and take as long.
+_HALF_LIFE_DAYS = 21.0  # Counted in days that have records.
+_PIECE_VALUES = 2**20  # Runs times links. It bounds the memory.
+_UNSEEN_DOUBT = 0.999
+_NEAR_ORIGIN_SECONDS = 420.0  # From a first fix further on than this, the time of leaving is a guess.
+
+
+class Fitted(NamedTuple):
+    """One route's."""
+
+    pace: Pace
+    starting: Starting
+    held_back: list[str]
+    """The last block of days, if there are several."""
+    earlier: Pace
+    """The pace from the days before those."""
+
+
+class City(NamedTuple):
+    """Some routes' past runs, on one table of links."""
+
+    roads: list[Roads]
+    survey: Survey
+    pieces: list[Passages]
+
+    @classmethod
+    def of(cls, routes: Sequence[Past], like: Tensor) -> "City":
+        """The routes stay in order."""
+        roads = [Roads.of(route.stops) for route in routes]
+        groups: list[list[Passages]] = [[]]
+        links = 0
+        for (_, stops, trips), own in zip(routes, roads, strict=True):
+            passages = Passages.of(trips, stops, trips.trails(stops), own, like)
+            if sum(each.link.numel() for each in groups[-1]) > _PIECE_VALUES:
+                groups.append([])
+            groups[-1].append(passages.moved(links))
+            links += len(own.names)
+        return cls(roads, Survey.of(roads, like), [Passages.join(group) for group in groups])
+
+    def folds(self) -> tuple[list[Int[Tensor, " run"]], list[str]]:
+        """Each run's fold, and the days of the last. With a single day, its runs are dealt out."""
+        days, runs = torch.cat([piece.date for piece in self.pieces]).unique(return_counts=True)
+        block = blocks_of(runs)
+        if block[0] == FOLDS - 1:
+            return [torch.ones_like(piece.date).cumsum(0) % FOLDS for piece in self.pieces], []
+        held_back = days[block == FOLDS - 1].cpu().numpy().astype("datetime64[D]").astype(str).tolist()
+        return [block[torch.searchsorted(days, piece.date)] for piece in self.pieces], held_back
+
+    def weights(self) -> list[Float[Tensor, " run"]]:
+        """Recent days count for more."""
+        days = torch.cat([piece.date for piece in self.pieces]).unique()
+        ages = (len(days) - 1 - torch.searchsorted(days, piece.date) for piece in self.pieces)
+        return [0.5 ** (age.to(self.survey.seconds.dtype) / _HALF_LIFE_DAYS) for age in ages]
+
+    def cross_fit(self, folds: Sequence[Int[Tensor, " run"]]) -> tuple[list[Learnt], list[Course]]:
+        """A fit without each fold, and each run's course by the fit that has not seen it."""
+        fits = []
+        for fold in range(FOLDS):
+            weights = [weight * (own != fold) for weight, own in zip(self.weights(), folds, strict=True)]
+            fits.append(learn_usual(self.survey, self.pieces, weights))
+        usual = Usual(*map(torch.cat, zip(*(fit.usual for fit in fits), strict=True)))
+        links = len(self.survey.road)
+        moved = (piece.moved(links * own[:, None]) for piece, own in zip(self.pieces, folds, strict=True))
+        return fits, [Course.of(usual, piece) for piece in moved]
+
+
+def learn_paces(routes: Sequence[Past], like: Tensor) -> list[Fitted]:
+    """Fit with the dtype and on the device of `like`. It draws random numbers."""
+    days = sorted({day for route in routes for day in route.days})[-_MOST_DAYS:]
+    if not days:
+        return [Fitted(Pace.untaught(like, 0.0), Starting.plain(), [], Pace.untaught(like, 0.0)) for _ in routes]
+    routes = [route._replace(trips=route.trips[route.trips.date >= days[0]]) for route in routes]
+    city = City.of(routes, like)
+    folds, held_back = city.folds()
+    fits, courses = city.cross_fit(folds)
+    cases = [Cases.of(course) for course in courses if len(course.passages.fixes.run)]
+    habits = Habits.plain(len(city.survey.route), like)
+    if cases:
+        habits = learn_habits(cases, city.survey.route, FOLDS, like)
+    paces = _paces(city, learn_usual(city.survey, city.pieces, city.weights()), habits)
+    parts = paces, startings(routes, courses)[1], _paces(city, fits[-1], habits)
+    return [Fitted(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]
+
+
+def blocks_of(runs: Int[Tensor, " day"]) -> Int[Tensor, " day"]:
+    """Each day's block, so that they have about as many runs each. The last day is in the last."""
+    block = (2 * runs.cumsum(0) - runs) * FOLDS // (2 * runs.sum())
+    return block + FOLDS - 1 - block[-1]
+
+
+def _paces(city: City, learnt: Learnt, habits: Habits) -> Iterator[Pace]:
+    """Each route's part of the tables. A link that no bus was seen on is left to whatever timetable is in force."""
+    names = [name for roads in city.roads for name in roads.names]
+    is_seen = learnt.usual.doubt.amin((1, 2)) < _UNSEEN_DOUBT
+    for route in range(len(city.roads)):
+        rows = (is_seen & (city.survey.route == route)).nonzero()[:, 0]
+        usual = Usual(*(field[rows] for field in learnt.usual))
+        own = habits._replace(weights=habits.weights[rows])
+        yield Pace.of([names[row] for row in rows.tolist()], usual, own, learnt.level[route], learnt.hourly[route])
+
+
+def startings(routes: Sequence[Past], courses: Sequence[Course]) -> tuple[Starting, list[Starting]]:
+    """How all the buses leave their origins, and how each route's do, as far as it has runs enough to tell."""
+    midnight = np.concatenate([midnights(route.trips) for route in routes])
+    left = midnight + np.concatenate([_left_origin(course).cpu().double().numpy() for course in courses])
+    due = midnight + np.concatenate([course.passages.scheduled[:, 0].cpu().double().numpy() for course in courses])
+    came = np.concatenate([trips.times[np.arange(len(trips)), trips.origin(stops)] for _, stops, trips in routes])
+    of_network = Starting.learn(came, left, due).or_else(Starting.plain())
+    parts = np.split(np.stack([came, left, due]), np.cumsum([len(route.trips) for route in routes])[:-1], axis=1)
+    return of_network, [Starting.learn(*part).or_else(of_network) for part in parts]
+
+
+def _left_origin(course: Course) -> Float[Tensor, " run"]:
+    """Going back from each run's first fix at the usual pace. A line between two pings would blur the layover."""
+    fixes = course.passages.fixes
+    first = fixes.cut(fixes.run.diff(prepend=fixes.run.new_tensor([-1])) > 0)
+    elapsed = course.spot(first.run, first.place).total(course.seconds)
+    left = torch.full_like(course.passages.ratio, torch.nan)
+    return left.index_put_((first.run,), (first.time - elapsed).where(elapsed < _NEAR_ORIGIN_SECONDS, torch.nan))

@@ -1,0 +1,111 @@
+"""How buses depart from the usual pace: the median and the spread of the time from a fix to a stop.
+
+    median = usual + today's terms + waiting - recovery
+
+A bus that would come early waits out a share of that, and one that would come late makes up a share. Each share is
+1 - exp(-t / T) after t usual seconds, in which every link has a weight of its own. So a timepoint is a heavy link.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchmsvar.pace.evidence import Evidence
+from torchmsvar.pace.usual import Course
+
+# With no records, the coefficients are these. `scripts/learn_habits.py` fitted them to four cities' training days.
+MEDIAN = {
+    "usual": -0.08,
+    "links ahead, lately": 0.58,
+    "links ahead, today": 0.26,
+    "links ahead that training did not show, today": 0.6,
+    "route, lately": 0.42,
+    "route, today": -0.8,  # It takes back what its neighbours count twice.
+    "route, today, on links that nothing has shown": 0.98,
+    "vehicle, today": 0.49,
+    "own pace, since the last fix": -0.26,  # A bus that has just been slow has had its wait.
+    "own pace, over minutes": 0.12,
+    "own pace, over the trip": 0.09,
+    "standing, as at a stop": -0.05,
+    "standing, as at a signal": -0.25,
+    "standing, as in a hold": 0.21,
+    "standing, for longer": -0.16,
+    "standing, in a slow cell": 0.22,
+}
+SPREAD = {
+    "log of the seconds at five minutes": 3.64,
+    "horizon": 0.64,
+    "horizon squared": -0.38,
+    "links that nothing has shown": 0.53,
+    "the same, by horizon": -0.26,
+    "standing": 1.29,
+    "a jam ahead": 1.37,
+}
+FADING = {
+    "log of T in hours, early": (1.78, -1.2),
+    "log of T in hours, late": (3.69, 0.37),
+    "minutes late that count as on time": (-0.52, -0.17),
+}
+"""Where a trip has only its start, and where it has a timetable."""
+SHAPE = (-7.25, -4.91, -3.48, -2.59, -1.87, -1.22, -0.58, 0.03, 0.77, 1.71, 3.02, 5.35, 10.9, 15.0, 15.0)
+"""The error over the spread, at each of `SCORES`."""
+SCORES = tuple(step / 2 for step in range(-7, 8))
+"""Standard normal quantiles."""
+
+LEAST_SHARE = 0.3
+"""Of its usual time. No bus does a stretch in less."""
+
+_BLUR_SECONDS = 30.0  # Drivers do not know to the second whether they are early.
+_MOST_DELAY_SECONDS = 1800.0  # A bus that is further out than this has the wrong trip, or has given up on it.
+_STEADYING_SECONDS = 5.0
+
+
+class Habits(NamedTuple):
+    """The coefficients, and a table of links."""
+
+    of_median: Float[Tensor, " term"]
+    of_spread: Float[Tensor, " term"]
+    fading: Float[Tensor, "3 2"]
+    shape: Float[Tensor, " score"]
+    weights: Float[Tensor, "link 3"]
+    """How much each link counts for in waiting, in recovering and in the variance. They are about 1."""
+
+    @classmethod
+    def plain(cls, links: int, like: Tensor) -> "Habits":
+        """Those of a city of which nothing is known."""
+        of_median, of_spread, fading = (like.new_tensor(list(each.values())) for each in (MEDIAN, SPREAD, FADING))
+        return cls(of_median, of_spread, fading, like.new_tensor(SHAPE), like.new_ones(links, 3))
+
+    def median(
+        self, course: Course, evidence: Evidence, later: Float[Tensor, "*sample bus 1"] | float = 0.0
+    ) -> Float[Tensor, "*sample bus target"]:
+        """The seconds from the fix, if that is `later` than the evidence has it."""
+        free = evidence.usual + evidence.of_median @ self.of_median
+        without, with_timetable = self.fading.T[..., None, None]
+        early_hours, late_hours, on_time = torch.lerp(without, with_timetable, evidence.is_timetabled)
+        # Where there is no timetable to slip from, the delay is that at the fix.
+        expected = torch.lerp(evidence.usual, free, evidence.is_timetabled)
+        delay = (later + expected - evidence.scheduled.nan_to_num()).clamp(-_MOST_DELAY_SECONDS, _MOST_DELAY_SECONDS)
+        delay = delay - 60 * on_time
+
+        def faded(seconds: Tensor, weight: Tensor, log_hours: Tensor) -> Tensor:
+            share = -(-evidence.weighted(course, weight) / (3600 * log_hours.exp())).expm1()
+            return share * torch.nn.functional.softplus(seconds, 1 / _BLUR_SECONDS) * ~evidence.scheduled.isnan()
+
+        waiting = faded(-delay, self.weights[:, 0], early_hours)
+        recovery = faded(delay, self.weights[:, 1], late_hours)
+        return (free + waiting - recovery).maximum(LEAST_SHARE * evidence.usual)
+
+    def spread(self, course: Course, evidence: Evidence) -> Float[Tensor, "bus target"]:
+        """The seconds that `shape` is in units of."""
+        weighted = evidence.weighted(course, self.weights[:, 2])
+        of_links = (weighted + _STEADYING_SECONDS) / (evidence.usual + _STEADYING_SECONDS)
+        return (evidence.of_spread @ self.of_spread).exp() * of_links.sqrt()
+
+    def error(self, score: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
+        """The error over the spread that is as likely as a standard normal score."""
+        position = ((score - SCORES[0]) / (SCORES[1] - SCORES[0])).clamp(0, len(SCORES) - 1.001)
+        below = position.long()
+        return torch.lerp(self.shape[below], self.shape[below + 1], position.frac())

@@ -1,0 +1,72 @@
+"""One route's pace as it is stored, and as it is laid over the timetable that is in force."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float, Int, UInt8
+from torch import Tensor
+
+from torchmsvar.buffers import Buffers
+from torchmsvar.pace.habits import Habits
+from torchmsvar.pace.roads import MOST_CELLS, LinkName, Roads
+from torchmsvar.pace.usual import DAY_TYPES, HOURS, Usual, profile_of
+
+
+class Tables(NamedTuple):
+    """A pace with a row for each of some `Roads`."""
+
+    roads: Roads
+    usual: Usual
+    habits: Habits
+
+
+class Pace(Buffers):
+    """The fields of `Usual` and of `Habits`, for the links that buses have been seen on, and these."""
+
+    names: UInt8[Tensor, " byte"]
+    """The JSON of each link's `LinkName`."""
+    level: Float[Tensor, ""]
+    """The route's usual time over its scheduled time."""
+    hourly: Float[Tensor, "day_type hour"]
+    """How that changes over the week. These two serve for links that it does not have."""
+    seconds: Float[Tensor, "link day_type hour"]
+    model_share: Float[Tensor, ""]
+    """How far the route's model takes over, from 0 to 1."""
+
+    @classmethod
+    def of(cls, names: Sequence[LinkName], usual: Usual, habits: Habits, level: Tensor, hourly: Tensor) -> "Pace":
+        """One that the route's model has no part in."""
+        text = torch.tensor(list(json.dumps(names).encode()), dtype=torch.uint8, device=level.device)
+        fields = usual._asdict() | habits._asdict() | {"level": level, "hourly": hourly}
+        return cls(names=text, model_share=torch.zeros_like(level), **{k: v.clone() for k, v in fields.items()})
+
+    @classmethod
+    def untaught(cls, like: Tensor, model_share: float) -> "Pace":
+        """One that has seen no bus, and so follows the timetable."""
+        by_hour = like.new_empty(0, DAY_TYPES, HOURS)
+        usual = Usual(by_hour, like.new_empty(0, MOST_CELLS + 2), like.new_empty(0, dtype=torch.long), by_hour)
+        pace = cls.of([], usual, Habits.plain(0, like), like.new_ones(()), like.new_ones(DAY_TYPES, HOURS))
+        pace.model_share.fill_(model_share)
+        return pace
+
+    def over(self, roads: Roads, former: Mapping[str, str]) -> Tables:
+        """What it has learnt of each link, or else the first guess. `former` has the ids that some stops had."""
+        like = self.level
+        rows = {tuple(name): row for row, name in enumerate(json.loads(bytes(self.names.tolist())))}
+        index = []
+        for link, (start, end, is_first) in enumerate(roads.names):
+            renamed = rows.get((former.get(start), former.get(end), is_first), len(rows) + link)
+            index.append(rows.get((start, end, is_first), renamed))
+        row: Int[Tensor, " link"] = torch.tensor(index, device=like.device)
+
+        cells = torch.as_tensor(roads.cells, device=like.device)
+        scaled = like.new_tensor(roads.seconds) * self.level ** like.new_tensor(roads.is_scheduled)
+        seconds = scaled[:, None, None] * self.hourly
+        guessed = Usual(seconds, profile_of(like.new_tensor(roads.stop_share), cells), cells, torch.ones_like(seconds))
+        usual = Usual(*(torch.cat([self.get_buffer(name), new])[row] for name, new in guessed._asdict().items()))
+        habits = Habits(*map(self.get_buffer, Habits._fields))
+        return Tables(
+            roads, usual, habits._replace(weights=torch.cat([habits.weights, like.new_ones(len(row), 3)])[row])
+        )

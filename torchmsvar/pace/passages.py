@@ -1,0 +1,148 @@
+"""Runs as the pace sees them: the links of each, its timetable, and its fixes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchmsvar.pace.roads import Roads
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import Trips
+from torchmsvar.transit.positions.journeys import Trail
+from torchmsvar.transit.tables.dates import DAY
+
+_MOST_RATIO = 2.0  # A trip that is scheduled further than this from its pattern's mean has a slip in its times.
+_RUN_STEP = 2**30  # Runs are this far apart when fixes are searched by a whole number.
+_TICKS = 1024  # To a second, or to a link.
+
+
+class Fixes(NamedTuple):
+    """The trails of many runs, end to end."""
+
+    run: Int[Tensor, " fix"]
+    time: Float[Tensor, " fix"]
+    place: Float[Tensor, " fix"]
+    standing: Float[Tensor, " fix"]
+
+    def cut(self, index: Tensor) -> "Fixes":
+        """Some of them."""
+        return Fixes(*(field[index] for field in self))
+
+    def first_from(self, field: Float[Tensor, " fix"], run: Int[Tensor, "*#batch"], least: Tensor) -> Tensor:
+        """Each run's first fix whose time or place is at least so much. If it has none, the next run's first."""
+        keys = self.run * _RUN_STEP + (field * _TICKS).long()
+        return torch.searchsorted(keys, run * _RUN_STEP + (least * _TICKS).long())
+
+    def is_of(self, fix: Int[Tensor, "*batch"], run: Int[Tensor, "*#batch"]) -> Bool[Tensor, "*batch"]:
+        """Whether some numbers, which may be one out of range, are those of fixes of these runs."""
+        return torch.nn.functional.pad(self.run, (1, 1), value=-1)[fix + 1] == run
+
+
+class Passages(NamedTuple):
+    """Runs of any routes and days. Times are on the clock of each one's service date, which float32 can hold."""
+
+    link: Int[Tensor, "run link"]
+    """Rows of a table of links, and -1 past the last."""
+    clock: Float[Tensor, "run link"]
+    """About when it is on each, from when it set out."""
+    scheduled: Float[Tensor, "run call"]
+    """The departure from the origin, and then the arrivals. NaN where the timetable is blank."""
+    ratio: Float[Tensor, " run"]
+    """Its scheduled time over the mean of its pattern's trips."""
+    day: Int[Tensor, " run"]
+    """A number from 0, which the runs of one route and direction on one service date share."""
+    date: Int[Tensor, " run"]
+    """In days since 1970."""
+    vehicle: Int[Tensor, " run"]
+    """A number from 0, or -1."""
+    fixes: Fixes
+
+    @classmethod
+    def of(cls, trips: Trips, stops: RouteStops, trails: Sequence[Trail], roads: Roads, like: Tensor) -> "Passages":
+        """One route's trips, with the dtype and on the device of `like`."""
+        link = roads.of_variant[trips.variant]
+        midnight = midnights(trips)
+        scheduled = np.take_along_axis(trips.scheduled, stops.call_columns[trips.variant], axis=1)
+        due = trips.due[np.arange(len(trips)), trips.origin(stops)]
+        scheduled[:, 0] = np.where(np.isnan(due), trips.start, due)
+        scheduled[:, 1:][link < 0] = np.nan
+        scheduled -= midnight[:, None]
+
+        run = np.repeat(np.arange(len(trips)), [len(trail.time) for trail in trails])
+        time, place, standing = (np.concatenate(field) for field in zip(np.empty((3, 0)), *trails, strict=True))
+        time -= midnight[run]
+
+        seconds = np.where(link >= 0, roads.seconds[link], 0.0)
+        elapsed = seconds.cumsum(axis=1) - seconds / 2
+        start = np.where(np.isnan(scheduled[:, 0]), trips.heard - midnight, scheduled[:, 0])
+        first = np.flatnonzero(np.diff(run, prepend=-1))
+        start[run[first]] = time[first] - elapsed[run[first], place[first].astype(int).clip(max=link.shape[1] - 1)]
+
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.as_tensor(values, dtype=like.dtype if values.dtype.kind == "f" else None, device=like.device)
+
+        date = trips.date.astype("datetime64[D]").astype(int)
+        return cls(
+            link=tensor(link),
+            clock=tensor(np.nan_to_num(start)[:, None] + elapsed),
+            scheduled=tensor(scheduled),
+            ratio=tensor(_ratio(scheduled, _mean_schedule(stops, link.shape[1])[trips.variant])),
+            day=tensor(np.unique(date, return_inverse=True)[1]),
+            date=tensor(date),
+            vehicle=tensor(np.where(trips.vehicle == "", -1, pd.factorize(trips.vehicle)[0])),
+            fixes=Fixes(*map(tensor, (run, time, place, standing))),
+        )
+
+    @classmethod
+    def join(cls, parts: Sequence["Passages"]) -> "Passages":
+        """Those of several routes, whose links are rows of one table."""
+        width = max(part.link.shape[1] for part in parts)
+        moved = []
+        runs = days = 0
+        for part in parts:
+            padding = 0, width - part.link.shape[1]
+            moved.append(
+                part._replace(
+                    link=torch.nn.functional.pad(part.link, padding, value=-1),
+                    clock=torch.nn.functional.pad(part.clock, padding),
+                    scheduled=torch.nn.functional.pad(part.scheduled, padding, value=torch.nan),
+                    day=part.day + days,
+                    fixes=part.fixes._replace(run=part.fixes.run + runs),
+                )
+            )
+            runs += len(part.link)
+            days += len(part.day.unique())
+        *fields, fixes = zip(*moved, strict=True)
+        return cls._make([*map(torch.cat, fields), Fixes._make(map(torch.cat, zip(*fixes, strict=True)))])
+
+    def moved(self, rows: Int[Tensor, "run 1"] | int) -> "Passages":
+        """The same, for a table in which their links are so many rows further on."""
+        return self._replace(link=self.link + rows * (self.link >= 0))
+
+    @property
+    def day_type(self) -> Int[Tensor, " run"]:
+        """0 from Monday to Friday, 1 on Saturday and 2 on Sunday. 1970 began on a Thursday."""
+        return ((self.date + 3) % 7 - 4).clamp(min=0)
+
+
+def midnights(trips: Trips) -> Float[np.ndarray, " run"]:
+    """When each trip's service date began."""
+    return trips.date.astype("datetime64[D]").astype(float) * DAY - np.nan_to_num(trips.offset)
+
+
+def _mean_schedule(stops: RouteStops, width: int) -> Float[np.ndarray, "variant link"]:
+    seconds = np.full((len(stops.variants), width), np.nan)
+    for row, variant in zip(seconds, stops.variants, strict=True):
+        row[: len(variant.scheduled_seconds)] = variant.scheduled_seconds
+    return seconds
+
+
+def _ratio(scheduled: Float[np.ndarray, "run call"], mean: Float[np.ndarray, "run link"]) -> Float[np.ndarray, " run"]:
+    own = np.diff(scheduled)
+    stated = ~np.isnan(own + mean)
+    own, mean = (each.sum(axis=1, where=stated) + 1 for each in (own, mean))
+    return (own / mean).clip(1 / _MOST_RATIO, _MOST_RATIO)

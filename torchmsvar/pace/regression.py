@@ -1,0 +1,185 @@
+"""Learning the usual seconds. Any two fixes of a run say that the cells between them sum to the time between.
+
+A link's time is its first guess times exp(a sum of effects), and each effect has a normal prior about zero. So this is
+a ridge regression, in logs, which gives the timetable back wherever no bus has been seen.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from torchmsvar.pace.optimise import Effects, most_likely
+from torchmsvar.pace.passages import Fixes, Passages
+from torchmsvar.pace.roads import MOST_CELLS, Roads
+from torchmsvar.pace.usual import DAY_TYPES, HOURS, Course, Usual, hour_of, profile_of
+
+# Each effect's standard deviation. These and the constants below were chosen on four cities' validation days.
+_SPREADS = {
+    "network": 0.3,
+    "route": 0.12,
+    "road": 0.35,  # Of a pair of stops, which routes share.
+    "link": 0.15,  # Of one route there.
+    "network_hours": 0.06,
+    "route_hours": 0.05,
+    "road_periods": 0.15,
+    "stops": 0.3,
+    "cells": 0.6,
+}
+_PERIOD_HOURS = (5.0, 8.0, 12.5, 17.0, 21.0)  # Early, the two peaks, between them, and late. Weekends are one more.
+_PAIR_SECONDS = 100.0  # Nearer fixes mostly show whether the bus was moving, and not how long the road takes.
+_LONGEST_PAIR_SECONDS = 2400.0
+_VARIANCE_SECONDS = 25.0  # Of the time between two fixes, per second of it.
+_DEGREES_OF_FREEDOM = 4.0  # A breakdown or a wrong match counts for little.
+_OF_LAST_CELL = 0.02  # Two fixes at one place still have some time between them, and more in a slow cell.
+_SURE_RUNS = 3.0  # So many runs halve the doubt of a link.
+_DOUBT_OF_HOUR = 0.6  # What is left of it at a time when none has been seen.
+_ITERATIONS = 60
+
+
+class Survey(NamedTuple):
+    """The links of some routes as one table, before any bus has been seen. A *road* is a link of any of them."""
+
+    route: Int[Tensor, " link"]
+    road: Int[Tensor, " link"]
+    seconds: Float[Tensor, " road"]
+    stop_share: Float[Tensor, " road"]
+    cells: Int[Tensor, " road"]
+
+    @classmethod
+    def of(cls, routes: Sequence[Roads], like: Tensor) -> "Survey":
+        """Routes share a road if they have its stops in common, and about its length."""
+        numbers: dict[object, int] = {}
+        keys = [(name, cells // 3) for roads in routes for name, cells in zip(roads.names, roads.cells, strict=True)]
+        road = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+        def mean(field: str) -> Tensor:
+            values = np.concatenate([getattr(roads, field) for roads in routes])
+            return like.new_tensor(np.bincount(road, values) / np.bincount(road))
+
+        route = np.repeat(np.arange(len(routes)), [len(roads.names) for roads in routes])
+        return cls(
+            route=torch.as_tensor(route, device=like.device),
+            road=torch.as_tensor(road, device=like.device),
+            seconds=mean("seconds"),
+            stop_share=mean("stop_share"),
+            cells=mean("cells").round().long(),
+        )
+
+
+class Learnt(NamedTuple):
+    """What the regression finds."""
+
+    usual: Usual
+    level: Float[Tensor, " route"]
+    """Each route's time over its first guess, for links that it may come to have."""
+    hourly: Float[Tensor, "route day_type hour"]
+
+
+def learn_usual(survey: Survey, pieces: Sequence[Passages], weights: Sequence[Float[Tensor, " run"]]) -> Learnt:
+    """Fit to some runs, each of which counts for its weight."""
+    pairs = [_Pairs.of(piece.fixes, weight) for piece, weight in zip(pieces, weights, strict=True)]
+    routes, roads, links = int(survey.route[-1]) + 1, len(survey.cells), len(survey.road)
+    shapes = {
+        "network": (),
+        "route": (routes,),
+        "road": (roads,),
+        "link": (links,),
+        "network_hours": (DAY_TYPES + 1, HOURS),
+        "route_hours": (routes, DAY_TYPES + 1, HOURS),
+        "road_periods": (roads, len(_PERIOD_HOURS) + 1),
+        "stops": (),
+        "cells": (roads, MOST_CELLS + 1),
+    }
+    runs = survey.seconds.new_zeros(links * DAY_TYPES * HOURS)
+    for piece, own in zip(pieces, pairs, strict=True):
+        runs.index_put_((hour_of(piece)[0],), own.crossed(piece), accumulate=True)
+    on_roads = runs.new_zeros(roads, DAY_TYPES, HOURS).index_add_(0, survey.road, runs.view(links, DAY_TYPES, HOURS))
+    doubt = _doubt(on_roads)[survey.road]
+
+    def losses(effects: Effects) -> Iterator[Tensor]:
+        for piece, own in zip(pieces, pairs, strict=True):
+            yield own.loss(Course.of(_table(effects, survey, doubt).usual, piece))
+
+    return _table(most_likely(shapes, losses, _ITERATIONS, survey.seconds), survey, doubt)
+
+
+def _table(standard: Effects, survey: Survey, doubt: Float[Tensor, "link day_type hour"]) -> Learnt:
+    effects = {name: _SPREADS[name] * effect for name, effect in standard.items()}
+    level = effects["network"] + effects["route"]
+    hourly = _smoothed(effects["network_hours"] + effects["route_hours"])
+    of_road = effects["road"][:, None, None] + _by_hour(effects["road_periods"])
+    of_route = level[:, None, None] + hourly
+    factor = (of_road[survey.road] + of_route[survey.route] + effects["link"][:, None, None]).exp()
+
+    # The cells' effects move time within a link, and leave its total alone.
+    is_stop = torch.arange(MOST_CELLS + 1, device=doubt.device) == 0
+    profile = profile_of(survey.stop_share, survey.cells, (effects["cells"] + is_stop * effects["stops"]).exp())
+    usual = Usual(
+        survey.seconds[survey.road, None, None] * factor, profile[survey.road], survey.cells[survey.road], doubt
+    )
+    return Learnt(usual, level.exp(), hourly.exp())
+
+
+def _doubt(runs: Float[Tensor, "road day_type hour"]) -> Float[Tensor, "road day_type hour"]:
+    """From how many runs have crossed each road at all, and at about each time."""
+    alike = runs.new_tensor([[1, 0, 0], [0, 1, 0.2], [0, 0.2, 1]]) @ runs @ _bumps(runs)
+    of_link = _SURE_RUNS / (_SURE_RUNS + runs.sum((1, 2), keepdim=True))
+    return of_link + (1 - of_link) * _DOUBT_OF_HOUR * _SURE_RUNS / (_SURE_RUNS + alike)
+
+
+def _bumps(like: Tensor) -> Float[Tensor, "hour hour"]:
+    hours = torch.arange(HOURS, dtype=like.dtype, device=like.device)
+    return (-(hours[:, None] - hours).square() / 2).exp()
+
+
+def _smoothed(bumps: Float[Tensor, "route profile hour"]) -> Float[Tensor, "route day_type hour"]:
+    """From a bump at each hour of four profiles: every day's, a weekday's, a weekend's and a Sunday's."""
+    applies = bumps.new_tensor([[1, 1, 0, 0], [1, 0, 1, 0], [1, 0, 1, 0.7]])
+    return applies @ bumps @ _bumps(bumps)
+
+
+def _by_hour(periods: Float[Tensor, "road period"]) -> Float[Tensor, "road day_type hour"]:
+    """Straight lines between a weekday's periods, and one value for weekends."""
+    basis = np.zeros((len(_PERIOD_HOURS) + 1, DAY_TYPES, HOURS))
+    basis[:-1, 0] = [np.interp(np.arange(HOURS), _PERIOD_HOURS, peak) for peak in np.eye(len(_PERIOD_HOURS))]
+    basis[-1, 1:] = 1
+    return torch.tensordot(periods, periods.new_tensor(basis), 1)
+
+
+class _Pairs(NamedTuple):
+    """Each fix, with the first that is well after it."""
+
+    start: Fixes
+    end: Fixes
+    weight: Float[Tensor, " pair"]
+
+    @classmethod
+    def of(cls, fixes: Fixes, of_run: Float[Tensor, " run"]) -> "_Pairs":
+        """Pairs overlap where fixes are dense, so they are weighted to count each second once."""
+        later = fixes.first_from(fixes.time, fixes.run, fixes.time + _PAIR_SECONDS)
+        last = torch.searchsorted(fixes.run, fixes.run, right=True) - 1
+        later = later.minimum(last)
+        seconds = fixes.time[later] - fixes.time
+        kept = (seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS) & (of_run[fixes.run] > 0)
+        weight = of_run[fixes.run] * (fixes.time.roll(-1) - fixes.time) / seconds
+        return cls(fixes.cut(kept), fixes.cut(later[kept]), weight[kept])
+
+    def loss(self, course: Course) -> Tensor:
+        """A time's variance grows with its mean, as a Poisson count's does. The deviance is given Student's tails."""
+        start, end = (course.spot(each.run, each.place) for each in (self.start, self.end))
+        last_cell = end.cell_share * course.seconds[end.run, end.link]
+        expected = (end.total(course.seconds) - start.total(course.seconds) + _OF_LAST_CELL * last_cell).clamp(min=0.1)
+        seconds = self.end.time - self.start.time
+        deviance = 2 * (seconds * (seconds / expected).log() - seconds + expected) / _VARIANCE_SECONDS
+        return (self.weight * (_DEGREES_OF_FREEDOM + 1) / 2 * (deviance / _DEGREES_OF_FREEDOM).log1p()).sum()
+
+    def crossed(self, passages: Passages) -> Float[Tensor, "run link"]:
+        """Whether each run was on each link between two fixes, as a weight."""
+        ends = self.weight.new_zeros(len(passages.link), passages.link.shape[1] + 2)
+        ends.index_put_((self.start.run, self.start.place.long()), self.weight, accumulate=True)
+        ends.index_put_((self.end.run, self.end.place.long() + 1), -self.weight, accumulate=True)
+        return ends.cumsum(1)[:, :-2].clamp(0, 1) * (passages.link >= 0)

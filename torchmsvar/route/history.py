@@ -1,0 +1,84 @@
+"""The records that a fit is given, and the pace of every route that they and their timetable have."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+
+from torchmsvar.devices import dtypes, reproducible, stream
+from torchmsvar.errors import InputError
+from torchmsvar.pace.fit import Fitted, learn_paces
+from torchmsvar.route.config import Config
+from torchmsvar.route.reading import on_days
+from torchmsvar.sampler.jobs.fit import Execution
+from torchmsvar.state.past import Past, pasts
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds, read_records
+from torchmsvar.transit.positions.naming import Run
+from torchmsvar.transit.records.lines import line_name, several_lines, split_lines
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.transit.timetable.schedule import Schedule, schedule_of
+
+
+class PacedRoute(NamedTuple):
+    """A route and direction of the timetable."""
+
+    past: Past
+    fitted: Fitted
+
+
+class Records(NamedTuple):
+    """Those of the training days."""
+
+    visits: pd.DataFrame | None
+    """None if no stop was timed."""
+    runs: list[Run] | None
+    """What was found in the positions, if the records are that."""
+    schedule: Schedule | None
+
+    @classmethod
+    def read(cls, data: Any, config: Config, until: clock.Moment | None, faults: Faults) -> "Records":
+        """From anything that `read_records` takes."""
+        if not isinstance(data, Feeds):
+            return cls(
+                on_days(read_records(data, config.data, faults, config.model.covariates), until=until), None, None
+            )
+        visits, runs = data.visits_and_runs(config.data, faults, config.model.covariates)
+        last = "9" if until is None else clock.read_date(until, "until")
+        runs = None if runs is None else [run for run in runs if run.date <= last]
+        visits = None if visits is None else on_days(visits, until=until)
+        if data.data is not None and not runs and (visits is None or not len(visits)):
+            raise InputError(f"{data} has no stop visits to use. Check the files, and --until if you gave it.")
+        return cls(visits if visits is not None and len(visits) else None, runs, schedule_of(data.gtfs))
+
+    def timetable_lines(self, route: str | None, direction: str | None) -> list[LineKey]:
+        """Those of a route and a direction, either of which may be left open."""
+        assert self.schedule is not None
+        wanted = self.schedule.gtfs.route_id(route) if route else None
+        lines = [line for line in self.schedule.lines if wanted in (None, line[0])]
+        return [line for line in lines if direction is None or id_key(direction) == line[1]]
+
+    def only_line(self, route: str | None, direction: str | None, name: str) -> LineKey:
+        """The one of those that has any runs, or else the only one."""
+        assert self.schedule is not None
+        lines = self.timetable_lines(route, direction)
+        seen = {run.journey.pattern.line for run in self.runs or ()}
+        if self.visits is not None:
+            seen |= {(route or "", direction or "") for route, direction in split_lines(self.visits)}
+        lines = [line for line in lines if line in seen] or lines
+        if not lines:
+            raise InputError(f"{self.schedule.gtfs.name} has no route {line_name(route, direction)}. Check the names.")
+        if len(lines) > 1:
+            raise several_lines(name, lines)
+        return lines[0]
+
+    def paces(self, lines: list[LineKey], config: Config, how: Execution) -> dict[LineKey, PacedRoute]:
+        """Those of some lines of the timetable, which are fitted together."""
+        assert self.schedule is not None
+        routes = list(pasts(lines, self.schedule, self.visits, self.runs, config.data, config.model.covariates))
+        like = torch.empty((), dtype=dtypes(config.sampler.precision, how.device)[0], device=how.device)
+        with reproducible(stream(how.seed, "pace"), how.device):
+            fits = learn_paces(routes, like) if routes else []
+        return {line: PacedRoute(past, fitted) for line, past, fitted in zip(lines, routes, fits, strict=True)}
