@@ -1,7 +1,7 @@
 """The commands that show how good a model is: `evaluate`, `compare`, `report` and `demo`."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -12,7 +12,8 @@ from torchmsvar.cli.options import (
     Device,
     Gtfs,
     Json,
-    Model,
+    Models,
+    Predictions,
     Reading,
     Seed,
     check_moments,
@@ -26,13 +27,14 @@ _DEMO_LAST_TRAINING_DAY, _DEMO_MOMENT = "2025-03-17", "2025-03-19 17:30"
 
 
 def evaluate(
-    model: Model,
+    model: Models,
     /,
     *data: Data,
     since: str | None = None,
     until: str | None = None,
-    by: Literal["stops_ahead", "hour", "service_date"] | None = None,
+    by: Literal["stops_ahead", "hour", "service_date", "route"] | None = None,
     eta: bool = False,
+    predictions: Predictions = (),
     every_minutes: float = 15.0,
     samples: int = 200,
     out: Path | None = None,
@@ -42,7 +44,7 @@ def evaluate(
     device: Device = "auto",
     json: Json = False,
 ) -> None:
-    """Replay held-out days, and score the forecasts beside the history baseline.
+    """Replay held-out days, and score the forecasts beside the baselines and the agency's own predictions.
 
     Example: torchmsvar evaluate route.safetensors stop_visits.csv --by stops_ahead
 
@@ -53,28 +55,39 @@ def evaluate(
         eta: Give only the ETA Accuracy Benchmark, as for --json or --out.
         every_minutes: The time between forecasts.
         samples: Samples per forecast.
-        out: A .csv, .parquet or .json file to write the table to as well.
+        out: A .csv, .parquet or .json file to write the table to as well. With --predictions, it is the comparison.
     """
-    check_target(out, model, *data, table=True)
+    check_target(out, model, *data, *predictions, table=True)
     check_moments(since=since, until=until)
-    paths, route = given(data, gtfs), reading.model(model, device)
+    paths, models = given(data, gtfs), reading.models(model, device)
     from torchmsvar.evaluation.evaluate import evaluate as replay
-    from torchmsvar.route.model import Route
+    from torchmsvar.evaluation.held_out import load_unit
     from torchmsvar.transit.tables.writing import as_text, records
 
-    result = replay(route, paths, since=since, until=until, every_minutes=every_minutes, samples=samples, seed=seed)
+    options: dict[str, Any] = {"since": since, "until": until, "every_minutes": every_minutes, "samples": samples}
+    result = replay(models, paths, seed=seed, predictions=list(predictions) or None, **options)
     days = sorted(result.cases["service_date"].unique())
     say(
-        f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in "
-        f"{Route.of(route).line.load_unit}."
+        f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in {load_unit(models)}."
     )
-    table = result.eta_accuracy() if eta else result.table(by)
+    tables = {"": result.table(by), "ETA Accuracy Benchmark\n": result.eta_accuracy()}
+    main = tables[""]
+    if model.is_dir():
+        tables["Arrivals, by route\n"] = result.routes()
+    if predictions:
+        main = result.versus("route" if by == "route" else "horizon")
+        tables["Beside the agency's predictions\n"] = result.versus()
+    if predictions and model.is_dir():
+        tables["The same, by route\n"] = result.versus("route")
+    if eta:
+        main = result.eta_accuracy()
+        tables = {"": main}
     if out:
-        write_table(table, out)
+        write_table(main, out)
     if json:
-        show_json(records(table))
+        show_json(records(main))
     else:
-        show(as_text(table) + ("" if eta else f"\n\nETA Accuracy Benchmark\n{as_text(result.eta_accuracy())}"))
+        show("\n\n".join(title + as_text(table) for title, table in tables.items()))
 
 
 def compare(
@@ -134,12 +147,13 @@ def compare(
 
 
 def report(
-    model: Model,
+    model: Models,
     /,
     *data: Data,
     out: Path = Path("report.html"),
     since: str | None = None,
     at: str | None = None,
+    predictions: Predictions = (),
     seed: Seed = 0,
     gtfs: Gtfs = None,
     reading: Reading = READING,
@@ -154,12 +168,12 @@ def report(
         since: The first test day. By default, the day after the model's last training day.
         at: The moment of the example forecast. By default, the last day's busiest.
     """
-    check_target(out, model, *data)
+    check_target(out, model, *data, *predictions)
     check_moments(since=since, at=at)
-    paths, route = given(data, gtfs), reading.model(model, device)
+    paths, models = given(data, gtfs), reading.models(model, device)
     from torchmsvar.report import write_report
 
-    write_report(route, paths, out, since=since, at=at, seed=seed)
+    write_report(models, paths, out, since=since, at=at, seed=seed, predictions=list(predictions) or None)
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB).")
 
 

@@ -12,11 +12,17 @@ from torchmsvar.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from torchmsvar.network.folder import Network
     from torchmsvar.route.config import Config
     from torchmsvar.route.model import RouteModel
 
 Data = Annotated[Path, Parameter(help="Files or folders of records.")]
 Model = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
+Models = Annotated[Path, Parameter(help="A model file, or the folder that `fit --all-routes` wrote.")]
+Predictions = Annotated[
+    tuple[Path, ...],
+    Parameter(help="The agency's archived TripUpdates, as messages or a table, to score beside ours. May be repeated."),
+]
 Gtfs = Annotated[
     Path | None, Parameter(help="A GTFS zip or folder, for routes, names and times. DATA may then be positions.")
 ]
@@ -57,6 +63,15 @@ class Reading:
         from torchmsvar.route.model import load
 
         return load(path, device=device, **changes)
+
+    def models(self, path: Path, device: str) -> "RouteModel | Network":
+        """The same, or a folder of them."""
+        if not path.is_dir():
+            return self.model(path, device)
+        changes = self.model_changes()
+        from torchmsvar.network.folder import Network
+
+        return Network(path, device=device, workers=1, **changes)
 
     def model_changes(self) -> dict[str, dict[str, Any]]:
         """What these options change in a stored model's settings."""

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from torchmsvar.archive import read_archive
-from torchmsvar.devices import DeviceLike, own_defaults
+from torchmsvar.devices import DeviceLike, own_defaults, pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
 from torchmsvar.route.forecast.forecast import Forecast, has_news, make_forecast
-from torchmsvar.route.model import Route, RouteModel, load, settings_of
+from torchmsvar.route.model import Route, RouteModel, load, settings_of, timetable_model
 from torchmsvar.state.lines import Key, loosely
 from torchmsvar.state.rows import Reader
 from torchmsvar.state.state import State
@@ -51,6 +51,8 @@ class Network(Mapping[Key, RouteModel]):
                 next(iter(self.left_out), f"{path} holds no models. Give the folder that `fit --all-routes` wrote.")
             )
         self._files = {key: file for key, (file, _) in self._headers.items()}
+        self._is_folder = Path(path).is_dir()
+        self._stand_ins: dict[Key, tuple[Config, Line]] = {}
         self._tables = tables
         self._models = _Models(self._files, device, tables)
         self._shares = min(workers, len(self._files))
@@ -63,7 +65,7 @@ class Network(Mapping[Key, RouteModel]):
         return iter(self._files)
 
     def __getitem__(self, key: Key) -> RouteModel:
-        return self._models.get(key)
+        return self._models.get(key, self._stand_ins.get(key))
 
     def __enter__(self) -> Self:
         return self
@@ -76,7 +78,10 @@ class Network(Mapping[Key, RouteModel]):
     def forecast(
         self, visits: Data, at: clock.Moment, *, samples: int = 500, seed: int | None = 0, gtfs: Timetable | None = None
     ) -> dict[Key, Forecast]:
-        """Forecast each route that is in service, as its `RouteModel.forecast` would. The records are read once."""
+        """Forecast each route that is in service, as its `RouteModel.forecast` would. The records are read once.
+
+        With `gtfs`, a route that has no model in the folder is forecast from the timetable.
+        """
         moment = clock.read_moment(at, "at")
         records = with_gtfs(visits, gtfs)
         faults = Faults()
@@ -84,6 +89,10 @@ class Network(Mapping[Key, RouteModel]):
         settings = config.data.model_copy(update={"stops": None})
         reader = Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None)
         state = State(reader, {key: line for key, (_, line) in self._settings.items()})
+        unserved = state.lines.unserved(settings) if self._is_folder else {}
+        state.set_lines(state.lines.lines | unserved)
+        every = self._settings | {key: (config, line) for key, line in unserved.items()}
+        self._stand_ins |= {key: every[key] for key in unserved}
         state.add(reader.records(records, faults), faults)
         now = clock.moment_seconds(state.zones.in_clock(moment))
         state.count_pings(now, faults)
@@ -93,12 +102,14 @@ class Network(Mapping[Key, RouteModel]):
             line: state.lines.model_of(line) for line in state.active_lines(now, 60 * config.forecast.stale_minutes)
         }
         jobs: list[list[_Job]] = [[] for _ in range(self._shares)]
-        for index, (key, (own, _)) in enumerate(self._settings.items()):
+        for index, (key, (own, _)) in enumerate(every.items()):
             # A timetable may have trips about to leave where no bus has been heard.
             if key in heard.values() or (state.lines.stops[key].timetable_line and key not in state.lines.displaced):
                 own_faults = Faults()
                 day = state.day(key, moment, own_faults, own.forecast.plan_minutes)
-                jobs[index % self._shares].append(_Job(key, day, own_faults, samples, seed))
+                jobs[index % self._shares].append(
+                    _Job(key, every[key] if key in unserved else None, day, own_faults, samples, seed)
+                )
         shares = self._workers.map(jobs) if len(jobs) > 1 else map(self._models.forecast, jobs)
         results = dict(sorted((each for share in shares for each in share), key=lambda each: loosely(each[0])))
 
@@ -118,6 +129,7 @@ class Network(Mapping[Key, RouteModel]):
 
 class _Job(NamedTuple):
     key: Key
+    stand_in: tuple[Config, Line] | None
     day: Day
     faults: Faults
     samples: int
@@ -134,8 +146,10 @@ class _Models:
         self._keys = {loosely(key): key for key in files}
         self._loaded: dict[Key, RouteModel] = {}
 
-    def get(self, key: Key) -> RouteModel:
-        """A model, under any spelling of its names, which is loaded if it has not been."""
+    def get(self, key: Key, stand_in: tuple[Config, Line] | None) -> RouteModel:
+        """A model, under any spelling of its names, which is loaded if it has not been. Or a timetable's line."""
+        if stand_in:
+            return timetable_model(stand_in[1], stand_in[0], pick_device(self._device))
         key = key if key in self._files else self._keys[loosely(key)]
         if key not in self._loaded:
             self._loaded[key] = load(self._files[key], device=self._device, **self._tables)
@@ -144,9 +158,11 @@ class _Models:
     def forecast(self, jobs: list[_Job]) -> list[tuple[Key, Forecast | str]]:
         """For each route, its forecast or why it has none."""
         results: list[tuple[Key, Forecast | str]] = []
-        for key, day, faults, samples, seed in jobs:
+        for key, stand_in, day, faults, samples, seed in jobs:
             try:
-                results.append((key, make_forecast(Route.of(self.get(key)).forecaster, day, samples, seed, {}, faults)))
+                results.append(
+                    (key, make_forecast(Route.of(self.get(key, stand_in)).forecaster, day, samples, seed, {}, faults))
+                )
             except InputError as error:
                 results.append((key, _left_out(key, str(error))))
         return results

@@ -4,7 +4,7 @@ import base64
 import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jinja2
 import numpy as np
@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 from torchmsvar import __version__
 from torchmsvar.errors import DataWarning
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
+from torchmsvar.evaluation.held_out import load_unit
 from torchmsvar.files import PathLike, check_writable, write_atomically
+from torchmsvar.network.folder import Network
 from torchmsvar.report import data, forecast, regimes, scores, style
 from torchmsvar.report import model as posterior
 from torchmsvar.report.runs import TrainingRuns, recorded_runs, unusual_tables
@@ -29,6 +31,26 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable
 
+_BASELINES = {"history": "History's", "lookup": "The look-up's"}
+# Each column's title, and what it is multiplied by.
+_VERSUS = {
+    "cases": ("Predictions", 1),
+    "answered": ("Answered (%)", 100),
+    "mae": ("Our mean miss (s)", 1),
+    "agency_mae": ("The agency's (s)", 1),
+    "ratio": ("Ours, as % of theirs", 100),
+    "cover90": ("90 % intervals held (%)", 100),
+    "eta": ("Our ETA accuracy (%)", 100),
+    "agency_eta": ("The agency's (%)", 100),
+}
+_OF_ROUTES = {
+    "cases": ("Arrivals", 1),
+    "crps": ("CRPS (s)", 1),
+    "of_history": ("As % of history's", 100),
+    "of_lookup": ("As % of the look-up's", 100),
+    "cover90": ("90 % intervals held (%)", 100),
+}
+
 
 class _Picture(NamedTuple):
     caption: str
@@ -37,7 +59,7 @@ class _Picture(NamedTuple):
 
 
 def write_report(
-    model: RouteModel,
+    model: RouteModel | Network,
     visits: Data,
     path: PathLike,
     *,
@@ -46,11 +68,14 @@ def write_report(
     evaluation: Evaluation | None = None,
     seed: int = 0,
     gtfs: Timetable | None = None,
+    predictions: Data | None = None,
 ) -> None:
     """Write the accuracy, the state of the chains, the regimes, what was unusual, and every figure.
 
+    For a network, or a route that has only a pace, the page has the accuracy alone, with a line per route.
+
     Args:
-        model: the fitted route.
+        model: the fitted route, or a network of them.
         visits: its records, best with days after the training days.
         path: the HTML file.
         since: the first test day, as in `evaluate`.
@@ -58,17 +83,47 @@ def write_report(
         evaluation: scores that you already have. By default the test days are replayed.
         seed: the same seed gives the same page.
         gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
+        predictions: the agency's archived TripUpdates, as in `evaluate`.
     """
     check_writable(path)
-    faults, visits = Faults(), with_gtfs(visits, gtfs)
-    table = line_visits(visits, Route.of(model).line, model.config, faults, required=True)
-    faults.warn()
+    records = with_gtfs(visits, gtfs)
+    scored = evaluation or evaluate(model, records, since=since, seed=seed, predictions=predictions)
+    models = list(model.values()) if isinstance(model, Network) else [model]
+    test_days = sorted(scored.cases[col.DATE].unique())
+    accuracy = [
+        _picture("Intervals are honest where the points lie on the grey line.", scores.calibration(scored)),
+        _picture("Error by how far ahead the forecast looks. Lower is better.", scores.error_by_stops_ahead(scored)),
+    ]
+    content = {
+        "version": __version__,
+        "test_days": test_days,
+        "overlap": len(set(test_days) & {day for each in models for day in each.days}),
+        "accuracy": _accuracy(scored, load_unit(model)),
+        "countdowns": _cells(scored.eta_accuracy().map(lambda cell: 100 * cell if isinstance(cell, float) else cell)),
+        "versus": _versus(scored, "horizon") if len(scored.predictions) else None,
+        "sections": {"Accuracy": accuracy},
+    }
+    if isinstance(model, Network):
+        content |= {"title": f"{len(models)} routes", "about": [], "routes": _routes(models, scored)}
+    else:
+        name = Route.of(model).line.name
+        about = model.summary().removeprefix(f"Route {name}: ").splitlines()
+        content |= {"title": f"Route {name}", "about": about[:2] + [each for each in about[2:] if "Times are" in each]}
+        if model.posteriors:
+            content |= _of_posterior(model, records, at, seed, accuracy)
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("torchmsvar.report"), autoescape=True)
+    write_atomically(path, environment.get_template("report.html").render(**content).encode())
+
+
+def _of_posterior(
+    model: RouteModel, records: Any, at: clock.Moment | None, seed: int, accuracy: list[_Picture]
+) -> dict[str, Any]:
+    """The part of the page that needs the route's own model."""
+    table = line_visits(records, Route.of(model).line, model.config, Faults(), required=True)
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         runs = recorded_runs(model, table)
-    source = visits if isinstance(visits, Feeds) else table
+    source = records if isinstance(records, Feeds) else table
     example = model.forecast(source, _busiest(runs, table[col.TIME].dt.tz) if at is None else at, seed=seed)
-    scored = evaluation or evaluate(model, source, since=since, seed=seed)
-    test_days = sorted(scored.cases[col.DATE].unique())
     parts = ["Times", "Loads"] if len(model.posteriors) > 1 else [""]
     regime_tables = [regimes.regime_table(model, part) for part in range(len(parts))]
     unusual_days, unusual_runs = unusual_tables(model, runs)
@@ -83,12 +138,7 @@ def write_report(
             _picture("What each bus has still to do.", forecast.forecast_distributions(example, model, table))
         )
     sections = {
-        "Accuracy": [
-            _picture("Intervals are honest where the points lie on the grey line.", scores.calibration(scored)),
-            _picture(
-                "Error by how far ahead the forecast looks. Lower is better.", scores.error_by_stops_ahead(scored)
-            ),
-        ],
+        "Accuracy": accuracy,
         "A forecast": of_forecast,
         "The data": [
             _picture(
@@ -99,23 +149,31 @@ def write_report(
         ],
         "The model": [picture for part, name in enumerate(parts) for picture in _model_pictures(model, part, name)],
     }
-    environment = jinja2.Environment(loader=jinja2.PackageLoader("torchmsvar.report"), autoescape=True)
-    page = environment.get_template("report.html").render(
-        name=Route.of(model).line.name,
-        about=model.summary().removeprefix(f"Route {Route.of(model).line.name}: ").splitlines()[:2],
-        version=__version__,
-        test_days=test_days,
-        overlap=len(set(test_days) & set(model.days)),
-        accuracy=_accuracy(scored, Route.of(model).line.load_unit),
-        countdowns=_cells(scored.eta_accuracy().map(lambda cell: 100 * cell if isinstance(cell, float) else cell)),
-        chains=[(name, each.diagnostics) for name, each in zip(parts, model.posteriors, strict=True)],
-        regimes=[(name, regimes.verdict(each), _cells(each)) for name, each in zip(parts, regime_tables, strict=True)],
-        unusual_days=_cells(unusual_days),
-        unusual_runs=_cells(unusual_runs),
-        faults=_cells(pd.DataFrame([asdict(fault) for fault in model.faults]).rename(columns=str.capitalize)),
-        sections=sections,
-    )
-    write_atomically(path, page.encode())
+    return {
+        "chains": [(name, each.diagnostics) for name, each in zip(parts, model.posteriors, strict=True)],
+        "regimes": [
+            (name, regimes.verdict(each), _cells(each)) for name, each in zip(parts, regime_tables, strict=True)
+        ],
+        "unusual_days": _cells(unusual_days),
+        "unusual_runs": _cells(unusual_runs),
+        "faults": _cells(pd.DataFrame([asdict(fault) for fault in model.faults]).rename(columns=str.capitalize)),
+        "sections": sections,
+    }
+
+
+def _versus(evaluation: Evaluation, by: Literal["horizon", "route"]) -> dict[str, Any]:
+    table = evaluation.versus(by)
+    shown = {title: table[name] * scale for name, (title, scale) in _VERSUS.items()}
+    return _cells(pd.DataFrame({"Actual wait" if by == "horizon" else "Route": table[by], **shown}))
+
+
+def _routes(models: list[RouteModel], evaluation: Evaluation) -> list[dict[str, Any]]:
+    """A line for each route that was scored, and the same beside the agency."""
+    methods = {route.line.name: route.method for route in map(Route.of, models)}
+    table = evaluation.routes()
+    shown = {title: table[name] * scale for name, (title, scale) in _OF_ROUTES.items() if name in table}
+    lines = pd.DataFrame({"Route": table["route"], "Times are by": table["route"].map(methods), **shown})
+    return [_cells(lines)] + ([_versus(evaluation, "route")] if len(evaluation.predictions) else [])
 
 
 def _busiest(runs: Runs, zone: clock.Zone) -> pd.Timestamp:
@@ -126,19 +184,19 @@ def _busiest(runs: Runs, zone: clock.Zone) -> pd.Timestamp:
     return clock.from_seconds(moments, zone)[int(on_road.argmax())]
 
 
-def _accuracy(evaluation: Evaluation, load_unit: str) -> list[dict[str, Any]]:
-    table = evaluation.table().set_index(["target", "forecaster"])
-    return [
-        {
-            "title": title,
-            "unit": load_unit if target == "load" else "s",
-            "model": table.loc[target, "model"],
-            "history": table.loc[target, "history"],
-            "gain": 1 - table["crps"][target, "model"] / max(table["crps"][target, "history"], 1e-9),
-        }
-        for target, title in scores.TITLES.items()
-        if (target, "model") in table.index
-    ]
+def _accuracy(evaluation: Evaluation, unit: str) -> list[dict[str, Any]]:
+    """Each target's scores, and its gain over the first baseline that has all of its cases, if any does."""
+    cards = []
+    for target, title in scores.TITLES.items():
+        rows = evaluation.table().query("target == @target").set_index("forecaster")
+        if len(rows):
+            ours = rows.loc["model"]
+            card = {"title": title, "unit": unit if target == "load" else "s", "model": ours}
+            for name, theirs in rows[rows["cases"] == ours["cases"]][1:2].iterrows():
+                gain = 1 - ours["crps"] / max(theirs["crps"], 1e-9)
+                card |= {"baseline": _BASELINES[str(name)], "theirs": theirs, "gain": gain}
+            cards.append(card)
+    return cards
 
 
 def _model_pictures(model: RouteModel, part: int, name: str) -> Iterator[_Picture]:

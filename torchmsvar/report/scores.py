@@ -15,6 +15,7 @@ TITLES = {"trip": "Arrival at the last stop", "arrival": "Arrival at any stop", 
 _LOOKS: dict[str, dict[str, Any]] = {
     "model": {"color": style.BLUE, "marker": "o", "label": "This model"},
     "history": {"color": style.ORANGE, "marker": "s", "linestyle": "--", "label": "History baseline"},
+    "lookup": {"color": style.BLACK, "marker": "^", "linestyle": ":", "label": "Look-up of earlier pings"},
 }
 
 
@@ -53,5 +54,5 @@ def _by_target(table: pd.DataFrame, targets: list[str]) -> tuple[Figure, Iterato
 
 
 def _with_legend(figure: Figure) -> Figure:
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), ncols=3, loc="outside upper center", frameon=False)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), ncols=4, loc="outside upper center", frameon=False)
     return figure

@@ -14,14 +14,13 @@ from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.outlook import look_ahead
 from torchmsvar.route.forecast.scene import cleaned, set_scenes
 from torchmsvar.state.past import Past
-from torchmsvar.state.trips import Day, Trips
+from torchmsvar.state.trips import Day
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.tables.clock import from_seconds
 
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _MOMENTS, _SAMPLES = 60, 100
 _SURENESS = 2.0  # Standard errors by which the model must gain. The best of four shares is picked, from like moments.
-_NEAR_FIX_SECONDS = 30.0
 _STEADYING_SECONDS = 60.0
 
 
@@ -44,23 +43,15 @@ def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Iterator
     for date, now in _moments(past, days):
         known, whole = past.as_of(date, now)
         day = cleaned(line, Day(from_seconds(np.array([now]))[0], now, past.stops, known), Faults())
+        truth = whole.sure_times()  # The model learns the lines that are drawn between pings, which would flatter it.
         row = {name: run for run, name in enumerate(whole.trip)}
         for scene in set_scenes(between, day, filters, Faults()):
             modelled, paced = (look_ahead(each, [scene], _SAMPLES)[0] for each in alone)
-            wait = _sure_times(whole[np.array([row[name] for name in scene.trips.trip])]) - now
+            wait = truth[[row[name] for name in scene.trips.trip]] - now
             scored = paced.promised & (wait > 0)
             weight = (np.median(paced.seconds[:, scored], axis=0) + _STEADYING_SECONDS) ** -0.5
             blends = (blend(modelled.seconds[:, scored], paced.seconds[:, scored], share) for share in _SHARES)
             yield np.array([weight @ crps(seconds, wait[scored]) for seconds in blends])
-
-
-def _sure_times(trips: Trips) -> Float[np.ndarray, "run stop"]:
-    """A time that is far from any fix is a line between two. The model learns such lines, and would be flattered."""
-    times = trips.times.copy()
-    for own, trail in zip(times, trips.trail, strict=True):
-        if trail is not None:
-            own[abs(own[:, None] - trail.time).min(axis=1) > _NEAR_FIX_SECONDS] = np.nan
-    return times
 
 
 def _moments(past: Past, days: Sequence[str]) -> list[tuple[str, float]]:

@@ -65,13 +65,19 @@ def line_visits(data: Data, line: Line, config: Config, faults: Faults, *, requi
     """The visits of a fitted line. Unless `required`, records of other routes alone give an empty table."""
     changes = {"stops": config.data.stops or line.stops, "route": None, "direction": None}
     visits = read_records(data, config.data.model_copy(update=changes), faults, config.model.covariates)
-    name = name_of(data)
-    if isinstance(data, Feeds):
-        line, visits = _in_this_edition(line, visits, data.gtfs)
-    visits = choose_line(visits, line.route, line.direction, name if required else None)
+    own = visits_of_line(
+        visits, line, data.gtfs if isinstance(data, Feeds) else None, name_of(data) if required else None
+    )
     if line.route is None or line.direction is None:
-        only_line(visits, name)
-    return visits
+        only_line(own, name_of(data))
+    return own
+
+
+def visits_of_line(visits: pd.DataFrame, line: Line, gtfs: Gtfs | None, name: str | None) -> pd.DataFrame:
+    """A fitted line's rows of a table. With the table's `name`, there must be some."""
+    if gtfs:
+        line, visits = _in_this_edition(line, visits, gtfs)
+    return choose_line(visits, line.route, line.direction, name)
 
 
 def _in_this_edition(line: Line, visits: pd.DataFrame, gtfs: Gtfs) -> tuple[Line, pd.DataFrame]:

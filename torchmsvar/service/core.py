@@ -28,6 +28,7 @@ from torchmsvar.transit.records.gtfs_realtime import FeedStamps
 from torchmsvar.transit.records.lines import line_name
 from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.schedule import schedule_of
 
 log = logging.getLogger("torchmsvar")
 
@@ -79,7 +80,8 @@ class Service:
         self._share = Share(options.routes)
         self.store = Store(options.state)
         try:
-            self.models = Models(options.models, self._share, options.device, options.changes)
+            schedule = schedule_of(options.gtfs) if options.gtfs else None
+            self.models = Models(options.models, self._share, options.device, options.changes, schedule)
         except InputError:
             self.store.close()
             raise

@@ -10,9 +10,10 @@ from typing import Any
 from torchmsvar.archive import read_archive
 from torchmsvar.errors import InputError
 from torchmsvar.network.folder import model_paths
-from torchmsvar.route.model import Route, load
-from torchmsvar.state.lines import Key, loosely
+from torchmsvar.route.model import Route, load, timetable_model
+from torchmsvar.state.lines import Key, Lines, loosely
 from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.timetable.schedule import Schedule
 
 log = logging.getLogger("torchmsvar")
 
@@ -42,9 +43,17 @@ class Share:
 
 
 class Models:
-    """`routes` and `problems` are replaced whole, so other threads can read them."""
+    """`routes` and `problems` are replaced whole, so other threads can read them.
 
-    def __init__(self, path: Path, share: Share, device: str, changes: dict[str, dict[str, Any]]) -> None:
+    A route of the timetable that has no file is served from the timetable alone.
+    """
+
+    def __init__(
+        self, path: Path, share: Share, device: str, changes: dict[str, dict[str, Any]], schedule: Schedule | None
+    ) -> None:
+        self._schedule = schedule
+        self._stored: dict[str, Route] = {}
+        self._lines: Lines | None = None
         self._path, self._share, self._device, self._changes = path, share, device, changes
         self._seen: dict[Path, tuple[int, ...]] = {}
         self._keys: dict[Path, str] = {}
@@ -63,7 +72,7 @@ class Models:
 
     def reload(self) -> set[str]:
         """Open the files that are new or changed, and give their routes. A broken file leaves the old model."""
-        stamps, routes, changed = dict(filter(None, map(_stamp, model_paths(self._path)))), dict(self.routes), set()
+        stamps, routes, changed = dict(filter(None, map(_stamp, model_paths(self._path)))), dict(self._stored), set()
         problems = {name: text for name, text in self.problems.items() if name in {path.name for path in stamps}}
         for path in [path for path, stamp in stamps.items() if self._seen.get(path) != stamp]:
             try:
@@ -79,12 +88,26 @@ class Models:
         # A folder that is empty for a moment, as while it is swapped, takes no route away.
         self._keys = {path: key for path, key in self._keys.items() if path in stamps or not stamps}
         kept = set(self._keys.values())
-        self._seen, self.problems, self.routes = (
-            stamps,
-            problems,
-            {key: each for key, each in routes.items() if key in kept},
-        )
-        return changed | (routes.keys() - kept)
+        changed |= routes.keys() - kept
+        self._seen = stamps
+        self.problems = problems
+        self._stored = {key: each for key, each in routes.items() if key in kept}
+        if changed:
+            self.routes = self._stored | self._stand_ins()
+        return changed
+
+    def _stand_ins(self) -> dict[str, Route]:
+        if not self._stored:
+            return {}
+        first = next(iter(self._stored.values())).forecaster
+        stored = {(route.line.route, route.line.direction): route.line for route in self._stored.values()}
+        self._lines = Lines(stored, self._schedule, self._lines)
+        unserved = self._lines.unserved(first.config.data)
+        return {
+            route_key(key): Route.of(timetable_model(line, first.config, first.device))
+            for key, line in unserved.items()
+            if line.route in self._share
+        }
 
 
 def _stamp(path: Path) -> tuple[Path, tuple[int, ...]] | None:

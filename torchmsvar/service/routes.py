@@ -13,7 +13,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.gtfs_realtime import entity_bytes
 from torchmsvar.transit.tables import columns as col
 
-_FULL_PERCENT = 100.0
+_FULL = {col.PERCENT: 100.0, col.LEVELS: 3.0}  # The level is STANDING_ROOM_ONLY.
 
 
 class LiveRoute:
@@ -22,7 +22,7 @@ class LiveRoute:
     def __init__(self, key: str, route: Route, capacity: float | None) -> None:
         self.key = key
         self.route = route
-        self._capacity = _FULL_PERCENT if route.line.load_unit == col.PERCENT else capacity
+        self._capacity = _FULL.get(route.line.load_unit, capacity)
         self._filters: dict[str, DayFilter] = {}
 
     def view(self, state: State, now: float, samples: int, accuracy: Accuracy) -> View:

@@ -6,6 +6,7 @@ from torchmsvar.state.notices import Notice
 from torchmsvar.state.records import RecordedRun
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.timetable.patterns import LineKey
@@ -55,6 +56,14 @@ class Lines:
         reasons = dict.fromkeys(self.displaced, _DISPLACED)
         lost = [key for key, stops in self.stops.items() if self._timetable and stops.timetable_line is None]
         return dict.fromkeys(lost, _NOT_IN_TIMETABLE) | reasons
+
+    def unserved(self, settings: DataSettings) -> dict[Key, Line]:
+        """The timetable's lines that no model is of, as it has them."""
+        lacking = [
+            line for line in self._timetable if line not in self._by_timetable and loosely(line) not in self._by_name
+        ]
+        lines = [Line.of_pattern(self._timetable[line][0], settings) for line in lacking]
+        return {(line.route, line.direction): line for line in lines}
 
     def line_of_run(self, run: RecordedRun) -> LineKey:
         """The timetable's line for a run, by its trip, its names or its stops, or else the names that it gives."""

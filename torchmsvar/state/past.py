@@ -40,14 +40,16 @@ class Past(NamedTuple):
         return cls(line, stops, trips[trips.started])
 
     @classmethod
-    def of_visits(cls, line: Line, schedule: Schedule, visits: pd.DataFrame, own: Sequence[str]) -> "Past":
-        """From its sorted visits, to which the timetable has been added. A run with no trip takes the main pattern."""
+    def of_visits(cls, line: Line, schedule: Schedule | None, visits: pd.DataFrame, own: Sequence[str]) -> "Past":
+        """From its sorted visits, to which any timetable has been added. A run with no trip takes the main pattern."""
         stops = RouteStops.of(line, schedule)
         arrays = VisitArrays.of(visits, own)
         variants = {variant.pattern: number for number, variant in enumerate(stops.variants)}
         opens = arrays.openings()
-        rows = [schedule.trip(name) for name in arrays.text(col.GTFS_TRIP)[opens]]
-        of_run = np.array([variants.get(schedule.pattern_of(row).number, 0) if row >= 0 else 0 for row in rows], int)
+        of_run = np.zeros(opens.sum(), int)
+        if schedule:
+            rows = [schedule.trip(name) for name in arrays.text(col.GTFS_TRIP)[opens]]
+            of_run[:] = [variants.get(schedule.pattern_of(row).number, 0) if row >= 0 else 0 for row in rows]
         parts = [Trips.unknown(0, 0, stops, len(own))]
         for variant in np.unique(of_run).tolist():
             ids = stops.stop_ids[variant, stops.variants[variant].columns].tolist()

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.state.stops import RouteStops
-from torchmsvar.transit.positions.journeys import Trail
+from torchmsvar.transit.positions.journeys import SPARSE_SECONDS, Trail
 from torchmsvar.transit.runs.runs import Runs
 
 SCHEDULED, NEW, UNSCHEDULED, DUPLICATED, CANCELED = "SCHEDULED", "NEW", "UNSCHEDULED", "DUPLICATED", "CANCELED"
@@ -100,6 +100,14 @@ class Trips(Runs):
     def stop_reached(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
         """The last stop that each bus has come to, whether or not it was timed there. At first, the origin."""
         return np.where(self.started, np.where(self.has_fix, self.fix_stop, self.reached), self.origin(stops))
+
+    def sure_times(self) -> Float[np.ndarray, "run stop"]:
+        """`times`, without those that are only a line between two fixes far apart."""
+        times = self.times.copy()
+        for own, trail in zip(times, self.trail, strict=True):
+            if trail is not None:
+                own[abs(own[:, None] - trail.time).min(axis=1, initial=np.inf) > SPARSE_SECONDS / 2] = np.nan
+        return times
 
     def trails(self, stops: RouteStops) -> list[Trail]:
         """Where each bus has been: by its fixes or, if they are not the latest news, by its records."""

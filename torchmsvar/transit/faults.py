@@ -57,13 +57,15 @@ class Kind(Enum):
         "runs whose trip id cannot be theirs",
         "matched to the timetable by place and time, or else extra trips",
     )
+    PREDICTION_UNREADABLE = "predictions with no moment, trip, stop or time", "not scored"
+    PREDICTION_UNSEEN = "predictions of arrivals that the records do not show", "not scored"
     NEW_VEHICLE_ID = "runs whose vehicle id changes", "followed as one bus"
     SHORT_SHAPE = "shapes that stop short of their trips", "carried on in straight lines through the stops"
     NEW_ROUTE_ID = "routes that the timetable names otherwise than the model", "matched by short name or by stops"
     NEW_DIRECTION = "directions that the timetable names otherwise than the model", "matched by the order of the stops"
     NEW_STOP_ID = "stops of the model that have another id in the timetable", "matched by place or by name"
     CLOSED_STOP = "stops of the model that no trip calls at", "not forecast; refit to learn the longer links"
-    ADDED_STOP = "stops of the timetable that the model lacks", "timed by the model's link, or else by the timetable"
+    ADDED_STOP = "stops of the timetable that the model lacks", "timed by the model's link, or else by the pace"
     NO_ROUTE = "models whose route and stops the timetable lacks", "forecast from stop visits alone; refit"
     TRIP_UNMATCHED = "trips whose pings pass no stop", "set aside"
     SILENCE = "stops passed in a silence or on a detour", "left without a time"

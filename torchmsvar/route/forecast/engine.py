@@ -18,6 +18,7 @@ from torchmsvar.noise import standard_normal
 from torchmsvar.route.encoder import HIGHEST_BOUND, Encoded, Encoder
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.runs.batch import RunBatch
+from torchmsvar.transit.tables import columns as col
 
 _ALL = slice(None)
 _DOUBT_DAYS = 0.6
@@ -112,7 +113,10 @@ class Engine:
             pace = standard_normal((runs.scores.shape[1], *scores.shape[1:]), scores).index_select(0, cells.step)
             scores.addcmul_(pace, unseen, value=_DOUBT_DAYS / max(2, operations.days))
         values = self.encoder.transform.decode_cells(scores.mul_(spread).add_(usual), cells.counts, runs.values)
-        return Samples(cells.put(values.add_(beyond).clamp_(min=waited), runs.values), regimes, effective)
+        values = cells.put(values.add_(beyond).clamp_(min=waited), runs.values)
+        if self.line.load_unit == col.LEVELS:
+            values[..., self.line.loads].round_()
+        return Samples(values, regimes, effective)
 
     def _scores(self, window: Window, samples: int, sizes: Sequence[Size] | None) -> Drawn:
         runs, parts = window.runs, []

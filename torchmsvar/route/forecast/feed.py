@@ -30,7 +30,7 @@ class _Times(NamedTuple):
     arrival: Float[np.ndarray, " stop"]
     departure: Float[np.ndarray, " stop"]
     uncertainty: Float[np.ndarray, " stop"]
-    load: Float[np.ndarray, " stop"]
+    occupancy: Float[np.ndarray, " stop"]
     to_come: Bool[np.ndarray, " stop"]
     """Where the bus has yet to arrive."""
     here: Bool[np.ndarray, " stop"]
@@ -52,7 +52,7 @@ def trip_forecasts(
     at: pd.Timestamp,
     wait: Float[np.ndarray, "bus stop"],
     uncertainty: Float[np.ndarray, "bus stop"],
-    load: Float[np.ndarray, "bus stop"],
+    occupancy: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
     """Each bus but those in doubt, for which riders should not be told to wait, and then the `closing` trips."""
     line, stops, trips = outlook.line, outlook.stops, outlook.trips
@@ -76,7 +76,7 @@ def trip_forecasts(
         # A run of a service that keeps a headway has no start time until its bus gives it one.
         is_unknown = trips.status[bus] == UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
         if not outlook.doubted[bus] and not is_unknown:
-            times = _Times(arrival[bus], departure[bus], uncertainty[bus], load[bus], promised[bus], here[bus])
+            times = _Times(arrival[bus], departure[bus], uncertainty[bus], occupancy[bus], promised[bus], here[bus])
             yield from _trip(trips, bus, times, line, stops, at, trips.vehicle[bus])
 
     nothing = np.full(len(stops), np.nan)
@@ -162,7 +162,7 @@ def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops,
         arrival=arrival,
         departure=np.fmax(arrival, times.departure[columns]),
         uncertainty=times.uncertainty[columns],
-        load=times.load[columns],
+        occupancy=times.occupancy[columns],
     )
     return StopForecasts(*(field[kept] for field in every))
 

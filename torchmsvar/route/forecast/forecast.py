@@ -17,7 +17,7 @@ from torchmsvar.route.forecast.outlook import Outlook, look_ahead
 from torchmsvar.route.forecast.scene import cleaned, is_stale, set_scenes
 from torchmsvar.state.trips import Day, Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.gtfs_realtime import trip_updates
+from torchmsvar.transit.records.gtfs_realtime import occupancy_levels, trip_updates
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.dates import DAY
@@ -75,6 +75,8 @@ class Forecast:
         median[bus, stop] = summary["arrival_q50"]
         columns = {name: self._times(values) for name, values in summary.items()}
         columns |= _summary("link_seconds", link) | _summary("load", self._loads[:, bus, stop])
+        if self._line.load_unit == col.LEVELS:
+            columns |= {name: columns[name].round() for name in columns if name.startswith("load_q")}
         columns["arrival_shown"] = self._times(best_countdown(self._seconds, median, self._ahead)[bus, stop])
         if self._stops.names:
             columns[col.STOP_NAME] = self._stops.stop_names[self._runs.variant[bus], stop]
@@ -129,17 +131,19 @@ class Forecast:
         return self._per_bus(columns, np.ones(len(self), bool))
 
     def to_gtfs_realtime(self, capacity: float | None = None, *, shown: bool = False) -> Any:
-        """A GTFS-realtime `FeedMessage` of TripUpdates. Occupancy is set only if `capacity` is given.
+        """A GTFS-realtime `FeedMessage` of TripUpdates. Occupancy needs `capacity`, unless loads are levels.
 
         Times are medians, or `arrival_shown` if `shown`. `uncertainty` is the full width of the 90 % interval.
         """
         _, low, middle, high = _summary("", self._seconds).values()
         arrival = best_countdown(self._seconds, middle, self._ahead) if shown else middle
-        load = _summary("", self._loads)["_q50"] if capacity else np.full_like(middle, np.nan)
+        occupancy = np.full_like(middle, np.nan)
+        if self._line.load_unit == col.LEVELS:
+            occupancy = _summary("", self._loads)["_q50"]
+        elif capacity is not None:
+            occupancy = occupancy_levels(_summary("", self._loads)["_q50"], capacity)
         wait = np.where(self._ahead, arrival, middle)
-        return trip_updates(
-            trip_forecasts(self._outlook, self._closing, self.at, wait, high - low, load), self.at, capacity
-        )
+        return trip_updates(trip_forecasts(self._outlook, self._closing, self.at, wait, high - low, occupancy), self.at)
 
     def _position(self, stop: Stop, after: int = -1) -> int:
         stops = self._stops

@@ -58,7 +58,7 @@ class Feeds:
         """The sorted visits of the chosen route, or of all."""
         visits = self.visits_and_runs(settings, faults, own)[0]
         if visits is None:
-            raise self._untimed()
+            raise self.untimed()
         return visits
 
     def visits_and_runs(
@@ -89,7 +89,7 @@ class Feeds:
         runs, tracker, used = self._find_runs(settings, faults)
         runs = [run for run in runs if len(timed_calls(run))]
         if not runs:
-            raise self._untimed()
+            raise self.untimed()
         assert self._pings is not None
         visits = choose_line(visits_table(runs, tracker.schedule), None, settings.direction, str(self))
         return Match(visits, runs, tracker, len(self._pings), used)
@@ -109,7 +109,8 @@ class Feeds:
             raise _nothing_found(str(self), pings)
         return runs, tracker, count_faults(tracker, routes, faults)
 
-    def _untimed(self) -> InputError:
+    def untimed(self) -> InputError:
+        """The error for pings that time no stop."""
         return InputError(
             f"The pings in {self} are too far apart to time any stop, though `fit` and `forecast` can use them. "
             "For stop times, save the feed every 10 to 30 s."

@@ -11,12 +11,11 @@ from pandas.api.types import union_categoricals
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.records.gtfs_realtime import realtime_bindings
+from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY, parse_message
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import Cells, is_percentage, is_word, read_ids, read_numbers
-from torchmsvar.transit.tables.dates import Stamps, read_stamps
 from torchmsvar.transit.tables.sources import Source
 from torchmsvar.transit.timetable.gtfs import Gtfs, clock_seconds
 
@@ -35,6 +34,7 @@ _NAMES = {
     "start_time": ("starttime",),
     "current_status": ("currentstatus",),
     "occupancy_percentage": ("occupancypercentage",),
+    "occupancy_status": ("occupancystatus",),
     "passenger_count": ("passengercount", "occupancycount", "departureload", "load"),
 }
 _NEEDED = (col.VEHICLE, col.PING_TIME, col.LATITUDE, col.LONGITUDE)
@@ -44,8 +44,8 @@ _PREFIX = re.compile(
 _IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION)
 _FAR_METRES = 2000.0
 
-UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT}
-"""The columns that tell the load, the better one first."""
+UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT, "occupancy_status": col.LEVELS}
+"""The columns that tell the load, the best first."""
 
 
 def ping_columns(headers: Iterable[object], mapping: Mapping[str, str]) -> dict[str, int]:
@@ -123,18 +123,13 @@ MESSAGE_COLUMNS = [
     col.GTFS_SEQUENCE,
     "current_status",
     "occupancy_percentage",
+    "occupancy_status",
 ]
 
 
 def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
     """The vehicles of one GTFS-realtime message, as `MESSAGE_COLUMNS`. An unset field is None, not zero."""
-    feed = realtime_bindings().FeedMessage()
-    from google.protobuf.message import DecodeError
-
-    try:
-        feed.ParseFromString(content)
-    except DecodeError as error:
-        raise InputError(f"{name} is cut short, or is not a GTFS-realtime message. Fetch it again.") from error
+    feed = parse_message(content, name)
     vehicles = [(entity.id, entity.vehicle) for entity in feed.entity if entity.HasField("vehicle")]
     if not feed.HasField("header") or (feed.entity and not vehicles):
         kind = "trip updates" if any(entity.HasField("trip_update") for entity in feed.entity) else "something else"
@@ -151,7 +146,7 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
             each.timestamp or feed.header.timestamp or None,
             *stated(each.position, "latitude", "longitude"),
             *stated(each.trip, "trip_id", "route_id", "direction_id", "start_time", "schedule_relationship"),
-            *stated(each, "current_stop_sequence", "current_status", "occupancy_percentage"),
+            *stated(each, "current_stop_sequence", "current_status", "occupancy_percentage", "occupancy_status"),
         )
         for entity, each in vehicles
     ]
@@ -177,23 +172,26 @@ def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSett
     east, north = gtfs.metres(np.where(on_earth, latitude, np.nan), np.where(on_earth, longitude, np.nan)).T
     stopped = is_word(raw["current_status"], "stoppedat", "1", "10") if "current_status" in raw else False
     columns = {
-        "time": _times(name, raw[col.PING_TIME], gtfs, settings, faults),
+        "time": clock.read_times(name, raw[col.PING_TIME], gtfs.zone, settings.date_order, faults),
         "east": east,
         "north": north,
         "start": clock_seconds(cells("start_time")),
         "stopped_at": np.where(stopped, numbers(col.GTFS_SEQUENCE), np.nan),
     }
     ids = {column: read_ids(cells(column)) for column in _IDS}
-    return pd.DataFrame(ids | columns | {column: numbers(column) for column in UNITS})
+    loads = {column: numbers(column) for column in UNITS if column != "occupancy_status"}
+    return pd.DataFrame(ids | columns | loads | {"occupancy_status": _levels(cells("occupancy_status"))})
 
 
-def _times(name: str, column: pd.Series, gtfs: Gtfs, settings: DataSettings, faults: Faults) -> np.ndarray:
-    """POSIX seconds. A time with no offset is on the timetable's clock."""
-    stamps = read_stamps(name, {col.PING_TIME: column}, col.DATE, settings.date_order, True, faults)[col.PING_TIME]
-    time = stamps.wall - stamps.offset
-    naive = np.flatnonzero(np.isnan(stamps.offset))
-    time[naive] = clock.place(Stamps(*(part[naive] for part in stamps)), gtfs.zone, naive).seconds
-    return np.where(stamps.dated, time, np.nan)
+def _levels(cells: Cells) -> np.ndarray:
+    """By name or number. The statuses past FULL, such as NO_DATA_AVAILABLE, are no part of the order."""
+    levels = {
+        word: level for level, name in enumerate(OCCUPANCY) for word in (col.plain(name), f"{level}", f"{level}.0")
+    }
+    found = [
+        levels.get(text, levels.get(col.plain(text) if text[:1].isalpha() else "", np.nan)) for text in cells.distinct
+    ]
+    return np.array(found, float)[cells.codes]
 
 
 def describe_ping(pings: pd.DataFrame, row: int) -> str:

@@ -20,6 +20,7 @@ PING = np.dtype(
         ("stopped_at", "f4"),  # The stop_sequence at which it says that it stands.
         ("passenger_count", "f4"),
         ("occupancy_percentage", "f4"),
+        ("occupancy_status", "f4"),
         ("serial", "i8"),  # Tells one ping from another without comparing them.
     ]
 )

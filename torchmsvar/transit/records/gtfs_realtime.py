@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from torchmsvar.errors import InputError
 
-# Each status holds up to this share of the capacity.
-_OCCUPANCY = {
+OCCUPANCY = {
     "EMPTY": 0.02,
     "MANY_SEATS_AVAILABLE": 0.3,
     "FEW_SEATS_AVAILABLE": 0.5,
@@ -19,6 +18,7 @@ _OCCUPANCY = {
     "CRUSHED_STANDING_ROOM_ONLY": 1.0,
     "FULL": math.inf,
 }
+"""The levels, from 0. Each holds up to this share of the capacity."""
 
 
 class StopForecasts(NamedTuple):
@@ -32,7 +32,8 @@ class StopForecasts(NamedTuple):
     arrival: Float[np.ndarray, " call"]
     departure: Float[np.ndarray, " call"]
     uncertainty: Float[np.ndarray, " call"]
-    load: Float[np.ndarray, " call"]
+    occupancy: Float[np.ndarray, " call"]
+    """A level, or NaN."""
 
 
 class TripForecast(NamedTuple):
@@ -62,6 +63,18 @@ def realtime_bindings() -> Any:
     return gtfs_realtime_pb2
 
 
+def parse_message(content: bytes, name: str) -> Any:
+    """A `FeedMessage`."""
+    feed = realtime_bindings().FeedMessage()
+    from google.protobuf.message import DecodeError
+
+    try:
+        feed.ParseFromString(content)
+    except DecodeError as error:
+        raise InputError(f"{name} is cut short, or is not a GTFS-realtime message. Fetch it again.") from error
+    return feed
+
+
 def empty_feed(timestamp: int) -> Any:
     """A full-dataset `FeedMessage` with only its header."""
     bindings = realtime_bindings()
@@ -69,12 +82,17 @@ def empty_feed(timestamp: int) -> Any:
     return bindings.FeedMessage(header=header)
 
 
-def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: float | None) -> Any:
+def occupancy_levels(load: Float[np.ndarray, "*batch"], capacity: float) -> Float[np.ndarray, "*batch"]:
+    """The level of each load that is not NaN."""
+    if not capacity > 0:
+        raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
+    return np.where(np.isnan(load), np.nan, np.searchsorted(capacity * np.array(list(OCCUPANCY.values())), load))
+
+
+def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp) -> Any:
     """A full-dataset `FeedMessage`."""
     if at.tz is None:
         raise InputError("GTFS-realtime needs absolute times, and the records have no zone. Give --timezone.")
-    if capacity is not None and not capacity > 0:
-        raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
     feed = empty_feed(int(at.timestamp()))
     for trip in trips:
         update = feed.entity.add(id=trip.entity).trip_update
@@ -83,7 +101,7 @@ def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp, capacity: floa
             update.vehicle.id = trip.vehicle
         _describe(update, trip)
         if trip.calls is not None:
-            _add_calls(update, trip.calls, trip.status, math.ceil(at.timestamp()), capacity)
+            _add_calls(update, trip.calls, trip.status, math.ceil(at.timestamp()))
     return feed
 
 
@@ -105,11 +123,11 @@ def _describe(update: Any, trip: TripForecast) -> None:
         own.start_time = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
 
 
-def _add_calls(update: Any, calls: StopForecasts, status: str, now: int, capacity: float | None) -> None:
+def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None:
     """Each arrival is at least a second after the departure before it."""
     bindings = realtime_bindings()
     time = 0
-    for stop_id, sequence, skipped, to_come, arrival, departure, uncertainty, load in zip(
+    for stop_id, sequence, skipped, to_come, arrival, departure, uncertainty, occupancy in zip(
         *(field.tolist() for field in calls), strict=True
     ):
         call = update.stop_time_update.add(stop_id=stop_id)
@@ -123,9 +141,8 @@ def _add_calls(update: Any, calls: StopForecasts, status: str, now: int, capacit
         call.arrival.time = time = max(time + 1, round(arrival), now * to_come)
         call.departure.time = time = max(time, round(departure))
         call.arrival.uncertainty = call.departure.uncertainty = max(1, round(uncertainty))  # 0 would mean certain.
-        if capacity is not None and not math.isnan(load):
-            occupancy = next(name for name, share in _OCCUPANCY.items() if load <= share * capacity)
-            call.departure_occupancy_status = bindings.VehiclePosition.OccupancyStatus.Value(occupancy)
+        if not math.isnan(occupancy):
+            call.departure_occupancy_status = round(occupancy)
 
 
 class FeedStamps:

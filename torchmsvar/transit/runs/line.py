@@ -12,6 +12,7 @@ from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.presets import Settings
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY
 from torchmsvar.transit.records.lines import line_name, only_line
 from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.counters import empty_shares, with_riders_on_board, without_dead_counters
@@ -186,7 +187,10 @@ def survey(
     loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
         usual, high_load = np.nan_to_num(np.nanmedian(links, axis=0)), np.nan_to_num(np.nanquantile(loads, 0.95))
+    unit = _first_text(visits, col.LOAD_UNIT) or col.PASSENGERS
     max_load = data.max_load or max(_LEAST_MAX_LOAD, 4 * float(high_load))
+    if unit == col.LEVELS:
+        max_load = len(OCCUPANCY) - 1
     sound = (loads >= data.min_load) & (loads <= max_load)
     few = (sound & np.pad(sound, ((0, 0), (1, 0)), constant_values=True)[:, :-1]).sum(axis=0) < min(
         _LEAST_VALUES, len(runs)
@@ -209,7 +213,7 @@ def survey(
         operations=operations,
         starting=Starting.learn(runs.times[:, 0], runs.left[:, 0], due) if operations else Starting(),
         stop_names=_stop_names(visits, stops),
-        load_unit=_first_text(visits, col.LOAD_UNIT) or col.PASSENGERS,
+        load_unit=unit,
         short_name=_first_text(visits, col.ROUTE_NAME),
         places=_places(visits, stops),
     )

@@ -13,8 +13,9 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
+from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.tables.cells import categorical
-from torchmsvar.transit.tables.dates import DAY, Stamps, to_seconds
+from torchmsvar.transit.tables.dates import DAY, Stamps, read_stamps, to_seconds
 
 Zone = datetime.tzinfo | None
 Moment = str | datetime.datetime | np.datetime64
@@ -129,3 +130,12 @@ def _after_the_change(wall: np.ndarray, ambiguous: np.ndarray, run: np.ndarray) 
     fell_back = pd.Series(walls.cummax().to_numpy() - wall > 60).groupby(run)
     runs_on = walls.transform("max") > pd.Series(np.where(ambiguous, wall, np.nan)).groupby(run).transform("max")
     return (fell_back.cummax() | (runs_on & ~fell_back.transform("any"))).to_numpy()
+
+
+def read_times(name: str, column: pd.Series, zone: Zone, date_order: str | None, faults: Faults) -> np.ndarray:
+    """A column of whole dates and times as seconds, or NaN. One with no offset is on the zone's clock."""
+    stamps = read_stamps(name, {"time": column}, "date", date_order, zone is not None, faults)["time"]
+    time = stamps.wall - stamps.offset
+    naive = np.flatnonzero(np.isnan(stamps.offset))
+    time[naive] = place(Stamps(*(part[naive] for part in stamps)), zone, naive).seconds
+    return np.where(stamps.dated, time, np.nan)

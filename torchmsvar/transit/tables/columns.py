@@ -18,13 +18,22 @@ RELATION, TRIP_RELATION, TRIP_TYPE = "schedule_relationship", "trip_schedule_rel
 """TIDES gives a stop's relationship and a trip's the same name. Beside the visits, a trip's takes the longer one."""
 TRIP_START, END_STOP, BLOCK = "schedule_trip_start", "trip_end_stop_id", "block_id"
 SUMMED, LOAD_UNIT, STOP_NAME = "load_summed", "load_unit", "stop_name"
-PASSENGERS, PERCENT = "passengers", "% of capacity"
+PASSENGERS, PERCENT, LEVELS = "passengers", "% of capacity", "occupancy levels"
 """The units of a load."""
 ARRIVAL_KNOWN, DEPARTURE_KNOWN = "arrival_recorded_time", "departure_recorded_time"
 """For a time that was interpolated between pings, when the later ping came."""
 TIMEPOINT, ROUTE_NAME, STOP_LATITUDE, STOP_LONGITUDE = "timepoint", "route_short_name", "stop_lat", "stop_lon"
 PING_TIME, LATITUDE, LONGITUDE = "event_timestamp", "latitude", "longitude"
-OF_PINGS = (PING_TIME, LATITUDE, LONGITUDE, "start_time", "current_status", "occupancy_percentage", "passenger_count")
+OF_PINGS = (
+    PING_TIME,
+    LATITUDE,
+    LONGITUDE,
+    "start_time",
+    "current_status",
+    "occupancy_percentage",
+    "occupancy_status",
+    "passenger_count",
+)
 DATE_PARTS = ("year", "month", "day")
 
 VISIT_IDS = (TRIP, STOP, VEHICLE, ROUTE, DIRECTION, GTFS_TRIP)

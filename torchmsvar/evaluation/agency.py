@@ -1,0 +1,140 @@
+"""The agency's own predictions beside ours, made at the same moments for the same trips and stops."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.devices import stream
+from torchmsvar.evaluation.held_out import HeldOut
+from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
+from torchmsvar.route.forecast.engine import DayFilter
+from torchmsvar.route.forecast.forecast import make_forecast, outlook_of
+from torchmsvar.route.forecast.outlook import Outlook
+from torchmsvar.state.lines import Key
+from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.records.lines import line_name
+from torchmsvar.transit.tables.cells import id_key
+
+HORIZONS = {"0-5 min": 300, "5-10 min": 600, "10-20 min": 1200, "20-60 min": 3600}
+"""By how long the bus really took to come. Predictions from further off are not scored."""
+
+_WILD_SECONDS = 600.0
+_KEYS = ["trip_key", "stop_key"]
+_OURS = ["model", "shown", "q05", "q95"]
+_FEW_HOURS = 3 * 3600.0  # A trip id names one run for about this long on either side of it.
+
+
+def beside_agency(
+    held_out: HeldOut, predictions: pd.DataFrame, every_seconds: float, samples: int, seed: int, faults: Faults
+) -> pd.DataFrame:
+    """A row per prediction that can be scored. Each route is forecast when it was first predicted in each interval."""
+    keys = list(held_out.routes)
+    cases = _with_truth(_with_keys(predictions), held_out, faults)
+    interval = cases["made_at"] // every_seconds
+    cases = cases[cases["made_at"] == cases.groupby(["line", interval])["made_at"].transform("min")]
+
+    filters: dict[Key, dict[str, DayFilter]] = {key: {} for key in keys}
+    parts = [cases[:0].assign(**dict.fromkeys(_OURS, np.nan))]
+    for (now, line), asked in cases.groupby(["made_at", "line"]):
+        key = keys[line]
+        forecaster = held_out.routes[key].route.forecaster
+        at = held_out.state.zones.timestamp(now)
+        day = held_out.state.day(key, at, Faults(), forecaster.config.forecast.plan_minutes)
+        forecast = make_forecast(forecaster, day, samples, stream(seed, now), filters[key], Faults())
+        parts.append(asked.merge(_published(outlook_of(forecast)), "left", _KEYS))
+    cases = pd.concat(parts, ignore_index=True)
+    return pd.DataFrame(
+        {
+            "route": np.array([line_name(*key) for key in keys], object)[cases["line"].to_numpy(int)],
+            "made_at": pd.to_datetime(cases["made_at"], unit="s", utc=held_out.state.zones.timestamp(0).tz is not None),
+            "trip_id": cases["trip_id"],
+            "stop_id": cases["stop_id"],
+            "actual": cases["actual"] - cases["made_at"],
+            "agency": cases["predicted"] - cases["made_at"],
+            **{name: cases[name] for name in _OURS},
+        }
+    )
+
+
+def versus_table(cases: pd.DataFrame, by: str) -> pd.DataFrame:
+    """A row for each horizon or route, and one for all."""
+    horizon = pd.cut(cases["actual"], [0, *HORIZONS.values()], labels=list(HORIZONS))
+    groups = list(cases.assign(horizon=horizon).groupby(by, observed=True))
+    return pd.DataFrame([{by: name, **_scores(part)} for name, part in [*groups, ("all", cases)]])
+
+
+def _scores(cases: pd.DataFrame) -> dict[str, float]:
+    """All but the first two are of the predictions that both made."""
+    both = cases[cases["model"].notna()]
+    ours, theirs = ((both[name] - both["actual"]).abs() for name in ("model", "agency"))
+    soon = both[both["actual"] < BUCKET_ENDS[-1]]
+    wait = soon["actual"].to_numpy()
+    accurate = {name: pd.Series(is_accurate(soon[name].to_numpy(), wait)) for name in ("shown", "agency")}
+    return {
+        "cases": len(cases),
+        "answered": cases["model"].notna().mean(),
+        "mae": ours.mean(),
+        "agency_mae": theirs.mean(),
+        "ratio": ours.mean() / theirs.mean() if theirs.any() else np.nan,
+        "wild": (ours > _WILD_SECONDS).mean(),
+        "agency_wild": (theirs > _WILD_SECONDS).mean(),
+        "cover90": both["actual"].between(both["q05"], both["q95"]).mean(),
+        "eta": accurate["shown"].groupby(bucket_of(wait)).mean().mean(),
+        "agency_eta": accurate["agency"].groupby(bucket_of(wait)).mean().mean(),
+    }
+
+
+def _with_keys(table: pd.DataFrame) -> pd.DataFrame:
+    """What all spellings of its ids share."""
+    keys = {}
+    for key, column in zip(_KEYS, ("trip_id", "stop_id"), strict=True):
+        codes, distinct = pd.factorize(table[column])
+        keys[key] = pd.array([id_key(each) for each in distinct], "str").take(codes)
+    return table.assign(**keys)
+
+
+def _with_truth(predictions: pd.DataFrame, held_out: HeldOut, faults: Faults) -> pd.DataFrame:
+    """Those of the test days whose bus is known to have come within the hour, each with its `line`."""
+    calls = pd.concat([_calls(held_out, key).assign(line=line) for line, key in enumerate(held_out.routes)])
+    calls = _with_keys(calls).sort_values("time")
+    predictions = predictions[predictions["made_at"].between(calls["time"].min() - _FEW_HOURS, calls["time"].max())]
+    # At a stop that a trip passes twice, it is the next pass that counts.
+    predictions = predictions.sort_values(["made_at", "predicted"])
+    predictions = predictions[predictions["predicted"] > predictions["made_at"] - _WILD_SECONDS]
+    predictions = predictions.drop_duplicates(["made_at", *_KEYS])
+
+    def nearest(columns: Sequence[str], by: Sequence[str], direction: str) -> pd.DataFrame:
+        found = calls[["time", *by, *columns]]
+        options = {"left_on": "made_at", "right_on": "time", "by": by, "direction": direction, "tolerance": _FEW_HOURS}
+        return pd.merge_asof(predictions[["made_at", *by]], found, **options).set_axis(predictions.index)
+
+    line = nearest(["line"], _KEYS[:1], "nearest")["line"]
+    actual = predictions["actual"].fillna(nearest(["sure"], _KEYS, "forward")["sure"])
+    wait = actual - predictions["made_at"]
+    is_scored = line.notna() & (wait > 0) & (wait <= max(HORIZONS.values()))
+    unseen = (line.isna() | actual.isna()).to_numpy()
+    faults.mark(Kind.PREDICTION_UNSEEN, unseen, lambda row: f"trip {predictions['trip_id'].iloc[row]}")
+    return predictions.assign(actual=actual, line=line)[is_scored].astype({"line": int})
+
+
+def _calls(held_out: HeldOut, key: Key) -> pd.DataFrame:
+    """When a route's trips came to their stops, under each id that they go by."""
+    past = held_out.past(key)
+    trips = past.trips
+    run, stop = np.isfinite(trips.times).nonzero()
+    columns = {"stop_id": past.stops.stop_ids[trips.variant[run], stop], "time": trips.times[run, stop]}
+    calls = pd.DataFrame(columns | {"sure": trips.sure_times()[run, stop]})
+    return pd.concat([calls.assign(trip_id=names[run]) for names in (trips.gtfs_trip, trips.trip)]).drop_duplicates()
+
+
+def _published(outlook: Outlook) -> pd.DataFrame:
+    """Our seconds to wait at each stop where a rider would be told to."""
+    trips = outlook.trips
+    low, median, high = np.quantile(outlook.seconds, [0.05, 0.5, 0.95], axis=0)
+    bus, stop = outlook.promised.nonzero()
+    values = median, best_countdown(outlook.seconds, median, outlook.ahead), low, high
+    table = pd.DataFrame({name: each[bus, stop] for name, each in zip(_OURS, values, strict=True)})
+    table["stop_id"] = outlook.stops.stop_ids[trips.variant[bus], stop]
+    table = pd.concat([table.assign(trip_id=names[bus]) for names in (trips.gtfs_trip, trips.trip)])
+    return _with_keys(table).drop_duplicates(_KEYS)[[*_KEYS, *_OURS]]
