@@ -119,7 +119,7 @@ def _fit_all(paths: Any, config: "Config", until: str | None, folder: Path, how:
         counts = ", ".join(f"{count} {status}" for status, count in results["status"].value_counts().items())
         if len(doubtful := results[results["problem"] != ""]):
             show(f"Routes that need a look\n{as_text(doubtful[['route_id', 'direction_id', 'status', 'problem']])}\n")
-        if read.schedule and len(fitted := results[results["status"] == "fitted"]):
+        if len(fitted := results[results["status"] == "fitted"]):
             names = fitted[["route_id", "direction_id"]].fillna("").apply(lambda line: line_name(*line), axis=1)
             for method, own in names.groupby(fitted["times_by"]):
                 show(

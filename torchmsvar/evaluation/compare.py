@@ -61,7 +61,7 @@ def compare(
     if not states:
         raise InputError("states is empty. Give the numbers of regimes to try, such as 1 5 10.")
     sweeps = {"chains": chains, "warmup": warmup, "draws": draws}
-    shared = {"data": settings.data.model_dump(), "forecast": settings.forecast.model_dump()}
+    shared = {"data": settings.data.model_dump(), "forecast": settings.forecast.model_dump(exclude={"model_share"})}
     models = [("default", Config.load(settings, sampler=sweeps))] + [
         (variant, Config.load(variant, sampler=sweeps | {"states": count}, **shared))
         for variant in VARIANTS
@@ -75,7 +75,7 @@ def compare(
     for label, each in models:
         log.info("Fitting %s with K = %s.", label, each.sampler.states or "its own choice")
         training = Training(on_days(table, until=last_fitted), each, Faults() if rows else faults, name)
-        model = training.fit(how)
+        model = training.with_own_pace(how).fit(how)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             cases = evaluate(model, table, every_minutes=every_minutes, samples=samples, seed=seed).cases
         cases = cases[cases["target"].isin(_TARGETS)]

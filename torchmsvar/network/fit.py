@@ -20,12 +20,13 @@ from torchmsvar.files import check_writable, make_folder
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
 from torchmsvar.route.fit import Training, pace_model, resumed_config
-from torchmsvar.route.history import PacedRoute, Records
+from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.lines import Key
+from torchmsvar.state.past import Past
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.lines import line_name, split_lines
 from torchmsvar.transit.tables import columns as col
@@ -49,20 +50,31 @@ def fit_network(records: Records, config: Config, folder: Path, how: Execution) 
     check_writable(make_folder(folder) / "model")
     alone = how._replace(world=World())
     groups = {} if records.visits is None else split_lines(records.visits)
-    paces = {}
+    routes: dict[Key, Past] = {}
     if records.schedule:
-        paces = records.paces(records.timetable_lines(config.data.route, config.data.direction), config, alone)
-    unrecorded = {(route or None, direction or None) for route, direction in paces} - groups.keys()
-    lines = sorted(groups, key=lambda line: -len(groups[line])) + sorted(unrecorded, key=str)
+        timetabled = records.pasts(records.timetable_lines(config.data.route, config.data.direction), config)
+        routes = {_key(line): past for line, past in timetabled.items()}
+    lines = sorted(groups, key=lambda line: -len(groups[line])) + sorted(routes.keys() - groups.keys(), key=str)
 
     results = []
-    tasks = []
+    surveyed = []
     for line in lines[how.world.rank :: how.world.size]:
-        task = _prepare(_Task(line, model_path(folder, *line), alone), records, groups.get(line), paces, config)
+        task = _survey(
+            _Task(line, model_path(folder, *line), alone), records, groups.get(line), routes.get(line), config
+        )
         if isinstance(task, _Task):
-            tasks.append(task)
+            surveyed.append(task)
         else:
             results.append(task)
+    tasks = []
+    for task, paced in _with_paces(surveyed, routes, config, alone):
+        if task.training:
+            tasks.append(task._replace(training=task.training.with_pace(paced)) if paced else task)
+        elif paced:
+            model = pace_model(paced, config, Faults())
+            model.save(task.path)
+            results.append(task.outcome("fitted", task.note, model=model))
+
     # Many small fits use a CPU far better one to a core than each on all cores.
     workers = min(len(tasks), torch.get_num_threads()) if how.device.type == "cpu" else 1
     for done, result in enumerate(_in_processes(tasks, workers) if workers > 1 else map(_fit_one, tasks), 1):
@@ -74,10 +86,11 @@ def fit_network(records: Records, config: Config, folder: Path, how: Execution) 
 
 
 class _Task(NamedTuple):
-    line: tuple[str | None, str | None]
+    line: Key
     path: Path
     how: Execution
     training: Training | None = None
+    note: str = ""
 
     @property
     def checkpoint(self) -> Path:
@@ -100,30 +113,44 @@ class _Task(NamedTuple):
         return self.outcome("failed", reason, reason.removeprefix(f"Route {line_name(*self.line)} ").split(". ")[0])
 
 
-def _prepare(
-    task: _Task, records: Records, rows: np.ndarray | None, paces: dict[LineKey, PacedRoute], config: Config
+def _key(line: LineKey) -> Key:
+    return line[0] or None, line[1] or None
+
+
+def _survey(
+    task: _Task, records: Records, rows: np.ndarray | None, past: Past | None, config: Config
 ) -> _Task | dict[str, Any]:
-    """The task with its training runs, or its outcome if there is nothing to sample."""
-    paced = paces.get((task.line[0] or "", task.line[1] or ""))
-    if _is_done(task.path, has_records=rows is not None or bool(paced and paced.past.days)):
+    """The task, with its training runs if it has enough, or else its outcome. `past` is that of a timetable's line."""
+    if _is_done(task.path, has_records=rows is not None or bool(past and past.days)):
         return task.outcome("skipped", "Its model is already there.")
+    if records.visits is None or rows is None:
+        return task
     how = task.how._replace(checkpoint=task.checkpoint, resume=task.how.resume and task.checkpoint.exists())
-    note = ""
     try:
-        if records.visits is not None and rows is not None:
-            settings = resumed_config(config, task.checkpoint if how.resume else None)
-            training = Training(records.visits.iloc[rows], settings, Faults(), f"Route {line_name(*task.line)}")
-            if records.schedule and (line := RouteStops.of(training.line, records.schedule).timetable_line) in paces:
-                training = training.with_pace(paces[line], records.schedule)
-            return task._replace(how=how, training=training)
+        settings = resumed_config(config, task.checkpoint if how.resume else None)
+        name = f"Route {line_name(*task.line)}"
+        return task._replace(
+            how=how, training=Training(records.visits.iloc[rows], settings, Faults(), name, records.schedule)
+        )
     except Exception as error:  # One route must not end a job of hundreds.
-        if paced is None or not isinstance(error, TooFewRecordsError):
-            return task.failure(error)
-        note = str(error)
-    assert paced is not None
-    model = pace_model(paced, config, Faults())
-    model.save(task.path)
-    return task.outcome("fitted", note, model=model)
+        return task._replace(note=str(error)) if past and isinstance(error, TooFewRecordsError) else task.failure(error)
+
+
+def _with_paces(
+    tasks: list[_Task], timetabled: dict[Key, Past], config: Config, how: Execution
+) -> Iterator[tuple[_Task, PacedRoute | None]]:
+    """Each task's, from one fit to the timetable's routes and to those of the tasks that it lacks."""
+    routes: dict[object, Past] = dict(timetabled.items())
+    names: list[object] = []
+    for task in tasks:
+        line = task.training.stops.timetable_line if task.training else None
+        names.append(_key(line) if line else task.path if task.training else task.line)
+        if task.training and line is None and task.training.needs_pace:
+            routes[task.path] = task.training.past()
+    if tasks and routes:
+        log.info("Learning the pace of %d routes.", len(routes))
+    paces = fit_paces(routes, config, how) if tasks else {}
+    return ((task, paces.get(name)) for task, name in zip(tasks, names, strict=True))
 
 
 def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:

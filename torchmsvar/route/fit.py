@@ -1,6 +1,7 @@
 """Fitting a route."""
 
 import copy
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from torchmsvar.route.encoder import Encoded, Encoder, Part
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.handover import model_share
-from torchmsvar.route.history import PacedRoute, Records
+from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import Modelled, Route, RouteModel
 from torchmsvar.route.reading import with_zone
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
@@ -27,6 +28,7 @@ from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback
 from torchmsvar.sampler.posterior.posterior import Posterior, Stored
 from torchmsvar.sampler.sweep.emission import log_likelihood
+from torchmsvar.state.past import Past
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, with_gtfs
@@ -118,21 +120,19 @@ def fit(
 
 def _prepare(records: Records, config: Config, how: Execution, faults: Faults, name: str) -> "Training | RouteModel":
     """What is to be sampled or, if there is too little for that, the route with its pace alone."""
-    training = line = None
+    training = None
     try:
         if records.visits is not None:
-            training = Training(records.visits, config, faults, name)
+            training = Training(records.visits, config, faults, name, records.schedule)
     except TooFewRecordsError:
         if records.schedule is None:
             raise
-    if training and records.schedule:
-        line = RouteStops.of(training.line, records.schedule).timetable_line
-    if training and line is None:
-        return training
-    assert records.schedule is not None
+    if training and training.stops.timetable_line is None:
+        return training.with_own_pace(how)
+    line = training.stops.timetable_line if training else None
     line = line or records.only_line(config.data.route, config.data.direction, name)
-    paced = records.paces(records.timetable_lines(line[0], None), config, how)[line]
-    return training.with_pace(paced, records.schedule) if training else pace_model(paced, config, faults)
+    paced = fit_paces(records.pasts(records.timetable_lines(line[0], None), config), config, how)[line]
+    return training.with_pace(paced) if training else pace_model(paced, config, faults)
 
 
 def pace_model(paced: PacedRoute, config: Config, faults: Faults) -> RouteModel:
@@ -150,7 +150,9 @@ def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:
 class Training:
     """One route's training runs, checked and ready to be sampled."""
 
-    def __init__(self, visits: pd.DataFrame, config: Config, faults: Faults, name: str) -> None:
+    def __init__(
+        self, visits: pd.DataFrame, config: Config, faults: Faults, name: str, schedule: Schedule | None = None
+    ) -> None:
         if config.sampler.lags > 1:
             raise InputError(
                 "A run is regressed on one leader only. Leave out sampler.lags, which is for sample_posterior."
@@ -159,14 +161,28 @@ class Training:
         self.line, self._runs = survey(visits, config.data, config.model, faults, name)
         check_enough(self.line, self._runs, name)
         self.batch = batch_of(self.line, self._runs, faults)
+        self.stops = RouteStops.of(self.line, schedule)
         self._paced: PacedRoute | None = None
 
-    def with_pace(self, paced: PacedRoute, schedule: Schedule) -> "Training":
-        """The same, for a route of a timetable."""
+    @property
+    def needs_pace(self) -> bool:
+        """Whether one could have any part in its forecasts."""
+        return self.stops.timetable_line is not None or self.config.forecast.model_share != 1
+
+    def past(self) -> Past:
+        """Its runs, for the pace of a route that is in no timetable."""
+        return Past.of_runs(self.line, self._runs)
+
+    def with_own_pace(self, how: Execution) -> "Training":
+        """The same, with a pace from its own runs alone, if it needs one."""
+        return self.with_pace(fit_paces({0: self.past()}, self.config, how)[0]) if self.needs_pace else self
+
+    def with_pace(self, paced: PacedRoute) -> "Training":
+        """The same, with a pace to share the forecasts with."""
         training = copy.copy(self)
-        training.line = self.line.replace(starting=paced.fitted.starting)
-        past = paced.past.on(training.line, RouteStops.of(training.line, schedule))
-        training._paced = paced._replace(past=past)  # noqa: SLF001
+        if paced.past.trips.has_fix.any():
+            training.line = self.line.replace(starting=paced.fitted.starting)
+        training._paced = paced._replace(past=paced.past.on(training.line, self.stops))  # noqa: SLF001
         return training
 
     def fit(self, how: Execution, start: RouteModel | None = None) -> RouteModel:
@@ -187,18 +203,17 @@ class Training:
         """Try a short fit to the days before those that the pace held back."""
         past, fitted = paced
         earlier = self._runs[~np.isin(self._runs.date, fitted.held_back)]
-        if not set(fitted.held_back) & set(past.days):
-            return 0.0
-        try:
-            check_enough(self.line, earlier, "The earlier days")
-        except TooFewRecordsError:
-            return 0.0
         config = Config.load(self.config, sampler=_TRIAL)
-        batch = batch_of(self.line, earlier, Faults())
-        encoder, posteriors = self._sample(batch, config, Execution(how.seed, how.device), None)
-        engine = Engine(encoder.to(how.device), [posterior.to(how.device) for posterior in posteriors])
+        trial = None
+        if set(fitted.held_back) & set(past.days):
+            with suppress(TooFewRecordsError):
+                check_enough(self.line, earlier, "The earlier days")
+                batch = batch_of(self.line, earlier, Faults())
+                encoder, posteriors = self._sample(batch, config, Execution(how.seed, how.device), None)
+                engine = Engine(encoder.to(how.device), [posterior.to(how.device) for posterior in posteriors])
+                trial = Forecaster(self.line, config, fitted.earlier, engine)
         with reproducible(stream(how.seed, "share"), how.device):
-            return model_share(Forecaster(self.line, config, fitted.earlier, engine), past, fitted.held_back)
+            return model_share(trial, past, fitted.held_back)
 
     def _sample(
         self, batch: RunBatch, config: Config, how: Execution, start: RouteModel | None

@@ -18,19 +18,45 @@ from torchmsvar.state.trips import Day
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.tables.clock import from_seconds
 
-_SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+_TRIED = (0.0, 0.5, 1.0)
+_STEPS = 20
 _MOMENTS, _SAMPLES = 60, 100
-_SURENESS = 2.0  # Standard errors by which the model must gain. The best of four shares is picked, from like moments.
 _STEADYING_SECONDS = 60.0
+# On validation days the best share was about 0 for routes from pings. For those from stop records it was 0.4 with
+# four training days, and 0.75 with fourteen.
+_HALF_DAYS = 5.0
+_PRIOR_SPREAD = 0.2
+_DEPENDENCE = 2.0  # So many moments are worth one, since they share their days and often their buses.
 
 
-def model_share(forecaster: Forecaster, past: Past, days: Sequence[str]) -> float:
-    """The share with the lowest CRPS on some days of a route's past. It draws random numbers."""
+def likely_share(past: Past) -> float:
+    """Before any days have been held back. Stop times between pings are partly guesses, which the model takes whole."""
+    days = len(past.days)
+    return 0.0 if past.trips.has_fix.any() else days / (days + _HALF_DAYS)
+
+
+def model_share(forecaster: Forecaster | None, past: Past, days: Sequence[str]) -> float:
+    """The share with the lowest CRPS on some days, drawn toward the likely one by as much as they leave in doubt.
+
+    It draws random numbers. With no forecaster to try, it is the likely one.
+    """
     with torch.inference_mode():
-        losses = np.reshape(list(_losses(forecaster, past, days)), (-1, len(_SHARES)))
-    gains = losses[:, :1] - losses
-    best = int(gains.sum(axis=0).argmax())
-    return _SHARES[best] if gains[:, best].sum() > _SURENESS * np.linalg.norm(gains[:, best]) else 0.0
+        losses = np.reshape(list(_losses(forecaster, past, days)) if forecaster else [], (-1, len(_TRIED)))
+    return best_share(losses, likely_share(past))
+
+
+def best_share(losses: Float[np.ndarray, "moment share"], likely: float) -> float:
+    """The CRPS is close to a parabola in the share, so three points give its lowest, and the error of that."""
+    at_none, at_half, at_all = losses.T
+    curvature = 2 * (at_none - 2 * at_half + at_all)
+    slope = at_all - at_none
+    share = likely
+    if len(losses) > 1 and curvature.sum() > 0:
+        lowest = 0.5 - slope.sum() / (2 * curvature.sum())
+        unexplained = slope + 2 * curvature * (lowest - 0.5)
+        variance = _DEPENDENCE * np.square(unexplained).sum() / (2 * curvature.sum()) ** 2
+        share += (lowest - likely) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
+    return round(float(np.clip(share, 0, 1)) * _STEPS) / _STEPS
 
 
 def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Iterator[Float[np.ndarray, " share"]]:
@@ -50,7 +76,7 @@ def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Iterator
             wait = truth[[row[name] for name in scene.trips.trip]] - now
             scored = paced.promised & (wait > 0)
             weight = (np.median(paced.seconds[:, scored], axis=0) + _STEADYING_SECONDS) ** -0.5
-            blends = (blend(modelled.seconds[:, scored], paced.seconds[:, scored], share) for share in _SHARES)
+            blends = (blend(modelled.seconds[:, scored], paced.seconds[:, scored], share) for share in _TRIED)
             yield np.array([weight @ crps(seconds, wait[scored]) for seconds in blends])
 
 

@@ -1,6 +1,7 @@
 """The records that a fit is given, and the pace of every route that they and their timetable have."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 import torch
@@ -21,9 +22,11 @@ from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.timetable.patterns import LineKey
 from torchmsvar.transit.timetable.schedule import Schedule, schedule_of
 
+Name = TypeVar("Name")
+
 
 class PacedRoute(NamedTuple):
-    """A route and direction of the timetable."""
+    """One route and direction."""
 
     past: Past
     fitted: Fitted
@@ -74,11 +77,16 @@ class Records(NamedTuple):
             raise several_lines(name, lines)
         return lines[0]
 
-    def paces(self, lines: list[LineKey], config: Config, how: Execution) -> dict[LineKey, PacedRoute]:
-        """Those of some lines of the timetable, which are fitted together."""
+    def pasts(self, lines: list[LineKey], config: Config) -> dict[LineKey, Past]:
+        """Those of some lines of the timetable."""
         assert self.schedule is not None
-        routes = list(pasts(lines, self.schedule, self.visits, self.runs, config.data, config.model.covariates))
-        like = torch.empty((), dtype=dtypes(config.sampler.precision, how.device)[0], device=how.device)
-        with reproducible(stream(how.seed, "pace"), how.device):
-            fits = learn_paces(routes, like) if routes else []
-        return {line: PacedRoute(past, fitted) for line, past, fitted in zip(lines, routes, fits, strict=True)}
+        found = pasts(lines, self.schedule, self.visits, self.runs, config.data, config.model.covariates)
+        return dict(zip(lines, found, strict=True))
+
+
+def fit_paces(routes: Mapping[Name, Past], config: Config, how: Execution) -> dict[Name, PacedRoute]:
+    """Fit those of some routes together."""
+    like = torch.empty((), dtype=dtypes(config.sampler.precision, how.device)[0], device=how.device)
+    with reproducible(stream(how.seed, "pace"), how.device):
+        fits = learn_paces(list(routes.values()), like)
+    return {name: PacedRoute(past, fitted) for (name, past), fitted in zip(routes.items(), fits, strict=True)}

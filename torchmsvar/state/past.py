@@ -18,7 +18,7 @@ from torchmsvar.transit.records.lines import choose_line
 from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.layout import lay_out, timed_runs
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.runs import without_backward_times
+from torchmsvar.transit.runs.runs import Runs, without_backward_times
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.timetable.patterns import LineKey
@@ -31,6 +31,12 @@ class Past(NamedTuple):
     line: Line
     stops: RouteStops
     trips: Trips
+
+    @classmethod
+    def of_runs(cls, line: Line, runs: Runs) -> "Past":
+        """From the line's own runs, with no timetable."""
+        stops = RouteStops.of(line, None)
+        return cls(line, stops, Trips.of(runs, 0, stops))
 
     @classmethod
     def of_pings(cls, line: Line, schedule: Schedule, runs: Sequence[Run]) -> "Past":

@@ -10,6 +10,10 @@ from torchmsvar.route.forecast.silences import given_silence
 from torchmsvar.transit.runs.line import Line
 
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
+# With these, the least well covered of 22 validation routes that were trained on four days has 85 %.
+_SHARED_ERROR, _OF_DISAGREEMENT = 7.0, 4.0
+_FEWEST_DAYS, _MOST_APART = 4, 3.0
+_ONE_SIGMA = (0.16, 0.5, 0.84)
 
 Arrivals = Float[np.ndarray, "sample bus stop"]
 """Seconds from now, which are negative where a bus may already have been. Stops behind a bus mean nothing."""
@@ -30,7 +34,10 @@ def sample_arrivals(
         # The model's links are already known to be as long as their buses have been on them.
         waited = dict.fromkeys(np.flatnonzero(scene.progress.is_recorded).tolist(), np.ones(1))
         parts.append(_given_silences(paced, scene, waited | scene.progress.gaps))
-    seconds = blend(parts[0], parts[1], share) if len(parts) > 1 else parts[0]
+    seconds = parts[0]
+    if len(parts) > 1:
+        operations = forecaster.line.operations
+        seconds = blend(parts[0], parts[1], share, operations.days if operations else np.inf)
 
     for troubled in np.flatnonzero(scene.doubted | scene.stalled):
         # The longer a trouble has lasted, the longer it is likely to go on.
@@ -40,11 +47,22 @@ def sample_arrivals(
     return seconds
 
 
-def blend(modelled: Arrivals, paced: Arrivals, share: float) -> Arrivals:
-    """Each quantile is the weighted mean of the two's. The samples keep the model's ranks, and so go with its loads."""
-    ranked = np.empty_like(modelled)
-    np.put_along_axis(ranked, modelled.argsort(axis=0), np.sort(paced, axis=0), axis=0)
-    return share * modelled + (1 - share) * ranked
+def blend(modelled: Arrivals, paced: Arrivals, share: float, days: float = np.inf) -> Arrivals:
+    """Each quantile is the weighted mean of the two's. The samples keep the model's ranks, and so go with its loads.
+
+    Two forecasts from the same few training `days` share their errors. So the blend is widened, and the more so the
+    further apart they are.
+    """
+    order = modelled.argsort(axis=0)
+    first, second = np.take_along_axis(modelled, order, axis=0), np.sort(paced, axis=0)
+    ranked = share * first + (1 - share) * second
+    low, middle, high = (int(level * len(ranked)) for level in _ONE_SIGMA)
+    apart = (first[middle] - second[middle]) / ((ranked[high] - ranked[low]) / 2 + 1)
+    doubt = 4 * share * (1 - share) / max(days, _FEWEST_DAYS) ** 2
+    factor = np.sqrt(1 + doubt * (_SHARED_ERROR + _OF_DISAGREEMENT * np.minimum(apart**2, _MOST_APART**2)))
+    blended = np.empty_like(modelled)
+    np.put_along_axis(blended, order, ranked[middle] + factor * (ranked - ranked[middle]), axis=0)
+    return blended
 
 
 def sample_loads(sampled: Float[np.ndarray, "sample bus link"], scene: Scene) -> Float[np.ndarray, "sample bus stop"]:
@@ -89,7 +107,7 @@ def _by_the_model(
     progress = scene.progress
     bus = np.arange(len(scene.trips))
     ahead = np.arange(len(scene.stops)) > progress.stop[:, None]
-    steps = _own_links((links + scene.detour).clip(0) if scene.detour.any() else links, scene)
+    steps = _own_links((links + scene.added).clip(0) if scene.added.any() else links, scene)
     steps.T[~ahead.T] = 0
     steps[:, bus, progress.next_stop] = progress.next_arrival(steps[:, bus, progress.next_stop])
     if paced is not None:

@@ -20,8 +20,6 @@ def detours(engine: Engine, day: RunBatch) -> Float[np.ndarray, " link"]:
     """Each link's extra seconds, which are taken off the values of `day` in place."""
     links = day.values.numpy()[:, engine.line.seconds]
     found = np.zeros(links.shape[1])
-    if engine.line.operations is None:
-        return found
     clock = day.clock.numpy()
     low, usual, high = engine.usual_links(int(day.weekday), clock)
     seen = ~np.isnan(links)

@@ -49,7 +49,7 @@ class Progress(NamedTuple):
         wanted: Bool[np.ndarray, " run"],
         waiting: Bool[np.ndarray, " bus"],
         road_left: Float[np.ndarray, " bus"],
-        detour: Float[np.ndarray, " link"],
+        added: Float[np.ndarray, "bus link"],
         now: float,
     ) -> "Progress":
         """From each wanted bus's fix, or else its last records. For a `waiting` one it counts from its start.
@@ -60,7 +60,7 @@ class Progress(NamedTuple):
         stop = trips.stop_reached(stops)
         next_stop = stops.following[trips.variant, stop]
         link = stops.model_link[trips.variant, stop]
-        extra = np.where(link >= 0, detour[link], 0.0)
+        extra = np.where(link >= 0, added[np.arange(len(link)), link], 0.0)
         usual = stops.seconds[trips.variant, next_stop] + extra
         operations = forecaster.line.operations
         arrived, left, fixed, running, dwells = _Stay.of(operations, stops, trips, day[1], wanted, link, extra)
@@ -125,7 +125,7 @@ class _Stay(NamedTuple):
         day: Runs,
         wanted: Bool[np.ndarray, " run"],
         link: Int[np.ndarray, " bus"],
-        detour: Float[np.ndarray, " bus"],
+        extra: Float[np.ndarray, " bus"],
     ) -> "_Stay":
         """`trips` are the `wanted` ones of the day."""
         count = len(trips)
@@ -139,7 +139,7 @@ class _Stay(NamedTuple):
         return cls(
             arrived=arrived + _held(operations, day[wanted], stops, stop, arrived),
             left=trips.left[np.arange(count), stop],
-            fixed=fixed + (1 - running) * detour,
+            fixed=fixed + (1 - running) * extra,
             running=running,
             dwells=(link >= 0) & (np.array(operations.dwell)[link] > 0) & has_departures,
         )

@@ -43,7 +43,8 @@ class Scene(NamedTuple):
     doubted: Bool[np.ndarray, " bus"]
     stalled: Bool[np.ndarray, " bus"]
     progress: Progress
-    detour: Float[np.ndarray, " link"]
+    added: Float[np.ndarray, "bus link"]
+    """The seconds of detours and of each trip's own schedule, which the model's links are without."""
     paced: Paced | None
     """None if the pace has no part in it."""
     wanted: Bool[np.ndarray, " window"]
@@ -112,9 +113,11 @@ def _scene(
     trips, runs = trips[is_timed], runs[is_timed]
     wanted, waiting, stalled = wanted[is_timed], waiting[is_timed], stalled[is_timed]
     tensors = day_tensors(line, runs, faults) if earlier else None
-    detour = detours(earlier.engine, tensors) if earlier and tensors else np.zeros(len(line.stops) - 1)
+    added = np.zeros((wanted.sum(), len(line.stops) - 1))
+    if earlier and tensors and line.operations:
+        added += detours(earlier.engine, tensors) + line.operations.by_schedule(runs.due[wanted])
     road_left = paced.road_left if paced else np.ones(wanted.sum())
-    progress = Progress.of(forecaster, stops, (trips, runs), wanted, waiting[wanted], road_left, detour, now)
+    progress = Progress.of(forecaster, stops, (trips, runs), wanted, waiting[wanted], road_left, added, now)
     in_window, window = _window(earlier, tensors, wanted, progress) if earlier and tensors else (wanted, None)
     doubted = trips.replaced | trips.astray | _is_overtaken(trips, stops, wanted, now)
     return Scene(
@@ -127,7 +130,7 @@ def _scene(
         doubted=doubted[wanted],
         stalled=stalled[wanted] | (progress.held_up > _STALLED_SECONDS),
         progress=progress,
-        detour=detour,
+        added=added,
         paced=paced,
         wanted=in_window,
         window=window,

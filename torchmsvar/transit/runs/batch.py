@@ -55,15 +55,18 @@ def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
 
 
 def day_tensors(line: Line, day: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
-    """One day's runs, which must be in order, without a batch axis. A wait for the timetable is no part of a link."""
+    """One day's runs, which must be in order, without a batch axis. What the timetable adds is no part of a link."""
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
     departure, links = line.departures(day), np.diff(day.times)
     values = np.empty((len(day), len(line.value_names)))
     values[:, 0] = np.diff(departure, prepend=np.nan).clip(max=_LONGEST_HEADWAY)
     values[:, line.seconds] = np.where(links > line.max_seconds, np.nan, links)
-    if less_holds and (operations := line.operations) and operations.timepoints:
+    operations = line.operations
+    if less_holds and operations and operations.timepoints:
         held = operations.held(day.times[:, :-1], operations.whole_timetable(day.due)[:, :-1])
         values[:, line.seconds] = (values[:, line.seconds] - held).clip(0)
+    if less_holds and operations and operations.keeps_to_schedule:
+        values[:, line.seconds] = (values[:, line.seconds] - operations.by_schedule(day.due)).clip(0)
     values[:, line.loads] = day.loads[:, : -1 if line.has_loads else 0]
 
     extras = [covariate.encode(day.own[:, index]) for index, covariate in enumerate(line.own)]

@@ -40,6 +40,8 @@ class Operations(Settings):
     overlaps: bool
     """Whether runs are recorded again after their vehicle has begun another, so that vehicle ids mean little."""
     days: int
+    keeps_to_schedule: float = 0.0
+    """How much longer a link takes for each second more that its trip is scheduled on it than others are."""
 
     @classmethod
     def learn(cls, runs: Runs, timetable: bool) -> "Operations":
@@ -61,6 +63,7 @@ class Operations(Settings):
                 unrecorded=tuple(map(tuple, _unrecorded(runs).tolist())),
                 overlaps=bool(resumed_after_another(runs).sum() > 1),
                 days=len(set(runs.date)),
+                keeps_to_schedule=_slope(links - held, np.diff(runs.due)) if timetable else 0.0,
             )
 
     @property
@@ -82,16 +85,22 @@ class Operations(Settings):
         """The seconds that a bus waits at each stop for its time."""
         return _held(due - arrival, np.array(self.holding[links]))
 
+    def by_schedule(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run link"]:
+        """The seconds that each trip's own scheduled times add to its links."""
+        longer = np.nan_to_num(np.diff(due) - self.scheduled_seconds).clip(-_LONGEST_HOLD, _LONGEST_HOLD)
+        return self.keeps_to_schedule * longer
+
     def unrecorded_on(self, day: Runs) -> Float[np.ndarray, "link 2"]:
-        """`unrecorded`, lowered where a day's runs have been recorded, since a gap in coverage may be mended."""
-        chances, timed = np.array(self.unrecorded), ~np.isnan(day.times)
-        tried = timed[:, :-1] & (np.arange(len(chances)) < day.reached[:, None])
-        missed = (tried & ~timed[:, 1:]).sum(axis=0)
-        tries = tried.sum(axis=0) + _TRAINING_WORTH_RUNS
-        here = np.minimum(chances[:, 0], (missed + _TRAINING_WORTH_RUNS * chances[:, 0]) / tries)
+        """`unrecorded`, moved toward what a day's runs show, since a gap in coverage may be mended or be new."""
+        trained, timed = np.array(self.unrecorded), ~np.isnan(day.times)
+        link = np.arange(len(trained))
+        inside = (link >= day.first[:, None]) & (link < day.reached[:, None])
+        tried = np.stack([timed[:, :-1], ~timed[:, :-1]], axis=-1) & inside[..., None]
+        missed = (tried & ~timed[:, 1:, None]).sum(axis=0)
+        chances = (missed + _TRAINING_WORTH_RUNS * trained) / (tried.sum(axis=0) + _TRAINING_WORTH_RUNS)
         # Where gaps fall at random, each stop has few of them, and its own count says little.
-        anywhere = min(np.median(chances[:, 0]), _MOST_AT_RANDOM)
-        chances[:-1, 0] = np.maximum(here, anywhere)[:-1]
+        anywhere = min(np.median(trained[:, 0]), _MOST_AT_RANDOM)
+        chances[:-1, 0] = chances[:-1, 0].clip(anywhere)
         return chances
 
     def whole_timetable(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run stop"]:
@@ -131,6 +140,16 @@ def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) 
         if sure and (held[:, best] > 0).sum() >= _LEAST_HELD_RUNS
         else (0.0, 0.0)
     )
+
+
+def _slope(links: Float[np.ndarray, "run link"], scheduled: Float[np.ndarray, "run link"]) -> float:
+    """Of the times on the scheduled ones, each about its link's median, if it is too large to be chance."""
+    took, longer = (each - np.nanmedian(each, axis=0) for each in (links, scheduled))
+    known = (abs(took) < _LONGEST_HOLD) & (abs(longer) < _LONGEST_HOLD)
+    by_run = (took * longer).sum(axis=1, where=known)
+    if by_run.sum() <= _LEAST_SURENESS * np.linalg.norm(by_run):
+        return 0.0
+    return min(1.0, float(by_run.sum() / np.square(longer[known]).sum()))
 
 
 def _running(link: Float[np.ndarray, " run"], running: Float[np.ndarray, " run"]) -> Pair:
