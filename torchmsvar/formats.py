@@ -5,17 +5,23 @@ from typing import Any
 
 FORMAT = 3
 
-AS_IN_FORMAT_1: dict[str, dict[str, Any]] = {
-    "data": {"mend": False},
-    "model": {"operations": False},
-    "sampler": {"early_stop": False, "collapsed": False},
+_ADDED_IN_FORMAT: dict[int, dict[str, dict[str, Any]]] = {
+    2: {"data": {"mend": False}, "model": {"operations": False}, "sampler": {"early_stop": False, "collapsed": False}},
+    3: {"model": {"fine_calendar": False, "scheduled_links": False}},
 }
-"""For each setting that format 1 lacks and whose default would change its results: the value that does not."""
+"""For each new setting whose default would change an earlier format's results: the value that does not."""
+
+
+def as_in_format(number: int, table: str) -> dict[str, Any]:
+    """Those values, for the settings of a table that a format lacks."""
+    later = [added.get(table, {}) for since, added in _ADDED_IN_FORMAT.items() if since > number]
+    return {name: value for added in later for name, value in added.items()}
 
 
 def stored_settings(header: Mapping[str, Any]) -> dict[str, Any]:
     """A model's settings in today's terms."""
-    tables = header["config"]
-    older = AS_IN_FORMAT_1 if header["format"] == 1 else {}
     # How records are read is no part of what a model has learnt, so it gets today's repairs.
-    return {name: (older.get(name, {}) if name != "data" else {}) | table for name, table in tables.items()}
+    return {
+        name: ({} if name == "data" else as_in_format(header["format"], name)) | table
+        for name, table in header["config"].items()
+    }

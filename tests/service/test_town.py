@@ -42,7 +42,7 @@ def serve(town, tmp_path, monkeypatch):
     started[-1].store.close()
 
 
-def test_boards_show_each_bus_at_its_own_stops_and_a_route_with_no_model_is_listed(town, serve, caplog):
+def test_boards_show_each_bus_at_its_own_stops_and_a_route_with_no_model_goes_by_the_timetable(town, serve, caplog):
     send, client = serve(town.new)
     send("/positions", town.new.pings_before(town.new.at("09:35"), minutes=30))
 
@@ -55,7 +55,8 @@ def test_boards_show_each_bus_at_its_own_stops_and_a_route_with_no_model_is_list
     assert coming("forge-0") == {}
     assert client.get("/route?route_id=1-summer&direction_id=1").json()["route_id"] == "1-spring"
     (shuttle,) = [route for route in client.get("/routes").json() if route["route_id"] == "F-summer"]
-    assert "no model" in shuttle["troubles"][0]
+    assert shuttle["buses"] > 0
+    assert "F-summer" in {entity.trip_update.trip.route_id for entity in feed_of(client).entity}
     assert "forge-0" in caplog.text
     assert client.get("/healthz").json()["problems"] == []
 

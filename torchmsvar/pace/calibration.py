@@ -16,10 +16,11 @@ from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course
 
 # How far each effect may stray from the plain habits. These and the rest were chosen on four cities' validation days.
-_SPREADS = {"of_median": 0.1, "of_spread": 0.3, "fading": 0.5}
+_SPREADS = {"of_median": 0.12, "of_spread": 0.3, "fading": 0.5}
 _OF_LINK = (1.0, 0.7, 0.5)  # In the logs of a link's three weights.
 _OF_ROUTE = (0.4, 0.4, 0.25)
-_WORTH = 0.05  # Of an independent case. A run's cases share most of their road, and a day's runs their weather.
+_OF_CELL = (10.0, 0.4)  # Seconds, and a log.
+_WORTH = 0.1  # Of an independent case. A run's cases share most of their road, and a day's runs their weather.
 _SHAPE_WORTH_CASES = 5000.0
 _TAIL = 8.0  # Up to about so many spreads an error counts by its size, which makes the fit a median. Then, less.
 _MOST_ERROR = 15.0  # Spreads. Beyond are breakdowns and wrong matches, of which one sample would sway a mean.
@@ -77,12 +78,13 @@ def learn_habits(cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int
     """`route` is that of each link. The cases' courses have the table of links once for each fold."""
     plain = Habits.plain(len(route), like)
     shapes = {name: tuple(getattr(plain, name).shape) for name in _SPREADS}
-    shapes |= {"links": (len(route), 3), "routes": (int(route[-1]) + 1, 3)}
+    shapes |= {"links": (len(route), 3), "routes": (int(route[-1]) + 1, 3), "cells": tuple(plain.of_cells.shape)}
 
     def habits_of(effects: Effects, copies: int) -> Habits:
         moved = {name: getattr(plain, name) + spread * effects[name] for name, spread in _SPREADS.items()}
         logs = effects["links"] * like.new_tensor(_OF_LINK) + effects["routes"][route] * like.new_tensor(_OF_ROUTE)
-        return plain._replace(**moved, weights=logs.exp().repeat(copies, 1))
+        of_cells = effects["cells"] * like.new_tensor(_OF_CELL)
+        return plain._replace(**moved, weights=logs.exp().repeat(copies, 1), of_cells=of_cells.repeat(copies, 1, 1))
 
     def losses(effects: Effects) -> Iterator[Tensor]:
         return (each.loss(habits_of(effects, folds)) for each in cases)

@@ -118,7 +118,7 @@ def _paces(city: City, learnt: Learnt, habits: Habits) -> Iterator[Pace]:
     for route in range(len(city.roads)):
         rows = (is_seen & (city.survey.route == route)).nonzero()[:, 0]
         usual = Usual(*(field[rows] for field in learnt.usual))
-        own = habits._replace(weights=habits.weights[rows])
+        own = habits._replace(weights=habits.weights[rows], of_cells=habits.of_cells[rows])
         yield Pace.of([names[row] for row in rows.tolist()], usual, own, learnt.level[route], learnt.hourly[route])
 
 

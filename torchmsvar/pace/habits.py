@@ -13,43 +13,44 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchmsvar.pace.evidence import Evidence
+from torchmsvar.pace.roads import MOST_CELLS
 from torchmsvar.pace.usual import Course
 
 # With no records, the coefficients are these. `scripts/learn_habits.py` fitted them to four cities' training days.
 MEDIAN = {
     "usual": -0.08,
     "links ahead, lately": 0.58,
-    "links ahead, today": 0.26,
-    "links ahead that training did not show, today": 0.6,
-    "route, lately": 0.42,
-    "route, today": -0.8,  # It takes back what its neighbours count twice.
-    "route, today, on links that nothing has shown": 0.98,
-    "vehicle, today": 0.49,
+    "links ahead, today": 0.25,
+    "links ahead that training did not show, today": 0.61,
+    "route, lately": 0.41,
+    "route, today": -0.81,  # It takes back what its neighbours count twice.
+    "route, today, on links that nothing has shown": 1.05,
+    "vehicle, today": 0.5,
     "own pace, since the last fix": -0.26,  # A bus that has just been slow has had its wait.
     "own pace, over minutes": 0.12,
     "own pace, over the trip": 0.09,
-    "standing, as at a stop": -0.05,
-    "standing, as at a signal": -0.25,
-    "standing, as in a hold": 0.21,
-    "standing, for longer": -0.16,
-    "standing, in a slow cell": 0.22,
+    "standing, as at a stop": -0.03,
+    "standing, as at a signal": -0.26,
+    "standing, as in a hold": 0.22,
+    "standing, for longer": -0.15,
+    "standing, in a slow cell": 0.19,
 }
 SPREAD = {
     "log of the seconds at five minutes": 3.64,
-    "horizon": 0.64,
-    "horizon squared": -0.38,
-    "links that nothing has shown": 0.53,
-    "the same, by horizon": -0.26,
-    "standing": 1.29,
-    "a jam ahead": 1.37,
+    "horizon": 0.65,
+    "horizon squared": -0.4,
+    "links that nothing has shown": 0.52,
+    "the same, by horizon": -0.28,
+    "standing": 1.27,
+    "a jam ahead": 1.38,
 }
 FADING = {
-    "log of T in hours, early": (1.78, -1.2),
-    "log of T in hours, late": (3.69, 0.37),
-    "minutes late that count as on time": (-0.52, -0.17),
+    "log of T in hours, early": (2.51, -1.2),
+    "log of T in hours, late": (4.63, 0.38),
+    "minutes late that count as on time": (-0.88, -0.17),
 }
 """Where a trip has only its start, and where it has a timetable."""
-SHAPE = (-7.25, -4.91, -3.48, -2.59, -1.87, -1.22, -0.58, 0.03, 0.77, 1.71, 3.02, 5.35, 10.9, 15.0, 15.0)
+SHAPE = (-7.9, -5.04, -3.51, -2.6, -1.87, -1.21, -0.58, 0.03, 0.77, 1.71, 3.02, 5.36, 10.89, 15.0, 15.0)
 """The error over the spread, at each of `SCORES`."""
 SCORES = tuple(step / 2 for step in range(-7, 8))
 """Standard normal quantiles."""
@@ -60,6 +61,7 @@ LEAST_SHARE = 0.3
 _BLUR_SECONDS = 30.0  # Drivers do not know to the second whether they are early.
 _MOST_DELAY_SECONDS = 1800.0  # A bus that is further out than this has the wrong trip, or has given up on it.
 _STEADYING_SECONDS = 5.0
+_NEAR_SECONDS = 300.0
 
 
 class Habits(NamedTuple):
@@ -71,18 +73,27 @@ class Habits(NamedTuple):
     shape: Float[Tensor, " score"]
     weights: Float[Tensor, "link 3"]
     """How much each link counts for in waiting, in recovering and in the variance. They are about 1."""
+    of_cells: Float[Tensor, "link cell 2"]
+    """For a bus in each cell: seconds more to go, and the log of a factor on the near stops' spread."""
 
     @classmethod
     def plain(cls, links: int, like: Tensor) -> "Habits":
         """Those of a city of which nothing is known."""
         of_median, of_spread, fading = (like.new_tensor(list(each.values())) for each in (MEDIAN, SPREAD, FADING))
-        return cls(of_median, of_spread, fading, like.new_tensor(SHAPE), like.new_ones(links, 3))
+        return cls(
+            of_median,
+            of_spread,
+            fading,
+            like.new_tensor(SHAPE),
+            like.new_ones(links, 3),
+            like.new_zeros(links, MOST_CELLS + 1, 2),
+        )
 
     def median(
         self, course: Course, evidence: Evidence, later: Float[Tensor, "*sample bus 1"] | float = 0.0
     ) -> Float[Tensor, "*sample bus target"]:
         """The seconds from the fix, if that is `later` than the evidence has it."""
-        free = evidence.usual + evidence.of_median @ self.of_median
+        free = evidence.usual + evidence.of_median @ self.of_median + self._of_cell(course, evidence)[..., :1]
         without, with_timetable = self.fading.T[..., None, None]
         early_hours, late_hours, on_time = torch.lerp(without, with_timetable, evidence.is_timetabled)
         # Where there is no timetable to slip from, the delay is that at the fix.
@@ -102,7 +113,12 @@ class Habits(NamedTuple):
         """The seconds that `shape` is in units of."""
         weighted = evidence.weighted(course, self.weights[:, 2])
         of_links = (weighted + _STEADYING_SECONDS) / (evidence.usual + _STEADYING_SECONDS)
-        return (evidence.of_spread @ self.of_spread).exp() * of_links.sqrt()
+        of_cell = self._of_cell(course, evidence)[..., 1:] * (-evidence.usual / _NEAR_SECONDS).exp()
+        return (evidence.of_spread @ self.of_spread + of_cell).exp() * of_links.sqrt()
+
+    def _of_cell(self, course: Course, evidence: Evidence) -> Float[Tensor, "bus 2"]:
+        spot = evidence.spot
+        return self.of_cells[course.passages.link[spot.run, spot.link], spot.cell]
 
     def error(self, score: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
         """The error over the spread that is as likely as a standard normal score."""

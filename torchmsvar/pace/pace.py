@@ -66,7 +66,8 @@ class Pace(Buffers):
         seconds = scaled[:, None, None] * self.hourly
         guessed = Usual(seconds, profile_of(like.new_tensor(roads.stop_share), cells), cells, torch.ones_like(seconds))
         usual = Usual(*(torch.cat([self.get_buffer(name), new])[row] for name, new in guessed._asdict().items()))
-        habits = Habits(*map(self.get_buffer, Habits._fields))
-        return Tables(
-            roads, usual, habits._replace(weights=torch.cat([habits.weights, like.new_ones(len(row), 3)])[row])
-        )
+        plain = Habits.plain(len(row), like)
+        by_link = {
+            name: torch.cat([self.get_buffer(name), getattr(plain, name)])[row] for name in ("weights", "of_cells")
+        }
+        return Tables(roads, usual, Habits(*map(self.get_buffer, Habits._fields))._replace(**by_link))

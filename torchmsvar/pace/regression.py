@@ -27,10 +27,10 @@ _SPREADS = {
     "route_hours": 0.05,
     "road_periods": 0.15,
     "stops": 0.3,
-    "cells": 0.6,
+    "cells": 0.8,
 }
 _PERIOD_HOURS = (5.0, 8.0, 12.5, 17.0, 21.0)  # Early, the two peaks, between them, and late. Weekends are one more.
-_PAIR_SECONDS = 100.0  # Nearer fixes mostly show whether the bus was moving, and not how long the road takes.
+_PAIR_SECONDS = 80.0  # Nearer fixes mostly show whether the bus was moving, and not how long the road takes.
 _LONGEST_PAIR_SECONDS = 2400.0
 _VARIANCE_SECONDS = 25.0  # Of the time between two fixes, per second of it.
 _DEGREES_OF_FREEDOM = 4.0  # A breakdown or a wrong match counts for little.

@@ -9,9 +9,9 @@ from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.timetable.patterns import PLAIN_SPEED
 
 MOST_CELLS = 24
-"""Of road in a link. One of over 1.5 km has longer cells."""
+"""Of road in a link. One of over 1.2 km has longer cells."""
 
-_CELL_METRES = 60.0  # About a queue at a signal. A fix's error is up to half of that.
+_CELL_METRES = 50.0  # About a queue at a signal, and twice a fix's error.
 _STOP_METRES = 40.0  # As stops are timed.
 _STOP_WORTH_METRES = 80.0  # Crossing a stop takes about as long as this much road, on the mean of four cities.
 

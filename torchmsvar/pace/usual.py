@@ -43,6 +43,8 @@ class Spot(NamedTuple):
     """Of that link's usual time, how much is behind."""
     cell_share: Float[Tensor, "*batch"]
     """And how much the place's cell takes."""
+    cell: Int[Tensor, "*batch"]
+    """Which of the link's that is."""
 
     def total(self, values: Float[Tensor, "run link"]) -> Float[Tensor, "*batch"]:
         """The sum of anything that each link has, from the origin to here."""
@@ -81,7 +83,7 @@ class Course(NamedTuple):
         cell = position.long().minimum(cells)
         index = row * self.usual.profile.shape[1] + cell
         start, end = self.usual.profile.flatten()[index], self.usual.profile.flatten()[index + 1]
-        return Spot(run, link, torch.lerp(start, end, position - cell), end - start)
+        return Spot(run, link, torch.lerp(start, end, position - cell), end - start, cell)
 
 
 def hour_of(passages: Passages) -> tuple[Int[Tensor, "run link"], Float[Tensor, "run link"]]:

@@ -10,7 +10,7 @@ from torchmsvar.devices import dtypes
 from torchmsvar.route.config import Config
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.transit.features.calendar import Calendar
-from torchmsvar.transit.features.features import HEADWAY, LOAD, NONE, SECONDS, Features, kind_means, value_layout
+from torchmsvar.transit.features.features import HEADWAY, LOAD, NONE, SECONDS, Features, value_layout
 from torchmsvar.transit.features.quantiles import score_within
 from torchmsvar.transit.features.ties import draw_tied_scores
 from torchmsvar.transit.features.transforms import TRANSFORMS, Transform
@@ -70,7 +70,7 @@ class Encoder(torch.nn.Module):
         transform = TRANSFORMS[config.model.transform].learn(batch.values[real], line).to(dtype)
         drawn = torch.full_like(batch.values, torch.nan)
         drawn[real] = draw_tied_scores(*(end.double() for end in transform.score_range(values[real])))
-        calendar, usual = Calendar.learn(batch, drawn, kind_means(line), config.model.calendar)
+        calendar, usual = Calendar.learn(batch, drawn, line, config.model)
         features = Features.learn(batch, transform.encode(values) - usual, line, config.model.recent)
         encoder = cls(line, config, transform, calendar.to(dtype), features.to(dtype))
         runs = encoder(batch, usual=usual)

@@ -61,10 +61,14 @@ class ModelSettings(Settings):
     """Whether times and loads share one set of regimes, or are fitted separately."""
     calendar: bool = True
     """Use the time of day and the day type."""
+    fine_calendar: bool = True
+    """From ten training days on, use finer steps, and give recent days more weight in the loads."""
     recent: bool = True
     """Use how today's earlier runs, and the same vehicle's, differed from the usual."""
     timetable: bool = True
     """Use the lateness at the start and the scheduled headway, where the data has scheduled times."""
+    scheduled_links: bool = True
+    """With `timetable` and `operations`, learn how far a link follows its trip's own scheduled time."""
     operations: bool = True
     """Learn layovers, holding at timepoints, dwells, and how often stops go unrecorded."""
     covariates: tuple[str, ...] = ()

@@ -7,9 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchmsvar
+from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar import visits_from_positions
 from torchmsvar.transit.positions.following import Track, follow
 from torchmsvar.transit.positions.vehicles import PING, Stretch
+from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY
 from torchmsvar.transit.timetable.schedule import schedule_of
 
 TIME = "actual_arrival_time"
@@ -203,3 +205,31 @@ def test_pings_take_the_cheapest_of_all_ways_whether_at_once_or_one_by_one(town,
     found = price([state if state < 3 else None for state in whole.steps["state"]])
     assert found == pytest.approx(whole.steps["total"][-1].min(), abs=1e-3)
     assert found == pytest.approx(min(map(price, itertools.product([0, 1, 2, None], repeat=5))), abs=1e-3)
+
+
+@pytest.mark.parametrize("by_name", [True, False], ids=["names", "numbers"])
+def test_occupancy_status_alone_is_forecast_as_ordered_levels(feeds, by_name):
+    names = np.array([*OCCUPANCY, "NO_DATA_AVAILABLE", "NO_DATA_AVAILABLE"])
+    level = (feeds.pings.occupancy_percentage // 10).clip(upper=5).astype(int)
+    level = level.mask(feeds.pings.vehicle_id == feeds.pings.vehicle_id.iloc[0], 7)
+    pings = feeds.pings.drop(columns="occupancy_percentage").assign(occupancy_status=names[level] if by_name else level)
+    visits = torchmsvar.visits_from_positions(pings, feeds.gtfs)
+    assert set(visits.load_unit) == {"occupancy levels"}
+    assert visits.departure_load.max() <= 5
+    assert visits.departure_load[visits.vehicle_id == pings.vehicle_id.iloc[0]].isna().all()
+
+    config = torchmsvar.Config.load(QUICK, forecast={"model_share": 1})
+    model = torchmsvar.fit(pings, config, gtfs=feeds.gtfs, until=LAST_TRAINING_DAY)
+    forecast = model.forecast(pings, "2025-03-07 17:30", gtfs=feeds.gtfs)
+    assert {0, 1, 2} < set(forecast.samples_frame().departure_load.dropna()) <= set(range(6))
+    published = [
+        call.departure_occupancy_status
+        for entity in forecast.to_gtfs_realtime().entity
+        for call in entity.trip_update.stop_time_update
+        if call.HasField("departure_occupancy_status")
+    ]
+    assert len(set(published)) > 1
+    assert set(published) >= set(forecast.to_frame().load_q50.dropna())
+    scores = torchmsvar.evaluate(model, pings, gtfs=feeds.gtfs, every_minutes=30).table()
+    crps = scores[scores.target == "load"].set_index("forecaster").crps
+    assert crps["model"] < crps["history"]

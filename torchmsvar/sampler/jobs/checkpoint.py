@@ -14,7 +14,7 @@ from torch import Tensor
 from torchmsvar.archive import read_archive, write_archive
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike, check_writable, make_folder
-from torchmsvar.formats import AS_IN_FORMAT_1, FORMAT
+from torchmsvar.formats import FORMAT, as_in_format
 from torchmsvar.presets import Settings
 
 log = logging.getLogger("torchmsvar")
@@ -93,12 +93,13 @@ def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str 
     """A table of settings, as the release that wrote the checkpoint in `folder` would have had it.
 
     Defaults change. So where a checkpoint is of format 1, a setting that is now at its default
-    takes the stored value, and one that the format lacks takes the value that changes nothing.
+    takes the stored value. One that any format lacks takes the value that changes nothing.
     """
     plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
     header: dict[str, Any] = read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT}
+    lacking = as_in_format(header["format"], table)
     if header["format"] > 1:
-        return given
+        return given.replace(**lacking) if lacking else given
     now, defaults = given.model_dump(), type(given)().model_dump()
     # The size of the stored draws fixes the checkpoint's shapes, and is never one that a resumed fit could choose.
     left_open = [name for name in now if now[name] == defaults[name] or name == "storage_mb"]
@@ -107,7 +108,7 @@ def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str 
         for name in left_open
         if f"{table}.{name}" in header["job"] and defaults[name] is not None
     }
-    return given.replace(**stored | AS_IN_FORMAT_1[table])
+    return given.replace(**stored | lacking)
 
 
 def remove_checkpoints(folder: PathLike) -> None:

@@ -4,19 +4,30 @@ A training day's profile is fitted on the other days only. Its departure from th
 large as a new day's will be, so the sampler learns honest variances, and how far to trust today.
 """
 
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.buffers import Buffers
+from torchmsvar.transit.features.features import LOAD, kind_means, value_layout
 from torchmsvar.transit.runs.batch import RunBatch
+from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.settings import ModelSettings
 
 _SPACING = 1.25 * 3600
 _MOST_BUMPS = 24
 _RIDGES = (0.5, 5.0, 50.0)
 _TYPE_RIDGES = (2.0, 20.0, 200.0, 2000.0)
+
+# A fine calendar has more to choose from, which on validation days did harm with four training days and good with ten.
+_FINE_FROM_DAYS = 10
+_FINE = 2  # Times as many bumps.
+_SMOOTHNESS_BUMPS = (2.0, 5.0)
+_HALF_LIVES_DAYS = (2.0, 5.0, 12.0)  # For the loads. The times gained nothing from them.
 
 
 class Calendar(Buffers):
@@ -26,26 +37,42 @@ class Calendar(Buffers):
     day_types: Bool[Tensor, "7 type"]
     """Which weekdays each profile applies to."""
     profile: Float[Tensor, "basis dim"]
+    spacing: Float[Tensor, ""]
+    """The seconds between bumps. A calendar from before format 3 does not store it."""
+
+    def __init__(self, **buffers: Tensor) -> None:
+        super().__init__(**{"spacing": buffers["centres"].new_tensor(_SPACING)} | buffers)
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *arguments: Any) -> None:
+        stored = {f"{prefix}spacing": self.spacing.new_tensor(_SPACING), **state_dict}
+        super()._load_from_state_dict(stored, prefix, *arguments)
 
     @classmethod
     def learn(
-        cls, batch: RunBatch, scores: Float[Tensor, "day run dim"], kind_means: Float[Tensor, "dim kind"], used: bool
+        cls, batch: RunBatch, scores: Float[Tensor, "day run dim"], line: Line, settings: ModelSettings
     ) -> tuple["Calendar", Float[Tensor, "day run dim"]]:
         """Fit to the training days, and give each day's usual scores as the other days have them."""
         real = torch.arange(scores.shape[1]) < batch.lengths[:, None]
         first, last = batch.clock[real].quantile(scores.new_tensor([0.005, 0.995])).tolist()
-        bumps = min(_MOST_BUMPS, round((last - first) / _SPACING) + 1) * used
+        is_fine = settings.fine_calendar and len(scores) >= _FINE_FROM_DAYS
+        fineness = _FINE if is_fine else 1
+        bumps = min(_MOST_BUMPS * fineness, round((last - first) * fineness / _SPACING) + 1) * settings.calendar
         calendar = cls(
-            centres=torch.linspace(first, last, bumps, dtype=scores.dtype), day_types=_day_types(batch.weekday)
+            centres=torch.linspace(first, last, bumps, dtype=scores.dtype),
+            day_types=_day_types(batch.weekday),
+            spacing=scores.new_tensor(_SPACING / fineness),
         )
         basis = calendar.basis(batch.clock, batch.weekday) * real[..., None]
         # What all values of a kind share is known better than what each does alone, so it is smoothed less.
-        seen, members = (~scores.isnan()).to(scores.dtype), (kind_means > 0).T
-        shared = scores.nan_to_num() @ kind_means / (seen @ kind_means)
+        means, kinds = kind_means(line), value_layout(line)[0]
+        shared = scores.nan_to_num() @ means / ((~scores.isnan()).to(scores.dtype) @ means)
         profiles = scores.new_zeros(len(scores) + 1, basis.shape[-1], scores.shape[-1])
-        for kind, member in enumerate(members if used else []):
-            profiles[..., member] = _smooth(basis, shared[..., kind, None], bumps)
-            profiles[..., member] += _smooth(basis, scores[..., member] - shared[..., kind, None], bumps)
+        for column, kind in enumerate(kinds.unique().tolist() if bumps else []):
+            shapes = _shapes(bumps, _SMOOTHNESS_BUMPS if is_fine else (), scores.dtype)
+            half_lives = _HALF_LIVES_DAYS if is_fine and kind == LOAD else (torch.inf,)
+            own = scores[..., kinds == kind] - shared[..., column, None]
+            common, rest = (_smooth(basis, each, shapes, half_lives) for each in (shared[..., column, None], own))
+            profiles[..., kinds == kind] = common + rest
         calendar.register_buffer("profile", profiles[-1].clone())
         return calendar, basis @ profiles[:-1]
 
@@ -57,7 +84,7 @@ class Calendar(Buffers):
         self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]
     ) -> Float[Tensor, "*batch run basis"]:
         """The bumps sum to one, and level off outside service hours."""
-        bumps = (-((clock[..., None] - self.centres) / (0.7 * _SPACING)).square() / 2).softmax(-1)
+        bumps = (-((clock[..., None] - self.centres) / (0.7 * self.spacing)).square() / 2).softmax(-1)
         return (self.day_types[weekday[..., None]][..., None] * bumps[..., None, :]).flatten(-2)
 
 
@@ -71,24 +98,36 @@ def _day_types(weekdays: Tensor) -> Bool[Tensor, "7 type"]:
     return torch.stack(types, 1)
 
 
+def _shapes(bumps: int, smoothness: Sequence[float], dtype: torch.dtype) -> list[Float[Tensor, "bump bump"]]:
+    """Penalties on a profile's bumps. They share a level, and in all but the first are alike over so many bumps."""
+    alone = torch.eye(bumps, dtype=dtype)
+    apart = torch.arange(bumps, dtype=dtype) - torch.arange(bumps, dtype=dtype)[:, None]
+    covariances = [0.1 * alone + (-(apart / each).square() / 2).exp() + 5 for each in smoothness]
+    return [alone - 0.9 / bumps, *map(torch.linalg.inv, covariances)]
+
+
 def _smooth(
-    basis: Float[Tensor, "day run basis"], targets: Float[Tensor, "day run column"], bumps: int
+    basis: Float[Tensor, "day run basis"],
+    targets: Float[Tensor, "day run column"],
+    shapes: Sequence[Float[Tensor, "bump bump"]],
+    half_lives: Sequence[float],
 ) -> Float[Tensor, "day+1 basis column"]:
-    """Ridge regressions that each leave out one day, then one on all days, with the penalties that predict best."""
+    """Ridge regressions for each day from the others, and then for the next, with the choices that predict best."""
     seen = (~targets.isnan()).sum(1).to(basis.dtype)
     runs = (basis.sum(-1) > 0).sum(1, keepdim=True).to(basis.dtype)
-    grams, moments, runs, seen = (
-        torch.cat([each.sum(0) - each, each.sum(0, keepdim=True)])
-        for each in (basis.mT @ basis, basis.mT @ targets.nan_to_num(), runs, seen)
-    )
-    # Holes are made up for by scaling, so that all columns can share one Gram matrix.
-    moments *= (runs / seen.clamp(min=1))[:, None]
-    # The bumps of one profile share a level, which is penalised far less than their differences.
-    shape = torch.eye(bumps, dtype=basis.dtype) - 0.9 / bumps
-    fits = (
-        torch.linalg.solve(
-            grams + torch.block_diag(ridge * shape, *[type_ridge * shape] * (basis.shape[-1] // bumps - 1)), moments
-        )
-        for ridge, type_ridge in product(_RIDGES, _TYPE_RIDGES)
-    )
-    return min(fits, key=lambda fit: float((targets - basis @ fit[:-1]).square().nansum()))
+    by_day = basis.mT @ basis, basis.mT @ targets.nan_to_num(), runs, seen
+    days = torch.arange(len(basis) + 1, dtype=basis.dtype)
+    apart = (days[:, None] - days[:-1]).abs()
+    types = basis.shape[-1] // len(shapes[0])
+
+    def fits() -> Iterator[Tensor]:
+        for half_life in half_lives:
+            weight = 0.5 ** ((apart - 1) / half_life) * (apart > 0)
+            grams, moments, all_runs, with_value = (torch.tensordot(weight, each, 1) for each in by_day)
+            # Holes are made up for by scaling, so that all columns can share one Gram matrix.
+            moments *= (all_runs / with_value.clamp(min=1))[:, None]
+            for shape, ridge, type_ridge in product(shapes, _RIDGES, _TYPE_RIDGES if types > 1 else (0.0,)):
+                penalty = torch.block_diag(ridge * shape, *[type_ridge * shape] * (types - 1))
+                yield torch.linalg.solve(grams + penalty, moments)
+
+    return min(fits(), key=lambda fit: float((targets - basis @ fit[:-1]).square().nansum()))

@@ -181,7 +181,9 @@ def survey(
     stops = _without_untimed(arrays, stops, data.mend, faults)
     recorded = timed_runs(lay_out(arrays, stops, faults, data.mend), faults)
     runs = without_backward_times(recorded, faults)
-    operations = Operations.learn(runs, model.timetable) if model.operations and len(runs) else None
+    operations = (
+        Operations.learn(runs, model.timetable, model.scheduled_links) if model.operations and len(runs) else None
+    )
     links = np.diff((from_departure(runs, operations.layover) if operations else runs).times)
     loads = (with_riders_on_board(runs, Faults()) if data.mend else runs).loads
     loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]

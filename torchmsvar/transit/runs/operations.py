@@ -44,7 +44,7 @@ class Operations(Settings):
     """How much longer a link takes for each second more that its trip is scheduled on it than others are."""
 
     @classmethod
-    def learn(cls, runs: Runs, timetable: bool) -> "Operations":
+    def learn(cls, runs: Runs, timetable: bool, scheduled_links: bool) -> "Operations":
         """Fit to the training runs."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Any column may be empty.
             stayed = runs.left[:, 0] - runs.times[:, 0]
@@ -63,7 +63,7 @@ class Operations(Settings):
                 unrecorded=tuple(map(tuple, _unrecorded(runs).tolist())),
                 overlaps=bool(resumed_after_another(runs).sum() > 1),
                 days=len(set(runs.date)),
-                keeps_to_schedule=_slope(links - held, np.diff(runs.due)) if timetable else 0.0,
+                keeps_to_schedule=_slope(links - held, np.diff(runs.due)) if timetable and scheduled_links else 0.0,
             )
 
     @property

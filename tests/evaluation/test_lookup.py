@@ -1,0 +1,31 @@
+"""The look-up baseline, beside a search of the raw pings."""
+
+import numpy as np
+
+import torchmsvar
+from tests.pace.street import APART, DATES, EDGES, Street, moment
+from torchmsvar.evaluation.held_out import HeldOut
+from torchmsvar.evaluation.lookup import LookUp
+from torchmsvar.route.forecast.forecast import outlook_of
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds
+
+
+def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
+    street, trip = Street("R"), f"R{12 * 3600}"
+    earlier = street.drive(DATES[:1])
+    pings = street.pings(earlier | street.drive(DATES[-1:], factor=lambda *_: 2.0), every=10)
+    model = torchmsvar.fit(None, gtfs=street.gtfs)
+    held_out = HeldOut.read(model, Feeds(pings, street.gtfs), DATES[-1], None, Faults())
+    lookup = LookUp(held_out.routes["R", "0"].earlier, held_out.state.lines.stops["R", "0"])
+    at = moment(DATES[-1], 43_200 + 130)
+    outlook = outlook_of(model.forecast(street.seen_at(trip, [(0, 0), (100, 650)]), at, gtfs=street.gtfs))
+    found = lookup.forecast(outlook, at.timestamp())[:, list(outlook.trips.trip).index(trip)]
+
+    nearest = []
+    for (_, name), times in earlier.items():
+        own = pings.timestamp[(pings.trip_id == name) & (pings.timestamp < times[-1])]
+        arrivals = times[[stop * APART // 20 - 1 for stop in (2, 5, 9)]]
+        nearest += [(abs(np.interp(time, times, EDGES) - 650), *(arrivals - time - 30).clip(0)) for time in own]
+    expected = np.array(sorted(nearest)[:25])[:, 1:]
+    np.testing.assert_allclose(np.sort(found[:, [2, 5, 9]], axis=0), np.sort(expected, axis=0), atol=7)

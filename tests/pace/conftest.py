@@ -1,0 +1,8 @@
+import pytest
+
+from tests.pace.street import Street
+
+
+@pytest.fixture(scope="session")
+def street():
+    return Street()

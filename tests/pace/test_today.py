@@ -1,0 +1,51 @@
+"""The batched sums, beside plain loops over runs."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.pace.street import DATES
+from torchmsvar.pace.crossings import Crossings
+from torchmsvar.pace.fit import City
+from torchmsvar.pace.regression import learn_usual
+from torchmsvar.pace.today import Today
+from torchmsvar.pace.usual import Course, from_origin
+from torchmsvar.route.config import Config
+from torchmsvar.route.history import Records
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds
+
+
+@pytest.fixture(scope="module")
+def course(street):
+    runs = street.drive(DATES[:2]) | street.drive(DATES[:1], route="S", seed=1)
+    records = Records.read(Feeds(street.pings(runs, every=150), street.gtfs), Config(), None, Faults())
+    routes = records.pasts(records.timetable_lines(None, None), Config())
+    city = City.of(list(routes.values()), torch.empty((), dtype=torch.float64))
+    return Course.of(learn_usual(city.survey, city.pieces, city.weights()).usual, city.pieces[0])
+
+
+def test_crossings_are_numpys_interpolation_in_usual_time(course):
+    fixes = course.passages.fixes
+    elapsed = course.spot(fixes.run, fixes.place).total(course.seconds)
+    found = Crossings.of(course).time
+    for run in range(0, len(found), 17):
+        own = fixes.run == run
+        expected = np.interp(from_origin(course.seconds)[run], elapsed[own], fixes.time[own], np.nan, np.nan)
+        np.testing.assert_allclose(found[run], expected, atol=1e-6)
+    assert found.isfinite().double().mean() > 0.5
+
+
+def test_a_links_mean_is_of_the_same_routes_crossings_that_were_known_that_day(course):
+    passages, crossings = course.passages, Crossings.of(course)
+    buses = passages.fixes.cut(torch.arange(5, len(passages.fixes.run), 97))
+    moments = 1800 * torch.arange(48, dtype=torch.float64)
+    moment = (buses.time / 1800).long()
+    found = Today.of(course, crossings, buses, moments, moment).link_lately
+    slower = (crossings.time.diff() / course.seconds - 1).clamp(-0.8, 1.5)
+    for bus, (run, now) in enumerate(zip(buses.run, moments[moment], strict=True)):
+        age = now - crossings.known[:, 1:]
+        counts = (passages.day == passages.day[run])[:, None] & (age >= 0) & slower.isfinite()
+        weight = (0.5 ** (age / 1200)).where(counts, 0)
+        torch.testing.assert_close(found[bus], (weight * slower.nan_to_num()).sum(0) / (weight.sum(0) + 1))
+    assert found.abs().max() > 0.05
