@@ -94,8 +94,9 @@ def town(tmp_path_factory):
     folder = tmp_path_factory.mktemp("town")
     pings = pings.assign(date=pd.to_datetime(pings.timestamp, unit="s").dt.strftime("%F"))
     found = torchmsvar.visits_from_positions(pings[pings.date <= "2025-03-05"], editions[0])
+    alone = torchmsvar.Config.load(forecast={"model_share": 1})
     for (route, direction), own in found.groupby(["route_id", "direction_id"]):
-        model = torchmsvar.fit(own, timezone="America/Bahia", states=1, chains=1, warmup=5, draws=24)
+        model = torchmsvar.fit(own, alone, timezone="America/Bahia", states=1, chains=1, warmup=5, draws=24)
         model.save(folder / f"{route}-{direction}.safetensors")
     days = {"old": ("2025-03-06", editions[0]), "new": ("2025-03-07", editions[1])}
     days = {

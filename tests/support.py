@@ -11,7 +11,9 @@ import torchmsvar
 from torchmsvar.distributions import MarkovSwitchingVAR
 from torchmsvar.transit.timetable.gtfs import read_gtfs
 
-QUICK = torchmsvar.Config.load(sampler={"states": 2, "strength": 3.0, "chains": 2, "warmup": 10, "draws": 12})
+QUICK = torchmsvar.Config.load(
+    sampler={"states": 2, "strength": 3.0, "chains": 2, "warmup": 10, "draws": 12}, forecast={"model_share": 0.75}
+)
 LAST_TRAINING_DAY = "2025-03-06"
 AT = pd.Timestamp("2025-03-07 17:31:00")
 

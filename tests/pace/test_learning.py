@@ -96,8 +96,8 @@ def test_early_buses_are_learnt_to_wait_where_they_did(street):
 
 def test_a_bus_that_has_stood_for_minutes_is_expected_to_stand_on(street):
     runs = street.drive(DATES[:4])
-    for times in list(runs.values())[::6]:
-        times[EDGES > 2200] += 500
+    for times, place in zip(list(runs.values())[::4], np.random.default_rng(0).uniform(1300, 3900, 999), strict=False):
+        times[place < EDGES] += 500
     model = fit(street, street.pings(runs, every=30))
     came = [(0, 0), (300, 1400), (420, 2210)]
     moving = street.waits(model, street.seen_at(NOON, came), NOON)

@@ -45,11 +45,12 @@ def test_many_moments_find_the_best_share_and_few_leave_the_likely_one(right):
 def test_the_model_takes_over_where_it_knows_what_the_pace_cannot():
     visits = torchmsvar.simulate(days=6, stops=6, seed=3)
     run = visits.groupby(["service_date", "trip_id_performed"]).ngroup()
-    visits["vehicle_kind"] = np.random.default_rng(0).integers(2, size=run.max() + 1)[run]
-    visits["actual_arrival_time"] += pd.to_timedelta(300 * visits.vehicle_kind * (visits.trip_stop_sequence == 6), "s")
-    config = Config.load(model={"covariates": ["vehicle_kind"]}, sampler=SHORT)
-    model = torchmsvar.fit(visits, config)
-    assert Route.of(model).forecaster.model_share >= 0.9
+    is_full = np.random.default_rng(0).integers(2, size=run.max() + 1)[run]
+    visits = visits.drop(columns=["boarding_1", "alighting_1"])
+    visits["departure_load"] += 60 * is_full
+    visits["actual_arrival_time"] += pd.to_timedelta(400 * is_full * (visits.trip_stop_sequence == 6), "s")
+    model = torchmsvar.fit(visits, Config.load(sampler=SHORT))
+    assert Route.of(model).forecaster.model_share >= 0.8  # Before the held-back days, it is 0.55.
     assert "Times are by the model" in model.summary()
 
 

@@ -97,7 +97,8 @@ def test_the_tensor_interface_takes_any_mask_and_repeats_what_is_seen(model, vis
         model(dataset[0])
 
 
-def test_the_tensor_interface_agrees_with_forecast(model, day):
+def test_the_tensor_interface_agrees_with_the_models_own_forecast(files, day):
+    model = torchmsvar.load(files / "route.safetensors", forecast={"model_share": 1})
     at = day.actual_arrival_time[26] + pd.Timedelta("50s")
     past = day[day.actual_arrival_time <= at]
     last = past.groupby("trip_id_performed").actual_arrival_time.max()

@@ -46,6 +46,7 @@ class Evidence(NamedTuple):
 
         usual = ahead(1.0).clamp(min=0)
         unknown = ahead(doubt * (1 - today.seen))
+        jam = ahead(today.jam)
         lately = ahead(today.link_lately)
 
         def next_seconds(about: float) -> Float[Tensor, "bus target"]:
@@ -57,6 +58,7 @@ class Evidence(NamedTuple):
         at_once = next_seconds(10.0) / 10
         of_median = [
             usual / 10,
+            jam,
             lately,
             ahead(today.link_today),
             ahead(today.link_today * doubt),
@@ -80,6 +82,7 @@ class Evidence(NamedTuple):
             unknown_share * horizon / 2,
             (standing / 120).log1p() * (-usual / 900).exp(),
             (lately / (usual + _LEAST_SECONDS)).clamp(min=0),
+            (jam / (usual + _LEAST_SECONDS)).clamp(min=0).log1p(),
         ]
         stated = course.passages.scheduled[buses.run]
         scheduled = stated.where(~stated.isnan(), stated[:, :1] + from_origin(seconds))

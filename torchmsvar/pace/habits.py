@@ -19,38 +19,40 @@ from torchmsvar.pace.usual import Course
 # With no records, the coefficients are these. `scripts/learn_habits.py` fitted them to four cities' training days.
 MEDIAN = {
     "usual": -0.08,
-    "links ahead, lately": 0.58,
-    "links ahead, today": 0.25,
-    "links ahead that training did not show, today": 0.61,
+    "a jam ahead": 1.28,
+    "links ahead, lately": 0.55,
+    "links ahead, today": 0.27,
+    "links ahead that training did not show, today": 0.58,
     "route, lately": 0.41,
-    "route, today": -0.81,  # It takes back what its neighbours count twice.
-    "route, today, on links that nothing has shown": 1.05,
-    "vehicle, today": 0.5,
+    "route, today": -0.8,  # It takes back what its neighbours count twice.
+    "route, today, on links that nothing has shown": 1.01,
+    "vehicle, today": 0.49,
     "own pace, since the last fix": -0.26,  # A bus that has just been slow has had its wait.
     "own pace, over minutes": 0.12,
-    "own pace, over the trip": 0.09,
+    "own pace, over the trip": 0.08,
     "standing, as at a stop": -0.03,
-    "standing, as at a signal": -0.26,
-    "standing, as in a hold": 0.22,
+    "standing, as at a signal": -0.27,
+    "standing, as in a hold": 0.23,
     "standing, for longer": -0.15,
     "standing, in a slow cell": 0.19,
 }
 SPREAD = {
-    "log of the seconds at five minutes": 3.64,
+    "log of the seconds at five minutes": 3.65,
     "horizon": 0.65,
     "horizon squared": -0.4,
-    "links that nothing has shown": 0.52,
-    "the same, by horizon": -0.28,
-    "standing": 1.27,
-    "a jam ahead": 1.38,
+    "links that nothing has shown": 0.53,
+    "the same, by horizon": -0.27,
+    "standing": 1.24,
+    "slow links ahead": 1.16,
+    "and a jam": 1.1,
 }
 FADING = {
-    "log of T in hours, early": (2.51, -1.2),
-    "log of T in hours, late": (4.63, 0.38),
-    "minutes late that count as on time": (-0.88, -0.17),
+    "log of T in hours, early": (2.57, -1.19),
+    "log of T in hours, late": (4.8, 0.37),
+    "minutes late that count as on time": (-0.93, -0.17),
 }
 """Where a trip has only its start, and where it has a timetable."""
-SHAPE = (-7.9, -5.04, -3.51, -2.6, -1.87, -1.21, -0.58, 0.03, 0.77, 1.71, 3.02, 5.36, 10.89, 15.0, 15.0)
+SHAPE = (-7.88, -5.05, -3.53, -2.61, -1.89, -1.23, -0.59, 0.03, 0.77, 1.7, 3.01, 5.33, 10.89, 15.0, 15.0)
 """The error over the spread, at each of `SCORES`."""
 SCORES = tuple(step / 2 for step in range(-7, 8))
 """Standard normal quantiles."""

@@ -17,7 +17,7 @@ def most_likely(
     like: Tensor,
 ) -> Effects:
     """L-BFGS from zero. `losses` gives minus the log-likelihood in pieces, so that only one is in memory at a time."""
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         effects = {name: like.new_zeros(shape, requires_grad=True) for name, shape in shapes.items()}
         optimiser = torch.optim.LBFGS(
             list(effects.values()), max_iter=iterations, history_size=_HISTORY, line_search_fn="strong_wolfe"

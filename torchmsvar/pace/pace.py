@@ -57,8 +57,8 @@ class Pace(Buffers):
         rows = {tuple(name): row for row, name in enumerate(json.loads(bytes(self.names.tolist())))}
         index = []
         for link, (start, end, is_first) in enumerate(roads.names):
-            renamed = rows.get((former.get(start), former.get(end), is_first), len(rows) + link)
-            index.append(rows.get((start, end, is_first), renamed))
+            as_named = rows.get((start, end, is_first), len(rows) + link)
+            index.append(rows.get((former.get(start, start), former.get(end, end), is_first), as_named))
         row: Int[Tensor, " link"] = torch.tensor(index, device=like.device)
 
         cells = torch.as_tensor(roads.cells, device=like.device)

@@ -167,7 +167,13 @@ class Training:
     @property
     def needs_pace(self) -> bool:
         """Whether one could have any part in its forecasts."""
-        return self.stops.timetable_line is not None or self.config.forecast.model_share != 1
+        return self.stops.timetable_line is not None or self._asked_share != 1
+
+    @property
+    def _asked_share(self) -> float | None:
+        """The pace knows nothing of a user's covariates, and would water them down."""
+        asked = self.config.forecast.model_share
+        return 1.0 if asked is None and self.line.own else asked
 
     def past(self) -> Past:
         """Its runs, for the pace of a route that is in no timetable."""
@@ -195,7 +201,7 @@ class Training:
         if self._paced:
             days |= set(self._paced.past.days)
             pace = self._paced.fitted.pace
-            asked = self.config.forecast.model_share
+            asked = self._asked_share
             pace.model_share.fill_(self._model_share(self._paced, how) if asked is None else asked)
         return RouteModel(self.line, self.config, pace, modelled, sorted(days), list(self.faults)).to(how.device)
 

@@ -20,7 +20,7 @@ from torchmsvar.transit.tables.clock import from_seconds
 
 _TRIED = (0.0, 0.5, 1.0)
 _STEPS = 20
-_MOMENTS, _SAMPLES = 60, 100
+_MOMENTS, _SAMPLES = 48, 100
 _STEADYING_SECONDS = 60.0
 # On validation days the best share was about 0 for routes from pings. For those from stop records it was 0.4 with
 # four training days, and 0.75 with fourteen.
@@ -63,21 +63,29 @@ def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Iterator
     """At some moments. A stop counts for less the further off it is, or the far ones alone would decide."""
     assert forecaster.engine is not None
     line, config, pace, engine = forecaster.line, forecaster.config, forecaster.pace, forecaster.engine
-    settings = (config.replace(forecast={"model_share": share}) for share in (0.5, 1, 0))
-    between, *alone = (Forecaster(line, each, pace, engine) for each in settings)
+    between = Forecaster(line, config.replace(forecast={"model_share": 0.5}), pace, engine)
     filters: dict[str, DayFilter] = {}
+    scenes = []
+    waits = []
     for date, now in _moments(past, days):
         known, whole = past.as_of(date, now)
         day = cleaned(line, Day(from_seconds(np.array([now]))[0], now, past.stops, known), Faults())
-        truth = whole.sure_times()  # The model learns the lines that are drawn between pings, which would flatter it.
-        row = {name: run for run, name in enumerate(whole.trip)}
         for scene in set_scenes(between, day, filters, Faults()):
-            modelled, paced = (look_ahead(each, [scene], _SAMPLES)[0] for each in alone)
-            wait = truth[[row[name] for name in scene.trips.trip]] - now
-            scored = paced.promised & (wait > 0)
-            weight = (np.median(paced.seconds[:, scored], axis=0) + _STEADYING_SECONDS) ** -0.5
-            blends = (blend(modelled.seconds[:, scored], paced.seconds[:, scored], share) for share in _TRIED)
-            yield np.array([weight @ crps(seconds, wait[scored]) for seconds in blends])
+            row = {name: run for run, name in enumerate(whole.trip)}
+            # The model learns the lines that are drawn between pings, so those would flatter it.
+            waits.append(whole[np.array([row[name] for name in scene.trips.trip])].sure_times() - now)
+            scenes.append(scene)
+
+    size = engine.windows_per_piece(_SAMPLES)
+    pieces = ([scene._replace(model_share=1) for scene in scenes[at : at + size]] for at in range(0, len(scenes), size))
+    by_model = [outlook for piece in pieces for outlook in look_ahead(between, piece, _SAMPLES)]
+    without = Forecaster(line, config, pace, None)
+    by_pace = look_ahead(without, [scene._replace(model_share=0) for scene in scenes], _SAMPLES)
+    for modelled, paced, wait in zip(by_model, by_pace, waits, strict=True):
+        scored = paced.promised & (wait > 0)
+        weight = (np.median(paced.seconds[:, scored], axis=0) + _STEADYING_SECONDS) ** -0.5
+        blends = (blend(modelled.seconds[:, scored], paced.seconds[:, scored], share) for share in _TRIED)
+        yield np.array([weight @ crps(seconds, wait[scored]) for seconds in blends])
 
 
 def _moments(past: Past, days: Sequence[str]) -> list[tuple[str, float]]:

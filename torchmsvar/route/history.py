@@ -87,6 +87,6 @@ class Records(NamedTuple):
 def fit_paces(routes: Mapping[Name, Past], config: Config, how: Execution) -> dict[Name, PacedRoute]:
     """Fit those of some routes together."""
     like = torch.empty((), dtype=dtypes(config.sampler.precision, how.device)[0], device=how.device)
-    with reproducible(stream(how.seed, "pace"), how.device):
+    with reproducible(stream(how.seed, "pace"), how.device), torch.inference_mode(False), torch.no_grad():
         fits = learn_paces(list(routes.values()), like)
     return {name: PacedRoute(past, fitted) for (name, past), fitted in zip(routes.items(), fits, strict=True)}

@@ -244,7 +244,11 @@ def test_a_users_covariate_moves_the_forecast(levels, visits):
     event = visits[TRIP].str[1:].astype(int) % 3 == 0
     visits[TIME] += event * (visits.trip_stop_sequence - 1) * pd.Timedelta("30s")
     visits["event"] = event.astype(int).map(levels)
-    model = torchmsvar.fit(visits, Config.load(QUICK, model={"covariates": ["event"]}), until=LAST_TRAINING_DAY)
+    model = torchmsvar.fit(
+        visits,
+        Config.load(model={"covariates": ["event"]}).model_copy(update={"sampler": QUICK.sampler}),
+        until=LAST_TRAINING_DAY,
+    )
     first = visits[visits.service_date == "2025-03-07"][:1]
     calm, busy = (
         model.forecast(first.assign(event=levels[n]), first[TIME].max()).travel_time(1, 8).seconds_q50[0]

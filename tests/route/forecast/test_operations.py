@@ -88,8 +88,10 @@ def test_the_time_shown_rises_along_a_run_and_is_steady(model, day):
     assert jitter["arrival_shown"] < 2 * jitter["arrival_q50"]
 
 
-@pytest.mark.parametrize(("lost_today", "expected"), [(0, 0.3 * 5 / 20), (2, (2 + 0.3 * 5) / 20), (12, 0.3)])
-def test_a_stop_that_is_recorded_again_today_is_less_likely_to_be_missed(model, day, lost_today, expected):
+@pytest.mark.parametrize(
+    ("lost_today", "expected"), [(0, 0.3 * 5 / 20), (2, (2 + 0.3 * 5) / 20), (12, (12 + 0.3 * 5) / 20)]
+)
+def test_the_chance_that_a_stop_is_missed_follows_todays_runs(model, day, lost_today, expected):
     line = Route.of(model).line
     runs = line.lay_out(line_visits(day, line, model.config, Faults(), required=True), Faults())[:15]
     runs.times[:lost_today, 3] = np.nan

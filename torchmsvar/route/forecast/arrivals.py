@@ -23,7 +23,7 @@ def sample_arrivals(
     forecaster: Forecaster, scene: Scene, links: Float[np.ndarray, "sample bus link"] | None, samples: int
 ) -> Arrivals:
     """`links` are the model's, which are needed if it has a share."""
-    share = forecaster.model_share
+    share = scene.model_share
     leaves = _leaving(scene, samples)
     paced = _by_the_pace(scene, leaves) if share < 1 or scene.stops.unmodelled[scene.trips.variant].any() else None
     parts = []
@@ -51,7 +51,7 @@ def blend(modelled: Arrivals, paced: Arrivals, share: float, days: float = np.in
     """Each quantile is the weighted mean of the two's. The samples keep the model's ranks, and so go with its loads.
 
     Two forecasts from the same few training `days` share their errors. So the blend is widened, and the more so the
-    further apart they are.
+    further apart they are, but never into the past.
     """
     order = modelled.argsort(axis=0)
     first, second = np.take_along_axis(modelled, order, axis=0), np.sort(paced, axis=0)
@@ -60,8 +60,9 @@ def blend(modelled: Arrivals, paced: Arrivals, share: float, days: float = np.in
     apart = (first[middle] - second[middle]) / ((ranked[high] - ranked[low]) / 2 + 1)
     doubt = 4 * share * (1 - share) / max(days, _FEWEST_DAYS) ** 2
     factor = np.sqrt(1 + doubt * (_SHARED_ERROR + _OF_DISAGREEMENT * np.minimum(apart**2, _MOST_APART**2)))
+    widened = ranked[middle] + factor * (ranked - ranked[middle])
     blended = np.empty_like(modelled)
-    np.put_along_axis(blended, order, ranked[middle] + factor * (ranked - ranked[middle]), axis=0)
+    np.put_along_axis(blended, order, np.maximum(widened, np.minimum(ranked, ranked / factor**2)), axis=0)
     return blended
 
 

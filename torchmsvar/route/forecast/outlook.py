@@ -110,7 +110,7 @@ def _outlook(
     sampled = ahead | (scene.waiting[:, None] & (column == first))
 
     seconds = sample_arrivals(forecaster, scene, None if values is None else values[..., line.seconds], samples)
-    if 0 < forecaster.model_share < 1:  # A blend of ranks can put two near stops out of order.
+    if 0 < scene.model_share < 1:  # A blend of ranks can put two near stops out of order.
         seconds = np.maximum.accumulate(np.where(sampled, seconds, -np.inf), axis=-1)
     is_past = sampled & ((seconds < 0).mean(axis=0) >= _SURELY)
     passed_unseen = np.full(ahead.shape, np.nan)

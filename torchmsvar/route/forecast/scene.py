@@ -45,6 +45,7 @@ class Scene(NamedTuple):
     progress: Progress
     added: Float[np.ndarray, "bus link"]
     """The seconds of detours and of each trip's own schedule, which the model's links are without."""
+    model_share: float
     paced: Paced | None
     """None if the pace has no part in it."""
     wanted: Bool[np.ndarray, " window"]
@@ -114,8 +115,12 @@ def _scene(
     wanted, waiting, stalled = wanted[is_timed], waiting[is_timed], stalled[is_timed]
     tensors = day_tensors(line, runs, faults) if earlier else None
     added = np.zeros((wanted.sum(), len(line.stops) - 1))
+    share = forecaster.model_share
     if earlier and tensors and line.operations:
-        added += detours(earlier.engine, tensors) + line.operations.by_schedule(runs.due[wanted])
+        detour = detours(earlier.engine, tensors)
+        added += detour + line.operations.by_schedule(runs.due[wanted])
+        # The pace expects a delay to fade, and a detour does not.
+        share = 1.0 if share and detour.any() else share
     road_left = paced.road_left if paced else np.ones(wanted.sum())
     progress = Progress.of(forecaster, stops, (trips, runs), wanted, waiting[wanted], road_left, added, now)
     in_window, window = _window(earlier, tensors, wanted, progress) if earlier and tensors else (wanted, None)
@@ -131,6 +136,7 @@ def _scene(
         stalled=stalled[wanted] | (progress.held_up > _STALLED_SECONDS),
         progress=progress,
         added=added,
+        model_share=share,
         paced=paced,
         wanted=in_window,
         window=window,
