@@ -104,3 +104,18 @@ def test_a_state_dict_carries_it(street, first_day):
     other.load_state_dict(learnt.state_dict())
     torch.testing.assert_close(other.state_dict(), learnt.state_dict())
     assert other.summary() == learnt.summary() != first_day.summary()
+
+
+def test_a_jam_that_two_buses_have_met_counts_in_full_and_one_buss_trouble_does_not(street, first_day):
+    own = street.seen_at(NOON, [(0, 0), (80, 400)])
+    links = {}
+    for count in (1, 3):
+        runs = street.drive(DATES[-1:], factor=lambda *_: 4 / 3)
+        runs = {key: times for key, times in runs.items() if int(key[1][1:]) < 12 * 3600 - 900}
+        for times in list(runs.values())[-count:]:
+            times[110:] += 500
+        links[count] = street.waits(
+            first_day, pd.concat([street.pings(runs, every=30).query(f"timestamp <= {own.timestamp.max()}"), own]), NOON
+        ).diff()["s6"]
+    assert links[1] < 200
+    assert links[3] == pytest.approx(580, rel=0.25)

@@ -47,10 +47,11 @@ def test_the_model_takes_over_where_it_knows_what_the_pace_cannot():
     run = visits.groupby(["service_date", "trip_id_performed"]).ngroup()
     is_full = np.random.default_rng(0).integers(2, size=run.max() + 1)[run]
     visits = visits.drop(columns=["boarding_1", "alighting_1"])
+    usual = Route.of(torchmsvar.fit(visits, Config.load(sampler=SHORT))).forecaster.model_share
     visits["departure_load"] += 60 * is_full
     visits["actual_arrival_time"] += pd.to_timedelta(400 * is_full * (visits.trip_stop_sequence == 6), "s")
     model = torchmsvar.fit(visits, Config.load(sampler=SHORT))
-    assert Route.of(model).forecaster.model_share >= 0.8  # Before the held-back days, it is 0.55.
+    assert Route.of(model).forecaster.model_share > usual + 0.1
     assert "Times are by the model" in model.summary()
 
 

@@ -20,6 +20,7 @@ from torchmsvar.transit.tables.clock import from_seconds
 
 _TRIED = (0.0, 0.5, 1.0)
 _STEPS = 20
+_LEAST_SHARE = 0.2  # A smaller one gains under 1 %, for the cost of sampling the model.
 _MOMENTS, _SAMPLES = 48, 100
 _STEADYING_SECONDS = 60.0
 # On validation days the best share was about 0 for routes from pings. For those from stop records it was 0.4 with
@@ -56,7 +57,7 @@ def best_share(losses: Float[np.ndarray, "moment share"], likely: float) -> floa
         unexplained = slope + 2 * curvature * (lowest - 0.5)
         variance = _DEPENDENCE * np.square(unexplained).sum() / (2 * curvature.sum()) ** 2
         share += (lowest - likely) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
-    return round(float(np.clip(share, 0, 1)) * _STEPS) / _STEPS
+    return round(min(float(share), 1.0) * _STEPS) / _STEPS if share >= _LEAST_SHARE else 0.0
 
 
 def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Iterator[Float[np.ndarray, " share"]]:

@@ -104,7 +104,7 @@ class Models:
         self._lines = Lines(stored, self._schedule, self._lines)
         unserved = self._lines.unserved(first.config.data)
         if unserved:
-            log.info("%d routes have no model, and are forecast from the timetable alone.", len(unserved))
+            log.info("%d routes have no model, and are forecast from their scheduled times.", len(unserved))
         return {
             route_key(key): Route.of(timetable_model(line, first.config, first.device))
             for key, line in unserved.items()

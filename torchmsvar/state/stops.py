@@ -189,7 +189,7 @@ def _in_timetable(line: Line, known: KnownStops, schedule: Schedule, key: LineKe
         model_link=model_link,
         load_link=load_link,
         unmodelled=unmodelled,
-        changes=_changes(line, patterns[0], stop_ids, ids, position),
+        changes=() if line.is_from_timetable else _changes(line, patterns[0], stop_ids, ids, position),
     )
 
 

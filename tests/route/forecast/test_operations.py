@@ -38,11 +38,13 @@ def test_one_wrong_clock_does_not_move_the_present(model, day):
     assert live.forecast(samples=20).at == seen[TIME].max()
 
 
-def test_a_detour_that_every_bus_took_is_followed(model, day):
+def test_a_detour_that_every_bus_took_is_followed(model, files, day):
+    """The model then takes over, so the usual time is its own."""
     slow = day.assign(**{TIME: day[TIME] + pd.to_timedelta(600 * (day[SEQUENCE] == 8), "s")})
+    alone = torchmsvar.load(files / "route.safetensors", forecast={"model_share": 1})
     usual, today = (
-        model.forecast(each, AT, seed=0).to_frame().query("stop_id == 'S08'").link_seconds_q50.iloc[-1]
-        for each in (day, slow)
+        each.forecast(rows, AT, seed=0).to_frame().query("stop_id == 'S08'").link_seconds_q50.iloc[-1]
+        for each, rows in ((alone, day), (model, slow))
     )
     assert today - usual == pytest.approx(600, abs=60)
 

@@ -60,6 +60,8 @@ class Line(Settings):
     short_name: str | None = None
     places: tuple[tuple[float, float] | None, ...] | None = None
     """Each stop's latitude and longitude. With the short name, they find the route in a later timetable."""
+    is_from_timetable: bool = False
+    """Whether it is a timetable's main pattern, and no model's. It then suits any other pattern as well."""
 
     @classmethod
     def of_pattern(cls, pattern: Pattern, data: DataSettings) -> "Line":
@@ -82,6 +84,7 @@ class Line(Settings):
             timetable=False,
             mend=data.mend,
             starting=Starting.plain(),
+            is_from_timetable=True,
             stop_names=tuple(np.where(names == "", pattern.stop_ids, names)),
             short_name=gtfs.short_name(pattern.route) or None,
             places=tuple(map(tuple, gtfs.degrees[pattern.stops])),
