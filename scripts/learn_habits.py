@@ -20,7 +20,6 @@ from torchmsvar.pace.regression import learn_usual
 from torchmsvar.pace.usual import Course
 from torchmsvar.route.config import Config
 from torchmsvar.route.history import Records
-from torchmsvar.state.past import pasts
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds
 
@@ -36,7 +35,7 @@ def cases_of(argument: str) -> list[tuple[Cases, int, float]]:
     config = Config()
     records = Records.read(Feeds(positions, gtfs), config, until, Faults())
     lines = records.timetable_lines(None, None)
-    routes = list(pasts(lines, records.schedule, None, records.runs, config.data, ()))
+    routes = list(records.pasts(lines, config).values())
     city = City.of(routes, LIKE)
     courses = city.cross_fit(city.folds()[0])[1]
     for name, seconds in startings(routes, courses)[0]:

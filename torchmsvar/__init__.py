@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from torchmsvar.route.forecast.forecast import Forecast
     from torchmsvar.route.forecast.live import LiveForecaster
     from torchmsvar.route.inspection import inspect
-    from torchmsvar.route.model import RouteModel, impute, load
+    from torchmsvar.route.loading import load
+    from torchmsvar.route.model import RouteModel, impute
     from torchmsvar.route.reading import read_visits, visits_from_positions
     from torchmsvar.sampler.jobs.fit import sample_posterior
     from torchmsvar.sampler.jobs.run import SweepRecord
@@ -69,7 +70,8 @@ _HOMES = {
     "route.forecast.forecast": ["Forecast"],
     "route.inspection": ["inspect"],
     "route.forecast.live": ["LiveForecaster"],
-    "route.model": ["RouteModel", "impute", "load"],
+    "route.loading": ["load"],
+    "route.model": ["RouteModel", "impute"],
     "network.folder": ["Network"],
     "route.reading": ["read_visits", "visits_from_positions"],
     "sampler.jobs.fit": ["sample_posterior"],

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from tests.pace.street import DATES
+from tests.pace.street import DATES, moment
 from torchmsvar.pace.crossings import Crossings
-from torchmsvar.pace.fit import City
+from torchmsvar.pace.fit import City, learn_paces
 from torchmsvar.pace.regression import learn_usual
+from torchmsvar.pace.roads import Roads
+from torchmsvar.pace.sampling import Paced
 from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course, from_origin
 from torchmsvar.route.config import Config
@@ -40,12 +42,30 @@ def test_a_links_mean_is_of_the_same_routes_crossings_that_were_known_that_day(c
     passages, crossings = course.passages, Crossings.of(course)
     buses = passages.fixes.cut(torch.arange(5, len(passages.fixes.run), 97))
     moments = 1800 * torch.arange(48, dtype=torch.float64)
-    moment = (buses.time / 1800).long()
-    found = Today.of(course, crossings, buses, moments, moment).link_lately
+    slot = (buses.time / 1800).long()
+    found = Today.of(course, crossings, buses, moments, slot).link_lately
     slower = (crossings.time.diff() / course.seconds - 1).clamp(-0.8, 1.5)
-    for bus, (run, now) in enumerate(zip(buses.run, moments[moment], strict=True)):
+    for bus, (run, now) in enumerate(zip(buses.run, moments[slot], strict=True)):
         age = now - crossings.known[:, 1:]
         counts = (passages.day == passages.day[run])[:, None] & (age >= 0) & slower.isfinite()
         weight = (0.5 ** (age / 1200)).where(counts, 0)
         torch.testing.assert_close(found[bus], (weight * slower.nan_to_num()).sum(0) / (weight.sum(0) + 1))
     assert found.abs().max() > 0.05
+
+
+def test_a_fit_and_a_forecast_make_every_tensor_where_they_are_asked_to(street):
+    """With another default device, a tensor that is made without one would not mix with the others."""
+    pings = street.pings(street.drive(DATES[:2]), every=200)
+    records = Records.read(Feeds(pings, street.gtfs), Config(), None, Faults())
+    (past,) = records.pasts([("R", "0")], Config()).values()
+    now = moment(DATES[1], 43_500).timestamp()
+    trips = past.as_of(DATES[1], now)[0]
+    like = torch.empty(())
+    with torch.device("meta"):
+        (fitted,) = learn_paces([past], like)
+        tables = fitted.pace.over(Roads.of(past.stops), {})
+        paced = Paced(tables, trips, past.stops, trips.trails(past.stops), ~trips.ended, now)
+        seconds = paced.sample(np.tile(paced.located, (5, 1)))
+    assert seconds.shape == (5, 1, 11)
+    assert (np.diff(seconds) >= 0).all()
+    assert {each.device.type for each in fitted.pace.buffers()} == {"cpu"}

@@ -80,7 +80,7 @@ def test_a_format_1_fit_with_default_settings_resumes_under_the_settings_that_it
 
 
 def test_a_checkpoint_of_format_2_resumes_under_its_own_settings(tmp_path, monkeypatch):
-    """Format 3 changed nothing in checkpoints, so one is made here with the older number."""
+    """Format 3 changed nothing in the checkpoints of a series, so one is made here with the older number."""
     y, sweeps = torch.arange(80.0).view(2, 20, 2) ** 2 % 17, []
     job = {"config": "paper", "states": 2, "chains": 2, "warmup": 2, "draws": 4, "checkpoint": tmp_path}
 
@@ -93,3 +93,27 @@ def test_a_checkpoint_of_format_2_resumes_under_its_own_settings(tmp_path, monke
         torchmsvar.sample_posterior(y, callback=stop, **job)
     torchmsvar.sample_posterior(y, resume=True, callback=lambda record: sweeps.append(record.sweep), **job)
     assert sweeps == [5, 6]
+
+
+def test_a_routes_checkpoint_of_format_2_resumes_without_what_format_3_learns(tmp_path, monkeypatch):
+    def stop(record):
+        if record.sweep == 4:
+            signal.raise_signal(signal.SIGTERM)
+
+    visits = torchmsvar.simulate(days=2, stops=4)
+    job = {"states": 1, "chains": 1, "warmup": 2, "draws": 4, "checkpoint": tmp_path}
+    then = torchmsvar.Config.load(model={"fine_calendar": False, "scheduled_links": False})
+    with monkeypatch.context() as patch, pytest.raises(torchmsvar.SamplingError):  # noqa: PT012
+        patch.setattr(archive, "FORMAT", 2)
+        torchmsvar.fit(visits, then, callback=stop, **job)
+    assert torchmsvar.fit(visits, resume=True, **job).config.model == then.model
+
+
+def test_a_state_dict_with_no_pace_leaves_the_times_to_its_model():
+    model = torchmsvar.load(RELEASED / "format-2.safetensors")
+    expected = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31").to_frame()
+    released = archive.read_archive(RELEASED / "format-2.safetensors", "model")[1]
+    model._pace.model_share.fill_(0.5)
+    model.load_state_dict(released)
+    found = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31").to_frame()
+    pd.testing.assert_frame_equal(found, expected)

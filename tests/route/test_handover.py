@@ -7,6 +7,7 @@ from scipy import stats
 
 import torchmsvar
 from tests.pace.street import DATES, Street, moment
+from torchmsvar.cli import main
 from torchmsvar.route.config import Config
 from torchmsvar.route.forecast.arrivals import blend
 from torchmsvar.route.forecast.crps import crps
@@ -15,6 +16,7 @@ from torchmsvar.route.history import Records
 from torchmsvar.route.model import Route
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.simulation.feeds import zipped
 
 SHORT = {"states": 1, "chains": 1, "warmup": 5, "draws": 24}
 
@@ -95,3 +97,15 @@ def test_a_trip_that_is_scheduled_longer_on_a_link_takes_longer_there():
     for trip in (min(padded), min(street.trips.keys() - padded)):
         links = street.waits(model, street.seen_at(trip, [(0, 0), (30, 200)]), trip).diff()
         assert links["s6"] == pytest.approx(60 + 100 * (trip in padded), abs=12)
+
+
+def test_visits_under_other_names_than_the_timetables_give_one_model_with_its_pace(tmp_path):
+    street = Street("R")
+    visits = torchmsvar.visits_from_positions(street.pings(street.drive(DATES[:2]), 20), street.gtfs)
+    visits.assign(direction_id="East").to_csv(tmp_path / "visits.csv", index=False)
+    (tmp_path / "gtfs.zip").write_bytes(zipped(street.gtfs))
+    command = f"fit {tmp_path}/visits.csv --gtfs {tmp_path}/gtfs.zip --all-routes --out {tmp_path}/models --draws 9"
+    assert main(command.split()) == 0
+    (model,) = torchmsvar.Network(tmp_path / "models").values()
+    assert len(model.posteriors) == 1
+    assert len(Route.of(model).forecaster.pace.seconds) == 10

@@ -56,7 +56,7 @@ def fit(
     if all_routes and start:
         raise InputError("--start is for one route. Drop it, or drop --all-routes.")
     from torchmsvar.route.fit import fit as fit_route
-    from torchmsvar.route.model import load
+    from torchmsvar.route.loading import load
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
     from torchmsvar.sampler.jobs.fit import Execution
     from torchmsvar.sampler.jobs.ranks import launched_world

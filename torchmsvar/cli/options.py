@@ -60,7 +60,7 @@ class Reading:
         if not path.is_file():
             raise InputError(f"There is no model file {path}. Check the path.")
         changes = self.model_changes()
-        from torchmsvar.route.model import load
+        from torchmsvar.route.loading import load
 
         return load(path, device=device, **changes)
 

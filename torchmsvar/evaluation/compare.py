@@ -13,8 +13,8 @@ from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
-from torchmsvar.route.fit import Training
 from torchmsvar.route.reading import on_days
+from torchmsvar.route.training import Training
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import read_records

@@ -19,9 +19,10 @@ from torchmsvar.errors import InputError, StoppedError, TooFewRecordsError, Torc
 from torchmsvar.files import check_writable, make_folder
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
-from torchmsvar.route.fit import Training, pace_model, resumed_config
+from torchmsvar.route.fit import pace_model, resumed_config
 from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.training import Training
 from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
@@ -50,22 +51,24 @@ def fit_network(records: Records, config: Config, folder: Path, how: Execution) 
     check_writable(make_folder(folder) / "model")
     alone = how._replace(world=World())
     groups = {} if records.visits is None else split_lines(records.visits)
-    routes: dict[Key, Past] = {}
+    routes: dict[LineKey, Past] = {}
     if records.schedule:
-        timetabled = records.pasts(records.timetable_lines(config.data.route, config.data.direction), config)
-        routes = {_key(line): past for line, past in timetabled.items()}
-    lines = sorted(groups, key=lambda line: -len(groups[line])) + sorted(routes.keys() - groups.keys(), key=str)
+        routes = records.pasts(records.timetable_lines(config.data.route, config.data.direction), config)
+    # A task has the names that its records give it, which may not be the timetable's.
+    timetable_line = {
+        line: records.line_of(groups[line]) for line in sorted(groups, key=lambda line: -len(groups[line]))
+    }
+    timetable_line |= {_key(line): line for line in sorted(routes.keys() - timetable_line.values())}
 
     results = []
     surveyed = []
-    for line in lines[how.world.rank :: how.world.size]:
-        task = _survey(
-            _Task(line, model_path(folder, *line), alone), records, groups.get(line), routes.get(line), config
-        )
-        if isinstance(task, _Task):
-            surveyed.append(task)
+    for line, own in list(timetable_line.items())[how.world.rank :: how.world.size]:
+        task = _Task(line, own, model_path(folder, *line), alone)
+        outcome = _survey(task, records, groups.get(line), routes.get(own) if own else None, config)
+        if isinstance(outcome, _Task):
+            surveyed.append(outcome)
         else:
-            results.append(task)
+            results.append(outcome)
     tasks = []
     for task, paced in _with_paces(surveyed, routes, config, alone):
         if task.training:
@@ -87,6 +90,7 @@ def fit_network(records: Records, config: Config, folder: Path, how: Execution) 
 
 class _Task(NamedTuple):
     line: Key
+    timetable_line: LineKey | None
     path: Path
     how: Execution
     training: Training | None = None
@@ -137,14 +141,14 @@ def _survey(
 
 
 def _with_paces(
-    tasks: list[_Task], timetabled: dict[Key, Past], config: Config, how: Execution
+    tasks: list[_Task], timetabled: dict[LineKey, Past], config: Config, how: Execution
 ) -> Iterator[tuple[_Task, PacedRoute | None]]:
     """Each task's, from one fit to the timetable's routes and to those of the tasks that it lacks."""
     routes: dict[object, Past] = dict(timetabled.items())
     names: list[object] = []
     for task in tasks:
         line = task.training.stops.timetable_line if task.training else None
-        names.append(_key(line) if line else task.path if task.training else task.line)
+        names.append((line or task.path) if task.training else task.timetable_line)
         if task.training and line is None and task.training.needs_pace:
             routes[task.path] = task.training.past()
     if tasks and routes:

@@ -12,7 +12,8 @@ from torchmsvar.files import PathLike
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
 from torchmsvar.route.forecast.forecast import Forecast, has_news, make_forecast
-from torchmsvar.route.model import Route, RouteModel, load, settings_of, timetable_model
+from torchmsvar.route.loading import load, timetable_model
+from torchmsvar.route.model import Route, RouteModel, settings_of
 from torchmsvar.state.lines import Key, loosely
 from torchmsvar.state.rows import Reader
 from torchmsvar.state.state import State

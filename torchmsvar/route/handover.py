@@ -32,8 +32,10 @@ _DEPENDENCE = 2.0  # So many moments are worth one, since they share their days 
 
 def likely_share(past: Past) -> float:
     """Before any days have been held back. Stop times between pings are partly guesses, which the model takes whole."""
+    if past.trips.has_fix.any():
+        return 0.0
     days = len(past.days)
-    return 0.0 if past.trips.has_fix.any() else days / (days + _HALF_DAYS)
+    return days / (days + _HALF_DAYS) if days else 1.0  # The pace has then seen nothing of the route.
 
 
 def model_share(forecaster: Forecaster | None, past: Past, days: Sequence[str]) -> float:

@@ -1,10 +1,13 @@
 """The records that a fit is given, and the pace of every route that they and their timetable have."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import pandas as pd
 import torch
+from jaxtyping import Int
 
 from torchmsvar.devices import dtypes, reproducible, stream
 from torchmsvar.errors import InputError
@@ -12,12 +15,13 @@ from torchmsvar.pace.fit import Fitted, learn_paces
 from torchmsvar.route.config import Config
 from torchmsvar.route.reading import on_days
 from torchmsvar.sampler.jobs.fit import Execution
-from torchmsvar.state.past import Past, pasts
+from torchmsvar.state.past import Past, pasts_of_pings
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, read_records
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.records.lines import line_name, several_lines, split_lines
 from torchmsvar.transit.tables import clock
+from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.timetable.patterns import LineKey
 from torchmsvar.transit.timetable.schedule import Schedule, schedule_of
@@ -67,9 +71,9 @@ class Records(NamedTuple):
         """The one of those that has any runs, or else the only one."""
         assert self.schedule is not None
         lines = self.timetable_lines(route, direction)
-        seen = {run.journey.pattern.line for run in self.runs or ()}
+        seen: set[LineKey | None] = {run.journey.pattern.line for run in self.runs or ()}
         if self.visits is not None:
-            seen |= {(route or "", direction or "") for route, direction in split_lines(self.visits)}
+            seen |= set(map(self.line_of, split_lines(self.visits).values()))
         lines = [line for line in lines if line in seen] or lines
         if not lines:
             raise InputError(f"{self.schedule.gtfs.name} has no route {line_name(route, direction)}. Check the names.")
@@ -77,11 +81,29 @@ class Records(NamedTuple):
             raise several_lines(name, lines)
         return lines[0]
 
+    def line_of(self, rows: Int[np.ndarray, " row"]) -> LineKey | None:
+        """The timetable's line for one route and direction's visits: that of most of its trips, or else its names'."""
+        assert self.visits is not None
+        if self.schedule is None:
+            return None
+        own = self.visits.iloc[rows]
+        route, direction = next(iter(split_lines(own)))
+        trips = map(self.schedule.trip, own[col.GTFS_TRIP].dropna().unique() if col.GTFS_TRIP in own else ())
+        lines = Counter(self.schedule.pattern_of(trip).line for trip in trips if trip >= 0)
+        named = self.timetable_lines(route, direction)
+        return lines.most_common(1)[0][0] if lines else named[0] if len(named) == 1 else None
+
     def pasts(self, lines: list[LineKey], config: Config) -> dict[LineKey, Past]:
-        """Those of some lines of the timetable."""
-        assert self.schedule is not None
-        found = pasts(lines, self.schedule, self.visits, self.runs, config.data, config.model.covariates)
-        return dict(zip(lines, found, strict=True))
+        """Those of some lines of the timetable: from the runs that were found in pings, or else from visits."""
+        schedule, visits = self.schedule, self.visits
+        assert schedule is not None
+        unit = visits[col.LOAD_UNIT].iloc[0] if self.runs and visits is not None and col.LOAD_UNIT in visits else None
+        found = dict(zip(lines, pasts_of_pings(lines, schedule, self.runs or [], config.data, unit), strict=True))
+        if self.runs is None and visits is not None:
+            for rows in sorted(split_lines(visits).values(), key=len):
+                if (line := self.line_of(rows)) in found:
+                    found[line] = Past.of_visits(found[line].line, schedule, visits.iloc[rows], config.model.covariates)
+        return found
 
 
 def fit_paces(routes: Mapping[Name, Past], config: Config, how: Execution) -> dict[Name, PacedRoute]:

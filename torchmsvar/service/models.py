@@ -10,7 +10,8 @@ from typing import Any
 from torchmsvar.archive import read_archive
 from torchmsvar.errors import InputError
 from torchmsvar.network.folder import model_paths
-from torchmsvar.route.model import Route, load, timetable_model
+from torchmsvar.route.loading import load, timetable_model
+from torchmsvar.route.model import Route
 from torchmsvar.state.lines import Key, Lines, loosely
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.timetable.schedule import Schedule

@@ -46,7 +46,7 @@ class Lines:
         self._by_name = {loosely(key): key for key in lines}
         self._by_timetable: dict[LineKey, Key] = {}
         self.displaced: set[Key] = set()
-        for key, stops in sorted(self.stops.items(), key=lambda item: -item[1].fit):
+        for key, stops in sorted(self.stops.items(), key=lambda item: (lines[item[0]].is_from_timetable, -item[1].fit)):
             if stops.timetable_line and self._by_timetable.setdefault(stops.timetable_line, key) != key:
                 self.displaced.add(key)
         self._found: dict[LineKey, Key | None] = {}

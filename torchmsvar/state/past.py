@@ -14,7 +14,6 @@ from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.journeys import Trail
 from torchmsvar.transit.positions.naming import Run
-from torchmsvar.transit.records.lines import choose_line
 from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.layout import lay_out, timed_runs
 from torchmsvar.transit.runs.line import Line
@@ -111,24 +110,14 @@ class Past(NamedTuple):
             trips.astray[run] = False
 
 
-def pasts(
-    keys: Sequence[LineKey],
-    schedule: Schedule,
-    visits: pd.DataFrame | None,
-    runs: Sequence[Run] | None,
-    settings: DataSettings,
-    own: Sequence[str],
+def pasts_of_pings(
+    keys: Sequence[LineKey], schedule: Schedule, runs: Sequence[Run], settings: DataSettings, load_unit: str | None
 ) -> Iterator[Past]:
-    """Those of some lines of a timetable: from the runs that were found in pings, or else from visits, or empty."""
+    """Those of some lines of a timetable, with the loads that are in a unit."""
     tracked = defaultdict(list)
-    for run in runs or ():
+    for run in runs:
         tracked[run.journey.pattern.line].append(run)
     for key in keys:
         line = Line.of_pattern(schedule.lines[key][0], settings)
-        if runs is None and visits is not None:
-            yield Past.of_visits(line, schedule, choose_line(visits, key[0], key[1] or None, None), own)
-        elif visits is not None and col.LOAD_UNIT in visits and len(visits):
-            loaded = line.replace(has_loads=True, load_unit=visits[col.LOAD_UNIT].iloc[0])
-            yield Past.of_pings(loaded, schedule, tracked[key])._replace(line=line)
-        else:
-            yield Past.of_pings(line, schedule, tracked[key])
+        loaded = line.replace(has_loads=load_unit is not None, load_unit=load_unit)
+        yield Past.of_pings(loaded, schedule, tracked[key])._replace(line=line)
