@@ -119,3 +119,11 @@ def test_a_jam_that_two_buses_have_met_counts_in_full_and_one_buss_trouble_does_
         ).diff()["s6"]
     assert links[1] < 200
     assert links[3] == pytest.approx(580, rel=0.25)
+
+
+@pytest.mark.parametrize("coefficient", [-3.0, 3.0])
+def test_the_stops_behind_a_bus_cannot_make_its_times_overflow(street, coefficient):
+    model = torchmsvar.fit(None, gtfs=street.gtfs, route="R")
+    model._pace.of_spread[3] = coefficient
+    waits = street.waits(model, street.seen_at(NOON, [(0, 0), (320, 1600), (640, 3300)]), NOON)
+    assert waits.notna().tolist() == [True, True]

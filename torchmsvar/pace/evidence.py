@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
         own_spot = spot._replace(run=torch.arange(len(seconds), device=seconds.device))
 
         def ahead(share: Tensor | float) -> Float[Tensor, "bus target"]:
-            return _between(seconds * share, own_spot, target)
+            return _between(seconds * share, own_spot, target) * (target > buses.place[:, None])
 
         usual = ahead(1.0).clamp(min=0)
         unknown = ahead(doubt * (1 - today.seen))
@@ -73,7 +73,7 @@ class Evidence(NamedTuple):
             standing.clamp(max=600) * (cell / 30).log1p() * at_once,
         ]
         horizon = ((usual + _LEAST_SECONDS) / _TYPICAL_SECONDS).log()
-        unknown_share = unknown / usual.clamp(min=1e-2)
+        unknown_share = (unknown / usual.clamp(min=1e-2)).clamp(0, 1)
         of_spread = [
             torch.ones_like(usual),
             horizon,
