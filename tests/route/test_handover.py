@@ -21,11 +21,11 @@ from torchmsvar.transit.simulation.feeds import zipped
 SHORT = {"states": 1, "chains": 1, "warmup": 5, "draws": 24}
 
 
-def test_a_blend_of_normals_is_the_normal_between_them_in_the_models_order():
+def test_a_blend_of_normals_is_narrower_than_the_normal_between_them_in_the_models_order():
     rng = np.random.default_rng(0)
     modelled, paced = rng.normal(100, 10, (20_000, 1)), rng.normal(200, 30, (20_000, 1))
     blended = blend(modelled, paced, 0.75)
-    assert stats.kstest(blended[:, 0], stats.norm(125, 15).cdf).statistic < 0.015
+    assert stats.kstest(blended[:, 0], stats.norm(125, 15 * 0.85**0.5).cdf).statistic < 0.015
     assert np.array_equal(blended.argsort(axis=0), modelled.argsort(axis=0))
     agreed, apart = (blend(modelled, other, 0.5, days=4).std() for other in (paced - 100, paced - 60))
     assert agreed == pytest.approx(1.2 * 20, rel=0.02)

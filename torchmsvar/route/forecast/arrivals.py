@@ -11,7 +11,8 @@ from torchmsvar.transit.runs.line import Line
 
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
 # With these, the least well covered of 22 validation routes that were trained on four days has 85 %.
-_SHARED_ERROR, _OF_DISAGREEMENT = 7.0, 4.0
+_SHARED_ERROR, _OF_DISAGREEMENT = 10.0, 4.0
+_CANCELLED = 0.2  # Of the variance, in an even blend. It brings five routes with many days from 93 to 91 %.
 _FEWEST_DAYS, _MOST_APART = 4, 3.0
 _ONE_SIGMA = (0.16, 0.5, 0.84)
 
@@ -50,19 +51,20 @@ def sample_arrivals(
 def blend(modelled: Arrivals, paced: Arrivals, share: float, days: float = np.inf) -> Arrivals:
     """Each quantile is the weighted mean of the two's. The samples keep the model's ranks, and so go with its loads.
 
-    Two forecasts from the same few training `days` share their errors. So the blend is widened, and the more so the
-    further apart they are, but never into the past.
+    Some of their errors cancel, so the blend is narrowed. But two forecasts from the same few training `days` are
+    wrong together. It is then widened, and the more so the further apart they are, though never into the past.
     """
     order = modelled.argsort(axis=0)
     first, second = np.take_along_axis(modelled, order, axis=0), np.sort(paced, axis=0)
     ranked = share * first + (1 - share) * second
     low, middle, high = (int(level * len(ranked)) for level in _ONE_SIGMA)
     apart = (first[middle] - second[middle]) / ((ranked[high] - ranked[low]) / 2 + 1)
-    doubt = 4 * share * (1 - share) / max(days, _FEWEST_DAYS) ** 2
-    factor = np.sqrt(1 + doubt * (_SHARED_ERROR + _OF_DISAGREEMENT * np.minimum(apart**2, _MOST_APART**2)))
-    widened = ranked[middle] + factor * (ranked - ranked[middle])
+    doubt = (_SHARED_ERROR + _OF_DISAGREEMENT * np.minimum(apart**2, _MOST_APART**2)) / max(days, _FEWEST_DAYS) ** 2
+    factor = np.sqrt(1 + 4 * share * (1 - share) * (doubt - _CANCELLED))
+    scaled = ranked[middle] + factor * (ranked - ranked[middle])
+    soonest = np.where(factor > 1, np.minimum(ranked, ranked / factor**2), -np.inf)
     blended = np.empty_like(modelled)
-    np.put_along_axis(blended, order, np.maximum(widened, np.minimum(ranked, ranked / factor**2)), axis=0)
+    np.put_along_axis(blended, order, np.maximum(scaled, soonest), axis=0)
     return blended
 
 
