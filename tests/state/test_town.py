@@ -96,7 +96,9 @@ def test_links_that_the_model_lacks_take_the_timetables_time_with_a_spread(town)
     calls = day.tables["stop_times"].query("trip_id == 'branch0-0930a'").set_index("stop_id")
     scheduled = pd.to_timedelta(calls.arrival_time).diff().dt.total_seconds()
     own = rows.loc[["quarry-0", "farm-0", "college-0"]]
-    np.testing.assert_allclose(own.link_seconds_mean, scheduled[own.index], rtol=0.05)
+    # The errors are skewed, so it is the median arrivals that keep to the timetable.
+    between = rows.arrival_q50.diff().dt.total_seconds()
+    np.testing.assert_allclose(between[own.index], scheduled[own.index], rtol=0.05)
     assert (own.link_seconds_q95 / own.link_seconds_q05).between(2, 6).all()
     assert own.load_q50.isna().all()
 
