@@ -57,8 +57,8 @@ SHAPE = (-7.88, -5.05, -3.53, -2.61, -1.89, -1.23, -0.59, 0.03, 0.77, 1.7, 3.01,
 SCORES = tuple(step / 2 for step in range(-7, 8))
 """Standard normal quantiles."""
 
-LEAST_SHARE = 0.3
-"""Of its usual time. No bus does a stretch in less."""
+LEAST_SHARE = 0.4
+"""Of its usual time. On the training days of three cities, about one link in fifty takes less."""
 
 _BLUR_SECONDS = 30.0  # Drivers do not know to the second whether they are early.
 _MOST_DELAY_SECONDS = 1800.0  # A bus that is further out than this has the wrong trip, or has given up on it.

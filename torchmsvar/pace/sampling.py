@@ -20,11 +20,11 @@ from torchmsvar.state.trips import Trips
 from torchmsvar.transit.positions.journeys import Trail
 
 # Along a path the errors are a random walk, plus a pace that lasts for the whole trip. After this many usual seconds
-# the two are equal, which makes the spread grow with the horizon about as it does in the four cities.
-_EVEN_SECONDS = 1500.0
+# the two are equal, which at five minutes makes the spread grow as the power 0.65 of the horizon, as in the habits.
+_EVEN_SECONDS = 700.0
 # A new day is less like the training days than they are like each other, which shows far ahead. Without this much
 # more spread there, the 90 % intervals of five cities' validation days cover 88 %.
-_NEW_DAY = 0.1
+_NEW_DAY, _FAR_SECONDS = 0.1, 1500.0
 
 
 class Paced:
@@ -69,7 +69,7 @@ class Paced:
         usual = self._evidence.usual
         is_ahead = (usual > 0) & (self._evidence.target <= self._links)
         median = self._habits.median(self._course, self._evidence, usual.new_tensor(located - self.located)[..., None])
-        spread = self._habits.spread(self._course, self._evidence) * (1 - _NEW_DAY * (-usual / _EVEN_SECONDS).expm1())
+        spread = self._habits.spread(self._course, self._evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
         seconds = (median + spread * self._habits.error(_path_scores(usual, len(located)))) * is_ahead
         least = LEAST_SHARE * usual
         seconds = (seconds - least).clamp(min=0).cummax(-1).values + least
