@@ -24,11 +24,6 @@ def uniform_array(*shape: int) -> np.ndarray:
     return standard_uniform(shape, torch.empty((), dtype=torch.float64)).numpy()
 
 
-def normal_array(*shape: int) -> np.ndarray:
-    """Standard normals, likewise."""
-    return standard_normal(shape, torch.empty((), dtype=torch.float64)).numpy()
-
-
 def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:
     """Independent exponentials of rate one, finite and above zero."""
     return standard_uniform(shape, like).clamp_(min=1e-30).log_().neg_()

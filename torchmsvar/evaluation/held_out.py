@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchmsvar.errors import DataWarning, InputError
-from torchmsvar.network.folder import Network
+from torchmsvar.network.folder import Network, network_state
 from torchmsvar.route.forecast.live import state_of_records
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import on_days, visits_of_line
 from torchmsvar.state.lines import Key
 from torchmsvar.state.past import Past
-from torchmsvar.state.rows import Reader
 from torchmsvar.state.state import State
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, read_records
@@ -78,7 +77,9 @@ class HeldOut(NamedTuple):
             )
 
         if isinstance(model, Network):
-            state = _state(routes, records)
+            config = next(iter(models.values())).config
+            state = network_state(config, {key: route.line for key, route in routes.items()}, records)
+            state.add(state.reader.records(records, Faults()), Faults())
         else:
             state = state_of_records(Route.of(model).forecaster, records, Faults())[0]
         of_line = defaultdict(list)
@@ -129,12 +130,3 @@ def _read(routes: Mapping[Key, Route], records: Any, faults: Faults) -> tuple[pd
     if visits is None:
         raise records.untimed()
     return visits, runs
-
-
-def _state(routes: Mapping[Key, Route], records: Any) -> State:
-    config = next(iter(routes.values())).forecaster.config
-    settings = config.data.model_copy(update={"stops": None})
-    reader = Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None)
-    state = State(reader, {key: route.line for key, route in routes.items()})
-    state.add(reader.records(records, Faults()), Faults())
-    return state

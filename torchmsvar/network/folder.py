@@ -87,14 +87,12 @@ class Network(Mapping[Key, RouteModel]):
         records = with_gtfs(visits, gtfs)
         faults = Faults()
         config = next(iter(self._settings.values()))[0]
-        settings = config.data.model_copy(update={"stops": None})
-        reader = Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None)
-        state = State(reader, {key: line for key, (_, line) in self._settings.items()})
-        unserved = state.lines.unserved(settings) if self._is_folder else {}
+        state = network_state(config, {key: line for key, (_, line) in self._settings.items()}, records)
+        unserved = state.lines.unserved(state.reader.settings) if self._is_folder else {}
         state.set_lines(state.lines.lines | unserved)
         every = self._settings | {key: (config, line) for key, line in unserved.items()}
         self._stand_ins |= {key: every[key] for key in unserved}
-        state.add(reader.records(records, faults), faults)
+        state.add(state.reader.records(records, faults), faults)
         now = clock.moment_seconds(state.zones.in_clock(moment))
         state.count_pings(now, faults)
         faults.warn()
@@ -167,6 +165,12 @@ class _Models:
             except InputError as error:
                 results.append((key, _left_out(key, str(error))))
         return results
+
+
+def network_state(config: Config, lines: Mapping[Key, Line], records: Data | Feeds) -> State:
+    """An empty state for some models' lines, which reads such records by one model's settings."""
+    settings = config.data.model_copy(update={"stops": None})
+    return State(Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None), lines)
 
 
 def _left_out(key: Key, why: str) -> str:

@@ -15,7 +15,7 @@ from torchmsvar.pace.optimise import Effects, most_likely
 from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course
 
-# How far each effect may stray from the plain habits. These and the rest were chosen on four cities' validation days.
+# How far each effect may stray from the plain habits. Most of these and the rest were tried on validation days.
 _SPREADS = {"of_median": 0.12, "of_spread": 0.3, "fading": 0.5}
 _OF_LINK = (1.0, 0.7, 0.5)  # In the logs of a link's three weights.
 _OF_ROUTE = (0.4, 0.4, 0.25)
@@ -26,7 +26,7 @@ _TAIL = 8.0  # Up to about so many spreads an error counts by its size, which ma
 _MOST_ERROR = 15.0  # Spreads. Beyond are breakdowns and wrong matches, of which one sample would sway a mean.
 _ROUNDING = 0.2  # Of the corner at no error, in spreads.
 
-_BUSES, _TARGETS = 25_000, 6  # For each piece. More change nothing.
+_BUSES, _TARGETS = 25_000, 6  # For each piece, to bound the time of a fit.
 _MOMENT_SECONDS, _MOMENTS = 600.0, 180
 _STEADYING_SECONDS = 3.0
 _ITERATIONS = 40

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmsvar.pace.calibration import Cases, learn_habits
 from torchmsvar.pace.habits import Habits
 from torchmsvar.pace.pace import Pace
-from torchmsvar.pace.passages import Passages, midnights
+from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.regression import Learnt, Survey, learn_usual
 from torchmsvar.pace.roads import Roads
 from torchmsvar.pace.usual import Course, Usual
@@ -77,10 +77,11 @@ class City(NamedTuple):
 
     def cross_fit(self, folds: Sequence[Int[Tensor, " run"]]) -> tuple[list[Learnt], list[Course]]:
         """A fit without each fold, and each run's course by the fit that has not seen it."""
+        weights = self.weights()
         fits = []
         for fold in range(FOLDS):
-            weights = [weight * (own != fold) for weight, own in zip(self.weights(), folds, strict=True)]
-            fits.append(learn_usual(self.survey, self.pieces, weights))
+            without = [weight * (own != fold) for weight, own in zip(weights, folds, strict=True)]
+            fits.append(learn_usual(self.survey, self.pieces, without))
         usual = Usual(*map(torch.cat, zip(*(fit.usual for fit in fits), strict=True)))
         links = len(self.survey.road)
         moved = (piece.moved(links * own[:, None]) for piece, own in zip(self.pieces, folds, strict=True))
@@ -124,7 +125,7 @@ def _paces(city: City, learnt: Learnt, habits: Habits) -> Iterator[Pace]:
 
 def startings(routes: Sequence[Past], courses: Sequence[Course]) -> tuple[Starting, list[Starting]]:
     """How all the buses leave their origins, and how each route's do, as far as it has runs enough to tell."""
-    midnight = np.concatenate([midnights(route.trips) for route in routes])
+    midnight = np.concatenate([route.trips.midnight for route in routes])
     left = midnight + np.concatenate([_left_origin(course).cpu().double().numpy() for course in courses])
     due = midnight + np.concatenate([course.passages.scheduled[:, 0].cpu().double().numpy() for course in courses])
     came = np.concatenate([trips.times[np.arange(len(trips)), trips.origin(stops)] for _, stops, trips in routes])

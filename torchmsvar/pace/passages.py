@@ -13,7 +13,6 @@ from torchmsvar.pace.roads import Roads
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.positions.journeys import Trail
-from torchmsvar.transit.tables.dates import DAY
 
 _MOST_RATIO = 2.0  # A trip that is scheduled further than this from its pattern's mean has a slip in its times.
 _RUN_STEP = 2**30  # Runs are this far apart when fixes are searched by a whole number.
@@ -65,10 +64,9 @@ class Passages(NamedTuple):
     def of(cls, trips: Trips, stops: RouteStops, trails: Sequence[Trail], roads: Roads, like: Tensor) -> "Passages":
         """One route's trips, with the dtype and on the device of `like`."""
         link = roads.of_variant[trips.variant]
-        midnight = midnights(trips)
+        midnight = trips.midnight
         scheduled = np.take_along_axis(trips.scheduled, stops.call_columns[trips.variant], axis=1)
-        due = trips.due[np.arange(len(trips)), trips.origin(stops)]
-        scheduled[:, 0] = np.where(np.isnan(due), trips.start, due)
+        scheduled[:, 0] = trips.due_to_leave(stops)
         scheduled[:, 1:][link < 0] = np.nan
         scheduled -= midnight[:, None]
 
@@ -127,11 +125,6 @@ class Passages(NamedTuple):
     def day_type(self) -> Int[Tensor, " run"]:
         """0 from Monday to Friday, 1 on Saturday and 2 on Sunday. 1970 began on a Thursday."""
         return ((self.date + 3) % 7 - 4).clamp(min=0)
-
-
-def midnights(trips: Trips) -> Float[np.ndarray, " run"]:
-    """When each trip's service date began."""
-    return trips.date.astype("datetime64[D]").astype(float) * DAY - np.nan_to_num(trips.offset)
 
 
 def _mean_schedule(stops: RouteStops, width: int) -> Float[np.ndarray, "variant link"]:

@@ -13,7 +13,7 @@ MOST_CELLS = 24
 
 _CELL_METRES = 50.0  # About a queue at a signal, and twice a fix's error.
 _STOP_METRES = 40.0  # As stops are timed.
-_STOP_WORTH_METRES = 80.0  # Crossing a stop takes about as long as this much road, on the mean of four cities.
+_STOP_WORTH_METRES = 80.0  # Crossing a stop takes about as long as this much road. It is a guess, which a fit corrects.
 
 LinkName = tuple[str, str, bool]
 """The stops at a link's ends, and whether it leaves an origin. A layover is no part of such a link."""

@@ -12,7 +12,7 @@ from torchmsvar.pace.crossings import Crossings
 from torchmsvar.pace.evidence import Evidence
 from torchmsvar.pace.habits import LEAST_SHARE
 from torchmsvar.pace.pace import Tables
-from torchmsvar.pace.passages import Passages, midnights
+from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course
 from torchmsvar.state.stops import RouteStops
@@ -46,30 +46,29 @@ class Paced:
         like = tables.usual.seconds
         passages = Passages.of(trips, stops, trails, tables.roads, like)
         run = torch.as_tensor(np.flatnonzero(wanted), device=like.device)
-        buses = passages.fixes.cut(torch.searchsorted(passages.fixes.run, run, right=True) - 1)
-        moment = like.new_tensor([now - midnights(trips)[wanted][0]])
-        calls = torch.arange(passages.scheduled.shape[1], device=like.device).expand(len(run), -1)
-
+        self._buses = passages.fixes.cut(torch.searchsorted(passages.fixes.run, run, right=True) - 1)
+        self._moment = like.new_tensor([now - trips.midnight[wanted][0]])
         self._habits = tables.habits
         self._course = Course.of(tables.usual, passages)
-        today = Today.of(self._course, Crossings.of(self._course), buses, moment, torch.zeros_like(run))
-        self._evidence = Evidence.of(self._course, today, buses, calls)
         self.located = np.array([trails[each].time[-1] for each in run.tolist()]) - now
-        self._links = (passages.link[run] >= 0).sum(1, keepdim=True)
 
     @property
     def road_left(self) -> Float[np.ndarray, " bus"]:
         """How much is left of the road of the link that each is on, by its usual time."""
-        spot = self._evidence.spot
+        spot = self._course.spot(self._buses.run, self._buses.place)
         at_stop = self._course.usual.profile[self._course.passages.link[spot.run, spot.link], 1]
         return ((1 - spot.share) / (1 - at_stop)).clamp(max=1).cpu().double().numpy()
 
     def sample(self, located: Float[np.ndarray, "sample bus"]) -> Float[np.ndarray, "sample bus call"]:
         """Seconds from now, if the fixes are at these times. The calls behind a bus have its fix's."""
-        usual = self._evidence.usual
-        is_ahead = (usual > 0) & (self._evidence.target <= self._links)
-        median = self._habits.median(self._course, self._evidence, usual.new_tensor(located - self.located)[..., None])
-        spread = self._habits.spread(self._course, self._evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
+        course, buses = self._course, self._buses
+        calls = torch.arange(course.passages.scheduled.shape[1], device=buses.run.device).expand(len(buses.run), -1)
+        today = Today.of(course, Crossings.of(course), buses, self._moment, torch.zeros_like(buses.run))
+        evidence = Evidence.of(course, today, buses, calls)
+        usual = evidence.usual
+        is_ahead = (usual > 0) & (calls <= (course.passages.link[buses.run] >= 0).sum(1, keepdim=True))
+        median = self._habits.median(course, evidence, usual.new_tensor(located - self.located)[..., None])
+        spread = self._habits.spread(course, evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
         seconds = (median + spread * self._habits.error(_path_scores(usual, len(located)))) * is_ahead
         least = LEAST_SHARE * usual
         seconds = (seconds - least).clamp(min=0).cummax(-1).values + least

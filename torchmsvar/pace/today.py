@@ -15,7 +15,7 @@ _HOUR = 3600.0
 
 
 class _Memory(NamedTuple):
-    """A mean over earlier crossings. The values were chosen on four cities' validation days."""
+    """A mean over earlier crossings. The values are round guesses, whose weight the habits then learn."""
 
     half_life_seconds: float
     shrink: float

@@ -186,9 +186,10 @@ def _busiest(runs: Runs, zone: clock.Zone) -> pd.Timestamp:
 
 def _accuracy(evaluation: Evaluation, unit: str) -> list[dict[str, Any]]:
     """Each target's scores, and its gain over the first baseline that has all of its cases, if any does."""
+    table = evaluation.table()
     cards = []
     for target, title in scores.TITLES.items():
-        rows = evaluation.table().query("target == @target").set_index("forecaster")
+        rows = table[table["target"] == target].set_index("forecaster")
         if len(rows):
             ours = rows.loc["model"]
             card = {"title": title, "unit": unit if target == "load" else "s", "model": ours}

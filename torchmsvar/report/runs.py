@@ -12,7 +12,6 @@ from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.runs import Runs
-from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.tables.sources import Data
 
 _NEAR_HOURS = 1.0
@@ -27,14 +26,9 @@ def recorded_runs(model: RouteModel, visits: Data) -> Runs:
     return runs
 
 
-def midnights(runs: Runs) -> Float[np.ndarray, " run"]:
-    """When each run's service date began."""
-    return runs.date.astype("datetime64[D]").astype(float) * DAY - runs.offset
-
-
 def hours(runs: Runs) -> Float[np.ndarray, "run stop"]:
     """Times as hours since the service date's midnight."""
-    return (runs.times - midnights(runs)[:, None]) / 3600
+    return (runs.times - runs.midnight[:, None]) / 3600
 
 
 class TrainingRuns:
@@ -73,7 +67,7 @@ class TrainingRuns:
 
 def unusual_tables(model: RouteModel, runs: Runs, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The days and the runs that were furthest from what runs at that time of day usually do."""
-    departure = (Route.of(model).line.departures(runs) - midnights(runs)) / 3600
+    departure = (Route.of(model).line.departures(runs) - runs.midnight) / 3600
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A run may have no loads.
         measures = {
             "Trip (min)": (runs.times[:, -1] - runs.times[:, 0]) / 60,

@@ -63,7 +63,7 @@ def fit(
         resume: whether to go on from the checkpoints there.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
-            The pace is then learnt too, and serves alone if the records are too few for a posterior.
+            The pace then serves alone if the records are too few for a posterior.
     """
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})

@@ -31,8 +31,7 @@ class Links(NamedTuple):
         """`position` is each call's among the model's stops, or -1."""
         scheduled = pattern.scheduled_seconds
         metres = _straight_links(pattern.gtfs.places[pattern.stops])
-        seconds = np.where(np.isnan(scheduled), metres / _usual_speed(line, known), scheduled)
-        seconds = seconds + _LEAST_SECONDS
+        seconds = np.where(np.isnan(scheduled), metres / _usual_speed(line, known), scheduled) + _LEAST_SECONDS
 
         # Between two stops that it shares with the model, a pattern takes the model's time if it takes the same road.
         weights = np.zeros((len(line.stops) - 1, len(position) - 1))

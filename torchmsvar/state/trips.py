@@ -97,6 +97,11 @@ class Trips(Runs):
         """Each trip's first stop."""
         return np.array([variant.columns[0] for variant in stops.variants])[self.variant]
 
+    def due_to_leave(self, stops: RouteStops) -> Float[np.ndarray, " run"]:
+        """The scheduled departure from each trip's first stop, or else its stated start, or NaN."""
+        due = self.due[np.arange(len(self)), self.origin(stops)]
+        return np.where(np.isnan(due), self.start, due)
+
     def stop_reached(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
         """The last stop that each bus has come to, whether or not it was timed there. At first, the origin."""
         return np.where(self.started, np.where(self.has_fix, self.fix_stop, self.reached), self.origin(stops))

@@ -36,7 +36,7 @@ class Starts(NamedTuple):
     def of(cls, trips: Trips, stops: RouteStops, line: Line, now: float) -> "Starts":
         """A bus that is there in time waits until it is due. One that is late, or has no schedule, has its layover."""
         at_origin = np.arange(len(trips)), trips.origin(stops)
-        due = np.where(np.isnan(trips.due[at_origin]), trips.start, trips.due[at_origin])
+        due = trips.due_to_leave(stops)
         due = np.where(trips.started, np.minimum(due, now + LONGEST_LAYOVER_SECONDS), due)
         came = np.where(trips.started, np.fmin(trips.times[at_origin], trips.fix_time - trips.standing), trips.bus_free)
         ready = np.nan_to_num(np.fmax(due, came), nan=now)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.tables.dates import DAY
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,11 @@ class Runs:
     def heard(self) -> Float[np.ndarray, " run"]:
         """The time of the last news of any kind."""
         return np.fmax(self.last_time, np.fmax.reduce(self.left, axis=1))
+
+    @property
+    def midnight(self) -> Float[np.ndarray, " run"]:
+        """When its service date began."""
+        return self.date.astype("datetime64[D]").astype(float) * DAY - np.nan_to_num(self.offset)
 
     def days(self) -> list["Runs"]:
         """The runs of each service date."""
