@@ -21,7 +21,12 @@ class Settings(pydantic.BaseModel):
     """An immutable group of settings that refuses unknown names."""
 
     model_config = pydantic.ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, use_attribute_docstrings=True
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+        protected_namespaces=(),  # Older pydantic warns of any field that starts with "model_".
     )
 
     @classmethod
