@@ -117,10 +117,11 @@ def test_it_is_stored_whole_and_keeps_to_its_dtype(street, learnt, tmp_path):
 
 def test_days_after_until_have_no_part_in_it(street):
     usual = street.pings(street.drive(DATES[:2]), every=120)
-    futures = [street.pings(street.drive(DATES[2:3], factor=lambda *_, by=by: by), every=120) for by in (1.0, 2.0)]
-    states = [fit(street, pd.concat([usual, future]), until=DATES[1]).state_dict() for future in futures]
-    for name in [name for name in states[0] if name.startswith("_pace")]:
-        torch.testing.assert_close(states[0][name], states[1][name], rtol=0, atol=0)
+    later = street.pings(street.drive(DATES[2:3], factor=lambda clock, metres: 2.0), every=120)
+    alone, with_later = (fit(street, pings, until=DATES[1]) for pings in (usual, pd.concat([usual, later])))
+    torch.testing.assert_close(with_later.state_dict(), alone.state_dict(), rtol=0, atol=0, equal_nan=True)
+    with pytest.raises(torchmsvar.InputError, match=f"no ping up to {DATES[0]}"):
+        fit(street, later, until=DATES[0])
 
 
 def test_later_pings_have_no_part_in_a_forecast(street, learnt):

@@ -52,9 +52,10 @@ class Records(NamedTuple):
             return cls(
                 on_days(read_records(data, config.data, faults, config.model.covariates), until=until), None, None
             )
-        visits, runs = data.visits_and_runs(config.data, faults, config.model.covariates)
-        last = "9" if until is None else clock.read_date(until, "until")
-        runs = None if runs is None else [run for run in runs if run.date <= last]
+        last = None if until is None else clock.read_date(until, "until")
+        visits, runs = data.visits_and_runs(config.data, faults, config.model.covariates, last)
+        if runs and last:
+            runs = [run for run in runs if run.date <= last]
         visits = None if visits is None else on_days(visits, until=until)
         if data.data is not None and not runs and (visits is None or not len(visits)):
             raise InputError(f"{data} has no stop visits to use. Check the files, and --until if you gave it.")

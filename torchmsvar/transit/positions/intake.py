@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
@@ -62,9 +63,12 @@ class Feeds:
         return visits
 
     def visits_and_runs(
-        self, settings: DataSettings, faults: Faults, own: Sequence[str]
+        self, settings: DataSettings, faults: Faults, own: Sequence[str], until: str | None = None
     ) -> tuple[pd.DataFrame | None, list[Run] | None]:
-        """The same, or None if no stop is timed. Where they come from positions, also the runs, timed or not."""
+        """The same, or None if no stop is timed. Where they come from positions, also the runs, timed or not.
+
+        Pings from after the service date `until` are not matched, since they bear on how the runs before them end.
+        """
         if self.data is None:
             return None, None
         zone = settings.timezone or self.gtfs.zone.key
@@ -74,7 +78,7 @@ class Feeds:
             visits = load_visits(self.sources, plain, faults, own, str(self))
             visits = add_timetable(visits, self.gtfs, faults, str(self))
         else:
-            runs, tracker, _ = self._find_runs(settings, faults)
+            runs, tracker, _ = self._find_runs(settings, faults, until)
             if not any(len(timed_calls(run)) for run in runs):
                 return None, runs
             table = visits_table(runs, tracker.schedule)
@@ -94,7 +98,9 @@ class Feeds:
         visits = choose_line(visits_table(runs, tracker.schedule), None, settings.direction, str(self))
         return Match(visits, runs, tracker, len(self._pings), used)
 
-    def _find_runs(self, settings: DataSettings, faults: Faults) -> tuple[list[Run], Tracker, int]:
+    def _find_runs(
+        self, settings: DataSettings, faults: Faults, until: str | None = None
+    ) -> tuple[list[Run], Tracker, int]:
         """Also gives how many pings lie on them."""
         pings = self.pings(settings, faults, insist=True)
         assert pings is not None
@@ -102,7 +108,10 @@ class Feeds:
         routes = [route] if route else None
         tracker = Tracker(schedule_of(self.gtfs), settings.day_start_hour, routes)
         tracker.add(pings, faults)
-        tracker.advance()
+        end = self.gtfs.day_end(until, settings.day_start_hour) if until else np.inf
+        if pings["time"].min() > end:
+            raise InputError(f"{self} has no ping up to {until}. Give a later date for --until.")
+        tracker.advance(until=end)
         runs = [run for name, own in tracker.runs.items() if route in (None, name) for run in own]
         runs = [run for run in runs if len(timed_calls(run)) or run.journey.has_travelled]
         if not runs or pings[col.VEHICLE].is_unique:

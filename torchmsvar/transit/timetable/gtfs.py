@@ -127,6 +127,10 @@ class Gtfs:
         """When a service day's times start, in POSIX seconds. It is not midnight on a day when the clocks change."""
         return datetime.datetime.fromisoformat(f"{date}T12:00").replace(tzinfo=self.zone).timestamp() - 12 * 3600
 
+    def day_end(self, date: str, day_start_hour: float) -> float:
+        """When the next service day starts, or the latest trip of any day would arrive, if that is later."""
+        return self.day_start(date) + np.fmax.reduce(self.calls["arrival"], initial=3600 * (24 + day_start_hour))
+
     def dates(self) -> tuple[str, str] | None:
         """The first and last day of any service."""
         added = self._exceptions["date"][self._exceptions["exception_type"] == 1]
