@@ -9,6 +9,7 @@ from torchmsvar.transit.positions.pieces import ORIGIN_METRES
 
 _STOP_METRES = 20.0  # A stop reaches this far either way: a bus's length, and a fix's error.
 _TERMINAL_METRES = 50.0  # A terminal has room for several buses.
+_HAIR_METRES = 1e-3  # Keeps edges in order.
 _DWELL_METRES = 70.0  # Between two pings, a stop takes about as long as this much more road would.
 _LAYOVER_SECONDS = 120.0  # Longer than a red light.
 # No time is given across a silence. A feed that is sparse throughout is allowed a gap like its usual one.
@@ -59,7 +60,8 @@ def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> S
     """A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past. `over` says that it is done."""
     lowest_ahead = np.minimum.accumulate(fixes.along[::-1])[::-1]
     highest_behind = np.maximum.accumulate(fixes.along)
-    enters, leaves = _edges(stops, _origin_slack(fixes, lowest_ahead, stops), _end_slack(fixes, stops, over))
+    slack = _origin_slack(fixes, lowest_ahead, stops), _end_slack(fixes, highest_behind, stops, over)
+    enters, leaves = _edges(stops, *slack)
     # At the origin it is the last pass that counts, since a bus may go by on its way to lay over.
     along = np.where(lowest_ahead <= leaves[0], lowest_ahead, (lowest_ahead + highest_behind) / 2)
 
@@ -91,32 +93,53 @@ def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> S
 def _origin_slack(fixes: Fixes, lowest_ahead: Float[np.ndarray, " fix"], stops: Float[np.ndarray, " call"]) -> float:
     """Buses lay over near a terminal, rather than at its pole. This is how far past the origin this one did."""
     past = lowest_ahead - stops[0]
-    moved_on = np.searchsorted(lowest_ahead, lowest_ahead + 2 * _STOP_METRES) - 1
-    stood = (past < ORIGIN_METRES) & (fixes.time[moved_on] - fixes.time > _LAYOVER_SECONDS)
+    stood = (past < ORIGIN_METRES) & _lays_over(fixes.time, lowest_ahead)
     slack = max(0.0, past[0], past[stood].max(initial=0))
     return slack if slack < ORIGIN_METRES else 0.0
 
 
-def _end_slack(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> float:
-    """How far short of the last stop a bus has ended its run."""
-    furthest = fixes.along.max()
-    came = np.argmax(fixes.along >= furthest - 2 * _STOP_METRES)
-    has_ended = over or fixes.time[-1] - fixes.time[came] > _LAYOVER_SECONDS / 2
-    short = stops[-1] - furthest
-    return short if has_ended and 0 < short < ORIGIN_METRES else 0.0
+def _end_slack(
+    fixes: Fixes, highest_behind: Float[np.ndarray, " fix"], stops: Float[np.ndarray, " call"], over: bool
+) -> float:
+    """How far short of the last stop a bus has ended its run, even if it has since pulled up to the pole."""
+    short = stops[-1] - highest_behind
+    ended = _lays_over(fixes.time, highest_behind)
+    came = np.argmax(short <= short[-1] + 2 * _STOP_METRES)
+    ended[-1] = over or fixes.time[-1] - fixes.time[came] > _LAYOVER_SECONDS / 2
+    return short[ended & (short < ORIGIN_METRES)].max(initial=0)
+
+
+def _lays_over(time: Float[np.ndarray, " fix"], along: Float[np.ndarray, " fix"]) -> Bool[np.ndarray, " fix"]:
+    """Whether a bus that never goes back stays long at each of its places."""
+    moved_on = np.searchsorted(along, along + 2 * _STOP_METRES) - 1
+    return time[moved_on] - time > _LAYOVER_SECONDS
 
 
 def _edges(
     stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float
 ) -> tuple[Float[np.ndarray, " call"], Float[np.ndarray, " call"]]:
-    """Where each stop begins and ends. It takes at most two fifths of a link, or a terminal four fifths."""
+    """Where each stop begins and ends. One at the very place of a terminal is passed on leaving or reaching that."""
+    at_origin = int((stops[1:-1] < stops[0] + _STOP_METRES).sum())
+    at_end = int((stops[1 + at_origin : -1] > stops[-1] - _STOP_METRES).sum())
+    apart = np.r_[stops[0], stops[1 + at_origin : -1 - at_end], stops[-1]]
+    edges = np.stack(_edges_apart(apart, origin_slack, end_slack), axis=1).ravel()
+    after_origin = edges[1] + _HAIR_METRES * np.arange(-2 * at_origin, 1)
+    before_end = edges[-2] + _HAIR_METRES * np.arange(2 * at_end + 1)
+    edges = np.r_[edges[0], after_origin, edges[2:-2], before_end, edges[-1]]
+    return edges[::2], edges[1::2]
+
+
+def _edges_apart(
+    stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float
+) -> tuple[Float[np.ndarray, " call"], Float[np.ndarray, " call"]]:
+    """A stop takes at most two fifths of a link, or a terminal four fifths."""
     room = 0.4 * np.diff(stops)
     reach = np.minimum(_STOP_METRES, room)
     enters = stops - np.append(_TERMINAL_METRES, reach)
     leaves = stops + np.append(reach, _TERMINAL_METRES)
     enters[-1] = stops[-1] - min(_TERMINAL_METRES + end_slack, 2 * room[-1])
     leaves[0] = stops[0] + min(_TERMINAL_METRES + origin_slack, 2 * room[0])
-    leaves[:-1] = np.minimum(leaves[:-1], enters[1:] - 1e-3)
+    leaves[:-1] = np.minimum(leaves[:-1], enters[1:] - _HAIR_METRES)
     return enters, leaves
 
 
