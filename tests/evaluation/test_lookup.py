@@ -1,12 +1,14 @@
-"""The look-up baseline, beside a search of the raw pings."""
+"""The baselines for positions. The look-up is checked beside a search of the raw pings."""
 
 import numpy as np
 
 import torchmsvar
 from tests.pace.street import APART, DATES, EDGES, Street, moment
+from tests.support import QUICK
 from torchmsvar.evaluation.held_out import HeldOut
 from torchmsvar.evaluation.lookup import LookUp
 from torchmsvar.route.forecast.forecast import outlook_of
+from torchmsvar.route.model import Route
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds
 
@@ -29,3 +31,16 @@ def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
         nearest += [(abs(np.interp(time, times, EDGES) - 650), *(arrivals - time - 30).clip(0)) for time in own]
     expected = np.array(sorted(nearest)[:25])[:, 1:]
     np.testing.assert_allclose(np.sort(found[:, [2, 5, 9]], axis=0), np.sort(expected, axis=0), atol=7)
+
+
+def test_buses_on_branches_beyond_the_models_stops_are_scored_on_the_same_cases_by_all():
+    street = Street("R")
+    calls = street.gtfs["stop_times"]
+    is_short = calls.trip_id.str[1:].astype(int) % 1800 > 0
+    street.gtfs["stop_times"] = calls[~(is_short & calls.stop_id.isin(["s0", "s1", "s9", "s10"]))]
+    pings = street.pings(street.drive(DATES[:2], factor=lambda *_: 3.0), every=60)
+    model = torchmsvar.fit(pings, QUICK, gtfs=street.gtfs, until=DATES[0])
+    assert len(Route.of(model).line.stops) == 7
+    cases = torchmsvar.evaluate(model, pings, gtfs=street.gtfs, every_minutes=13, samples=20).cases
+    arrivals = cases[cases.target == "arrival"].groupby("forecaster", observed=True).crps
+    assert list(arrivals.count()) == [arrivals.size()["model"]] * 3

@@ -67,9 +67,8 @@ def evaluate(
     options: dict[str, Any] = {"since": since, "until": until, "every_minutes": every_minutes, "samples": samples}
     result = replay(models, paths, seed=seed, predictions=list(predictions) or None, **options)
     days = sorted(result.cases["service_date"].unique())
-    say(
-        f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds, and loads in {load_unit(models)}."
-    )
+    loads = f", and loads in {load_unit(models)}" if (result.cases["target"] == "load").any() else ""
+    say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds{loads}.")
     tables = {"": result.table(by), "ETA Accuracy Benchmark\n": result.eta_accuracy()}
     main = tables[""]
     if model.is_dir():

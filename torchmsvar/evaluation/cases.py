@@ -51,7 +51,8 @@ def _by_history(moment: Moment, history: History) -> _Samples:
     departure = outlook.line.departures(runs) + runs.offset - np.datetime64(runs.date[0], "D").astype(float) * DAY
     waited = now - runs.last_time
     ahead = np.arange(1, stops) > runs.reached[:, None]
-    past = [history.forecast(departure[b], at, waited[b], runs.loads[b, at]) for b, at in enumerate(runs.reached)]
+    reached = runs.reached.clip(max=stops - 2)  # A bus may be on a branch that goes beyond the model's last stop.
+    past = [history.forecast(departure[b], at, waited[b], runs.loads[b, at]) for b, at in enumerate(reached)]
     links, loads = (np.stack(part, axis=1) for part in zip(*past, strict=True))
     count = min(len(links), len(loads))
     usual_seconds = np.pad(links[:count] * ahead, ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
