@@ -8,7 +8,7 @@ import torch
 import torchmsvar
 from tests.pace.street import DATES, SCHEDULED_LINK, Street, moment
 from torchmsvar.cli import main
-from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.transit.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
 
@@ -127,3 +127,10 @@ def test_the_stops_behind_a_bus_cannot_make_its_times_overflow(street, coefficie
     model._pace.of_spread[3] = coefficient
     waits = street.waits(model, street.seen_at(NOON, [(0, 0), (320, 1600), (640, 3300)]), NOON)
     assert waits.notna().tolist() == [True, True]
+
+
+def test_a_bus_first_heard_where_its_path_doubles_back_has_left_its_origin():
+    hooked, trip = Street("R"), f"R{12 * 3600}"
+    hooked.gtfs["stops"].loc[0, ["stop_lat", "stop_lon"]] = np.ravel(degrees(np.array([500]), np.array([150])))
+    waits = hooked.waits(torchmsvar.fit(None, gtfs=hooked.gtfs), hooked.seen_at(trip, [(70, 520)]), trip)
+    assert waits.index[0] == "s2"

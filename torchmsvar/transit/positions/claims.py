@@ -96,5 +96,5 @@ class Claim:
         soonest = start + _LEAST_TIME_SHARE * (due - start)
         if journey.has_travelled:
             return time < soonest - _EARLIEST_SECONDS
-        is_at_a_loops_end = journey.metres_from_origin < ORIGIN_METRES
+        is_at_a_loops_end = journey.metres_from_origin < ORIGIN_METRES and place > len(journey.pattern.stops) / 2
         return time < (due if is_at_a_loops_end else soonest)
