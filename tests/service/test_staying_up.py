@@ -105,6 +105,14 @@ def test_old_days_are_forgotten_and_the_rest_can_be_fitted(models, visits, tmp_p
     assert len(found) == len(rows_of(visits[visits.service_date > "2025-03-03"]))
 
 
+def test_an_export_before_the_first_visit_is_still_a_table(tmp_path):
+    Store(tmp_path / "state").close()
+    main(["export", str(tmp_path / "state"), "--out", str(tmp_path / "out.csv")])
+    exported = pd.read_csv(tmp_path / "out.csv")
+    assert exported.empty
+    assert {"trip_id_performed", "stop_id", "actual_arrival_time"} <= set(exported)
+
+
 def test_a_version_1_store_opens_and_a_later_one_is_refused(models, tmp_path):
     (tmp_path / "state").mkdir()
     with contextlib.closing(sqlite3.connect(tmp_path / "state" / "store.sqlite")) as db:

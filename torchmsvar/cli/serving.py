@@ -98,9 +98,10 @@ def export(
     from torchmsvar.transit.tables.cells import tidy
 
     check_target(out, table=True)
-    table = pd.DataFrame(stored_visits(state), dtype=object)
+    rows, leading = stored_visits(state), [col.DATE, col.TRIP, col.SEQUENCE, col.STOP, col.TIME]
+    table = pd.DataFrame(rows, columns=None if rows else leading, dtype=object)
     table = table.drop(columns=["sighting_time", "link_covered"], errors="ignore")  # Some stores' runs have them.
-    first = [name for name in (col.DATE, col.TRIP, col.SEQUENCE, col.STOP, col.TIME) if name in table]
+    first = [name for name in leading if name in table]
     # Clients may have sent one column now as text and now as numbers.
     deliver_table(table[[*first, *table.columns.difference(first)]].map(lambda cell: tidy(cell) or None), out, json)
 
