@@ -13,12 +13,21 @@ import torch
 import torchmsvar
 
 # The command itself, with checkpoints frequent enough for a fit of a few seconds.
+# A process group that outlives the command aborts the exit only now and then, so it is looked for.
 PROGRAM = """
 import sys
+import weakref
+import torch.distributed as dist
 from torchmsvar.cli import main
 from torchmsvar.sampler.jobs import checkpoint
 checkpoint._INTERVAL_SECONDS = checkpoint._WORK_PER_COST = 0.05
-sys.exit(main())
+groups, join = weakref.WeakSet(), dist.init_process_group
+def join_and_watch(*args, **kwargs):
+    join(*args, **kwargs)
+    groups.add(dist.group.WORLD)
+dist.init_process_group = join_and_watch
+status = main()
+sys.exit("The process group is still alive." if groups else status)
 """
 
 

@@ -4,6 +4,7 @@ import datetime
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -64,6 +65,9 @@ def launched_world(device: DeviceLike) -> Iterator[tuple[World, torch.device]]:
         if device in ("auto", "cuda", torch.device("cuda")):
             chosen = pick_device(f"cuda:{int(os.environ['LOCAL_RANK']) % torch.cuda.device_count()}")
         torch.cuda.set_device(chosen)
+    # torch.optim imports this on first use. Its default arguments would then keep the group, and so gloo's threads,
+    # alive until the interpreter exits, which they can abort.
+    import_module("torch.distributed.nn")
     # Ranks pass only host objects, which gloo can do where they share a GPU and NCCL cannot. They may meet days apart.
     dist.init_process_group("gloo", timeout=datetime.timedelta(days=7))
     try:
