@@ -61,12 +61,12 @@ def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> S
     lowest_ahead = np.minimum.accumulate(fixes.along[::-1])[::-1]
     highest_behind = np.maximum.accumulate(fixes.along)
     slack = _origin_slack(fixes, lowest_ahead, stops), _end_slack(fixes, highest_behind, stops, over)
-    enters, leaves = _edges(stops, *slack)
+    edges = _edges(stops, *slack)
+    enters, leaves = edges[::2], edges[1::2]
     # At the origin it is the last pass that counts, since a bus may go by on its way to lay over.
     along = np.where(lowest_ahead <= leaves[0], lowest_ahead, (lowest_ahead + highest_behind) / 2)
 
     # Time is shared between two fixes by distance, with each stop counting as so much more road.
-    edges = np.stack([enters, leaves], axis=1).ravel()
     dwells = _DWELL_METRES * ((np.arange(len(edges)) + 1) // 2)
     effort = along + np.interp(along, edges, dwells)
     both = _cross(fixes, along, effort, edges, edges + dwells)
@@ -115,23 +115,20 @@ def _lays_over(time: Float[np.ndarray, " fix"], along: Float[np.ndarray, " fix"]
     return time[moved_on] - time > _LAYOVER_SECONDS
 
 
-def _edges(
-    stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float
-) -> tuple[Float[np.ndarray, " call"], Float[np.ndarray, " call"]]:
+def _edges(stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float) -> Float[np.ndarray, " edge"]:
     """Where each stop begins and ends. One at the very place of a terminal is passed on leaving or reaching that."""
     at_origin = int((stops[1:-1] < stops[0] + _STOP_METRES).sum())
     at_end = int((stops[1 + at_origin : -1] > stops[-1] - _STOP_METRES).sum())
     apart = np.r_[stops[0], stops[1 + at_origin : -1 - at_end], stops[-1]]
-    edges = np.stack(_edges_apart(apart, origin_slack, end_slack), axis=1).ravel()
+    edges = _edges_apart(apart, origin_slack, end_slack)
     after_origin = edges[1] + _HAIR_METRES * np.arange(-2 * at_origin, 1)
     before_end = edges[-2] + _HAIR_METRES * np.arange(2 * at_end + 1)
-    edges = np.r_[edges[0], after_origin, edges[2:-2], before_end, edges[-1]]
-    return edges[::2], edges[1::2]
+    return np.r_[edges[0], after_origin, edges[2:-2], before_end, edges[-1]]
 
 
 def _edges_apart(
     stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float
-) -> tuple[Float[np.ndarray, " call"], Float[np.ndarray, " call"]]:
+) -> Float[np.ndarray, " edge"]:
     """A stop takes at most two fifths of a link, or a terminal four fifths."""
     room = 0.4 * np.diff(stops)
     reach = np.minimum(_STOP_METRES, room)
@@ -140,7 +137,7 @@ def _edges_apart(
     enters[-1] = stops[-1] - min(_TERMINAL_METRES + end_slack, 2 * room[-1])
     leaves[0] = stops[0] + min(_TERMINAL_METRES + origin_slack, 2 * room[0])
     leaves[:-1] = np.minimum(leaves[:-1], enters[1:] - _HAIR_METRES)
-    return enters, leaves
+    return np.stack([enters, leaves], axis=1).ravel()
 
 
 def _cross(
