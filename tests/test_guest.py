@@ -69,6 +69,27 @@ def test_the_programs_defaults_change_no_result(host, visits, tmp_path):
         pd.testing.assert_frame_equal(*pair, check_exact=True)
 
 
+def test_a_seed_repeats_on_several_threads():
+    visits = torchmsvar.simulate(days=9, stops=8)  # Enough for torch to share out the sums of the pace's gradients.
+    torch.set_num_threads(2)
+    try:
+        fits = [torchmsvar.fit(visits, states=1, chains=1, warmup=2, draws=4).state_dict() for _ in range(2)]
+    finally:
+        torch.set_num_threads(1)
+    torch.testing.assert_close(*fits, atol=0, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_the_programs_choice_of_deterministic_algorithms_is_put_back(mode):
+    torch.set_deterministic_debug_mode(mode)
+    try:
+        with reproducible(0, torch.device("cpu")):
+            assert torch.are_deterministic_algorithms_enabled()
+        assert torch.get_deterministic_debug_mode() == mode
+    finally:
+        torch.set_deterministic_debug_mode(0)
+
+
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="this torch has one global precision")
 @pytest.mark.parametrize("own", [False, True])
 def test_a_backend_inherits_its_precision_afterwards_only_if_it_did_before(own):

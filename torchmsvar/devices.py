@@ -81,7 +81,19 @@ def reproducible(seed: int | None, device: torch.device) -> Iterator[None]:
         for accelerator in accelerators:
             fresh = torch.Generator(accelerator).manual_seed(seed)
             torch.get_device_module(accelerator).set_rng_state(fresh.get_state(), accelerator)
+        with nullcontext() if accelerators else _ordered_sums():
+            yield
+
+
+@contextmanager
+def _ordered_sums() -> Iterator[None]:
+    """The CPU's threads otherwise add into indexed places as they come, as in the gradient of any indexing."""
+    mode = torch.get_deterministic_debug_mode()
+    torch.set_deterministic_debug_mode(mode or "warn")
+    try:
         yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
 
 
 @contextmanager
