@@ -3,6 +3,7 @@
 import copy
 from contextlib import nullcontext
 
+import pandas as pd
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -10,21 +11,27 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchmsvar
-from tests.support import LAST_TRAINING_DAY, QUICK
-from torchmsvar.forecasting.evidence import Size
+from tests.support import AT, LAST_TRAINING_DAY, QUICK
+from torchmsvar.buffers import Buffers
+from torchmsvar.route.forecast.answers import answer
+from torchmsvar.route.forecast.arrivals import Rows, sample_arrivals
+from torchmsvar.route.forecast.live import state_of_records
+from torchmsvar.route.forecast.routes import Request, Routes
+from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds
 
 try:
     torch._standard_gamma(torch.ones(1, device="meta"))
 except NotImplementedError:
     pytest.skip("this torch cannot draw gammas on the meta device", allow_module_level=True)
 
-SIZES = [Size(0, 3, 3, True), Size(2, 0, 5, True), Size(0, 0, 0, False)]
 WAITS = (
     "_linalg_check_errors",
     "_local_scalar_dense",
@@ -34,6 +41,9 @@ WAITS = (
     "multinomial",
     "is_nonzero",
     "equal",
+    "_unique2",
+    "unique_consecutive",
+    "repeat_interleave",
 )
 
 
@@ -76,7 +86,7 @@ def placed(check, tree):
     tree = tree_map_only(torch.Tensor, lambda tensor: tensor.to("meta"), tree)
     if check == "meta":
         return nullcontext(), tree
-    mode = FakeTensorMode()
+    mode = FakeTensorMode(allow_non_fake_inputs=True)  # The host sends it indices.
     return mode, tree_map_only(torch.Tensor, mode.from_tensor, tree)
 
 
@@ -85,34 +95,96 @@ CHECKS = pytest.mark.parametrize("check", ["meta", "fake", "no waits"])
 
 @CHECKS
 @pytest.mark.parametrize(
-    ("switching", "holes", "shape", "options"),
+    ("states", "switching", "holes", "shape", "options"),
     [
-        ("stationary", False, (3, 6, 1), {}),
-        ("free", True, (3, 6, 4), {"scan": True}),
-        ("periodic", True, (3, 6, 4), {"search": 2.0}),
+        (3, "stationary", False, (3, 6, 1), {}),
+        (3, "free", True, (3, 6, 4), {"scan": True}),
+        (3, "periodic", True, (3, 6, 4), {"search": 2.0}),
+        (1, "free", False, (3, 6, 4), {}),
+        (1, "free", True, (3, 6, 4), {}),
     ],
 )
-def test_a_sweep_stays_on_its_device(check, switching, holes, shape, options):
-    mode, (state, data, prior, probes) = placed(check, problem(shape, 3, switching, holes))
+def test_a_sweep_stays_on_its_device(check, states, switching, holes, shape, options):
+    mode, (state, data, prior, probes) = placed(check, problem(shape, states, switching, holes))
     with mode:
         state, info = gibbs.sweep(state, data, prior, **options)
         results = [*filter(torch.is_tensor, tree_leaves((state, info))), probes.forecast(info.emission, state.chances)]
     assert {each.device for each in results} == {data.rows.device}
 
 
+def request_of(model, records, at):
+    """With a forecaster of its own, whose tensors can be moved."""
+    forecaster = Route.of(copy.deepcopy(model)).forecaster
+    state, key = state_of_records(forecaster, records, Faults())
+    return Request(forecaster, state.day(key, at, Faults(), (30, 60)), Faults())
+
+
+def answers_of(scenes):
+    rows = Rows.of(scenes.buses)
+    arrivals = sample_arrivals(scenes, rows, 10)
+    return answer(arrivals, rows, scenes.buses), arrivals.regimes, arrivals.effective_samples
+
+
+def move_forecasters(check, routes):
+    """Put all that the routes have on the device on the check's, and give the mode to run under."""
+    engines = [forecaster.engine for forecaster in routes.forecasters]
+    owners = [each.pace for each in routes.forecasters] + [
+        part for each in engines for part in each.stack.encoder.modules()
+    ]
+    buffers = [owner._buffers for owner in owners if isinstance(owner, Buffers)]
+    mode, (routes.tables, moved, stacks) = placed(check, (routes.tables, buffers, [each.stack for each in engines]))
+    for old, new in zip(buffers, moved, strict=True):
+        old.update(new)
+    for engine, stack in zip(engines, stacks, strict=True):
+        engine.stack = stack
+    return mode
+
+
+@pytest.fixture(scope="module")
+def requests(model, _visits, town):
+    """Ways to make two routes' requests, which between them take every branch."""
+    day = _visits[_visits.service_date == "2025-03-07"]
+    seen = day[day.actual_arrival_time <= AT]
+    holey = seen.drop(seen.index[[-3, -9, -14]])
+    one = torchmsvar.fit(_visits, QUICK, until=LAST_TRAINING_DAY, states=1)
+    late = AT + pd.Timedelta("14min")
+    shared = torchmsvar.Network(town.models, forecast={"model_share": 0.5})
+    at = town.new.at("08:20")
+    feeds = Feeds(town.new.pings_before(at), town.new.gtfs)
+    return {
+        "one regime": lambda: [request_of(one, holey, AT), request_of(one, seen, late)],
+        "two regimes": lambda: [request_of(model, holey, AT), request_of(model, seen, late)],
+        "positions": lambda: [request_of(shared[next(iter(shared))], feeds, at) for _ in range(2)],
+    }
+
+
 @CHECKS
-def test_a_forecast_stays_on_its_device(check, model, day):
-    batch = torchmsvar.collate_runs([model.dataset(day)[0]])
-    batch = batch._replace(**{name: getattr(batch, name)[:, :3] for name in ("values", "clock", "vehicle", "extras")})
-    own, names = copy.deepcopy(model), list(dict(model.named_buffers()))
-    engine = Route.of(own).engine
-    mode, (batch, waited, engine.draws, engine.longest_wait, buffers) = placed(
-        check, (batch, torch.ones(1, 3), engine.draws, engine.longest_wait, list(own.buffers()))
-    )
-    own.load_state_dict(dict(zip(names, buffers, strict=True)), assign=True)
-    with mode:
-        drawn = engine.sample(engine.from_day_start(engine.encoder(batch, waited)), 10, sizes=SIZES)
-    assert {each.device for each in drawn} == {waited.device}
+@pytest.mark.parametrize("kind", ["one regime", "two regimes", "positions"])
+def test_a_batch_of_forecasts_stays_on_its_device_until_its_answers_are_read(check, kind, requests):
+    routes = Routes(requests[kind]())
+    scenes = Scenes.of(routes)
+    if kind == "positions":
+        assert scenes.buses.waiting.any()
+        assert scenes.progress.on_its_way.any()
+    else:
+        assert scenes.progress.has_gap.any()
+        assert scenes.progress.bound.any()
+    with move_forecasters(check, routes):
+        results = answers_of(scenes)
+    assert {each.device.type for each in results} == {"cpu" if check == "no waits" else "meta"}
+
+
+@pytest.mark.parametrize("kind", ["one regime", "two regimes"])
+def test_ten_times_the_routes_take_no_more_operations(kind, requests):
+    launches = []
+    for copies in (1, 10):
+        routes = Routes([request for _ in range(copies) for request in requests[kind]()])
+        scenes = Scenes.of(routes)
+        move_forecasters("meta", routes)
+        with Watch() as watch:
+            answers_of(scenes)
+        launches.append(watch.launches)
+    assert launches[1] == launches[0] < 3000
 
 
 def test_the_checks_catch_what_they_are_for():
@@ -140,9 +212,8 @@ def test_the_float32_mode_makes_no_float64_tensor(visits):
     model = torchmsvar.fit(
         visits, torchmsvar.Config.load(QUICK, sampler={"precision": "float32"}), until=LAST_TRAINING_DAY
     )
-    engine, batch = Route.of(model).engine, torchmsvar.collate_runs([model.dataset(visits)[0]]).to(dtype=torch.float32)
+    scenes = Scenes.of(Routes([request_of(model, visits, AT)]))
     with watch:
-        runs = engine.encoder(batch)
-        engine.sample(engine.from_day_start(runs.cut((slice(1), slice(2)))), 10, sizes=SIZES[:2])
+        answers_of(scenes)
     assert torch.float32 in watch.dtypes
     assert torch.float64 not in watch.dtypes | {each.dtype for each in model.buffers()}

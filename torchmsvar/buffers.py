@@ -1,7 +1,7 @@
 """Modules that are plain data."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,15 @@ class Buffers(torch.nn.Module):
         super().__init__()
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor)
+
+    @property
+    def stored(self) -> dict[str, Tensor]:
+        """The buffers by name."""
+        return cast("dict[str, Tensor]", self._buffers)
+
+    def as_stack(self) -> Self:
+        """The same with a first axis of length one, along which those of several routes can be joined."""
+        return type(self)(**{name: tensor[None] for name, tensor in self.stored.items()})
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Half precision cannot hold a time of day, so such a cast, often meant for a parent module, only moves."""

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from pyro.distributions import Normal, Uniform
 from torch import Tensor
+
+_BLOCK = 16  # Torch draws normals in blocks of this many, and the last block over again if it is not whole.
 
 
 def standard_normal(shape: Sequence[int], like: Tensor) -> Tensor:
@@ -19,9 +20,19 @@ def standard_uniform(shape: Sequence[int], like: Tensor) -> Tensor:
     return Uniform(like.new_zeros(()), like.new_ones(()), validate_args=False).rsample(torch.Size(shape))
 
 
-def uniform_array(*shape: int) -> np.ndarray:
-    """The same on the host, from torch's generator, for the steps of a forecast that are in NumPy."""
-    return standard_uniform(shape, torch.empty((), dtype=torch.float64)).numpy()
+def paired_normals(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Standard normals whose last axis is of opposite pairs, which takes half the draws and halves a mean's noise.
+
+    On a CPU, a longer first axis leaves the earlier entries as they were.
+    """
+    half_shape = (*shape[:-1], (shape[-1] + 1) // 2)
+    half = standard_normal((math.prod(half_shape) + _BLOCK,), like)[:-_BLOCK].view(half_shape)
+    return torch.cat([half, -half[..., : shape[-1] // 2]], -1)
+
+
+def as_uniform(normal: Tensor) -> Tensor:
+    """The uniforms that standard normals stand for, clear of 0 and 1."""
+    return torch.erfc(normal * -math.sqrt(0.5)).div_(2).clamp_(1e-7, 1 - 1e-7)
 
 
 def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:

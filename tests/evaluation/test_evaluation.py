@@ -42,13 +42,13 @@ def test_replay_scores_what_forecast_gives(model, day):
 
 
 def test_replay_sees_nothing_after_each_moment(model, day, monkeypatch):
-    ahead, real = [], replay.set_scenes
+    ahead, real = [], replay.look_ahead
 
-    def spy(engine, known, *rest):
-        ahead.append(known.trips.heard.max() - known.now)
-        return real(engine, known, *rest)
+    def spy(requests, *rest):
+        ahead.extend(request.day.trips.heard.max() - request.day.now for request in requests)
+        return real(requests, *rest)
 
-    monkeypatch.setattr(replay, "set_scenes", spy)
+    monkeypatch.setattr(replay, "look_ahead", spy)
     torchmsvar.evaluate(model, day, every_minutes=60, samples=2)
     assert len(ahead) > 10
     assert max(ahead) <= 0

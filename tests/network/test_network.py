@@ -3,12 +3,15 @@ import gc
 import os
 import signal
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import torchmsvar
+from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar import InputError, SamplingError
 from torchmsvar.network.workers import Workers
+from torchmsvar.route.forecast.forecast import outlook_of
 
 AT = "2025-03-07 17:30"
 
@@ -24,19 +27,68 @@ def folder(tmp_path_factory, model):
     return folder
 
 
-def test_workers_give_what_one_process_gives_and_what_each_model_gives(folder, day):
+def test_a_route_of_two_regimes_gets_what_its_model_gives_within_sampling_noise(folder, day):
     table = pd.concat([day[8 * skip :].assign(route_id=route) for skip, route in enumerate(["c", "b", "new", "a"])])
-    alone = torchmsvar.Network(folder)
-    expected = alone.forecast(table, AT)
     with torchmsvar.Network(folder, workers=2) as network:
-        found = network.forecast(table, AT)
+        found = network.forecast(table, AT, samples=20_000)
+        assert network.left_out == ["Route new direction 0 is left out: There is no model for it."]
         assert list(network.forecast(table[table.route_id == "b"], AT)) == [("b", "0")]
         assert network.forecast(table, "2025-03-07 02:00") == {}
-    assert list(found) == list(expected) == [("a", "0"), ("b", "0"), ("c", "0")]
-    assert alone.left_out == ["Route new direction 0 is left out: There is no model for it."]
+    assert list(found) == [("a", "0"), ("b", "0"), ("c", "0")]
     for key, forecast in found.items():
-        pd.testing.assert_frame_equal(forecast.samples_frame(), expected[key].samples_frame())
-        pd.testing.assert_frame_equal(forecast.to_frame(), alone[key].forecast(table, AT).to_frame())
+        assert_alike(forecast, network[key].forecast(table, AT, samples=20_000), 0.03)
+
+
+def assert_alike(found, expected, tolerance):
+    """In units of the width of the 90 % interval."""
+    found, expected = found.to_frame(), expected.to_frame()
+    assert len(found)
+    pd.testing.assert_frame_equal(found.iloc[:, :4], expected.iloc[:, :4])
+    for kind, unit in (("arrival", pd.Timedelta("1s")), ("link_seconds", 1), ("load", 1)):
+        width = expected[f"{kind}_q95"] - expected[f"{kind}_q05"] + unit
+        assert found[f"{kind}_mean"].isna().equals(expected[f"{kind}_mean"].isna())
+        assert not ((found[f"{kind}_mean"] - expected[f"{kind}_mean"]).abs() / width > tolerance).any()
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    """Routes of different lengths, of which some share a size class, and their records with holes."""
+    folder, tables = tmp_path_factory.mktemp("mixed"), []
+    for number, (stops, states, share) in enumerate(
+        [(9, 1, 0.5), (16, 1, 1), (12, 1, 0), (5, 1, 0.7), (9, 2, 0.5), (14, 2, 0.5)]
+    ):
+        visits = torchmsvar.simulate(days=5, stops=stops, seed=number).assign(route_id=str(number))
+        config = torchmsvar.Config.load(QUICK, sampler={"states": states}, forecast={"model_share": share})
+        torchmsvar.fit(visits, config, until=LAST_TRAINING_DAY).save(folder / f"{number}.safetensors")
+        today = visits[visits.service_date == "2025-03-07"].sample(frac=0.93, random_state=number).sort_index()
+        tables.append(today.assign(vehicle_id=f"{number}-" + today.vehicle_id))
+    return torchmsvar.Network(folder), pd.concat(tables)
+
+
+def test_a_routes_forecast_does_not_depend_on_which_others_share_its_batch(mixed, monkeypatch):
+    """With one regime the very samples are the same, but for rounding."""
+    network, table = mixed
+    monkeypatch.setattr("torchmsvar.route.forecast.batch.piece_values", lambda device: 2**27)
+    together = network.forecast(table, AT, samples=10_000)
+    assert len({id(outlook_of(each).batch) for each in together.values()}) == 3
+    assert len(together) == 6
+    for key, forecast in together.items():
+        alone = network[key].forecast(table, AT, samples=10_000)
+        assert_alike(forecast, alone, 1e-3 if network[key].posterior.initial.shape[-1] == 1 else 0.04)
+        assert forecast.faults == alone.faults
+
+
+def test_the_samples_of_two_routes_are_independent(tmp_path, mixed):
+    network, table = mixed
+    model = copy.deepcopy(network["0", "0"])
+    for route in "ab":
+        model._line = model._line.model_copy(update={"route": route})
+        model.save(tmp_path / f"{route}.safetensors")
+    own = table[table.route_id == "0"].drop(columns="vehicle_id")
+    twins = torchmsvar.Network(tmp_path).forecast(pd.concat([own.assign(route_id=route) for route in "ab"]), AT)
+    first, second = (outlook_of(each).seconds[:, 0, -1] for each in twins.values())
+    assert np.sort(first) == pytest.approx(np.sort(second), abs=0.1)
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.15
 
 
 def test_no_workers_is_refused(folder):

@@ -7,6 +7,7 @@ import torch
 from tests.pace.street import DATES, moment
 from torchmsvar.pace.crossings import Crossings
 from torchmsvar.pace.fit import City, learn_paces
+from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.regression import learn_usual
 from torchmsvar.pace.roads import Roads
 from torchmsvar.pace.sampling import Paced
@@ -14,6 +15,7 @@ from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course, from_origin
 from torchmsvar.route.config import Config
 from torchmsvar.route.history import Records
+from torchmsvar.stacking import send
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds
 
@@ -59,13 +61,17 @@ def test_a_fit_and_a_forecast_make_every_tensor_where_they_are_asked_to(street):
     records = Records.read(Feeds(pings, street.gtfs), Config(), None, Faults())
     (past,) = records.pasts([("R", "0")], Config()).values()
     now = moment(DATES[1], 43_500).timestamp()
-    trips = past.as_of(DATES[1], now)[0]
+    (trips,) = past.as_of([(DATES[1], now)])
     like = torch.empty(())
+    noise = torch.randn(1, 12, 5)
     with torch.device("meta"):
         (fitted,) = learn_paces([past], like)
-        tables = fitted.pace.over(Roads.of(past.stops), {})
-        paced = Paced(tables, trips, past.stops, trips.trails(past.stops), ~trips.ended, now)
-        seconds = paced.sample(np.tile(paced.located, (5, 1)))
-    assert seconds.shape == (5, 1, 11)
-    assert (np.diff(seconds) >= 0).all()
+        roads, usual, habits = fitted.pace.over(Roads.of(past.stops), {})
+        passages = Passages.of(trips, past.stops, trips.trails(past.stops), roads, like)
+        paced = Paced.of(
+            usual, habits, passages, send(np.flatnonzero(~trips.ended), like), send(now - trips.midnight, like)
+        )
+        seconds = paced.sample(send(np.arange(11)[None], like), [], noise[:0, 0], noise[:, 1:], noise[:, 0])
+    assert seconds.shape == (1, 11, 5)
+    assert (seconds.diff(dim=1) >= 0).all()
     assert {each.device.type for each in fitted.pace.buffers()} == {"cpu"}

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import torchmsvar
 from tests.pace.street import DATES, Street, moment
 from torchmsvar.cli import main
 from torchmsvar.route.config import Config
-from torchmsvar.route.forecast.arrivals import blend
+from torchmsvar.route.forecast.blending import blend
 from torchmsvar.route.forecast.crps import crps
 from torchmsvar.route.handover import best_share
 from torchmsvar.route.history import Records
@@ -22,12 +23,12 @@ SHORT = {"states": 1, "chains": 1, "warmup": 5, "draws": 24}
 
 
 def test_a_blend_of_normals_is_narrower_than_the_normal_between_them_in_the_models_order():
-    rng = np.random.default_rng(0)
-    modelled, paced = rng.normal(100, 10, (20_000, 1)), rng.normal(200, 30, (20_000, 1))
-    blended = blend(modelled, paced, 0.75)
-    assert stats.kstest(blended[:, 0], stats.norm(125, 15 * 0.85**0.5).cdf).statistic < 0.015
-    assert np.array_equal(blended.argsort(axis=0), modelled.argsort(axis=0))
-    agreed, apart = (blend(modelled, other, 0.5, days=4).std() for other in (paced - 100, paced - 60))
+    modelled, paced = torch.normal(100, 10, (1, 20_000)), torch.normal(200, 30, (1, 20_000))
+    blended = blend(modelled, paced, np.array([0.75]), np.array([np.inf]))
+    assert stats.kstest(blended[0], stats.norm(125, 15 * 0.85**0.5).cdf).statistic < 0.015
+    assert (blended[0, modelled[0].argsort(stable=True)].diff() >= 0).all()
+    even, days = np.array([0.5]), np.array([4.0])
+    agreed, apart = (blend(modelled, other, even, days).std().item() for other in (paced - 100, paced - 60))
     assert agreed == pytest.approx(1.2 * 20, rel=0.02)
     assert apart > 1.2 * agreed
 
@@ -73,10 +74,10 @@ def test_a_held_back_moment_knows_nothing_later():
     records = Records.read(Feeds(street.pings(street.drive(DATES[:1]), 100), street.gtfs), Config(), None, Faults())
     (past,) = records.pasts([("R", "0")], Config()).values()
     for now in moment(DATES[0], 43_200).timestamp() + np.arange(10, 600, 45):
-        known, whole = past.as_of(DATES[0], now)
+        (known,) = past.as_of([(DATES[0], now)])
         assert max(np.nanmax(known.times), np.nanmax(known.left), known.heard.max()) <= now
         assert max(trail.time[-1] for trail in known.trail) <= now
-    assert np.nanmax(whole.times) > now
+    assert np.nanmax(past.trips.times[np.isin(past.trips.trip, known.trip)]) > now
 
 
 def test_a_trip_that_is_scheduled_longer_on_a_link_takes_longer_there():

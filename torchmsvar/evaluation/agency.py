@@ -7,10 +7,8 @@ import pandas as pd
 
 from torchmsvar.devices import stream
 from torchmsvar.evaluation.held_out import HeldOut
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
-from torchmsvar.route.forecast.engine import DayFilter
-from torchmsvar.route.forecast.forecast import make_forecast, outlook_of
-from torchmsvar.route.forecast.outlook import Outlook
+from torchmsvar.route.forecast.countdown import BUCKET_ENDS, bucket_of, is_accurate
+from torchmsvar.route.forecast.outlook import Outlook, look_ahead
 from torchmsvar.state.lines import Key
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records.lines import line_name
@@ -34,15 +32,12 @@ def beside_agency(
     interval = cases["made_at"] // every_seconds
     cases = cases[cases["made_at"] == cases.groupby(["line", interval])["made_at"].transform("min")]
 
-    filters: dict[Key, dict[str, DayFilter]] = {key: {} for key in keys}
     parts = [cases[:0].assign(**dict.fromkeys(_OURS, np.nan))]
-    for (now, line), asked in cases.groupby(["made_at", "line"]):
-        key = keys[line]
-        forecaster = held_out.routes[key].route.forecaster
-        at = held_out.state.zones.timestamp(now)
-        day = held_out.state.day(key, at, Faults(), forecaster.config.forecast.plan_minutes)
-        forecast = make_forecast(forecaster, day, samples, stream(seed, now), filters[key], Faults())
-        parts.append(asked.merge(_published(outlook_of(forecast)), "left", _KEYS))
+    for now, made in cases.groupby("made_at"):
+        lines, asked = zip(*made.groupby("line"), strict=True)
+        requests = [held_out.request(keys[line], now, planned=True) for line in lines]
+        for own, outlook in zip(asked, look_ahead(requests, samples, stream(seed, now)), strict=True):
+            parts.append(own.merge(_published(outlook), "left", _KEYS))
     cases = pd.concat(parts, ignore_index=True)
     return pd.DataFrame(
         {
@@ -131,9 +126,9 @@ def _calls(held_out: HeldOut, key: Key) -> pd.DataFrame:
 def _published(outlook: Outlook) -> pd.DataFrame:
     """Our seconds to wait at each stop where a rider would be told to."""
     trips = outlook.trips
-    low, median, high = np.quantile(outlook.seconds, [0.05, 0.5, 0.95], axis=0)
+    _, low, median, high = outlook.answers.arrival
     bus, stop = outlook.promised.nonzero()
-    values = median, best_countdown(outlook.seconds, median, outlook.ahead), low, high
+    values = median, outlook.answers.shown, low, high
     table = pd.DataFrame({name: each[bus, stop] for name, each in zip(_OURS, values, strict=True)})
     table["stop_id"] = outlook.stops.stop_ids[trips.variant[bus], stop]
     table = pd.concat([table.assign(trip_id=names[bus]) for names in (trips.gtfs_trip, trips.trip)])

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+import torch
+from jaxtyping import Bool, Float
 
 from torchmsvar.evaluation.baseline import History
 from torchmsvar.evaluation.held_out import Tested
@@ -46,9 +47,11 @@ class Scorer:
 
 
 def _by_history(moment: Moment, history: History) -> _Samples:
-    now, outlook, _ = moment
+    now, outlook, _, _ = moment
     runs, stops = outlook.runs, len(outlook.line.stops)
-    departure = outlook.line.departures(runs) + runs.offset - np.datetime64(runs.date[0], "D").astype(float) * DAY
+    departure = (
+        outlook.line.rules().departures(runs) + runs.offset - np.datetime64(runs.date[0], "D").astype(float) * DAY
+    )
     waited = now - runs.last_time
     ahead = np.arange(1, stops) > runs.reached[:, None]
     reached = runs.reached.clip(max=stops - 2)  # A bus may be on a branch that goes beyond the model's last stop.
@@ -62,13 +65,13 @@ def _by_history(moment: Moment, history: History) -> _Samples:
 
 def _true_waits(moment: Moment) -> np.ndarray:
     """For each bus and stop ahead, where the truth was recorded and is plausible. Elsewhere, what was seen or NaN."""
-    now, outlook, truth = moment
+    now, outlook, _, truth = moment
     implausible = np.pad(np.diff(truth.times) > outlook.line.max_seconds, ((0, 0), (1, 0))) & outlook.ahead
     return np.where(implausible.cumsum(axis=1) > 0, np.nan, truth.times - now)
 
 
 def _cases(moment: Moment, forecasts: dict[str, _Samples]) -> Iterator[dict[str, Any]]:
-    now, outlook, truth = moment
+    now, outlook, _, truth = moment
     # Between two pings a bus may have come unseen. Its wait is then zero, as in the forecasts.
     runs, wait = outlook.runs, _true_waits(moment)
     actual = _targets(np.where(outlook.ahead, wait.clip(0), wait), truth.loads)
@@ -94,15 +97,21 @@ def _cases(moment: Moment, forecasts: dict[str, _Samples]) -> Iterator[dict[str,
 def _countdowns(moment: Moment, forecasts: dict[str, _Samples]) -> pd.DataFrame:
     """The baselines are given their own best times too."""
     wait, ahead = _true_waits(moment), moment.outlook.ahead
-    shown: dict[str, np.ndarray] = {}
-    for name, (seconds, _) in forecasts.items():
-        median = np.median(seconds, axis=0)
-        best = np.where(np.isnan(median), np.nan, best_countdown(seconds, median, ahead & ~np.isnan(median)))
-        shown |= {"arrival_shown": best, "median": median} if name == "model" else {name: best}
+    shown = {"arrival_shown": moment.shown, "median": np.median(moment.outlook.seconds, axis=0)}
+    shown |= {name: _best_times(each.seconds, ahead) for name, each in forecasts.items() if name != "model"}
     shown["timetable"] = moment.truth.scheduled - moment.now
     scored = ahead & (wait >= 0) & (wait < BUCKET_ENDS[-1])
     accurate = {name: np.where(np.isnan(each), np.nan, is_accurate(each, wait))[scored] for name, each in shown.items()}
     return pd.DataFrame({"bucket": bucket_of(wait[scored]), **accurate})
+
+
+def _best_times(seconds: Float[np.ndarray, "sample bus stop"], ahead: Bool[np.ndarray, "bus stop"]) -> np.ndarray:
+    """They never fall along a run, and are NaN where there are no samples."""
+    answered = ahead & ~np.isnan(seconds[0])
+    ranked = np.sort(np.ascontiguousarray(seconds[:, answered].T))
+    best = np.full(ahead.shape, np.nan)
+    best[answered] = best_countdown(torch.from_numpy(ranked), torch.from_numpy(np.median(ranked, axis=1))).numpy()
+    return np.where(answered, np.fmax.accumulate(best, axis=1), np.nan)
 
 
 def _targets(seconds: np.ndarray, loads: np.ndarray) -> np.ndarray:

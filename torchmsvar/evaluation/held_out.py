@@ -10,6 +10,7 @@ import pandas as pd
 from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.network.folder import Network, network_state
 from torchmsvar.route.forecast.live import state_of_records
+from torchmsvar.route.forecast.routes import Request
 from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import on_days, visits_of_line
 from torchmsvar.state.lines import Key
@@ -93,6 +94,14 @@ class HeldOut(NamedTuple):
                 tracked = None if runs is None else [run for run in own if run.date in days]
                 tested[key] = Tested(route, table, tracked, [run for run in own if run.date < min(days)])
         return cls(state, tested)
+
+    def request(self, key: Key, now: float, planned: bool) -> Request:
+        """A route at a moment, with or without the trips that have yet to leave."""
+        forecaster = self.routes[key].route.forecaster
+        plan_minutes = forecaster.config.forecast.plan_minutes if planned else None
+        return Request(
+            forecaster, self.state.day(key, self.state.zones.timestamp(now), Faults(), plan_minutes), Faults()
+        )
 
     def past(self, key: Key) -> Past:
         """A route's trips on the test days, each with all of its own stops."""

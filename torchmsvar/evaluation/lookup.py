@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from torchmsvar.route.forecast.outlook import Outlook
+from torchmsvar.route.forecast.outlook import OnLine
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.positions.naming import Run
 
@@ -29,7 +29,7 @@ class LookUp:
         self._time = np.concatenate([run.journey.fixes.time for run in runs])
         self._run = np.repeat(np.arange(len(runs)), [len(each) for each in places])
 
-    def forecast(self, outlook: Outlook, now: float) -> Float[np.ndarray, "sample bus model_stop"]:
+    def forecast(self, outlook: OnLine, now: float) -> Float[np.ndarray, "sample bus model_stop"]:
         """Seconds from now, or NaN where no ping near by tells. Each stop has samples of its own."""
         trips = outlook.trips
         seconds = np.full((NEIGHBOURS, len(trips), len(self._stops)), np.nan)

@@ -2,29 +2,32 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from jaxtyping import Float
 
-from torchmsvar.devices import reproducible, stream
+from torchmsvar.devices import stream
 from torchmsvar.evaluation.held_out import HeldOut
-from torchmsvar.route.forecast.engine import DayFilter
-from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.route.forecast.scene import Scene, cleaned, set_scenes
+from torchmsvar.route.forecast.batch import check_request
+from torchmsvar.route.forecast.outlook import OnLine, look_ahead
+from torchmsvar.route.forecast.routes import Request
 from torchmsvar.state.lines import Key
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
 
 _SAME_VISIT_SECONDS = 300
+_LEAST_BATCH = 32  # Routes, or moments of one. With fewer, most of the time goes on small operations.
 
 
 class Moment(NamedTuple):
     """A forecast at the model's stops, and the same buses' runs as they turned out."""
 
     now: float
-    outlook: Outlook
+    outlook: OnLine
+    shown: Float[np.ndarray, "bus stop"]
     truth: Runs
 
 
@@ -38,38 +41,41 @@ def replay(
             if len(truth := tested.route.line.lay_out(rows, faults)):
                 days[str(date)][key] = truth
     for date, truths in sorted(days.items()):
-        for key, scenes in _scenes(held_out, date, truths, every_seconds).items():
-            forecaster = held_out.routes[key].route.forecaster
-            # Scenes of like size are sampled together.
-            scenes.sort(key=lambda scene: len(scene.wanted))
-            size = forecaster.engine.windows_per_piece(samples) if forecaster.engine else 1
-            for first in range(0, len(scenes), size):
-                with reproducible(stream(seed, date, first), forecaster.device), torch.inference_mode():
-                    outlooks = look_ahead(forecaster, scenes[first : first + size], samples)
-                for scene, outlook in zip(scenes[first:], outlooks, strict=False):
-                    yield key, Moment(scene.now, outlook.on_line(), _same_runs(outlook.runs, truths[key]))
+        for keys, requests in _batches(held_out, date, truths, every_seconds):
+            for request in requests:
+                check_request(request, samples)
+            outlooks = look_ahead(requests, samples, stream(seed, date, requests[0].day.now))
+            for key, outlook in zip(keys, outlooks, strict=True):
+                if len(outlook):
+                    shown = outlook.answers.shown[:, outlook.stops.modelled]
+                    yield key, Moment(outlook.now, outlook.on_line(), shown, _same_runs(outlook.runs, truths[key]))
 
 
-def _scenes(held_out: HeldOut, date: str, truths: dict[Key, Runs], every_seconds: float) -> dict[Key, list[Scene]]:
-    """The routes take turns at each moment, so that the state goes through the day once."""
-    state = held_out.state
+def _batches(
+    held_out: HeldOut, date: str, truths: dict[Key, Runs], every_seconds: float
+) -> Iterator[tuple[list[Key], list[Request]]]:
+    """Every route that is running at a moment. Where those are few, the next moments join them."""
     midnight = np.datetime64(date, "s").astype(float) - next(iter(truths.values())).offset[0]
     grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)[:, None]
     running = []
     for truth in truths.values():
         starts = truth.times[np.arange(len(truth)), truth.first]
         running.append(((grid >= starts) & (grid < truth.last_time)).any(axis=1))
-    keys = list(truths)
-    filters: dict[Key, dict[str, DayFilter]] = defaultdict(dict)
-    scenes: dict[Key, list[Scene]] = defaultdict(list)
-    for moment, route in np.argwhere(np.stack(running, axis=1)).tolist():
-        key = keys[route]
-        line, forecaster, _ = held_out.routes[key].route
-        day = state.day(key, state.zones.timestamp(grid[moment, 0]), Faults())
-        day = day._replace(trips=day.trips[(day.trips.date == date) & day.trips.started])
-        with reproducible(0, forecaster.device), torch.inference_mode():
-            scenes[key] += set_scenes(forecaster, cleaned(line, day, Faults()), filters[key], Faults())
-    return scenes
+    keys: list[Key] = []
+    requests = []
+    for now, is_running in zip(grid[:, 0].tolist(), np.stack(running, axis=1), strict=True):
+        for key in compress(truths, is_running):
+            request = held_out.request(key, now, planned=False)
+            trips = request.day.trips
+            keys.append(key)
+            requests.append(
+                request._replace(day=request.day._replace(trips=trips[(trips.date == date) & trips.started]))
+            )
+        if len(requests) >= _LEAST_BATCH:
+            yield keys, requests
+            keys, requests = [], []
+    if requests:
+        yield keys, requests
 
 
 def _same_runs(runs: Runs, truth: Runs) -> Runs:

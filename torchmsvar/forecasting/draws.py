@@ -5,93 +5,80 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import invert_tril, log_diagonal
-from torchmsvar.sampler.data.series import Scaling
+from torchmsvar.forecasting.evidence import Evidence
+from torchmsvar.forecasting.padding import Padding
 from torchmsvar.sampler.posterior.posterior import Posterior, Stored
-from torchmsvar.sampler.sweep.emission import log_likelihood
 
 
 class Draws(NamedTuple):
     """A few draws of the parameters. The regressions are whitened, and apply to standardised columns."""
 
-    emission: Float[Tensor, "draw state dim width"]
-    lag: Float[Tensor, "draw dim state*dim"]
-    """The columns of `emission` that multiply the previous step. Zero if there are none."""
-    colour: Float[Tensor, "draw dim state dim"]
+    emission: Float[Tensor, "route draw state dim width"]
+    lag: Float[Tensor, "route draw dim state*dim"]
+    """The columns of `emission` that multiply the previous step."""
+    colour: Float[Tensor, "route draw dim state dim"]
     """The transposed Cholesky factors of the covariances, side by side."""
-    log_precision: Float[Tensor, "draw state dim"]
+    log_precision: Float[Tensor, "route draw state dim"]
     """Minus the log standard deviation of each value given those before it."""
-    initial: Float[Tensor, "draw state"]
-    transition: Float[Tensor, "draw state state"]
-    log_weights: Float[Tensor, "draw period state"]
-    values: Scaling
-    covariates: Scaling
+    initial: Float[Tensor, "route draw state"]
+    transition: Float[Tensor, "route draw state state"]
+    log_weights: Float[Tensor, "route period draw state"]
     wide: torch.dtype
     """The dtype of factorisations and of the filter."""
 
     @classmethod
-    def of(cls, posterior: Posterior, most: int, wide: torch.dtype) -> "Draws":
-        """Up to `most` draws, spread evenly over the chains and sweeps."""
-        stored = Stored.of(posterior)
-        total, dim = posterior.initial.shape[:2].numel(), stored.emission.shape[-2]
+    def of(cls, posterior: Posterior, padding: Padding, most: int, wide: torch.dtype) -> "Draws":
+        """Up to `most` draws, spread evenly over the chains and sweeps, as a stack of one route."""
+        total = posterior.initial.shape[:2].numel()
         count = min(most, total)
         chosen = (2 * torch.arange(count, device=posterior.initial.device) + 1) * total // (2 * count)
-        emission, *chances = (
-            tensor.flatten(0, 1)[chosen if count < total else slice(None)]
-            for tensor in (stored.emission, posterior.initial, posterior.transition, posterior.period_weights)
-        )
+        every = Stored.of(posterior).emission, posterior.initial, posterior.transition, posterior.period_weights
+        emission, *chances = (tensor.flatten(0, 1)[chosen][None] for tensor in every)
         initial, transition, weights = (chance.clamp(min=hmm.smallest_probability(chance.dtype)) for chance in chances)
-        lag = emission[..., 1 + len(stored.loc) - dim : -dim]
+        emission = padding.emission(emission)
+        dim = padding.dim
         return cls(
             emission=emission,
-            lag=pad(lag, (0, dim - lag.shape[-1])).flatten(1, 2).mT.contiguous(),
-            colour=invert_tril(emission[..., -dim:]).permute(0, 3, 1, 2).contiguous(),
+            lag=emission[..., -2 * dim : -dim].flatten(2, 3).mT.contiguous(),
+            colour=invert_tril(emission[..., -dim:]).permute(0, 1, 4, 2, 3).contiguous(),
             log_precision=log_diagonal(emission[..., -dim:]),
             initial=initial,
             transition=transition,
-            log_weights=weights.log(),
-            values=Scaling(stored.loc[-dim:], stored.scale[-dim:]),
-            covariates=Scaling(stored.loc[:-dim], stored.scale[:-dim]),
+            log_weights=weights.log().transpose(1, 2).contiguous(),
             wide=wide,
         )
 
-    def rows(
-        self,
-        covariates: Float[Tensor, "*batch covariate"],
-        previous: Float[Tensor, "*batch dim"],
-        values: Float[Tensor, "*batch dim"],
-    ) -> Float[Tensor, "*batch width"]:
-        """The standardised rows that `emission` multiplies, with zero, the mean, for NaN."""
-        lagged = self.values.apply(previous)[
-            ..., : self.emission.shape[-1] - 1 - covariates.shape[-1] - values.shape[-1]
-        ]
-        parts = [torch.ones_like(values[..., :1]), self.covariates.apply(covariates), lagged, self.values.apply(values)]
-        return torch.cat(parts, -1).nan_to_num(0.0)
+    def whiten(self, rows: Float[Tensor, "batch step width"]) -> Float[Tensor, "batch step draw state dim"]:
+        """Each row's whitened residual under every draw and regime."""
+        return torch.einsum("bsw,bdkiw->bsdki", rows, self.emission)
+
+    def log_likelihood(self, evidence: Evidence) -> Float[Tensor, "batch step draw state"]:
+        """That of each step, less a constant, with the mean for what is unseen."""
+        distance = torch.linalg.vector_norm(self.whiten(evidence.rows(evidence.values)), dim=-1).square_()
+        return self.log_precision.sum(-1)[:, None] - distance / 2
+
+    def of_period(self, evidence: Evidence) -> Float[Tensor, "batch step draw state"]:
+        """The log of each regime's weight in each step's period."""
+        route = torch.arange(len(self.log_weights), device=self.log_weights.device)
+        return self.log_weights[route[:, None], evidence.period]
 
 
-def advance(
-    draws: Draws,
-    chances: Float[Tensor, "draw state"],
-    previous: Float[Tensor, " dim"],
-    values: Float[Tensor, "step dim"],
-    covariates: Float[Tensor, "step covariate"],
-    period: Int[Tensor, " step"],
-) -> Float[Tensor, "step draw state"]:
-    """From P(regime) at the first of some steps, give P(regime) at the step after each.
+def predict_regimes(draws: Draws, day: Evidence, dim: Int[Tensor, " batch"]) -> Float[Tensor, "batch step draw state"]:
+    """P(regime) at each step of some whole sequences, given the steps before it. Each has `dim` values of its own.
 
-    This is exact for whole steps. A step with a hole is taken to say nothing about its regime, and
-    the hole is set to the mean where it is a lag. The sums are in the wide dtype, so that the result does
-    not depend on how a sequence is cut into calls.
+    This is exact after whole steps. A step with a hole is taken to say nothing about its regime, and
+    the hole is set to the mean where it is a lag.
     """
-    wide = draws.wide
-    if chances.shape[-1] == 1:
-        return chances.expand(len(values), -1, -1)
-    rows = draws.rows(covariates, torch.cat([previous[None], values[:-1]]), values).to(wide)
-    evidence = log_likelihood(rows[None], draws.emission.to(wide)).masked_fill(values.isnan().any(-1)[:, None], 0)
-    evidence = (evidence + draws.log_weights[:, period]).transpose(0, 1)[:, :, None].contiguous()
-    transition = draws.transition.to(wide)
-    filtered = hmm.filter_forward(chances.to(wide)[:, None], transition, evidence).probabilities
-    return (filtered @ transition)[:, :, 0]
+    batch = len(day.values)
+    has_hole = (~day.values.isnan()).sum(-1) < dim[:, None]
+    fit = draws.log_likelihood(day).masked_fill_(has_hole[..., None, None], 0) + draws.of_period(day)
+    # To the filter, each draw of each sequence is a chain.
+    initial = draws.initial.to(draws.wide).expand(batch, -1, -1).flatten(0, 1)[:, None]
+    transition = draws.transition.to(draws.wide).expand(batch, -1, -1, -1).flatten(0, 1)
+    by_step = fit.to(draws.wide).transpose(0, 1).flatten(1, 2)[:, :, None].contiguous()
+    filtered = hmm.filter_forward(initial, transition, by_step).probabilities
+    predicted = torch.cat([initial.transpose(0, 1), (filtered[:-1, :, 0].transpose(0, 1) @ transition).transpose(0, 1)])
+    return predicted.unflatten(1, (batch, -1)).transpose(0, 1)

@@ -1,16 +1,15 @@
-"""What is known of some sequences, and so which values are left to sample."""
+"""What is known of some sequences, and the form in which their samples come back."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 
 class Evidence(NamedTuple):
-    """What is known of some sequences."""
+    """Padded sequences, in standard units. A step that is padding has no effect on those before it."""
 
     values: Float[Tensor, "batch step dim"]
     """NaN where unseen."""
@@ -20,64 +19,59 @@ class Evidence(NamedTuple):
     period: Int[Tensor, "batch step"]
     previous: Float[Tensor, "batch dim"]
     """The step before the first, with NaN standing for the mean."""
-    chances: Float[Tensor, "draw batch state"]
-    """P(regime of the first step) before it is seen."""
 
-    def front(self) -> Int[Tensor, "batch step"]:
-        """How many values come before the part of which nothing, or only a bound, is known."""
-        index = torch.arange(self.values.shape[-1], device=self.values.device)
-        return torch.maximum((index + 1) * ~self.values.isnan(), index * ~self.lower.isnan()).amax(-1)
-
-    def sizes(self) -> list["Size"]:
-        """This one read from the device fixes all shapes."""
-        front, seen = self.front(), (~self.values.isnan()).sum(-1)
-        most = torch.stack([front - seen, -front, front, (~self.lower.isnan()).sum(-1)], -1).amax(0).tolist()
-        return [Size(holes, 0 if holes else -nearest, last, bool(bounded)) for holes, nearest, last, bounded in most]
+    def rows(self, values: Float[Tensor, "batch step dim"]) -> Float[Tensor, "batch step width"]:
+        """What a whitened regression multiplies, if the steps have these values, with the mean for NaN."""
+        lagged = torch.cat([self.previous[:, None], values[:, :-1]], 1)
+        return torch.cat([torch.ones_like(values[..., :1]), self.covariates, lagged, values], -1).nan_to_num_(0.0)
 
 
-class Size(NamedTuple):
-    """How much there is to do at one step, over the whole batch."""
+class Outline(NamedTuple):
+    """Which parts of the evidence there are. The host knows this, so it sizes the work without asking the device."""
 
-    holes: int
-    """The most unseen values before a front."""
-    first: int
-    """Every value before this one is seen."""
-    last: int
-    """The farthest front."""
-    bounded: bool
+    is_seen: Bool[np.ndarray, "batch step dim"]
+    bound: Int[np.ndarray, "batch step"]
+    """The value that has a lower bound, or -1."""
+    lengths: Int[np.ndarray, " batch"]
+    """They never rise, so the sequences that have a step are the first few."""
+
+    def columns(self, chosen: Int[np.ndarray, " part"]) -> "Outline":
+        """That of some of the values."""
+        place = np.full(self.is_seen.shape[-1] + 1, -1)
+        place[chosen] = np.arange(len(chosen))
+        return Outline(self.is_seen[..., chosen], place[self.bound], self.lengths)
+
+    @property
+    def is_run(self) -> Bool[np.ndarray, "batch step"]:
+        """The steps that are not padding."""
+        return np.arange(self.bound.shape[1]) < self.lengths[:, None]
+
+    @property
+    def runs(self) -> tuple[Int[np.ndarray, " run"], Int[np.ndarray, " run"]]:
+        """Their sequences and steps: every sequence's first step, then every second one, and so on."""
+        step, sequence = self.is_run.T.nonzero()
+        return sequence, step
+
+    @property
+    def first_unseen(self) -> Int[np.ndarray, "batch step"]:
+        """How many values of each step are seen before the first that is not."""
+        return np.logical_and.accumulate(self.is_seen, axis=-1).sum(axis=-1)
 
 
-class Cells(NamedTuple):
-    """The places that get samples, column by column: in each, every step from the first that has it unseen.
+class Drawn(NamedTuple):
+    """Equally weighted samples, joint within a sequence."""
 
-    Half the values of the buses on the road are a known prefix, on which no work need be spent. The first
-    column is always whole: its value may have to be worked out from a score that stands in for it.
-    """
+    values: Float[Tensor, "run dim sample"]
+    """For each of `Outline.runs`, in standard units. Those of a value that is seen are finite, and mean nothing."""
+    regime_probabilities: Float[Tensor, "batch step state"]
+    effective_samples: Float[Tensor, " batch"]
+    """The samples' worth, allowing for repeats, at the step that has the most of them."""
 
-    step: Int[Tensor, " cell"]
-    column: Int[Tensor, " cell"]
-    number: Int[Tensor, "step dim"]
-    """Each place's cell, if it has one."""
-    counts: list[int]
-    """How many cells each column has."""
 
-    @classmethod
-    def of(cls, firsts: Sequence[int], dim: int, device: torch.device) -> "Cells":
-        """From each step's first unseen column."""
-        sampled = np.arange(dim)[:, None] >= np.minimum.accumulate(firsts)
-        sampled[0] = True
-        column, step = sampled.nonzero()
-        indices = step, column, sampled.cumsum().reshape(sampled.shape).T - 1
-        return cls._make([*(torch.tensor(each).to(device) for each in indices), sampled.sum(1).tolist()])
-
-    def take(self, values: Float[Tensor, "*kind batch step dim"]) -> Float[Tensor, "*kind cell batch 1"]:
-        """The values at the cells, laid out to meet their samples."""
-        return values[..., self.step, self.column].mT.contiguous()[..., None]
-
-    def put(
-        self, samples: Float[Tensor, "cell batch sample"], others: Float[Tensor, "batch step dim"]
-    ) -> Float[Tensor, "sample batch step dim"]:
-        """Samples of every place. In memory, those of one place lie together."""
-        every = others.permute(2, 1, 0)[..., None].repeat(1, 1, 1, samples.shape[-1])
-        every.flatten(0, 1).index_copy_(0, self.step.add(self.column, alpha=others.shape[1]), samples)
-        return every.permute(3, 2, 1, 0)
+def evenly_by_weight(
+    weight: Float[Tensor, "*batch particle"], offset: Float[Tensor, "*batch 1"] | float, count: int
+) -> Int[Tensor, "*batch count"]:
+    """Systematic resampling: the particles at evenly spaced points of weights that sum to one."""
+    points = (torch.arange(count, device=weight.device, dtype=weight.dtype) + offset).div_(count)
+    points = points.expand(*weight.shape[:-1], -1).contiguous()
+    return torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)

@@ -1,44 +1,30 @@
-"""Joint samples of a sequence of partly seen steps, by a particle filter within each posterior draw.
+"""Joint samples of partly seen steps under several regimes, by a particle filter within each posterior draw.
 
 From the first step to the last, a particle weighs the regimes by what is seen of the step, picks
 one, and draws the rest of the step exactly. Its weight collects how well its earlier choices explain
 each later step, which is how a follower informs its leaders.
 
-Particles are numbered through all draws and sequences, so that following a parent is one lookup.
+Particles are numbered through all sequences and draws, so that following a parent is one lookup.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.forecasting.draws import Draws
-from torchmsvar.forecasting.evidence import Cells, Evidence, Size
-from torchmsvar.noise import normal_quantile, standard_exponential, standard_normal, standard_uniform
+from torchmsvar.forecasting.evidence import Drawn, Evidence, Outline, evenly_by_weight
+from torchmsvar.forecasting.tails import log_survival, normal_above
+from torchmsvar.kernels import take
+from torchmsvar.noise import standard_exponential, standard_normal, standard_uniform
+from torchmsvar.stacking import send
 
 _LEAST_PARTICLES = 16
-
-
-class Samples(NamedTuple):
-    """Equally weighted samples, joint across steps."""
-
-    values: Float[Tensor, "sample batch step dim"]
-    regime_probabilities: Float[Tensor, "batch step state"]
-    effective_samples: Float[Tensor, " batch"]
-    """The samples' worth, allowing for repeats, at the step that has the most of them."""
-
-
-class Drawn(NamedTuple):
-    """The same, with values at the cells alone."""
-
-    cells: Cells
-    values: Float[Tensor, "cell batch sample"]
-    regime_probabilities: Float[Tensor, "batch step state"]
-    effective_samples: Float[Tensor, " batch"]
 
 
 def particles_per_draw(samples: int, draws: int, oversample: float) -> int:
@@ -46,163 +32,167 @@ def particles_per_draw(samples: int, draws: int, oversample: float) -> int:
     return max(_LEAST_PARTICLES, 2 * math.ceil(oversample * samples / draws / 2))
 
 
-def sample_sequences(draws: Draws, evidence: Evidence, sizes: Sequence[Size], samples: int, oversample: float) -> Drawn:
-    """Sample everything unseen, given everything seen. Each posterior draw keeps an equal share."""
-    (count, states, dim, _), batch = draws.emission.shape, len(evidence.values)
-    log_weight = evidence.values.new_zeros(count, batch, particles_per_draw(samples, count, oversample))
+def sample_switching(
+    draws: Draws,
+    evidence: Evidence,
+    outline: Outline,
+    chances: Float[Tensor, "batch draw state"],
+    samples: int,
+    oversample: float,
+) -> Drawn:
+    """Sample all that is unseen, from the `chances` of the first step's regime. Each draw keeps an equal share."""
+    _, count, states, dim, _ = draws.emission.shape
+    log_weight = evidence.values.new_zeros(len(chances), count, particles_per_draw(samples, count, oversample))
     own = torch.arange(log_weight.numel(), device=log_weight.device).view_as(log_weight)
+    log_transition = draws.transition.log().expand(len(chances), -1, -1, -1).contiguous()
+    log_chances = chances.to(log_weight.dtype).log()[:, :, None]
     start = evidence.values.fmax(evidence.lower)
-    switching = _Switching(draws, evidence, own) if states > 1 else None
-    change, history = log_weight[..., None][..., :0], list[_Past]()
-    for step in _steps(draws, evidence, start, sizes, own.shape[-1]):
-        lag = draws.lag[:, dim - change.shape[-1] :]
-        white = torch.bmm(change.flatten(1, 2), lag).view(*own.shape, states, dim).add_(step.white)
-        seen, parent, regime = _condition(draws, step, white), None, None
-        if switching:
-            joint = switching.weigh(len(history), _log_likelihood(step, seen))
-            parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.points, own)
-            regime = switching.choose(_pick(joint, parent))
-        elif history:  # With one regime, the particles are all alike until they have a past.
-            parent, log_weight = _resample_if_uneven(log_weight + _log_likelihood(step, seen)[..., 0], step.points, own)
-        chosen = parent if regime is None or parent is None else regime.add(parent, alpha=states)
-        change = _draw_rest(draws, step, white, seen, chosen)
-        change = change[..., 0, :] if regime is None else _pick(change, regime.add(own, alpha=states))
+    change = log_weight[..., None][..., :0]
+    history = []
+    for step in _steps(draws, evidence, outline, start, own.shape[-1]):
+        white = _times(change, draws.lag[:, :, dim - change.shape[-1] :]).unflatten(-1, (states, dim)) + step.white
+        seen = _condition(draws, step, white)
+        joint = _log_likelihood(step, seen) + (log_chances + step.constant)
+        parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.offset, own)
+        regime = (_pick(joint, parent) - standard_exponential(joint.shape, joint).log_()).max(-1).indices
+        log_chances = _pick(log_transition, regime.add(own // own.shape[-1], alpha=states))
+        by_regime = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
+        change = _pick(by_regime, regime.add(own, alpha=states))
         history.append(_Past(change, parent, regime))
-    return _trace_back(draws, evidence, start, history, log_weight, own, samples)
+    return _trace_back(start, outline, history, log_weight, states, samples)
 
 
 class _Past(NamedTuple):
-    """What each particle chose at one step. None stands for itself as parent, and for the only regime."""
+    """What each particle chose at one step."""
 
-    change: Float[Tensor, "draw batch particle rest"]
-    """What it adds to the last values of the step's start, in standard units."""
-    parent: Int[Tensor, "draw batch particle"] | None
-    regime: Int[Tensor, "draw batch particle"] | None
+    change: Float[Tensor, "batch draw particle rest"]
+    """What it adds to the last values of the step's start."""
+    parent: Int[Tensor, "batch draw particle"]
+    regime: Int[Tensor, "batch draw particle"]
 
 
-class _Switching:
-    """Each particle's chances of the next regime."""
+class _Size(NamedTuple):
+    """How much there is to do at one step, over the whole batch. Past its *front*, nothing of a step is seen."""
 
-    def __init__(self, draws: Draws, evidence: Evidence, own: Int[Tensor, "draw batch particle"]) -> None:
-        prefix = torch.arange(evidence.values.shape[-1], device=own.device) < evidence.front()[..., None]
-        normaliser = torch.einsum("dki,bsi->dbsk", draws.log_precision, prefix.to(draws.log_precision.dtype))
-        self._constant = normaliser + draws.log_weights[:, evidence.period]
-        self._log_transition, self._draw = draws.transition.log(), own // own[0].numel()
-        self._log_chances = evidence.chances.to(normaliser.dtype).log()[:, :, None]
-
-    def weigh(self, step: int, log_likelihood: Float[Tensor, "draw batch particle state"]) -> Tensor:
-        """The log joint of the regime and what is seen."""
-        return log_likelihood + (self._log_chances + self._constant[:, :, step, None])
-
-    def choose(self, joint: Float[Tensor, "draw batch particle state"]) -> Int[Tensor, "draw batch particle"]:
-        """Draw the regimes, and move on."""
-        regime = (joint - standard_exponential(joint.shape, joint).log_()).max(-1).indices
-        self._log_chances = _pick(self._log_transition, regime.add(self._draw, alpha=joint.shape[-1]))
-        return regime
+    holes: int
+    """The most unseen values before a front."""
+    first: int
+    """Every value before this one is seen."""
+    last: int
+    """The farthest front."""
+    bounded: bool
 
 
 class _Step(NamedTuple):
     """What can be worked out about one step before its leader is drawn, with each unseen value at its start."""
 
-    size: Size
-    prefix: Float[Tensor, "batch 1 dim"]
+    size: _Size
+    prefix: Float[Tensor, "batch 1 1 dim"]
     """One before the front, and zero from there on."""
     hidden: Bool[Tensor, "batch dim"]
-    bounded: Float[Tensor, "batch 1 dim"]
-    bound_index: Int[Tensor, "draw batch particle state 1"]
-    unbounded: Float[Tensor, "batch 1 1"]
+    bounded: Float[Tensor, "batch 1 1 dim"]
+    bound_index: Int[Tensor, "batch draw particle state 1"]
+    unbounded: Float[Tensor, "batch 1 1 1"]
     """Minus infinity where there is no bound, and otherwise zero."""
-    white: Float[Tensor, "draw batch 1 state dim"]
+    white: Float[Tensor, "batch draw 1 state dim"]
     """The whitened residual."""
-    points: Float[Tensor, "draw batch particle"]
-    tail_uniform: Float[Tensor, "draw batch particle 1"]
-    noise: Float[Tensor, "draw batch particle rest"]
+    constant: Float[Tensor, "batch draw 1 state"]
+    """What the log joint of a regime and the prefix has besides the residual and the transition."""
+    offset: Float[Tensor, "batch draw 1"]
+    tail_uniform: Float[Tensor, "batch draw particle 1"]
+    noise: Float[Tensor, "batch draw particle rest"]
 
 
 def _steps(
-    draws: Draws, evidence: Evidence, start: Float[Tensor, "batch step dim"], sizes: Sequence[Size], particles: int
+    draws: Draws, evidence: Evidence, outline: Outline, start: Float[Tensor, "batch step dim"], particles: int
 ) -> Iterator[_Step]:
     """An unseen value starts at its bound or, where that is NaN too, at the mean."""
-    (count, states, dim, _), (batch, steps, _) = draws.emission.shape, start.shape
-    rows = draws.rows(evidence.covariates, torch.cat([evidence.previous[:, None], start[:, :-1]], 1), start)
-    white = (rows @ draws.emission.flatten(0, 2).T).view(batch, steps, count, 1, states, dim)
-    prefix = torch.arange(dim, device=rows.device) < evidence.front().T[..., None]
-    bounded = (~evidence.lower.isnan()).transpose(0, 1)[:, :, None].to(rows.dtype)
-    any_bound, bound_index = bounded.max(-1, keepdim=True)
-    uniform = standard_uniform((steps, count, batch, 1 + particles), rows).clamp_(1e-7, 1 - 1e-7)
-    rest = [dim - size.first for size in sizes]
+    _, count, states, dim, _ = draws.emission.shape
+    batch, steps, _ = start.shape
+    is_seen = outline.is_seen & outline.is_run[..., None]
+    bound = np.where(outline.is_run, outline.bound, -1)
+    front = np.maximum(((np.arange(dim) + 1) * is_seen).max(axis=-1), bound)
+    holes = (front - is_seen.sum(axis=-1)).max(axis=0)
+    firsts = np.where(holes > 0, 0, front.min(axis=0))
+    sizes = list(map(_Size, holes.tolist(), firsts.tolist(), front.max(axis=0).tolist(), bound.max(axis=0) >= 0))
+
+    in_prefix = np.arange(dim) < front[..., None]
+    prefix = send(in_prefix.astype(float), start)
+    constant = torch.einsum("bdki,bsi->bsdk", draws.log_precision, prefix) + draws.of_period(evidence)
+    uniform = standard_uniform((steps, batch, count, 1 + particles), start).clamp_(1e-7, 1 - 1e-7)
+    rest = (dim - firsts).tolist()
     return map(
         _Step,
         sizes,
-        prefix[:, :, None].to(rows.dtype),
-        prefix & evidence.values.isnan().transpose(0, 1),
-        bounded,
-        bound_index[:, None, ..., None].expand(-1, count, -1, particles, states, -1),
-        any_bound.log(),
-        white.permute(1, 2, 0, 3, 4, 5),
-        _even_points(uniform[..., :1], particles),
+        prefix[:, :, None, None].unbind(1),
+        send(in_prefix & ~is_seen, start).unbind(1),
+        send((np.arange(dim) == bound[..., None]).astype(float), start)[:, :, None, None].unbind(1),
+        send(bound.T.clip(0), start)[..., None, None, None, None].expand(-1, -1, count, particles, states, -1),
+        send(np.where(bound.T >= 0, 0, -np.inf), start)[..., None, None, None],
+        draws.whiten(evidence.rows(start))[:, :, :, None].unbind(1),
+        constant[:, :, :, None].unbind(1),
+        uniform[..., :1],
         uniform[..., 1:, None],
-        _normals(count, batch, particles, sum(rest), rows).split(rest, -1),
+        _normals(batch, count, particles, sum(rest), start).split(rest, -1),
     )
 
 
 def _normals(
-    count: int, batch: int, particles: int, width: int, like: Tensor
-) -> Float[Tensor, "draw batch particle width"]:
+    batch: int, count: int, particles: int, width: int, like: Tensor
+) -> Float[Tensor, "batch draw particle width"]:
     """Standard normals, of which few are drawn, since torch draws them on one core.
 
-    Particles come in opposite pairs. Sequence b in draw d takes block d + b, so those that meet in one
+    Particles come in opposite pairs. Sequence b in draw d takes block b + d, so those that meet in one
     sample are independent.
     """
-    half = standard_normal((count + batch - 1, particles // 2, width), like)
-    return torch.cat([half, -half], 1).unfold(0, batch, 1).movedim(-1, 1)
+    half = standard_normal((batch + count - 1, particles // 2, width), like)
+    return torch.cat([half, -half], 1).unfold(0, count, 1).movedim(-1, 1)
 
 
 class _Seen(NamedTuple):
     """One step's seen part, under each regime, in whitened units."""
 
-    white: Float[Tensor, "draw batch particle state dim"]
+    white: Float[Tensor, "batch draw particle state dim"]
     """With the holes drawn."""
-    log_volume: Float[Tensor, "draw batch particle state"] | None
-    bound: Float[Tensor, "draw batch particle state"] | None
+    log_volume: Float[Tensor, "batch draw particle state"] | None
+    bound: Float[Tensor, "batch draw particle state"] | None
 
 
-def _condition(draws: Draws, step: _Step, white: Float[Tensor, "draw batch particle state dim"]) -> _Seen:
+def _condition(draws: Draws, step: _Step, white: Float[Tensor, "batch draw particle state dim"]) -> _Seen:
     holes = step.size.holes
-    white, volume = _draw_holes(draws, white, step.prefix[:, 0], step.hidden, holes) if holes else (white, None)
+    white, volume = _draw_holes(draws, white, step.prefix[:, 0, 0], step.hidden, holes) if holes else (white, None)
     bound = white.gather(-1, step.bound_index)[..., 0].add_(step.unbounded) if step.size.bounded else None
     return _Seen(white, volume, bound)
 
 
-def _log_likelihood(step: _Step, seen: _Seen) -> Float[Tensor, "draw batch particle state"]:
+def _log_likelihood(step: _Step, seen: _Seen) -> Float[Tensor, "batch draw particle state"]:
     """Less its constant. The root of the precision is triangular, so a prefix's density is a partial sum of squares."""
     _, first, last, _ = step.size
     white = seen.white[..., :last]
-    distance = torch.linalg.vector_norm(white if first == last else white * step.prefix[:, None, :, :last], dim=-1)
-    others = torch.zeros_like(distance) if seen.bound is None else _log_survival(seen.bound)
+    distance = torch.linalg.vector_norm(white if first == last else white * step.prefix[..., None, :last], dim=-1)
+    others = torch.zeros_like(distance) if seen.bound is None else log_survival(seen.bound)
     return (others if seen.log_volume is None else others + seen.log_volume).addcmul_(distance, distance, value=-0.5)
 
 
 def _draw_holes(
     draws: Draws,
-    white: Float[Tensor, "draw batch particle state dim"],
+    white: Float[Tensor, "batch draw particle state dim"],
     counted: Float[Tensor, "batch dim"],
     hidden: Bool[Tensor, "batch dim"],
     holes: int,
-) -> tuple[Float[Tensor, "draw batch particle state dim"], Float[Tensor, "draw batch particle state"]]:
+) -> tuple[Float[Tensor, "batch draw particle state dim"], Float[Tensor, "batch draw particle state"]]:
     """Draw the holes under each regime. Also gives minus the draw's log density, which integrates them out."""
     dim = white.shape[-1]
     slot = torch.arange(holes, device=white.device)
     selector = ((hidden.cumsum(-1)[..., None] == slot + 1) & hidden[..., None]).to(white.dtype)
     unused = 1 - selector.sum(1)
-    effect = torch.einsum("dkij,bjh->dbkih", draws.emission[..., -dim:], selector)
-    on_prefix = effect * counted[:, None, :, None]
-    wide = on_prefix.to(draws.wide)
-    inverse = invert_tril(cholesky(wide.mT @ wide + unused.diag_embed()[:, None])).to(white.dtype)
+    effect = torch.einsum("bdkij,bjh->bdkih", draws.emission[..., -dim:], selector)
+    wide = (effect * counted[:, None, None, :, None]).to(draws.wide)
+    inverse = invert_tril(cholesky(wide.mT @ wide + unused.diag_embed()[:, None, None])).to(white.dtype)
 
     by_state = white.transpose(2, 3)
-    noise = standard_normal((*by_state.shape[:-1], holes), white) * (1 - unused)[:, None, None]
-    filled = by_state + (noise - by_state @ on_prefix @ inverse.mT) @ inverse @ effect.mT
+    noise = standard_normal((*by_state.shape[:-1], holes), white) * (1 - unused)[:, None, None, None]
+    filled = by_state + (noise - by_state @ wide.to(white.dtype) @ inverse.mT) @ inverse @ effect.mT
     volume = log_diagonal(inverse).sum(-1, keepdim=True) + noise.square().sum(-1) / 2
     return filled.transpose(2, 3), volume.mT
 
@@ -210,98 +200,72 @@ def _draw_holes(
 def _draw_rest(
     draws: Draws,
     step: _Step,
-    white: Float[Tensor, "draw batch particle state dim"],
+    white: Float[Tensor, "batch draw particle state dim"],
     seen: _Seen,
-    chosen: Int[Tensor, "draw batch particle"] | None,
-) -> Float[Tensor, "draw batch particle state rest"]:
+    chosen: Int[Tensor, "batch draw particle"],
+) -> Float[Tensor, "batch draw particle state rest"]:
     """Keep the prefix's residuals of the `chosen` parent and regime, draw the others, and colour the change."""
-    (count, states, dim, _), (holes, first, last, _) = draws.emission.shape, step.size
-
-    def own(each: Float[Tensor, "draw batch particle state x"]) -> Float[Tensor, "draw batch particle x"]:
-        return each[..., 0, :] if chosen is None else _pick(each, chosen)
-
-    before, after = own(white[..., first:]), step.noise
+    states, dim = white.shape[-2:]
+    holes, first, last, _ = step.size
+    before = _pick(white[..., first:], chosen)
+    after = step.noise
     if seen.bound is not None:
-        after = after.lerp(_normal_above(own(seen.bound[..., None]), step.tail_uniform), step.bounded[..., first:])
+        above = normal_above(_pick(seen.bound[..., None], chosen), step.tail_uniform)
+        after = after.lerp(above, step.bounded[..., first:])
     if first < last:
-        after = after.lerp(own(seen.white) if holes else before, step.prefix[..., first:])
-    colour = draws.colour[:, first:, :, first:].flatten(2)
-    change = (after - before).reshape(count, white.shape[1:3].numel(), dim - first)
-    return torch.bmm(change, colour).view(*white.shape[:3], states, dim - first)
-
-
-def _log_survival(bound: Tensor) -> Tensor:
-    """Log P(Normal(0, 1) > bound). Far out, where erfc underflows, it follows the tail's expansion."""
-    near, far = bound.clamp(max=8), bound.clamp(min=8)
-    return (torch.erfc(near * math.sqrt(0.5)) / far).log_().addcmul_(far, far, value=-0.5).add_(32 + math.log(4))
-
-
-def _normal_above(bound: Tensor, uniform: Tensor) -> Tensor:
-    """Standard normals above `bound`, by inversion. Past 8 the excess is scaled as in an exponential tail."""
-    survival = torch.erfc(bound.clamp(max=8) * math.sqrt(0.5)) / 2
-    drawn = -normal_quantile(uniform * survival)
-    return drawn.where(bound <= 8, bound + (drawn - 8) * 8 / bound).maximum(bound)
+        after = after.lerp(_pick(seen.white, chosen) if holes else before, step.prefix[..., first:])
+    colour = draws.colour[:, :, first:, :, first:].flatten(3)
+    return _times(after - before, colour).unflatten(-1, (states, dim - first))
 
 
 def _resample_if_uneven(
-    log_weight: Float[Tensor, "draw batch particle"],
-    points: Float[Tensor, "draw batch particle"],
-    own: Int[Tensor, "draw batch particle"],
+    log_weight: Float[Tensor, "batch draw particle"],
+    offset: Float[Tensor, "batch draw 1"],
+    own: Int[Tensor, "batch draw particle"],
 ) -> tuple[Tensor, Tensor]:
     """Each particle's parent, and the new weights. Groups with half their effective size are left alone."""
-    weight, particles = log_weight.softmax(-1), log_weight.shape[-1]
+    weight = log_weight.softmax(-1)
+    particles = log_weight.shape[-1]
     uneven = torch.linalg.vector_norm(weight, dim=-1, keepdim=True) > math.sqrt(2 / particles)
-    return _systematic(weight, points, own).where(uneven, own), weight.log_().masked_fill_(uneven, 0)
-
-
-def _even_points(uniform: Float[Tensor, "*batch 1"], count: int) -> Float[Tensor, "*batch count"]:
-    return (torch.arange(count, device=uniform.device, dtype=uniform.dtype) + uniform).div_(count)
-
-
-def _systematic(
-    weight: Float[Tensor, "*batch particle"], points: Float[Tensor, "*batch count"], own: Int[Tensor, "*batch particle"]
-) -> Int[Tensor, "*batch count"]:
-    within = torch.searchsorted(weight.cumsum(-1), points, right=True).clamp_(max=weight.shape[-1] - 1)
-    return within.add_(own[..., :1])
+    parent = evenly_by_weight(weight, offset, particles).add_(own[..., :1])
+    return parent.where(uneven, own), weight.log_().masked_fill_(uneven, 0)
 
 
 def _trace_back(
-    draws: Draws,
-    evidence: Evidence,
     start: Float[Tensor, "batch step dim"],
+    outline: Outline,
     history: list[_Past],
-    log_weight: Float[Tensor, "draw batch particle"],
-    own: Int[Tensor, "draw batch particle"],
+    log_weight: Float[Tensor, "batch draw particle"],
+    states: int,
     samples: int,
 ) -> Drawn:
     """Pick the final particles by weight, and follow each back through its parents."""
-    (count, batch, _), (states, dim) = log_weight.shape, draws.emission.shape[1:3]
+    batch, count, particles = log_weight.shape
     per_draw = math.ceil(samples / count)
-    uniform, order = standard_uniform((count, batch + per_draw), log_weight).split([batch, per_draw], 1)
-    final = _systematic(log_weight.softmax(-1), _even_points(uniform[..., None], per_draw), own)
-    index = final.transpose(0, 1).flatten(1).index_select(1, order.flatten().argsort()[:samples]).flatten()
-    cells = Cells.of([dim - past.change.shape[-1] for past in history], dim, index.device)
-    drawn, shares = start.new_zeros(len(cells.step), len(index)), start.new_ones(batch, len(history), states)
-    for step, (change, parent, regime) in reversed(list(enumerate(history))):
-        chosen = change.flatten(0, 2).index_select(0, index)
-        drawn.index_copy_(0, cells.number[step, dim - change.shape[-1] :], chosen.T)
-        if regime is not None:
-            chosen = regime.flatten().index_select(0, index).view(batch, samples, 1)
-            shares[:, step] = (chosen == torch.arange(states, device=index.device)).mean(1, dtype=shares.dtype)
-        if step:
-            index = index if parent is None else parent.flatten().index_select(0, index)
-    repeats = log_weight.new_zeros(own.numel()).scatter_add_(0, index, log_weight.new_ones(index.shape))
-    scale, loc = cells.take(
-        torch.stack([draws.values.scale * evidence.values.isnan(), draws.values.loc.where(start.isnan(), start)])
-    )
-    return Drawn(
-        cells,
-        drawn.view(-1, batch, samples).mul_(scale).add_(loc),
-        shares,
-        samples**2 / repeats.view_as(own).square_().sum((0, 2)),
-    )
+    first = particles * torch.arange(batch * count, device=start.device).view(batch, count, 1)
+    final = first + evenly_by_weight(log_weight.softmax(-1), standard_uniform(first.shape, start), per_draw)
+    index = final.flatten(1).index_select(1, standard_uniform((count * per_draw,), start).argsort()[:samples])
+
+    sequence, step = (send(each, start) for each in outline.runs)
+    values = start[sequence, step].nan_to_num_()[..., None].repeat(1, 1, samples)
+    by_step = values.split(outline.is_run.sum(axis=0).tolist())
+    shares = []
+    for own, (change, parent, regime) in zip(reversed(by_step), reversed(history), strict=True):
+        own[:, own.shape[1] - change.shape[-1] :] += _pick(change, index[: len(own)]).mT
+        chosen = take(regime.flatten(), index)[..., None] == torch.arange(states, device=index.device)
+        shares.append(chosen.mean(1, dtype=start.dtype))
+        oldest, index = index, take(parent.flatten(), index)
+    repeats = log_weight.new_zeros(log_weight.numel()).scatter_add_(0, oldest.flatten(), start.new_ones(index.numel()))
+    return Drawn(values, torch.stack(shares[::-1], 1), samples**2 / repeats.view(batch, -1).square_().sum(1))
+
+
+def _times(
+    rows: Float[Tensor, "batch draw particle x"], matrices: Float[Tensor, "#batch draw x y"]
+) -> Float[Tensor, "batch draw particle y"]:
+    """Unlike `@`, this does not copy the matrices where the batch shares them."""
+    return torch.einsum("bdpx,bdxy->bdpy", rows, matrices)
 
 
 def _pick(options: Float[Tensor, "*option x"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch x"]:
     """The rows with these numbers, counting through all axes but the last."""
-    return options.flatten(0, -2).index_select(0, index.flatten()).view(*index.shape, options.shape[-1])
+    return take(options.flatten(0, -2), index)

@@ -3,21 +3,22 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from torchmsvar.archive import read_archive
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
-from torchmsvar.route.forecast.forecast import Forecast, has_news, make_forecast
+from torchmsvar.route.forecast.batch import check_request
+from torchmsvar.route.forecast.forecast import Forecast, has_news
+from torchmsvar.route.forecast.outlook import look_ahead
+from torchmsvar.route.forecast.routes import Request
 from torchmsvar.route.loading import load, timetable_model
 from torchmsvar.route.model import Route, RouteModel, settings_of
 from torchmsvar.state.lines import Key, loosely
 from torchmsvar.state.rows import Reader
 from torchmsvar.state.state import State
-from torchmsvar.state.trips import Day
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, with_gtfs
 from torchmsvar.transit.records.lines import line_name
@@ -56,8 +57,6 @@ class Network(Mapping[Key, RouteModel]):
         self._stand_ins: dict[Key, tuple[Config, Line]] = {}
         self._tables = tables
         self._models = _Models(self._files, device, tables)
-        self._shares = min(workers, len(self._files))
-        self._workers = Workers(self._models.forecast)
 
     def __len__(self) -> int:
         return len(self._files)
@@ -72,8 +71,7 @@ class Network(Mapping[Key, RouteModel]):
         return self
 
     def __exit__(self, *_: object) -> None:
-        """End the workers now, and not when the network is dropped."""
-        self._workers.close()
+        """There is nothing to close."""
 
     @own_defaults()
     def forecast(
@@ -100,17 +98,22 @@ class Network(Mapping[Key, RouteModel]):
         heard = {
             line: state.lines.model_of(line) for line in state.active_lines(now, 60 * config.forecast.stale_minutes)
         }
-        jobs: list[list[_Job]] = [[] for _ in range(self._shares)]
-        for index, (key, (own, _)) in enumerate(every.items()):
+        in_service = set(heard.values())
+        results: dict[Key, Forecast | str] = {}
+        requests = {}
+        for key, (own, _) in every.items():
             # A timetable may have trips about to leave where no bus has been heard.
-            if key in heard.values() or (state.lines.stops[key].timetable_line and key not in state.lines.displaced):
+            if key in in_service or (state.lines.stops[key].timetable_line and key not in state.lines.displaced):
                 own_faults = Faults()
-                day = state.day(key, moment, own_faults, own.forecast.plan_minutes)
-                jobs[index % self._shares].append(
-                    _Job(key, every[key] if key in unserved else None, day, own_faults, samples, seed)
-                )
-        shares = self._workers.map(jobs) if len(jobs) > 1 else map(self._models.forecast, jobs)
-        results = dict(sorted((each for share in shares for each in share), key=lambda each: loosely(each[0])))
+                try:
+                    day = state.day(key, moment, own_faults, own.forecast.plan_minutes)
+                    request = Request(Route.of(self[key]).forecaster, day, own_faults)
+                    check_request(request, samples)
+                    requests[key] = request
+                except InputError as error:
+                    results[key] = _left_out(key, str(error))
+        results |= zip(requests, map(Forecast, look_ahead(list(requests.values()), samples, seed)), strict=True)
+        results = dict(sorted(results.items(), key=lambda each: loosely(each[0])))
 
         self.left_out = self._unreadable + [each for each in results.values() if isinstance(each, str)]
         self.left_out += [_left_out(line, "There is no model for it.") for line, key in heard.items() if key is None]
@@ -118,21 +121,12 @@ class Network(Mapping[Key, RouteModel]):
         return {
             key: each
             for key, each in results.items()
-            if isinstance(each, Forecast) and (key in heard.values() or has_news(each))
+            if isinstance(each, Forecast) and (key in in_service or has_news(each))
         }
 
     @cached_property
     def _settings(self) -> dict[Key, tuple[Config, Line]]:
         return {key: settings_of(header, str(file), **self._tables) for key, (file, header) in self._headers.items()}
-
-
-class _Job(NamedTuple):
-    key: Key
-    stand_in: tuple[Config, Line] | None
-    day: Day
-    faults: Faults
-    samples: int
-    seed: int | None
 
 
 class _Models:
@@ -153,18 +147,6 @@ class _Models:
         if key not in self._loaded:
             self._loaded[key] = load(self._files[key], device=self._device, **self._tables)
         return self._loaded[key]
-
-    def forecast(self, jobs: list[_Job]) -> list[tuple[Key, Forecast | str]]:
-        """For each route, its forecast or why it has none."""
-        results: list[tuple[Key, Forecast | str]] = []
-        for key, stand_in, day, faults, samples, seed in jobs:
-            try:
-                results.append(
-                    (key, make_forecast(Route.of(self.get(key, stand_in)).forecaster, day, samples, seed, {}, faults))
-                )
-            except InputError as error:
-                results.append((key, _left_out(key, str(error))))
-        return results
 
 
 def network_state(config: Config, lines: Mapping[Key, Line], records: Data | Feeds) -> State:

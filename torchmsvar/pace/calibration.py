@@ -65,7 +65,7 @@ class Cases(NamedTuple):
     def errors(self, habits: Habits) -> tuple[Float[Tensor, "bus target"], Float[Tensor, "bus target"]]:
         """Each error over its spread, and the spread."""
         spread = habits.spread(self.course, self.evidence) * self.shown
-        return (self.seconds - habits.median(self.course, self.evidence)) / spread, spread
+        return (self.seconds - habits.drift(self.course, self.evidence).median()) / spread, spread
 
     def loss(self, habits: Habits) -> Tensor:
         """Minus the log-likelihood, as if the errors were Laplace's with longer tails."""

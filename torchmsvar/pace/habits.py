@@ -12,6 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchmsvar.kernels import take
 from torchmsvar.pace.evidence import Evidence
 from torchmsvar.pace.roads import MOST_CELLS
 from torchmsvar.pace.usual import Course
@@ -66,13 +67,33 @@ _STEADYING_SECONDS = 5.0
 _NEAR_SECONDS = 300.0
 
 
-class Habits(NamedTuple):
-    """The coefficients, and a table of links."""
+class Drift(NamedTuple):
+    """How buses' times from their fixes depend on their delays. Each field is [bus, target], or broadcasts to it."""
 
-    of_median: Float[Tensor, " term"]
-    of_spread: Float[Tensor, " term"]
-    fading: Float[Tensor, "3 2"]
-    shape: Float[Tensor, " score"]
+    free: Tensor
+    """The seconds, if the timetable had no pull."""
+    delay: Tensor
+    on_time: Tensor
+    """The delay that counts as none."""
+    waited_out: Tensor
+    made_up: Tensor
+    least: Tensor
+
+    def median(self, later: Tensor | float = 0.0) -> Tensor:
+        """The seconds from the fix, if that is `later` than the evidence has it."""
+        delay = (later + self.delay).clamp(-_MOST_DELAY_SECONDS, _MOST_DELAY_SECONDS) - self.on_time
+        late = torch.nn.functional.softplus(delay, 1 / _BLUR_SECONDS)
+        early = late - delay
+        return (self.free + self.waited_out * early - self.made_up * late).maximum(self.least)
+
+
+class Habits(NamedTuple):
+    """The coefficients, which in a forecast each bus has from its own route, and a table of links."""
+
+    of_median: Float[Tensor, "*bus term"]
+    of_spread: Float[Tensor, "*bus term"]
+    fading: Float[Tensor, "*bus 3 2"]
+    shape: Float[Tensor, "*bus score"]
     weights: Float[Tensor, "link 3"]
     """How much each link counts for in waiting, in recovering and in the variance. They are about 1."""
     of_cells: Float[Tensor, "link cell 2"]
@@ -91,39 +112,49 @@ class Habits(NamedTuple):
             like.new_zeros(links, MOST_CELLS + 1, 2),
         )
 
-    def median(
-        self, course: Course, evidence: Evidence, later: Float[Tensor, "*sample bus 1"] | float = 0.0
-    ) -> Float[Tensor, "*sample bus target"]:
-        """The seconds from the fix, if that is `later` than the evidence has it."""
-        free = evidence.usual + evidence.of_median @ self.of_median + self._of_cell(course, evidence)[..., :1]
-        without, with_timetable = self.fading.T[..., None, None]
+    def drift(self, course: Course, evidence: Evidence) -> Drift:
+        """What the median is made of."""
+        free = evidence.usual + _sum_of(evidence.of_median, self.of_median) + self._of_cell(course, evidence)[..., :1]
+        without, with_timetable = self.fading.movedim((-1, -2), (0, 1)).reshape(2, 3, -1, 1)
         early_hours, late_hours, on_time = torch.lerp(without, with_timetable, evidence.is_timetabled)
         # Where there is no timetable to slip from, the delay is that at the fix.
         expected = torch.lerp(evidence.usual, free, evidence.is_timetabled)
-        delay = (later + expected - evidence.scheduled.nan_to_num()).clamp(-_MOST_DELAY_SECONDS, _MOST_DELAY_SECONDS)
-        delay = delay - 60 * on_time
 
-        def faded(seconds: Tensor, weight: Tensor, log_hours: Tensor) -> Tensor:
-            share = -(-evidence.weighted(course, weight) / (3600 * log_hours.exp())).expm1()
-            return share * torch.nn.functional.softplus(seconds, 1 / _BLUR_SECONDS) * ~evidence.scheduled.isnan()
+        def share(weight: Tensor, log_hours: Tensor) -> Tensor:
+            return (
+                -(-evidence.weighted(course, weight) / (3600 * log_hours.exp())).expm1() * ~evidence.scheduled.isnan()
+            )
 
-        waiting = faded(-delay, self.weights[:, 0], early_hours)
-        recovery = faded(delay, self.weights[:, 1], late_hours)
-        return (free + waiting - recovery).maximum(LEAST_SHARE * evidence.usual)
+        return Drift(
+            free=free,
+            delay=expected - evidence.scheduled.nan_to_num(),
+            on_time=60 * on_time,
+            waited_out=share(self.weights[:, 0], early_hours),
+            made_up=share(self.weights[:, 1], late_hours),
+            least=LEAST_SHARE * evidence.usual,
+        )
 
     def spread(self, course: Course, evidence: Evidence) -> Float[Tensor, "bus target"]:
         """The seconds that `shape` is in units of."""
         weighted = evidence.weighted(course, self.weights[:, 2])
         of_links = (weighted + _STEADYING_SECONDS) / (evidence.usual + _STEADYING_SECONDS)
         of_cell = self._of_cell(course, evidence)[..., 1:] * (-evidence.usual / _NEAR_SECONDS).exp()
-        return (evidence.of_spread @ self.of_spread + of_cell).exp() * of_links.sqrt()
+        return (_sum_of(evidence.of_spread, self.of_spread) + of_cell).exp() * of_links.sqrt()
 
     def _of_cell(self, course: Course, evidence: Evidence) -> Float[Tensor, "bus 2"]:
         spot = evidence.spot
         return self.of_cells[course.passages.link[spot.run, spot.link], spot.cell]
 
-    def error(self, score: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
-        """The error over the spread that is as likely as a standard normal score."""
-        position = ((score - SCORES[0]) / (SCORES[1] - SCORES[0])).clamp(0, len(SCORES) - 1.001)
-        below = position.long()
-        return torch.lerp(self.shape[below], self.shape[below + 1], position.frac())
+    def error(self, score: Float[Tensor, "bus target sample"]) -> Float[Tensor, "bus target sample"]:
+        """The error over the spread that is as likely as a standard normal score, by each bus's own `shape`."""
+        position = score.sub(SCORES[0]).div_(SCORES[1] - SCORES[0]).clamp_(0, len(SCORES) - 1.001)
+        first = len(SCORES) * torch.arange(len(score), dtype=torch.int32, device=score.device)
+        below = position.int().add_(first[:, None, None])
+        knots = self.shape.flatten()
+        return take(knots, below).lerp_(take(knots[1:], below), position.frac_())
+
+
+def _sum_of(
+    terms: Float[Tensor, "bus target term"], weights: Float[Tensor, "*bus term"]
+) -> Float[Tensor, "bus target"]:
+    return (terms @ weights[..., None])[..., 0]

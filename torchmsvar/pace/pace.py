@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor
@@ -12,14 +13,30 @@ from torchmsvar.buffers import Buffers
 from torchmsvar.pace.habits import Habits
 from torchmsvar.pace.roads import MOST_CELLS, LinkName, Roads
 from torchmsvar.pace.usual import DAY_TYPES, HOURS, Usual, profile_of
+from torchmsvar.stacking import concatenate
+
+_COEFFICIENTS = ("of_median", "of_spread", "fading", "shape")
 
 
 class Tables(NamedTuple):
-    """A pace with a row for each of some `Roads`."""
+    """The paces of some routes, with a row for each of their `Roads`, and one of coefficients for each route."""
 
     roads: Roads
     usual: Usual
     habits: Habits
+
+    @classmethod
+    def join(cls, parts: Sequence["Tables"]) -> "Tables":
+        """Several, whose variants have been padded to one number of links."""
+        joined = concatenate(parts)
+        links = [len(part.roads.seconds) for part in parts]
+        first = np.repeat(np.cumsum(links) - links, [len(part.roads.of_variant) for part in parts])
+        own = joined.roads.of_variant
+        return joined._replace(roads=joined.roads._replace(names=[], of_variant=own + first[:, None] * (own >= 0)))
+
+    def habits_of(self, route: Int[Tensor, " bus"]) -> Habits:
+        """With each bus's own coefficients."""
+        return self.habits._replace(**{name: getattr(self.habits, name)[route] for name in _COEFFICIENTS})
 
 
 class Pace(Buffers):
@@ -70,4 +87,4 @@ class Pace(Buffers):
         by_link = {
             name: torch.cat([self.get_buffer(name), getattr(plain, name)])[row] for name in ("weights", "of_cells")
         }
-        return Tables(roads, usual, Habits(*map(self.get_buffer, Habits._fields))._replace(**by_link))
+        return Tables(roads, usual, Habits(**{name: self.get_buffer(name)[None] for name in _COEFFICIENTS}, **by_link))

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.pace.roads import Roads
-from torchmsvar.state.stops import RouteStops
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.positions.journeys import Trail
+from torchmsvar.stacking import concatenate, send
+from torchmsvar.state.stops import Calls
+from torchmsvar.state.trips import Trails, Trips
 
 _MOST_RATIO = 2.0  # A trip that is scheduled further than this from its pattern's mean has a slip in its times.
 _RUN_STEP = 2**30  # Runs are this far apart when fixes are searched by a whole number.
@@ -56,13 +56,20 @@ class Passages(NamedTuple):
     """A number from 0, which the runs of one route and direction on one service date share."""
     date: Int[Tensor, " run"]
     """In days since 1970."""
-    vehicle: Int[Tensor, " run"]
-    """A number from 0, or -1."""
+    has_vehicle: Bool[Tensor, " run"]
+    day_vehicle: Int[Tensor, " run"]
+    """A number from 0, which the runs of one vehicle within a `day` share."""
+    day_link: Int[Tensor, "run link"]
+    """Likewise for the crossings of one link."""
     fixes: Fixes
+    counts: tuple[int, int, int]
+    """How many numbers `day`, `day_vehicle` and `day_link` have."""
 
     @classmethod
-    def of(cls, trips: Trips, stops: RouteStops, trails: Sequence[Trail], roads: Roads, like: Tensor) -> "Passages":
-        """One route's trips, with the dtype and on the device of `like`."""
+    def of(
+        cls, trips: Trips, stops: Calls, trails: Trails, roads: Roads, like: Tensor, day: np.ndarray | None = None
+    ) -> "Passages":
+        """With the dtype and on the device of `like`. For the trips of several routes, give each one's `day`."""
         link = roads.of_variant[trips.variant]
         midnight = trips.midnight
         scheduled = np.take_along_axis(trips.scheduled, stops.call_columns[trips.variant], axis=1)
@@ -70,29 +77,33 @@ class Passages(NamedTuple):
         scheduled[:, 1:][link < 0] = np.nan
         scheduled -= midnight[:, None]
 
-        run = np.repeat(np.arange(len(trips)), [len(trail.time) for trail in trails])
-        time, place, standing = (np.concatenate(field) for field in zip(np.empty((3, 0)), *trails, strict=True))
-        time -= midnight[run]
-
-        seconds = np.where(link >= 0, roads.seconds[link], 0.0)
-        elapsed = seconds.cumsum(axis=1) - seconds / 2
+        run, time, place, standing = trails
+        time = time - midnight[run]
+        seconds = np.append(roads.seconds, 0.0)[roads.of_variant]
+        elapsed = (seconds.cumsum(axis=1) - seconds / 2)[trips.variant]
         start = np.where(np.isnan(scheduled[:, 0]), trips.heard - midnight, scheduled[:, 0])
         first = np.flatnonzero(np.diff(run, prepend=-1))
         start[run[first]] = time[first] - elapsed[run[first], place[first].astype(int).clip(max=link.shape[1] - 1)]
 
-        def tensor(values: np.ndarray) -> Tensor:
-            return torch.as_tensor(values, dtype=like.dtype if values.dtype.kind == "f" else None, device=like.device)
-
         date = trips.date.astype("datetime64[D]").astype(int)
+        day = np.unique(date, return_inverse=True)[1] if day is None else day
+        day_vehicle, vehicles = pd.factorize(day * len(trips) + pd.factorize(trips.vehicle)[0])
+        # The runs of one variant on one day cross the same links, so those are numbered once.
+        kind, kinds = pd.factorize(day * len(roads.of_variant) + trips.variant)
+        days, variants = np.divmod(kinds, len(roads.of_variant))
+        day_link, links = pd.factorize((days[:, None] * (len(roads.seconds) + 1) + roads.of_variant[variants]).ravel())
         return cls(
-            link=tensor(link),
-            clock=tensor(np.nan_to_num(start)[:, None] + elapsed),
-            scheduled=tensor(scheduled),
-            ratio=tensor(_ratio(scheduled, _mean_schedule(stops, link.shape[1])[trips.variant])),
-            day=tensor(np.unique(date, return_inverse=True)[1]),
-            date=tensor(date),
-            vehicle=tensor(np.where(trips.vehicle == "", -1, pd.factorize(trips.vehicle)[0])),
-            fixes=Fixes(*map(tensor, (run, time, place, standing))),
+            link=send(link, like),
+            clock=send(np.nan_to_num(start)[:, None] + elapsed, like),
+            scheduled=send(scheduled, like),
+            ratio=send(_ratio(scheduled, stops.scheduled_seconds[trips.variant]), like),
+            day=send(day, like),
+            date=send(date, like),
+            has_vehicle=send(trips.vehicle != "", like),
+            day_vehicle=send(day_vehicle, like),
+            day_link=send(day_link.reshape(-1, link.shape[1])[kind], like),
+            fixes=Fixes._make(send(field, like) for field in (run, time, place, standing)),
+            counts=(int(day.max(initial=-1)) + 1, len(vehicles), len(links)),
         )
 
     @classmethod
@@ -100,7 +111,7 @@ class Passages(NamedTuple):
         """Those of several routes, whose links are rows of one table."""
         width = max(part.link.shape[1] for part in parts)
         moved = []
-        runs = days = 0
+        runs = days = vehicles = links = 0
         for part in parts:
             padding = 0, width - part.link.shape[1]
             moved.append(
@@ -109,13 +120,16 @@ class Passages(NamedTuple):
                     clock=torch.nn.functional.pad(part.clock, padding),
                     scheduled=torch.nn.functional.pad(part.scheduled, padding, value=torch.nan),
                     day=part.day + days,
+                    day_vehicle=part.day_vehicle + vehicles,
+                    day_link=torch.nn.functional.pad(part.day_link + links, padding),
                     fixes=part.fixes._replace(run=part.fixes.run + runs),
                 )
             )
             runs += len(part.link)
-            days += len(part.day.unique())
-        *fields, fixes = zip(*moved, strict=True)
-        return cls._make([*map(torch.cat, fields), Fixes._make(map(torch.cat, zip(*fixes, strict=True)))])
+            days += part.counts[0]
+            vehicles += part.counts[1]
+            links += part.counts[2]
+        return concatenate(moved)._replace(counts=(days, vehicles, links))
 
     def moved(self, rows: Int[Tensor, "run 1"] | int) -> "Passages":
         """The same, for a table in which their links are so many rows further on."""
@@ -125,13 +139,6 @@ class Passages(NamedTuple):
     def day_type(self) -> Int[Tensor, " run"]:
         """0 from Monday to Friday, 1 on Saturday and 2 on Sunday. 1970 began on a Thursday."""
         return ((self.date + 3) % 7 - 4).clamp(min=0)
-
-
-def _mean_schedule(stops: RouteStops, width: int) -> Float[np.ndarray, "variant link"]:
-    seconds = np.full((len(stops.variants), width), np.nan)
-    for row, variant in zip(seconds, stops.variants, strict=True):
-        row[: len(variant.scheduled_seconds)] = variant.scheduled_seconds
-    return seconds
 
 
 def _ratio(scheduled: Float[np.ndarray, "run call"], mean: Float[np.ndarray, "run link"]) -> Float[np.ndarray, " run"]:

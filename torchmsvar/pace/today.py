@@ -6,12 +6,14 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchmsvar.kernels import argsort, sums_by_group, take
 from torchmsvar.pace.crossings import Crossings
 from torchmsvar.pace.passages import Fixes, Passages
 from torchmsvar.pace.usual import Course
 
 _MOST_FASTER, _MOST_SLOWER = -0.8, 1.5  # One bus that was held up must not speak for the road.
 _HOUR = 3600.0
+_TICKS, _GROUP_STEP = 1024, 2**32  # Crossings are sorted by one whole number: so many to a second, and to a group.
 
 
 class _Memory(NamedTuple):
@@ -60,30 +62,30 @@ class Today(NamedTuple):
         jam = _with_the_bus_before(slower, known, passages, counts).sub(_MOST_SLOWER).clamp(min=0)
         slower = slower.clamp(_MOST_FASTER, _MOST_SLOWER)
         first_moment = torch.searchsorted(moments, known)
+        age = take(moments, first_moment) - known
         waits = moments - moments[:, None]
 
         def mean(
-            among: Int[Tensor, "run #link"], weight: Tensor, memory: _Memory, value: Tensor = slower
+            group: Int[Tensor, "run #link"], groups: int, weight: Tensor, memory: _Memory, value: Tensor = slower
         ) -> tuple[Tensor, Tensor]:
-            """Over the crossings that have a bus's own number on its day. Also, how much of that is not shrinkage."""
-            groups, group = (passages.day[:, None] * (among.max() + 2) + among + 1).unique(return_inverse=True)
-            weight = counts * weight * ((known - moments[first_moment]) / memory.half_life_seconds).exp2()
-            sums = weight.new_zeros(len(groups), len(moments), 2)
-            sums.index_put_((group, first_moment), torch.stack([weight * value, weight], -1), accumulate=True)
+            """Over the crossings that are in a bus's own group. Also, how much of that is not shrinkage."""
+            weight = weight * (age / -memory.half_life_seconds).exp2()
+            slot = first_moment.add(group, alpha=len(moments)).flatten()
             fading = (-waits / memory.half_life_seconds).exp2().triu()
-            total, count = (fading.T @ sums)[group[buses.run], moment[:, None]].unbind(-1)
+            sums = [sums_by_group(each.flatten(), slot, groups * len(moments)) for each in (weight * value, weight)]
+            total, count = (torch.stack(sums).view(2, groups, -1) @ fading)[:, group[buses.run], moment[:, None]]
             return total / (count + memory.shrink), count / (count + memory.shrink)
 
-        once = torch.ones_like(slower)
-        everyone = torch.zeros_like(passages.day)[:, None]
-        has_vehicle = passages.vehicle[:, None] >= 0
+        days, vehicles, links = passages.counts
+        once = counts.to(slower.dtype)
+        seconds = once * course.seconds
         return cls(
-            mean(passages.link, once, _JAM, jam)[0],
-            mean(passages.link, once, _LINK_LATELY)[0],
-            *mean(passages.link, once, _LINK_TODAY),
-            mean(everyone, course.seconds, _ROUTE_LATELY)[0],
-            mean(everyone, course.seconds, _ROUTE_TODAY)[0],
-            mean(passages.vehicle[:, None], course.seconds * has_vehicle, _VEHICLE)[0],
+            mean(passages.day_link, links, once, _JAM, jam)[0],
+            mean(passages.day_link, links, once, _LINK_LATELY)[0],
+            *mean(passages.day_link, links, once, _LINK_TODAY),
+            mean(passages.day[:, None], days, seconds, _ROUTE_LATELY)[0],
+            mean(passages.day[:, None], days, seconds, _ROUTE_TODAY)[0],
+            mean(passages.day_vehicle[:, None], vehicles, seconds * passages.has_vehicle[:, None], _VEHICLE)[0],
         )
 
 
@@ -94,10 +96,9 @@ def _with_the_bus_before(
     counts: Bool[Tensor, "run link"],
 ) -> Float[Tensor, "run link"]:
     """The lesser of each crossing's value and that of the one that was known before it, on its link and day."""
-    group = (passages.day[:, None] * (passages.link.max() + 1) + passages.link).where(counts, -1).flatten()
-    by_time = known.flatten().argsort(stable=True)
-    order = by_time[group[by_time].argsort(stable=True)]
-    ordered = values.flatten()[order]
-    has_one_before = group[order].diff(prepend=group.new_tensor([-2])) == 0
+    group = passages.day_link.where(counts, -1).flatten()
+    order = argsort((known * _TICKS).long().flatten().add_(group, alpha=_GROUP_STEP))
+    ordered = take(values.flatten(), order)
+    has_one_before = take(group, order).diff(prepend=group.new_full((1,), -2)) == 0
     lesser = ordered.minimum(ordered.roll(1)) * has_one_before
     return torch.empty_like(lesser).index_copy_(0, order, lesser).view_as(values)

@@ -67,7 +67,7 @@ class TrainingRuns:
 
 def unusual_tables(model: RouteModel, runs: Runs, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The days and the runs that were furthest from what runs at that time of day usually do."""
-    departure = (Route.of(model).line.departures(runs) - runs.midnight) / 3600
+    departure = (Route.of(model).line.rules().departures(runs) - runs.midnight) / 3600
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A run may have no loads.
         measures = {
             "Trip (min)": (runs.times[:, -1] - runs.times[:, 0]) / 60,

@@ -1,14 +1,15 @@
 """From runs in seconds and passengers to what the sampler and the forecaster see."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.devices import dtypes
 from torchmsvar.route.config import Config
 from torchmsvar.sampler.data.layout import Layout
+from torchmsvar.stacking import concatenate, rows_of
 from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import HEADWAY, LOAD, NONE, SECONDS, Features, value_layout
 from torchmsvar.transit.features.quantiles import score_within
@@ -22,14 +23,10 @@ HIGHEST_BOUND = 2.75  # A wait far beyond anything in training would, as a score
 
 
 class Encoded(NamedTuple):
-    """Runs, with NaN for what is unseen.
-
-    A value's transform is `usual + surprise`, and a score is `surprise / spread`.
-    """
+    """Runs, with NaN for what is unseen. A value's transform is `usual + spread * score`."""
 
     values: Float[Tensor, "*batch run dim"]
     usual: Float[Tensor, "*batch run dim"]
-    surprise: Float[Tensor, "*batch run dim"]
     spread: Float[Tensor, "*batch run dim"]
     scores: Float[Tensor, "*batch run dim"]
     covariates: Float[Tensor, "*batch run covariate"]
@@ -39,9 +36,11 @@ class Encoded(NamedTuple):
     lower: Float[Tensor, "*batch run dim"]
     """The score that this link is so known to exceed."""
 
-    def cut(self, index: slice | Tensor | None) -> "Encoded":
-        """Index the first axis."""
-        return Encoded(*(field[index] for field in self))
+    def cut(self, chosen: Int[Tensor, "*batch chosen"]) -> "Encoded":
+        """Some runs of each sequence."""
+        return Encoded._make(
+            field.gather(-1, chosen) if field is self.period else rows_of(field, chosen) for field in self
+        )
 
 
 class Part(NamedTuple):
@@ -90,45 +89,59 @@ class Encoder(torch.nn.Module):
             parts.append(Part(values, covariates, layout))
         return parts
 
+    def as_stack(self, stops: int) -> "Encoder":
+        """The same for a line that is padded to so many stops, as a stack of one route."""
+        line = self.line.model_copy(update={"stops": ("",) * stops})
+        transform = self.transform.widened(line).as_stack()
+        calendar = self.calendar.widened(line).as_stack()
+        return Encoder(line, self.config, transform, calendar, self.features.widened(line).as_stack())
+
+    @classmethod
+    def join(cls, stacks: Sequence["Encoder"]) -> "Encoder":
+        """One stack of several that are alike in shape. Its first route stands for all in `line` and `config`."""
+        parts = concatenate([(each.transform, each.calendar, each.features) for each in stacks])
+        return cls(stacks[0].line, stacks[0].config, *parts)
+
     def forward(
         self,
         batch: RunBatch,
         waited: Float[Tensor, "*batch run"] | None = None,
         link: Int[Tensor, "*batch run"] | None = None,
         usual: Float[Tensor, "*batch run dim"] | None = None,
-        earlier: Float[Tensor, "*batch earlier dim"] | None = None,
+        chosen: Int[Tensor, "*batch chosen"] | None = None,
     ) -> Encoded:
-        """Encode runs.
+        """Encode sequences of runs, each of which starts a day. In a stack, each is of its own route.
 
         Args:
             batch: the runs.
             waited: the seconds that each bus has spent on its current link.
             link: that link. By default, the first after all that is seen.
             usual: the usual scores, in place of the calendar's.
-            earlier: the surprises of the first few runs, which are then left out of the result.
+            chosen: the runs to give, if not all.
         """
         device, dtype = self.calendar.profile.device, self.calendar.profile.dtype
-        wide = torch.promote_types(dtype, dtypes(self.config.sampler.precision, device)[1])
-        batch, first = batch.to(device, wide), 0 if earlier is None else earlier.shape[-2]
-        values = batch.values.to(dtype)
+        batch = batch.to(device, dtype)
+        values = batch.values
+        if chosen is None:
+            chosen = torch.arange(values.shape[-2], device=device).expand_as(batch.clock)
         on_link = torch.full_like(values, torch.nan)
         if waited is not None:
             on_link[..., self.line.seconds] = self._current_link(values, waited.to(dtype).to(device), link)
-        values, clock = values[..., first:, :], batch.clock[..., first:]
-        usual = (self.calendar.at(clock, batch.weekday) if usual is None else usual).to(dtype)
+        usual = (self.calendar.at(batch.clock, batch.weekday) if usual is None else usual).to(dtype)
         # No other value's score depends on a link's time, so one search serves the values and the waits.
-        low, high = self.transform.score_range(values.fmax(on_link[..., first:, :]))
-        unseen = values.isnan()
-        surprise = score_within(low, high, 0.5).sub_(usual).masked_fill_(unseen, torch.nan)
-        so_far = surprise if earlier is None else torch.cat([earlier, surprise], -2)
-        features = self.features(batch, so_far.to(wide), on_link.to(wide), self.line, first)
-        covariates, spread = (each.to(dtype) for each in features)
+        low, high = self.transform.score_range(values.fmax(on_link))
+        surprise = score_within(low, high, 0.5).sub_(usual).masked_fill_(values.isnan(), torch.nan)
+        covariates, spread = self.features(batch, surprise, on_link, self.line, chosen)
+
+        values, usual, surprise, on_link, high = (
+            rows_of(each, chosen) for each in (values, usual, surprise, on_link, high)
+        )
         scores = surprise / spread
-        if not first:
-            scores[..., :1, 0].nan_to_num_(0.0)  # A day's first run has no headway, and is given the typical one.
-        period = (clock / 3600).long().clamp(0, self.periods - 1)
-        lower = ((high.clamp(max=HIGHEST_BOUND) - usual) / spread).where(unseen, torch.nan)
-        return Encoded(values, usual, surprise, spread, scores, covariates, period, on_link[..., first:, :], lower)
+        # A day's first run has no headway, and is given the typical one.
+        scores[..., 0].masked_fill_((chosen == 0) & scores[..., 0].isnan(), 0.0)
+        period = (batch.clock.gather(-1, chosen) / 3600).long().clamp(0, self.periods - 1)
+        lower = ((high.clamp(max=HIGHEST_BOUND) - usual) / spread).where(values.isnan(), torch.nan)
+        return Encoded(values, usual, spread, scores, covariates, period, on_link, lower)
 
     def _current_link(self, values: Tensor, waited: Tensor, link: Tensor | None) -> Float[Tensor, "*batch run link"]:
         index = torch.arange(values.shape[-1], device=values.device)

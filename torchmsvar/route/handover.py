@@ -1,22 +1,26 @@
 """How far a route's model should take over from the pace, as shown by training days that neither has seen."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import torch
 from jaxtyping import Float
 
-from torchmsvar.noise import uniform_array
-from torchmsvar.route.forecast.arrivals import blend
+from torchmsvar.kernels import sort, take
+from torchmsvar.noise import standard_uniform
+from torchmsvar.route.forecast.answers import has_passed
+from torchmsvar.route.forecast.arrivals import Rows, delay_the_troubled, sample_model, sample_paths
+from torchmsvar.route.forecast.batch import pieces
+from torchmsvar.route.forecast.blending import blend_ranked
 from torchmsvar.route.forecast.crps import crps
-from torchmsvar.route.forecast.engine import DayFilter
 from torchmsvar.route.forecast.forecaster import Forecaster
-from torchmsvar.route.forecast.outlook import look_ahead
-from torchmsvar.route.forecast.scene import cleaned, set_scenes
+from torchmsvar.route.forecast.noise import Noise
+from torchmsvar.route.forecast.routes import Request, Routes
+from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.state.past import Past
 from torchmsvar.state.trips import Day
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables.clock import from_seconds
 
 _TRIED = (0.0, 0.5, 1.0)
 _STEPS = 20
@@ -44,7 +48,7 @@ def model_share(forecaster: Forecaster | None, past: Past, days: Sequence[str]) 
     It draws random numbers. With no forecaster to try, it is the likely one.
     """
     with torch.inference_mode():
-        losses = np.reshape(list(_losses(forecaster, past, days)) if forecaster else [], (-1, len(_TRIED)))
+        losses = _losses(forecaster, past, days) if forecaster else np.empty((0, len(_TRIED)))
     return best_share(losses, likely_share(past))
 
 
@@ -62,33 +66,46 @@ def best_share(losses: Float[np.ndarray, "moment share"], likely: float) -> floa
     return round(min(float(share), 1.0) * _STEPS) / _STEPS if share >= _LEAST_SHARE else 0.0
 
 
-def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Iterator[Float[np.ndarray, " share"]]:
+def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Float[np.ndarray, "moment share"]:
     """At some moments. A stop counts for less the further off it is, or the far ones alone would decide."""
-    assert forecaster.engine is not None
-    line, config, pace, engine = forecaster.line, forecaster.config, forecaster.pace, forecaster.engine
-    between = Forecaster(line, config.replace(forecast={"model_share": 0.5}), pace, engine)
-    filters: dict[str, DayFilter] = {}
-    scenes = []
-    waits = []
-    for date, now in _moments(past, days):
-        known, whole = past.as_of(date, now)
-        day = cleaned(line, Day(from_seconds(np.array([now]))[0], now, past.stops, known), Faults())
-        for scene in set_scenes(between, day, filters, Faults()):
-            row = {name: run for run, name in enumerate(whole.trip)}
-            # The model learns the lines that are drawn between pings, so those would flatter it.
-            waits.append(whole[np.array([row[name] for name in scene.trips.trip])].sure_times() - now)
-            scenes.append(scene)
+    config = forecaster.config.replace(forecast={"model_share": 0.5})
+    between = Forecaster(forecaster.line, config, forecaster.pace, forecaster.engine)
+    moments = _moments(past, days)
+    requests = [
+        Request(between, Day(pd.Timestamp(now, unit="s"), now, past.stops, known), Faults())
+        for (_, now), known in zip(moments, past.as_of(moments), strict=True)
+    ]
+    # The model learns the lines that are drawn between pings, so those would flatter it.
+    trips = past.trips[np.isin(past.trips.date, days)]
+    truth = dict(zip(zip(trips.date, trips.trip, strict=True), trips.sure_times(), strict=True))
+    scenes = (Scenes.of(Routes([requests[number] for number in piece])) for piece in pieces(requests, _SAMPLES))
+    return np.concatenate([np.empty((0, len(_TRIED))), *(_scored(each, truth) for each in scenes if each.modelled)])
 
-    size = engine.windows_per_piece(_SAMPLES)
-    pieces = ([scene._replace(model_share=1) for scene in scenes[at : at + size]] for at in range(0, len(scenes), size))
-    by_model = [outlook for piece in pieces for outlook in look_ahead(between, piece, _SAMPLES)]
-    without = Forecaster(line, config, pace, None)
-    by_pace = look_ahead(without, [scene._replace(model_share=0) for scene in scenes], _SAMPLES)
-    for modelled, paced, wait in zip(by_model, by_pace, waits, strict=True):
-        scored = paced.promised & (wait > 0)
-        weight = (np.median(paced.seconds[:, scored], axis=0) + _STEADYING_SECONDS) ** -0.5
-        blends = (blend(modelled.seconds[:, scored], paced.seconds[:, scored], share) for share in _TRIED)
-        yield np.array([weight @ crps(seconds, wait[scored]) for seconds in blends])
+
+def _scored(scenes: Scenes, truth: Mapping[tuple[str, str], np.ndarray]) -> Float[np.ndarray, "moment share"]:
+    buses = scenes.buses
+    rows = Rows.of(buses)
+    times = np.array([truth[key] for key in zip(buses.trips.date, buses.trips.trip, strict=True)])
+    wait = times[rows.bus, rows.column] - buses.now[rows.bus]
+    scored = rows.is_ahead & ~scenes.doubted[rows.bus] & (wait > 0)
+    noise = Noise.draw(scenes, _SAMPLES)
+    ranked = []
+    for paths in sample_paths(
+        scenes._replace(model_share=np.full(len(times), 0.5)), noise, sample_model(scenes, noise)
+    ):
+        assert paths is not None
+        delay_the_troubled(paths, scenes, noise)
+        ranked.append(sort(take(paths.flatten(0, 1), rows.among(paths, scored))))
+    is_promised = ~has_passed(ranked[1]).cpu().numpy()
+    modelled, paced = (each.relu_() for each in ranked)
+    weight = is_promised * (paced[:, _SAMPLES // 2].cpu().numpy() + _STEADYING_SECONDS) ** -0.5
+    losses = []
+    for share in _TRIED:
+        seconds = blend_ranked(modelled, paced, np.array([share]), np.array([np.inf])).cpu().numpy()
+        losses.append(
+            np.bincount(buses.queue[rows.bus[scored]], weight * crps(seconds.T, wait[scored]), buses.queue[-1] + 1)
+        )
+    return np.stack(losses, axis=1)
 
 
 def _moments(past: Past, days: Sequence[str]) -> list[tuple[str, float]]:
@@ -97,5 +114,6 @@ def _moments(past: Past, days: Sequence[str]) -> list[tuple[str, float]]:
     run, stop = np.isfinite(trips.times).nonzero()
     order = np.argsort(trips.times[run, stop])
     chosen = order[np.linspace(0, len(order) - 1, min(_MOMENTS, len(order))).astype(int)]
-    times = trips.times[run[chosen], stop[chosen]] + _STEADYING_SECONDS * uniform_array(len(chosen))
+    after = standard_uniform((len(chosen),), torch.empty((), dtype=torch.float64)).numpy()
+    times = trips.times[run[chosen], stop[chosen]] + _STEADYING_SECONDS * after
     return list(zip(trips.date[run[chosen]], times.round(), strict=True))

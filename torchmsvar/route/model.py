@@ -15,7 +15,6 @@ from torchmsvar.buffers import Buffers
 from torchmsvar.devices import own_defaults, reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.forecasting.particles import Samples
 from torchmsvar.formats import FORMAT, stored_settings
 from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
@@ -27,6 +26,7 @@ from torchmsvar.route.forecast.forecast import Forecast
 from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.impute import fill_gaps
 from torchmsvar.route.forecast.live import LiveForecaster, forecast_records
+from torchmsvar.route.forecast.sequences import Samples, sample_in_full, whole_sequences
 from torchmsvar.route.reading import line_visits
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.faults import Fault, Faults
@@ -175,14 +175,10 @@ class RouteModel(torch.nn.Module):
             )
         usable = (torch.arange(shape[1], device=runs.lengths.device) < runs.lengths[:, None])[..., None]
         usable = usable if seen is None else usable & seen.to(usable.device)
+        known = runs.values.where(usable, torch.nan)
         with reproducible(seed, engine.device):
-            encoded = engine.encoder(runs._replace(values=runs.values.where(usable, torch.nan)), waited)
-            drawn = []
-            for piece in torch.arange(shape[0], device=engine.device).split(engine.windows_per_piece(samples)):
-                values, *rest = engine.sample(engine.from_day_start(encoded.cut(piece)), samples)
-                drawn.append((through_known_loads(values, encoded.values[piece], self._line), *rest))
-        pieces, regimes, effective = zip(*drawn, strict=True)
-        return Samples(torch.cat(pieces, 1), torch.cat(regimes), torch.cat(effective))
+            drawn = sample_in_full(engine, whole_sequences(engine, runs._replace(values=known), waited), samples)
+            return drawn._replace(values=through_known_loads(drawn.values, known.to(drawn.values), self._line))
 
     @own_defaults()
     def summary(self) -> str:

@@ -16,13 +16,13 @@ from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoded, Encoder, Part
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.forecaster import Forecaster
+from torchmsvar.route.forecast.sequences import likeliest_regimes
 from torchmsvar.route.handover import model_share
 from torchmsvar.route.history import PacedRoute, fit_paces
 from torchmsvar.route.model import Modelled, Route, RouteModel
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.fit import Execution, fit_series
 from torchmsvar.sampler.posterior.posterior import Posterior, Stored
-from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.state.past import Past
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.faults import Faults
@@ -170,15 +170,10 @@ class Training:
                 "The model to start from has other stops, loads or covariates than these records. "
                 "Fit afresh, or keep its stops with data.stops."
             )
-        engine, starts = Route.of(start).engine, []
+        engine = Route.of(start).engine
+        is_run = torch.arange(self.batch.values.shape[1]) < self.batch.lengths[:, None]
         with reproducible(0, engine.device):
-            runs = engine.encoder(self.batch)
-            real = (torch.arange(runs.scores.shape[1]) < self.batch.lengths[:, None]).to(engine.device)
-            previous = torch.nn.functional.pad(runs.scores, (0, 0, 1, -1), value=torch.nan)
-            for draws, (values, covariates) in zip(engine.draws, engine.columns, strict=True):
-                rows = draws.rows(runs.covariates[..., covariates], previous[..., values], runs.scores[..., values])
-                starts.append(log_likelihood(rows[real][None], draws.emission).mean(0).argmax(-1).cpu())
-        return starts
+            return [regimes.cpu()[is_run] for regimes in likeliest_regimes(engine, self.batch)]
 
 
 def _shape(line: Line) -> tuple[object, ...]:

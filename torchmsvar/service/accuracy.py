@@ -4,7 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
+from torchmsvar.route.forecast.countdown import BUCKET_ENDS, bucket_of, is_accurate
 from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.transit.runs.runs import Runs
 
@@ -31,7 +31,7 @@ class Accuracy:
         """Keep the times that the feed shows."""
         self._noted[route] = now
         trips = outlook.trips
-        shown = best_countdown(outlook.seconds, np.median(outlook.seconds, axis=0), outlook.ahead)
+        shown = outlook.answers.shown
         for bus, stop in np.argwhere(outlook.promised & (shown < _KEPT_SECONDS)).tolist():
             self._open[route].append((now, trips.date[bus], trips.trip[bus], stop, shown[bus, stop]))
 

@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from torchmsvar.route.forecast.engine import DayFilter
 from torchmsvar.route.forecast.forecast import make_forecast, outlook_of
-from torchmsvar.route.forecast.scene import cleaned
+from torchmsvar.route.forecast.routes import Request
 from torchmsvar.route.model import Route
 from torchmsvar.service.accuracy import Accuracy
 from torchmsvar.service.views import View
@@ -17,22 +16,21 @@ _FULL = {col.PERCENT: 100.0, col.LEVELS: 3.0}  # The level is STANDING_ROOM_ONLY
 
 
 class LiveRoute:
-    """A model that is being served, and what it keeps from one forecast to the next."""
+    """A model that is being served."""
 
     def __init__(self, key: str, route: Route, capacity: float | None) -> None:
         self.key = key
         self.route = route
         self._capacity = _FULL.get(route.line.load_unit, capacity)
-        self._filters: dict[str, DayFilter] = {}
 
     def view(self, state: State, now: float, samples: int, accuracy: Accuracy) -> View:
         """Forecast at a moment."""
         line, forecaster, _ = self.route
         at = pd.Timestamp(now, unit="s", tz="UTC")
         day = state.day((line.route, line.direction), at, Faults(), forecaster.config.forecast.plan_minutes)
-        forecast = make_forecast(forecaster, day, samples, 0, self._filters, Faults())
+        forecast = make_forecast(Request(forecaster, day, Faults()), samples, 0)
         if accuracy.is_due(self.key, now):
-            accuracy.settle(self.key, now, cleaned(line, day, Faults()).trips)
+            accuracy.settle(self.key, now, outlook_of(forecast).day_trips)
             accuracy.note(self.key, now, outlook_of(forecast))
         feed = forecast.to_gtfs_realtime(self._capacity, shown=True)
         return View(line, day.stops, forecast, entity_bytes(feed), self._capacity)

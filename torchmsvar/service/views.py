@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, Field
 
-from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.forecast import Forecast, outlook_of
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.runs.line import Line
@@ -171,12 +170,11 @@ class View:
         outlook, now = outlook_of(forecast), forecast.at.to_pydatetime()
         runs, ahead = outlook.trips, outlook.ahead
         coming = ahead & np.isnan(outlook.passed_unseen)
-        (early, middle, late), (few, load, many) = (
-            np.quantile(each, [0.05, 0.5, 0.95], axis=0) for each in (outlook.seconds, outlook.loads)
-        )
+        _, early, middle, late = outlook.answers.arrival
+        _, few, load, many = outlook.answers.load
         times = {
             "arrival": middle,
-            "arrival_shown": best_countdown(outlook.seconds, middle, ahead),
+            "arrival_shown": outlook.answers.shown,
             "arrival_q05": early,
             "arrival_q95": late,
         }

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from torchmsvar.state.assembly import Assembler
 from torchmsvar.state.stops import RouteStops
-from torchmsvar.state.trips import Trips
+from torchmsvar.state.trips import Trails, Trips
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.journeys import Trail
 from torchmsvar.transit.positions.naming import Run
@@ -81,33 +82,36 @@ class Past(NamedTuple):
         }
         return Past(line, stops, replace(trips, **grids, **columns))
 
-    def as_of(self, date: str, now: float) -> tuple[Trips, Trips]:
-        """A day's trips that had left their origins by a moment: as they were then known, and as they turned out."""
-        whole = self.trips[self.trips.date == date]
-        trails = whole.trails(self.stops)
-        counts = np.array([trail.time.searchsorted(now, "right") for trail in trails], int)
-        trips = whole[counts > 0]
-        begun = [(trail, count) for trail, count in zip(trails, counts, strict=True) if count]
-        for run, (trail, count) in enumerate(begun):
-            trips.ended[run] = count == len(trail.time)
-            self._go_back(trips, run, Trail(*(field[:count] for field in trail)))
-        return trips, whole[counts > 0]
+    def as_of(self, moments: Sequence[tuple[str, float]]) -> Iterator[Trips]:
+        """At each date and time, the trips that had left their origins, as they were then known."""
+        trails = self.trips.trails(self.stops)
+        lengths = np.bincount(trails.run, minlength=len(self.trips))
+        first = lengths.cumsum() - lengths
+        for date, now in moments:
+            counts = np.bincount(trails.run[trails.time <= now], minlength=len(self.trips))
+            begun = np.flatnonzero((counts > 0) & (self.trips.date == date))
+            trips = self.trips[begun]
+            trips.ended[:] = counts[begun] == lengths[begun]
+            self._go_back(trips, counts[begun], trails.cut(first[begun] + counts[begun] - 1))
+            yield trips
 
-    def _go_back(self, trips: Trips, run: int, trail: Trail) -> None:
-        """Forget all of a run that is beyond a part of its trail."""
-        call, within = divmod(trail.place[-1], 1)
-        stop = self.stops.variants[trips.variant[run]].columns[int(call)]
+    def _go_back(self, trips: Trips, counts: Int[np.ndarray, " run"], last: Trails) -> None:
+        """Forget all of each run that is beyond the `last` of so many fixes of its trail."""
+        call, within = np.divmod(last.place, 1)
+        stop = self.stops.call_columns[trips.variant, call.astype(int)]
         has_left = within >= 0.5
-        trips.times[run, stop + 1 :] = np.nan
-        trips.left[run, stop + has_left :] = np.nan
-        trips.loads[run, stop + (has_left or trips.trail[run] is None) :] = np.nan
-        if trips.trail[run] is not None:
-            trips.trail[run] = trail
-            trips.fix_time[run] = trips.pinged[run] = trail.time[-1]
-            trips.fix_stop[run] = stop
-            trips.fix_share[run] = 2 * within - 1 if has_left else np.nan
-            trips.standing[run] = trail.standing[-1]
-            trips.astray[run] = False
+        tracked = trips.has_fix
+        column = np.arange(len(self.stops))
+        trips.times[column > stop[:, None]] = np.nan
+        trips.left[column >= (stop + has_left)[:, None]] = np.nan
+        trips.loads[column >= (stop + (has_left | ~tracked))[:, None]] = np.nan
+        for run in np.flatnonzero(tracked):
+            trips.trail[run] = Trail._make(field[: counts[run]] for field in trips.trail[run])
+        trips.fix_time[:] = trips.pinged[:] = np.where(tracked, last.time, np.nan)
+        trips.fix_stop[:] = stop
+        trips.fix_share[:] = np.where(tracked & has_left, 2 * within - 1, np.nan)
+        trips.standing[:] = last.standing
+        trips.astray[:] = False
 
 
 def pasts_of_pings(

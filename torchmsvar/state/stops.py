@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from torchmsvar.sizes import padded
 from torchmsvar.state.editions import KnownStops, find_line, merge_stops
 from torchmsvar.state.links import Links
 from torchmsvar.transit.faults import Faults, Kind
@@ -31,6 +32,26 @@ class Variant(NamedTuple):
     """Along its path. These three are NaN where no timetable tells."""
     scheduled_seconds: Float[np.ndarray, " own_link"]
     scheduled_dwells: Float[np.ndarray, " own_link"]
+
+
+class Calls(Protocol):
+    """Where the variants of one route, or of several, call."""
+
+    @property
+    def origins(self) -> Int[np.ndarray, " variant"]:
+        """Each one's first stop."""
+
+    @property
+    def call_counts(self) -> Int[np.ndarray, " variant"]:
+        """How many calls it has."""
+
+    @property
+    def call_columns(self) -> Int[np.ndarray, "variant call"]:
+        """Their stops, with the last repeated."""
+
+    @property
+    def scheduled_seconds(self) -> Float[np.ndarray, "variant own_link"]:
+        """The timetable's mean time between them, and then NaN."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,21 +127,26 @@ class RouteStops:
         return np.pad(at_or_after[:, 1:], ((0, 0), (0, 1)), constant_values=last)
 
     @cached_property
-    def preceding(self) -> Int[np.ndarray, "variant stop"]:
-        """Its last call before each stop, or -1."""
-        at_or_before = np.maximum.accumulate(np.where(self.calls, np.arange(len(self)), -1), axis=1)
-        return np.pad(at_or_before[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    def origins(self) -> Int[np.ndarray, " variant"]:
+        """Each variant's first stop."""
+        return self.call_columns[:, 0]
+
+    @cached_property
+    def call_counts(self) -> Int[np.ndarray, " variant"]:
+        """How many calls each has."""
+        return np.array([len(variant.columns) for variant in self.variants])
+
+    @cached_property
+    def scheduled_seconds(self) -> Float[np.ndarray, "variant own_link"]:
+        """Each one's own, and then NaN."""
+        links = self.call_counts.max() - 1
+        return np.array([padded(variant.scheduled_seconds, links, fill=np.nan) for variant in self.variants])
 
     @cached_property
     def call_columns(self) -> Int[np.ndarray, "variant call"]:
         """Each variant's columns, with its last repeated to make them all one length."""
         width = max(len(variant.columns) for variant in self.variants)
         return np.array([np.pad(each.columns, (0, width - len(each.columns)), "edge") for each in self.variants])
-
-    def ahead(self, variant: int, stop: int) -> Int[np.ndarray, " call"]:
-        """A variant's calls after a stop."""
-        columns = self.variants[variant].columns
-        return columns[columns > stop]
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -1,20 +1,36 @@
 """A route's trips at one moment: each with its own calls, what was recorded at them, and where its bus is."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
-from torchmsvar.state.stops import RouteStops
-from torchmsvar.transit.positions.journeys import SPARSE_SECONDS, Trail
-from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.state.stops import Calls, RouteStops
+from torchmsvar.transit.positions.journeys import SPARSE_SECONDS
+from torchmsvar.transit.runs.runs import GRIDS, Runs
 
 SCHEDULED, NEW, UNSCHEDULED, DUPLICATED, CANCELED = "SCHEDULED", "NEW", "UNSCHEDULED", "DUPLICATED", "CANCELED"
 """A trip's status, in the words of GTFS-realtime."""
 
-_GRIDS = ("times", "left", "loads", "scheduled", "due", "gtfs_sequence", "skipped")
+
+class Trails(NamedTuple):
+    """The `Trail` of each of some trips, end to end."""
+
+    run: Int[np.ndarray, " fix"]
+    time: Float[np.ndarray, " fix"]
+    place: Float[np.ndarray, " fix"]
+    standing: Float[np.ndarray, " fix"]
+
+    def cut(self, index: np.ndarray) -> "Trails":
+        """Some of the fixes."""
+        return Trails._make(field[index] for field in self)
+
+    def merged(self, other: "Trails") -> "Trails":
+        """With the trails of other runs."""
+        both = Trails._make(map(np.concatenate, zip(self, other, strict=True)))
+        return both.cut(both.run.argsort(kind="stable"))
 
 
 @dataclass(frozen=True)
@@ -55,9 +71,9 @@ class Trips(Runs):
         columns = stops.variants[variant].columns
         if len(columns) < len(stops):
             wide = Runs.blank(count, len(stops), runs.own.shape[1])
-            for name in _GRIDS:
+            for name in GRIDS:
                 getattr(wide, name)[:, columns] = getattr(runs, name)
-            runs = replace(runs, **{name: getattr(wide, name) for name in _GRIDS}, last_stop=columns[runs.last_stop])
+            runs = replace(runs, **{name: getattr(wide, name) for name in GRIDS}, last_stop=columns[runs.last_stop])
         unknown = ("start_clock", "bus_free", "fix_time", "fix_share", "pinged")
         return cls(
             **vars(runs),
@@ -93,16 +109,16 @@ class Trips(Runs):
         """The time of the last news of any kind."""
         return np.fmax(self.located, self.pinged)
 
-    def origin(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
+    def origin(self, stops: Calls) -> Int[np.ndarray, " run"]:
         """Each trip's first stop."""
-        return np.array([variant.columns[0] for variant in stops.variants])[self.variant]
+        return stops.origins[self.variant]
 
-    def due_to_leave(self, stops: RouteStops) -> Float[np.ndarray, " run"]:
+    def due_to_leave(self, stops: Calls) -> Float[np.ndarray, " run"]:
         """The scheduled departure from each trip's first stop, or else its stated start, or NaN."""
         due = self.due[np.arange(len(self)), self.origin(stops)]
         return np.where(np.isnan(due), self.start, due)
 
-    def stop_reached(self, stops: RouteStops) -> Int[np.ndarray, " run"]:
+    def stop_reached(self, stops: Calls) -> Int[np.ndarray, " run"]:
         """The last stop that each bus has come to, whether or not it was timed there. At first, the origin."""
         return np.where(self.started, np.where(self.has_fix, self.fix_stop, self.reached), self.origin(stops))
 
@@ -114,35 +130,24 @@ class Trips(Runs):
                 own[abs(own[:, None] - trail.time).min(axis=1, initial=np.inf) > SPARSE_SECONDS / 2] = np.nan
         return times
 
-    def trails(self, stops: RouteStops) -> list[Trail]:
+    def trails(self, stops: Calls) -> Trails:
         """Where each bus has been: by its fixes or, if they are not the latest news, by its records."""
         has_fix = self.has_fix
-        return [
-            self.trail[run] if has_fix[run] else self._recorded_trail(run, stops.variants[variant].columns)
-            for run, variant in enumerate(self.variant.tolist())
-        ]
-
-    def _recorded_trail(self, run: int, columns: Int[np.ndarray, " call"]) -> Trail:
-        time = np.stack([self.times[run, columns], self.left[run, columns]], axis=1).ravel()
-        if np.isnan(time[1]):  # Records with no departures give the origin's as its arrival.
-            time[1] = time[0]
-        time[[0, -1]] = np.nan
-        known = np.flatnonzero(time <= np.fmin.accumulate(time[::-1])[::-1])
-        return Trail(time[known], known / 2, np.zeros(len(known)))
-
-    def on_line(self, stops: RouteStops) -> Runs:
-        """The runs at the model's stops alone. Their grids are copies."""
-        plain = {field.name: getattr(self, field.name) for field in fields(Runs)}
-        grids = {name: plain[name][:, stops.modelled] for name in _GRIDS}
-        last_stop = (np.searchsorted(stops.modelled, self.last_stop, "right") - 1).clip(0)
-        return Runs(**plain | grids | {"last_stop": last_stop})
-
-    def with_line(self, runs: Runs, stops: RouteStops) -> "Trips":
-        """The inverse of `on_line`, for runs whose times and loads have been cleaned."""
-        grids = {name: getattr(self, name).copy() for name in ("times", "loads", "scheduled")}
-        for name, grid in grids.items():
-            grid[:, stops.modelled] = getattr(runs, name)
-        return replace(self, **grids)
+        recorded = np.flatnonzero(~has_fix)
+        column = stops.call_columns[self.variant[recorded]]
+        time = np.stack([grid[recorded[:, None], column] for grid in (self.times, self.left)], axis=2)
+        # Records with no departures give the origin's as its arrival.
+        time[:, 0, 1] = np.where(np.isnan(time[:, 0, 1]), time[:, 0, 0], time[:, 0, 1])
+        time = time.reshape(len(recorded), 2 * column.shape[1])
+        time[:, 0] = np.nan
+        time[np.arange(time.shape[1]) >= 2 * stops.call_counts[self.variant[recorded], None] - 1] = np.nan
+        run, half = (time <= np.fmin.accumulate(time[:, ::-1], axis=1)[:, ::-1]).nonzero()
+        by_records = Trails(recorded[run], time[run, half], half / 2, np.zeros(len(run)))
+        if not has_fix.any():
+            return by_records
+        tracked = np.flatnonzero(has_fix)
+        run = np.repeat(tracked, [len(trail.time) for trail in self.trail[tracked]])
+        return by_records.merged(Trails(run, *map(np.concatenate, zip(*self.trail[tracked], strict=True))))
 
 
 class Day(NamedTuple):

@@ -1,12 +1,12 @@
 """The ledger of what was dropped or repaired."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from torchmsvar.errors import DataWarning
 
@@ -127,3 +127,22 @@ class Faults:
         """Tell the caller's caller, if anything was found."""
         if self._found:
             warnings.warn("\n  ".join(["The records have faults:", *self.lines()]), DataWarning, stacklevel=3)
+
+
+class SharedFaults:
+    """The ledgers of several routes, for faults that are found in all of their runs at once."""
+
+    def __init__(self, ledgers: Sequence[Faults], route: Int[np.ndarray, " run"]) -> None:
+        self._ledgers = ledgers
+        self._route = route
+
+    def mark(self, kind: Kind, where: Bool[np.ndarray, "run ..."], describe: Callable[..., str]) -> None:
+        """As `Faults.mark`, for each route's own runs."""
+        if where.any():
+            found = np.argwhere(where)
+            routes = np.unique(self._route[found[:, 0]], return_index=True, return_counts=True)
+            for route, first, count in zip(*routes, strict=True):
+                self._ledgers[route].add(kind, count, describe(*found[first]))
+
+
+Counts = Faults | SharedFaults

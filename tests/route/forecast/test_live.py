@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 from torchmsvar import InputError
-from torchmsvar.route.forecast import engine
 
 TIME = "actual_arrival_time"
 
@@ -45,24 +44,12 @@ def test_a_repeat_or_another_route_changes_nothing(model, day):
     ]
 
 
-def test_finished_runs_are_filtered_once(model, day, monkeypatch):
-    filtered, advance = [], engine.advance
-    monkeypatch.setattr(engine, "advance", lambda *arguments: filtered.append(len(arguments[3])) or advance(*arguments))
-    live = model.live()
-    for event in events(day[:120]):
-        live.update(event)
-        live.forecast(samples=1)
-    assert filtered == [1] * len(filtered)
-    assert 12 <= len(filtered) <= 15
-
-
 def test_memory_is_bounded_over_days_and_the_day_turns(model, visits):
     live, early = model.live(), visits[visits.trip_id_performed < "T006"]
     for _, one_day in early.groupby("service_date"):
         live.update(one_day)
         assert_equal(live, model, one_day, one_day[TIME].iloc[26])
     assert sum(rows.size for rows in live._state._records.rows.values()) == 3 * len(one_day)
-    assert len(live._filters) <= 3
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
@@ -13,7 +14,10 @@ from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.starts import Starts
 from torchmsvar.route.model import Route
 from torchmsvar.route.reading import line_visits
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.runs.queues import Queues
 from torchmsvar.transit.runs.starting import LEVELS
 
 TIME, TRIP, SEQUENCE = "actual_arrival_time", "trip_id_performed", "trip_stop_sequence"
@@ -74,7 +78,7 @@ def test_the_time_shown_is_on_average_as_good_as_the_best_by_search():
         waits = median * np.random.default_rng(0).lognormal(0, 0.3, 2000)
         bucket = np.searchsorted([180, 360, 600], waits, "right")
         early, late = np.array([30, 60, 60, 90])[bucket], np.array([90, 150, 210, 270])[bucket]
-        shown = best_countdown(waits[:, None, None], np.array([[np.median(waits)]]), np.array([[True]])).item()
+        shown = best_countdown(torch.tensor(np.sort(waits))[None], torch.tensor([np.median(waits)])).item()
         tried = np.array([shown, median, *range(1000)])[:, None]
         share = ((waits >= tried - early) & (waits <= tried + late)).mean(axis=1)
         scores.append([*share[:2], share.max()])
@@ -98,7 +102,9 @@ def test_the_chance_that_a_stop_is_missed_follows_todays_runs(model, day, lost_t
     runs = line.lay_out(line_visits(day, line, model.config, Faults(), required=True), Faults())[:15]
     runs.times[:lost_today, 3] = np.nan
     patchy = line.operations.replace(unrecorded=[(0.3, 0.5)] * (len(line.stops) - 1))
-    assert patchy.unrecorded_on(runs)[2] == pytest.approx([expected, 0.5])
+    rules = line.replace(operations=patchy).rules()
+    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Queues.of(np.zeros(15, int)), rules)
+    assert found[0, 2] == pytest.approx([expected, 0.5])
 
 
 @pytest.fixture(scope="module")
@@ -131,14 +137,25 @@ def test_the_first_stop_to_be_recorded_has_the_chances_that_simulated_silences_g
     first = missed.argmin(axis=1)
     is_silent = usual[first] * np.exp(rng.logistic(0, 0.15, len(first))) > waited
     expected = np.bincount(first[is_silent], minlength=6) / is_silent.sum()
-    found = silences.first_recorded(chances, usual, waited, np.nan, at_origin=False)
-    np.testing.assert_allclose(found, expected, atol=0.006)
+    found = silences.first_recorded(*(np.array([each]) for each in (chances, usual, 6, waited, np.nan, False)))
+    np.testing.assert_allclose(found[0], expected, atol=0.006)
 
 
 @pytest.mark.parametrize("overdue", [-300.0, 40.0, 90.0])
-def test_a_waiting_bus_leaves_as_those_did_that_had_waited_as_long(overdue):
+def test_a_waiting_bus_leaves_as_those_did_that_had_waited_as_long(model, overdue):
     delays = np.random.default_rng(0).gamma(2, 25, 400_000) - 15
-    starts = Starts(np.array([1000.0]), np.quantile(delays, LEVELS)[None], np.array([1000 + overdue]))
+    stops = RouteStops.of(Route.of(model).line, None)
+    trips = Trips.unknown(1, 0, stops, 0)
+    trips.started[:], trips.start[:] = False, 1000.0
+    starts = Starts.of(trips, stops, np.tile(np.quantile(delays, LEVELS), (1, 3, 1)), np.array([1000 + overdue]))
     levels = np.array([0.05, 0.25, 0.5, 0.7])
     expected = np.quantile(delays[delays > overdue], levels)
-    np.testing.assert_allclose(starts.quantile(levels[:, None])[:, 0] - 1000, expected, atol=8)
+    np.testing.assert_allclose(starts.quantile(torch.tensor(levels)[None])[0] + overdue, expected, atol=8)
+
+
+def test_given_a_silence_the_paths_are_those_that_rejection_keeps():
+    paths = (torch.randn(1, 4, 100_000) * 40 + 50).cumsum(1) - 120
+    found = silences.given_silence(paths, torch.tensor([[0.3, 0.7]]), torch.ones(1), torch.rand(1, 3, 100_000))[0]
+    kept = [paths[0, :, paths[0, stop] > 0] for stop in (0, 1)]
+    torch.testing.assert_close(found.mean(1), 0.3 * kept[0].mean(1) + 0.7 * kept[1].mean(1), atol=2, rtol=0)
+    assert (found.mean(1) - paths[0].mean(1)).min() > 40

@@ -28,7 +28,8 @@ def noise(line):
 
 def features_of(surprise, line, training):
     features = Features.learn(days_of(training), training, line, recent=True)
-    return features(days_of(surprise), surprise, torch.full_like(surprise, torch.nan), line)
+    every = torch.arange(surprise.shape[1]).expand(surprise.shape[:2])
+    return features(days_of(surprise), surprise, torch.full_like(surprise, torch.nan), line, every)
 
 
 def test_a_runs_features_depend_only_on_earlier_runs(line):

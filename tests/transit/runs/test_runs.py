@@ -7,7 +7,7 @@ import torchmsvar
 from tests.support import fault_counts, tiny_table
 from torchmsvar import Config, InputError, RunDataset, collate_runs
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.features.transforms import NormalScores
+from torchmsvar.transit.features.transforms import Cells, NormalScores
 from torchmsvar.transit.records.visits import load_visits
 from torchmsvar.transit.runs.line import survey
 
@@ -100,17 +100,30 @@ def test_a_data_loader_pads_days(visits):
     assert batch.weekday.tolist() == [0, 1]
 
 
+def decode(transform, scores, known=None):
+    """Each row is a run with one sample."""
+    runs, dim = scores.shape
+    known = torch.full_like(scores, torch.nan) if known is None else known
+    column = torch.arange(dim)[:, None].expand(-1, runs)
+    times, loads = (Cells(0 * column[first::2].flatten(), column[first::2].flatten()) for first in (0, 1))
+    values = torch.empty_like(scores.T)
+    values[::2] = transform.decode_times(scores.T[::2].reshape(-1, 1), times).view(-1, runs)
+    given = [runs] * (dim // 2), known.T[1::2].flatten(), scores.new_zeros(runs)
+    values[1::2] = transform.decode_loads(scores.T[1::2].reshape(-1, 1), loads, *given).view(-1, runs)
+    return values.T
+
+
 def test_normal_scores_invert_and_keep_point_masses(visits):
     line = surveyed(visits)[0]
     values = torch.cat([day.values[1:] for day in RunDataset(visits)])
     transform = NormalScores.learn(values, line)
     scores = transform.encode(values)
     inside = scores.abs() < 3
-    decoded = transform.decode_cells(scores.T[..., None], [1] * values.shape[1], values[:, None])[..., 0].T
+    decoded = decode(transform, scores, values)
     torch.testing.assert_close(decoded[inside], values[inside], atol=0.06, rtol=1e-3)
-    drawn = transform.decode(2 * torch.randn(5000, values.shape[1]).double())
+    drawn = decode(transform, 2 * torch.randn(5000, values.shape[1]).double())
     assert drawn.min() >= 0
-    plain = transform.decode(torch.randn(20_000, values.shape[1]).double())
+    plain = decode(transform, torch.randn(20_000, values.shape[1]).double())
     unchanged = [(each[:, line.loads].diff() == 0).double().mean().item() for each in (plain, values)]
     assert unchanged[0] == pytest.approx(unchanged[1], abs=0.025)
 

@@ -1,160 +1,251 @@
-"""Each bus's arrivals and loads at its own stops: by the pace, by the model's links, or between the two."""
+"""Each bus's arrivals and loads at its own stops: by the pace, by the model's links, or between the two.
+
+This is the device's part. The host only says which rows to take, and never waits for an answer.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
 
-from torchmsvar.noise import uniform_array
-from torchmsvar.route.forecast.forecaster import Forecaster
-from torchmsvar.route.forecast.scene import Scene
+from torchmsvar.kernels import running_max_, take
+from torchmsvar.pace.pace import Tables
+from torchmsvar.pace.passages import Passages
+from torchmsvar.pace.sampling import Paced
+from torchmsvar.route.forecast.blending import blend
+from torchmsvar.route.forecast.buses import Buses
+from torchmsvar.route.forecast.noise import Noise
+from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.forecast.silences import given_silence
-from torchmsvar.transit.runs.line import Line
+from torchmsvar.route.forecast.windows import Sampled, sample_windows
+from torchmsvar.stacking import send
+from torchmsvar.transit.runs.operations import LONGEST_HOLD
 
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
-# With these, the least well covered of 22 validation routes that were trained on four days has 85 %.
-_SHARED_ERROR, _OF_DISAGREEMENT = 10.0, 4.0
-_CANCELLED = 0.2  # Of the variance, in an even blend. It brings five routes with many days from 93 to 91 %.
-_FEWEST_DAYS, _MOST_APART = 4, 3.0
-_ONE_SIGMA = (0.16, 0.5, 0.84)
 
-Arrivals = Float[np.ndarray, "sample bus stop"]
-"""Seconds from now, which are negative where a bus may already have been. Stops behind a bus mean nothing."""
+Paths = Float[Tensor, "bus step sample"]
+"""Seconds from now, which are negative where a bus may already have been. Step 0 counts only for a waiting bus."""
 
 
-def sample_arrivals(
-    forecaster: Forecaster, scene: Scene, links: Float[np.ndarray, "sample bus link"] | None, samples: int
-) -> Arrivals:
-    """`links` are the model's, which are needed if it has a share."""
-    share = scene.model_share
-    leaves = _leaving(scene, samples)
-    paced = _by_the_pace(scene, leaves) if share < 1 or scene.stops.unmodelled[scene.trips.variant].any() else None
-    parts = []
-    if links is not None and share > 0:
-        modelled = _by_the_model(scene, links, paced, leaves, forecaster.line)
-        parts.append(_given_silences(modelled, scene, scene.progress.gaps))
-    if paced is not None and share < 1:
-        # The model's links are already known to be as long as their buses have been on them.
-        waited = dict.fromkeys(np.flatnonzero(scene.progress.is_recorded).tolist(), np.ones(1))
-        parts.append(_given_silences(paced, scene, waited | scene.progress.gaps))
-    seconds = parts[0]
-    if len(parts) > 1:
-        operations = forecaster.line.operations
-        seconds = blend(parts[0], parts[1], share, operations.days if operations else np.inf)
+class Rows(NamedTuple):
+    """The steps that have samples, bus by bus."""
 
-    for troubled in np.flatnonzero(scene.doubted | scene.stalled):
-        # The longer a trouble has lasted, the longer it is likely to go on.
-        lasted = np.fmax(scene.now - scene.trips.located[troubled], scene.trips.standing[troubled])
-        delay = _IN_TROUBLE_SECONDS - lasted / 2 * np.log1p(-uniform_array(samples))
-        seconds[:, troubled] = seconds[:, troubled].clip(0) + delay[:, None]
-    return seconds
+    bus: Int[np.ndarray, " row"]
+    step: Int[np.ndarray, " row"]
+    column: Int[np.ndarray, " row"]
+    is_ahead: Bool[np.ndarray, " row"]
+    """Whether the bus serves the stop and is not known to have reached it. If not, it is waiting there."""
+
+    @classmethod
+    def of(cls, buses: Buses) -> "Rows":
+        """Those of some buses."""
+        trips = buses.trips
+        serves = buses.is_step & (buses.column <= trips.last_stop[:, None]) & ~buses.at_steps(trips.skipped)
+        is_here = np.arange(serves.shape[1]) == 0
+        ahead = serves & ~(is_here & trips.started[:, None])
+        bus, step = (ahead | (is_here & buses.waiting[:, None])).nonzero()
+        return cls(bus, step, buses.column[bus, step], ahead[bus, step])
+
+    def among(self, paths: Paths, chosen: np.ndarray | slice = slice(None)) -> Int[Tensor, " chosen"]:
+        """Where some of them are, in paths whose first two axes are taken as one."""
+        return send((self.bus * paths.shape[1] + self.step)[chosen], paths)
 
 
-def blend(modelled: Arrivals, paced: Arrivals, share: float, days: float = np.inf) -> Arrivals:
-    """Each quantile is the weighted mean of the two's. The samples keep the model's ranks, and so go with its loads.
+class Arrivals(NamedTuple):
+    """Joint samples for the buses of each scene."""
 
-    Some of their errors cancel, so the blend is narrowed. But two forecasts from the same few training `days` are
-    wrong together. It is then widened, and the more so the further apart they are, though never into the past.
-    """
-    order = modelled.argsort(axis=0)
-    first, second = np.take_along_axis(modelled, order, axis=0), np.sort(paced, axis=0)
-    ranked = share * first + (1 - share) * second
-    low, middle, high = (int(level * len(ranked)) for level in _ONE_SIGMA)
-    apart = (first[middle] - second[middle]) / ((ranked[high] - ranked[low]) / 2 + 1)
-    doubt = (_SHARED_ERROR + _OF_DISAGREEMENT * np.minimum(apart**2, _MOST_APART**2)) / max(days, _FEWEST_DAYS) ** 2
-    factor = np.sqrt(1 + 4 * share * (1 - share) * (doubt - _CANCELLED))
-    scaled = ranked[middle] + factor * (ranked - ranked[middle])
-    soonest = np.where(factor > 1, np.minimum(ranked, ranked / factor**2), -np.inf)
-    blended = np.empty_like(modelled)
-    np.put_along_axis(blended, order, np.maximum(scaled, soonest), axis=0)
-    return blended
+    seconds: Float[Tensor, "row sample"]
+    """From now, and negative where a bus may already have been."""
+    loads: Float[Tensor, "row sample"] | None
+    """On leaving the stop. They mean nothing but where `has_load`."""
+    has_load: Bool[np.ndarray, " row"]
+    regimes: Float[Tensor, "bus state"]
+    effective_samples: Float[Tensor, " bus"]
 
 
-def sample_loads(sampled: Float[np.ndarray, "sample bus link"], scene: Scene) -> Float[np.ndarray, "sample bus stop"]:
-    """The load on leaving each stop. It is NaN at a trip's last, and on a road that the model does not know."""
-    trips, runs = scene.trips, scene.runs
-    bus = np.arange(len(trips))
-    # A load that is forecast not to change is given exactly, not as float32 has it.
-    last = runs.loads[bus, runs.reached, None]
-    on_links = np.where(sampled == last.astype(sampled.dtype), last, sampled)
-    link = scene.stops.load_link[trips.variant]
-    loads = on_links.T[link.T, bus].T
-    loads.T[(link < 0).T] = np.nan
-    known = ~np.isnan(trips.loads) & (link >= 0)
-    loads.T[known.T] = trips.loads.T[known.T, None]
-    loads[:, bus, trips.last_stop] = np.nan
-    return loads
+def sample_arrivals(scenes: Scenes, rows: Rows, samples: int) -> Arrivals:
+    """There must be some bus. It draws random numbers."""
+    noise = Noise.draw(scenes, samples)
+    sampled = sample_model(scenes, noise)
+    modelled, paced = sample_paths(scenes, noise, sampled)
+    paths = _between(modelled, paced, scenes, rows)
+    delay_the_troubled(paths, scenes, noise)
+    seconds = take(paths.flatten(0, 1), rows.among(paths))
+
+    if sampled is None or scenes.modelled is None:
+        ones = seconds.new_ones(len(paths), 1)
+        return Arrivals(seconds, None, np.zeros(len(rows.bus), bool), ones, samples * ones[:, 0])
+    window, step = send(scenes.buses.queue, seconds), send(scenes.modelled.step, seconds)
+    loads = _loads(scenes, rows, sampled)
+    return Arrivals(seconds, *loads, sampled.regime_probabilities[window, step], sampled.effective_samples[window])
 
 
-def _leaving(scene: Scene, samples: int) -> Float[np.ndarray, "sample waiting"]:
-    """When the buses at their origins leave, in seconds from now."""
-    shape = samples, int(scene.waiting.sum())
-    return scene.starts.quantile(np.zeros(shape) if scene.starts.is_certain else uniform_array(*shape)) - scene.now
+def sample_model(scenes: Scenes, noise: Noise) -> Sampled | None:
+    """The models' links and loads, if they have any part."""
+    if scenes.modelled is None:
+        return None
+    return sample_windows(scenes.modelled.engines, scenes.modelled.windows, noise.of_model, noise.first_place)
 
 
-def _by_the_pace(scene: Scene, leaves: Float[np.ndarray, "sample waiting"]) -> Arrivals:
-    """A stop at which a bus does not call has the time of its call before."""
-    assert scene.paced is not None
-    located = np.tile(scene.paced.located, (len(leaves), 1))
-    located[:, scene.waiting] = leaves
-    call = (scene.stops.calls[scene.trips.variant].cumsum(axis=1) - 1).clip(0)
-    return np.take_along_axis(scene.paced.sample(located), call[None], axis=2)
-
-
-def _by_the_model(
-    scene: Scene,
-    links: Float[np.ndarray, "sample bus link"],
-    paced: Arrivals | None,
-    leaves: Float[np.ndarray, "sample waiting"],
-    line: Line,
-) -> Arrivals:
-    """The links that the model lacks take the pace's time."""
-    progress = scene.progress
-    bus = np.arange(len(scene.trips))
-    ahead = np.arange(len(scene.stops)) > progress.stop[:, None]
-    steps = _own_links((links + scene.added).clip(0) if scene.added.any() else links, scene)
-    steps.T[~ahead.T] = 0
-    steps[:, bus, progress.next_stop] = progress.next_arrival(steps[:, bus, progress.next_stop])
+def sample_paths(scenes: Scenes, noise: Noise, sampled: Sampled | None) -> tuple[Paths | None, Paths | None]:
+    """By the model and by the pace, where any bus has a share of them."""
+    buses, progress, share = scenes.buses, scenes.progress, scenes.model_share
+    waiting = np.flatnonzero(buses.waiting)
+    leaves = noise.of_leaving[:0]
+    if len(waiting):
+        leaves = scenes.starts.quantile(take(noise.of_leaving, send(waiting, leaves)))
+    lacking = buses.of_variant(scenes.routes.stops.unmodelled) & buses.is_step
+    lacking[:, 0] = False
+    pace = paced = modelled = None
+    if (share < 1).any() or lacking.any() or progress.on_its_way.any():
+        pace = _pace(scenes, leaves)
+        paced = _by_the_pace(scenes, pace, leaves, noise)
+    if sampled is not None and share.any():
+        steps = _own_links(scenes, sampled)
+        steps[:, 1] = progress.next_arrival(steps[:, 1], pace.road_left if pace and progress.on_its_way.any() else None)
+        if paced is not None and lacking.any():
+            _take_from_the_pace(steps, paced, lacking, buses.waiting)
+        steps[send(waiting, steps), 0] = leaves
+        modelled = _add_up(steps, scenes)
+        _given_silences(modelled, scenes, progress.has_gap, progress.gaps, noise.of_model_silence)
     if paced is not None:
-        paced_steps = np.diff(paced, prepend=0)
-        under_way = bus[~scene.waiting], progress.next_stop[~scene.waiting]
-        paced_steps[:, *under_way] = paced[:, *under_way]
-        lacking = scene.stops.unmodelled[scene.trips.variant] & ahead
-        steps[:, lacking] = paced_steps[:, lacking]
-    steps[:, bus[scene.waiting], progress.stop[scene.waiting]] = leaves
-    return _add_up(steps, ahead, scene, line)
+        # The model's links are already known to be as long as their buses have been on them.
+        is_next = np.ones((progress.is_recorded.sum(), 1))
+        _given_silences(paced, scenes, progress.is_recorded, is_next, noise.of_pace_silence)
+        _given_silences(paced, scenes, progress.has_gap, progress.gaps, noise.of_pace_silence)
+    return modelled, paced
 
 
-def _own_links(links: Float[np.ndarray, "sample bus link"], scene: Scene) -> Float[np.ndarray, "sample bus stop"]:
-    """The time to each stop from its trip's call before, and zero where the trip does not call."""
-    stops, trips = scene.stops, scene.trips
-    # The samples of one value stay together, as in every array from here on.
-    steps = np.zeros((len(links), len(trips), len(stops)), order="F")
-    for number in np.unique(trips.variant).tolist():
-        variant = stops.variants[number]
-        buses = np.flatnonzero(trips.variant == number)
-        own = links.T[:, buses]
-        if variant.weights is not None:
-            own = np.tensordot(variant.weights, own, axes=(0, 0))
-        steps.T[variant.columns[1:, None], buses] = own
-    return steps
+def _pace(scenes: Scenes, like: Tensor) -> Paced:
+    routes = scenes.routes
+    trips, _, queues, wanted = scenes.queued
+    tables = Tables.join(routes.tables)
+    passages = Passages.of(trips, routes.stops, scenes.trails, tables.roads, like, queues.of_run)
+    habits = tables.habits_of(send(scenes.buses.route, like))
+    now = send(routes.now[routes.of(trips)] - trips.midnight, like)
+    return Paced.of(tables.usual, habits, passages, send(np.flatnonzero(wanted), like), now)
 
 
-def _add_up(steps: np.ndarray, ahead: np.ndarray, scene: Scene, line: Line) -> Arrivals:
-    """Arrivals from the steps between them, in place. An early bus waits at each timepoint ahead."""
-    operations = line.operations
-    stops = scene.stops
-    timepoints = {int(stops.modelled[each]): each for each in operations.timepoints} if operations else {}
-    due = operations.whole_timetable(scene.runs.due) - scene.now if operations and timepoints else None
-    calls = ahead & stops.calls[scene.trips.variant]
-    for stop, (here, following) in enumerate(zip(steps.T, steps.T[1:], strict=False)):
-        following += here
-        if operations and due is not None and (link := timepoints.get(stop)) is not None:
-            following += operations.held(here, due[:, link, None], slice(link, link + 1)) * calls[:, stop, None]
-    return steps
+def _by_the_pace(scenes: Scenes, pace: Paced, leaves: Float[Tensor, "waiting sample"], noise: Noise) -> Paths:
+    buses, trails = scenes.buses, scenes.trails
+    last_fix = trails.run.searchsorted(np.flatnonzero(scenes.queued.wanted), "right") - 1
+    located = send(trails.time[last_fix] - buses.now, leaves)[:, None].repeat(1, leaves.shape[1])
+    waiting = np.flatnonzero(buses.waiting)
+    later = leaves - located[send(waiting, leaves)]
+    located[send(waiting, leaves)] = leaves
+    return pace.sample(send(buses.call, leaves), waiting, later, noise.of_pace, noise.lasting).add_(located[:, None])
 
 
-def _given_silences(seconds: Arrivals, scene: Scene, chances: dict[int, Float[np.ndarray, " stop"]]) -> Arrivals:
-    """In place, for the buses that have `first_recorded` chances."""
-    for bus, own in chances.items():
-        ahead = scene.stops.ahead(scene.trips.variant[bus], scene.progress.stop[bus])
-        seconds[:, bus, ahead] = given_silence(seconds[:, bus, ahead], own, scene.now - scene.trips.heard[bus])
-    return seconds
+def _own_links(scenes: Scenes, sampled: Sampled) -> Float[Tensor, "bus step sample"]:
+    """The time to each step from the one before, which is zero for step 0."""
+    assert scenes.modelled is not None
+    buses = scenes.buses
+    weights = buses.of_variant(scenes.routes.stops.weights) * buses.is_step[..., None]
+    weights[:, 0] = 0
+    # The model's links that are in one of a trip's lie next to each other.
+    is_in = weights > 0
+    first = is_in.argmax(axis=2)[..., None]
+    span = np.arange(is_in.sum(axis=2).max(initial=1))
+    link = np.minimum(first + span, weights.shape[2] - 1)
+    weight = np.take_along_axis(weights, link, axis=2) * (link == first + span)
+
+    bus = np.arange(len(link))[:, None, None]
+    row = sampled.row[buses.queue, scenes.modelled.step][:, scenes.modelled.engines[0].line.seconds][bus, link]
+    links = take(sampled.times, send(row.clip(0), sampled.times))
+    if scenes.added.any():
+        links.add_(send(scenes.added[bus, link], links)[..., None]).relu_()
+    links *= send(weight * (row >= 0), links)[..., None]
+    return links.sum(2) if len(span) > 1 else links[:, :, 0]
+
+
+def _take_from_the_pace(
+    steps: Float[Tensor, "bus step sample"],
+    paced: Paths,
+    lacking: Bool[np.ndarray, "bus step"],
+    waiting: Bool[np.ndarray, " bus"],
+) -> None:
+    """The links that the model lacks take the pace's time, in place. The link that a bus is on counts from now."""
+    bus, step = lacking.nonzero()
+    is_whole = send((step > 1) | waiting[bus], steps)[:, None]
+    own_bus, own_step = send(bus, steps), send(step, steps)
+    steps[own_bus, own_step] = paced[own_bus, own_step] - paced[own_bus, own_step - 1] * is_whole
+
+
+def _add_up(steps: Float[Tensor, "bus step sample"], scenes: Scenes) -> Paths:
+    """Arrivals from the steps between them. An early bus waits at each timepoint ahead."""
+    paths = steps.cumsum(1)
+    buses = scenes.buses
+    rules = buses.rules
+    if not rules.has_timepoints:
+        return paths
+    position = buses.of_variant(scenes.routes.stops.position)
+    link = position.clip(0, rules.holding.shape[1] - 1)
+    share, shift = np.moveaxis(rules.holding[buses.route[:, None], link], -1, 0)
+    until = np.take_along_axis(rules.whole_timetable(buses.runs.due), link, axis=1) - buses.now[:, None] + shift
+    share = share * ((position == link) & buses.is_step & ~np.isnan(until))
+    shares, untils = (send(np.nan_to_num(each)[..., None], paths) for each in (share, until))
+    for step in 1 + np.flatnonzero(share[:, 1:-1].any(axis=0)):
+        held = (untils[:, step] - paths[:, step]).clamp_(0, LONGEST_HOLD).mul_(shares[:, step])
+        paths[:, step + 1 :] += held[:, None]
+    return paths
+
+
+def _given_silences(
+    paths: Paths,
+    scenes: Scenes,
+    chosen: Bool[np.ndarray, " bus"],
+    chances: Float[np.ndarray, "chosen near"],
+    uniform: Float[Tensor, "bus 3 sample"],
+) -> None:
+    """In place, for some buses with their `first_recorded` chances."""
+    if chosen.any():
+        bus = send(np.flatnonzero(chosen), paths)
+        waited = send((scenes.buses.now - scenes.buses.trips.heard)[chosen], paths)
+        ahead = paths[:, 1:]
+        ahead.index_copy_(0, bus, given_silence(take(ahead, bus), send(chances, paths), waited, take(uniform, bus)))
+
+
+def _between(modelled: Paths | None, paced: Paths | None, scenes: Scenes, rows: Rows) -> Paths:
+    """Each bus's paths at its own share."""
+    share = scenes.model_share[rows.bus]
+    if modelled is None or paced is None or (share == 1).all():
+        paths = paced if modelled is None else modelled
+        assert paths is not None
+        return paths
+    ours, theirs = modelled.flatten(0, 1), paced.flatten(0, 1)
+    by_pace = send(np.flatnonzero(scenes.model_share == 0), modelled)
+    modelled.index_copy_(0, by_pace, take(paced, by_pace))
+    is_shared = (share > 0) & (share < 1)
+    shared = rows.among(modelled, is_shared)
+    days = scenes.buses.rules.days[scenes.buses.route[rows.bus[is_shared]]]
+    ours.index_copy_(0, shared, blend(take(ours, shared), take(theirs, shared), share[is_shared], days))
+    # A blend of ranks can put two near stops out of order.
+    is_row = np.zeros(modelled.shape[:2], bool)
+    is_row[rows.bus, rows.step] = True
+    return running_max_(ours.index_fill_(0, send(np.flatnonzero(~is_row), ours), -torch.inf).view_as(modelled))
+
+
+def delay_the_troubled(paths: Paths, scenes: Scenes, noise: Noise) -> None:
+    """In place. The longer a trouble has lasted, the longer it is likely to go on."""
+    troubled = scenes.doubted | scenes.stalled
+    if troubled.any():
+        trips = scenes.buses.trips
+        bus = send(np.flatnonzero(troubled), paths)
+        lasted = send(np.fmax(scenes.buses.now - trips.located, trips.standing)[troubled, None], paths)
+        delay = _IN_TROUBLE_SECONDS - lasted / 2 * (-noise.of_trouble[bus]).log1p()
+        paths[bus] = paths[bus].relu_().add_(delay[:, None])
+
+
+def _loads(scenes: Scenes, rows: Rows, sampled: Sampled) -> tuple[Tensor | None, Bool[np.ndarray, " row"]]:
+    """There is none at a trip's last stop, nor on a road that the model does not know."""
+    assert scenes.modelled is not None
+    buses = scenes.buses
+    line = scenes.modelled.engines[0].line
+    if not line.has_loads:
+        return None, np.zeros(len(rows.bus), bool)
+    link = buses.of_variant(scenes.routes.stops.load_link)[rows.bus, rows.step]
+    row = sampled.row[buses.queue[rows.bus], scenes.modelled.step[rows.bus], 2 * link + 1]
+    has_load = (link >= 0) & (row >= 0) & (rows.column != buses.trips.last_stop[rows.bus])
+    return take(sampled.loads, send(row * has_load, sampled.loads)), has_load

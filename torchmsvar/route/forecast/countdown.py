@@ -1,10 +1,14 @@
 """The time to show a rider, by the ETA Accuracy Benchmark (github.com/TransitApp/ETA-Accuracy-Benchmark)."""
 
 import numpy as np
+import torch
 from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from torchmsvar.stacking import send
 
 BUCKET_ENDS, _EARLY, _LATE = np.array([[180, 360, 600, 900], [30, 60, 60, 90], [90, 150, 210, 270]])
-_STEP, _BELOW, _ABOVE = 5.0, 60, 18
+_STEP, _BELOW, _ABOVE = 5, 60, 18
 """Candidates lie on a grid about the median."""
 _SHARPNESS = 80.0
 _ONLY_MEDIAN_SECONDS = 1500.0
@@ -21,31 +25,27 @@ def is_accurate(shown: Float[np.ndarray, "*batch"], wait: Float[np.ndarray, "*ba
     return (-_EARLY[bucket] <= wait - shown) & (wait - shown <= _LATE[bucket])
 
 
-def best_countdown(
-    waits: Float[np.ndarray, "sample bus stop"],
-    median: Float[np.ndarray, "bus stop"],
-    ahead: Bool[np.ndarray, "bus stop"],
-) -> Float[np.ndarray, "bus stop"]:
-    """The wait likeliest to count as accurate, which never falls along a run and fades into the median far ahead.
+def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
+    """The wait likeliest to count as accurate, from sorted samples. It fades into the median far ahead.
 
     Many times are nearly as likely as the best, and which one wins is chance. So they are averaged,
     with weights that fall steeply with their likelihood, and the result does not jump between updates.
     """
-    shown, near = np.where(ahead, median, 0), ahead & (median < _ONLY_MEDIAN_SECONDS)
-    waits, centre, size = waits[:, near], median[near], _BELOW + _ABOVE + 2
-    bucket, row = bucket_of(waits), size * np.arange(len(centre))
-    # Each sample makes a range of candidates accurate. Counting the ranges' ends gives every candidate's share.
-    opens, closes = (
-        np.bincount(
-            (row + ((edge - centre) / _STEP + _BELOW + 1).clip(0, size - 1).astype(int)).ravel(),
-            minlength=size * len(centre),
-        )
-        for edge in (waits - _LATE[bucket], waits + _EARLY[bucket])
-    )
-    share = (opens - closes).reshape(-1, size).cumsum(axis=1)[:, :-1] / len(waits)
-    candidates = centre[:, None] + _STEP * np.arange(-_BELOW, _ABOVE + 1)
-    share = np.where(candidates > -_STEP, share, -1)
-    weight = np.exp(_SHARPNESS * (share - share.max(axis=1, keepdims=True, initial=0)))
-    best = (weight * candidates).sum(axis=1) / weight.sum(axis=1)
-    shown[near] = centre + (best - centre) * np.interp(centre, [BUCKET_ENDS[-1], _ONLY_MEDIAN_SECONDS], [1, 0])
-    return np.maximum.accumulate(shown.clip(0), axis=1)
+    early, late = _EARLY // _STEP, _LATE // _STEP
+    count = _BELOW + _ABOVE + 1
+    grid = median[:, None] + send(_STEP * np.arange(-_BELOW - early.max(), _ABOVE + late.max() + 1.0), median)
+    ends = send(np.array([-np.inf, *BUCKET_ENDS[:-1], np.inf]), median).expand(len(median), -1)
+    below = torch.searchsorted(ranked, torch.cat([ends, grid], 1), out_int32=True)
+    below_ends, below_grid = below.split([ends.shape[1], grid.shape[1]], 1)
+
+    # A candidate is accurate for the samples of each bucket that lie in a range about it.
+    accurate = torch.zeros_like(below_grid[:, :count])
+    for bucket, edges in enumerate(zip(early.max() - early, early.max() + late, strict=True)):
+        limits = below_ends[:, bucket, None], below_ends[:, bucket + 1, None]
+        soonest, latest = (below_grid[:, edge : edge + count].clamp(*limits) for edge in edges)
+        accurate += latest - soonest
+    candidates = grid[:, early.max() : early.max() + count]
+    share = (accurate.to(median.dtype) / ranked.shape[1]).masked_fill_(candidates <= -_STEP, -1)
+    best = ((_SHARPNESS * share).softmax(1) * candidates).sum(1)
+    nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
+    return torch.lerp(median, best, nearness).clamp_(min=0)

@@ -4,41 +4,53 @@ Scores stop at the edge of the training data, and the model expects a delay to f
 seconds are taken off the day's link times before they are scored, and put back on the samples.
 """
 
-import numpy as np
-from jaxtyping import Float
+import statistics
+from collections.abc import Sequence
 
-from torchmsvar.route.forecast.engine import Engine
+import numpy as np
+from jaxtyping import Bool, Float
+
+from torchmsvar.route.forecast.engine import SLOT_SECONDS, SLOTS, Engine
 from torchmsvar.transit.runs.batch import RunBatch
 
 _FROM_THE_FIRST_RUN, _IN_A_ROW = 3, 10
 _LEAST_SECONDS, _LEAST_SPREADS = 30.0, 2.0
 _MOST_SPREADS, _LEAST_DURATION = 2.0, 2 * 3600.0
-_STEP_SECONDS = 5.0  # A detour that changed with every run would have the whole day filtered again.
 
 
-def detours(engine: Engine, day: RunBatch) -> Float[np.ndarray, " link"]:
-    """Each link's extra seconds, which are taken off the values of `day` in place."""
-    links = day.values.numpy()[:, engine.line.seconds]
-    found = np.zeros(links.shape[1])
-    clock = day.clock.numpy()
-    low, usual, high = engine.usual_links(int(day.weekday), clock)
-    seen = ~np.isnan(links)
+def detours(
+    engines: Sequence[Engine], days: RunBatch, applies: Bool[np.ndarray, " day"]
+) -> Float[np.ndarray, "day link"]:
+    """Each link's extra seconds on some days, each with its own engine. They are taken off the values in place."""
+    links = days.values.numpy()[..., engines[0].line.seconds]
+    clock = days.clock.numpy()
+    day_type = (days.weekday.numpy() - 4).clip(0)
+    tables = np.stack([engine.usual_links[own] for engine, own in zip(engines, day_type.tolist(), strict=True)], axis=1)
+    slot = (clock // SLOT_SECONDS).astype(int).clip(0, SLOTS - 1)
+    low, usual, high = tables[:, np.arange(len(slot))[:, None], slot]
+
+    found = np.zeros((len(links), links.shape[2]))
+    seen = ~np.isnan(links) & applies[:, None, None]
     for ordinary in (links <= high, links >= low):
-        streak = seen & ~np.logical_or.accumulate(ordinary[::-1], axis=0)[::-1]
-        needed = np.where(ordinary.any(axis=0), _IN_A_ROW, _FROM_THE_FIRST_RUN)
-        for link in np.flatnonzero(streak.sum(axis=0) >= needed):
-            runs = streak[:, link]
-            added, spread = (links - usual)[runs, link], np.mean((high - low)[runs, link]) / 2
-            lower, extra, upper = np.quantile(added, [0.25, 0.5, 0.75])
-            # A jam swells and ebbs, where a detour adds the same to every run. A link of no time is a fault.
-            lasting = not ordinary[:, link].any() or np.ptp(clock[runs]) > _LEAST_DURATION
-            steady = max(upper - lower, abs(np.median(added[-3:]) - extra)) < _MOST_SPREADS * spread
-            if (
-                lasting
-                and steady
-                and abs(extra) > max(_LEAST_SECONDS, _LEAST_SPREADS * spread)
-                and np.median(links[runs, link])
-            ):
-                found[link] = _STEP_SECONDS * round(extra / _STEP_SECONDS)
-                links[runs, link] = (links[runs, link] - found[link]).clip(0)
+        is_ever_ordinary = ordinary.any(axis=1)
+        last_ordinary = np.where(is_ever_ordinary, ordinary.shape[1] - 1 - ordinary[:, ::-1].argmax(axis=1), -1)
+        streak = seen & (np.arange(ordinary.shape[1])[:, None] > last_ordinary[:, None])
+        needed = np.where(is_ever_ordinary, _IN_A_ROW, _FROM_THE_FIRST_RUN)
+        for day, link in np.argwhere(streak.sum(axis=1) >= needed).tolist():
+            runs = day, streak[day, :, link], link
+            is_lasting = not is_ever_ordinary[day, link] or np.ptp(clock[runs[:2]]) > _LEAST_DURATION
+            if is_lasting and (extra := _steady_extra(links[runs], usual[runs], (high[runs] - low[runs]).mean() / 2)):
+                found[day, link] = extra
+                links[runs] = (links[runs] - extra).clip(0)
     return found
+
+
+def _steady_extra(seconds: Float[np.ndarray, " run"], usual: Float[np.ndarray, " run"], spread: float) -> float:
+    """A jam swells and ebbs, where a detour adds the same to every run. A link of no time is a fault."""
+    added = seconds - usual
+    extra = statistics.median(added)
+    if abs(extra) <= max(_LEAST_SECONDS, _LEAST_SPREADS * spread) or not statistics.median(seconds):
+        return 0.0
+    lower, upper = np.quantile(added, [0.25, 0.75])
+    is_steady = max(upper - lower, abs(statistics.median(added[-3:]) - extra)) < _MOST_SPREADS * spread
+    return float(extra * is_steady)

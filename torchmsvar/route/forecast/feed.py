@@ -15,13 +15,11 @@ from jaxtyping import Bool, Float
 
 from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.state.stops import RouteStops
-from torchmsvar.state.trips import CANCELED, NEW, UNSCHEDULED, Day, Trips
+from torchmsvar.state.trips import CANCELED, NEW, UNSCHEDULED, Trips
 from torchmsvar.transit.records.gtfs_realtime import StopForecasts, TripForecast
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables.clock import moment_seconds
 from torchmsvar.transit.tables.dates import DAY
-
-_EARLIEST_END_SECONDS = 3 * 3600.0  # A trip that seems to have ended earlier than this has a wrong schedule.
 
 
 class _Times(NamedTuple):
@@ -37,26 +35,15 @@ class _Times(NamedTuple):
     """Where it stands."""
 
 
-def closing_trips(day: Day) -> Trips:
-    """Those with no forecast that the feed must speak of: the cancelled, and those that ended early."""
-    trips = day.trips
-    last_due = np.fmax.reduce(trips.due, axis=1)
-    has_end = ~np.isnan(trips.due[np.arange(len(trips)), trips.last_stop])
-    is_cancelled = (trips.status == CANCELED) & ~(has_end & (last_due < day.now))
-    return trips[is_cancelled | (trips.ended & (last_due > day.now) & (last_due < day.now + _EARLIEST_END_SECONDS))]
-
-
 def trip_forecasts(
     outlook: Outlook,
-    closing: Trips,
-    at: pd.Timestamp,
     wait: Float[np.ndarray, "bus stop"],
     uncertainty: Float[np.ndarray, "bus stop"],
     occupancy: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
-    """Each bus but those in doubt, for which riders should not be told to wait, and then the `closing` trips."""
+    """Each bus but those in doubt, for which riders should not be told to wait, and then the closing trips."""
     line, stops, trips = outlook.line, outlook.stops, outlook.trips
-    now = moment_seconds(at)
+    at, now, closing = outlook.at, outlook.now, outlook.closing
     promised = outlook.promised
     here = _standing_at(outlook)
     unseen = now + outlook.passed_unseen
@@ -101,7 +88,7 @@ def _stay(outlook: Outlook, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.
     stay = np.zeros_like(arrival)
     modelled = outlook.stops.modelled
     if operations := outlook.line.operations:
-        held = operations.held(arrival[:, modelled[:-1]], operations.whole_timetable(outlook.runs.due)[:, :-1])
+        held = outlook.line.rules().held(arrival[:, modelled[:-1]], outlook.runs.due)
         stay[:, modelled[1:-1]] = (held + operations.dwell)[:, 1:]
     stay[np.arange(len(stay)), outlook.trips.last_stop] = 0
     return stay

@@ -1,6 +1,5 @@
 """Filling the gaps in recorded runs."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from torch import Tensor
 from torchmsvar.devices import reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.bridging import bridge_loads, neighbours
-from torchmsvar.route.forecast.engine import DayFilter, Engine, stack_windows
+from torchmsvar.route.forecast.engine import Engine
+from torchmsvar.route.forecast.sequences import sample_in_full, whole_sequences
 from torchmsvar.route.reading import line_visits
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.visits import as_plain_text, name_of
 from torchmsvar.transit.runs.arrays import VisitArrays
-from torchmsvar.transit.runs.batch import day_tensors
+from torchmsvar.transit.runs.batch import collate_runs, day_tensors
 from torchmsvar.transit.runs.layout import place_visits
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.runs import Runs
@@ -38,7 +38,7 @@ def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int,
     if not len(runs):
         raise InputError(f"{name_of(visits)} has no run on the model's stops. Check the file and the route.")
     with reproducible(seed, engine.device):
-        filled = [piece for day in runs.days() for piece in _fill_day(engine, day, samples, faults)]
+        filled = [_fill_day(engine, day, samples, faults) for day in runs.days()]
     times, loads = (np.concatenate(quantiles, axis=1) for quantiles in zip(*filled, strict=True))
 
     position = np.arange(len(line.stops))
@@ -74,22 +74,26 @@ def _other_columns(visits: pd.DataFrame, filled: pd.DataFrame, line: Line) -> pd
     return found.merge(given.drop_duplicates(keys)[[*keys, *of_run]], "left")[others]
 
 
-def _fill_day(engine: Engine, day: Runs, samples: int, faults: Faults) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _fill_day(engine: Engine, day: Runs, samples: int, faults: Faults) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles [level, run, stop] of times and loads. A few runs are sampled at once, between their neighbours."""
-    line, earlier = engine.line, DayFilter(engine)
-    tensors = day_tensors(line, day, faults)
-    for first in range(0, len(day), _RUNS_AT_ONCE):
-        runs, start = day[first : first + _RUNS_AT_ONCE], max(0, first - 1)
-        times, loads = (np.tile(known, (len(_LEVELS), 1, 1)) for known in (runs.times, runs.loads))
-        if np.isnan(runs.times).any() or (line.has_loads and np.isnan(runs.loads[:, :-1]).any()):
-            window = stack_windows([earlier.window(tensors, start, first + _RUNS_AT_ONCE + 1)])
-            drawn = engine.sample(window, samples).values[:, 0, first - start :][:, : len(runs)].cpu().double()
-            filled = _fill_times(drawn[..., line.seconds], torch.from_numpy(runs.times))
-            times = np.where(np.isnan(times), filled, times)
-            if line.has_loads:
-                filled = _fill_loads(drawn[..., line.loads], torch.from_numpy(runs.loads[:, :-1]))
-                loads[..., :-1] = np.where(np.isnan(loads[..., :-1]), filled, loads[..., :-1])
-        yield times, loads
+    line = engine.line
+    times, loads = (np.tile(known, (len(_LEVELS), 1, 1)) for known in (day.times, day.loads))
+    whole = whole_sequences(engine, collate_runs([day_tensors(line, day, faults)]), None)
+    holey = np.flatnonzero(np.isnan(day.times).any(axis=1) | (line.has_loads & np.isnan(day.loads[:, :-1]).any(axis=1)))
+    if not len(holey):
+        return times, loads
+    group, window = np.unique(holey // _RUNS_AT_ONCE, return_inverse=True)
+    length = min(len(day), _RUNS_AT_ONCE + 2)
+    start = (_RUNS_AT_ONCE * group - 1).clip(0, len(day) - length)
+    windows = whole.cut(np.zeros_like(start))._replace(start=start, length=np.full_like(start, length))
+    drawn = sample_in_full(engine, windows, samples).values.cpu()[:, window, holey - start[window]].double()
+
+    filled = _fill_times(drawn[..., line.seconds], torch.from_numpy(day.times[holey]))
+    times[:, holey] = np.where(np.isnan(times[:, holey]), filled, times[:, holey])
+    if line.has_loads:
+        filled = _fill_loads(drawn[..., line.loads], torch.from_numpy(day.loads[holey, :-1]))
+        loads[:, holey, :-1] = np.where(np.isnan(loads[:, holey, :-1]), filled, loads[:, holey, :-1])
+    return times, loads
 
 
 def _fill_times(links: Float[Tensor, "sample run link"], known: Float[Tensor, "run stop"]) -> np.ndarray:

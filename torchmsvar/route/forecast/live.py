@@ -7,9 +7,9 @@ import pandas as pd
 
 from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
-from torchmsvar.route.forecast.engine import DayFilter
 from torchmsvar.route.forecast.forecast import Forecast, make_forecast
 from torchmsvar.route.forecast.forecaster import Forecaster
+from torchmsvar.route.forecast.routes import Request
 from torchmsvar.state.lines import Key
 from torchmsvar.state.notices import refuse_repeats
 from torchmsvar.state.rows import Event, Reader, Rows
@@ -54,7 +54,7 @@ def forecast_records(
     _plan(state, planned)
     day = state.day(key, at, faults, forecaster.config.forecast.plan_minutes)
     state.count_pings(day.now, faults, [day.stops.route or ""])
-    return make_forecast(forecaster, day, samples, seed, {}, faults)
+    return make_forecast(Request(forecaster, day, faults), samples, seed)
 
 
 def _plan(state: State, planned: Any) -> None:
@@ -76,7 +76,6 @@ class LiveForecaster:
     def __init__(self, forecaster: Callable[[], Forecaster], gtfs: Gtfs | None = None) -> None:
         self._forecaster = forecaster
         self._state, self._key = route_state(forecaster(), gtfs)
-        self._filters: dict[str, DayFilter] = {}
 
     @property
     def latest(self) -> pd.Timestamp | None:
@@ -113,7 +112,7 @@ class LiveForecaster:
         forecaster = self._forecaster()
         faults = Faults()
         day = self._state.day(self._key, clock.read_moment(at, "at"), faults, forecaster.config.forecast.plan_minutes)
-        return make_forecast(forecaster, day, samples, seed, self._filters, faults)
+        return make_forecast(Request(forecaster, day, faults), samples, seed)
 
     def _read(self, events: list[Event] | pd.DataFrame | bytes) -> Rows:
         reader = self._state.reader

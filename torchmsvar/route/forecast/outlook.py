@@ -1,127 +1,174 @@
-"""Samples for a route's buses, at all of its stops."""
+"""One route's part of a batch of forecasts, at all of its stops, as the host reads it."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from jaxtyping import Bool, Float
+from torch import Tensor
 
-from torchmsvar.route.forecast.arrivals import sample_arrivals, sample_loads
-from torchmsvar.route.forecast.engine import stack_windows
-from torchmsvar.route.forecast.forecaster import Forecaster
-from torchmsvar.route.forecast.scene import Scene
+from torchmsvar.devices import stream
+from torchmsvar.route.forecast.answers import Answers
+from torchmsvar.route.forecast.batch import Batch, pieces
+from torchmsvar.route.forecast.routes import Request
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.runs import Runs
 
-_SURELY = 0.95  # A rider is not told to wait for a bus that has passed with this chance.
 
-
-class Outlook(NamedTuple):
-    """Samples for some buses. A stop that has been passed holds what was recorded there, and one not served NaN."""
+class OnLine(NamedTuple):
+    """An outlook with a column for each of the model's stops alone, as its `runs` have."""
 
     line: Line
     stops: RouteStops
     trips: Trips
     runs: Runs
-    """The same buses, as the model sees them."""
-    waiting: Bool[np.ndarray, " bus"]
-    """Whether the bus has yet to leave its origin. Its samples there are then of leaving."""
-    doubted: Bool[np.ndarray, " bus"]
-    """Whether the bus has probably left its trip. If it has not, it will be a while."""
-    stalled: Bool[np.ndarray, " bus"]
-    """Whether it has stood for so long that it has probably broken down."""
     ahead: Bool[np.ndarray, "bus stop"]
-    """The stops that it serves, and is not known to have reached."""
-    passed_unseen: Float[np.ndarray, "bus stop"]
-    """Where it has surely been since it was last heard of: the median of when. Elsewhere NaN."""
-    regimes: Float[np.ndarray, "bus state"]
     seconds: Float[np.ndarray, "sample bus stop"]
-    """Arrivals, in seconds after the forecast's moment. None that is ahead is negative."""
     loads: Float[np.ndarray, "sample bus stop"]
-    effective_samples: float
 
-    @classmethod
-    def join(
-        cls, forecaster: Forecaster, stops: RouteStops, nobody: Trips, samples: int, parts: Sequence["Outlook"]
-    ) -> "Outlook":
-        """The outlooks of any number of service days as one."""
-        if len(parts) == 1:
-            return parts[0]
-        flags = ("waiting", "doubted", "stalled")
-        empty = {
-            **{name: np.empty(0, bool) for name in flags},
-            "ahead": np.empty((0, len(stops)), bool),
-            "passed_unseen": np.empty((0, len(stops))),
-            "regimes": np.empty((0, forecaster.states)),
-        }
-        nothing = np.empty((samples, 0, len(stops)))
-        return cls(
-            line=forecaster.line,
-            stops=stops,
-            trips=Trips.join([nobody, *(part.trips for part in parts)]),
-            runs=Runs.join([nobody.on_line(stops), *(part.runs for part in parts)]),
-            **{name: np.concatenate([none, *(getattr(part, name) for part in parts)]) for name, none in empty.items()},
-            seconds=np.concatenate([nothing, *(part.seconds for part in parts)], axis=1),
-            loads=np.concatenate([nothing, *(part.loads for part in parts)], axis=1),
-            effective_samples=min([float(samples), *(part.effective_samples for part in parts)]),
-        )
+
+class Outlook:
+    """A stop that has been passed holds what was recorded there, and one that is not served NaN.
+
+    Attributes:
+        waiting, doubted, stalled: as in `Buses` and `Scenes`.
+    """
+
+    def __init__(self, batch: Batch, route: int) -> None:
+        self.batch = batch
+        self.route = route
+        self.forecaster, day, self.faults = batch.routes.requests[route]
+        self.line: Line = self.forecaster.line
+        self.at, self.now, self.stops, _ = day
+        self._buses = slice(*batch.first_bus[route : route + 2])
+        self._rows = slice(*batch.first_row[route : route + 2])
+        self.waiting = batch.buses.waiting[self._buses]
+        self.doubted = batch.doubted[self._buses]
+        self.stalled = batch.stalled[self._buses]
+
+    def __len__(self) -> int:
+        return len(self.waiting)
+
+    @cached_property
+    def trips(self) -> Trips:
+        """Those of its buses."""
+        return self.batch.routes.own(self.batch.buses.trips, self.route)
+
+    @cached_property
+    def runs(self) -> Runs:
+        """The same buses, as the model sees them."""
+        return self.batch.buses.runs[self._buses].narrowed(len(self.line.stops))
+
+    @cached_property
+    def stale(self) -> Trips:
+        """As in `Routes`."""
+        return self.batch.routes.own(self.batch.routes.stale, self.route)
+
+    @cached_property
+    def closing(self) -> Trips:
+        """As in `Routes`."""
+        return self.batch.routes.own(self.batch.routes.closing, self.route)
+
+    @property
+    def day_trips(self) -> Trips:
+        """All of the route's, cleaned."""
+        return self.batch.routes.own(self.batch.routes.trips, self.route)
+
+    @cached_property
+    def ahead(self) -> Bool[np.ndarray, "bus stop"]:
+        """The stops that each bus serves, and is not known to have reached."""
+        return self._on_stops(self.batch.rows.is_ahead[self._rows], np.zeros((len(self), len(self.stops)), bool))
+
+    @cached_property
+    def answers(self) -> Answers:
+        """By bus and stop."""
+        table = np.full((len(self.batch.answers), len(self), len(self.stops)), np.nan)
+        answers = Answers.read(table)
+        answers.arrival[:] = self.trips.times - self.now
+        self._on_stops(self.batch.answers[:, self._rows], table)
+        self._with_recorded(answers.load)
+        return answers
+
+    @property
+    def passed_unseen(self) -> Float[np.ndarray, "bus stop"]:
+        """As in `Answers`."""
+        return self.answers.passed_unseen
 
     @property
     def promised(self) -> Bool[np.ndarray, "bus stop"]:
         """The stops at which a rider may be told to wait for the bus."""
         return self.ahead & np.isnan(self.passed_unseen) & ~self.doubted[:, None]
 
-    def on_line(self) -> "Outlook":
-        """With a column for each of the model's stops alone, as its `runs` have."""
-        names = ("ahead", "passed_unseen", "seconds", "loads")
-        return self._replace(**{name: getattr(self, name)[..., self.stops.modelled] for name in names})
+    @cached_property
+    def seconds(self) -> Float[np.ndarray, "sample bus stop"]:
+        """Arrivals, in seconds after the forecast's moment. None that is ahead is negative."""
+        recorded = self._repeated(self.trips.times - self.now)
+        arrivals = self.batch.arrivals
+        return recorded if arrivals is None else self._on_stops(self._read(arrivals.seconds).clip(0), recorded)
+
+    @cached_property
+    def loads(self) -> Float[np.ndarray, "sample bus stop"]:
+        """On leaving each stop. There is none at a trip's last, nor on a road that the model does not know."""
+        loads = self._repeated(np.full(self.ahead.shape, np.nan))
+        arrivals = self.batch.arrivals
+        if arrivals is not None and arrivals.loads is not None:
+            sampled = self.batch.exact_loads(self._read(arrivals.loads), self._rows)
+            self._on_stops(np.where(arrivals.has_load[self._rows], sampled, np.nan), loads)
+        return self._with_recorded(loads)
+
+    @property
+    def regimes(self) -> Float[np.ndarray, "bus state"]:
+        """Each bus's chance of each."""
+        arrivals = self.batch.arrivals
+        return arrivals.regimes[self._buses].cpu().numpy() if arrivals else np.empty((0, self.forecaster.states))
+
+    @property
+    def effective_samples(self) -> float:
+        """What the samples are worth, allowing for repeats."""
+        return min([float(self.batch.samples), *self.batch.effective_samples[self._buses]])
+
+    def on_line(self) -> OnLine:
+        """At the model's stops alone."""
+        grids = (each[..., self.stops.modelled] for each in (self.ahead, self.seconds, self.loads))
+        return OnLine(self.line, self.stops, self.trips, self.runs, *grids)
+
+    def _read(self, samples: Float[Tensor, "row sample"]) -> Float[np.ndarray, "sample own_row"]:
+        """In an order of the route's own, since all the routes of a batch have drawn the same numbers."""
+        shuffler = torch.Generator().manual_seed(stream(self.line.name))
+        order = torch.randperm(self.batch.samples, generator=shuffler, device="cpu").numpy()
+        return samples[self._rows].cpu().numpy()[:, order].T
+
+    def _repeated(self, grid: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "sample bus stop"]:
+        """The samples of one value lie together in memory."""
+        return np.moveaxis(np.repeat(grid[..., None], self.batch.samples, axis=-1), -1, 0)
+
+    def _on_stops(self, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Write what each row has at its bus and stop."""
+        rows = self.batch.rows
+        grid[..., rows.bus[self._rows] - self._buses.start, rows.column[self._rows]] = values
+        return grid
+
+    def _with_recorded(self, loads: Float[np.ndarray, "*batch bus stop"]) -> Float[np.ndarray, "*batch bus stop"]:
+        trips = self.trips
+        is_known = ~np.isnan(trips.loads) & (self.stops.load_link[trips.variant] >= 0)
+        is_known[np.arange(len(trips)), trips.last_stop] = False
+        loads[..., is_known] = trips.loads[is_known]
+        return loads
 
 
-def look_ahead(forecaster: Forecaster, scenes: Sequence[Scene], samples: int) -> list[Outlook]:
-    """Sample several scenes, with the model's part in one batch."""
-    if (engine := forecaster.engine_in_use) is None:
-        return [_outlook(forecaster, each, samples, None, np.ones((len(each.trips), 1)), samples) for each in scenes]
-    drawn = engine.sample(stack_windows([scene.window for scene in scenes if scene.window]), samples)
-    values, regimes, effective = (field.cpu().numpy() for field in drawn)
-    outlooks = []
-    for index, scene in enumerate(scenes):
-        buses = np.flatnonzero(scene.wanted)
-        own = values.T[:, buses, index].T  # The samples of one value stay together.
-        outlooks.append(_outlook(forecaster, scene, samples, own, regimes[index, buses], float(effective[index])))
-    return outlooks
-
-
-def _outlook(
-    forecaster: Forecaster,
-    scene: Scene,
-    samples: int,
-    values: Float[np.ndarray, "sample bus dim"] | None,
-    regimes: Float[np.ndarray, "bus state"],
-    effective_samples: float,
-) -> Outlook:
-    line = forecaster.line
-    trips = scene.trips
-    column = np.arange(len(scene.stops))
-    first = scene.progress.stop[:, None]
-    serves = scene.stops.calls[trips.variant] & (column <= trips.last_stop[:, None]) & ~trips.skipped
-    ahead = serves & (column >= first + trips.started[:, None])
-    sampled = ahead | (scene.waiting[:, None] & (column == first))
-
-    seconds = sample_arrivals(forecaster, scene, None if values is None else values[..., line.seconds], samples)
-    if 0 < scene.model_share < 1:  # A blend of ranks can put two near stops out of order.
-        seconds = np.maximum.accumulate(np.where(sampled, seconds, -np.inf), axis=-1)
-    is_past = sampled & ((seconds < 0).mean(axis=0) >= _SURELY)
-    passed_unseen = np.full(ahead.shape, np.nan)
-    passed_unseen[is_past] = np.median(seconds[:, is_past], axis=0)
-    seconds.clip(0, out=seconds)
-    bus, stop = (~sampled).nonzero()
-    seconds[:, bus, stop] = trips.times[bus, stop] - scene.now
-
-    if values is not None and line.has_loads:
-        loads = sample_loads(values[..., line.loads], scene)
-    else:
-        loads = np.full_like(seconds, np.nan)
-    about = scene.waiting, scene.doubted, scene.stalled, ahead, passed_unseen, regimes
-    return Outlook(line, scene.stops, trips, scene.runs, *about, seconds, loads, effective_samples)
+def look_ahead(requests: Sequence[Request], samples: int, seed: int | None) -> list[Outlook]:
+    """Forecast any routes, in as few batches as their kinds and the memory allow."""
+    outlooks: dict[int, Outlook] = {}
+    seen: set[int] = set()
+    for piece in pieces(requests, samples):
+        # A route that comes again, at other moments, must not draw the same numbers again.
+        forecasters = {id(requests[number].forecaster) for number in piece}
+        own_seed = stream(seed, piece[0]) if seed is not None and seen & forecasters else seed
+        seen |= forecasters
+        batch = Batch([requests[number] for number in piece], samples, own_seed)
+        outlooks |= {number: Outlook(batch, route) for route, number in enumerate(piece)}
+    return [outlooks[number] for number in range(len(requests))]

@@ -1,26 +1,28 @@
-"""A route at one moment: which buses get a forecast, and what the model is to know of the day."""
+"""Some routes, each at its moment: which buses get a forecast, and what the models and the pace are to know.
 
-from collections.abc import Iterator
+This is the host's part. It reads nothing from the device.
+"""
+
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from jaxtyping import Bool, Float
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
-from torchmsvar.pace.sampling import Paced
+from torchmsvar.route.forecast.buses import Buses, Queued
 from torchmsvar.route.forecast.detours import detours
-from torchmsvar.route.forecast.engine import DayFilter, Window
-from torchmsvar.route.forecast.forecaster import Forecaster
+from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.progress import Progress
-from torchmsvar.route.forecast.starts import LONGEST_LAYOVER_SECONDS, Starts, is_waiting
-from torchmsvar.state.stops import RouteStops
-from torchmsvar.state.trips import CANCELED, Day, Trips
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.journeys import LEFT_ORIGIN, Trail
-from torchmsvar.transit.runs.batch import RunBatch, day_tensors
-from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.runs import Runs, without_backward_times
+from torchmsvar.route.forecast.routes import Routes
+from torchmsvar.route.forecast.starts import Starts, is_waiting
+from torchmsvar.route.forecast.windows import Windows
+from torchmsvar.state.stacked import StackedStops
+from torchmsvar.state.trips import CANCELED, Trails, Trips
+from torchmsvar.transit.positions.journeys import LEFT_ORIGIN
+from torchmsvar.transit.runs.batch import RunBatch, as_batch, own_extras
+from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.runs.runs import Runs
 
 _HOLEY_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
 _SILENT_SECONDS = 300.0  # A bus that has had no record for this long is in doubt,
@@ -29,195 +31,184 @@ _PASSED_STOPS = 2  # by this many stops.
 _STALLED_SECONDS = 600.0  # Longer than a queue at a signal, a wheelchair or a change of driver.
 
 
-class Scene(NamedTuple):
-    """The buses of one service day that get a forecast, within the window that they are sampled in."""
+class Modelled(NamedTuple):
+    """The models' part: a window for each queue."""
 
-    now: float
-    stops: RouteStops
-    trips: Trips
-    runs: Runs
-    """The same buses, as the model sees them."""
-    waiting: Bool[np.ndarray, " bus"]
+    engines: list[Engine]
+    windows: Windows
+    step: Int[np.ndarray, " bus"]
+    """Each bus's place in its window."""
+
+
+class Scenes(NamedTuple):
+    """A scene is one queue of runs, and its buses."""
+
+    routes: Routes
+    buses: Buses
     starts: Starts
     """Those of the waiting buses."""
     doubted: Bool[np.ndarray, " bus"]
+    """Whether the bus has probably left its trip. If it has not, it will be a while."""
     stalled: Bool[np.ndarray, " bus"]
+    """Whether it has stood for so long that it has probably broken down."""
     progress: Progress
     added: Float[np.ndarray, "bus link"]
     """The seconds of detours and of each trip's own schedule, which the model's links are without."""
-    model_share: float
-    paced: Paced | None
-    """None if the pace has no part in it."""
-    wanted: Bool[np.ndarray, " window"]
-    window: Window | None
-    """Likewise for the model."""
+    model_share: Float[np.ndarray, " bus"]
+    modelled: Modelled | None
+    queued: Queued
+    trails: Trails
+    """Those of the queued runs, for the pace."""
+
+    @classmethod
+    def of(cls, routes: Routes) -> "Scenes":
+        """Some routes may have no bus to forecast, and so no scene."""
+        stops = routes.stops
+        queued, waiting, leaves = _queue(routes)
+        buses = Buses.of(routes, queued, waiting)
+        is_standing = _is_stalled(buses)
+        trails = _trails(routes, queued, buses, leaves, is_standing)
+
+        # The model has no place for a run with no time at any of its stops.
+        is_timed = ~np.isnan(queued.runs.times).all(axis=1) | queued.wanted
+        timed = queued if is_timed.all() else queued.cut(is_timed)
+        of_queue = routes.of(timed.trips)[timed.queues.first]
+        engines = [engine for route in of_queue.tolist() if (engine := routes.forecasters[route].engine_in_use)]
+        added = np.zeros_like(buses.runs.times[:, 1:])
+        share = routes.layout.model_share[buses.route]
+        if engines:
+            days = _days(routes, timed, engines[0])
+            detour = detours(engines, days, routes.layout.rules.has_operations[of_queue])[buses.queue]
+            added = detour + buses.rules.by_schedule(buses.runs.due)
+            # The pace expects a delay to fade, and a detour does not.
+            share = np.where((share > 0) & detour.any(axis=1), 1.0, share)
+        progress = Progress.of(routes, timed, buses, added)
+        return cls(
+            routes=routes,
+            buses=buses,
+            starts=_starts(routes, buses.trips[buses.waiting]),
+            doubted=buses.trips.replaced | buses.trips.astray | _is_overtaken(timed, buses, stops),
+            stalled=is_standing | (progress.held_up > _STALLED_SECONDS),
+            progress=progress,
+            added=added,
+            model_share=share,
+            modelled=_modelled(engines, days, timed, progress) if engines else None,
+            queued=queued,
+            trails=trails,
+        )
 
 
-def cleaned(line: Line, day: Day, faults: Faults) -> Day:
-    """The day with its implausible times and loads made holes."""
-    trips = without_backward_times(day.trips, faults)
-    trips = trips.with_line(line.clean(trips.on_line(day.stops), faults), day.stops)
-    # A row with no time counts only once the bus is seen past it.
-    trips.loads[np.arange(len(day.stops)) > trips.stop_reached(day.stops)[:, None]] = np.nan
-    return day._replace(trips=trips)
+def _queue(routes: Routes) -> tuple[Queued, Bool[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+    """Also gives which runs are waiting at their origins, and when those will likely leave."""
+    stops = routes.stops
+    trips = routes.trips
+    day = routes.of(trips) * len(trips) + pd.factorize(trips.date, sort=True)[0]
+    kept = (trips.status != CANCELED) & np.isin(day, day[routes.is_running])
+    trips, day, wanted = trips[kept], day[kept], routes.is_running[kept]
 
-
-def is_stale(forecaster: Forecaster, day: Day) -> Bool[np.ndarray, " run"]:
-    """Whether an unfinished trip's bus has not been located for too long. One may wait at the origin until due."""
-    trips = day.trips
-    origin = trips.origin(day.stops)
-    due = np.minimum(trips.due[np.arange(len(trips)), origin], trips.located + LONGEST_LAYOVER_SECONDS)
-    located = np.where(trips.stop_reached(day.stops) == origin, np.fmax(trips.located, due), trips.located)
-    # A bus that is heard on its way to the origin has been located nowhere.
-    located = np.where(trips.started, located, trips.pinged)
-    is_old = day.now - located > 60 * forecaster.config.forecast.stale_minutes
-    return is_old & ~trips.ended & (trips.status != CANCELED)
-
-
-def set_scenes(forecaster: Forecaster, day: Day, filters: dict[str, DayFilter], faults: Faults) -> Iterator[Scene]:
-    """A scene for each service day of a `cleaned` day that has a bus to forecast. `filters` is kept up to date."""
-    trips = day.trips
-    operations = forecaster.line.operations
-    in_service = trips.status != CANCELED
-    running = in_service & ~trips.ended & ~is_stale(forecaster, day)
-    if not (operations and operations.overlaps):
-        running &= ~trips.replaced
-    for date in sorted(set(trips.date[running])):
-        engine = forecaster.engine_in_use
-        if engine is None:
-            filters.pop(date, None)
-        elif date not in filters or filters[date].engine is not engine:
-            filters[date] = DayFilter(engine)
-        own = in_service & (trips.date == date)
-        yield _scene(forecaster, day._replace(trips=trips[own]), running[own], filters.get(date), faults)
-
-
-def _scene(
-    forecaster: Forecaster, day: Day, wanted: Bool[np.ndarray, " run"], earlier: DayFilter | None, faults: Faults
-) -> Scene:
-    line = forecaster.line
-    _, now, stops, trips = day
-    waiting = wanted & is_waiting(trips, stops, line.operations)
-    runs = line.without_dead_counters(trips.on_line(stops), faults)
-    trips = trips.with_line(runs, stops)
+    rules = routes.rules(trips)
+    runs = rules.without_dead_counters(stops.on_line(trips), routes.faults(trips))
+    trips = stops.with_line(trips, runs)
+    waiting = wanted.copy()
+    waiting[wanted] = is_waiting(trips[wanted], stops, rules.layover[rules.route[wanted]])
     leaves = np.full(len(trips), np.nan)
-    leaves[waiting] = Starts.of(trips[waiting], stops, line, now).quantile(np.full(waiting.sum(), 0.5))
-    runs = _with_departures(runs, trips, stops, wanted, waiting, leaves[waiting])
-
-    order = line.order(runs)
-    trips, runs, wanted, waiting, leaves = trips[order], runs[order], wanted[order], waiting[order], leaves[order]
-    stalled = _is_stalled(trips, stops) & ~waiting
-    paced = _paced(forecaster, day._replace(trips=trips), wanted, leaves, stalled)
-
-    # The model has no place for a run with no time at any of its stops.
-    is_timed = ~np.isnan(runs.times).all(axis=1)
-    trips, runs = trips[is_timed], runs[is_timed]
-    wanted, waiting, stalled = wanted[is_timed], waiting[is_timed], stalled[is_timed]
-    tensors = day_tensors(line, runs, faults) if earlier else None
-    added = np.zeros((wanted.sum(), len(line.stops) - 1))
-    share = forecaster.model_share
-    if earlier and tensors and line.operations:
-        detour = detours(earlier.engine, tensors)
-        added += detour + line.operations.by_schedule(runs.due[wanted])
-        # The pace expects a delay to fade, and a detour does not.
-        share = 1.0 if share and detour.any() else share
-    road_left = paced.road_left if paced else np.ones(wanted.sum())
-    progress = Progress.of(forecaster, stops, (trips, runs), wanted, waiting[wanted], road_left, added, now)
-    in_window, window = _window(earlier, tensors, wanted, progress) if earlier and tensors else (wanted, None)
-    doubted = trips.replaced | trips.astray | _is_overtaken(trips, stops, wanted, now)
-    return Scene(
-        now=now,
-        stops=stops,
-        trips=trips[wanted],
-        runs=runs[wanted],
-        waiting=waiting[wanted],
-        starts=Starts.of(trips[waiting], stops, line, now),
-        doubted=doubted[wanted],
-        stalled=stalled[wanted] | (progress.held_up > _STALLED_SECONDS),
-        progress=progress,
-        added=added,
-        model_share=share,
-        paced=paced,
-        wanted=in_window,
-        window=window,
-    )
+    if waiting.any():
+        leaves[waiting] = routes.now[rules.route[waiting]] + _starts(routes, trips[waiting]).median
+    runs = _with_departures(runs, trips, stops, wanted, leaves)
+    order = rules.order(runs)
+    return Queued(trips[order], runs[order], Queues.of(day[order]), wanted[order]), waiting[order], leaves[order]
 
 
-def _paced(
-    forecaster: Forecaster,
-    day: Day,
-    wanted: Bool[np.ndarray, " run"],
-    leaves: Float[np.ndarray, " run"],
-    stalled: Bool[np.ndarray, " run"],
-) -> Paced | None:
-    """A bus at its origin is taken from when it likely `leaves`. One that has stalled gets its delay later."""
-    _, now, stops, trips = day
-    if forecaster.model_share == 1 and not trips.has_fix[wanted].any() and not stops.unmodelled.any():
-        return None
-    trails = trips.trails(stops)
-    for run in np.flatnonzero(wanted):
-        if np.isfinite(leaves[run]) or not len(trails[run].time):
-            left = next(time for time in (leaves[run], trips.located[run], now) if np.isfinite(time))
-            trails[run] = Trail(*np.array([[left], [LEFT_ORIGIN], [0.0]]))
-        if stalled[run]:
-            trails[run] = trails[run]._replace(standing=np.zeros_like(trails[run].standing))
-    return Paced(forecaster.tables(stops), trips, stops, trails, wanted, now)
-
-
-def _window(
-    earlier: DayFilter, day: RunBatch, wanted: Bool[np.ndarray, " run"], progress: Progress
-) -> tuple[Bool[np.ndarray, " window"], Window]:
-    """The runs that the model samples together, and which of them are wanted."""
-    waited = np.zeros(len(wanted))
-    waited[wanted] = progress.bound
-    link = np.full(len(wanted), -1)
-    link[wanted] = progress.link
-    # The filter is exact only after a whole run, so leaders with holes join the window.
-    first, last = np.flatnonzero(wanted)[[0, -1]].tolist()
-    holey = np.isnan(day.values.numpy()[max(0, first - _HOLEY_LEADERS) : first, 1:]).any(-1)[::-1]
-    start = first - int(holey.cumprod().sum())
-    window = earlier.window(day, start, last + 1, torch.from_numpy(waited), torch.from_numpy(link))
-    return wanted[start : last + 1], window
+def _starts(routes: Routes, waiting: Trips) -> Starts:
+    route = routes.of(waiting)
+    return Starts.of(waiting, routes.stops, routes.layout.leaving[route], routes.now[route])
 
 
 def _with_departures(
-    runs: Runs,
-    trips: Trips,
-    stops: RouteStops,
-    wanted: Bool[np.ndarray, " run"],
-    waiting: Bool[np.ndarray, " run"],
-    leaves: Float[np.ndarray, " waiting"],
+    runs: Runs, trips: Trips, stops: StackedStops, wanted: Bool[np.ndarray, " run"], leaves: Float[np.ndarray, " run"]
 ) -> Runs:
     """The model orders runs by their first time. A bus that has none on its stops gets the likeliest at the next."""
-    rows = np.flatnonzero(waiting | (wanted & np.isnan(runs.times).all(axis=1)))
-    stop = trips.stop_reached(stops)[rows]
-    variant = trips.variant[rows]
-    position = np.searchsorted(stops.modelled, stop).clip(max=len(stops.modelled) - 1)
-    elapsed = stops.seconds.cumsum(axis=1)
-    covered = np.nan_to_num(trips.fix_share[rows]) * stops.seconds[variant, stops.following[variant, stop]]
-    there = np.where(trips.has_fix, trips.fix_time, trips.last_time)
-    there[waiting] = leaves
+    rows = np.flatnonzero(~np.isnan(leaves) | (wanted & np.isnan(runs.times).all(axis=1)))
+    if not len(rows):
+        return runs
+    trips = trips[rows]
+    bus = np.arange(len(rows))
+    stop = trips.stop_reached(stops)
+    modelled = stops.modelled[trips.variant]
+    position = np.minimum(((modelled >= 0) & (modelled < stop[:, None])).sum(axis=1), modelled.argmax(axis=1))
+    seconds = stops.seconds[trips.variant]
+    elapsed = seconds.cumsum(axis=1)
+    covered = np.nan_to_num(trips.fix_share) * seconds[bus, stops.following[trips.variant, stop]]
+    there = np.where(np.isnan(leaves[rows]), np.where(trips.has_fix, trips.fix_time, trips.last_time), leaves[rows])
     times = runs.times.copy()
     times[rows] = np.nan
-    times[rows, position] = there[rows] - covered + elapsed[variant, stops.modelled[position]] - elapsed[variant, stop]
+    times[rows, position] = there - covered + elapsed[bus, modelled[bus, position]] - elapsed[bus, stop]
     return replace(runs, times=times)
 
 
-def _is_overtaken(
-    trips: Trips, stops: RouteStops, wanted: Bool[np.ndarray, " run"], now: float
-) -> Bool[np.ndarray, " run"]:
-    """Whether a bus whose records have stopped has been well passed by two later ones. The trips are in order."""
-    reached = trips.stop_reached(stops)
-    origin = trips.origin(stops)
-    found = np.zeros(len(trips), bool)
-    for run in np.flatnonzero(wanted & trips.started & ~trips.has_fix & (now - trips.heard > _SILENT_SECONDS)):
-        beyond = stops.ahead(trips.variant[run], reached[run])[:_PASSED_STOPS].max(initial=0)
-        passing = trips.started & (origin <= reached[run]) & (reached >= beyond)
-        found[run] = passing[run + 1 :].sum() >= _PASSED_BY
-    return found
+def _trails(
+    routes: Routes, queued: Queued, buses: Buses, leaves: Float[np.ndarray, " run"], stalled: Bool[np.ndarray, " bus"]
+) -> Trails:
+    """A bus at its origin is taken from when it likely `leaves`. One that has stalled gets its delay later."""
+    trails = queued.trips.trails(routes.stops)
+    run = np.flatnonzero(queued.wanted)
+    trails.standing[np.isin(trails.run, run[stalled])] = 0
+    is_new = buses.waiting | (np.bincount(trails.run, minlength=len(leaves))[run] == 0)
+    if not is_new.any():
+        return trails
+    left = np.where(buses.waiting, leaves[run], np.where(np.isnan(buses.trips.located), buses.now, buses.trips.located))
+    new = Trails(run, left, np.full(len(run), LEFT_ORIGIN), np.zeros(len(run))).cut(is_new)
+    return trails.cut(~np.isin(trails.run, new.run)).merged(new)
 
 
-def _is_stalled(trips: Trips, stops: RouteStops) -> Bool[np.ndarray, " run"]:
+def _days(routes: Routes, queued: Queued, engine: Engine) -> RunBatch:
+    """The queues as their models take them."""
+    route = routes.of(queued.trips)
+    line = engine.padded_line
+    extras = np.empty((len(route), len(line.extra_names) - 2 * line.timetable))
+    for own in np.unique(route).tolist() if extras.size else ():  # Each line has its own categories.
+        forecaster, _, faults = routes.requests[own]
+        extras[route == own] = own_extras(forecaster.line, queued.runs[route == own], faults)
+    return as_batch(line, routes.rules(queued.trips), queued.runs, queued.queues, extras)
+
+
+def _modelled(engines: list[Engine], days: RunBatch, queued: Queued, progress: Progress) -> Modelled:
+    """A window runs from a queue's first bus to its last."""
+    wanted = queued.queues.spread(queued.wanted, False)
+    queue, place = wanted.nonzero()
+    waited = np.zeros(wanted.shape)
+    waited[queue, place] = progress.bound
+    link = np.full(wanted.shape, -1)
+    link[queue, place] = progress.link
+    is_known = ~np.isnan(days.values.numpy())
+
+    # The filter is exact only after a whole run, so leaders with holes join the window.
+    first = wanted.argmax(axis=1)
+    leader = first[:, None] - 1 - np.arange(_HOLEY_LEADERS)
+    known = is_known[np.arange(len(first))[:, None], leader.clip(0), 1:].sum(axis=-1)
+    is_holey = (leader >= 0) & (known < np.array([engine.line.dim - 1 for engine in engines])[:, None])
+    start = first - is_holey.cumprod(axis=1).sum(axis=1)
+    end = wanted.shape[1] - wanted[:, ::-1].argmax(axis=1)
+    return Modelled(engines, Windows(days, is_known, waited, link, start, end - start), place - start[queue])
+
+
+def _is_overtaken(queued: Queued, buses: Buses, stops: StackedStops) -> Bool[np.ndarray, " bus"]:
+    """Whether a bus whose records have stopped has been well passed by two later ones."""
+    own = buses.trips
+    is_silent = own.started & ~own.has_fix & (buses.now - own.heard > _SILENT_SECONDS)
+    if not is_silent.any():
+        return is_silent
+    trips, _, queues, wanted = queued
+    reached = queues.spread(np.where(trips.started, trips.stop_reached(stops), -1), -1)[buses.queue]
+    origin = queues.spread(trips.origin(stops), 0)[buses.queue]
+    is_later = np.arange(reached.shape[1]) > queues.place[wanted, None]
+    beyond = buses.column[:, : 1 + _PASSED_STOPS][:, -1:]
+    passing = is_later & (origin <= buses.column[:, :1]) & (reached >= beyond)
+    return is_silent & (passing.sum(axis=1) >= _PASSED_BY)
+
+
+def _is_stalled(buses: Buses) -> Bool[np.ndarray, " bus"]:
     """Whether a bus has stood for long, and not just until it was due to go on."""
-    overdue = trips.pinged - trips.due[np.arange(len(trips)), trips.stop_reached(stops)]
-    return trips.has_fix & (np.fmin(trips.standing, overdue) > _STALLED_SECONDS)
+    trips = buses.trips
+    overdue = trips.pinged - buses.at_steps(trips.due)[:, 0]
+    return trips.has_fix & (np.fmin(trips.standing, overdue) > _STALLED_SECONDS) & ~buses.waiting

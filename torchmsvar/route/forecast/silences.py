@@ -1,18 +1,21 @@
 """A bus that is overdue at its next stop is either held up, or has passed stops without a record."""
 
 import numpy as np
-from jaxtyping import Float
+import torch
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
 
-from torchmsvar.noise import uniform_array
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.stacked import StackedStops
 from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.operations import Operations
+from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.runs.rules import Rules
 from torchmsvar.transit.runs.runs import Runs
 
 # A live feed drops out now and then, which an archive that was filled in afterwards does not show. These are the
 # chances that it does so at a stop, and that it is still out at the next. Chosen on validation days.
 _DROP_OUT = 0.01
 _STILL_OUT = 0.85
+_TRAINING_WORTH_RUNS = 5
 _RECENT_RUNS = 3  # In a jam, one or two buses may still get through.
 _SLOW_SHARE = 0.002  # The share of any times that are twice the usual, beyond which the tail falls as a square.
 _LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a standard deviation of about 27 %.
@@ -20,78 +23,115 @@ _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, t
 
 
 def unrecorded_chances(
-    trips: Trips, runs: Runs, stops: RouteStops, operations: Operations | None
-) -> Float[np.ndarray, "stop 2"]:
+    trips: Trips, runs: Runs, queues: Queues, stops: StackedStops, rules: Rules
+) -> Float[np.ndarray, "queue stop 2"]:
     """The chance that each stop goes unrecorded, if the one before was recorded and if it was not.
 
     `trips` and `runs` are the day's so far. Of a stop that the model lacks, only they can tell.
     """
-    column = np.arange(len(stops))
-    passed = stops.calls[trips.variant] & (column > trips.first[:, None]) & (column < trips.reached[:, None])
-    today = ((passed & np.isnan(trips.times)).sum(axis=0) + 0.5) / (passed.sum(axis=0) + 1)
-    chances = np.stack([today, today], axis=1)
-    chances[stops.modelled[1:]] = operations.unrecorded_on(runs) if operations else 0.0
-    # To miss a stop that is never recorded says nothing of the next.
-    after_unmodelled = ~np.isin(column - 1, stops.modelled)
-    chances[after_unmodelled, 1] = chances[after_unmodelled, 0]
+    position = stops.position[trips.variant[queues.first]]
+    of_model = unrecorded_on_line(runs, trips.started, queues, rules)
+    chances = of_model[np.arange(len(position))[:, None], (position - 1).clip(0)]
+    if (stops.calls & (stops.position < 0)).any():
+        column = np.arange(stops.width)
+        is_between = (column > trips.first[:, None]) & (column < trips.reached[:, None])
+        passed = stops.calls[trips.variant] & is_between & trips.started[:, None]
+        today = (queues.total(passed & np.isnan(trips.times)) + 0.5) / (queues.total(passed) + 1)
+        chances = np.where(position[..., None] > 0, chances, today[..., None])
+        # To miss a stop that is never recorded says nothing of the next.
+        chances[:, 1:, 1] = np.where(position[:, :-1] < 0, chances[:, 1:, 0], chances[:, 1:, 1])
     return chances
 
 
-def slowest_lately(runs: Runs) -> Float[np.ndarray, " link"]:
-    """Each link's longest time among the last few runs to have finished it, or zero. The runs are in order."""
-    seconds = np.diff(runs.times)
-    finished = ~np.isnan(seconds)
-    is_recent = finished & (finished[::-1].cumsum(axis=0)[::-1] <= _RECENT_RUNS)
-    return np.where(is_recent, seconds, 0.0).max(axis=0, initial=0.0)
+def unrecorded_on_line(
+    runs: Runs, counts: Bool[np.ndarray, " run"], queues: Queues, rules: Rules
+) -> Float[np.ndarray, "queue link 2"]:
+    """The trained chances, moved toward what a day's runs show, since a gap in coverage may be mended or be new."""
+    route = np.broadcast_to(rules.route, len(runs))[queues.first]
+    timed = ~np.isnan(runs.times)
+    link = np.arange(timed.shape[1] - 1)
+    inside = (link >= runs.first[:, None]) & (link < runs.reached[:, None]) & counts[:, None]
+    chances = _TRAINING_WORTH_RUNS * rules.unrecorded[route]
+    for case, tried in enumerate((inside & timed[:, :-1], inside & ~timed[:, :-1])):
+        chances[..., case] += queues.total(tried & ~timed[:, 1:])
+        chances[..., case] /= queues.total(tried) + _TRAINING_WORTH_RUNS
+    chances[..., 0] = np.maximum(chances[..., 0], rules.least_unrecorded[route])
+    return chances * rules.has_operations[route, None, None]
+
+
+def slowest_lately(
+    runs: Runs, queues: Queues, queue: Int[np.ndarray, " bus"], link: Int[np.ndarray, " bus"]
+) -> Float[np.ndarray, " bus"]:
+    """The longest time on a link among the last few runs of a queue to have finished it, or zero."""
+    run = queues.spread(np.arange(len(runs)), -1)[queue, ::-1]
+    seconds = runs.times[run, link[:, None] + 1] - runs.times[run, link[:, None]]
+    finished = ~np.isnan(seconds) & (run >= 0) & (link[:, None] >= 0)
+    return seconds.max(axis=1, where=finished & (finished.cumsum(axis=1) <= _RECENT_RUNS), initial=0.0)
 
 
 def first_recorded(
-    chances: Float[np.ndarray, "stop 2"],
-    usual: Float[np.ndarray, " stop"],
-    waited: float,
-    slower: float,
-    at_origin: bool,
-) -> Float[np.ndarray, " stop"]:
+    chances: Float[np.ndarray, "bus stop 2"],
+    usual: Float[np.ndarray, "bus stop"],
+    count: Int[np.ndarray, " bus"],
+    waited: Float[np.ndarray, " bus"],
+    slower: Float[np.ndarray, " bus"],
+    at_origin: Bool[np.ndarray, " bus"],
+) -> Float[np.ndarray, "bus stop"]:
     """For each of a bus's stops ahead, the chance that it is the first to be recorded, given that none has been.
 
     Args:
         chances: `unrecorded_chances` of those stops.
         usual: the seconds from the last record to each.
+        count: how many they are. The rest is padding.
         waited: the seconds since that record.
         slower: how often the first link takes that long, or NaN.
         at_origin: whether that record is the origin's, where a long wait is far likelier than a drop-out.
     """
-    learnt = _first_success(np.append(chances[0, 0], chances[1:, 1]))
-    dropped = _first_success(np.append(1.0, np.full(len(usual) - 1, _STILL_OUT)))
-    ratio = waited / usual.clip(1)
+    is_next = np.arange(usual.shape[1]) == 0
+    learnt = _first_success(np.where(is_next, chances[..., 0], chances[..., 1]), count)
+    dropped = _first_success(np.where(is_next, 1.0, np.full(usual.shape, _STILL_OUT)), count)
+    ratio = waited[:, None] / usual.clip(1)
     survival = 1 / (1 + ratio ** (1 / _LOG_SCALE))
-    if not np.isnan(slower):
-        survival[0] = slower
+    survival[:, 0] = np.where(np.isnan(slower), survival[:, 0], slower)
     survival = np.maximum(survival, _SLOW_SHARE * (2 / ratio).clip(max=1) ** 2)
-    drop_out = 0.0 if at_origin else _DROP_OUT
+    drop_out = _DROP_OUT * ~at_origin[:, None]
     weight = ((1 - drop_out) * learnt + drop_out * dropped) * survival
-    return weight / weight.sum()
+    return weight / weight.sum(axis=1, keepdims=True)
 
 
-def _first_success(missed: Float[np.ndarray, " stop"]) -> Float[np.ndarray, " stop"]:
+def _first_success(
+    missed: Float[np.ndarray, "bus stop"], count: Int[np.ndarray, " bus"]
+) -> Float[np.ndarray, "bus stop"]:
     """The chance that each stop is the first that is not missed. The last is taken to be recorded."""
-    reached = np.append(1, missed[:-1].cumprod())
-    return reached * np.append(1 - missed[:-1], 1)
+    all_missed = (missed * (np.arange(missed.shape[1]) < count[:, None] - 1)).cumprod(axis=1)
+    return -np.diff(all_missed, prepend=1)
 
 
 def given_silence(
-    seconds: Float[np.ndarray, "sample stop"], chances: Float[np.ndarray, " stop"], waited: float
-) -> Float[np.ndarray, "sample stop"]:
-    """Arrivals at the stops ahead, given that the `first_recorded` of them has not been reached yet."""
-    count = len(seconds)
-    still_to_come = (seconds > 0).sum(axis=0)
-    stop = np.searchsorted(chances.cumsum(), uniform_array(count), side="right").clip(max=len(chances) - 1)
+    seconds: Float[Tensor, "bus stop sample"],
+    chances: Float[Tensor, "bus near"],
+    waited: Float[Tensor, " bus"],
+    uniform: Float[Tensor, "bus 3 sample"],
+) -> Float[Tensor, "bus stop sample"]:
+    """Arrivals at the stops ahead, given that the `first_recorded` of the near ones has not been reached yet."""
+    near, samples = chances.shape[1], seconds.shape[2]
+    of_stop, of_path, of_delay = uniform.unbind(1)
+    up_to = chances.cumsum(1)
+    stop = (of_stop[:, None] * up_to[:, -1:, None] > up_to[:, :-1, None]).sum(1)
 
     # Each sample keeps its path if that fits. If not, it takes one that does, or failing that is held back.
-    own = np.arange(count)
-    latest_first = np.argsort(-seconds, axis=0)
-    other = latest_first[(uniform_array(count) * still_to_come[stop].clip(1)).astype(int), stop]
-    paths = seconds[np.where((seconds[own, stop] > 0) | (still_to_come[stop] == 0), own, other)]
-    to_go = -_HELD_UP_SHARE * waited * np.log1p(-uniform_array(count))
-    held_back = np.where(paths[own, stop] > 0, 0, to_go - paths[own, stop])
-    return paths + held_back[:, None] * (np.arange(seconds.shape[1]) >= stop[:, None])
+    fits = seconds[:, :near] > 0
+    counted = fits.flatten(1).cumsum(1)
+    fitting = fits.sum(2).gather(1, stop)
+    earlier = counted.gather(1, samples * stop + samples - 1) - fitting
+    other = torch.searchsorted(counted, earlier + (of_path * fitting).long(), right=True) - samples * stop
+    keeps = fits.gather(1, stop[:, None])[:, 0] | (fitting == 0)
+    path = torch.arange(samples, device=stop.device).where(keeps, other)
+    paths = seconds.gather(2, path[:, None].expand_as(seconds))
+
+    there = paths.gather(1, stop[:, None])
+    to_go = -_HELD_UP_SHARE * waited[:, None, None] * (-of_delay[:, None]).log1p()
+    held_back = (to_go - there) * (there <= 0)
+    paths[:, :near] += held_back * (torch.arange(near, device=stop.device)[:, None] >= stop[:, None])
+    paths[:, near:] += held_back
+    return paths

@@ -6,13 +6,14 @@ large as a new day's will be, so the sampler learns honest variances, and how fa
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.buffers import Buffers
+from torchmsvar.stacking import padded_tensor, rows_of
 from torchmsvar.transit.features.features import LOAD, kind_means, value_layout
 from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import Line
@@ -20,6 +21,8 @@ from torchmsvar.transit.settings import ModelSettings
 
 _SPACING = 1.25 * 3600
 _MOST_BUMPS = 24
+_MOST_TYPES = 3
+_NEVER = 1e12  # Seconds. A bump there has no weight.
 _RIDGES = (0.5, 5.0, 50.0)
 _TYPE_RIDGES = (2.0, 20.0, 200.0, 2000.0)
 
@@ -33,11 +36,11 @@ _HALF_LIVES_DAYS = (2.0, 5.0, 12.0)  # For the loads. The times gained nothing f
 class Calendar(Buffers):
     """Smooth bumps over the day: one profile common to all days, and corrections for each day type."""
 
-    centres: Float[Tensor, " bump"]
-    day_types: Bool[Tensor, "7 type"]
+    centres: Float[Tensor, "*route bump"]
+    day_types: Bool[Tensor, "*route 7 type"]
     """Which weekdays each profile applies to."""
-    profile: Float[Tensor, "basis dim"]
-    spacing: Float[Tensor, ""]
+    profile: Float[Tensor, "*route basis dim"]
+    spacing: Float[Tensor, "*route"]
     """The seconds between bumps. A calendar from before format 3 does not store it."""
 
     def __init__(self, **buffers: Tensor) -> None:
@@ -76,6 +79,17 @@ class Calendar(Buffers):
         calendar.register_buffer("profile", profiles[-1].clone())
         return calendar, basis @ profiles[:-1]
 
+    def widened(self, line: Line) -> Self:
+        """The same for a line that has been padded, with as many bumps and day types as any calendar has."""
+        bumps = _MOST_BUMPS * _FINE
+        by_type = self.profile.view(self.day_types.shape[1], len(self.centres), self.profile.shape[1])
+        return type(self)(
+            centres=padded_tensor(self.centres, bumps, fill=_NEVER),
+            day_types=padded_tensor(self.day_types, 7, _MOST_TYPES),
+            profile=padded_tensor(by_type, _MOST_TYPES, bumps, line.dim).flatten(0, 1),
+            spacing=self.spacing,
+        )
+
     def at(self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch run dim"]:
         """The usual scores of runs on new days."""
         return self.basis(clock, weekday) @ self.profile.to(clock.dtype)
@@ -84,8 +98,10 @@ class Calendar(Buffers):
         self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]
     ) -> Float[Tensor, "*batch run basis"]:
         """The bumps sum to one, and level off outside service hours."""
-        bumps = (-((clock[..., None] - self.centres) / (0.7 * self.spacing)).square() / 2).softmax(-1)
-        return (self.day_types[weekday[..., None]][..., None] * bumps[..., None, :]).flatten(-2)
+        apart = (clock[..., None] - self.centres[..., None, :]) / (0.7 * self.spacing[..., None, None])
+        bumps = (-apart.square() / 2).softmax(-1)
+        applies = rows_of(self.day_types, weekday[..., None])
+        return (applies[..., None] * bumps[..., None, :]).flatten(-2)
 
 
 def _day_types(weekdays: Tensor) -> Bool[Tensor, "7 type"]:

@@ -1,12 +1,13 @@
 """What a run's scores are predicted from, beyond its leader: today's conditions so far, and users' own columns."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchmsvar.buffers import Buffers
+from torchmsvar.stacking import padded_tensor, rows_of
 from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import Line
 
@@ -43,7 +44,7 @@ class Columns(NamedTuple):
 
 def value_layout(line: Line) -> tuple[Int[Tensor, " dim"], Int[Tensor, " dim"]]:
     """Each value's kind, and its link."""
-    kind = torch.full((len(line.value_names),), HEADWAY)
+    kind = torch.full((line.dim,), HEADWAY)
     kind[line.loads], kind[line.seconds] = LOAD, SECONDS
     index = torch.arange(len(kind))
     return kind, (index + 1) // 2 if line.has_loads else index
@@ -62,13 +63,13 @@ class Features(Buffers):
     A *surprise* is a score less the usual one.
     """
 
-    kind_means: Float[Tensor, "dim kind"]
+    kind_means: Float[Tensor, "*route dim kind"]
     """Averages the loads and the link times. It has no columns if recent conditions are not used."""
-    usual_square: Float[Tensor, " kind"]
-    daily_square: Float[Tensor, "slot kind"]
+    usual_square: Float[Tensor, "*route kind"]
+    daily_square: Float[Tensor, "*route slot kind"]
     """The squared surprise in each half hour of the day, relative to the usual."""
-    slow_seconds: Float[Tensor, " link"]
-    extra_range: Float[Tensor, "3 extra"]
+    slow_seconds: Float[Tensor, "*route link"]
+    extra_range: Float[Tensor, "*route 3 extra"]
     """The lowest, mean and highest in training."""
 
     @classmethod
@@ -87,8 +88,8 @@ class Features(Buffers):
 
     def columns(self, line: Line) -> Columns:
         """What each covariate is."""
-        own = torch.full((self.extra_range.shape[1],), NONE)
-        if not self.kind_means.shape[1]:
+        own = torch.full((self.extra_range.shape[-1],), NONE)
+        if not self.kind_means.shape[-1]:
             return Columns(own, own + 1, own)
         kind, link = value_layout(line)
         summaries, timed = kind[1:].unique().repeat(3), kind[line.seconds]
@@ -98,43 +99,57 @@ class Features(Buffers):
             link=torch.cat([own, torch.full_like(summaries, NONE), link[1:], link[line.seconds].repeat(2)]),
         )
 
+    def widened(self, line: Line) -> Self:
+        """The same for a line that has been padded with more links, which count in no mean."""
+        wider = {
+            "kind_means": padded_tensor(self.kind_means, line.dim),
+            "slow_seconds": padded_tensor(self.slow_seconds, len(line.stops) - 1),
+        }
+        return type(self)(**self.stored | wider)
+
     def forward(
         self,
         batch: RunBatch,
         surprise: Float[Tensor, "*batch run dim"],
         waited: Float[Tensor, "*batch run dim"],
         line: Line,
-        first: int = 0,
-    ) -> tuple[Float[Tensor, "*batch later covariate"], Float[Tensor, "*batch later dim"]]:
-        """For the runs from `first` on: the covariates, and how much larger than usual their surprises should be."""
-        extras = batch.extras[..., first:, :]
+        chosen: Int[Tensor, "*batch chosen"],
+    ) -> tuple[Float[Tensor, "*batch chosen covariate"], Float[Tensor, "*batch chosen dim"]]:
+        """For some of the runs: the covariates, and how much larger than usual their surprises should be."""
+        extras = rows_of(batch.extras, chosen)
         if extras.shape[-1]:
-            low, mean, high = self.extra_range.to(surprise.dtype)
+            low, mean, high = self.extra_range.to(surprise.dtype).split(1, -2)
             extras = mean.where(extras.isnan(), extras).clamp(low, high)
-        if not self.kind_means.shape[1]:
-            return extras, torch.ones_like(surprise[..., first:, :])
+        if not self.kind_means.shape[-1]:
+            return extras, surprise.new_ones(*chosen.shape, surprise.shape[-1])
 
-        clock, vehicle = batch.clock[..., first:, None], batch.vehicle[..., first:, None]
+        clock, vehicle = (each.gather(-1, chosen)[..., None] for each in (batch.clock, batch.vehicle))
         hours = (clock - batch.clock[..., None, :]).clamp_(min=0).div_(3600)
-        earlier, means = torch.ones_like(hours).tril_(first - 1), self.kind_means.to(surprise.dtype)
+        earlier = (torch.arange(hours.shape[-1], device=hours.device) < chosen[..., None]).to(hours.dtype)
         same_vehicle = (vehicle == batch.vehicle[..., None, :]) & (vehicle >= 0)
 
         def weights(memory: _Memory) -> Tensor:
             return (hours / -memory.half_life_hours).exp2_().mul_(earlier)
 
-        def lately(sums: Float[Tensor, "2 *batch run x"], memory: _Memory, among: Tensor | None = None) -> Tensor:
-            total, count = (weights(memory) if among is None else among) @ sums
+        def lately(sums: tuple[Tensor, Tensor], memory: _Memory, among: Tensor | None = None) -> Tensor:
+            weight = weights(memory) if among is None else among
+            total, count = (weight @ each for each in sums)
             return total / (count + memory.shrink_runs)
 
-        members, usual = means.sign().T, self.usual_square.to(means.dtype)
+        means = self.kind_means.to(surprise.dtype)
+        members = means.sign().mT
+        usual = self.usual_square.to(means.dtype)[..., None, :]
         slot = (batch.clock / (3600 * _SLOT_HOURS)).long().clamp_(0, _SLOTS - 1)
-        daily = ((self.daily_square.to(means.dtype) - 1) @ members).add_(1)[slot]
-        excess = lately(_sums(surprise.square() / daily - usual @ members) @ means, _SPREAD) / usual
-        values, recent = _sums(surprise), weights(_VALUE)
-        unseen = recent @ (1 - values[1]) / (recent.sum(-1, keepdim=True) + _VALUE.shrink_runs)
-        spread = daily[..., first:, :] * (excess.clamp_(-0.4, 2) @ members).add_(1)
+        daily = rows_of(self.daily_square.to(means.dtype), slot)
+        values = total, count = _sums(surprise)
+        kinds = total @ means, count @ means
+        excess = lately((total.square() @ means / daily - usual * kinds[1], kinds[1]), _SPREAD) / usual
+        recent = weights(_VALUE)
+        unseen = (recent.sum(-1, keepdim=True) - recent @ count) / (recent.sum(-1, keepdim=True) + _VALUE.shrink_runs)
+        of_kind = rows_of(daily, chosen) * (1 + excess.clamp_(-0.4, 2))
+        spread = ((of_kind - 1) @ members).add_(1)
         spread = spread.addcmul(spread, unseen, value=_UNSEEN_VARIANCE).sqrt_()
-        delays, kinds = _sums(self._delay(batch.values[..., line.seconds], waited[..., line.seconds])), values @ means
+        delays = _sums(self._delay(batch.values[..., line.seconds], waited[..., line.seconds]))
         covariates = [
             extras,
             lately(kinds, _ROUTE),
@@ -146,18 +161,17 @@ class Features(Buffers):
         return torch.cat(covariates, -1), spread
 
     def _delay(
-        self, seconds: Float[Tensor, "*batch link"], waited: Float[Tensor, "*batch link"]
-    ) -> Float[Tensor, "*batch link"]:
+        self, seconds: Float[Tensor, "*batch run link"], waited: Float[Tensor, "*batch run link"]
+    ) -> Float[Tensor, "*batch run link"]:
         """The log of how far a link ran past slow. Unlike a score, it tells a long jam from a short one."""
-        done, so_far = (
-            torch.stack([seconds, waited]).add_(_STEADYING_SECONDS).div_(self.slow_seconds + _STEADYING_SECONDS).log_()
-        )
+        slow = self.slow_seconds[..., None, :] + _STEADYING_SECONDS
+        done, so_far = torch.stack([seconds, waited]).add_(_STEADYING_SECONDS).div_(slow).log_()
         return (so_far + _STILL_TO_COME).where(so_far > 0, done.clamp(min=0))
 
 
-def _sums(values: Float[Tensor, "*batch run x"]) -> Float[Tensor, "2 *batch run x"]:
+def _sums(values: Float[Tensor, "*batch run x"]) -> tuple[Tensor, Tensor]:
     """What each value adds to a total and to a count."""
-    return torch.stack([values.nan_to_num(0.0), (~values.isnan()).to(values.dtype)])
+    return values.nan_to_num(0.0), (~values.isnan()).to(values.dtype)
 
 
 def _daily_square(

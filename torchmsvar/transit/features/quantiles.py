@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.kernels import take
 from torchmsvar.noise import normal_quantile
 
 REACH = 4.0
@@ -31,17 +32,34 @@ def quantile_table(values: Float[np.ndarray, " row"], low: float, high: float) -
 
 
 def score_range(
-    tables: Float[Tensor, "table knot"], values: Float[Tensor, "table row"], table: Int[Tensor, "value row"]
-) -> Float[Tensor, "2 value row"]:
-    """The lowest and highest score that give some of the values, each in its `table`. NaN stays NaN."""
-    values, table = values.clamp(tables[:, :1], tables[:, -1:]).contiguous(), table.expand(2, -1, -1)
-    above = torch.stack([torch.searchsorted(tables, values, right=right) for right in (False, True)])
-    above, value = above.gather(1, table).clamp_(1, KNOTS - 1), values.gather(0, table[0])
-    knot, flat = (above - 1).add_(table, alpha=KNOTS), tables.flatten()
-    start, end = flat[knot], flat[1:][knot]
-    side = torch.arange(2, dtype=tables.dtype, device=tables.device).view(2, 1, 1)
-    fraction = ((value - start) / (end - start)).where((end > start) | value.isnan(), side)
-    return fraction.add_(above).mul_(_STEP).sub_(REACH + _STEP)
+    tables: Float[Tensor, "*table knot"], values: Float[Tensor, "*batch"], table: Int[Tensor, "*#batch"]
+) -> Float[Tensor, "2 *batch"]:
+    """The lowest and highest score of some values, each in its `table`, which counts through all. NaN stays NaN."""
+    knots = tables.flatten()
+    first = (KNOTS * table).int().expand_as(values).flatten()
+    value = values.flatten().clamp(take(knots, first), take(knots[KNOTS - 1 :], first))
+    # Bisection finds the last knot that is below the value, and the last that is not above it.
+    sought = torch.stack([value, value.nextafter(value.new_full((), torch.inf))])
+    knot = first.repeat(2, 1)
+    count = KNOTS - 1
+    while count > 1:
+        half = count // 2
+        knot.add_(take(knots[half:], knot).lt_(sought).int(), alpha=half)
+        count -= half
+    start, end = take(knots, knot), take(knots[1:], knot)
+    side = torch.arange(2, dtype=tables.dtype, device=tables.device)[:, None]
+    is_flat = (end == start).to(value.dtype)
+    fraction = (value - start + side * is_flat) / (end - start + is_flat)
+    return fraction.add_(knot - first).mul_(_STEP).sub_(REACH).view(2, *values.shape)
+
+
+def place_among(tables: Float[np.ndarray, "row knot"], values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+    """On the host, the last place at which each rising table reaches its value, in knots from the first."""
+    row = np.arange(len(values))
+    below = ((tables <= values[:, None]).sum(axis=1) - 1).clip(0, tables.shape[1] - 2)
+    start, end = tables[row, below], tables[row, below + 1]
+    is_flat = end == start
+    return below + np.where(is_flat, values >= end, (values - start) / (end - start + is_flat)).clip(0, 1)
 
 
 def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
@@ -50,17 +68,16 @@ def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
     return normal_quantile(start + chance * (end - start)).where(high > low, low)
 
 
-def grid_position(scores: Float[Tensor, "*batch"]) -> tuple[Int[Tensor, "*batch"], Float[Tensor, "*batch"]]:
-    """The knot below each score, and how far past it the score is."""
+def grid_position(
+    scores: Float[Tensor, "cell sample"], table: Int[Tensor, " cell"]
+) -> tuple[Int[Tensor, "cell sample"], Float[Tensor, "cell sample"]]:
+    """The knot below each score, counting through all the tables, and how far past it the score is."""
     position = scores.add(REACH).nan_to_num_(REACH).div_(_STEP).clamp_(0, KNOTS - 1.001)
-    return position.int(), position.frac_()
+    return position.int().add_(KNOTS * table.int()[:, None]), position.frac_()
 
 
 def look_up(
-    at_knots: Float[Tensor, " table*knot"],
-    at_next_knots: Float[Tensor, " table*knot"],
-    knot: Int[Tensor, " value"],
-    fraction: Float[Tensor, " value"],
-) -> Float[Tensor, " value"]:
+    knots: Float[Tensor, " knot"], knot: Int[Tensor, "*batch"], fraction: Float[Tensor, "*batch"]
+) -> Float[Tensor, "*batch"]:
     """Interpolate in tables that lie end to end."""
-    return at_knots.index_select(0, knot).lerp_(at_next_knots.index_select(0, knot), fraction)
+    return take(knots, knot).lerp_(take(knots[1:], knot), fraction)

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.buffers import Buffers
+from torchmsvar.kernels import take
+from torchmsvar.stacking import padded_tensor
 from torchmsvar.transit.features.quantiles import (
     KNOTS,
     grid_position,
@@ -23,12 +25,22 @@ from torchmsvar.transit.runs.line import Line
 
 _BANDS = 6
 _ROWS_PER_BAND = 150
-_HIGHEST_SCORE = 3.3
-_MANY_LOADS = 4000
+HIGHEST_SCORE = 3.3
+
+
+class Cells(NamedTuple):
+    """The places in some runs that have samples."""
+
+    route: Int[Tensor, " cell"]
+    """Its place in a stack of transforms, or zero."""
+    column: Int[Tensor, " cell"]
 
 
 class Transform(Buffers, ABC):
-    """A value's score depends only on it and on earlier values, so what a bus has revealed stays a prefix."""
+    """A value's score depends only on it and on earlier values, so what a bus has revealed stays a prefix.
+
+    In a stack of several routes' transforms, every buffer has a first axis for the route, as the values then do.
+    """
 
     @classmethod
     @abstractmethod
@@ -36,37 +48,46 @@ class Transform(Buffers, ABC):
         """Fit to the training runs."""
 
     @abstractmethod
-    def score_range(self, values: Float[Tensor, "*batch dim"]) -> tuple[Tensor, Tensor]:
+    def widened(self, line: Line) -> Self:
+        """The same for a line that has been padded with more links."""
+
+    @abstractmethod
+    def score_range(self, values: Float[Tensor, "*batch run dim"]) -> tuple[Tensor, Tensor]:
         """The lowest and highest score of each value, or NaN. They differ where the value has a point mass."""
 
-    def encode(self, values: Float[Tensor, "*batch dim"]) -> Float[Tensor, "*batch dim"]:
+    def encode(self, values: Float[Tensor, "*batch run dim"]) -> Float[Tensor, "*batch run dim"]:
         """Each value's median score."""
         return score_within(*self.score_range(values), 0.5)
 
+    def has_score(self, is_known: Bool[np.ndarray, "*batch dim"]) -> Bool[np.ndarray, "*batch dim"]:
+        """Which values `encode` gives a score, if these are known."""
+        return is_known.copy()
+
     @abstractmethod
-    def decode_cells(
-        self, scores: Float[Tensor, "cell batch sample"], counts: Sequence[int], known: Float[Tensor, "batch run dim"]
-    ) -> Float[Tensor, "cell batch sample"]:
-        """The value of each score, never negative. `known` values, where not NaN, are what later ones build on.
+    def decode_times(self, scores: Float[Tensor, "cell sample"], cells: Cells) -> Float[Tensor, "cell sample"]:
+        """The headway or link time of each score, never negative."""
 
-        The cells are each column's last `counts` runs, in turn. Other runs are known, and after the first
-        column the counts never fall.
+    @abstractmethod
+    def decode_loads(
+        self,
+        scores: Float[Tensor, "cell sample"],
+        cells: Cells,
+        counts: Sequence[int],
+        known: Float[Tensor, " cell"],
+        on_board: Float[Tensor, " run"],
+    ) -> Float[Tensor, "cell sample"]:
+        """The load of each score, never negative.
+
+        The cells go link by link, and at each are the first `counts` runs. The counts never fall. A run comes to its
+        first cell with `on_board`, and goes on from a cell with what is `known` there, unless that is NaN.
         """
-
-    def decode(self, scores: Float[Tensor, "*batch dim"]) -> Float[Tensor, "*batch dim"]:
-        """The values of whole runs, of which nothing is known."""
-        dim = scores.shape[-1]
-        values = self.decode_cells(
-            scores.reshape(-1, dim).T.contiguous()[:, None], [1] * dim, scores.new_full((1, 1, dim), torch.nan)
-        )
-        return values[:, 0].T.reshape(scores.shape)
 
 
 class ZScores(Transform):
     """The paper's transform."""
 
-    loc: Float[Tensor, " dim"]
-    scale: Float[Tensor, " dim"]
+    loc: Float[Tensor, "*route dim"]
+    scale: Float[Tensor, "*route dim"]
 
     @classmethod
     def learn(cls, rows: Tensor, line: Line) -> "ZScores":
@@ -74,15 +95,25 @@ class ZScores(Transform):
         loc = rows.nanmean(0)
         return cls(loc=loc, scale=(rows - loc).square().nanmean(0).sqrt())
 
+    def widened(self, line: Line) -> Self:
+        """The new values are always zero."""
+        return type(self)(loc=padded_tensor(self.loc, line.dim), scale=padded_tensor(self.scale, line.dim))
+
     def score_range(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Standardise. A value that never varied in training scores zero."""
-        scores = (values - self.loc) / self.scale.where(self.scale > 1e-6, torch.inf)
+        scores = (values - self.loc[..., None, :]) / self.scale.where(self.scale > 1e-6, torch.inf)[..., None, :]
         return scores, scores
 
-    def decode_cells(self, scores: Tensor, counts: Sequence[int], known: Tensor) -> Tensor:
+    def decode_times(self, scores: Tensor, cells: Cells) -> Tensor:
         """Undo the standardisation, and cut off at zero."""
-        column = _per_cell(np.arange(len(counts)), counts, scores.device)
-        return scores.mul(self.scale[column]).add_(self.loc[column]).clamp_(min=0)
+        index = cells.column.add(cells.route, alpha=self.loc.shape[-1])[:, None]
+        return torch.addcmul(take(self.loc.flatten(), index), take(self.scale.flatten(), index), scores).clamp_(min=0)
+
+    def decode_loads(
+        self, scores: Tensor, cells: Cells, counts: Sequence[int], known: Tensor, on_board: Tensor
+    ) -> Tensor:
+        """As the times, since no load builds on another."""
+        return self.decode_times(scores, cells)
 
 
 class NormalScores(Transform):
@@ -92,11 +123,11 @@ class NormalScores(Transform):
     got on or off" and "everybody left" are point masses, and no load can fall below zero.
     """
 
-    time_tables: Float[Tensor, "time knot"]
-    load_tables: Float[Tensor, "link band knot"]
-    load_edges: Float[Tensor, "link band-1"]
+    time_tables: Float[Tensor, "*route time knot"]
+    load_tables: Float[Tensor, "*route link band knot"]
+    load_edges: Float[Tensor, "*route link band-1"]
     """The loads on arriving that part the bands. The first band is the empty bus."""
-    max_load: Float[Tensor, ""]
+    max_load: Float[Tensor, "*route"]
 
     @classmethod
     def learn(cls, rows: Tensor, line: Line) -> "NormalScores":
@@ -113,55 +144,69 @@ class NormalScores(Transform):
             max_load=rows.new_tensor(line.max_load),
         )
 
+    def widened(self, line: Line) -> Self:
+        """The new values are always zero."""
+        links = (len(line.stops) - 1) * line.has_loads
+        return type(self)(
+            time_tables=padded_tensor(self.time_tables, len(line.stops)),
+            load_tables=padded_tensor(self.load_tables, links),
+            load_edges=padded_tensor(self.load_edges, links),
+            max_load=self.max_load,
+        )
+
     def score_range(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Look each value up. A load after a missing one has no known change, and so no score."""
-        rows, (links, bands, _) = values.reshape(-1, values.shape[-1]), self.load_tables.shape
-        (times, loads), table = _part(rows, links > 0), torch.empty_like(rows, dtype=torch.long)
-        of_times, of_loads = _part(table, links > 0)
-        arriving, change = _load_change(loads)
-        count = len(self.time_tables)
-        of_times.copy_(torch.arange(count, device=rows.device))
-        of_loads.copy_((arriving[..., None] > self.load_edges).sum(-1))
-        of_loads += torch.arange(count, count + links * bands, bands, device=rows.device)
-        # A search has one table for each row of its values, so a change is sought in every band.
-        sought = torch.cat([times.T, change.T.repeat_interleave(bands, 0)])
-        ends = score_range(self._tables(), sought, table.T)
-        low, high = ends.clamp_(-_HIGHEST_SCORE, _HIGHEST_SCORE).mT.contiguous().view(2, *values.shape)
+        ends = values.new_empty(2, *values.shape)
+        times, loads = _part(values, self._has_loads)
+        of_times, of_loads = _part(ends, self._has_loads)
+        of_times.copy_(score_range(self.time_tables, times, _numbers(self.time_tables.shape[:-1], values)))
+        if self._has_loads:
+            arriving, change = _load_change(loads)
+            band = _band(arriving[..., None], self.load_edges[..., None, :, :])[..., 0]
+            table = band.add_(_numbers(self.load_edges.shape[:-1], values), alpha=_BANDS)
+            of_loads.copy_(score_range(self.load_tables, change, table))
+        low, high = ends.clamp_(-HIGHEST_SCORE, HIGHEST_SCORE)
         return low, high
 
-    def decode_cells(self, scores: Tensor, counts: Sequence[int], known: Tensor) -> Tensor:
-        """Read the tables, carrying the load from link to link."""
-        (links, bands, _), first_table = self.load_tables.shape, np.arange(len(counts), dtype=np.int32)
-        if links:
-            first_table[::2], first_table[1::2] = np.arange(links + 1), links + 1 + bands * np.arange(links)
-        tables, (knots, fractions) = self._tables().flatten(), grid_position(scores)
-        knots += _per_cell(KNOTS * first_table, counts, scores.device)
-        read, knots, fractions = partial(look_up, tables, tables[1:]), knots.flatten(), fractions.flatten()
-        if not links:
-            return read(knots, fractions).view(scores.shape)
+    def has_score(self, is_known: np.ndarray) -> np.ndarray:
+        """A load needs the one before it."""
+        has_score = is_known.copy()
+        if self._has_loads:
+            has_score[..., 3::2] &= is_known[..., 1:-2:2]
+        return has_score
 
-        # The headways come first, and then each link's loads and times, which are read together.
-        headways, *by_column = (count * scores.shape[1:].numel() for count in counts)
-        sizes = [headways, *map(sum, zip(by_column[::2], by_column[1::2], strict=True))]
-        first, *by_link = zip(knots.split(sizes), fractions.split(sizes), strict=True)
-        loads = known[..., 1::2].permute(2, 1, 0)[..., None]
-        given, is_given = loads.nan_to_num(0.0), (~loads.isnan()).to(scores.dtype)
-        on_board = scores.new_zeros(known.shape[1], *scores.shape[1:])
-        pieces, flat, edges, most = [read(*first)], on_board.view(-1), self.load_edges, self.max_load
-        for link, ((knot, fraction), count) in enumerate(zip(by_link, by_column[::2], strict=True)):
-            if sizes[link + 1]:
-                arriving = flat if count == flat.numel() else flat[flat.numel() - count :]
-                knot[:count].add_(_band(arriving, edges[link]), alpha=KNOTS)
-                pieces.append(read(knot, fraction))
-                load = pieces[-1][:count]  # So far, its change.
-                torch.addcmul(load.relu().add_(arriving), arriving, load.clamp_(max=0), out=arriving)
-                torch.minimum(arriving, most, out=load)
-            if sizes[link + 1] or counts[min(2 * link + 3, len(counts) - 1)]:
-                on_board.lerp_(given[link], is_given[link])
-        return torch.cat(pieces).view(scores.shape)
+    def decode_times(self, scores: Tensor, cells: Cells) -> Tensor:
+        """Read the tables."""
+        time = cells.column // 2 if self._has_loads else cells.column
+        table = time.add(cells.route, alpha=self.time_tables.shape[-2])
+        return look_up(self.time_tables.flatten(), *grid_position(scores, table))
 
-    def _tables(self) -> Float[Tensor, "table knot"]:
-        return torch.cat([self.time_tables, self.load_tables.flatten(0, 1)])
+    def decode_loads(
+        self, scores: Tensor, cells: Cells, counts: Sequence[int], known: Tensor, on_board: Tensor
+    ) -> Tensor:
+        """Read each change in the table for the load on arriving, and carry the load from link to link."""
+        link = (cells.column // 2).add(cells.route, alpha=self.load_edges.shape[-2])
+        tables = self.load_tables.flatten()
+        by_cell = (
+            *grid_position(scores, _BANDS * link),
+            self.load_edges.flatten(0, -2)[link],
+            take(self.max_load.flatten(), cells.route)[:, None],
+            known.nan_to_num()[:, None],
+            (~known.isnan()).to(known.dtype)[:, None],
+        )
+        carried = on_board[:, None].repeat(1, scores.shape[1])
+        loads = []
+        for knot, fraction, edges, most, given, is_given in zip(*(each.split(counts) for each in by_cell), strict=True):
+            arriving = carried[: len(knot)]
+            change = look_up(tables, knot.add_(_band(arriving, edges), alpha=KNOTS), fraction)
+            load = change.relu().add_(arriving).addcmul_(arriving, change.clamp_(max=0))
+            torch.lerp(load, given, is_given, out=arriving)
+            loads.append(load.clamp_(max=most))
+        return torch.cat(loads)
+
+    @property
+    def _has_loads(self) -> bool:
+        return self.load_edges.shape[-2] > 0
 
 
 TRANSFORMS: dict[str, type[Transform]] = {"normal-scores": NormalScores, "z-scores": ZScores}
@@ -171,15 +216,16 @@ def _part(values: Tensor, has_loads: bool) -> tuple[Float[Tensor, "*batch time"]
     return (values[..., ::2], values[..., 1::2]) if has_loads else (values, values[..., :0])
 
 
-def _per_cell(by_column: np.ndarray, counts: Sequence[int], device: torch.device) -> Int[Tensor, "cell 1 1"]:
-    return torch.tensor(by_column.repeat(counts)[:, None, None]).to(device)
+def _numbers(shape: torch.Size, like: Tensor) -> Int[Tensor, "*route 1 table"]:
+    """Each table's number, counting through all routes, with an axis for the runs."""
+    return torch.arange(shape.numel(), dtype=torch.int32, device=like.device).view(*shape[:-1], 1, -1)
 
 
-def _band(arriving: Float[Tensor, " load"], edges: Float[Tensor, " band-1"]) -> Int[Tensor, " load"]:
-    """`bucketize` is one operation, but takes several times as long for each value."""
-    if arriving.numel() < _MANY_LOADS:
-        return torch.bucketize(arriving, edges, out_int32=True)
-    return (arriving - edges[:, None]).sign_().relu_().sum(0).int()
+def _band(
+    arriving: Float[Tensor, "*batch sample"], edges: Float[Tensor, "*#batch band-1"]
+) -> Int[Tensor, "*batch sample"]:
+    """How many edges each load is above. `searchsorted` is one operation, but takes ten times as long."""
+    return (arriving[..., None, :] - edges[..., None]).gt_(0).sum(-2).int()
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,10 @@ from torchmsvar.devices import own_defaults
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.runs.rules import Rules
 from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.transit.tables.dates import DAY
 
 _LONGEST_HEADWAY = 2 * 3600.0
 _LATEST = 1800.0
@@ -37,7 +40,9 @@ class RunBatch(NamedTuple):
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "RunBatch":
         """The same runs on a device, with `dtype` for the floating-point fields."""
-        return RunBatch(*(field.to(dtype=dtype if field.is_floating_point() else None).to(device) for field in self))
+        cast = (field.to(dtype=dtype if field.is_floating_point() else None) for field in self)
+        to_cuda = device is not None and torch.device(device).type == "cuda"
+        return RunBatch(*(field.to(device, non_blocking=to_cuda) for field in cast))
 
 
 @own_defaults()
@@ -55,36 +60,60 @@ def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
 
 
 def day_tensors(line: Line, day: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
-    """One day's runs, which must be in order, without a batch axis. What the timetable adds is no part of a link."""
+    """One day's runs, which must be in order, without a batch axis."""
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
-    departure, links = line.departures(day), np.diff(day.times)
-    values = np.empty((len(day), len(line.value_names)))
-    values[:, 0] = np.diff(departure, prepend=np.nan).clip(max=_LONGEST_HEADWAY)
-    values[:, line.seconds] = np.where(links > line.max_seconds, np.nan, links)
-    operations = line.operations
-    if less_holds and operations and operations.timepoints:
-        held = operations.held(day.times[:, :-1], operations.whole_timetable(day.due)[:, :-1])
-        values[:, line.seconds] = (values[:, line.seconds] - held).clip(0)
-    if less_holds and operations and operations.keeps_to_schedule:
-        values[:, line.seconds] = (values[:, line.seconds] - operations.by_schedule(day.due)).clip(0)
-    values[:, line.loads] = day.loads[:, : -1 if line.has_loads else 0]
+    queues = Queues.of(np.zeros(len(day), int))
+    batch = as_batch(line, line.rules(), day, queues, own_extras(line, day, faults), less_holds)
+    return RunBatch._make(field[0] for field in batch)
 
-    extras = [covariate.encode(day.own[:, index]) for index, covariate in enumerate(line.own)]
+
+def own_extras(line: Line, runs: Runs, faults: Faults) -> Float[np.ndarray, "run extra"]:
+    """The user's covariates, as numbers."""
+    extras = [covariate.encode(runs.own[:, index]) for index, covariate in enumerate(line.own)]
     for encoded in extras:
-        faults.mark(Kind.NO_COVARIATE, np.isnan(encoded).any(axis=1), day.describe)
-    if line.timetable:
-        due = line.departures(day, day.scheduled)
-        spacing = np.diff(due, prepend=np.nan).clip(0, _LONGEST_HEADWAY)
-        extras.append(np.stack([(departure - due).clip(-_LATEST, _LATEST), spacing], axis=1))
+        faults.mark(Kind.NO_COVARIATE, np.isnan(encoded).any(axis=1), runs.describe)
+    return np.concatenate([np.empty((len(runs), 0)), *extras], axis=1)
 
-    days = np.datetime64(day.date[0], "D").astype(int)
+
+def as_batch(
+    line: Line,
+    rules: Rules,
+    runs: Runs,
+    queues: Queues,
+    extras: Float[np.ndarray, "run extra"],
+    less_holds: bool = True,
+) -> RunBatch:
+    """Runs in order, with a sequence for each queue. What the timetable adds is no part of a link.
+
+    They may be of several lines, if those have the same values and extras as `line` once they are padded.
+    """
+    departure = rules.departures(runs)
+    links = np.diff(runs.times)
+    links[links > rules.max_seconds[rules.route]] = np.nan
+    if less_holds and rules.has_timepoints:
+        links = np.maximum(links - rules.held(runs.times[:, :-1], runs.due), 0)
+    if less_holds and rules.keeps_to_schedule.any():
+        links = np.maximum(links - rules.by_schedule(runs.due), 0)
+    values = np.empty((len(runs), line.dim))
+    values[:, 0] = queues.since_the_last(departure).clip(max=_LONGEST_HEADWAY)
+    values[:, line.seconds] = links
+    if line.has_loads:
+        is_link = np.arange(links.shape[1]) < rules.links[rules.route, None]
+        values[:, line.loads] = np.where(is_link, runs.loads[:, :-1], np.nan)
+
+    if line.timetable:
+        due = rules.departures(runs, runs.scheduled)
+        spacing = queues.since_the_last(due).clip(0, _LONGEST_HEADWAY)
+        extras = np.column_stack([extras, (departure - due).clip(-_LATEST, _LATEST), spacing])
+    days = runs.date[queues.first].astype("datetime64[D]").astype(int)
+    vehicle = np.where(runs.vehicle == "", -1, pd.factorize(runs.vehicle)[0])
     return RunBatch(
-        values=torch.from_numpy(values),
-        clock=torch.from_numpy(departure + day.offset - 86_400.0 * days),
-        weekday=torch.tensor((days + 3) % 7),
-        vehicle=torch.from_numpy(np.where(day.vehicle == "", -1, pd.factorize(day.vehicle)[0])),
-        extras=torch.from_numpy(np.concatenate([values[:, :0], *extras], axis=1)),
-        lengths=torch.tensor(len(day)),
+        values=torch.from_numpy(queues.spread(values, np.nan)),
+        clock=torch.from_numpy(queues.spread(departure + runs.offset - DAY * days[queues.of_run], 0.0)),
+        weekday=torch.from_numpy((days + 3) % 7),
+        vehicle=torch.from_numpy(queues.spread(vehicle, -1)),
+        extras=torch.from_numpy(queues.spread(extras, np.nan)),
+        lengths=torch.from_numpy(queues.lengths),
     )
 
 

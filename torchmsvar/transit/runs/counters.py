@@ -3,43 +3,52 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.faults import Counts, Kind
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.runs.vehicles import by_vehicle
 
 _TOO_UNLIKELY = 0.003
-_USUALLY_EMPTY = 0.03  # For a model that has not learnt its own.
+USUALLY_EMPTY = 0.03
+"""For a model that has not learnt its own share."""
 
 
-def with_riders_on_board(runs: Runs, faults: Faults) -> Runs:
+def with_riders_on_board(runs: Runs, applies: Bool[np.ndarray, " #run"] | bool, faults: Counts) -> Runs:
     """Raise a running sum that falls below zero: those riders were on board at the origin."""
-    short = -np.fmin.reduce(runs.loads, axis=1, initial=0) * runs.summed
+    if not runs.summed.any():
+        return runs
+    short = -np.fmin.reduce(runs.loads, axis=1, initial=0) * (runs.summed & applies)
     faults.mark(Kind.STAYED_ON, short > 0, runs.describe)
-    return replace(runs, loads=runs.loads + short[:, None]) if short.any() else runs
+    return replace(runs, loads=runs.loads + short[:, None])
 
 
 def empty_shares(runs: Runs) -> Float[np.ndarray, " stop"]:
     """How often a bus is still empty at each stop, among the vehicles that counted somebody that day."""
+    order, vehicle = by_vehicle(runs)
     alive = np.ones(len(runs), bool)
-    for own in by_vehicle(runs):
-        alive[own] = (runs.loads[own] > 0).any()
+    alive[order] = np.bincount(vehicle, (runs.loads[order] > 0).any(axis=1))[vehicle] > 0
     empty, known = np.fmax.accumulate(runs.loads[alive], axis=1) == 0, ~np.isnan(runs.loads[alive]).all(axis=1)
     return (empty.sum(axis=0) + 1) / (known.sum() + 1)
 
 
-def without_dead_counters(runs: Runs, empty: tuple[float, ...] | None, faults: Faults) -> Runs:
-    """Make holes of a vehicle's zeros, where they go on for longer than chance would have it."""
-    zero = np.fmax.reduce(runs.loads, axis=1) == 0
+def without_dead_counters(
+    runs: Runs,
+    route: Int[np.ndarray, " run"],
+    empty: Float[np.ndarray, "route stop"],
+    applies: Bool[np.ndarray, " run"],
+    faults: Counts,
+) -> Runs:
+    """Make holes of a vehicle's zeros, where they go on for longer than its route's `empty_shares` would have it."""
+    most = np.fmax.reduce(runs.loads, axis=1)
+    zero = (most == 0) & applies
     if not zero.any():
         return runs
     counted_to = runs.loads.shape[1] - 1 - np.isnan(runs.loads)[:, ::-1].argmin(axis=1)
-    chance = np.array(empty)[counted_to] if empty else np.full(len(runs), _USUALLY_EMPTY)
-    dead: Bool[np.ndarray, " run"] = zero & (chance < _TOO_UNLIKELY)
-    for own in by_vehicle(runs):
-        streak = np.cumsum(np.fmax.reduce(runs.loads[own], axis=1) > 0)
-        together = np.bincount(streak, np.log(chance[own]) * zero[own])[streak]
-        dead[own] = zero[own] & (together < np.log(_TOO_UNLIKELY))
+    log_chance = np.log(empty[route, counted_to]) * zero
+    order, vehicle = by_vehicle(runs, route)
+    streak = vehicle + np.cumsum(most[order] > 0)
+    log_chance[order] = np.bincount(streak, log_chance[order])[streak]
+    dead = zero & (log_chance < np.log(_TOO_UNLIKELY))
     faults.mark(Kind.DEAD_COUNTER, dead, runs.describe)
     return replace(runs, loads=np.where(dead[:, None], np.nan, runs.loads))

@@ -2,24 +2,26 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.presets import Settings
+from torchmsvar.sizes import padded
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY
 from torchmsvar.transit.records.lines import line_name, only_line
 from torchmsvar.transit.runs.arrays import VisitArrays
-from torchmsvar.transit.runs.counters import empty_shares, with_riders_on_board, without_dead_counters
+from torchmsvar.transit.runs.counters import USUALLY_EMPTY, empty_shares, with_riders_on_board
 from torchmsvar.transit.runs.layout import lay_out, timed_runs
 from torchmsvar.transit.runs.operations import Operations, from_departure
 from torchmsvar.transit.runs.own_covariates import OwnCovariate
 from torchmsvar.transit.runs.pattern import count_patterns, usual_stops
+from torchmsvar.transit.runs.rules import Rules
 from torchmsvar.transit.runs.runs import Runs, count_holes, without_backward_times
 from torchmsvar.transit.runs.starting import Starting
 from torchmsvar.transit.settings import DataSettings, ModelSettings
@@ -107,6 +109,11 @@ class Line(Settings):
         return ["headway", *(f"{kind}_{link}" for link in range(1, len(self.stops)) for kind in kinds)]
 
     @property
+    def dim(self) -> int:
+        """How many they are."""
+        return 1 + (len(self.stops) - 1) * (1 + self.has_loads)
+
+    @property
     def extra_names(self) -> list[str]:
         """The columns of `RunBatch.extras`."""
         timetable = ["lateness", "scheduled_headway"] * self.timetable
@@ -127,39 +134,48 @@ class Line(Settings):
         """The names of the user's covariates."""
         return [covariate.column for covariate in self.own]
 
+    def rules(self, stops: int = 0) -> Rules:
+        """As tables of one row, padded to at least so many stops."""
+        own = len(self.stops) - 1
+        links = max(own, stops - 1)
+        operations = self.operations or Operations.none(own)
+
+        def by_link(values: Sequence[Any] | np.ndarray, fill: object = 0.0) -> np.ndarray:
+            return padded(np.array(values, float), links, fill=fill)[None]
+
+        return Rules(
+            route=np.zeros(1, int),
+            links=np.array([own]),
+            elapsed=padded(np.cumsum([0.0, *self.usual_seconds]), links + 1)[None],
+            max_seconds=by_link(self.max_seconds),
+            has_loads=np.array([self.has_loads]),
+            load_range=np.array([[self.min_load, self.max_load]]),
+            mend=np.array([self.mend]),
+            empty=padded(np.array(self.empty or (), float), links + 1, fill=USUALLY_EMPTY)[None],
+            has_operations=np.array([self.operations is not None]),
+            layover=np.array([operations.layover]),
+            overlaps=np.array([operations.overlaps]),
+            days=np.array([operations.days or np.inf]),
+            keeps_to_schedule=np.array([operations.keeps_to_schedule]),
+            scheduled_seconds=by_link(operations.scheduled_seconds),
+            holding=by_link(operations.holding),
+            dwell=by_link(operations.dwell),
+            running=by_link(operations.running, fill=(0.0, 1.0)),
+            unrecorded=by_link(operations.unrecorded),
+            least_unrecorded=by_link(operations.least_unrecorded),
+        )
+
     def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False) -> Runs:
         """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
         runs = timed_runs(lay_out(VisitArrays.of(visits, self.own_columns), self.stops, faults, self.mend), faults)
         if finished:
             count_holes(runs, self.has_loads, faults)
-        return self.without_dead_counters(self.clean(without_backward_times(runs, faults), faults), faults)
-
-    def without_dead_counters(self, runs: Runs, faults: Faults) -> Runs:
-        """Blank the loads of vehicles whose counter stays at zero."""
-        return without_dead_counters(runs, self.empty, faults) if self.mend else runs
-
-    def clean(self, runs: Runs, faults: Faults) -> Runs:
-        """Apply the rules for layovers and loads, and count the long links, which `day_tensors` makes holes."""
-        runs = from_departure(runs, self.operations.layover) if self.operations else runs
-        runs = with_riders_on_board(runs, faults) if self.mend else runs
-        sound = (runs.loads >= self.min_load) & (runs.loads <= self.max_load) & self.has_loads
-        faults.mark(Kind.BAD_LOAD, ~sound & ~np.isnan(runs.loads) & self.has_loads, runs.describe)
-        faults.mark(Kind.SMALL_NEGATIVE, sound & (runs.loads < 0), runs.describe)
-        faults.mark(Kind.LONG_LINK, np.diff(runs.times) > self.max_seconds, runs.describe)
-        return replace(runs, loads=np.where(sound, runs.loads.clip(0), np.nan))
-
-    def departures(self, runs: Runs, times: Float[np.ndarray, "run stop"] | None = None) -> Float[np.ndarray, " run"]:
-        """When each run left the origin: its first time, less the usual time to that stop."""
-        times = runs.times if times is None else times
-        return times[np.arange(len(runs)), runs.first] - np.cumsum([0, *self.usual_seconds])[runs.first]
+        rules = self.rules()
+        return rules.without_dead_counters(rules.clean(without_backward_times(runs, faults), faults), faults)
 
     def in_order(self, runs: Runs) -> Runs:
         """The runs by service date and departure."""
-        return runs[self.order(runs)]
-
-    def order(self, runs: Runs) -> Int[np.ndarray, " run"]:
-        """The indices that put them so."""
-        return np.lexsort([runs.trip.astype(str), self.departures(runs), runs.date.astype(str)])
+        return runs[self.rules().order(runs)]
 
 
 def survey(
@@ -188,7 +204,7 @@ def survey(
         Operations.learn(runs, model.timetable, model.scheduled_links) if model.operations and len(runs) else None
     )
     links = np.diff((from_departure(runs, operations.layover) if operations else runs).times)
-    loads = (with_riders_on_board(runs, Faults()) if data.mend else runs).loads
+    loads = with_riders_on_board(runs, data.mend, Faults()).loads
     loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
         usual, high_load = np.nan_to_num(np.nanmedian(links, axis=0)), np.nan_to_num(np.nanquantile(loads, 0.95))
@@ -223,9 +239,9 @@ def survey(
         places=_places(visits, stops),
     )
     count_holes(recorded, line.has_loads, faults)
-    runs = line.clean(runs, faults)
+    runs = line.rules().clean(runs, faults)
     line = line.replace(empty=tuple(empty_shares(runs)))
-    return line, line.in_order(line.without_dead_counters(runs, faults))
+    return line, line.in_order(line.rules().without_dead_counters(runs, faults))
 
 
 def _without_untimed(visits: VisitArrays, stops: tuple[str, ...], mend: bool, faults: Faults) -> tuple[str, ...]:

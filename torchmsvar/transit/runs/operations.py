@@ -1,5 +1,6 @@
 """How a route is run, as its records show: layovers, holding at timepoints, dwells and gaps in coverage."""
 
+import statistics
 import warnings
 from dataclasses import replace
 
@@ -12,12 +13,12 @@ from torchmsvar.transit.runs.vehicles import resumed_after_another
 
 _SHIFTS = (-120.0, -60.0, -30.0, 0.0, 30.0)
 _SHARES = (0.25, 0.5, 0.75, 1.0)
-_LONGEST_HOLD = 1800.0
+LONGEST_HOLD = 1800.0
 _LEAST_HELD_RUNS, _LEAST_SURENESS = 8, 3.5
-_LONG_LAYOVER = 30.0
+LONG_LAYOVER = 30.0
+"""Where the usual is longer, the records show buses waiting, so that one with no departure has not left."""
 _LEAST_DWELLS = 10
 _HALF_LIFE_DAYS = 2.5
-_TRAINING_WORTH_RUNS = 5
 
 _MOST_AT_RANDOM = 0.03  # A stop that is missed more often than this shows it within a morning.
 
@@ -52,7 +53,7 @@ class Operations(Settings):
             runs = from_departure(runs, layover)
             links, early = np.diff(runs.times), (runs.due - runs.times)[:, :-1]
             holding = tuple(_holding(*each) if timetable else (0.0, 0.0) for each in zip(links.T, early.T, strict=True))
-            held = _held(early, np.array(holding))
+            held = held_seconds(early, np.array(holding))
             running = runs.times[:, 1:] - runs.left[:, :-1]
             return cls(
                 layover=layover,
@@ -71,56 +72,42 @@ class Operations(Settings):
         """The stops at which early buses wait."""
         return [stop for stop, (share, _) in enumerate(self.holding) if share]
 
+    @classmethod
+    def none(cls, links: int) -> "Operations":
+        """Those of a route on which buses never wait, and every stop is recorded."""
+        return cls.model_construct(
+            layover=0.0,
+            scheduled_seconds=(0.0,) * links,
+            holding=((0.0, 0.0),) * links,
+            dwell=(0.0,) * links,
+            running=((0.0, 1.0),) * links,
+            unrecorded=((0.0, 0.0),) * links,
+            overlaps=False,
+            days=0,
+        )
+
     @property
-    def records_layovers(self) -> bool:
-        """Whether the records show buses waiting at the origin, so that one with no departure there has not left."""
-        return self.layover > _LONG_LAYOVER
-
-    def held(
-        self,
-        arrival: Float[np.ndarray, "*batch link"],
-        due: Float[np.ndarray, "*#batch link"],
-        links: slice = slice(None),
-    ) -> Float[np.ndarray, "*batch link"]:
-        """The seconds that a bus waits at each stop for its time."""
-        return _held(due - arrival, np.array(self.holding[links]))
-
-    def by_schedule(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run link"]:
-        """The seconds that each trip's own scheduled times add to its links."""
-        longer = np.nan_to_num(np.diff(due) - self.scheduled_seconds).clip(-_LONGEST_HOLD, _LONGEST_HOLD)
-        return self.keeps_to_schedule * longer
-
-    def unrecorded_on(self, day: Runs) -> Float[np.ndarray, "link 2"]:
-        """`unrecorded`, moved toward what a day's runs show, since a gap in coverage may be mended or be new."""
-        trained, timed = np.array(self.unrecorded), ~np.isnan(day.times)
-        link = np.arange(len(trained))
-        inside = (link >= day.first[:, None]) & (link < day.reached[:, None])
-        tried = np.stack([timed[:, :-1], ~timed[:, :-1]], axis=-1) & inside[..., None]
-        missed = (tried & ~timed[:, 1:, None]).sum(axis=0)
-        chances = (missed + _TRAINING_WORTH_RUNS * trained) / (tried.sum(axis=0) + _TRAINING_WORTH_RUNS)
-        # Where gaps fall at random, each stop has few of them, and its own count says little.
-        anywhere = min(np.median(trained[:, 0]), _MOST_AT_RANDOM)
-        chances[:-1, 0] = chances[:-1, 0].clip(anywhere)
-        return chances
-
-    def whole_timetable(self, due: Float[np.ndarray, "run stop"]) -> Float[np.ndarray, "run stop"]:
-        """Scheduled departures, carried on at the timetable's usual pace past the last that the records give."""
-        pace, stop = np.cumsum([0, *self.scheduled_seconds]), np.arange(due.shape[1])
-        last = np.maximum.accumulate(np.where(np.isnan(due), 0, stop), axis=1)
-        return np.take_along_axis(due, last, 1) + pace - pace[last]
+    def least_unrecorded(self) -> Float[np.ndarray, " link"]:
+        """Where gaps fall at random, each stop has few of them, and its own count says little. The last has none."""
+        anywhere = min(statistics.median(chance for chance, _ in self.unrecorded), _MOST_AT_RANDOM)
+        return np.append(np.full(len(self.unrecorded) - 1, anywhere), 0.0)
 
 
-def from_departure(runs: Runs, layover: float) -> Runs:
+def from_departure(runs: Runs, layover: Float[np.ndarray, " #run"] | float, applies: np.ndarray | bool = True) -> Runs:
     """Start each run when it left the origin. Where buses lay over, a run with no such time has no first link."""
-    times, scheduled, unknown = runs.times.copy(), runs.scheduled.copy(), np.isnan(runs.left[:, 0])
-    lost = unknown & (runs.reached > 0) & (layover > _LONG_LAYOVER)
-    sound = ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
-    times[:, 0], scheduled[:, 0] = np.where(sound, runs.left[:, 0], np.where(lost, np.nan, times[:, 0])), runs.due[:, 0]
+    unknown = np.isnan(runs.left[:, 0])
+    lost = applies & unknown & (runs.reached > 0) & (layover > LONG_LAYOVER)
+    sound = applies & ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
+    times = runs.times.copy()
+    times[:, 0] = np.where(sound, runs.left[:, 0], np.where(lost, np.nan, times[:, 0]))
+    scheduled = runs.scheduled.copy()
+    scheduled[:, 0] = np.where(applies, runs.due[:, 0], scheduled[:, 0])
     return replace(runs, times=times, scheduled=scheduled)
 
 
-def _held(early: np.ndarray, holding: Float[np.ndarray, "*link 2"]) -> np.ndarray:
-    return holding[..., 0] * np.nan_to_num(early + holding[..., 1]).clip(0, _LONGEST_HOLD)
+def held_seconds(early: np.ndarray, holding: Float[np.ndarray, "*link 2"]) -> np.ndarray:
+    """How long a bus waits at a stop, if it comes so many seconds before its scheduled departure."""
+    return holding[..., 0] * np.nan_to_num(early + holding[..., 1]).clip(0, LONGEST_HOLD)
 
 
 def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) -> Pair:
@@ -130,7 +117,7 @@ def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) 
     rules = np.array([(share, shift) for share in _SHARES for shift in _SHIFTS])
     if len(link) < _LEAST_HELD_RUNS:
         return 0.0, 0.0
-    held = _held(early[:, None], rules)
+    held = held_seconds(early[:, None], rules)
     rest = link[:, None] - held
     gain = np.abs(link - np.median(link))[:, None] - np.abs(rest - np.median(rest, axis=0))
     best = int(gain.mean(axis=0).argmax())
@@ -145,7 +132,7 @@ def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) 
 def _slope(links: Float[np.ndarray, "run link"], scheduled: Float[np.ndarray, "run link"]) -> float:
     """Of the times on the scheduled ones, each about its link's median, if it is too large to be chance."""
     took, longer = (each - np.nanmedian(each, axis=0) for each in (links, scheduled))
-    known = (abs(took) < _LONGEST_HOLD) & (abs(longer) < _LONGEST_HOLD)
+    known = (abs(took) < LONGEST_HOLD) & (abs(longer) < LONGEST_HOLD)
     by_run = (took * longer).sum(axis=1, where=known)
     if by_run.sum() <= _LEAST_SURENESS * np.linalg.norm(by_run):
         return 0.0

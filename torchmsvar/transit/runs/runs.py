@@ -8,8 +8,11 @@ from typing import Self, TypeVar
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.faults import Counts, Faults, Kind
 from torchmsvar.transit.tables.dates import DAY
+
+GRIDS = dict.fromkeys(("times", "left", "loads", "scheduled", "due", "gtfs_sequence"), np.nan) | {"skipped": False}
+"""The fields that have a column for each stop, and what stands for nothing in each."""
 
 
 @dataclass(frozen=True)
@@ -56,17 +59,19 @@ class Runs:
             return some[0]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
+    def narrowed(self, stops: int) -> Self:
+        """Without the columns that pad a route's stops."""
+        return replace(self, **{name: getattr(self, name)[:, :stops] for name in GRIDS})
+
     @staticmethod
     def blank(count: int, stops: int, own: int) -> "Runs":
         """Runs of which nothing is known, with this many stops and columns of the user's."""
-        grids = ("times", "left", "loads", "scheduled", "due", "gtfs_sequence")
         return Runs(
             **{name: np.full(count, "", object) for name in ("date", "trip", "vehicle", "gtfs_trip", "relation")},
-            **{name: np.full((count, stops), np.nan) for name in grids},
+            **{name: np.full((count, stops), blank) for name, blank in GRIDS.items()},
             start=np.full(count, np.nan),
             offset=np.full(count, np.nan),
             summed=np.zeros(count, bool),
-            skipped=np.zeros((count, stops), bool),
             own=np.full((count, own), "", object),
             last_stop=np.full(count, stops - 1),
             ended=np.zeros(count, bool),
@@ -109,7 +114,7 @@ class Runs:
 AnyRuns = TypeVar("AnyRuns", bound=Runs)
 
 
-def without_backward_times(runs: AnyRuns, faults: Faults) -> AnyRuns:
+def without_backward_times(runs: AnyRuns, faults: Counts) -> AnyRuns:
     """Make holes of the fewest times that leave each run's in order."""
     backwards = np.zeros(runs.times.shape, bool)
     for run in np.flatnonzero((runs.times < np.fmax.accumulate(runs.times, axis=1)).any(axis=1)):

@@ -45,6 +45,14 @@ class Starting(Settings):
         """That of a route of which nothing is known."""
         return cls(**{name: tuple(np.interp(LEVELS, _PLAIN_LEVELS, each).round(1)) for name, each in _PLAIN.items()})
 
+    def quantiles(self, layover: float) -> Float[np.ndarray, "3 level"]:
+        """The three as rows. Where one is empty, a bus leaves when it is due, at once, or after the usual `layover`."""
+        table = np.zeros((3, len(LEVELS)))
+        table[0] = self.delays or 0.0
+        table[1] = self.turnarounds or table[0].clip(0)
+        table[2] = self.layovers or layover
+        return table
+
     def or_else(self, other: "Starting") -> "Starting":
         """This, with another's quantiles where it has none."""
         return Starting(**{name: own or getattr(other, name) for name, own in self})

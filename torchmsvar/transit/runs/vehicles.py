@@ -1,10 +1,8 @@
 """The runs of one vehicle."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from torchmsvar.transit.runs.runs import Runs
 
@@ -13,15 +11,18 @@ def resumed_after_another(runs: Runs) -> Bool[np.ndarray, " run"]:
     """Whether a run was recorded after its vehicle's next run had reached a second stop."""
     times = np.sort(runs.times, axis=1)
     found = np.zeros(len(runs), bool)
-    last = runs.last_time
-    for own in by_vehicle(runs):
-        found[own[:-1]] = last[own[:-1]] > times[own[1:], 1]
+    order, vehicle = by_vehicle(runs)
+    found[order[:-1]] = (np.diff(vehicle) == 0) & (runs.last_time[order[:-1]] > times[order[1:], 1])
     return found
 
 
-def by_vehicle(runs: Runs) -> Iterator[np.ndarray]:
-    """The runs of each vehicle on each day, in time order."""
+def by_vehicle(
+    runs: Runs, route: Int[np.ndarray, " run"] | int = 0
+) -> tuple[Int[np.ndarray, " known"], Int[np.ndarray, " known"]]:
+    """The runs that name a vehicle, each vehicle's day on a route together and in time order, and a number for that."""
     known = np.flatnonzero(runs.vehicle != "")
-    key = pd.factorize(runs.date[known] + " " + runs.vehicle[known])[0]
+    key = np.broadcast_to(route, len(runs))[known]
+    for names in (runs.date, runs.vehicle):
+        key = key * len(known) + pd.factorize(names[known])[0]
     order = np.lexsort([np.fmin.reduce(runs.times[known], axis=1), key])
-    yield from np.split(known[order], np.flatnonzero(np.diff(key[order])) + 1)
+    return known[order], np.cumsum(np.diff(key[order], prepend=-1) != 0)

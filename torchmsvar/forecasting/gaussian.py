@@ -1,0 +1,176 @@
+"""Joint samples of partly seen steps under one regime, where they are Gaussian but for the lower bounds.
+
+A step's whitened residual is linear in its own values and in those of the step before, so the unseen values have a
+block-tridiagonal precision. A pass from the last step to the first integrates each out in turn, which is how a
+follower informs its leaders. A pass forward then draws each step given the one before.
+"""
+
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from torchmsvar.distributions.linalg import cholesky, invert_tril
+from torchmsvar.distributions.mniw import unwhiten, whiten
+from torchmsvar.forecasting.evidence import Drawn, Evidence, Outline, evenly_by_weight
+from torchmsvar.forecasting.padding import Padding
+from torchmsvar.forecasting.tails import log_survival, normal_above
+from torchmsvar.noise import as_uniform
+from torchmsvar.sampler.posterior.posterior import Posterior, Stored
+from torchmsvar.stacking import send
+
+
+class Gaussian(NamedTuple):
+    """A regression with its parameters integrated out, to the mean and covariance that this gives a new step.
+
+    With regressors x, the covariance is the posterior mean's times 1 + x' doubt x.
+    """
+
+    emission: Float[Tensor, "route dim width"]
+    """The posterior mean, whitened."""
+    doubt: Float[Tensor, "route regressor regressor"]
+    wide: torch.dtype
+    """The dtype of factorisations."""
+
+    @classmethod
+    def of(cls, posterior: Posterior, padding: Padding, wide: torch.dtype) -> "Gaussian":
+        """From a posterior of one regime, as a stack of one route."""
+        stored = Stored.of(posterior)
+        emission, doubt = _moments_of_draws(stored.emission.flatten(0, 2).to(wide))
+        emission, doubt = emission.to(stored.loc.dtype), doubt.to(stored.loc.dtype)
+        wider = padding.emission(emission)
+        own = padding.regressors(len(emission), len(doubt)).to(doubt.device)
+        count = wider.shape[-1] - padding.dim
+        return cls(wider[None], doubt.new_zeros(count, count).index_put_((own[:, None], own), doubt)[None], wide)
+
+
+def _moments_of_draws(
+    draws: Float[Tensor, "draw dim width"],
+) -> tuple[Float[Tensor, "dim width"], Float[Tensor, "regressor regressor"]]:
+    coef, scale_tril = unwhiten(draws)
+    emission = whiten(coef.mean(0), (scale_tril @ scale_tril.mT).mean(0))
+    deviations = (emission[:, -len(emission) :] @ (coef - coef.mean(0))).flatten(0, 1)
+    return emission, deviations.T @ deviations / len(deviations)
+
+
+class _Conditional(NamedTuple):
+    """A step's last values, given all that is seen and the step before: `colour @ (noise - offset - lag @ before)`."""
+
+    colour: Float[Tensor, "batch rest rest"]
+    """Zero in the rows and columns of the values that are seen."""
+    offset: Float[Tensor, "batch rest 1"]
+    lag: Float[Tensor, "batch rest earlier_rest"] | None
+
+
+def sample_gaussian(
+    law: Gaussian, evidence: Evidence, outline: Outline, noise: Float[Tensor, "run dim sample"]
+) -> Drawn:
+    """Sample all that is unseen. `noise` is standard normals for `Outline.runs`, and becomes the samples."""
+    batch, steps, dim = evidence.values.shape
+    is_run = outline.is_run
+    counts = is_run.sum(axis=0).tolist()
+    firsts = outline.first_unseen.min(axis=0, where=is_run, initial=dim - 1).tolist()
+    conditionals = _integrate_back(law, evidence, counts, firsts)
+
+    log_weight = noise.new_zeros(batch, noise.shape[-1])
+    by_step = noise.split(counts)
+    before = noise[:, :0]
+    for step, (colour, offset, lag) in enumerate(conditionals):
+        count, first = counts[step], firsts[step]
+        own = by_step[step][:, first:]
+        shift = offset if lag is None else torch.baddbmm(offset, lag, before[:count])
+        values = colour @ (own - shift)
+        if (outline.bound[:count, step] >= 0).any():
+            lower = evidence.lower[:count, step, first:]
+            column = send((outline.bound[:count, step] - first).clip(0), lower)
+            log_weight[:count] += _raise_to_bounds(values, colour, own, lower, column)
+        before = own.copy_(values)
+
+    effective = _resample(by_step, log_weight) if (outline.bound[:, 1:] >= 0).any() else None
+    every = noise.new_full((batch,), noise.shape[-1])
+    return Drawn(noise, noise.new_ones(batch, steps, 1), every if effective is None else effective)
+
+
+def _integrate_back(law: Gaussian, evidence: Evidence, counts: list[int], firsts: list[int]) -> list[_Conditional]:
+    """At each step, the first `counts` sequences have unseen values from `firsts` on."""
+    dim = evidence.values.shape[-1]
+    rows = evidence.rows(evidence.values)
+    regressors = rows[..., :-dim]
+    weight = (1 + (regressors @ law.doubt * regressors).sum(-1)).reciprocal().to(law.wide)
+    white = (rows @ law.emission.mT).to(law.wide)
+    # The residual's slopes in the step before and in its own values. Half its square has these derivatives.
+    slopes = law.emission[..., -2 * dim :].to(law.wide)
+    gradients = (white @ slopes * weight[..., None])[..., None]
+    own_curvature = slopes[..., dim:].mT @ slopes[..., dim:]
+    followers = slopes[: counts[1] if len(counts) > 1 else 0]
+    lag_curvature = followers.mT @ followers[..., :dim]
+    is_free = evidence.values.isnan().to(law.wide)[..., None]
+
+    conditionals = []
+    later_curvature = later_gradient = None
+    for step in reversed(range(len(counts))):
+        count, first = counts[step], firsts[step]
+        own_weight = weight[:count, step, None, None]
+        free = is_free[:count, step, first:]
+        curvature = own_weight * own_curvature[:count, first:, first:]
+        gradient = gradients[:count, step, dim + first :]
+        if later_curvature is not None and later_gradient is not None:
+            curvature[: len(later_curvature)] += later_curvature
+            gradient[: len(later_gradient)] += later_gradient
+        # A value that is seen is given a precision of one and no ties to the others, and is then left out.
+        curvature.mul_(free).mul_(free.mT).diagonal(dim1=-2, dim2=-1).add_(1 - free[..., 0])
+        root = invert_tril(cholesky(curvature)) * free
+        offset = root @ gradient
+        lag = None
+        if step:
+            earlier = slice(firsts[step - 1], dim)
+            lag = root @ (own_weight * lag_curvature[:count, dim + first :, earlier])
+            later_curvature = (own_weight * lag_curvature[:count, earlier, earlier]).baddbmm_(lag.mT, lag, alpha=-1)
+            later_gradient = gradients[:count, step, earlier].baddbmm(lag.mT, offset, alpha=-1)
+            lag = lag.to(rows.dtype)
+        conditionals.append(_Conditional(root.mT.to(rows.dtype), offset.to(rows.dtype), lag))
+    return conditionals[::-1]
+
+
+def _raise_to_bounds(
+    values: Float[Tensor, "batch rest sample"],
+    colour: Float[Tensor, "batch rest rest"],
+    noise: Float[Tensor, "batch rest sample"],
+    lower: Float[Tensor, "batch rest"],
+    column: Tensor,
+) -> Float[Tensor, "batch sample"]:
+    """Move one value of each step to the same quantile above its bound, and the others with it, in place.
+
+    Gives the log of the chance that it was above, given the step before.
+    """
+    sequence = torch.arange(len(values), device=values.device)
+    bound = lower[sequence, column, None]
+    is_bounded = ~bound.isnan()
+    loading = colour[sequence, column, None]
+    deviation = torch.linalg.vector_norm(loading, dim=-1).clamp_(min=1e-12)
+    direction = loading / deviation[..., None]
+    score = (direction @ noise)[:, 0]
+    edge = score + (bound.nan_to_num() - values[sequence, column]) / deviation
+    edge = edge.where(is_bounded, 0)
+    moved = (normal_above(edge, as_uniform(-score)) - score) * is_bounded
+    values.addcmul_(colour @ direction.mT, moved[:, None])
+    return log_survival(edge)
+
+
+def _resample(
+    by_step: tuple[Float[Tensor, "_batch dim sample"], ...], log_weight: Float[Tensor, "batch sample"]
+) -> Float[Tensor, " batch"]:
+    """Weigh the leaders' samples by their followers' bounds, in place, and give what the samples are then worth.
+
+    The weights are nearly even, so most samples are kept once.
+    """
+    samples = log_weight.shape[1]
+    several = len(by_step[1])
+    kept = evenly_by_weight(log_weight[:several].softmax(-1), 0.5, samples)
+    for values in by_step:
+        own = values[:several]
+        own.copy_(own.gather(2, kept[: len(own), None].expand_as(own)))
+    repeats = torch.ones_like(log_weight)
+    repeats[:several].zero_().scatter_add_(1, kept, torch.ones_like(log_weight[:several]))
+    return samples**2 / repeats.square_().sum(1)

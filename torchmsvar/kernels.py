@@ -1,0 +1,56 @@
+"""Operations whose CPU kernels in torch are several times slower than they need be. None waits for a device."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+_SPARE_BITS = 2**29 - 1  # Those that a float32 leaves at zero when it is made a float64.
+
+
+def sort(rows: Float[Tensor, "*batch sample"]) -> Float[Tensor, "*batch sample"]:
+    """Each row in rising order. NumPy sorts the same memory thirty times as fast."""
+    return torch.from_numpy(np.sort(rows.numpy())) if rows.is_cpu else rows.sort().values
+
+
+def sort_with_order(
+    rows: Float[Tensor, "*batch sample"],
+) -> tuple[Float[Tensor, "*batch sample"], Int[Tensor, "*batch sample"]]:
+    """The same, and where each value was. On a CPU that is carried through the sort in the value's spare bits."""
+    if not rows.is_cpu or rows.dtype != torch.float32:
+        return rows.sort()
+    keys = rows.numpy().astype(np.float64)
+    bits = keys.view(np.int64)
+    bits |= np.arange(rows.shape[-1])
+    keys.sort()
+    order = bits & _SPARE_BITS
+    bits ^= order
+    return torch.from_numpy(keys.astype(np.float32)), torch.from_numpy(order)
+
+
+def argsort(keys: Int[Tensor, " row"]) -> Int[Tensor, " row"]:
+    """The order of some keys, which keeps that of equal ones."""
+    return keys.argsort(stable=True)
+
+
+def running_max_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "batch step sample"]:
+    """Raise each step to the highest of those before it, in place."""
+    if not values.is_cpu:
+        return values.copy_(values.cummax(1).values)
+    steps = values.unbind(1)
+    for before, step in pairwise(steps):
+        step.clamp_(min=before)
+    return values
+
+
+def sums_by_group(values: Float[Tensor, " row"], group: Int[Tensor, " row"], groups: int) -> Float[Tensor, " group"]:
+    """Each group's total. On CUDA, `index_add` has no fixed order, and a seed would not repeat."""
+    totals = values.new_zeros(groups)
+    return totals.index_add_(0, group, values) if values.is_cpu else totals.index_put_((group,), values, True)
+
+
+def take(table: Float[Tensor, "row *rest"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "..."]:
+    """`table[index]`, in a third of the time."""
+    return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])
