@@ -40,3 +40,22 @@ class Buffers(torch.nn.Module):
                 with torch.inference_mode(False):
                     setattr(self, name, old.new_empty(new.shape))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+class Watched:
+    """A module's buffers as they were at one time."""
+
+    def __init__(self, module: torch.nn.Module) -> None:
+        self._owners = [each.stored for each in module.modules() if isinstance(each, Buffers)]
+        # The tensors are held, so that none of their ids is used again.
+        self._tensors = [tensor for owner in self._owners for tensor in owner.values()]
+        self._versioned = [tensor for tensor in self._tensors if not tensor.is_inference()]
+        self._state = self._now()
+
+    def has_changed(self) -> bool:
+        """Whether any has since been replaced, as by a move or a cast, or written to."""
+        return self._now() != self._state
+
+    def _now(self) -> list[int]:
+        ids = [id(tensor) for owner in self._owners for tensor in owner.values()]
+        return ids + [tensor._version for tensor in self._versioned]  # noqa: SLF001

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
+import torch.utils.deterministic
 
 from torchmsvar.errors import InputError
 
@@ -88,12 +89,18 @@ def reproducible(seed: int | None, device: torch.device) -> Iterator[None]:
 @contextmanager
 def _ordered_sums() -> Iterator[None]:
     """The CPU's threads otherwise add into indexed places as they come, as in the gradient of any indexing."""
+    deterministic: Any = torch.utils.deterministic
     mode = torch.get_deterministic_debug_mode()
+    fills = deterministic.fill_uninitialized_memory
     torch.set_deterministic_debug_mode(mode or "warn")
+    deterministic.fill_uninitialized_memory = (
+        False  # Nothing here reads any, and filling it is a pass over each tensor.
+    )
     try:
         yield
     finally:
         torch.set_deterministic_debug_mode(mode)
+        deterministic.fill_uninitialized_memory = fills
 
 
 @contextmanager

@@ -124,10 +124,10 @@ def test_a_new_ping_takes_one_step_of_the_matching_however_long_the_day_has_been
 
 
 def test_a_new_visit_has_only_its_own_trip_worked_out_again(model, day, monkeypatch):
-    live, sizes, to_visits = model.live(), [], state_records.to_visits
+    live, sizes, normalise = model.live(), [], state_records.normalise
     live.update(day[:803])
     monkeypatch.setattr(
-        state_records, "to_visits", lambda rows, *rest: sizes.append(len(rows.rows)) or to_visits(rows, *rest)
+        state_records, "normalise", lambda rows, *rest: sizes.append(len(rows.rows)) or normalise(rows, *rest)
     )
     live.update(day.iloc[803].to_dict())
     assert sizes == [4]

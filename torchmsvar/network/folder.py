@@ -15,10 +15,10 @@ from torchmsvar.route.forecast.forecast import Forecast, has_news
 from torchmsvar.route.forecast.outlook import look_ahead
 from torchmsvar.route.forecast.routes import Request
 from torchmsvar.route.loading import load, timetable_model
-from torchmsvar.route.model import Route, RouteModel, settings_of
-from torchmsvar.state.lines import Key, loosely
+from torchmsvar.route.model import RouteModel, forecaster_of, settings_of
+from torchmsvar.state.lines import Key, Lines, loosely
 from torchmsvar.state.rows import Reader
-from torchmsvar.state.state import State
+from torchmsvar.state.state import Asked, State
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, with_gtfs
 from torchmsvar.transit.records.lines import line_name
@@ -26,6 +26,7 @@ from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable
+from torchmsvar.transit.timetable.schedule import Schedule, schedule_of
 
 
 class Network(Mapping[Key, RouteModel]):
@@ -34,7 +35,7 @@ class Network(Mapping[Key, RouteModel]):
     Args:
         path: the folder that `fit --all-routes` wrote, or one model's file.
         device: where to put the models, or "auto".
-        workers: how many processes share out the routes in `forecast`. With one, this process does them all.
+        workers: has no effect, since one process forecasts all the routes together.
         tables: changes to their `data` and `forecast` settings, as in `load`.
 
     Attributes:
@@ -55,6 +56,8 @@ class Network(Mapping[Key, RouteModel]):
         self._files = {key: file for key, (file, _) in self._headers.items()}
         self._is_folder = Path(path).is_dir()
         self._stand_ins: dict[Key, tuple[Config, Line]] = {}
+        self._schedule: Schedule | None = None
+        self._related: Lines | None = None
         self._tables = tables
         self._models = _Models(self._files, device, tables)
 
@@ -66,6 +69,9 @@ class Network(Mapping[Key, RouteModel]):
 
     def __getitem__(self, key: Key) -> RouteModel:
         return self._models.get(key, self._stand_ins.get(key))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_schedule": None, "_related": None}
 
     def __enter__(self) -> Self:
         return self
@@ -85,11 +91,9 @@ class Network(Mapping[Key, RouteModel]):
         records = with_gtfs(visits, gtfs)
         faults = Faults()
         config = next(iter(self._settings.values()))[0]
-        state = network_state(config, {key: line for key, (_, line) in self._settings.items()}, records)
-        unserved = state.lines.unserved(state.reader.settings) if self._is_folder else {}
-        state.set_lines(state.lines.lines | unserved)
-        every = self._settings | {key: (config, line) for key, line in unserved.items()}
-        self._stand_ins |= {key: every[key] for key in unserved}
+        state = network_state(config, self._lines_for(records), records, self._related)
+        self._related = state.lines
+        every = self._settings | self._stand_ins
         state.add(state.reader.records(records, faults), faults)
         now = clock.moment_seconds(state.zones.in_clock(moment))
         state.count_pings(now, faults)
@@ -100,18 +104,20 @@ class Network(Mapping[Key, RouteModel]):
         }
         in_service = set(heard.values())
         results: dict[Key, Forecast | str] = {}
+        # A timetable may have trips about to leave where no bus has been heard.
+        asked = [
+            Asked(key, Faults(), every[key][0].forecast.plan_minutes)
+            for key, stops in state.lines.stops.items()
+            if key in in_service or (stops.timetable_line and key not in state.lines.displaced)
+        ]
         requests = {}
-        for key, (own, _) in every.items():
-            # A timetable may have trips about to leave where no bus has been heard.
-            if key in in_service or (state.lines.stops[key].timetable_line and key not in state.lines.displaced):
-                own_faults = Faults()
-                try:
-                    day = state.day(key, moment, own_faults, own.forecast.plan_minutes)
-                    request = Request(Route.of(self[key]).forecaster, day, own_faults)
-                    check_request(request, samples)
-                    requests[key] = request
-                except InputError as error:
-                    results[key] = _left_out(key, str(error))
+        for (key, own_faults, _), day in zip(asked, state.days(asked, moment), strict=True):
+            try:
+                request = Request(forecaster_of(self[key]), day, own_faults)
+                check_request(request, samples)
+                requests[key] = request
+            except InputError as error:
+                results[key] = _left_out(key, str(error))
         results |= zip(requests, map(Forecast, look_ahead(list(requests.values()), samples, seed)), strict=True)
         results = dict(sorted(results.items(), key=lambda each: loosely(each[0])))
 
@@ -124,13 +130,25 @@ class Network(Mapping[Key, RouteModel]):
             if isinstance(each, Forecast) and (key in in_service or has_news(each))
         }
 
+    def _lines_for(self, records: Data | Feeds) -> dict[Key, Line]:
+        """The models' lines and, in a folder, those of a timetable's other routes, which are kept until it changes."""
+        lines = {key: line for key, (_, line) in self._settings.items()}
+        schedule = schedule_of(records.gtfs) if isinstance(records, Feeds) else None
+        if schedule is not self._schedule:
+            config = next(iter(self._settings.values()))[0]
+            self._schedule = schedule
+            self._related = Lines(lines, schedule)
+            unserved = self._related.unserved(config.data) if self._is_folder else {}
+            self._stand_ins = {key: (config, line) for key, line in unserved.items()}
+        return lines | {key: line for key, (_, line) in self._stand_ins.items()}
+
     @cached_property
     def _settings(self) -> dict[Key, tuple[Config, Line]]:
         return {key: settings_of(header, str(file), **self._tables) for key, (file, header) in self._headers.items()}
 
 
 class _Models:
-    """The models that one process has loaded."""
+    """The models that have been loaded."""
 
     def __init__(self, files: dict[Key, Path], device: DeviceLike, tables: dict[str, Any]) -> None:
         self._files = files
@@ -138,21 +156,28 @@ class _Models:
         self._tables = tables
         self._keys = {loosely(key): key for key in files}
         self._loaded: dict[Key, RouteModel] = {}
+        self._standing_in: dict[Key, tuple[Line, RouteModel]] = {}
 
     def get(self, key: Key, stand_in: tuple[Config, Line] | None) -> RouteModel:
         """A model, under any spelling of its names, which is loaded if it has not been. Or a timetable's line."""
         if stand_in:
-            return timetable_model(stand_in[1], stand_in[0], pick_device(self._device))
+            config, line = stand_in
+            if key not in self._standing_in or self._standing_in[key][0] is not line:
+                self._standing_in[key] = line, timetable_model(line, config, pick_device(self._device))
+            return self._standing_in[key][1]
         key = key if key in self._files else self._keys[loosely(key)]
         if key not in self._loaded:
             self._loaded[key] = load(self._files[key], device=self._device, **self._tables)
         return self._loaded[key]
 
 
-def network_state(config: Config, lines: Mapping[Key, Line], records: Data | Feeds) -> State:
+def network_state(
+    config: Config, lines: Mapping[Key, Line], records: Data | Feeds, earlier: Lines | None = None
+) -> State:
     """An empty state for some models' lines, which reads such records by one model's settings."""
     settings = config.data.model_copy(update={"stops": None})
-    return State(Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None), lines)
+    reader = Reader(settings, config.model.covariates, records.gtfs if isinstance(records, Feeds) else None)
+    return State(reader, lines, is_live=False, earlier=earlier)
 
 
 def _left_out(key: Key, why: str) -> str:

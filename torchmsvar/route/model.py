@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchmsvar.archive import write_archive
-from torchmsvar.buffers import Buffers
+from torchmsvar.buffers import Buffers, Watched
 from torchmsvar.devices import own_defaults, reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
@@ -73,7 +73,7 @@ class RouteModel(torch.nn.Module):
         self._pace = pace
         self.days = tuple(days)
         self.faults = tuple(faults)
-        self._prepared: tuple[list[tuple[int, int]], Forecaster, list[Tensor]] | None = None
+        self._prepared: tuple[Watched, Forecaster] | None = None
 
     @property
     def config(self) -> Config:
@@ -245,16 +245,19 @@ class RouteModel(torch.nn.Module):
         settings = {"config": self.config.model_dump(), "line": self._line.model_dump()}
         return {"format": FORMAT, **settings, "days": self.days, "faults": faults}
 
-    @own_defaults()
     def _forecaster(self) -> Forecaster:
         """Prepared anew whenever a tensor has been moved, cast or overwritten."""
-        tensors = list(self.buffers())
-        state = [(id(each), 0 if each.is_inference() else each._version) for each in tensors]  # noqa: SLF001
-        if self._prepared is None or self._prepared[0] != state or self._prepared[1].config is not self.config:
-            engine = Engine(self._encoder, self.posteriors) if self._encoder else None
-            # The tensors are held, so that none of their ids is used again.
-            self._prepared = state, Forecaster(self._line, self.config, self._pace, engine), tensors
-        return self._prepared[1]
+        prepared = self._prepared
+        if prepared is None or prepared[0].has_changed() or prepared[1].config is not self._config:
+            with own_defaults():
+                engine = Engine(self._encoder, self.posteriors) if self._encoder else None
+                self._prepared = prepared = Watched(self), Forecaster(self._line, self._config, self._pace, engine)
+        return prepared[1]
+
+
+def forecaster_of(model: RouteModel) -> Forecaster:
+    """What a model forecasts with, for the other layers."""
+    return model._forecaster()  # noqa: SLF001
 
 
 class Route(NamedTuple):
@@ -269,7 +272,7 @@ class Route(NamedTuple):
     def of(cls, model: RouteModel) -> "Route":
         """The model's parts as they now stand."""
         history = RunBatch(*model._history.buffers()) if model.posteriors else None  # noqa: SLF001
-        return cls(model._line, model._forecaster(), history)  # noqa: SLF001
+        return cls(model._line, forecaster_of(model), history)  # noqa: SLF001
 
     @property
     def engine(self) -> Engine:

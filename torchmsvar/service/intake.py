@@ -10,13 +10,11 @@ import numpy as np
 from torchmsvar.errors import InputError
 from torchmsvar.service.models import Share, route_key
 from torchmsvar.service.store import Entry, Row, Store
-from torchmsvar.state.records import Owner, RecordedRun
+from torchmsvar.state.records import Owner, runs_of, sorted_visits
 from torchmsvar.state.rows import Rows
 from torchmsvar.state.state import State
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.limits import LIMITS
-from torchmsvar.transit.records.normalise import to_visits
-from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.timetable.patterns import LineKey
@@ -69,18 +67,20 @@ class Intake:
             raise InputError("It is blank.")
         if read.zone is None and False in read.has_offsets:
             raise InputError(_NO_ZONE)
-        table = to_visits(read.visits.typed(_NAME, read.zone), self._reader.settings, Faults())
-        visits = VisitArrays.of(table, ())
+        visits, normalised = sorted_visits(read.visits.typed(_NAME, read.zone), self._reader.settings, (), Faults())
         opens = visits.openings()
         for column in (col.ROUTE, col.DIRECTION):
-            opens[1:] |= visits.text(column)[1:] != visits.text(column)[:-1]
-        starts = np.flatnonzero(opens).tolist()
+            opens[1:] |= np.diff(visits.codes(column)) != 0
+        starts = np.flatnonzero(opens)
         verdicts: list[Verdict] = [None] * len(rows)
-        for start, end in zip(starts, [*starts[1:], visits.size], strict=True):
-            run = RecordedRun(Owner("", "", "", ""), visits.cut(slice(start, end)))
+        for start, run in zip(starts, runs_of(visits, starts, [Owner("", "", "", "")] * len(starts)), strict=True):
             route, refusal = self._route(self._state.lines.line_of_run(run))
             noon = float(np.datetime64(run.date, "s").astype(float)) + 43_200  # Where a row with no time is filed.
-            cells = table.index[start:end], run.visits.text(col.VEHICLE), run.visits.numbers(col.TIME).tolist()
+            cells = (
+                normalised.rows[start : start + run.visits.size],
+                run.visits.text(col.VEHICLE),
+                run.visits.numbers(col.TIME).tolist(),
+            )
             for row, vehicle, time in zip(*cells, strict=True):
                 filed = noon if math.isnan(time) else time
                 verdicts[row] = refusal or Entry("visit", route, run.date, run.trip, vehicle, filed, [rows[row]])
@@ -133,7 +133,7 @@ class Intake:
 
 def _only(rows: Rows, is_taken: np.ndarray) -> Rows:
     """Unsound pings need not be taken out: the state sets them aside."""
-    visits = rows.visits and rows.visits.take(is_taken[rows.visits.row_numbers])
+    visits = rows.visits and rows.visits.cut(is_taken[rows.visits.row_numbers])
     return replace(
         rows, visits=visits, notices=[each for each, taken in zip(rows.notices, is_taken, strict=False) if taken]
     )

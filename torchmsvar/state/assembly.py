@@ -6,17 +6,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from torchmsvar.state.records import RecordedRun, TimetabledRun
+from torchmsvar.state.rows import Reader
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import CANCELED, DUPLICATED, NEW, SCHEDULED, UNSCHEDULED, Trips
-from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.faults import Counts, Faults, Kind, SharedFaults
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.pings import UNITS
 from torchmsvar.transit.positions.vehicles import COPY
 from torchmsvar.transit.runs.arrays import VisitArrays
-from torchmsvar.transit.runs.layout import lay_out
+from torchmsvar.transit.runs.layout import OnLines, lay_out, lay_out_lines
 from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.runs.runs import AnyRuns
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.timetable.patterns import PLAIN_SPEED, Pattern
 from torchmsvar.transit.timetable.recorded import likeliest_pattern
@@ -51,13 +54,6 @@ class Assembler:
     def join(self, parts: Sequence[Trips]) -> Trips:
         """Any number of sets of trips as one."""
         return Trips.join(parts or [self.unknown(0, 0)])
-
-    def recorded(self, runs: Sequence[RecordedRun], now: float, faults: Faults) -> Trips:
-        """The runs that had a time by a moment, or are cancelled, on the model's own stops."""
-        visits = VisitArrays.join([run.visits for run in runs], self._own).as_of(now)
-        trips = self._laid_out(visits, self.line.stops, 0, faults)
-        trips.status[:] = [status_of(relation) for relation in trips.relation]
-        return self._seen(trips, runs, faults)
 
     def timetabled(self, runs: Sequence[TimetabledRun], faults: Faults) -> Trips:
         """The same, each on the stops of its trip, or else of the pattern that fits it best."""
@@ -107,27 +103,24 @@ class Assembler:
         unused = [name if gtfs.trip_ids.row(name) < 0 else f"{name}-extra" for name in trips.trip]
         trips.gtfs_trip[:] = np.where(found, self.schedule.trip_ids[trip], np.array(unused, object))
 
-    def _timetabled(self, pattern: Pattern, runs: list[TimetabledRun], faults: Faults) -> Trips:
-        visits = self._at_own_bays(VisitArrays.join([each.visits for each in runs], self._own), pattern)
-        trips = self._laid_out(visits, pattern.stop_ids.tolist(), self.stops.variant_of(pattern), faults)
-        self.fill_from_timetable(trips, pattern, [each.departure for each in runs])
-        return self._seen(trips, [each.run for each in runs], faults)
-
-    def _laid_out(self, visits: VisitArrays, stops: Sequence[str], variant: int, faults: Faults) -> Trips:
-        runs = lay_out(visits, stops, faults, self._mend)
+    def with_own_columns(self, runs: AnyRuns) -> AnyRuns:
+        """With the user's columns that the line has, in place of all that were read."""
+        if not self._own and not self.line.own:
+            return runs
         own = np.full((len(runs), len(self.line.own)), "", object)
         for index, name in enumerate(self.line.own_columns):
             if name in self._own:
                 own[:, index] = runs.own[:, self._own.index(name)]
-        return Trips.of(replace(runs, own=own), variant, self.stops)
+        return replace(runs, own=own)
 
-    @staticmethod
-    def _seen(trips: Trips, runs: Sequence[RecordedRun], faults: Faults) -> Trips:
-        cancelled = {(run.date, run.trip) for run in runs if run.is_cancelled}
+    def _timetabled(self, pattern: Pattern, runs: list[TimetabledRun], faults: Faults) -> Trips:
+        visits = self._at_own_bays(VisitArrays.join([each.visits for each in runs]), pattern)
+        laid_out = lay_out(visits, pattern.stop_ids.tolist(), faults, self._mend, self._own)
+        trips = Trips.of(self.with_own_columns(laid_out), self.stops.variant_of(pattern), self.stops)
+        self.fill_from_timetable(trips, pattern, [each.departure for each in runs])
+        cancelled = {(each.run.date, each.run.trip) for each in runs if each.run.is_cancelled}
         trips.status[[key in cancelled for key in zip(trips.date, trips.trip, strict=True)]] = CANCELED
-        untimed = np.isnan(trips.times).all(axis=1) & (trips.status != CANCELED)
-        faults.mark(Kind.NO_TIMES, untimed, trips.describe)
-        return trips[~untimed] if untimed.any() else trips
+        return trips[_is_seen(trips, faults)]
 
     @staticmethod
     def _at_own_bays(visits: VisitArrays, pattern: Pattern) -> VisitArrays:
@@ -135,11 +128,13 @@ class Assembler:
         gtfs = pattern.gtfs
         names = visits.text(col.STOP)
         bays = dict(zip(pattern.stations.tolist(), pattern.stop_ids, strict=True))
+        moved = False
         for name in set(names) - set(pattern.stop_ids):
             row = gtfs.stop_ids.row(name)
             if row >= 0 and row not in pattern.stops and gtfs.station[row] in bays:
                 names[names == name] = bays[gtfs.station[row]]
-        return visits
+                moved = True
+        return visits.with_columns({}, {col.STOP: names}) if moved else visits
 
     def _tracked(self, pattern: Pattern, runs: list[Run]) -> Trips:
         variant = self.stops.variant_of(pattern)
@@ -186,6 +181,32 @@ class Assembler:
         trips.start_clock[number] = journey.label.start if journey.label.start >= 0 else round(left)
         columns = self.stops.variants[trips.variant[number]].columns
         trips.gtfs_sequence[number, columns] = journey.pattern.column("sequence", np.array([original]))[0]
+
+
+def recorded_trips(
+    lines: Sequence[Line], runs: Sequence[Sequence[RecordedRun]], now: float, faults: Sequence[Faults], reader: Reader
+) -> tuple[Trips, Int[np.ndarray, " run"]]:
+    """Lines' runs that had a time by a moment, or are cancelled, on their own stops; and the line of each."""
+    parts = [[run.visits for run in own] for own in runs]
+    visits = VisitArrays.join([part for own in parts for part in own])
+    line = np.repeat(np.arange(len(lines)), [sum([part.size for part in own]) for own in parts])
+    on_lines = OnLines([each.stops for each in lines], line[visits.has_come(now)], faults)
+    laid_out, line = lay_out_lines(visits.as_of(now), on_lines, reader.settings.mend, reader.own)
+    trips = Trips.started_on(laid_out, 0)
+    said = np.flatnonzero(trips.relation != "")
+    trips.status[said] = [status_of(relation) for relation in trips.relation[said]]
+    if cancelled := {
+        (number, run.date, run.trip) for number, own in enumerate(runs) for run in own if run.is_cancelled
+    }:
+        trips.status[[key in cancelled for key in zip(line.tolist(), trips.date, trips.trip, strict=True)]] = CANCELED
+    is_seen = _is_seen(trips, SharedFaults(faults, line))
+    return (trips, line) if is_seen.all() else (trips[is_seen], line[is_seen])
+
+
+def _is_seen(trips: Trips, faults: Counts) -> Bool[np.ndarray, " run"]:
+    untimed = np.isnan(trips.times).all(axis=1) & (trips.status != CANCELED)
+    faults.mark(Kind.NO_TIMES, untimed, trips.describe)
+    return ~untimed
 
 
 def with_fixes(recorded: Trips, tracked: Trips) -> Trips:

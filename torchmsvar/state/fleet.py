@@ -45,6 +45,8 @@ class Fleet:
         A vehicle that has been on two trips at once that day stands for several buses, and is not believed.
         """
         spans = [span for own in self._spans.get(vehicle, {}).values() for span in own]
+        if not any(span.times[0] > began for span in spans):
+            return False
         trips = [span.times[span.known <= now] for span in spans if began - 86_400 < span.times[0] <= now]
         trips = sorted((times for times in trips if len(times)), key=lambda times: times[0])
         later = [times for times in trips if times[0] > began and times[-1] > heard]

@@ -1,6 +1,7 @@
 """Which model each route and direction belongs to, whatever the rows or the timetable call it."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 from torchmsvar.state.notices import Notice
 from torchmsvar.state.records import RecordedRun
@@ -31,16 +32,17 @@ class Lines:
     Attributes:
         stops: each model's.
         displaced: the models whose route in the timetable is better fitted by another.
-        terminals: the ids of the stops at which trips end.
     """
+
+    _schedule: Schedule | None
 
     def __init__(self, lines: Mapping[Key, Line], schedule: Schedule | None, earlier: "Lines | None" = None) -> None:
         self.lines = dict(lines)
+        earlier = earlier if earlier and earlier._schedule is schedule else None  # noqa: SLF001
         kept = {key: earlier.stops[key] for key, line in lines.items() if earlier and earlier.lines.get(key) is line}
         self.stops: dict[Key, RouteStops] = {
             key: kept.get(key) or RouteStops.of(line, schedule) for key, line in lines.items()
         }
-        self.terminals = {stops.ids[each.columns[-1]] for stops in self.stops.values() for each in stops.variants}
         self._schedule = schedule
         self._timetable = schedule.lines if schedule else {}
         self._by_name = {loosely(key): key for key in lines}
@@ -50,6 +52,11 @@ class Lines:
             if stops.timetable_line and self._by_timetable.setdefault(stops.timetable_line, key) != key:
                 self.displaced.add(key)
         self._found: dict[LineKey, Key | None] = {}
+
+    @cached_property
+    def terminals(self) -> set[str]:
+        """The ids of the stops at which trips end."""
+        return {stops.ids[each.columns[-1]] for stops in self.stops.values() for each in stops.variants}
 
     def unplaced(self) -> dict[Key, str]:
         """Why some models can have no buses from positions, in words."""
@@ -67,8 +74,8 @@ class Lines:
 
     def line_of_run(self, run: RecordedRun) -> LineKey:
         """The timetable's line for a run, by its trip, its names or its stops, or else the names that it gives."""
-        route = run.first(col.ROUTE)
-        line = self._line_named(route, run.first(col.DIRECTION))
+        route = run.route
+        line = self._line_named(route, run.direction)
         if (schedule := self._schedule) is None:
             return line
         recorded = run.in_timetable(run.visits, schedule)

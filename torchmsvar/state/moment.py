@@ -1,12 +1,15 @@
 """The runs that are known at one moment, from stop visits and from pings, and the departure that each is."""
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from operator import attrgetter
 
 import numpy as np
 
 from torchmsvar.state.blocks import last_fix, last_record
 from torchmsvar.state.lines import Key, Lines
-from torchmsvar.state.records import RecordedRun, Records, TimetabledRun
+from torchmsvar.state.records import RecordedRun, Records, TimetabledRun, run_of
 from torchmsvar.transit.positions.journeys import Sighting
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.tracker import Tracker
@@ -23,6 +26,7 @@ class Moment:
 
     def __init__(self, now: float, lines: Lines, records: Records, tracker: Tracker | None) -> None:
         self.now = now
+        self._dates = dates_around(now)
         self._lines = lines
         self._records = records
         self._tracker = tracker
@@ -31,18 +35,19 @@ class Moment:
 
     def active_lines(self, seconds: float) -> list[LineKey]:
         """The lines on which a bus was heard within so long."""
-        recorded = (run for line in self._records.runs for run in self._recent(line))
         tracked = (run.journey for own in self._tracker.runs.values() for run in own) if self._tracker else ()
-        lines = {run.line for run in recorded if run.was_heard(self.now, seconds)}
+        lines = {
+            line for line in self._records.runs if any(run.was_heard(self.now, seconds) for run in self._recent(line))
+        }
         lines |= {journey.pattern.line for journey in tracked if journey.fixes.time[-1] >= self.now - seconds}
         return sorted(lines)
 
     def recorded(self, key: Key | None, *others: LineKey) -> list[RecordedRun]:
         """The runs of a model and of some other lines, in an order that does not depend on how the rows came."""
-        lines = {*others, *(line for line in self._records.runs if key and self._lines.model_of(line) == key)}
+        lines = {*others, *(self._of_model.get(key, ()) if key else ())}
         runs = [run for line in lines for run in self._recent(line)]
-        runs.sort(key=lambda run: (run.date, run.trip, run.owner))
-        return _merged(runs, self._records.own)
+        runs.sort(key=attrgetter("date", "trip", "owner"))
+        return _merged(runs)
 
     def timetabled(self, line: LineKey) -> list[TimetabledRun]:
         """The recorded runs of a line of the timetable, each with the departure that it is."""
@@ -80,6 +85,13 @@ class Moment:
             self._sightings[line] = {each: seen for seen, each in sorted(self._every_sighting(line))}
         return self._sightings[line].get(departure)
 
+    @cached_property
+    def _of_model(self) -> dict[Key | None, list[LineKey]]:
+        lines = defaultdict(list)
+        for line in self._records.runs:
+            lines[self._lines.model_of(line)].append(line)
+        return lines
+
     @property
     def _schedule(self) -> Schedule:
         assert self._tracker is not None
@@ -95,20 +107,19 @@ class Moment:
 
     def _recent(self, line: LineKey) -> Iterator[RecordedRun]:
         """A line's recorded runs, on the service dates of those heard in the last day."""
-        dates = dates_around(self.now)
         for date, runs in self._records.runs.get(line, {}).items():
-            is_near = dates[0] <= date <= dates[-1]
+            is_near = self._dates[0] <= date <= self._dates[-1]
             if any(run.was_heard(self.now, DAY) or (is_near and run.is_cancelled) for run in runs.values()):
                 yield from runs.values()
 
 
-def _merged(runs: list[RecordedRun], own: Sequence[str]) -> list[RecordedRun]:
+def _merged(runs: list[RecordedRun]) -> list[RecordedRun]:
     """Join the neighbours of one name. A run of which some rows name the route and some do not has two owners."""
     merged: list[RecordedRun] = []
     for run in runs:
-        if merged and (merged[-1].date, merged[-1].trip) == (run.date, run.trip):
-            visits = VisitArrays.join([merged[-1].visits, run.visits], own)
-            merged[-1] = RecordedRun(run.owner, visits.cut(visits.numbers(col.SEQUENCE).argsort(kind="stable")))
+        if merged and merged[-1].trip == run.trip and merged[-1].date == run.date:
+            visits = VisitArrays.join([merged[-1].visits, run.visits])
+            merged[-1] = run_of(visits.cut(visits.numbers(col.SEQUENCE).argsort(kind="stable")), run.owner)
             merged[-1].is_cancelled = run.is_cancelled
         else:
             merged.append(run)

@@ -1,7 +1,7 @@
 """What is said of whole trips: that one is planned, or cancelled, or run by some vehicle."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key, tidy
 from torchmsvar.transit.tables.sources import Data, open_sources
 from torchmsvar.transit.timetable.patterns import LineKey
+
+Owner = TypeVar("Owner")
 
 _MOST_OF_A_LINE = 20_000  # Ten days at the most runs that a route may have.
 _COLUMNS = (
@@ -122,9 +124,16 @@ class Notices:
             for key in [key for key in own if "" < key[1] < date]:
                 self._remove(line, *key)
 
-    def of_lines(self, is_wanted: Callable[[LineKey], bool]) -> list[Notice]:
+    def grouped(self, owner_of: Callable[[LineKey], Owner]) -> dict[Owner, list[LineKey]]:
+        """The lines that have any, by what each belongs to."""
+        groups: dict[Owner, list[LineKey]] = {}
+        for line in self._of_line:
+            groups.setdefault(owner_of(line), []).append(line)
+        return groups
+
+    def of_lines(self, lines: Iterable[LineKey]) -> list[Notice]:
         """Those of some lines, in the order in which they came."""
-        found = [each for line, own in self._of_line.items() if is_wanted(line) for each in own.values()]
+        found = [each for line in lines for each in self._of_line[line].values()]
         return [notice for _, notice in sorted(found, key=lambda each: each[0])]
 
     def including(self, new: Sequence[Notice]) -> FindNotices:
@@ -134,6 +143,8 @@ class Notices:
             of_trip.setdefault(notice.trip_key, []).append(notice)
 
         def find(trip: str, date: str, route: str) -> list[Notice]:
+            if not self._of_trip and not of_trip:
+                return []
             said = [*self._of_trip.get(id_key(trip), {}).values(), *of_trip.get(id_key(trip), ())]
             routes = ("", id_key(route))
             latest = {

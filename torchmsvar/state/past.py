@@ -59,7 +59,7 @@ class Past(NamedTuple):
         parts = [Trips.unknown(0, 0, stops, len(own))]
         for variant in np.unique(of_run).tolist():
             ids = stops.stop_ids[variant, stops.variants[variant].columns].tolist()
-            runs = lay_out(arrays.cut(of_run[opens.cumsum() - 1] == variant), ids, Faults(), line.mend)
+            runs = lay_out(arrays.cut(of_run[opens.cumsum() - 1] == variant), ids, Faults(), line.mend, own)
             parts.append(Trips.of(without_backward_times(timed_runs(runs, Faults()), Faults()), variant, stops))
         return cls(line, stops, Trips.join(parts))
 

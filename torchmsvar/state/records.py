@@ -6,20 +6,21 @@ load. So each trip's rows are kept as they were read, and new rows have only the
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
-from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from torchmsvar.state.cells import ReadRows
 from torchmsvar.state.fleet import Fleet, Span
 from torchmsvar.state.notices import FindNotices, Notice
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.records.normalise import to_visits
-from torchmsvar.transit.records.visits import CANCELLED, IN_SERVICE, without_repeats
+from torchmsvar.transit.records.normalise import Normalised, normalise
+from torchmsvar.transit.records.typed import Typed
+from torchmsvar.transit.records.visits import CANCELLED, IN_SERVICE
 from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
@@ -30,6 +31,7 @@ from torchmsvar.transit.timetable.recorded import Recorded
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
 _OWNER = "owner of the row"  # A column that is carried through the sorting.
+_NAMES = (col.DATE, col.TRIP, col.ROUTE, col.DIRECTION)
 _MOST_ROWS = 5000  # Of one trip id. It may stand for a bus's whole day, three days running, with corrections.
 
 
@@ -43,32 +45,38 @@ class Owner(NamedTuple):
 
 
 class RecordedRun:
-    """One run's visits, in order."""
+    """One run's visits, in order. `runs_of` makes them.
 
-    def __init__(self, owner: Owner, visits: VisitArrays) -> None:
+    Attributes:
+        route, direction: the first that its rows give.
+        span: its times, for the last vehicle that it names.
+    """
+
+    __slots__ = ("date", "direction", "is_cancelled", "line", "owner", "route", "span", "trip", "visits")
+
+    def __init__(
+        self, owner: Owner, visits: VisitArrays, span: Span, date: str, trip: str, route: str, direction: str
+    ) -> None:
         self.owner = owner
         self.visits = visits
-        self.date: str = visits.text(col.DATE)[0]
-        self.trip: str = visits.text(col.TRIP)[0]
+        self.span = span
+        self.date = date
+        self.trip = trip
+        self.route = route
+        self.direction = direction
         self.line: LineKey = ("", "")
         self.is_cancelled = False
 
     def first(self, column: str) -> str:
         """The first cell of a column that is not empty."""
-        return next(filter(None, self.visits.text(column)), "")
-
-    @cached_property
-    def span(self) -> Span:
-        """Its times, for the last vehicle that it names."""
-        times = self.visits.numbers(col.TIME)
-        rows = times.argsort()[: np.count_nonzero(~np.isnan(times))]
-        known = np.fmax(times, self.visits.numbers(col.ARRIVAL_KNOWN))
-        return Span(next(filter(None, self.visits.text(col.VEHICLE)[::-1]), ""), times[rows], known[rows])
+        return next(filter(None, self.visits.text(column)), "") if self.visits.has(column) else ""
 
     def was_heard(self, now: float, seconds: float) -> bool:
         """Whether it has a time within so long before a moment."""
-        last = int(self.span.times.searchsorted(now, "right")) - 1
-        return last >= 0 and bool(self.span.times[last] >= now - seconds)
+        times = self.span.times
+        if len(times) and times[-1] > now:
+            times = times[: times.searchsorted(now, "right")]
+        return len(times) > 0 and times[-1] >= now - seconds
 
     def in_timetable(self, visits: VisitArrays, schedule: Schedule) -> Recorded:
         """What some of its visits say, in the timetable's terms."""
@@ -78,12 +86,47 @@ class RecordedRun:
             self.date,
             self.trip,
             self.first(col.GTFS_TRIP),
-            self.first(col.ROUTE),
+            self.route,
             self.first(col.TRIP_RELATION),
             start=float(np.fmin.reduce(self.visits.numbers(col.TRIP_START))),
             stations=np.where(stop >= 0, gtfs.station[stop], -1),
             left=np.fmax(visits.numbers(col.TIME), visits.numbers(col.DEPARTURE)),
         )
+
+
+def runs_of(visits: VisitArrays, starts: Int[np.ndarray, " run"], owners: Sequence[Owner]) -> list[RecordedRun]:
+    """The runs that begin at some rows of sorted visits."""
+    times = visits.numbers(col.TIME)
+    known = np.fmax(times, visits.numbers(col.ARRIVAL_KNOWN)) if visits.has(col.ARRIVAL_KNOWN) else times
+    ends = np.append(starts[1:], visits.size)[: len(starts)]
+    # Only the runs whose times fall somewhere, or are missing, need sorting.
+    is_out_of_order = np.isnan(times)
+    is_out_of_order[1:] |= times[1:] < times[:-1]
+    is_out_of_order[starts] = np.isnan(times[starts])
+    needs_sorting = np.logical_or.reduceat(is_out_of_order, starts).tolist()
+    vehicles = visits.words[visits.first_codes(col.VEHICLE, starts, from_the_end=True)].tolist()
+    names = zip(*(visits.words[visits.first_codes(name, starts)].tolist() for name in _NAMES), strict=True)
+
+    runs = []
+    for rows, owner, vehicle, is_unsorted, own in zip(
+        map(slice, starts.tolist(), ends.tolist()), owners, vehicles, needs_sorting, names, strict=True
+    ):
+        timed = rows.start + times[rows].argsort()[: np.count_nonzero(~np.isnan(times[rows]))] if is_unsorted else rows
+        runs.append(RecordedRun(owner, visits.cut(rows), Span(vehicle, times[timed], known[timed]), *own))
+    return runs
+
+
+def run_of(visits: VisitArrays, owner: Owner) -> RecordedRun:
+    """The one run that they all are."""
+    return runs_of(visits, np.zeros(1, int), [owner])[0]
+
+
+def sorted_visits(
+    typed: Typed, settings: DataSettings, own: Sequence[str], faults: Faults
+) -> tuple[VisitArrays, Normalised]:
+    """Some rows in order along each run, with what they were made from."""
+    normalised = normalise(typed, settings, faults)
+    return VisitArrays.of(normalised.columns | {col.OFFSET: normalised.offset}, own), normalised
 
 
 class TimetabledRun(NamedTuple):
@@ -145,9 +188,9 @@ class Records:
     ) -> Change:
         """Work out the runs that some new rows belong to, and those of the trips that have been `noticed`."""
         parts = [new] if new is not None and new.size else []
-        owners = dict.fromkeys(_owners(parts[0])[0] if parts else ())
+        owners = dict.fromkeys(_owners(parts[0])[0] if parts and self.rows else ())
         owners |= dict.fromkeys(owner for trip in noticed for owner in self._owners_of_trip.get(trip, ()))
-        if new is not None and set(col.BOARDINGS) & set(new.number_names) and _lacks_loads(new):
+        if new is not None and set(col.BOARDINGS) & set(new.number_names) and np.isnan(new.numbers(col.LOAD)).any():
             # A running sum of boardings carries over from the vehicle's trip before.
             sources = (source for vehicle in set(new.text(col.VEHICLE)) for source in self._fleet.sources(vehicle))
             owners |= dict.fromkeys(source for source in sources if isinstance(source, Owner))
@@ -157,7 +200,7 @@ class Records:
     def without_days(self, kept: Collection[float], notices: FindNotices, zone: clock.Zone) -> Change:
         """The change that drops the rows of all other days, as `ReadRows.days` counts them."""
         staying = {owner: np.isin(rows.days, list(kept)) for owner, rows in self.rows.items()}
-        cut = {owner: self.rows[owner].take(rows) for owner, rows in staying.items() if not rows.all()}
+        cut = {owner: self.rows[owner].cut(rows) for owner, rows in staying.items() if not rows.all()}
         change = self._work_out([rows for rows in cut.values() if rows.size], notices, zone, "The table", Faults())
         return Change(cut | change.rows, {owner: [] for owner in cut} | change.runs)
 
@@ -222,39 +265,39 @@ class Records:
         rows = ReadRows.join(parts)
         again = rows.said_again()
         faults.mark(Kind.REPEATED, again, lambda row: f"{name} row {rows.row_numbers[row]}")
-        rows = rows.take(~again) if again.any() else rows
+        rows = rows.cut(~again) if again.any() else rows
         owners, which = _owners(rows)
-        groups = _groups(which)
-        change = Change({owners[n]: rows.take(own[-_MOST_ROWS:]) for n, own in enumerate(groups)}, defaultdict(list))
+        change = Change(dict(zip(owners, _by_owner(rows, which), strict=True)), {})
         for some, settings in self._batches(owners, which):
-            typed = rows.take(some).typed(name, zone)
+            typed = (rows if len(some) == rows.size else rows.cut(some)).typed(name, zone)
             typed.others[_OWNER] = which[some]
-            table = without_repeats(to_visits(typed, settings, faults), faults)
-            for run in _split(VisitArrays.of(table, self.own), table[_OWNER].to_numpy(), owners):
-                if self._finish(run, notices(run.trip, run.date, run.owner.route), faults):
-                    change.runs[run.owner].append(run)
+            visits, normalised = sorted_visits(typed, settings, self.own, faults)
+            repeated = _is_repeated(visits)
+            faults.mark(Kind.REPEATED, repeated, visits.describe)
+            visits = visits.cut(~repeated) if repeated.any() else visits
+            owner = normalised.columns[_OWNER][~repeated]
+            starts = np.flatnonzero(visits.openings() | (np.diff(owner, prepend=-1) != 0))
+            may_not_run = any(map(visits.has, (col.TRIP_TYPE, col.RELATION, col.TRIP_RELATION)))
+            for run in runs_of(visits, starts, [owners[number] for number in owner[starts].tolist()]):
+                if said := notices(run.trip, run.date, run.owner.route):
+                    run = _with_notices(run, said)
+                if not (may_not_run or said) or self._carries_passengers(run, faults):
+                    run.line = self._line_of(run)
+                    change.runs.setdefault(run.owner, []).append(run)
         return change
 
     def _batches(
         self, owners: list[Owner], which: Int[np.ndarray, " row"]
     ) -> Iterator[tuple[np.ndarray, DataSettings]]:
         """The rows with trip ids all together, and the others line by line, each with its own stops."""
-        lines = [None if owner.trip else (owner.route, owner.direction) for owner in owners]
+        lines = [None if owner.trip else owner[:2] for owner in owners]
         for line in dict.fromkeys(lines):
             stops = self._settings.stops or (self._stops_of(line) if line else None)
             chosen = np.array([each == line for each in lines])
             yield np.flatnonzero(chosen[which]), self._settings.model_copy(update={"stops": stops})
 
-    def _finish(self, run: RecordedRun, notices: list[Notice], faults: Faults) -> bool:
-        """Fill a run's blanks from what is said of its trip, find its line, and say whether it carries passengers."""
-        for notice in notices:
-            for column, cell in notice.cells.items():
-                cells = run.visits.text(column)
-                cells[cells == ""] = cell
-            # A bare planned time may be in another clock than the records', and says nothing of a bus that has come.
-            starts = run.visits.numbers(col.TRIP_START)
-            if notice.start is not None and len(notice.cells) > 1 and np.isnan(starts).all():
-                starts[:] = clock.moment_seconds(notice.start)
+    def _carries_passengers(self, run: RecordedRun, faults: Faults) -> bool:
+        """Or would have, if it is one that this marks as cancelled."""
         if col.plain(run.first(col.TRIP_TYPE)) not in IN_SERVICE:
             faults.add(Kind.NOT_IN_SERVICE, run.visits.size, run.visits.describe(0))
             return False
@@ -263,34 +306,55 @@ class Records:
             run.is_cancelled = said == {True} or col.plain(run.first(col.TRIP_RELATION)) in CANCELLED
             if run.is_cancelled:
                 faults.add(Kind.CANCELED, run.visits.size, run.visits.describe(0))
-        run.line = self._line_of(run)
         return True
 
 
-def _lacks_loads(rows: ReadRows) -> bool:
-    return col.LOAD not in rows.number_names or np.isnan(rows.numbers[:, rows.number_names.index(col.LOAD)]).any()
+def _with_notices(run: RecordedRun, notices: list[Notice]) -> RecordedRun:
+    """With its blanks filled from what is said of its trip."""
+    texts: dict[str, np.ndarray] = {}
+    starts = run.visits.numbers(col.TRIP_START)
+    for notice in notices:
+        for column, cell in notice.cells.items():
+            cells = texts.setdefault(column, run.visits.text(column))
+            cells[cells == ""] = cell
+        # A bare planned time may be in another clock than the records', and says nothing of a bus that has come.
+        if notice.start is not None and len(notice.cells) > 1 and np.isnan(starts).all():
+            starts = np.full(len(starts), clock.moment_seconds(notice.start))
+    return run_of(run.visits.with_columns({col.TRIP_START: starts}, texts), run.owner)
 
 
 def _owners(rows: ReadRows) -> tuple[list[Owner], Int[np.ndarray, " row"]]:
     """The distinct owners, and which of them each row has."""
-    trip = rows.text(col.TRIP)
-    columns = [rows.text(col.ROUTE), rows.text(col.DIRECTION), trip, np.where(trip == "", rows.text(col.VEHICLE), "")]
-    which = np.zeros(rows.size, int)
-    for column in columns:
-        codes, distinct = pd.factorize(column)
-        which = pd.factorize(which * len(distinct) + codes)[0]
+    trip = rows.codes(col.TRIP)
+    columns = np.stack([rows.codes(col.ROUTE), rows.codes(col.DIRECTION), trip, rows.codes(col.VEHICLE) * (trip == 0)])
+    # Rows often come trip by trip, and then only the first of each need be looked at.
+    changes = np.append(True, (columns[:, 1:] != columns[:, :-1]).any(axis=0))
+    heads = columns[:, changes]
+    which = np.zeros(heads.shape[1], int)
+    for column in heads:
+        which = pd.factorize(which * len(rows.words) + column)[0]
     first = np.unique(which, return_index=True)[1]
-    spelt = [Owner(*map(id_key, names)) for names in zip(*(column[first] for column in columns), strict=True)]
-    numbers = {owner: number for number, owner in enumerate(dict.fromkeys(spelt))}
-    return list(numbers), np.array([numbers[owner] for owner in spelt])[which]
+    spelt = map(Owner, *(map(id_key, names) for names in rows.words[heads[:, first]].tolist()))
+    numbers: dict[Owner, int] = {}
+    number = np.array([numbers.setdefault(owner, len(numbers)) for owner in spelt])
+    return list(numbers), number[which][changes.cumsum() - 1]
 
 
-def _groups(which: Int[np.ndarray, " row"]) -> list[Int[np.ndarray, " own"]]:
-    order = which.argsort(kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(which[order])) + 1)
+def _by_owner(rows: ReadRows, which: Int[np.ndarray, " row"]) -> Iterator[ReadRows]:
+    if (np.diff(which) < 0).any():
+        rows = rows.cut(which.argsort(kind="stable"))
+    for start, end in pairwise([0, *np.bincount(which).cumsum().tolist()]):
+        yield rows.cut(slice(max(start, end - _MOST_ROWS), end))
 
 
-def _split(visits: VisitArrays, which: Int[np.ndarray, " row"], owners: list[Owner]) -> Iterator[RecordedRun]:
-    starts = np.flatnonzero(visits.openings() | (np.diff(which, prepend=-1) != 0)).tolist()
-    for start, end in zip(starts, [*starts[1:], visits.size], strict=True):
-        yield RecordedRun(owners[which[start]], visits.cut(slice(start, end)))
+def _is_repeated(visits: VisitArrays) -> Bool[np.ndarray, " row"]:
+    """Whether a later row says the same of the same visit, though it may differ in other columns."""
+    sequence = visits.numbers(col.SEQUENCE)
+    tied = np.flatnonzero((sequence[1:] == sequence[:-1]) & ~visits.openings()[1:])
+    repeated = np.zeros(visits.size, bool)
+    if len(tied):
+        rows = np.union1d(tied, tied + 1)
+        texts = {name: visits.codes(name)[rows] for name in (col.DATE, *col.VISIT_IDS)}
+        numbers = {name: visits.numbers(name)[rows] for name in (col.SEQUENCE, col.TIME, col.LOAD)}
+        repeated[rows] = pd.DataFrame(texts | numbers).duplicated(keep="last")
+    return repeated

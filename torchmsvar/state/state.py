@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchmsvar.state.assembly import Assembler, with_fixes
+from torchmsvar.state.assembly import Assembler, recorded_trips, with_fixes
 from torchmsvar.state.clock import Clock, Heard
 from torchmsvar.state.fleet import Fleet, Span
 from torchmsvar.state.lines import Key, Lines
@@ -49,6 +49,14 @@ class News(NamedTuple):
     """Whether any ping is new. Its line is known only once it is matched."""
 
 
+class Asked(NamedTuple):
+    """The arguments of `State.day` that are a model's own."""
+
+    key: Key
+    faults: Faults
+    plan_minutes: tuple[float, float] | None
+
+
 class State:
     """The trips, vehicles and fixes of a network. Use it from one thread at a time.
 
@@ -56,12 +64,22 @@ class State:
         reader: says how rows are read, and holds the timetable.
         lines: the models' lines, by route and direction.
         every_route: whether to follow the vehicles of routes that have no bearing on those lines too.
+        is_live: whether to keep the `clock`, and be able to `forget`. A batch, whose moments are given, needs neither.
+        earlier: lines that have been related to the timetable already, which need not be again.
     """
 
-    def __init__(self, reader: Reader, lines: Mapping[Key, Line], every_route: bool = True) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        lines: Mapping[Key, Line],
+        every_route: bool = True,
+        is_live: bool = True,
+        earlier: Lines | None = None,
+    ) -> None:
+        self._is_live = is_live
         self.reader = reader
         self.schedule: Schedule | None = schedule_of(reader.gtfs) if reader.gtfs else None
-        self.lines = Lines(lines, self.schedule)
+        self.lines = Lines(lines, self.schedule, earlier)
         self.clock = Clock()
         self.zones = Zones(reader.settings.timezone)
         self.tracker: Tracker | None = None
@@ -101,7 +119,7 @@ class State:
 
         # Nothing is refused from here on.
         self._moment = None
-        self.zones.learn(rows, [run.visits for runs in change.runs.values() for run in runs])
+        self.zones.learn(rows, (run.visits for runs in change.runs.values() for run in runs))
         changed = self._records.commit(change)
         lines = {run.line for run in changed}
         for notice in rows.notices:
@@ -110,11 +128,12 @@ class State:
             lines.add(line)
         pinged = self.tracker.add(rows.pings, faults) if self.tracker and rows.pings is not None else {}
 
-        changed.sort(key=lambda run: run.span.times[-1:].tolist())
-        self.clock.hear([*map(self._heard, changed), *(Heard(*each, is_resting=False) for each in pinged.items())])
-        for day in rows.days:
-            self._days.pop(day, None)
-            self._days[day] = None
+        if self._is_live:
+            changed.sort(key=lambda run: run.span.times[-1:].tolist())
+            self.clock.hear([*map(self._heard, changed), *(Heard(*each, is_resting=False) for each in pinged.items())])
+            for day in rows.days:
+                self._days.pop(day, None)
+                self._days[day] = None
         return News(lines, bool(pinged))
 
     def forget(self) -> None:
@@ -142,27 +161,37 @@ class State:
             faults: takes what is dropped or repaired.
             plan_minutes: how long overdue, and how far ahead, a trip that has not left may be. None leaves them out.
         """
+        return self.days([Asked(key, faults, plan_minutes)], at)[0]
+
+    def days(self, asked: Sequence[Asked], at: pd.Timestamp) -> list[Day]:
+        """The same for several models. Those that are in no timetable are laid out together."""
         at = self.zones.in_clock(at)
         now = clock.moment_seconds(at)
         moment = self._move_to(now)
         settings = self.reader.settings
-        stops = self.lines.stops[key]
-        stops.report(faults)
+        for key, faults, _ in asked:
+            self.lines.stops[key].report(faults)
+        recorded = self._recorded([each for each in asked if not self.lines.stops[each.key].timetable_line], moment)
+        notices = self._notices.grouped(self.lines.model_of)
 
-        assembler = Assembler(self.lines.lines[key], stops, self.schedule, self.reader.own, settings.mend)
-        if line := stops.timetable_line:
-            recorded = assembler.timetabled(moment.timetabled(line), faults)
-            trips = with_fixes(recorded, assembler.tracked(moment.tracked(line)))
-        else:
-            trips = assembler.recorded(moment.recorded(key), now, faults)
-        self._mark_replaced(trips, now)
-
-        if plan_minutes is not None:
-            overdue, horizon = plan_minutes
-            window = Window(at, now, 60 * overdue, 60 * horizon, settings.day_start_hour)
-            notices = self._notices.of_lines(lambda line: self.lines.model_of(line) == key)
-            trips = Trips.join([trips, *upcoming_trips(assembler, trips, notices, window, moment)])
-        return Day(at, now, stops, trips)
+        days = []
+        for key, faults, plan_minutes in asked:
+            stops = self.lines.stops[key]
+            assembler = Assembler(self.lines.lines[key], stops, self.schedule, self.reader.own, settings.mend)
+            if line := stops.timetable_line:
+                trips = with_fixes(
+                    assembler.timetabled(moment.timetabled(line), faults), assembler.tracked(moment.tracked(line))
+                )
+                self._mark_replaced(trips, now)
+            else:
+                trips = assembler.with_own_columns(next(recorded))
+            if plan_minutes is not None and (line or key in notices):
+                overdue, horizon = plan_minutes
+                window = Window(at, now, 60 * overdue, 60 * horizon, settings.day_start_hour)
+                own = self._notices.of_lines(notices.get(key, ()))
+                trips = Trips.join([trips, *upcoming_trips(assembler, trips, own, window, moment)])
+            days.append(Day(at, now, stops, trips))
+        return days
 
     def advance(self, now: float) -> set[str]:
         """Match the pings up to a moment, and give the timetable's routes that have changed since the last call."""
@@ -197,19 +226,31 @@ class State:
         self._moment = Moment(now, self.lines, self._records, self.tracker)
         return self._moment
 
+    def _recorded(self, asked: Sequence[Asked], moment: Moment) -> Iterator[Trips]:
+        lines = [self.lines.lines[each.key] for each in asked]
+        runs = [moment.recorded(each.key) for each in asked]
+        trips, line = recorded_trips(lines, runs, moment.now, [each.faults for each in asked], self.reader)
+        self._mark_replaced(trips, moment.now)
+        bounds = line.searchsorted(np.arange(len(lines) + 1)).tolist()
+        for own, start, end in zip(lines, bounds, bounds[1:], strict=False):
+            yield trips.part(slice(start, end), len(own.stops))
+
     def _heard(self, run: RecordedRun) -> Heard:
-        times = np.concatenate([run.span.times, run.visits.numbers(col.DEPARTURE)])
+        times = run.span.times
+        if run.visits.has(col.DEPARTURE):
+            times = np.concatenate([times, run.visits.numbers(col.DEPARTURE)])
+            times = np.sort(times[~np.isnan(times)])
         timed = np.flatnonzero(~np.isnan(run.visits.numbers(col.TIME)))
         has_ended = len(timed) > 1 and run.visits.text(col.STOP)[timed[-1]] in self.lines.terminals
-        return Heard(run.span.vehicle or run.trip, np.sort(times[~np.isnan(times)]), has_ended)
+        return Heard(run.span.vehicle or run.trip, times, has_ended)
 
     def _mark_replaced(self, trips: Trips, now: float) -> None:
         """Note which unfinished trips have lost their vehicle to another."""
-        began = np.fmin(np.fmin.reduce(trips.times, axis=1), trips.fix_time)
-        located = trips.located
-        running = trips.started & ~trips.ended & (trips.status != CANCELED) & (trips.vehicle != "")
-        for row in np.flatnonzero(running).tolist():
-            trips.replaced[row] = self._fleet.has_moved_on(trips.vehicle[row], began[row], located[row], now)
+        rows = np.flatnonzero(trips.started & ~trips.ended & (trips.status != CANCELED) & (trips.vehicle != ""))
+        running = trips[rows]
+        began = np.fmin(np.fmin.reduce(running.times, axis=1), running.fix_time)
+        each = zip(running.vehicle, began.tolist(), running.located.tolist(), strict=True)
+        trips.replaced[rows] = [self._fleet.has_moved_on(*own, now) for own in each]
 
 
 def _spans(runs: Sequence[Run]) -> Iterator[Span]:

@@ -74,6 +74,12 @@ class Trips(Runs):
             for name in GRIDS:
                 getattr(wide, name)[:, columns] = getattr(runs, name)
             runs = replace(runs, **{name: getattr(wide, name) for name in GRIDS}, last_stop=columns[runs.last_stop])
+        return cls.started_on(runs, variant)
+
+    @classmethod
+    def started_on(cls, runs: Runs, variant: int) -> "Trips":
+        """The same, from runs that have the route's columns already."""
+        count = len(runs)
         unknown = ("start_clock", "bus_free", "fix_time", "fix_share", "pinged")
         return cls(
             **vars(runs),

@@ -1,7 +1,7 @@
 """The records' clock: a named zone, the UTC offsets that the rows give, or a wall clock with neither."""
 
 import zoneinfo
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -36,12 +36,13 @@ class Zones:
             if notice.start is not None and not self._is_set and self._has_offsets | rows.has_offsets == {False}:
                 clock.in_zone(notice.start, None)
 
-    def learn(self, rows: Rows, runs: Sequence[VisitArrays]) -> None:
+    def learn(self, rows: Rows, runs: Iterable[VisitArrays]) -> None:
         """Note the clock of some rows, and of the runs that were made of them."""
         self._has_offsets |= rows.has_offsets
         self.named = self.named or rows.zone
-        if self.named is None and True in self._has_offsets and runs:
-            times, offsets = (np.concatenate([run.numbers(name) for run in runs]) for name in (col.TIME, col.OFFSET))
+        if self.named is None and True in self._has_offsets:
+            visits = VisitArrays.join(list(runs))
+            times, offsets = visits.numbers(col.TIME), visits.numbers(col.OFFSET)
             for offset in np.unique(offsets[~np.isnan(times + offsets)]).tolist():
                 own = times[offsets == offset]
                 first, last = self._spans.get(offset, (np.inf, -np.inf))

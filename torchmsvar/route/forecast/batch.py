@@ -19,8 +19,10 @@ from torchmsvar.route.forecast.arrivals import Rows, sample_arrivals
 from torchmsvar.route.forecast.routes import Request, Routes
 from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.forecast.windows import check_samples, piece_values
-from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.tables import columns as col
+
+_RUNS = "runs of a route in a day"
 
 
 class Batch:
@@ -104,9 +106,9 @@ def check_request(request: Request, samples: int) -> None:
     """Refuse what would spoil a batch for the other routes."""
     forecaster, day, _ = request
     check_samples(samples, forecaster.line.dim * int(np.count_nonzero(~day.trips.ended)))
-    if forecaster.engine_in_use:
+    if forecaster.engine_in_use and len(day.trips) > LIMITS[_RUNS][0]:
         for date, count in zip(*np.unique(day.trips.date, return_counts=True), strict=True):
-            check_limit("runs of a route in a day", count, f"Route {forecaster.line.name} on {date}")
+            check_limit(_RUNS, count, f"Route {forecaster.line.name} on {date}")
 
 
 def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:

@@ -12,6 +12,7 @@ from torchmsvar.pace.roads import Roads
 from torchmsvar.route.config import Config
 from torchmsvar.route.forecast.engine import SCORES, Engine
 from torchmsvar.sizes import padded, size_class
+from torchmsvar.state.lines import Lines
 from torchmsvar.state.stacked import StackedStops
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.runs.line import Line
@@ -36,6 +37,7 @@ class Forecaster:
 
     Attributes:
         model_share: how far the model takes over the times. The loads are always its own.
+        lines: its line as it was last related to a timetable, which the next forecast may use again.
     """
 
     def __init__(self, line: Line, config: Config, pace: Pace, engine: Engine | None) -> None:
@@ -46,6 +48,7 @@ class Forecaster:
         self.device: torch.device = pace.level.device
         asked = config.forecast.model_share
         self.model_share = 0.0 if engine is None else float(pace.model_share) if asked is None else asked
+        self.lines: Lines | None = None
         self._laid: tuple[RouteStops, Layout, Tables] | None = None
 
     @property

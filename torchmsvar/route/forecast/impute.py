@@ -18,7 +18,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.visits import as_plain_text, name_of
 from torchmsvar.transit.runs.arrays import VisitArrays
 from torchmsvar.transit.runs.batch import collate_runs, day_tensors
-from torchmsvar.transit.runs.layout import place_visits
+from torchmsvar.transit.runs.layout import OnLines, place_visits
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
@@ -64,7 +64,8 @@ def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int,
 
 def _other_columns(visits: pd.DataFrame, filled: pd.DataFrame, line: Line) -> pd.DataFrame:
     """The rest of each given row. A new row gets the values that never vary within a run."""
-    run, position = place_visits(VisitArrays.of(visits, ()), line.stops, Faults(), line.mend)
+    arrays = VisitArrays.of(visits)
+    run, position = place_visits(arrays, OnLines.one(arrays, line.stops, Faults()), line.mend)
     given = as_plain_text(visits).assign(stop_position=position + 1)
     keys, others = [col.DATE, col.TRIP], [name for name in given if name not in filled and name != col.SUMMED]
     of_run = [name for name in others if name not in col.KNOWN or name in col.IDS + col.WORDS]

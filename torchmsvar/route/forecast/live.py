@@ -26,17 +26,20 @@ from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
 
-def route_state(forecaster: Forecaster, gtfs: Gtfs | None) -> tuple[State, Key]:
+def route_state(forecaster: Forecaster, gtfs: Gtfs | None, is_live: bool) -> tuple[State, Key]:
     """An empty state for one model, and the model's key in it."""
     line, config = forecaster.line, forecaster.config
     settings = config.data.model_copy(update={"stops": config.data.stops or line.stops})
     key = line.route, line.direction
-    return State(Reader(settings, config.model.covariates, gtfs), {key: line}, every_route=False), key
+    reader = Reader(settings, config.model.covariates, gtfs)
+    state = State(reader, {key: line}, every_route=False, is_live=is_live, earlier=forecaster.lines)
+    forecaster.lines = state.lines
+    return state, key
 
 
 def state_of_records(forecaster: Forecaster, records: Data | Feeds, faults: Faults) -> tuple[State, Key]:
     """The same, with some records of any routes in it, or with positions."""
-    state, key = route_state(forecaster, records.gtfs if isinstance(records, Feeds) else None)
+    state, key = route_state(forecaster, records.gtfs if isinstance(records, Feeds) else None, is_live=False)
     state.add(state.reader.records(records, faults), faults)
     if state.lines.stops[key].timetable_line is None:
         own = [line for line in state.recorded_lines() if state.lines.model_of(line) == key]
@@ -75,7 +78,7 @@ class LiveForecaster:
     @own_defaults()
     def __init__(self, forecaster: Callable[[], Forecaster], gtfs: Gtfs | None = None) -> None:
         self._forecaster = forecaster
-        self._state, self._key = route_state(forecaster(), gtfs)
+        self._state, self._key = route_state(forecaster(), gtfs, is_live=True)
 
     @property
     def latest(self) -> pd.Timestamp | None:

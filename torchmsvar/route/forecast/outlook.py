@@ -61,7 +61,7 @@ class Outlook:
     @cached_property
     def runs(self) -> Runs:
         """The same buses, as the model sees them."""
-        return self.batch.buses.runs[self._buses].narrowed(len(self.line.stops))
+        return self.batch.buses.runs.part(self._buses, len(self.line.stops))
 
     @cached_property
     def stale(self) -> Trips:

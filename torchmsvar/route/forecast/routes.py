@@ -65,10 +65,9 @@ class Routes:
 
     def own(self, trips: Trips, route: int) -> Trips:
         """One route's, as its own stops have them."""
-        own = trips[slice(*self.of(trips).searchsorted([route, route + 1]))]
-        return replace(own, variant=own.variant - self.first_variant[route]).narrowed(
-            len(self.requests[route].day.stops)
-        )
+        rows = slice(*self.of(trips).searchsorted([route, route + 1]))
+        own = trips.part(rows, len(self.requests[route].day.stops))
+        return replace(own, variant=own.variant - self.first_variant[route])
 
     @cached_property
     def is_running(self) -> Bool[np.ndarray, " run"]:

@@ -1,6 +1,7 @@
 """Typed columns to stop visits with TIDES names."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,27 @@ from torchmsvar.transit.tables.dates import DAY, Stamps
 _NEAR_DAYS = 2
 
 
+class Normalised(NamedTuple):
+    """Stop visits before they are made a table."""
+
+    rows: pd.Index
+    """Their numbers in the source."""
+    columns: dict[str, Any]
+    """Times are in seconds."""
+    zone: clock.Zone
+    offset: Float[np.ndarray, " row"]
+    """What each arrival's wall clock is ahead by."""
+
+
 def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFrame:
-    """Rows that have been through `with_keys`, in order along each run. The index is still the source's row number."""
+    """What `normalise` gives, as a table whose index is still the source's row number."""
+    rows, columns, zone, _ = normalise(typed, settings, faults)
+    times = {name: clock.from_seconds(columns[name], zone).array for name in col.TIMES if name in columns}
+    return pd.DataFrame(columns | times, index=rows, copy=False)
+
+
+def normalise(typed: Typed, settings: DataSettings, faults: Faults) -> Normalised:
+    """Rows that have been through `with_keys`, in order along each run."""
     typed = _on_the_service_date(typed, settings, faults)
     typed, run = links_to_visits(*sort_into_runs(typed, settings, faults), faults)
     days = typed.stamps[col.DATE].wall // DAY
@@ -47,8 +67,9 @@ def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFr
     loads = load_columns(typed, run, superseded, placed[col.TIME].seconds, settings.mend)
 
     zone, offsets = typed.zone, {}
+    offset = placed[col.TIME].offset
     if zone is None and _has_offsets(typed):
-        offset = typed.numbers.get(col.OFFSET, placed[col.TIME].offset)
+        offset = typed.numbers.get(col.OFFSET, offset)
         offset = np.where(np.isnan(placed[col.TIME].seconds), np.nan, offset)
         zone, offsets = clock.fixed_zone(np.nanmin(offset)), {col.OFFSET: offset} if np.nanstd(offset) else {}
     visits = {
@@ -56,7 +77,7 @@ def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFr
         col.TRIP: typed.ids[col.TRIP],
         col.SEQUENCE: sequence.astype(np.int64) if (sequence % 1 == 0).all() else sequence,
         **{name: typed.ids[name] for name in col.VISIT_IDS if name in typed.ids},
-        **{name: clock.from_seconds(times.seconds, zone).array for name, times in placed.items()},
+        **{name: times.seconds for name, times in placed.items()},
         **offsets,
         **{
             name: typed.numbers[name]
@@ -64,7 +85,7 @@ def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFr
             if name in typed.numbers
         },
     }
-    return pd.DataFrame(visits | typed.others | loads, index=typed.rows, copy=False)
+    return Normalised(typed.rows, visits | typed.others | loads, zone, offset)
 
 
 def _has_offsets(typed: Typed) -> bool:

@@ -167,7 +167,9 @@ class Line(Settings):
 
     def lay_out(self, visits: pd.DataFrame, faults: Faults, finished: bool = False) -> Runs:
         """This line's visits as runs, with implausible values made holes. `finished` counts the recorded holes too."""
-        runs = timed_runs(lay_out(VisitArrays.of(visits, self.own_columns), self.stops, faults, self.mend), faults)
+        runs = timed_runs(
+            lay_out(VisitArrays.of(visits, self.own_columns), self.stops, faults, self.mend, self.own_columns), faults
+        )
         if finished:
             count_holes(runs, self.has_loads, faults)
         rules = self.rules()
@@ -198,7 +200,7 @@ def survey(
 
     arrays = VisitArrays.of(visits, model.covariates)
     stops = _without_untimed(arrays, stops, data.mend, faults)
-    recorded = timed_runs(lay_out(arrays, stops, faults, data.mend), faults)
+    recorded = timed_runs(lay_out(arrays, stops, faults, data.mend, model.covariates), faults)
     runs = without_backward_times(recorded, faults)
     operations = (
         Operations.learn(runs, model.timetable, model.scheduled_links) if model.operations and len(runs) else None

@@ -9,7 +9,6 @@ import pandas as pd
 from jaxtyping import Bool, Int, Shaped
 
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.records.stops import stop_positions
 from torchmsvar.transit.tables import columns as col
 
 _HALF_LIFE_DAYS = 2.5
@@ -74,25 +73,32 @@ def usual_stops(patterns: Sequence[Pattern], name: str) -> tuple[str, ...]:
     return stops
 
 
-def locate(
-    stop: Shaped[np.ndarray, " row"], opens: Bool[np.ndarray, " row"], stops: Sequence[str]
-) -> Int[np.ndarray, " row"]:
-    """Each visit's position, or -1. A stop that the pattern repeats takes its next position along the run.
+def locate(options: Int[np.ndarray, "row repeat"], opens: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
+    """Each visit's position among its `options`, or -1. A stop that the pattern repeats takes its next along the run.
 
     Only earlier rows decide, so that a visit's position does not change as the run goes on.
     """
-    codes, names = pd.factorize(stop)
-    options = stop_positions(names.tolist(), stops)[codes]
-    position = options[:, 0].copy()
-    for row in np.flatnonzero((options[:, 1:] >= 0).any(axis=1)):
-        before = row
-        while not opens[before] and position[before - 1] < 0:
-            before -= 1
-        reached = -1 if opens[before] else position[before - 1]
-        choices = options[row][options[row] >= 0]
-        layover = reached in choices and reached + 1 not in choices
-        position[row] = reached if layover else next(iter(choices[choices > reached]), choices[-1])
-    return position
+    position = options[:, 0].astype(int)
+    if options.shape[1] == 1:
+        return position
+    row = np.flatnonzero(options[:, 1] >= 0)
+    choices = options[row]
+    placed = np.append(-1, np.flatnonzero(position >= 0))
+    before = placed[placed.searchsorted(row) - 1]
+    starts = np.flatnonzero(opens)
+    follows = before >= starts[starts.searchsorted(row, "right") - 1]
+    # Each pass settles at least one more of a run's repeated stops.
+    while True:
+        reached = np.where(follows, position[before], -1)[:, None]
+        is_layover = follows & (choices == reached).any(axis=1) & ~(choices == reached + 1).any(axis=1)
+        is_later = choices > reached
+        following = np.where(
+            is_later.any(axis=1), choices[np.arange(len(row)), is_later.argmax(axis=1)], choices.max(axis=1)
+        )
+        settled = np.where(is_layover, reached[:, 0], following)
+        if np.array_equal(settled, position[row]):
+            return position
+        position[row] = settled
 
 
 def _consensus(patterns: Sequence[Pattern], total: float, name: str) -> tuple[str, ...]:

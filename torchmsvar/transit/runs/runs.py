@@ -50,7 +50,7 @@ class Runs:
         return len(self.date)
 
     def __getitem__(self, index: np.ndarray | slice) -> Self:
-        return type(self)(*(field[index] for field in vars(self).values()))
+        return type(self)(*[field[index] for field in vars(self).values()])
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -59,9 +59,11 @@ class Runs:
             return some[0]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def narrowed(self, stops: int) -> Self:
-        """Without the columns that pad a route's stops."""
-        return replace(self, **{name: getattr(self, name)[:, :stops] for name in GRIDS})
+    def part(self, rows: slice, stops: int) -> Self:
+        """A view of some runs, at the first so many stops."""
+        return type(self)(
+            *[field[rows, :stops] if name in GRIDS else field[rows] for name, field in vars(self).items()]
+        )
 
     @staticmethod
     def blank(count: int, stops: int, own: int) -> "Runs":
