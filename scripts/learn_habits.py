@@ -37,7 +37,7 @@ def cases_of(argument: str) -> list[tuple[Cases, int, float]]:
     lines = records.timetable_lines(None, None)
     routes = list(records.pasts(lines, config).values())
     city = City.of(routes, LIKE)
-    courses = city.cross_fit(city.folds()[0])[1]
+    courses = city.cross_fit(city.folds()[0])[2]
     for name, seconds in startings(routes, courses)[0]:
         print(gtfs, name, np.array(seconds)[[0, 1, 6, 12, 18, 23, 24]].round())
     untaught = learn_usual(city.survey, city.pieces, [0 * weight for weight in city.weights()]).usual

@@ -163,3 +163,12 @@ def test_truncated_normals_hold_far_into_the_tail(edge, dtype):
     bound = torch.full((20_000,), edge, dtype=dtype)
     assert log_survival(bound)[0].item() == pytest.approx(stats.norm.logsf(edge), abs=0.02)
     assert stats.kstest(normal_above(bound, torch.rand_like(bound)), stats.truncnorm(edge, np.inf).cdf).statistic < 0.02
+
+
+def test_doubt_about_the_regression_widens_a_step_by_its_leverage():
+    law = Gaussian.of(posterior_of([0], "cpu", torch.float64), PADDING, torch.float64)
+    law.doubt[0, 0, 0] = 0.5
+    values = np.full((1, 3), NAN)
+    evidence, outline = evidence_of([(values,)], "cpu", torch.float64)
+    drawn = sample_gaussian(law, evidence, outline, torch.randn(1, PADDING.dim, 200_000).double())
+    np.testing.assert_allclose(np.cov(samples_of(drawn, outline, 0, values).T), 1.5 * COVARIANCE[0], atol=0.03)

@@ -96,20 +96,21 @@ def test_no_workers_is_refused(folder):
         torchmsvar.Network(folder, workers=0)
 
 
-def test_a_worker_keeps_its_place_passes_on_errors_and_is_replaced_if_killed():
+def test_a_worker_passes_on_errors_is_reported_if_killed_and_ends_with_its_owner():
     workers, own_id = Workers(eval), "print('noise') or __import__('os').getpid()"
-    first = workers.map([own_id] * 2)
+    (first,) = workers.as_completed([own_id], 1)
     with pytest.raises(ZeroDivisionError):
-        workers.map(["1 / 0", "1"])
-    assert workers.map([own_id] * 2) == first
-    os.kill(first[1], signal.SIGKILL)
+        list(workers.as_completed(["1 / 0"], 1))
+    assert list(workers.as_completed([own_id], 1)) == [first]
+    os.kill(first, signal.SIGKILL)
     with pytest.raises(SamplingError, match="A worker was killed"):
-        workers.map([own_id] * 2)
-    second = workers.map([own_id] * 2)
-    assert len({*first, *second}) == 4
+        list(workers.as_completed([own_id], 1))
+    workers.close()
+    (second,) = workers.as_completed([own_id], 1)
+    assert second != first
     del workers
     gc.collect()
-    for ended in (*first, *second):
+    for ended in (first, second):
         with pytest.raises(ProcessLookupError):
             os.kill(ended, 0)
 

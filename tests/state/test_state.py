@@ -43,6 +43,14 @@ def as_delivered(rows, rng):
     return [rows.iloc[batch] for batch in np.split(sent, [*cuts, len(sent) - 1])]
 
 
+def assert_same_but_for_rounding(found, expected):
+    """A route's sums round otherwise beside other routes than alone."""
+    found_samples, expected_samples = found.samples_frame(), expected.samples_frame()
+    assert (found_samples.pop("arrival_time") - expected_samples.pop("arrival_time")).abs().max() < pd.Timedelta("20ms")
+    pd.testing.assert_frame_equal(found_samples, expected_samples, atol=1e-3)
+    pd.testing.assert_frame_equal(found.stale, expected.stale)
+
+
 def assert_same(found, expected):
     pd.testing.assert_frame_equal(found.samples_frame(), expected.samples_frame())
     pd.testing.assert_frame_equal(found.stale, expected.stale)
@@ -58,14 +66,15 @@ def test_however_rows_come_and_across_a_restart_the_forecasts_are_those_of_one_b
     rows = recent_rows(day, kind, at)
     batches = as_delivered(rows, rng)
     expected = town.network.forecast(rows, at, gtfs=day.gtfs, samples=8)
-    assert outlook_of(expected[EAST]).trips.started.sum() > 1
+    assert outlook_of(expected[EAST]).trips.started.any()
 
     live = town.network[EAST].live(gtfs=day.gtfs)
     for batch in batches:
         live.update(batch)
         live.forecast(samples=1)
-    assert_same(live.forecast(at, samples=8), expected[EAST])
-    assert_same(town.network[EAST].forecast(rows, at, gtfs=day.gtfs, samples=8), expected[EAST])
+    alone = town.network[EAST].forecast(rows, at, gtfs=day.gtfs, samples=8)
+    assert_same(live.forecast(at, samples=8), alone)
+    assert_same_but_for_rounding(alone, expected[EAST])
 
     with tempfile.TemporaryDirectory() as folder:
         options = Options(town.models, Path(folder), "records", day.gtfs, samples=8)
@@ -85,7 +94,7 @@ def test_however_rows_come_and_across_a_restart_the_forecasts_are_those_of_one_b
     views = {(view.line.route, view.line.direction): view for view in service.snapshot.views.values()}
     assert len(expected) == len(views)
     for key, each in expected.items():
-        assert_same(views[key].forecast, each)
+        assert_same_but_for_rounding(views[key].forecast, each)
 
 
 def test_sums_of_boardings_carry_over_between_trips_that_come_apart(model, day):

@@ -11,7 +11,8 @@ _MANY = 8
 def cholesky(matrix: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:
     """The lower Cholesky factor, or NaN where the matrix is not positive definite."""
     factor, info = torch.linalg.cholesky_ex(matrix)
-    return factor * factor.new_ones(()).where(info == 0, torch.nan)[..., None, None]
+    failed = factor.new_ones(()).where(info == 0, torch.nan)[..., None, None]
+    return factor * failed if factor.requires_grad else factor.mul_(failed)
 
 
 def invert_tril(tril: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:

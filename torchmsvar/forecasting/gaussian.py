@@ -17,6 +17,7 @@ from torchmsvar.forecasting.evidence import Drawn, Evidence, Outline, evenly_by_
 from torchmsvar.forecasting.padding import Padding
 from torchmsvar.forecasting.tails import log_survival, normal_above
 from torchmsvar.noise import as_uniform
+from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.posterior import Posterior, Stored
 from torchmsvar.stacking import send
 
@@ -37,12 +38,22 @@ class Gaussian(NamedTuple):
     def of(cls, posterior: Posterior, padding: Padding, wide: torch.dtype) -> "Gaussian":
         """From a posterior of one regime, as a stack of one route."""
         stored = Stored.of(posterior)
-        emission, doubt = _moments_of_draws(stored.emission.flatten(0, 2).to(wide))
-        emission, doubt = emission.to(stored.loc.dtype), doubt.to(stored.loc.dtype)
+        if stored.closed_form:
+            moments = _moments(stored.closed_form, stored.emission.shape[-2], wide)
+        else:
+            moments = _moments_of_draws(stored.emission.flatten(0, 2).to(wide))
+        emission, doubt = (each.to(stored.loc) for each in moments)
         wider = padding.emission(emission)
         own = padding.regressors(len(emission), len(doubt)).to(doubt.device)
         count = wider.shape[-1] - padding.dim
         return cls(wider[None], doubt.new_zeros(count, count).index_put_((own[:, None], own), doubt)[None], wide)
+
+
+def _moments(
+    posterior: ClosedForm, dim: int, wide: torch.dtype
+) -> tuple[Float[Tensor, "dim width"], Float[Tensor, "regressor regressor"]]:
+    root = posterior.root(wide)
+    return root[-dim:] * (float(posterior.df) - dim - 1) ** 0.5, root[:-dim, :-dim].T @ root[:-dim, :-dim]
 
 
 def _moments_of_draws(

@@ -1,7 +1,7 @@
 """Copies of one function, each in a Python of its own, so that small jobs can use many cores.
 
-Unlike a `multiprocessing` pool, a worker does not import the user's main script, can be given the
-same share of the work each time, and sends large arrays without copying them into a message first.
+Unlike a `multiprocessing` pool, a worker does not import the user's main script, and sends
+large arrays without copying them into a message first.
 """
 
 import gc
@@ -36,24 +36,6 @@ class Workers(Generic[Job, Result]):
         self._function, self._processes = pickle.dumps(function), list[subprocess.Popen[bytes]]()
         weakref.finalize(self, _end, self._processes)
 
-    def __reduce__(self) -> tuple[type, tuple[Callable[[Job], Result]]]:
-        """A copy has workers of its own."""
-        return Workers, (pickle.loads(self._function),)
-
-    def map(self, jobs: Sequence[Job]) -> list[Result]:
-        """Give each worker one job. An exception that is raised there is raised here."""
-        self._processes += [_start() for _ in jobs[len(self._processes) :]]
-        with ThreadPoolExecutor(len(jobs)) as threads:
-            try:
-                results = list(threads.map(self._ask, self._processes, jobs))
-            except BaseException:
-                self.close()  # Some answers may be half read.
-                raise
-        for result in results:
-            if isinstance(result, Exception):
-                raise result
-        return results
-
     def as_completed(self, jobs: Sequence[Job], count: int) -> Iterator[Result]:
         """Give the jobs, in order, to whichever of so many workers is free."""
         self._processes += [_start() for _ in range(count - len(self._processes))]
@@ -87,7 +69,7 @@ class Workers(Generic[Job, Result]):
             return pickle.load(cast("IO[bytes]", process.stdout))
         except (EOFError, OSError, ValueError, pickle.UnpicklingError) as error:
             raise SamplingError(
-                "A worker was killed, perhaps for want of memory. Try again with fewer: for `fit`, set OMP_NUM_THREADS."
+                "A worker was killed, perhaps for want of memory. Try again with fewer, by setting OMP_NUM_THREADS."
             ) from error
 
 

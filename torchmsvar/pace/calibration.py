@@ -35,7 +35,6 @@ _ITERATIONS = 40
 class Cases(NamedTuple):
     """Fixes of past runs, and how long their buses then took to some stops."""
 
-    course: Course
     evidence: Evidence
     seconds: Float[Tensor, "bus target"]
     is_known: Bool[Tensor, "bus target"]
@@ -60,12 +59,12 @@ class Cases(NamedTuple):
         seconds = crossings.time[buses.run[:, None], target] - buses.time[:, None]
         unseen = crossings.unseen[buses.run[:, None], target].nan_to_num()
         shown = (1 - unseen / (evidence.usual + _STEADYING_SECONDS)).clamp(0.05, 1).sqrt()
-        return cls(course, evidence, seconds.nan_to_num(), ~seconds.isnan() & (target > behind), shown)
+        return cls(evidence, seconds.nan_to_num(), ~seconds.isnan() & (target > behind), shown)
 
     def errors(self, habits: Habits) -> tuple[Float[Tensor, "bus target"], Float[Tensor, "bus target"]]:
         """Each error over its spread, and the spread."""
-        spread = habits.spread(self.course, self.evidence) * self.shown
-        return (self.seconds - habits.drift(self.course, self.evidence).median()) / spread, spread
+        spread = habits.spread(self.evidence) * self.shown
+        return (self.seconds - habits.drift(self.evidence).median()) / spread, spread
 
     def loss(self, habits: Habits) -> Tensor:
         """Minus the log-likelihood, as if the errors were Laplace's with longer tails."""

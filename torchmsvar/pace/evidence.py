@@ -3,16 +3,20 @@
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.kernels import take
 from torchmsvar.pace.passages import Fixes
 from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course, Spot, from_origin
+from torchmsvar.stacking import send
 
 # The seconds of standing at which its effect is learnt: a stop, a signal, a hold, and then trouble.
 _STANDING_SECONDS = (0.0, 45.0, 120.0, 300.0, 900.0)
+_OWN_SPANS = (20.0, 60.0), (240.0, 240.0), (10_000.0, 900.0)  # Seconds, each with those that it is shrunk by.
 _TYPICAL_SECONDS = 300.0
 _LEAST_SECONDS = 20.0  # Even a bus that is all but there has a fix's error, and a stop to pull into.
 
@@ -21,6 +25,10 @@ class Evidence(NamedTuple):
     """Times are in seconds from each bus's fix."""
 
     spot: Spot
+    links: Int[Tensor, "bus link"]
+    """Each bus's, as rows of the table."""
+    remaining: Float[Tensor, "bus link"]
+    """The usual seconds that it has before it on each."""
     target: Int[Tensor, "bus target"]
     """The calls that are asked about."""
     usual: Float[Tensor, "bus target"]
@@ -39,12 +47,16 @@ class Evidence(NamedTuple):
         spot = course.spot(buses.run, buses.place)
         seconds = course.seconds[buses.run]
         doubt = course.doubt[buses.run]
-        own_spot = spot._replace(run=torch.arange(len(seconds), device=seconds.device))
+        # How much of each link lies ahead of the bus.
+        is_ahead = (
+            torch.arange(seconds.shape[1], device=seconds.device) + 1 - (spot.places.link + spot.share)[:, None]
+        ).clamp(0, 1)
+        remaining = seconds * is_ahead
 
         def ahead(share: Tensor | float) -> Float[Tensor, "bus target"]:
-            return _between(seconds * share, own_spot, target) * (target > buses.place[:, None])
+            return from_origin(remaining * share).gather(1, target)
 
-        usual = ahead(1.0).clamp(min=0)
+        usual = ahead(1.0)
         unknown = ahead(doubt * (1 - today.seen))
         jam = ahead(today.jam)
         lately = ahead(today.link_lately)
@@ -54,8 +66,9 @@ class Evidence(NamedTuple):
             return -about * (-usual / about).expm1()
 
         standing = buses.standing[:, None]
-        cell = (spot.cell_share * course.seconds[spot.run, spot.link])[:, None]
+        cell = (spot.cell_share * spot.on_link(course.seconds))[:, None]
         at_once = next_seconds(10.0) / 10
+        since_the_last_fix, over_minutes, over_the_trip = _own_pace(course, buses, spot.total(course.seconds))
         of_median = [
             usual / 10,
             jam,
@@ -66,9 +79,9 @@ class Evidence(NamedTuple):
             today.route_today * usual,
             today.route_today * unknown,
             today.vehicle * next_seconds(1800.0),
-            _own_pace(course, buses, since=20.0, shrink=60.0) * next_seconds(60.0),
-            _own_pace(course, buses, since=240.0, shrink=240.0) * next_seconds(300.0),
-            _own_pace(course, buses, since=10_000.0, shrink=900.0) * next_seconds(1200.0),
+            since_the_last_fix * next_seconds(60.0),
+            over_minutes * next_seconds(300.0),
+            over_the_trip * next_seconds(1200.0),
             *(each * at_once for each in _standing_terms(standing)),
             standing.clamp(max=600) * (cell / 30).log1p() * at_once,
         ]
@@ -88,6 +101,8 @@ class Evidence(NamedTuple):
         scheduled = stated.where(~stated.isnan(), stated[:, :1] + from_origin(seconds))
         return cls(
             spot=spot,
+            links=course.passages.link[buses.run].clamp(min=0),
+            remaining=remaining,
             target=target,
             usual=usual,
             scheduled=scheduled.gather(1, target) - buses.time[:, None],
@@ -96,25 +111,20 @@ class Evidence(NamedTuple):
             of_spread=torch.stack(of_spread, -1),
         )
 
-    def weighted(self, course: Course, weight: Float[Tensor, " link"]) -> Float[Tensor, "bus target"]:
+    def weighted(self, weight: Float[Tensor, " link"]) -> Float[Tensor, "bus target"]:
         """The usual seconds, with a weight on each link of the table."""
-        return _between(course.seconds * weight[course.passages.link], self.spot, self.target).clamp(min=0)
+        return from_origin(self.remaining * take(weight, self.links)).gather(1, self.target)
 
 
-def _between(
-    values: Float[Tensor, "run link"], spot: Spot, target: Int[Tensor, "bus target"]
-) -> Float[Tensor, "bus target"]:
-    return from_origin(values)[spot.run[:, None], target] - spot.total(values)[:, None]
-
-
-def _own_pace(course: Course, buses: Fixes, since: float, shrink: float) -> Float[Tensor, "bus 1"]:
-    """How much slower than usual each bus has been, from its last fix that is so many seconds old, or its first."""
+def _own_pace(course: Course, buses: Fixes, elapsed: Float[Tensor, " bus"]) -> Float[Tensor, "span bus 1"]:
+    """How much slower than usual each bus has been since its last fix that is a span old, or else its first."""
     fixes = course.passages.fixes
+    since, shrink = send(np.array(_OWN_SPANS).T[..., None], elapsed)
     old_enough = fixes.first_from(fixes.time, buses.run, buses.time - since) - 1
     earlier = fixes.cut(old_enough.maximum(torch.searchsorted(fixes.run, buses.run)))
-    start, end = (course.spot(each.run, each.place).total(course.seconds) for each in (earlier, buses))
+    usual = elapsed - course.spot(earlier.run, earlier.place).total(course.seconds)
     took = buses.time - earlier.time
-    return ((took - (end - start)) / ((took + end - start) / 2 + shrink))[:, None]
+    return ((took - usual) / ((took + usual) / 2 + shrink))[..., None]
 
 
 def _standing_terms(standing: Float[Tensor, "bus 1"]) -> list[Float[Tensor, "bus 1"]]:

@@ -1,6 +1,8 @@
 """Fitting the pace of a network's routes together, since they share roads, hours and habits."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,17 +77,19 @@ class City(NamedTuple):
         ages = (len(days) - 1 - torch.searchsorted(days, piece.date) for piece in self.pieces)
         return [0.5 ** (age.to(self.survey.seconds.dtype) / _HALF_LIFE_DAYS) for age in ages]
 
-    def cross_fit(self, folds: Sequence[Int[Tensor, " run"]]) -> tuple[list[Learnt], list[Course]]:
-        """A fit without each fold, and each run's course by the fit that has not seen it."""
+    def cross_fit(self, folds: Sequence[Int[Tensor, " run"]]) -> tuple[Learnt, list[Learnt], list[Course]]:
+        """A fit to all the runs, one without each fold, and each run's course by the fit that has not seen it."""
         weights = self.weights()
-        fits = []
-        for fold in range(FOLDS):
-            without = [weight * (own != fold) for weight, own in zip(weights, folds, strict=True)]
-            fits.append(learn_usual(self.survey, self.pieces, without))
+        without = [
+            [weight * (own != fold) for weight, own in zip(weights, folds, strict=True)] for fold in range(FOLDS)
+        ]
+        # Most of a fit's operations use one core, so on a CPU the fits run side by side.
+        with ThreadPoolExecutor(torch.get_num_threads() if self.survey.seconds.is_cpu else 1) as threads:
+            whole, *fits = threads.map(partial(learn_usual, self.survey, self.pieces), [weights, *without])
         usual = Usual(*map(torch.cat, zip(*(fit.usual for fit in fits), strict=True)))
         links = len(self.survey.road)
         moved = (piece.moved(links * own[:, None]) for piece, own in zip(self.pieces, folds, strict=True))
-        return fits, [Course.of(usual, piece) for piece in moved]
+        return whole, fits, [Course.of(usual, piece) for piece in moved]
 
 
 def learn_paces(routes: Sequence[Past], like: Tensor) -> list[Fitted]:
@@ -96,12 +100,12 @@ def learn_paces(routes: Sequence[Past], like: Tensor) -> list[Fitted]:
     routes = [route._replace(trips=route.trips[route.trips.date >= days[0]]) for route in routes]
     city = City.of(routes, like)
     folds, held_back = city.folds()
-    fits, courses = city.cross_fit(folds)
+    whole, fits, courses = city.cross_fit(folds)
     cases = [Cases.of(course) for course in courses if len(course.passages.fixes.run)]
     habits = Habits.plain(len(city.survey.route), like)
     if cases:
         habits = learn_habits(cases, city.survey.route, FOLDS, like)
-    paces = _paces(city, learn_usual(city.survey, city.pieces, city.weights()), habits)
+    paces = _paces(city, whole, habits)
     parts = paces, startings(routes, courses)[1], _paces(city, fits[-1], habits)
     return [Fitted(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]
 

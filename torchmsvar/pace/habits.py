@@ -15,7 +15,6 @@ from torch import Tensor
 from torchmsvar.kernels import take
 from torchmsvar.pace.evidence import Evidence
 from torchmsvar.pace.roads import MOST_CELLS
-from torchmsvar.pace.usual import Course
 
 # With no records, the coefficients are these. `scripts/learn_habits.py` fitted them to four cities' training days.
 MEDIAN = {
@@ -112,18 +111,16 @@ class Habits(NamedTuple):
             like.new_zeros(links, MOST_CELLS + 1, 2),
         )
 
-    def drift(self, course: Course, evidence: Evidence) -> Drift:
+    def drift(self, evidence: Evidence) -> Drift:
         """What the median is made of."""
-        free = evidence.usual + _sum_of(evidence.of_median, self.of_median) + self._of_cell(course, evidence)[..., :1]
+        free = evidence.usual + _sum_of(evidence.of_median, self.of_median) + self._of_cell(evidence)[..., :1]
         without, with_timetable = self.fading.movedim((-1, -2), (0, 1)).reshape(2, 3, -1, 1)
         early_hours, late_hours, on_time = torch.lerp(without, with_timetable, evidence.is_timetabled)
         # Where there is no timetable to slip from, the delay is that at the fix.
         expected = torch.lerp(evidence.usual, free, evidence.is_timetabled)
 
         def share(weight: Tensor, log_hours: Tensor) -> Tensor:
-            return (
-                -(-evidence.weighted(course, weight) / (3600 * log_hours.exp())).expm1() * ~evidence.scheduled.isnan()
-            )
+            return -(-evidence.weighted(weight) / (3600 * log_hours.exp())).expm1() * ~evidence.scheduled.isnan()
 
         return Drift(
             free=free,
@@ -134,16 +131,17 @@ class Habits(NamedTuple):
             least=LEAST_SHARE * evidence.usual,
         )
 
-    def spread(self, course: Course, evidence: Evidence) -> Float[Tensor, "bus target"]:
+    def spread(self, evidence: Evidence) -> Float[Tensor, "bus target"]:
         """The seconds that `shape` is in units of."""
-        weighted = evidence.weighted(course, self.weights[:, 2])
+        weighted = evidence.weighted(self.weights[:, 2])
         of_links = (weighted + _STEADYING_SECONDS) / (evidence.usual + _STEADYING_SECONDS)
-        of_cell = self._of_cell(course, evidence)[..., 1:] * (-evidence.usual / _NEAR_SECONDS).exp()
+        of_cell = self._of_cell(evidence)[..., 1:] * (-evidence.usual / _NEAR_SECONDS).exp()
         return (_sum_of(evidence.of_spread, self.of_spread) + of_cell).exp() * of_links.sqrt()
 
-    def _of_cell(self, course: Course, evidence: Evidence) -> Float[Tensor, "bus 2"]:
-        spot = evidence.spot
-        return self.of_cells[course.passages.link[spot.run, spot.link], spot.cell]
+    def _of_cell(self, evidence: Evidence) -> Float[Tensor, "bus 2"]:
+        places = evidence.spot.places
+        row = evidence.links.gather(1, places.link[:, None])[:, 0]
+        return take(self.of_cells.flatten(0, 1), places.cell.add(row, alpha=MOST_CELLS + 1))
 
     def error(self, score: Float[Tensor, "bus target sample"]) -> Float[Tensor, "bus target sample"]:
         """The error over the spread that is as likely as a standard normal score, by each bus's own `shape`."""

@@ -29,7 +29,7 @@ class Fixes(NamedTuple):
 
     def cut(self, index: Tensor) -> "Fixes":
         """Some of them."""
-        return Fixes(*(field[index] for field in self))
+        return Fixes._make(field[index] for field in self)
 
     def first_from(self, field: Float[Tensor, " fix"], run: Int[Tensor, "*#batch"], least: Tensor) -> Tensor:
         """Each run's first fix whose time or place is at least so much. If it has none, the next run's first."""

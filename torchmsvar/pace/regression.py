@@ -12,10 +12,11 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.kernels import sums_by_group, take
 from torchmsvar.pace.optimise import Effects, most_likely
-from torchmsvar.pace.passages import Fixes, Passages
+from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.roads import MOST_CELLS, Roads
-from torchmsvar.pace.usual import DAY_TYPES, HOURS, Course, Usual, hour_of, profile_of
+from torchmsvar.pace.usual import DAY_TYPES, HOURS, Course, Hours, Places, Spot, Usual, profile_of
 
 # Each effect's standard deviation. These and the constants below were chosen on four cities' validation days.
 _SPREADS = {
@@ -81,7 +82,7 @@ class Learnt(NamedTuple):
 
 def learn_usual(survey: Survey, pieces: Sequence[Passages], weights: Sequence[Float[Tensor, " run"]]) -> Learnt:
     """Fit to some runs, each of which counts for its weight."""
-    pairs = [_Pairs.of(piece.fixes, weight) for piece, weight in zip(pieces, weights, strict=True)]
+    pairs = [_Pairs.of(piece, survey.cells[survey.road], weight) for piece, weight in zip(pieces, weights, strict=True)]
     routes, roads, links = int(survey.route[-1]) + 1, len(survey.cells), len(survey.road)
     shapes = {
         "network": (),
@@ -95,14 +96,22 @@ def learn_usual(survey: Survey, pieces: Sequence[Passages], weights: Sequence[Fl
         "cells": (roads, MOST_CELLS + 1),
     }
     runs = survey.seconds.new_zeros(links * DAY_TYPES * HOURS)
-    for piece, own in zip(pieces, pairs, strict=True):
-        runs.index_put_((hour_of(piece)[0],), own.crossed(piece), accumulate=True)
+    for own in pairs:
+        runs += sums_by_group(own.crossed().flatten(), own.hours.entry.flatten(), len(runs))
     on_roads = runs.new_zeros(roads, DAY_TYPES, HOURS).index_add_(0, survey.road, runs.view(links, DAY_TYPES, HOURS))
     doubt = _doubt(on_roads)[survey.road]
 
     def losses(effects: Effects) -> Iterator[Tensor]:
-        for piece, own in zip(pieces, pairs, strict=True):
-            yield own.loss(Course.of(_table(effects, survey, doubt).usual, piece))
+        # The table is made once. Each piece's gradient is gathered in a copy of it, and then passed on.
+        usual = _table(effects, survey, doubt).usual
+        copy = usual._replace(
+            seconds=usual.seconds.detach().requires_grad_(), profile=usual.profile.detach().requires_grad_()
+        )
+        yield from (own.loss(copy) for own in pairs)
+        assert copy.seconds.grad is not None
+        assert copy.profile.grad is not None
+        passed_on = (usual.seconds * copy.seconds.grad).sum() + (usual.profile * copy.profile.grad).sum()
+        yield passed_on - passed_on.detach()
 
     return _table(most_likely(shapes, losses, _ITERATIONS, survey.seconds), survey, doubt)
 
@@ -113,14 +122,13 @@ def _table(standard: Effects, survey: Survey, doubt: Float[Tensor, "link day_typ
     hourly = _smoothed(effects["network_hours"] + effects["route_hours"])
     of_road = effects["road"][:, None, None] + _by_hour(effects["road_periods"])
     of_route = level[:, None, None] + hourly
-    factor = (of_road[survey.road] + of_route[survey.route] + effects["link"][:, None, None]).exp()
+    of_link = survey.seconds[survey.road] * effects["link"].exp()
+    seconds = take(of_road.exp(), survey.road) * take(of_route.exp(), survey.route) * of_link[:, None, None]
 
     # The cells' effects move time within a link, and leave its total alone.
     is_stop = torch.arange(MOST_CELLS + 1, device=doubt.device) == 0
     profile = profile_of(survey.stop_share, survey.cells, (effects["cells"] + is_stop * effects["stops"]).exp())
-    usual = Usual(
-        survey.seconds[survey.road, None, None] * factor, profile[survey.road], survey.cells[survey.road], doubt
-    )
+    usual = Usual(seconds, take(profile, survey.road), survey.cells[survey.road], doubt)
     return Learnt(usual, level.exp(), hourly.exp())
 
 
@@ -153,33 +161,44 @@ def _by_hour(periods: Float[Tensor, "road period"]) -> Float[Tensor, "road day_t
 class _Pairs(NamedTuple):
     """Each fix, with the first that is well after it."""
 
-    start: Fixes
-    end: Fixes
+    passages: Passages
+    hours: Hours
+    fixes: Places
+    """Those of the runs that count."""
+    start: Int[Tensor, " pair"]
+    end: Int[Tensor, " pair"]
+    seconds: Float[Tensor, " pair"]
     weight: Float[Tensor, " pair"]
 
     @classmethod
-    def of(cls, fixes: Fixes, of_run: Float[Tensor, " run"]) -> "_Pairs":
+    def of(cls, passages: Passages, cells: Int[Tensor, " link"], of_run: Float[Tensor, " run"]) -> "_Pairs":
         """Pairs overlap where fixes are dense, so they are weighted to count each second once."""
+        fixes = passages.fixes.cut(of_run[passages.fixes.run] > 0)
         later = fixes.first_from(fixes.time, fixes.run, fixes.time + _PAIR_SECONDS)
-        last = torch.searchsorted(fixes.run, fixes.run, right=True) - 1
-        later = later.minimum(last)
+        later = later.minimum(torch.searchsorted(fixes.run, fixes.run, right=True) - 1)
         seconds = fixes.time[later] - fixes.time
-        kept = (seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS) & (of_run[fixes.run] > 0)
+        kept = ((seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS)).nonzero()[:, 0]
         weight = of_run[fixes.run] * (fixes.time.roll(-1) - fixes.time) / seconds
-        return cls(fixes.cut(kept), fixes.cut(later[kept]), weight[kept])
+        places = Places.of(passages, cells, fixes.run, fixes.place)
+        return cls(passages, Hours.of(passages), places, kept, later[kept], seconds[kept], weight[kept])
 
-    def loss(self, course: Course) -> Tensor:
+    def loss(self, usual: Usual) -> Tensor:
         """A time's variance grows with its mean, as a Poisson count's does. The deviance is given Student's tails."""
-        start, end = (course.spot(each.run, each.place) for each in (self.start, self.end))
-        last_cell = end.cell_share * course.seconds[end.run, end.link]
-        expected = (end.total(course.seconds) - start.total(course.seconds) + _OF_LAST_CELL * last_cell).clamp(min=0.1)
-        seconds = self.end.time - self.start.time
-        deviance = 2 * (seconds * (seconds / expected).log() - seconds + expected) / _VARIANCE_SECONDS
-        return (self.weight * (_DEGREES_OF_FREEDOM + 1) / 2 * (deviance / _DEGREES_OF_FREEDOM).log1p()).sum()
+        links = Course.of(usual, self.passages, self.hours).seconds
+        spot = Spot.of(self.fixes, usual.profile)
+        on_link = spot.on_link(links)
+        elapsed = torch.addcmul(spot.on_link(links.cumsum(1) - links), spot.share, on_link)
+        with_last_cell = torch.addcmul(elapsed, spot.cell_share, on_link, value=_OF_LAST_CELL)
+        expected = (take(with_last_cell, self.end) - take(elapsed, self.start)).clamp(min=0.1)
+        half_deviance = self.seconds * (self.seconds / expected).log() - self.seconds + expected
+        tailed = (half_deviance * (2 / _VARIANCE_SECONDS / _DEGREES_OF_FREEDOM)).log1p()
+        return (_DEGREES_OF_FREEDOM + 1) / 2 * (self.weight * tailed).sum()
 
-    def crossed(self, passages: Passages) -> Float[Tensor, "run link"]:
+    def crossed(self) -> Float[Tensor, "run link"]:
         """Whether each run was on each link between two fixes, as a weight."""
-        ends = self.weight.new_zeros(len(passages.link), passages.link.shape[1] + 2)
-        ends.index_put_((self.start.run, self.start.place.long()), self.weight, accumulate=True)
-        ends.index_put_((self.end.run, self.end.place.long() + 1), -self.weight, accumulate=True)
-        return ends.cumsum(1)[:, :-2].clamp(0, 1) * (passages.link >= 0)
+        runs, links = self.passages.link.shape
+        run, link = self.fixes.run, self.fixes.link
+        ends = self.weight.new_zeros(runs, links + 1)
+        ends.index_put_((run[self.start], link[self.start]), self.weight, accumulate=True)
+        ends.index_put_((run[self.end], link[self.end] + 1), -self.weight, accumulate=True)
+        return ends.cumsum(1)[:, :-1].clamp(0, 1) * (self.passages.link >= 0)

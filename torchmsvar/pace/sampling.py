@@ -43,7 +43,7 @@ class Paced(NamedTuple):
     def road_left(self) -> Float[Tensor, " bus"]:
         """How much is left of the road of the link that each is on, by its usual time."""
         spot = self.course.spot(self.buses.run, self.buses.place)
-        at_stop = self.course.usual.profile[self.course.passages.link[spot.run, spot.link], 1]
+        at_stop = self.course.usual.profile[spot.on_link(self.course.passages.link), 1]
         return ((1 - spot.share) / (1 - at_stop)).clamp(max=1)
 
     def sample(
@@ -64,8 +64,8 @@ class Paced(NamedTuple):
         today = Today.of(course, crossings, buses, self.now.new_zeros(1), torch.zeros_like(buses.run))
         evidence = Evidence.of(course, today, buses, calls)
         usual = evidence.usual
-        drift = self.habits.drift(course, evidence)
-        spread = self.habits.spread(course, evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
+        drift = self.habits.drift(evidence)
+        spread = self.habits.spread(evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
 
         # What a bus takes beyond the least that it can never falls along the way.
         is_ahead = usual > 0

@@ -6,6 +6,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.kernels import take
 from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.roads import MOST_CELLS
 
@@ -33,22 +34,59 @@ def profile_of(
     return torch.nn.functional.pad(shares.cumsum(1) / shares.sum(1, keepdim=True), (1, 0))
 
 
-class Spot(NamedTuple):
-    """Places on runs."""
+class Places(NamedTuple):
+    """Where some places on runs are in the tables. It does not depend on how long anything takes."""
 
     run: Int[Tensor, "*batch"]
     link: Int[Tensor, "*batch"]
     """Which of the run's own."""
-    share: Float[Tensor, "*batch"]
-    """Of that link's usual time, how much is behind."""
-    cell_share: Float[Tensor, "*batch"]
-    """And how much the place's cell takes."""
     cell: Int[Tensor, "*batch"]
-    """Which of the link's that is."""
+    """Which of the link's."""
+    within: Float[Tensor, "*batch"]
+    """How much of that cell is behind."""
+    of_run: Int[Tensor, "*batch"]
+    """Its link, counting through all the runs'."""
+    edge: Int[Tensor, "*batch"]
+    """The start of its cell, counting through all the profiles."""
+
+    @classmethod
+    def of(
+        cls, passages: Passages, cells: Int[Tensor, " link"], run: Int[Tensor, "*batch"], place: Float[Tensor, "*batch"]
+    ) -> "Places":
+        """All of the last stop is the end of the last link."""
+        link = place.long().minimum(take((passages.link >= 0).sum(1) - 1, run))
+        of_run = link.add(run, alpha=passages.link.shape[1])
+        row = take(passages.link.flatten(), of_run)
+        halves = 2 * (place - link).clamp(max=1)
+        own_cells = take(cells, row)
+        position = halves.clamp(max=1) + (halves - 1).relu() * own_cells
+        cell = position.long().minimum(own_cells)
+        return cls(run, link, cell, position - cell, of_run, cell.add(row, alpha=MOST_CELLS + 2))
+
+
+class Spot(NamedTuple):
+    """Places on runs, by a table."""
+
+    places: Places
+    share: Float[Tensor, "*batch"]
+    """Of its link's usual time, how much is behind each."""
+    cell_share: Float[Tensor, "*batch"]
+    """And how much its cell takes."""
+
+    @classmethod
+    def of(cls, places: Places, profile: Float[Tensor, "link edge"]) -> "Spot":
+        """Look the shares up."""
+        start = take(profile.flatten(), places.edge)
+        cell_share = take(profile.flatten()[1:], places.edge) - start
+        return cls(places, torch.addcmul(start, cell_share, places.within), cell_share)
+
+    def on_link(self, values: Float[Tensor, "run link"]) -> Float[Tensor, "*batch"]:
+        """What a run has for the link that each place is on."""
+        return take(values.flatten(), self.places.of_run)
 
     def total(self, values: Float[Tensor, "run link"]) -> Float[Tensor, "*batch"]:
         """The sum of anything that each link has, from the origin to here."""
-        return (values.cumsum(1) - values)[self.run, self.link] + self.share * values[self.run, self.link]
+        return torch.addcmul(self.on_link(values.cumsum(1) - values), self.share, self.on_link(values))
 
 
 class Course(NamedTuple):
@@ -60,36 +98,36 @@ class Course(NamedTuple):
     """Zero past a run's last link."""
 
     @classmethod
-    def of(cls, usual: Usual, passages: Passages) -> "Course":
+    def of(cls, usual: Usual, passages: Passages, hours: "Hours | None" = None) -> "Course":
         """Each link's time is that of the hour at which the run is on it."""
-        index, fraction = hour_of(passages)
+        index, before, after = hours or Hours.of(passages)
         table = usual.seconds.flatten()
-        seconds = torch.lerp(table[index], table[index + 1], fraction)
-        return cls(usual, passages, seconds * passages.ratio[:, None] * (passages.link >= 0))
+        return cls(usual, passages, torch.addcmul(before * take(table, index), after, take(table[1:], index)))
 
     @property
     def doubt(self) -> Float[Tensor, "run link"]:
         """As in the table."""
-        return self.usual.doubt.flatten()[hour_of(self.passages)[0]]
+        return take(self.usual.doubt.flatten(), Hours.of(self.passages).entry)
 
     def spot(self, run: Int[Tensor, "*batch"], place: Float[Tensor, "*batch"]) -> Spot:
-        """Where some places are. All of the last stop is the end of the last link."""
-        last = (self.passages.link >= 0).sum(1)[run] - 1
-        link = place.long().minimum(last)
-        row = self.passages.link[run, link]
-        within = 2 * (place - link).clamp(max=1)
-        cells = self.usual.cells[row]
-        position = torch.where(within < 1, within, 1 + (within - 1) * cells)
-        cell = position.long().minimum(cells)
-        index = row * self.usual.profile.shape[1] + cell
-        start, end = self.usual.profile.flatten()[index], self.usual.profile.flatten()[index + 1]
-        return Spot(run, link, torch.lerp(start, end, position - cell), end - start, cell)
+        """Where some places are."""
+        return Spot.of(Places.of(self.passages, self.usual.cells, run, place), self.usual.profile)
 
 
-def hour_of(passages: Passages) -> tuple[Int[Tensor, "run link"], Float[Tensor, "run link"]]:
-    """Where each run's links are in a flat table by link, day type and hour, and how far into that hour."""
-    hour = (passages.clock / 3600).clamp(0, HOURS - 1.001)
-    return (passages.link.clamp(min=0) * DAY_TYPES + passages.day_type[:, None]) * HOURS + hour.long(), hour.frac()
+class Hours(NamedTuple):
+    """Where each run's links are in a flat table by link, day type and hour, and that hour's and the next's weights."""
+
+    entry: Int[Tensor, "run link"]
+    before: Float[Tensor, "run link"]
+    after: Float[Tensor, "run link"]
+
+    @classmethod
+    def of(cls, passages: Passages) -> "Hours":
+        """The weights allow for each trip's own schedule, and are zero past its last link."""
+        hour = (passages.clock / 3600).clamp(0, HOURS - 1.001)
+        index = (passages.link.clamp(min=0) * DAY_TYPES + passages.day_type[:, None]) * HOURS + hour.long()
+        weight = passages.ratio[:, None] * (passages.link >= 0)
+        return cls(index, weight * (1 - hour.frac()), weight * hour.frac())
 
 
 def from_origin(values: Float[Tensor, "*batch link"]) -> Float[Tensor, "*batch call"]:

@@ -191,10 +191,10 @@ class RouteModel(torch.nn.Module):
         days = f"{len(self.days)} days, {self.days[0]} to {self.days[-1]}" if len(self.days) > 1 else self.days[0]
         if route.history is None:
             return f"{about}; fitted on {days}.\n{method} Too few stops were timed for a model of the route."
-        chains, draws = self.posterior.initial.shape[:2]
+        chains = len(self.posterior.initial)
         lines = [
             f"{about}; {int(route.history.lengths.sum()):,} runs on {days}.",
-            f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps, with {draws} draws stored from each.",
+            f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps. {self._forecast_draws()}",
         ]
         for posterior, label in zip(self.posteriors, ("Times.", "Loads."), strict=False):
             lines += [label] * (len(self.posteriors) > 1) + [str(posterior.diagnostics)]
@@ -239,6 +239,13 @@ class RouteModel(torch.nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_prepared": None}
+
+    def _forecast_draws(self) -> str:
+        stored = self.posterior.diagnostics.stored_draws
+        if stored is None:
+            return "The posterior is stored in closed form, and forecasts use all of it."
+        used = stored if self.posterior.initial.shape[-1] == 1 else min(stored, self.config.forecast.draws)
+        return f"Forecasts use {used} of the {stored} draws that are stored."
 
     def _header(self) -> dict[str, Any]:
         faults = [asdict(fault) for fault in self.faults]

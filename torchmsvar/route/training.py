@@ -33,7 +33,7 @@ from torchmsvar.transit.timetable.schedule import Schedule
 _CPU = torch.device("cpu")
 # Weaker priors find regimes in how the records were kept, such as tied loads, and forecast worse on validation days.
 _STRENGTH, _STRENGTH_FOR_ASKED_REGIMES = 10.0, 0.5
-_TRIAL = {"states": 1, "chains": 1, "warmup": 10, "draws": 24}  # The sweeps of the fit that held-back days judge.
+_TRIAL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}  # The sweeps of the fit that held-back days judge.
 
 
 class Training:
@@ -135,6 +135,7 @@ class Training:
                     name=f"part-{index}-",
                     start=starts[index] if starts else None,
                     strengths=(_STRENGTH_FOR_ASKED_REGIMES if (settings.states or 1) > 1 else _STRENGTH,),
+                    prefer_closed_form=True,
                 )
             )
         return encoder, posteriors

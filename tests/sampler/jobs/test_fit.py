@@ -307,3 +307,13 @@ def test_on_a_long_line_the_pooled_regression_keeps_the_nearest_regressors(monke
     assert not pooled[4:-4, 1:][apart.repeat(1, 2)[4:-4] > 2].any()
     white = series.packed().rows @ pooled.T
     torch.testing.assert_close(white.T.cov(), torch.eye(20).double(), atol=0.2, rtol=0)
+
+
+def test_the_pooled_regression_is_the_same_by_rows_as_by_columns(monkeypatch):
+    y = torch.randn(3, 12, 9).cumsum(2).masked_fill(torch.rand(3, 12, 9) < 0.05, torch.nan)
+    series, found = make_series(y), []
+    for dual_below in (0.0, 100.0):
+        monkeypatch.setattr("torchmsvar.sampler.priors.pooled._DUAL_BELOW", dual_below)
+        torch.manual_seed(0)
+        found.append(fit_pooled(series.packed(), series.layout)[0])
+    torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)

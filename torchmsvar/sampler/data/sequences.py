@@ -42,6 +42,8 @@ class Sequences(NamedTuple):
     cells: Int[Tensor, " cell"]
     """Where the missing values stand in the flattened rows. Most stand again as lags."""
     holey: tuple[Holey, ...]
+    holey_rows: Int[Tensor, " holey_row"]
+    """Those with a hole, among their own values or their lags."""
 
     def filled(self, fills: Float[Tensor, "chain hole"]) -> Float[Tensor, "#chain row width"]:
         """The rows with each chain's values in the holes. With no holes, the chains share one copy."""
@@ -115,4 +117,5 @@ def pack(
         hole_of_cell=hole_of_cell[cells],
         cells=cells,
         holey=tuple(holey(each) for each in sets if each.any()),
+        holey_rows=(cells // rows.shape[1]).unique(),
     )

@@ -21,10 +21,12 @@ from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
 from torchmsvar.sampler.jobs.stages import has_converged, stages
 from torchmsvar.sampler.jobs.tuning import MOST_STATES, STRENGTHS, Plan, make_plan
-from torchmsvar.sampler.posterior.posterior import Posterior, assemble
+from torchmsvar.sampler.posterior.closed_form import ClosedForm, has_closed_form
+from torchmsvar.sampler.posterior.posterior import Posterior, assemble, in_closed_form
 from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import make_prior
 from torchmsvar.sampler.settings import SamplerSettings
+from torchmsvar.sampler.sweep.one_regime import Settled
 
 log = logging.getLogger("torchmsvar")
 
@@ -124,12 +126,14 @@ def fit_series(
     name: str = "",
     start: Int[Tensor, " row"] | None = None,
     strengths: Sequence[float] = STRENGTHS,
+    prefer_closed_form: bool = False,
 ) -> Posterior:
     """Sample the posterior.
 
     `context` is whatever else a resumed fit must share with the stopped one, with the data's fingerprint
     as "digest". `name` sets the checkpoint files apart, and `start` is the regimes to start from.
     `strengths` are those of the pooled prior to choose among, if the settings give none.
+    With `prefer_closed_form`, a posterior that has one is kept so, and not as draws.
     """
     device, world = how.device, how.world
     settings = resumed_settings(settings, "sampler", how.checkpoint if how.resume else None, name)
@@ -158,7 +162,8 @@ def fit_series(
     prior = make_prior((plan.gram.to(wide).to(device), plan.df.to(wide).to(device)), data, int(plan.states), settings)
     stored = plan_budget(series, settings, prior.states, device).stored_draws
     first = plan.start.to(device) if len(plan.start) else None
-    job = Job(data, prior, Probes.of(data, series.layout.value_kind), settings, stored, how.seed, first)
+    settled = Settled.of(data, prior) if prior.states == 1 else None
+    job = Job(data, prior, Probes.of(data, series.layout.value_kind), settings, stored, how.seed, first, settled)
 
     groups = split_chains(settings.chains, budget.chains_at_once, world.size)
     mine = [ChainGroup(job, chains, checkpoints, how.callback) for chains in groups[world.rank :: world.size]]
@@ -177,7 +182,10 @@ def fit_series(
         for name in list(histories[0])
     }
     ending = "converged" if done else "cap" if settings.early_stop else "as given"
-    return assemble(joined, probes, series, plan.strength, ending).to(device)
+    posterior = assemble(joined, probes, series, plan.strength, ending)
+    if prefer_closed_form and has_closed_form(data, prior):
+        posterior = in_closed_form(posterior, ClosedForm.of(data, prior, joined["fills"].to(device)))
+    return posterior.to(device)
 
 
 def warn_of_problems(posterior: Posterior) -> None:

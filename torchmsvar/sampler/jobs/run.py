@@ -19,6 +19,7 @@ from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
+from torchmsvar.sampler.sweep.one_regime import Settled
 from torchmsvar.sampler.sweep.switching import Chances
 
 log = logging.getLogger("torchmsvar")
@@ -57,6 +58,7 @@ class Job(NamedTuple):
     stored_draws: int
     seed: int
     start: Int[Tensor, " row"] | None
+    settled: Settled | None
 
 
 class _Log:
@@ -103,9 +105,9 @@ class ChainGroup:
         return self._kept["probe.forecast"][:, stage.start - warmup : stage.end - warmup]
 
     def histories(self) -> dict[str, Tensor]:
-        """Hand over the draws and traces."""
+        """Hand over the draws, the traces, and what the holes last held."""
         kept, self._kept = self._kept or {}, None
-        return {name: tensor for name, tensor in kept.items() if name.startswith(("draw.", "trace."))}
+        return {name: tensor for name, tensor in kept.items() if name.startswith(("draw.", "trace.", "fills"))}
 
     def _advance(self, stage: Stage) -> dict[str, Tensor]:
         job, checkpoints, device = self.job, self._checkpoints, self.job.data.rows.device
@@ -159,7 +161,9 @@ def _sweep_and_log(
     settings = job.settings
     with torch.inference_mode():
         search, scan = search_temperature(settings, state.sweep, job.data.dim), settings.ffbs == "scan"
-        state, info = gibbs.sweep(state, job.data, job.prior, collapsed=settings.collapsed, search=search, scan=scan)
+        state, info = gibbs.sweep(
+            state, job.data, job.prior, collapsed=settings.collapsed, search=search, scan=scan, settled=job.settled
+        )
         logs["trace"].append(**{name: getattr(info, name) for name in _TRACED})
         if state.sweep > settings.warmup:
             logs["probe"].append(forecast=job.probes.forecast(info.emission, state.chances.among(info.roster)))

@@ -28,7 +28,8 @@ log = logging.getLogger("torchmsvar")
 
 MOST_STATES = 10
 STRENGTHS = (0.001, 0.03, 0.5, 10.0)
-_POOLED_ROUNDS = 8
+# On validation days, eight whole rounds forecast 0.2 % better than these, and take three times as long.
+_PARTIAL_ROUNDS, _WHOLE_ROUNDS = 4, 2
 _MOST_STEPS, _PATIENCE = 60, 6
 _WORTH = 0.02  # The gain in log joint per row that keeps a search going.
 _PRICE = 5.0  # What a regime must add, to be more than the noise of a search.
@@ -83,8 +84,8 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
     """The whitened pooled regression, and a draw of the missing values under it, by stochastic EM."""
     regression, one = PooledRegression(data, layout), data.rows.new_ones(1, 1, 1)
     fills, regimes = data.rows.new_zeros(1, data.holes), torch.zeros_like(data.period)[None]
-    for _ in range(_POOLED_ROUNDS):
-        pooled = regression.improve(data.filled(fills)[0])
+    for own in (*range(_PARTIAL_ROUNDS), *[None] * _WHOLE_ROUNDS):
+        pooled = regression.improve(data.filled(fills)[0], own)
         for turn in range(-(-int(data.missing.sum(-1).max()) // AT_ONCE)):
             fills, _ = draw_missing(
                 fills, regimes, pooled[None, None], Chances(one[0], one, one), data, Roster.call(regimes, 1, 1), turn
@@ -112,8 +113,8 @@ def _choose(
     options: Sequence[float],
 ) -> tuple[int, float]:
     """Search for regimes under each strength of the prior, and keep the pair with the greatest height."""
-    if settings.states and len(options) == 1:
-        return settings.states, options[0]
+    if len(options) == 1 and (settings.states or len(data.rows) < _ROWS_PER_VALUE * data.dim):
+        return settings.states or 1, options[0]
     found: list[tuple[float, int, float]] = []
     for strengths in rows.new_tensor(options).split(at_once):
         prior = make_prior(pooled_emission(pooled, rows, strengths), data, settings.states or MOST_STATES, settings)

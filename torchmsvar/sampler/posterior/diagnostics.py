@@ -53,6 +53,13 @@ class Diagnostics:
     """For each Metropolis move, the share of its tries that changed anything. NaN if it was not tried."""
     ending: str
     """What ended sampling: "converged", "cap", or "as given" for a fixed number of sweeps."""
+    stored_draws: int | None
+    """How many draws were kept, or None if the posterior was kept whole, in closed form."""
+
+    @property
+    def ess_stored(self) -> float:
+        """The most that what was kept can be worth. `ess_forecast` is of every sweep, kept or not."""
+        return self.ess_forecast if self.stored_draws is None else min(self.ess_forecast, self.stored_draws)
 
     def problems(self) -> list[str]:
         """What is wrong with the chains, in plain words."""
@@ -81,11 +88,15 @@ class Diagnostics:
             )
         return found
 
+    @property
+    def _about_ess(self) -> str:
+        return f" in the draws kept, of {self.ess_forecast:.0f}" if self.ess_stored < self.ess_forecast else ""
+
     def __str__(self) -> str:
         lines = [
             f"Regimes: {self.regimes_in_use:.1f} of {self.regimes} in use; "
             f"{self.moved:.1%} of runs change regime per sweep.",
-            f"Forecasts: R-hat {self.rhat_forecast:.3f}, ESS {self.ess_forecast:.0f}. "
+            f"Forecasts: R-hat {self.rhat_forecast:.3f}, ESS {self.ess_stored:.0f}{self._about_ess}. "
             f"Log-likelihood: R-hat {self.rhat_log_likelihood:.3f}, ESS {self.ess_log_likelihood:.0f}.",
         ]
         if math.isnan(self.rhat_forecast):

@@ -15,9 +15,12 @@ from torchmsvar.distributions.mniw import unwhiten
 from torchmsvar.errors import InputError
 from torchmsvar.sampler.data.sequences import step_masks
 from torchmsvar.sampler.data.series import Series
+from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.diagnostics import ENDINGS, Diagnostics, rhat_and_ess
 from torchmsvar.sampler.posterior.labels import align_labels
 from torchmsvar.sampler.sweep.gibbs import MOVES
+
+_LEAST_DRAWS = 25  # For each chain, of a posterior that is drawn from when asked.
 
 
 class Posterior(Buffers):
@@ -41,6 +44,9 @@ class Posterior(Buffers):
 
     # The stored form. The regressions are whitened, and apply to standardised columns.
     _emission: Float[Tensor, "chain draw state dim width"]
+    """It has no draws if the next two hold a `ClosedForm`, which is then drawn from when any are asked for."""
+    _packed: Float[Tensor, " entry"]
+    _df: Float[Tensor, ""]
     _loc: Float[Tensor, " covariate+dim"]
     _scale: Float[Tensor, " covariate+dim"]
     _in_use: Int[Tensor, "chain sweep"]
@@ -73,7 +79,7 @@ class Posterior(Buffers):
     @own_defaults()
     def intercept(self) -> Float[Tensor, "chain draw state dim"]:
         """The intercepts, mu."""
-        standard = unwhiten(self._emission)[0]
+        standard = unwhiten(Stored.of(self).draws)[0]
         shift = self._of_regressors(self._loc / self._scale)
         return self._loc[-self._dim :] + self._scale[-self._dim :] * (standard[..., 0] - standard[..., 1:] @ shift)
 
@@ -81,7 +87,7 @@ class Posterior(Buffers):
     @own_defaults()
     def covariance(self) -> Float[Tensor, "chain draw state dim dim"]:
         """The covariances, Sigma."""
-        scale_tril = self._scale[-self._dim :, None] * unwhiten(self._emission[..., -self._dim :])[1]
+        scale_tril = self._scale[-self._dim :, None] * unwhiten(Stored.of(self).draws[..., -self._dim :])[1]
         return scale_tril @ scale_tril.mT
 
     @property
@@ -103,6 +109,7 @@ class Posterior(Buffers):
             steps=int((usual > 0).sum()),
             moves=dict(zip(MOVES, self._taken[:, kept].nanmean((0, 1)).tolist(), strict=True)),
             ending=ENDINGS[int(self._ending)],
+            stored_draws=None if len(self._packed) else self.initial.shape[:2].numel(),
         )
 
     def to_arviz(self, names: Sequence[str] | None = None) -> Any:
@@ -139,7 +146,7 @@ class Posterior(Buffers):
 
     def extra_repr(self) -> str:
         """The sizes, for printing."""
-        return "chains={}, draws={}, states={}, dim={}".format(*self._emission.shape)
+        return "chains={}, draws={}, states={}, dim={}".format(*self.initial.shape, self._dim)
 
     @property
     def _dim(self) -> int:
@@ -150,7 +157,7 @@ class Posterior(Buffers):
         return len(self._loc) - self._dim
 
     def _slopes(self) -> Float[Tensor, "chain draw state dim regressor"]:
-        standard = unwhiten(self._emission)[0][..., 1:]
+        standard = unwhiten(Stored.of(self).draws)[0][..., 1:]
         return standard * self._scale[-self._dim :, None] / self._of_regressors(self._scale)
 
     def _of_regressors(self, columns: Float[Tensor, " covariate+dim"]) -> Float[Tensor, " regressor"]:
@@ -169,23 +176,53 @@ class Stored(NamedTuple):
     scale: Float[Tensor, " covariate+dim"]
     probes: Float[Tensor, "chain kept quantity"]
     strength: Float[Tensor, ""]
+    closed_form: ClosedForm | None
+    """If there is one, `emission` has no draws."""
+    shape: torch.Size
+    """The numbers of chains, draws and regimes."""
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Stored":
         """The posterior's tensors as they now stand."""
-        return cls(*(posterior.get_buffer(f"_{name}") for name in cls._fields))
+        own = posterior.stored
+        closed_form = ClosedForm(own["_packed"], own["_df"]) if len(own["_packed"]) else None
+        return cls(
+            own["_emission"],
+            own["_loc"],
+            own["_scale"],
+            own["_probes"],
+            own["_strength"],
+            closed_form,
+            own["initial"].shape,
+        )
+
+    @property
+    def draws(self) -> Float[Tensor, "chain draw state dim width"]:
+        """The whitened regressions, however they are kept."""
+        return self.closed_form.draw(self.shape, self.emission.shape[-2]) if self.closed_form else self.emission
+
+
+def in_closed_form(posterior: Posterior, closed_form: ClosedForm) -> Posterior:
+    """The same posterior of one regime, without its draws."""
+    own = posterior.stored
+    chains, count, _ = own["initial"].shape
+    count = max(count, min(_LEAST_DRAWS, own["_probes"].shape[1]))
+    certain = {
+        name: own[name][:, :1].repeat_interleave(count, 1) for name in ("initial", "transition", "period_weights")
+    }
+    emission = own["_emission"].new_empty(chains, 0, *own["_emission"].shape[2:])
+    return Posterior(**own | certain | {"_emission": emission, "_packed": closed_form.packed, "_df": closed_form.df})
 
 
 def _with_newer_buffers(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """Format 1 traced neither the log joint nor the collapsed moves, and ran the sweeps that it was given."""
-    if (moved := tensors.get(f"{prefix}moved")) is None:
-        return dict(tensors)
-    unknown = torch.full_like(moved, torch.nan)
-    newer = {
-        "log_joint": unknown,
-        "_taken": torch.stack([unknown] * len(MOVES), -1),
-        "_ending": moved.new_zeros((), dtype=torch.uint8),
-    }
+    """Before format 3 there was no closed form. Format 1 traced neither the log joint nor the collapsed moves."""
+    newer: dict[str, Tensor] = {}
+    if (initial := tensors.get(f"{prefix}initial")) is not None:
+        newer |= {"_packed": initial.new_empty(0), "_df": initial.new_zeros(())}
+    if (moved := tensors.get(f"{prefix}moved")) is not None:
+        unknown = torch.full_like(moved, torch.nan)
+        newer |= {"log_joint": unknown, "_taken": torch.stack([unknown] * len(MOVES), -1)}
+        newer["_ending"] = moved.new_zeros((), dtype=torch.uint8)  # It ran the sweeps that it was given.
     return {**tensors, **{prefix + name: each for name, each in newer.items() if prefix + name not in tensors}}
 
 

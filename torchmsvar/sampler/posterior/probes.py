@@ -39,18 +39,26 @@ class Probes(NamedTuple):
         self, emission: Float[Tensor, "chain state dim width"], chances: Chances
     ) -> Float[Tensor, "chain quantity"]:
         """The means and standard deviations, with the regimes weighed by the leaders and by the half seen."""
-        dim, rest, own = emission.shape[2], len(self.sums), self.rows[:, -1]
-        seen, log_weights = dim - rest, chances.weights.log()[:, self.period]
+        rest, own = len(self.sums), self.rows[:, -1]
+        white = emission @ own.T
+        loading = torch.linalg.solve_triangular(emission[..., -rest:, -rest:].mT, self.sums, upper=True)
+        means = own[:, -rest:] @ self.sums - white[:, :, -rest:].mT @ loading
+        weight = self._weigh(emission, chances, white[:, :, :-rest])[..., None] if emission.shape[1] > 1 else 1
+        mean = (weight * means).sum(1)
+        variance = (weight * ((means - mean[:, None]).square() + loading.square().sum(2, keepdim=True))).sum(1)
+        return torch.cat([mean, variance.sqrt()], -1).flatten(1)
+
+    def _weigh(
+        self,
+        emission: Float[Tensor, "chain state dim width"],
+        chances: Chances,
+        white: Float[Tensor, "chain state seen probe"],
+    ) -> Float[Tensor, "chain state probe"]:
+        log_weights = chances.weights.log()[:, self.period]
         leaders = log_likelihood(self.rows.flatten(0, 1)[None], emission).unflatten(1, self.whole.shape)
         predicted = chances.initial[:, None]
         for evidence in (leaders * self.whole[..., None] + log_weights).unbind(2)[:-1]:
             predicted = (predicted.log() + evidence).softmax(-1) @ chances.transition
-
-        white = emission @ own.T
-        fit = (log_diagonal(emission[..., -dim:])[..., :seen, None] - white[:, :, :seen].square() / 2).sum(2)
-        weight = ((predicted.log() + log_weights[:, :, -1]).mT + fit).softmax(1)[..., None].to(white.dtype)
-        loading = torch.linalg.solve_triangular(emission[..., -rest:, -rest:].mT, self.sums, upper=True)
-        means = own[:, -rest:] @ self.sums - white[:, :, seen:].mT @ loading
-        mean = (weight * means).sum(1)
-        variance = (weight * ((means - mean[:, None]).square() + loading.square().sum(2, keepdim=True))).sum(1)
-        return torch.cat([mean, variance.sqrt()], -1).flatten(1)
+        log_precision = log_diagonal(emission[..., -emission.shape[2] :])[..., : white.shape[2], None]
+        fit = (log_precision - white.square() / 2).sum(2)
+        return ((predicted.log() + log_weights[:, :, -1]).mT + fit).softmax(1).to(white.dtype)

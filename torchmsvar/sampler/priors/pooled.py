@@ -5,18 +5,23 @@ coefficients fall into groups, by the kinds of value that they link and by how f
 Each group has a Gaussian prior, whose mean and variance maximise the marginal likelihood.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions.linalg import add_up, cholesky
+from torchmsvar.distributions.linalg import add_up, cholesky, invert_tril
+from torchmsvar.kernels import take
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
 
 _NEAREST = 256  # The most regressors along the line in one equation, whose cost is cubic in their number.
 _LEAST_NOISE = 1e-4  # Of a unit variance. It keeps constant and repeated columns factorisable.
+_DUAL_BELOW = 0.75  # With fewer rows than this to a column, it is quicker to solve for the rows.
+_LEAST_EQUATIONS = 8  # Of a kind, in a round that takes only some.
 PIECE_BYTES = 2**22
 
 
@@ -55,25 +60,59 @@ class PooledRegression:
         ones = data.rows.new_ones(int(self._equations.group.max()) + 1)
         self._priors = [_Groups(0 * ones, 0.003 * ones, 0.01 * ones)] * len(self._kinds)
         self._noise = data.rows.new_ones(data.dim)
+        self._pooled = data.rows.new_zeros(data.dim, data.rows.shape[1])
+        self._pooled[:, -data.dim :].fill_diagonal_(1)
 
-    def improve(self, rows: Float[Tensor, "row width"]) -> Float[Tensor, "dim width"]:
-        """Fit the whitened regression under the groups' priors, and then move those toward the evidence."""
-        holey, size, noise = self._missing.any(-1), self._equations.columns.shape[1], self._noise
-        per_piece = max(1, PIECE_BYTES // (8 * size * max(size, int(holey.sum()))))
-        whole_gram, partial = rows[~holey].T @ rows[~holey], rows[holey].T.contiguous()
-        pooled = rows.new_zeros(len(noise), rows.shape[1])
+    def improve(self, rows: Float[Tensor, "row width"], turn: int | None = None) -> Float[Tensor, "dim width"]:
+        """Fit the whitened regression under the groups' priors, and then move those toward the evidence.
+
+        With a `turn`, only some of a long line's equations are fitted again, and they stand for the others.
+        """
+        columns = rows.T.contiguous()
+        is_known = (~self._missing.T).to(rows.dtype)
+        size = self._equations.columns.shape[1]
+        per_piece = max(1, PIECE_BYTES // (8 * size * max(size, len(rows))))
+        grams = _Grams(rows, self._missing) if len(rows) > _DUAL_BELOW * size else None
+        if grams:
+            per_piece = max(1, PIECE_BYTES // (8 * size * max(size, grams.holey_count)))
         for kind, values in enumerate(self._kinds):
+            every = 1 if turn is None else max(1, len(values) // _LEAST_EQUATIONS)
+            chosen = values[(turn or 0) % every :: every]
             evidence = []
-            for some in values.split(per_piece):
+            for some in chosen.split(per_piece):
                 needed = 1 + int(self._equations.used[some].sum(1).max())  # The unused columns come last.
-                columns, used, group = (field[some, :needed] for field in self._equations)
-                known = partial[columns] * ~self._missing[holey].T[some, None]
-                gram = whole_gram[columns].gather(2, columns[:, None].expand(-1, needed, -1)).baddbmm_(known, known.mT)
-                slopes, noise[some], found = _regress(gram, used, group, self._priors[kind], noise[some])
-                pooled[some[:, None], columns] = slopes / noise[some, None].sqrt()
+                equations = _Equations._make(field[some, :needed] for field in self._equations)
+                if grams:
+                    solve = partial(_by_columns, grams.of(some, equations.columns))
+                else:
+                    solve = partial(_by_rows, take(columns, equations.columns).mul_(is_known[some, None]))
+                count = is_known[some].sum(1).clamp(min=1)
+                slopes, self._noise[some], found = _regress(
+                    solve, count, equations, self._priors[kind], self._noise[some]
+                )
+                self._pooled[some[:, None], equations.columns] = slopes / self._noise[some, None].sqrt()
                 evidence.append(found)
-            self._priors[kind] = _improve(self._priors[kind], _Evidence._make(map(sum, zip(*evidence, strict=True))))
-        return pooled
+            if turn == 0:  # The others start from what these have shown.
+                self._noise[values[~torch.isin(values, chosen)]] = self._noise[chosen].mean()
+            total = _Evidence._make(len(values) / len(chosen) * sum(each) for each in zip(*evidence, strict=True))
+            self._priors[kind] = _improve(self._priors[kind], total)
+        return self._pooled
+
+
+class _Grams:
+    """Each equation's Gram matrix, over the rows in which its own value is known."""
+
+    def __init__(self, rows: Float[Tensor, "row width"], missing: Bool[Tensor, "row dim"]) -> None:
+        holey = missing.any(-1)
+        self.holey_count = int(holey.sum())
+        self._of_whole = rows[~holey].T @ rows[~holey]
+        self._holey = rows[holey].T.contiguous()
+        self._is_known = ~missing[holey].T
+
+    def of(self, values: Int[Tensor, " equation"], columns: Int[Tensor, "equation column"]) -> Tensor:
+        known = take(self._holey, columns) * self._is_known[values, None]
+        of_whole = take(self._of_whole, columns).gather(2, columns[:, None].expand(-1, columns.shape[1], -1))
+        return of_whole.baddbmm_(known, known.mT)
 
 
 def _equations(data: Sequences, layout: Layout) -> _Equations:
@@ -85,8 +124,7 @@ def _equations(data: Sequences, layout: Layout) -> _Equations:
     band = torch.bucketize(distance.abs(), torch.tensor([0, 1, 2, 4, 8, 16])) * distance.sign()
     # A regressor that lies nowhere is a group of its own.
     band = band.where(place >= 0, 100 + torch.arange(len(place)))
-    keys = torch.stack(torch.broadcast_tensors(kind, band), -1)
-    group = keys.flatten(0, 1).unique(dim=0, return_inverse=True)[1].view(data.dim, -1)
+    group = (kind * (band.max() - band.min() + 1) + band).unique(return_inverse=True)[1]
 
     offset = torch.arange(len(place)) - torch.arange(len(place))[-data.dim :, None]
     rank = (distance.abs() * (place >= 0)).masked_fill(offset == 0, -1).masked_fill(offset > 0, len(place))
@@ -94,38 +132,93 @@ def _equations(data: Sequences, layout: Layout) -> _Equations:
     return _Equations(nearest, offset.gather(1, nearest) < 0, group.gather(1, nearest))
 
 
-def _regress(
+class _Solved(NamedTuple):
+    """Ridge regressions, in the priors' standard deviations. What the data *explain* is I less the covariance."""
+
+    deviation: Float[Tensor, "equation column"]
+    """Of the coefficients from their prior means."""
+    squares: Float[Tensor, " equation"]
+    determined: Float[Tensor, "equation column"]
+    """The diagonal of what is explained."""
+    by_group: Float[Tensor, "group group"]
+    """Its sums over the groups, and over the equations."""
+
+
+def _by_columns(
     gram: Float[Tensor, "equation column column"],
-    used: Bool[Tensor, "equation column"],
+    start: Float[Tensor, "equation column"],
+    root: Float[Tensor, "equation column"],
+    noise: Float[Tensor, " equation"],
     group: Int[Tensor, "equation column"],
+    groups: int,
+) -> _Solved:
+    """`start` gives the residual at the prior's mean, and `root` is the prior's standard deviations."""
+    precision = (gram * root[:, :, None]).mul_((root / noise[:, None])[:, None, :])
+    precision.diagonal(dim1=-2, dim2=-1).add_(1)
+    inverse = invert_tril(cholesky(precision))
+    deviation = _times(_times(root * _times(start, gram) / noise[:, None], inverse.mT), inverse)
+    residual = start - root * deviation
+    sizes = add_up(torch.ones_like(root)[..., None], group, groups).sum((0, 2))
+    by_group = sizes.diag() - _by_group(inverse.mT, group, groups)
+    return _Solved(deviation, (residual * _times(residual, gram)).sum(-1), 1 - inverse.square_().sum(1), by_group)
+
+
+def _by_rows(
+    columns: Float[Tensor, "equation column row"],
+    start: Float[Tensor, "equation column"],
+    root: Float[Tensor, "equation column"],
+    noise: Float[Tensor, " equation"],
+    group: Int[Tensor, "equation column"],
+    groups: int,
+) -> _Solved:
+    """The same by the Woodbury identity, which is quicker where the rows are fewer than the columns."""
+    residual = _times(start, columns) / noise[:, None].sqrt()
+    scaled = columns.mul_((root / noise[:, None].sqrt())[..., None])
+    kernel = scaled.mT @ scaled
+    kernel.diagonal(dim1=-2, dim2=-1).add_(1)
+    tril = cholesky(kernel)
+    # These only steer the priors, for which float32 is enough.
+    loadings = torch.linalg.solve_triangular(tril.float(), scaled.float().mT, upper=False).mT
+    left = torch.cholesky_solve(residual[..., None], tril)[..., 0]
+    determined = torch.linalg.vector_norm(loadings, dim=2).square_().to(root.dtype)
+    by_group = _by_group(loadings, group, groups).to(root.dtype)
+    return _Solved(_times(left, scaled.mT), noise * left.square().sum(-1), determined, by_group)
+
+
+def _by_group(
+    factor: Float[Tensor, "equation column x"], group: Int[Tensor, "equation column"], groups: int
+) -> Float[Tensor, "group group"]:
+    """The sums of `factor @ factor.mT`."""
+    grouped = add_up(factor, group, groups).transpose(0, 1).flatten(1)
+    return grouped @ grouped.T
+
+
+def _regress(
+    solve: Callable[[Tensor, Tensor, Tensor, Tensor, int], _Solved],
+    rows: Float[Tensor, " equation"],
+    equations: _Equations,
     groups: _Groups,
     noise: Float[Tensor, " equation"],
 ) -> tuple[Float[Tensor, "equation column"], Float[Tensor, " equation"], _Evidence]:
-    """Ridge regressions of the first column on the `used` ones, as weights that give the residual."""
-    variance, count = groups.variance[group], len(groups.mean)
+    """Ridge regressions of the first column on the used ones, as weights that give the residual."""
+    _, used, group = equations
+    variance = groups.variance[group]
     root = variance.sqrt() * used
-
-    # In units of the prior's standard deviation, the posterior precision is I + information.
-    information = (gram * root[:, :, None]).mul_((root / noise[:, None])[:, None, :])
-    information.diagonal(dim1=-2, dim2=-1).add_(1)
-    covariance = torch.cholesky_inverse(cholesky(information))
-    residual = -groups.mean[group] * used
-    residual[:, 0] = 1
-    deviation = root * _times(covariance, root * _times(gram, residual) / noise[:, None])
-    residual = residual - deviation
-    determined = (1 - covariance.diagonal(dim1=-2, dim2=-1)).clamp(min=0)
-    squares = (residual * _times(gram, residual)).sum(-1)
+    start = -groups.mean[group] * used
+    start[:, 0] = 1
+    solved = solve(start, root, noise, group, len(groups.mean))
+    deviation = root * solved.deviation
+    determined = solved.determined.clamp(min=0)
     # Generalised cross-validation: the error to expect on new rows, not the smaller one on these.
-    rows = gram[:, 1, 1].clamp(min=1)  # The intercept comes next.
-    noise = (squares / rows / (1 - determined.sum(-1) / rows).clamp(min=0.1).square()).clamp(min=_LEAST_NOISE)
+    noise = solved.squares / rows / (1 - determined.sum(-1) / rows).clamp(min=0.1).square()
 
-    totals = add_up(torch.stack([deviation.square(), determined, deviation / variance], -1), group, count).sum(0).T
-    # An unused column has its prior's variance, and so adds nothing.
-    explained = covariance.neg_()
-    explained.diagonal(dim1=-2, dim2=-1).add_(1)
-    curvature = add_up(add_up(explained.mT, group, count).mT.contiguous(), group, count).sum(0)
-    curvature /= groups.variance.outer(groups.variance).sqrt()
-    return residual, noise, _Evidence._make([*totals, curvature])
+    totals = (
+        add_up(torch.stack([deviation.square(), determined, deviation / variance], -1), group, len(groups.mean))
+        .sum(0)
+        .T
+    )
+    curvature = solved.by_group / groups.variance.outer(groups.variance).sqrt()
+    return start - deviation, noise.clamp(min=_LEAST_NOISE), _Evidence._make([*totals, curvature])
 
 
 def _improve(groups: _Groups, evidence: _Evidence) -> _Groups:
@@ -136,5 +229,5 @@ def _improve(groups: _Groups, evidence: _Evidence) -> _Groups:
     return _Groups(mean, variance.clamp(1e-5, 1), (mean.square() + covariance.diagonal()).clamp(min=1e-6))
 
 
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix @ vector[..., None])[..., 0]
+def _times(vector: Float[Tensor, "equation x"], matrix: Float[Tensor, "equation x y"]) -> Float[Tensor, "equation y"]:
+    return (vector[:, None] @ matrix)[:, 0]

@@ -17,7 +17,7 @@ from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.sampler.sweep.missing import draw_missing
 from torchmsvar.sampler.sweep.nudge import is_small, nudge
-from torchmsvar.sampler.sweep.one_regime import draw_regression
+from torchmsvar.sampler.sweep.one_regime import Settled, draw_regression
 from torchmsvar.sampler.sweep.reassign import reassign
 from torchmsvar.sampler.sweep.roster import Roster, calling_rate
 from torchmsvar.sampler.sweep.rough import rough_regimes
@@ -65,11 +65,21 @@ def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) 
 
 
 def sweep(
-    state: State, data: Sequences, prior: Prior, *, collapsed: bool = True, search: float = 0.0, scan: bool = False
+    state: State,
+    data: Sequences,
+    prior: Prior,
+    *,
+    collapsed: bool = True,
+    search: float = 0.0,
+    scan: bool = False,
+    settled: Settled | None = None,
 ) -> tuple[State, SweepInfo]:
-    """Update every chain once. It is exact unless `search`, a temperature, is above zero."""
+    """Update every chain once. It is exact unless `search`, a temperature, is above zero.
+
+    With one regime, `settled` saves working out again what is the same at every sweep.
+    """
     if prior.states == 1:
-        return _sweep_one_regime(state, data, prior)
+        return _sweep_one_regime(state, data, prior, settled or Settled.of(data, prior))
     exact_moves = collapsed and not search
     reassigns, splits = (exact_moves and state.sweep % every == 0 for every in (_REASSIGN_EVERY, _SPLIT_EVERY))
     rate = calling_rate(prior.states, prior.dim, data.rows.device, reassigns or bool(search)) if collapsed else 1
@@ -100,9 +110,9 @@ def sweep(
     return State(state.sweep + 1, regimes, fills, chances), info
 
 
-def _sweep_one_regime(state: State, data: Sequences, prior: Prior) -> tuple[State, SweepInfo]:
+def _sweep_one_regime(state: State, data: Sequences, prior: Prior, settled: Settled) -> tuple[State, SweepInfo]:
     rows, roster, chains = data.filled(state.fills), Roster.call(state.regimes, 1, 1), len(state.regimes)
-    emission, log_joint = draw_regression(rows, prior, chains)
+    emission, log_joint = draw_regression(rows[:, data.holey_rows], len(data.rows), settled, prior, chains)
     log_marginal = log_likelihood(rows, emission).sum((1, 2), dtype=log_joint.dtype)
     fills, _ = draw_missing(state.fills, state.regimes, emission, state.chances, data, roster, state.sweep)
     moved, moves = rows.new_zeros(chains), rows.new_full((chains, len(MOVES)), torch.nan)

@@ -30,14 +30,15 @@ AT_ONCE = 16
 class _Role(NamedTuple):
     """How each regime's residual depends on a step, as a row's own values or as its lag."""
 
-    whiten_and_pull: Float[Tensor, "chain state 2*dim width"]
-    """Takes a row to its whitened residual, and to the gradient of half the residual's square."""
+    emission: Float[Tensor, "chain state dim width"]
+    pull: Float[Tensor, "chain state dim dim"]
+    """Takes a row's whitened residual to the gradient of half its square."""
     curvature: Float[Tensor, "chain state dim dim"]
 
     @classmethod
     def of(cls, emission: Tensor, columns: slice, wide: torch.dtype) -> "_Role":
-        part = emission[..., columns]
-        return cls(torch.cat([emission, part.mT @ emission], -2), part.mT.to(wide) @ part.to(wide))
+        part = emission[..., columns].to(wide)
+        return cls(emission, emission[..., columns].mT, part.mT @ part)
 
 
 class _Quadratic(NamedTuple):
@@ -132,7 +133,8 @@ def _quadratic(
     counted: Bool[Tensor, "holey slot"],
 ) -> _Quadratic:
     chains, _, dim, _ = role.curvature.shape
-    white, pull = own_products(role.whiten_and_pull, rows, regime).chunk(2, -1)
+    white = own_products(role.emission, rows, regime)
+    pull = own_products(role.pull, white, regime)
     pairs = (dims[:, :, None] * dim + dims[:, None, :]).flatten(1)
     entries = role.curvature.flatten(1).gather(1, (regime[..., None] * dim**2 + pairs).flatten(1))
     precision = entries.view(chains, *dims.shape, -1).mul_(counted[:, :, None] & counted[:, None, :])

@@ -5,6 +5,7 @@ A table holds the value at each score of a fixed grid. A flat stretch is a point
 """
 
 import statistics
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -21,14 +22,21 @@ _STEP = 2 * REACH / (KNOTS - 1)
 
 def quantile_table(values: Float[np.ndarray, " row"], low: float, high: float) -> Float[np.ndarray, " knot"]:
     """The sample's quantiles, with tails that grow geometrically beyond it but stay within bounds."""
-    grid = torch.linspace(-REACH, REACH, KNOTS, dtype=torch.float64)
-    edge = max(0.5, statistics.NormalDist().inv_cdf(1 - 1.5 / (len(values) + 2)))
-    inside = grid.clamp(-edge, edge)
-    table, inner = (np.quantile(values, torch.special.ndtr(z).numpy()) for z in (inside, inside - inside.sign()))
-    beyond = (grid - inside).abs().numpy()
+    beyond, levels = _levels(len(values))
+    table, inner = np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values))
     slope = (np.arcsinh(table) - np.arcsinh(inner)).clip(-0.7, 0.7)
     table = np.where(beyond * slope != 0, np.sinh(np.arcsinh(table) + beyond * slope), table)
     return np.maximum.accumulate(table).clip(low, high)
+
+
+@lru_cache(maxsize=1024)
+def _levels(count: int) -> tuple[Float[np.ndarray, " knot"], Float[np.ndarray, "2 knot"]]:
+    """How far each knot is beyond what so many values show, and the levels there and a standard deviation within."""
+    normal = statistics.NormalDist()
+    grid = np.linspace(-REACH, REACH, KNOTS)
+    edge = max(0.5, normal.inv_cdf(1 - 1.5 / (count + 2)))
+    inside = grid.clip(-edge, edge)
+    return abs(grid - inside), np.vectorize(normal.cdf)([inside, inside - np.sign(inside)])
 
 
 def score_range(

@@ -1,0 +1,75 @@
+"""A posterior of one regime that is kept whole, beside the Gibbs sampler's own draws of it."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchmsvar
+from tests.support import AT, LAST_TRAINING_DAY
+from torchmsvar.forecasting.gaussian import Gaussian
+from torchmsvar.forecasting.padding import Padding
+from torchmsvar.sampler.data.series import make_series
+from torchmsvar.sampler.jobs.fit import Execution, fit_series
+from torchmsvar.sampler.posterior.posterior import Stored
+from torchmsvar.sampler.settings import SamplerSettings
+
+
+def fitted(closed, holes=0.0, **settings):
+    y = np.random.default_rng(0).normal(size=(2, 15, 3)).cumsum(1)
+    y[np.random.default_rng(1).random(y.shape) < holes] = np.nan
+    sampler = SamplerSettings(states=1, chains=20, warmup=10, draws=100, early_stop=False, **settings)
+    return fit_series(make_series(y), sampler, Execution(0, torch.device("cpu")), {}, prefer_closed_form=closed)
+
+
+@pytest.mark.parametrize("settings", [{"prior": "paper"}, {"holes": 0.2, "strength": 10}])
+def test_its_draws_are_like_the_samplers(settings):
+    whole, drawn = fitted(True, **settings), fitted(False, **settings)
+    assert Stored.of(whole).emission.numel() == 0
+    for name in ("coef", "intercept", "covariance"):
+        ours, theirs = (getattr(each, name).flatten(0, 1).flatten(1) for each in (whole, drawn))
+        np.testing.assert_allclose((ours.mean(0) - theirs.mean(0)) / theirs.std(0), 0, atol=0.15)
+        np.testing.assert_allclose(ours.std(0), theirs.std(0), rtol=0.15)
+
+
+def test_draws_are_kept_where_the_holes_matter():
+    assert fitted(True, holes=0.2, prior="paper").diagnostics.stored_draws == 2000
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_a_forecast_has_the_mean_and_covariance_of_the_posterior_predictive(closed):
+    """That is Student's t, here from the textbook's formulae."""
+    rows = make_series(np.random.default_rng(0).normal(size=(2, 15, 3)).cumsum(1)).packed().rows.numpy()
+    x, y, new = rows[:, :4], rows[:, 4:], np.array([1.0, 3.0, -2.0, 2.5])
+    spread = np.linalg.inv(x.T @ x + np.diag([2, 1, 1, 1]))
+    coef = y.T @ x @ spread
+    covariance = stats.invwishart(5 + len(y), np.eye(3) + y.T @ y - coef @ x.T @ y).mean() * (1 + new @ spread @ new)
+
+    law = Gaussian.of(fitted(closed, prior="paper"), Padding(torch.zeros(0, dtype=torch.bool), 3), torch.float64)
+    emission, doubt = law.emission[0].numpy(), law.doubt[0].numpy()
+    colour = np.linalg.inv(emission[:, 4:])
+    tolerance = 1e-4 if closed else 0.04
+    assert new @ spread @ new > 0.5
+    np.testing.assert_allclose(-colour @ emission[:, :4] @ new, coef @ new, atol=tolerance)
+    np.testing.assert_allclose(
+        colour @ colour.T * (1 + new @ doubt @ new), covariance, atol=tolerance * covariance.max()
+    )
+
+
+def test_a_long_route_keeps_all_of_its_posterior_in_a_small_file(tmp_path):
+    visits = torchmsvar.simulate(days=5, stops=50, headway_minutes=20)
+    long = torchmsvar.fit(visits, torchmsvar.Config.load(forecast={"model_share": 1}), until=LAST_TRAINING_DAY)
+    long.save(tmp_path / "route")
+    opened = torchmsvar.load(tmp_path / "route")
+    assert (tmp_path / "route").stat().st_size < 1.2e6
+    assert opened.posterior.coef.shape[:3] == (4, 25, 1)
+    assert torch.equal(opened.posterior.coef, long.posterior.coef)
+    assert opened.forecast(visits, AT).to_frame().equals(long.forecast(visits, AT).to_frame())
+    assert "stored in closed form" in opened.summary()
+
+
+def test_the_ess_that_is_shown_counts_only_the_draws_that_were_kept():
+    posterior = fitted(False, prior="paper", storage_mb=0.005)
+    found = posterior.diagnostics
+    assert found.ess_stored == found.stored_draws == posterior.coef.shape[:2].numel() < found.ess_forecast / 10
+    assert f"ESS {found.stored_draws} in the draws kept" in str(found)
