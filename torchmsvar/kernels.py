@@ -53,4 +53,6 @@ def sums_by_group(values: Float[Tensor, " row"], group: Int[Tensor, " row"], gro
 
 def take(table: Float[Tensor, "row *rest"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "..."]:
     """`table[index]`, in a third of the time."""
+    if index.ndim == 1:
+        return table.index_select(0, index)
     return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])

@@ -5,8 +5,10 @@ block-tridiagonal precision. A pass from the last step to the first integrates e
 follower informs its leaders. A pass forward then draws each step given the one before.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -20,6 +22,9 @@ from torchmsvar.noise import as_uniform
 from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.posterior import Posterior, Stored
 from torchmsvar.stacking import send
+
+_GROUPS = 3
+_NO_BOUND = -1e6  # Standard deviations.
 
 
 class Gaussian(NamedTuple):
@@ -78,29 +83,55 @@ def sample_gaussian(
     law: Gaussian, evidence: Evidence, outline: Outline, noise: Float[Tensor, "run dim sample"]
 ) -> Drawn:
     """Sample all that is unseen. `noise` is standard normals for `Outline.runs`, and becomes the samples."""
-    batch, steps, dim = evidence.values.shape
+    batch, steps, _ = evidence.values.shape
+    by_step = noise.split(outline.is_run.sum(axis=0).tolist())
+    effective = []
+    for some in _alike(outline):
+        own_law = law if len(law.emission) == 1 else law._replace(emission=law.emission[some], doubt=law.doubt[some])
+        length = outline.lengths[some.start]
+        own = Outline(outline.is_seen[some, :length], outline.bound[some, :length], outline.lengths[some])
+        values, lower, covariates, period = (field[some, :length] for field in evidence[:-1])
+        own_evidence = Evidence(values, lower, covariates, period, evidence.previous[some])
+        effective.append(_sample(own_law, own_evidence, own, [values[some] for values in by_step[:length]]))
+    return Drawn(noise, noise.new_ones(batch, steps, 1), torch.cat(effective))
+
+
+def _alike(outline: Outline) -> list[slice]:
+    """The sequences of several steps, and then those of one by how much is unseen, which the cost is the cube of."""
+    share_seen = _GROUPS * outline.first_unseen[:, 0] // outline.is_seen.shape[-1]
+    group = np.maximum.accumulate(np.where(outline.lengths > 1, -1, share_seen))
+    bounds = [0, *(1 + np.flatnonzero(np.diff(group))).tolist(), len(group)]
+    return list(map(slice, bounds, bounds[1:]))
+
+
+def _sample(
+    law: Gaussian, evidence: Evidence, outline: Outline, by_step: Sequence[Float[Tensor, "_batch dim sample"]]
+) -> Float[Tensor, " batch"]:
+    """Turn each step's noise into its samples, and give what they are worth."""
+    noise = by_step[0]
+    batch, dim, samples = noise.shape
     is_run = outline.is_run
     counts = is_run.sum(axis=0).tolist()
     firsts = outline.first_unseen.min(axis=0, where=is_run, initial=dim - 1).tolist()
     conditionals = _integrate_back(law, evidence, counts, firsts)
 
-    log_weight = noise.new_zeros(batch, noise.shape[-1])
-    by_step = noise.split(counts)
+    log_weight = noise.new_zeros(batch, samples)
+    is_bounded = (outline.bound >= 0) & is_run
+    bounded = send(np.eye(dim + 1, dim)[outline.bound], noise)[:, :, None]
+    lower = evidence.lower.nansum(-1, keepdim=True)[..., None].where(
+        send(is_bounded, noise)[..., None, None], _NO_BOUND
+    )
     before = noise[:, :0]
     for step, (colour, offset, lag) in enumerate(conditionals):
         count, first = counts[step], firsts[step]
         own = by_step[step][:, first:]
         shift = offset if lag is None else torch.baddbmm(offset, lag, before[:count])
-        values = colour @ (own - shift)
-        if (outline.bound[:count, step] >= 0).any():
-            lower = evidence.lower[:count, step, first:]
-            column = send((outline.bound[:count, step] - first).clip(0), lower)
-            log_weight[:count] += _raise_to_bounds(values, colour, own, lower, column)
-        before = own.copy_(values)
+        if is_bounded[:, step].any():
+            loading = bounded[:count, step, :, first:] @ colour
+            log_weight[:count] += _raise_to_bounds(own, shift, loading, lower[:count, step])
+        before = own.copy_(colour @ own.sub_(shift))
 
-    effective = _resample(by_step, log_weight) if (outline.bound[:, 1:] >= 0).any() else None
-    every = noise.new_full((batch,), noise.shape[-1])
-    return Drawn(noise, noise.new_ones(batch, steps, 1), every if effective is None else effective)
+    return _resample(by_step, log_weight) if is_bounded[:, 1:].any() else noise.new_full((batch,), samples)
 
 
 def _integrate_back(law: Gaussian, evidence: Evidence, counts: list[int], firsts: list[int]) -> list[_Conditional]:
@@ -108,13 +139,15 @@ def _integrate_back(law: Gaussian, evidence: Evidence, counts: list[int], firsts
     dim = evidence.values.shape[-1]
     rows = evidence.rows(evidence.values)
     regressors = rows[..., :-dim]
-    weight = (1 + (regressors @ law.doubt * regressors).sum(-1)).reciprocal().to(law.wide)
-    white = (rows @ law.emission.mT).to(law.wide)
+    weight = (1 + (regressors @ law.doubt * regressors).sum(-1)).reciprocal()
     # The residual's slopes in the step before and in its own values. Half its square has these derivatives.
-    slopes = law.emission[..., -2 * dim :].to(law.wide)
-    gradients = (white @ slopes * weight[..., None])[..., None]
-    own_curvature = slopes[..., dim:].mT @ slopes[..., dim:]
-    followers = slopes[: counts[1] if len(counts) > 1 else 0]
+    slopes = law.emission[..., -2 * dim :]
+    gradients = (rows @ law.emission.mT @ slopes * weight[..., None])[..., None].to(law.wide)
+    weight = weight.to(law.wide)
+    least = min(firsts)
+    own_slopes = slopes[..., least:, dim + least :].to(law.wide)
+    own_curvature = own_slopes.mT @ own_slopes
+    followers = slopes[: counts[1] if len(counts) > 1 else 0].to(law.wide)
     lag_curvature = followers.mT @ followers[..., :dim]
     is_free = evidence.values.isnan().to(law.wide)[..., None]
 
@@ -124,7 +157,7 @@ def _integrate_back(law: Gaussian, evidence: Evidence, counts: list[int], firsts
         count, first = counts[step], firsts[step]
         own_weight = weight[:count, step, None, None]
         free = is_free[:count, step, first:]
-        curvature = own_weight * own_curvature[:count, first:, first:]
+        curvature = own_weight * own_curvature[:count, first - least :, first - least :]
         gradient = gradients[:count, step, dim + first :]
         if later_curvature is not None and later_gradient is not None:
             curvature[: len(later_curvature)] += later_curvature
@@ -145,32 +178,25 @@ def _integrate_back(law: Gaussian, evidence: Evidence, counts: list[int], firsts
 
 
 def _raise_to_bounds(
-    values: Float[Tensor, "batch rest sample"],
-    colour: Float[Tensor, "batch rest rest"],
     noise: Float[Tensor, "batch rest sample"],
-    lower: Float[Tensor, "batch rest"],
-    column: Tensor,
+    offset: Float[Tensor, "batch rest #sample"],
+    loading: Float[Tensor, "batch 1 rest"],
+    lower: Float[Tensor, "batch 1 1"],
 ) -> Float[Tensor, "batch sample"]:
-    """Move one value of each step to the same quantile above its bound, and the others with it, in place.
+    """Change the noise, in place, so that `loading @ (noise - offset)` is at the same quantile above its bound.
 
     Gives the log of the chance that it was above, given the step before.
     """
-    sequence = torch.arange(len(values), device=values.device)
-    bound = lower[sequence, column, None]
-    is_bounded = ~bound.isnan()
-    loading = colour[sequence, column, None]
-    deviation = torch.linalg.vector_norm(loading, dim=-1).clamp_(min=1e-12)
-    direction = loading / deviation[..., None]
-    score = (direction @ noise)[:, 0]
-    edge = score + (bound.nan_to_num() - values[sequence, column]) / deviation
-    edge = edge.where(is_bounded, 0)
-    moved = (normal_above(edge, as_uniform(-score)) - score) * is_bounded
-    values.addcmul_(colour @ direction.mT, moved[:, None])
-    return log_survival(edge)
+    deviation = torch.linalg.vector_norm(loading, dim=-1, keepdim=True).clamp_(min=1e-6)
+    direction = loading / deviation
+    score = direction @ noise
+    edge = torch.baddbmm(lower / deviation, direction, offset)
+    noise.addcmul_(direction.mT, normal_above(edge, as_uniform(-score)).sub_(score))
+    return log_survival(edge)[:, 0]
 
 
 def _resample(
-    by_step: tuple[Float[Tensor, "_batch dim sample"], ...], log_weight: Float[Tensor, "batch sample"]
+    by_step: Sequence[Float[Tensor, "_batch dim sample"]], log_weight: Float[Tensor, "batch sample"]
 ) -> Float[Tensor, " batch"]:
     """Weigh the leaders' samples by their followers' bounds, in place, and give what the samples are then worth.
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from torchmsvar.archive import read_archive
-from torchmsvar.devices import DeviceLike, own_defaults, pick_device
+from torchmsvar.devices import DeviceLike, collection_paused, own_defaults, pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
@@ -80,6 +80,7 @@ class Network(Mapping[Key, RouteModel]):
         """There is nothing to close."""
 
     @own_defaults()
+    @collection_paused()
     def forecast(
         self, visits: Data, at: clock.Moment, *, samples: int = 500, seed: int | None = 0, gtfs: Timetable | None = None
     ) -> dict[Key, Forecast]:

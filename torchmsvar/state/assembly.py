@@ -4,6 +4,7 @@ import datetime
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -187,9 +188,9 @@ def recorded_trips(
     lines: Sequence[Line], runs: Sequence[Sequence[RecordedRun]], now: float, faults: Sequence[Faults], reader: Reader
 ) -> tuple[Trips, Int[np.ndarray, " run"]]:
     """Lines' runs that had a time by a moment, or are cancelled, on their own stops; and the line of each."""
-    parts = [[run.visits for run in own] for own in runs]
-    visits = VisitArrays.join([part for own in parts for part in own])
-    line = np.repeat(np.arange(len(lines)), [sum([part.size for part in own]) for own in parts])
+    sources = [[run.source for run in own] for own in runs]
+    visits = VisitArrays.join_slices(chain(*sources))
+    line = np.repeat(np.arange(len(lines)), [sum([rows.stop - rows.start for _, rows in own]) for own in sources])
     on_lines = OnLines([each.stops for each in lines], line[visits.has_come(now)], faults)
     laid_out, line = lay_out_lines(visits.as_of(now), on_lines, reader.settings.mend, reader.own)
     trips = Trips.started_on(laid_out, 0)

@@ -54,10 +54,10 @@ class Clock:
         """Take one update."""
         self._updates += 1
         for name, times, is_resting in update:
-            source = self._sources.get(name) or _Source()
-            for time in times[-_TIMES_KEPT:].tolist():
-                _note(source, time, self._updates, is_resting)
-                self._sources[name] = source
+            if len(times):
+                _note(
+                    self._sources.setdefault(name, _Source()), times[-_TIMES_KEPT:].tolist(), self._updates, is_resting
+                )
         ranked = sorted(self._sources.values(), key=lambda source: -source.newest)
         while len(ranked) > 1 and not _is_believed(ranked[0], ranked[1:]):
             del ranked[0]
@@ -70,18 +70,20 @@ class Clock:
         self._sources = {name: source for name, source in self._sources.items() if source.newest >= before}
 
 
-def _note(source: _Source, time: float, update: int, is_resting: bool) -> None:
-    if time < source.newest - _SKEW_SECONDS and update > source.update:
+def _note(source: _Source, times: list[float], update: int, is_resting: bool) -> None:
+    heard = source.heard
+    for time in times:
         # The vehicle has gone on from an earlier time, so a newest that stands alone was a slip.
-        others = [each for each in source.heard if each[0] != source.newest]
-        if all(each[0] < source.newest - _SKEW_SECONDS for each in others):
-            source.heard = deque(others, _TIMES_KEPT)
-            source.newest = max((each[0] for each in others), default=0.0)
-    if time > source.newest:
-        source.heard.append((time, update))
-        source.newest = time
-        source.update = update
-        source.is_resting = is_resting
+        if time < source.newest - _SKEW_SECONDS and update > source.update:
+            before = heard[-2][0] if len(heard) > 1 else 0.0
+            if heard and before < source.newest - _SKEW_SECONDS:
+                heard.pop()
+                source.newest = before
+        if time > source.newest:
+            heard.append((time, update))
+            source.newest = time
+            source.update = update
+            source.is_resting = is_resting
 
 
 def _is_believed(leader: _Source, others: list[_Source]) -> bool:

@@ -1,7 +1,7 @@
 """Which model each route and direction belongs to, whatever the rows or the timetable call it."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from torchmsvar.state.notices import Notice
 from torchmsvar.state.records import RecordedRun
@@ -17,6 +17,7 @@ from torchmsvar.transit.timetable.schedule import Schedule
 Key = tuple[str | None, str | None]
 """A model's route and direction."""
 
+_NAMES_KEPT = 4096  # More than the lines of a city.
 _NOT_IN_TIMETABLE = "The timetable has neither its route nor its stops, so only stop visits can serve it. Refit it."
 _DISPLACED = "Another model fits its stops in the timetable better. Remove its file."
 
@@ -51,6 +52,7 @@ class Lines:
         for key, stops in sorted(self.stops.items(), key=lambda item: (lines[item[0]].is_from_timetable, -item[1].fit)):
             if stops.timetable_line and self._by_timetable.setdefault(stops.timetable_line, key) != key:
                 self.displaced.add(key)
+        self._line_named = lru_cache(_NAMES_KEPT)(self._find_named)
         self._found: dict[LineKey, Key | None] = {}
 
     @cached_property
@@ -116,7 +118,7 @@ class Lines:
         fitting = [key for own, key in self._by_name.items() if all(map(_may_be_same, own, names))]
         return fitting[0] if len(fitting) == 1 else None
 
-    def _line_named(self, route: str, direction: str) -> LineKey:
+    def _find_named(self, route: str, direction: str) -> LineKey:
         """The timetable's line that has these names, or else what all their spellings share."""
         if self._schedule and route:
             line = self._schedule.gtfs.route_id(route), id_key(direction)

@@ -48,17 +48,25 @@ class RecordedRun:
     """One run's visits, in order. `runs_of` makes them.
 
     Attributes:
+        source: the table that its rows were read with, and which they are.
         route, direction: the first that its rows give.
         span: its times, for the last vehicle that it names.
     """
 
-    __slots__ = ("date", "direction", "is_cancelled", "line", "owner", "route", "span", "trip", "visits")
+    __slots__ = ("date", "direction", "is_cancelled", "line", "owner", "route", "source", "span", "trip")
 
     def __init__(
-        self, owner: Owner, visits: VisitArrays, span: Span, date: str, trip: str, route: str, direction: str
+        self,
+        owner: Owner,
+        source: tuple[VisitArrays, slice],
+        span: Span,
+        date: str,
+        trip: str,
+        route: str,
+        direction: str,
     ) -> None:
         self.owner = owner
-        self.visits = visits
+        self.source = source
         self.span = span
         self.date = date
         self.trip = trip
@@ -67,9 +75,14 @@ class RecordedRun:
         self.line: LineKey = ("", "")
         self.is_cancelled = False
 
+    @property
+    def visits(self) -> VisitArrays:
+        """Its own rows."""
+        return self.source[0].cut(self.source[1])
+
     def first(self, column: str) -> str:
         """The first cell of a column that is not empty."""
-        return next(filter(None, self.visits.text(column)), "") if self.visits.has(column) else ""
+        return next(filter(None, self.visits.text(column)), "") if self.source[0].has(column) else ""
 
     def was_heard(self, now: float, seconds: float) -> bool:
         """Whether it has a time within so long before a moment."""
@@ -112,7 +125,7 @@ def runs_of(visits: VisitArrays, starts: Int[np.ndarray, " run"], owners: Sequen
         map(slice, starts.tolist(), ends.tolist()), owners, vehicles, needs_sorting, names, strict=True
     ):
         timed = rows.start + times[rows].argsort()[: np.count_nonzero(~np.isnan(times[rows]))] if is_unsorted else rows
-        runs.append(RecordedRun(owner, visits.cut(rows), Span(vehicle, times[timed], known[timed]), *own))
+        runs.append(RecordedRun(owner, (visits, rows), Span(vehicle, times[timed], known[timed]), *own))
     return runs
 
 
@@ -138,10 +151,14 @@ class TimetabledRun(NamedTuple):
     departure: Departure | None
 
 
+OwnRows = tuple[ReadRows, slice]
+"""An owner's rows, among those that they were read with."""
+
+
 class Change(NamedTuple):
     """What an update would make of some owners. Nothing is kept until it is given to `Records.commit`."""
 
-    rows: dict[Owner, ReadRows]
+    rows: dict[Owner, OwnRows]
     runs: dict[Owner, list[RecordedRun]]
 
 
@@ -168,7 +185,7 @@ class Records:
         stops_of: Callable[[LineKey], tuple[str, ...] | None],
     ) -> None:
         self.runs: dict[LineKey, dict[str, dict[tuple[Owner, str], RecordedRun]]] = {}
-        self.rows: dict[Owner, ReadRows] = {}
+        self.rows: dict[Owner, OwnRows] = {}
         self._settings = settings
         self.own = own
         self._fleet = fleet
@@ -194,15 +211,17 @@ class Records:
             # A running sum of boardings carries over from the vehicle's trip before.
             sources = (source for vehicle in set(new.text(col.VEHICLE)) for source in self._fleet.sources(vehicle))
             owners |= dict.fromkeys(source for source in sources if isinstance(source, Owner))
-        parts = [self.rows[owner] for owner in owners if owner in self.rows] + parts
+        parts = [self._rows_of(owner) for owner in owners if owner in self.rows] + parts
         return self._work_out(parts, notices, zone, name, faults)
 
     def without_days(self, kept: Collection[float], notices: FindNotices, zone: clock.Zone) -> Change:
         """The change that drops the rows of all other days, as `ReadRows.days` counts them."""
-        staying = {owner: np.isin(rows.days, list(kept)) for owner, rows in self.rows.items()}
-        cut = {owner: self.rows[owner].cut(rows) for owner, rows in staying.items() if not rows.all()}
+        every = {owner: self._rows_of(owner) for owner in self.rows}
+        staying = {owner: np.isin(rows.days, list(kept)) for owner, rows in every.items()}
+        cut = {owner: every[owner].cut(rows) for owner, rows in staying.items() if not rows.all()}
         change = self._work_out([rows for rows in cut.values() if rows.size], notices, zone, "The table", Faults())
-        return Change(cut | change.rows, {owner: [] for owner in cut} | change.runs)
+        left = {owner: (rows, slice(0, rows.size)) for owner, rows in cut.items()}
+        return Change(left | change.rows, {owner: [] for owner in cut} | change.runs)
 
     def check_limit(self, change: Change) -> None:
         """Refuse a change that would give a route too many runs in a day."""
@@ -217,8 +236,9 @@ class Records:
         """Keep a change, and give the runs that it adds, alters or removes."""
         changed = []
         for owner, rows in change.rows.items():
-            old = {(run.date, run.trip): run for run in self._runs_of.pop(owner, [])}
-            for run in old.values():
+            old = {}
+            for run in self._runs_of.pop(owner, ()):
+                old[run.date, run.trip] = run
                 self._unfile(run)
             new = change.runs.get(owner, [])
             for run in new:
@@ -227,16 +247,20 @@ class Records:
                     changed += [run] if before is None or before.line == run.line else [run, before]
                 self.runs.setdefault(run.line, {}).setdefault(run.date, {})[owner, run.trip] = run
             changed += old.values()
-            spans = (run.span for run in new if not run.is_cancelled)
-            self._fleet.replace(owner, [span for span in spans if span.vehicle and len(span.times)])
+            spans = [run.span for run in new if run.span.vehicle and len(run.span.times) and not run.is_cancelled]
+            self._fleet.replace(owner, spans)
             self._keep(owner, rows, new)
         return changed
+
+    def _rows_of(self, owner: Owner) -> ReadRows:
+        table, rows = self.rows[owner]
+        return table.cut(rows)
 
     def _of_day(self, line: LineKey, date: str) -> dict[tuple[Owner, str], RecordedRun]:
         return self.runs.get(line, {}).get(date, {})
 
-    def _keep(self, owner: Owner, rows: ReadRows, runs: list[RecordedRun]) -> None:
-        if rows.size:
+    def _keep(self, owner: Owner, rows: OwnRows, runs: list[RecordedRun]) -> None:
+        if rows[1].stop:
             self.rows[owner] = rows
             self._runs_of[owner] = runs
             self._owners_of_trip[owner.trip].add(owner)
@@ -340,11 +364,11 @@ def _owners(rows: ReadRows) -> tuple[list[Owner], Int[np.ndarray, " row"]]:
     return list(numbers), number[which][changes.cumsum() - 1]
 
 
-def _by_owner(rows: ReadRows, which: Int[np.ndarray, " row"]) -> Iterator[ReadRows]:
+def _by_owner(rows: ReadRows, which: Int[np.ndarray, " row"]) -> Iterator[OwnRows]:
     if (np.diff(which) < 0).any():
         rows = rows.cut(which.argsort(kind="stable"))
     for start, end in pairwise([0, *np.bincount(which).cumsum().tolist()]):
-        yield rows.cut(slice(max(start, end - _MOST_ROWS), end))
+        yield rows, slice(max(start, end - _MOST_ROWS), end)
 
 
 def _is_repeated(visits: VisitArrays) -> Bool[np.ndarray, " row"]:

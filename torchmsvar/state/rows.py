@@ -135,7 +135,9 @@ class Reader:
             if (headers := tuple(event)) not in names:
                 names[headers] = [(ours, headers[index]) for ours, index in find_columns(headers).items()]
             rows.append({ours: event[theirs] for ours, theirs in names[headers]})
-        return pd.DataFrame(rows, dtype=object)
+        columns = list(dict.fromkeys(ours for found in names.values() for ours, _ in found))
+        cells = np.fromiter((row.get(name) for row in rows for name in columns), object, len(rows) * len(columns))
+        return pd.DataFrame(cells.reshape(len(rows), len(columns)), columns=pd.Index(columns, object), dtype=object)
 
 
 def _refuse_fatal(faults: Faults) -> None:

@@ -22,6 +22,7 @@ from torchmsvar.route.forecast.windows import check_samples, piece_values
 from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.tables import columns as col
 
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _RUNS = "runs of a route in a day"
 
 
@@ -68,7 +69,9 @@ class Batch:
     def frame(self, route: int) -> pd.DataFrame:
         """One route's part of a table that is made for all of them."""
         table, first = self._frame
-        own = table.iloc[first[route] : first[route + 1]].reset_index(drop=True)
+        own = table[first[route] : first[route + 1]]
+        own = own if _COPIES_ON_WRITE else own.copy()
+        own.index = pd.RangeIndex(len(own))
         has_names = self.routes.requests[route].day.stops.names
         return own.drop(columns=col.STOP_NAME) if col.STOP_NAME in table and not has_names else own
 
@@ -79,7 +82,8 @@ class Batch:
         bus, _, stop, _ = (field[self.rows.is_ahead] for field in self.rows)
         route = self.buses.route[bus]
         answers = Answers.read(self.answers[:, self.rows.is_ahead])
-        at = pd.DatetimeIndex([request.day.at.as_unit("us") for request in requests])[route]
+        later = (self.routes.now - self.routes.now[0])[route]
+        at = requests[0].day.at
         is_in_levels = requests[0].forecaster.line.load_unit == col.LEVELS
         loads = [answers.load[0], *(answers.load[1:].round() if is_in_levels else answers.load[1:])]
         columns = {
@@ -87,19 +91,23 @@ class Batch:
             col.TRIP: pd.array(trips.trip, "str").take(bus),
             col.STOP: pd.array(self.routes.stops.stop_ids[trips.variant[bus], stop], "str"),
             "stop_position": stop + 1,
-            **{f"arrival_{name}": as_times(each, at) for name, each in zip(STATISTICS, answers.arrival, strict=True)},
+            **{
+                f"arrival_{name}": as_times(each + later, at)
+                for name, each in zip(STATISTICS, answers.arrival, strict=True)
+            },
             **{f"link_seconds_{name}": each for name, each in zip(STATISTICS, answers.link_seconds, strict=True)},
             **{f"load_{name}": each for name, each in zip(STATISTICS, loads, strict=True)},
-            "arrival_shown": as_times(answers.shown, at),
+            "arrival_shown": as_times(answers.shown + later, at),
         }
         if any(request.day.stops.names for request in requests):
             columns[col.STOP_NAME] = self.routes.stops.stop_names[trips.variant[bus], stop]
         return pd.DataFrame(columns), route.searchsorted(np.arange(len(requests) + 1)).tolist()
 
 
-def as_times(seconds: Float[np.ndarray, " row"], at: pd.Timestamp | pd.DatetimeIndex) -> pd.DatetimeIndex:
+def as_times(seconds: Float[np.ndarray, " row"], at: pd.Timestamp) -> pd.DatetimeIndex:
     """So many seconds after a moment, to the millisecond."""
-    return at.as_unit("us") + (seconds * 1e3).round().astype("timedelta64[ms]").astype("timedelta64[us]")
+    times = at.to_datetime64().astype("datetime64[us]") + (seconds * 1e3).round().astype("timedelta64[ms]")
+    return pd.DatetimeIndex(times) if at.tz is None else pd.DatetimeIndex(times, tz="UTC").tz_convert(at.tz)
 
 
 def check_request(request: Request, samples: int) -> None:

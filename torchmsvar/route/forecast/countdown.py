@@ -34,9 +34,11 @@ def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " 
     early, late = _EARLY // _STEP, _LATE // _STEP
     count = _BELOW + _ABOVE + 1
     grid = median[:, None] + send(_STEP * np.arange(-_BELOW - early.max(), _ABOVE + late.max() + 1.0), median)
-    ends = send(np.array([-np.inf, *BUCKET_ENDS[:-1], np.inf]), median).expand(len(median), -1)
-    below = torch.searchsorted(ranked, torch.cat([ends, grid], 1), out_int32=True)
-    below_ends, below_grid = below.split([ends.shape[1], grid.shape[1]], 1)
+    cell = (ranked - grid[:, :1]).div_(_STEP).add_(1).clamp_(0, grid.shape[1]).long()
+    in_cell = ranked.new_zeros(len(cell), grid.shape[1] + 1).scatter_add_(1, cell, ranked.new_ones(()).expand_as(cell))
+    below_grid = in_cell.cumsum(1)
+    ends = send(np.array([-np.inf, *BUCKET_ENDS[:-1], np.inf]), median).repeat(len(median), 1)
+    below_ends = torch.searchsorted(ranked, ends).to(ranked.dtype)
 
     # A candidate is accurate for the samples of each bucket that lie in a range about it.
     accurate = torch.zeros_like(below_grid[:, :count])
@@ -45,7 +47,7 @@ def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " 
         soonest, latest = (below_grid[:, edge : edge + count].clamp(*limits) for edge in edges)
         accurate += latest - soonest
     candidates = grid[:, early.max() : early.max() + count]
-    share = (accurate.to(median.dtype) / ranked.shape[1]).masked_fill_(candidates <= -_STEP, -1)
+    share = (accurate / ranked.shape[1]).masked_fill_(candidates <= -_STEP, -1)
     best = ((_SHARPNESS * share).softmax(1) * candidates).sum(1)
     nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
     return torch.lerp(median, best, nearness).clamp_(min=0)

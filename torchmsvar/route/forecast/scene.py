@@ -102,9 +102,11 @@ def _queue(routes: Routes) -> tuple[Queued, Bool[np.ndarray, " run"], Float[np.n
     """Also gives which runs are waiting at their origins, and when those will likely leave."""
     stops = routes.stops
     trips = routes.trips
-    day = routes.of(trips) * len(trips) + pd.factorize(trips.date, sort=True)[0]
-    kept = (trips.status != CANCELED) & np.isin(day, day[routes.is_running])
-    trips, day, wanted = trips[kept], day[kept], routes.is_running[kept]
+    date, dates = pd.factorize(trips.date)
+    day = routes.of(trips) * len(dates) + date
+    kept = (trips.status != CANCELED) & (np.bincount(day, routes.is_running) > 0)[day]
+    trips = trips if kept.all() else trips[kept]
+    day, wanted = day[kept], routes.is_running[kept]
 
     rules = routes.rules(trips)
     runs = rules.without_dead_counters(stops.on_line(trips), routes.faults(trips))

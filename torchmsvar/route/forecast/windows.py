@@ -73,8 +73,9 @@ def sample_windows(
     place: Int[np.ndarray, " window"],
 ) -> Sampled:
     """Sample each window by its own engine. Its runs take their standard normals from its `place` on, a row a value."""
-    # The longest come first, so that those which have a step are a slice.
-    order = np.argsort(-windows.length, kind="stable")
+    # The longest come first, so that those which have a step are a slice, and then those with most to sample.
+    seen = np.logical_and.accumulate(windows.is_known[np.arange(len(engines)), windows.start, 1:], axis=1).sum(axis=1)
+    order = np.lexsort([seen, -windows.length])
     engines = [engines[window] for window in order]
     stack = stack_engines(engines)
     windows = windows._replace(days=windows.days.to(noise.device, noise.dtype)).cut(order)

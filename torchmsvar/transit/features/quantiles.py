@@ -47,13 +47,14 @@ def score_range(
     first = (KNOTS * table).int().expand_as(values).flatten()
     value = values.flatten().clamp(take(knots, first), take(knots[KNOTS - 1 :], first))
     # Bisection finds the last knot that is below the value, and the last that is not above it.
-    sought = torch.stack([value, value.nextafter(value.new_full((), torch.inf))])
-    knot = first.repeat(2, 1)
+    sought = torch.stack([value, value.nextafter(value.new_full((), torch.inf))]).flatten()
+    knot = first.repeat(2)
     count = KNOTS - 1
     while count > 1:
         half = count // 2
-        knot.add_(take(knots[half:], knot).lt_(sought).int(), alpha=half)
+        knot.add_(knots[half:].index_select(0, knot).lt_(sought).int(), alpha=half)
         count -= half
+    knot = knot.view(2, -1)
     start, end = take(knots, knot), take(knots[1:], knot)
     side = torch.arange(2, dtype=tables.dtype, device=tables.device)[:, None]
     is_flat = (end == start).to(value.dtype)

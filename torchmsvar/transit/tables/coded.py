@@ -1,6 +1,6 @@
 """Tables that are cheap to cut, join and compare: numbers in one array, and text as codes in another."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -58,6 +58,17 @@ class Coded:
         used, which = pd.factorize(np.append(0, codes))
         merged, words = pd.factorize(np.concatenate(vocabularies)[which])
         return cls(number_names, text_names, numbers, merged.astype(np.int32)[used[1:]].reshape(codes.shape), words)
+
+    @classmethod
+    def join_slices(cls, slices: Iterable[tuple[Self, slice]]) -> Self:
+        """The same for some rows of each. Those that follow on in one table are cut out together."""
+        merged: list[tuple[Self, slice]] = []
+        for table, rows in slices:
+            if merged and merged[-1][0] is table and merged[-1][1].stop == rows.start:
+                merged[-1] = table, slice(merged[-1][1].start, rows.stop)
+            else:
+                merged.append((table, rows))
+        return cls.join([table.cut(rows) for table, rows in merged])
 
     @property
     def size(self) -> int:
