@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from torchmsvar.sampler.posterior.posterior import Posterior
     from torchmsvar.transit.runs.batch import RunBatch, collate_runs
     from torchmsvar.transit.simulation.simulate import simulate
+    from torchmsvar.transit.timetable.gtfs import read_gtfs
 
 __version__ = "0.1.0"
 
@@ -53,6 +54,7 @@ __all__ = [
     "impute",
     "inspect",
     "load",
+    "read_gtfs",
     "read_visits",
     "report",
     "sample_posterior",
@@ -79,6 +81,7 @@ _HOMES = {
     "sampler.jobs.run": ["SweepRecord"],
     "transit.runs.batch": ["RunBatch", "collate_runs"],
     "transit.simulation.simulate": ["simulate"],
+    "transit.timetable.gtfs": ["read_gtfs"],
 }
 
 

@@ -1,6 +1,5 @@
 """Choosing a device, and scoping torch's global generator, precision and default device."""
 
-import gc
 import hashlib
 import threading
 from collections.abc import Iterator
@@ -43,21 +42,6 @@ def dtypes(precision: str, device: torch.device) -> tuple[torch.dtype, torch.dty
 def keep_freed_memory() -> None:
     """Free one large block, which teaches glibc not to hand the temporaries of each step back to the kernel."""
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-@contextmanager
-def collection_paused() -> Iterator[None]:
-    """For a call that makes many objects and drops them at its end.
-
-    Python would take them for lasting ones meanwhile, and so soon search every object of the program for garbage.
-    """
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def stream(*labels: object) -> int:

@@ -3,6 +3,7 @@
 import glob
 import os
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 
 from torchmsvar.errors import InputError
@@ -30,18 +31,20 @@ def make_folder(path: PathLike) -> Path:
     return Path(path)
 
 
-def write_atomically(path: PathLike, content: bytes) -> None:
-    """Replace `path` by `content` in one step."""
+def write_atomically(path: PathLike, content: bytes | Iterable[bytes]) -> None:
+    """Replace `path` by `content`, which may come in parts, in one step."""
     target = Path(path)
+    parts = [content] if isinstance(content, bytes) else content
     if target.is_char_device() or target.is_fifo():
-        target.write_bytes(content)  # Renaming over /dev/null or a pipe would destroy it.
+        with target.open("wb") as device:  # Renaming over /dev/null or a pipe would destroy it.
+            device.writelines(parts)
         return
     partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
     try:
         for left_by_a_crash in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
             left_by_a_crash.unlink(missing_ok=True)
         with partial.open("wb") as file:
-            file.write(content)
+            file.writelines(parts)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)

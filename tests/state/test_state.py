@@ -121,8 +121,8 @@ def test_a_new_ping_takes_one_step_of_the_matching_however_long_the_day_has_been
     live.update(pings[pings.timestamp <= at.timestamp()])
     live.forecast(samples=1)
     steps, timed, forward, time_stops = [], [], following._forward, journeys.time_stops
-    monkeypatch.setattr(following, "_forward", lambda *given: steps.append(len(given[1])) or forward(*given))
-    monkeypatch.setattr(journeys, "time_stops", lambda *given, **more: timed.append(1) or time_stops(*given, **more))
+    monkeypatch.setattr(following, "_forward", lambda *given: steps.append(len(given[2])) or forward(*given))
+    monkeypatch.setattr(journeys, "time_stops", lambda *given: timed.extend(given[0]) or time_stops(*given))
     later = pings[pings.timestamp > at.timestamp()][:30]
     for ping in later.to_dict("records"):
         live.update(ping)

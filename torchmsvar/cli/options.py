@@ -10,11 +10,10 @@ from cyclopts import Parameter
 from torchmsvar.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from torchmsvar.network.folder import Network
     from torchmsvar.route.config import Config
     from torchmsvar.route.model import RouteModel
+    from torchmsvar.transit.tables.writing import Table
 
 Data = Annotated[Path, Parameter(help="Files or folders of records.")]
 Model = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
@@ -135,23 +134,23 @@ def check_target(out: Path | None, *inputs: Path, table: bool = False) -> None:
         format_of(out)
 
 
-def write_table(table: "pd.DataFrame", out: Path) -> None:
+def write_table(table: "Table", out: Path) -> None:
     """Write a table in the format that the file's name asks for."""
     from torchmsvar.cli.messages import say
     from torchmsvar.files import write_atomically
-    from torchmsvar.transit.tables.writing import encode_table, format_of
+    from torchmsvar.transit.tables.writing import encode_parts, format_of, parts_of
 
-    write_atomically(out, encode_table(table, format_of(out)))
+    write_atomically(out, encode_parts(parts_of(table), format_of(out)))
     say(f"Wrote {len(table):,} rows to {out}.")
 
 
-def deliver_table(table: "pd.DataFrame", out: Path | None, json: bool) -> None:
+def deliver_table(table: "Table", out: Path | None, json: bool) -> None:
     """Write a table of records to a file, or else print it as CSV or JSON."""
     import sys
 
-    from torchmsvar.transit.tables.writing import encode_table
+    from torchmsvar.transit.tables.writing import encode_parts, parts_of
 
     if out:
         write_table(table, out)
     if json or not out:
-        sys.stdout.buffer.write(encode_table(table, "json" if json else "csv"))
+        sys.stdout.buffer.writelines(encode_parts(parts_of(table), "json" if json else "csv"))

@@ -101,9 +101,9 @@ def visits(
     check_target(out, gtfs, *positions, table=True)
     check_target(plot, gtfs, *positions)
     feeds, faults = given(positions, gtfs), Faults()
-    match = feeds.match(reading.settings().data, faults)
+    match = feeds.match(reading.settings().data, faults, trip)
     say("\n  ".join([match.account(), *faults.lines()]))
-    deliver_table(match.table(), out, json)
+    deliver_table(match, out, json)
     if plot:
         from torchmsvar.report.match import match_diagram
         from torchmsvar.report.style import save_figure

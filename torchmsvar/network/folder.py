@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from torchmsvar.archive import read_archive
-from torchmsvar.devices import DeviceLike, collection_paused, own_defaults, pick_device
+from torchmsvar.devices import DeviceLike, own_defaults, pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
+from torchmsvar.garbage import collection_paused
 from torchmsvar.route.config import Config
 from torchmsvar.route.forecast.batch import check_request
 from torchmsvar.route.forecast.forecast import Forecast, has_news

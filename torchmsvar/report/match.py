@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from torchmsvar.errors import InputError
 from torchmsvar.report import style
-from torchmsvar.transit.positions.intake import Match
+from torchmsvar.transit.positions.match import Match
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
 
@@ -14,21 +14,16 @@ _AROUND_SECONDS = 600
 
 def match_diagram(match: Match, trip: str | None) -> Figure:
     """One run's pings, path and stops on a map, beside distance against time. By default, a run of median length."""
-    runs = sorted(
-        (run for run in match.runs if trip in (None, run.name)), key=lambda run: run.journey.times.passed.sum()
-    )
-    if not runs:
-        raise InputError(
-            f"No run is called {trip}. Give a visit's trip_id_performed, such as {match.visits[col.TRIP].iloc[0]}."
-        )
-    run = runs[len(runs) // 2]
+    if match.example is None:
+        some_trip = next(match.parts())[col.TRIP].iloc[0]
+        raise InputError(f"No run is called {trip}. Give a visit's trip_id_performed, such as {some_trip}.")
+    run, pings = match.example
     journey = run.journey
     gtfs = run.journey.pattern.gtfs
     path = journey.pattern.path
     stops = journey.pattern.stops
     time = journey.fixes.time
     first, last = time[[0, -1]]
-    pings = match.tracker.vehicles[journey.vehicle].pings
     near = abs(pings["time"] - pings["time"].clip(first, last)) < _AROUND_SECONDS
     aside = pings[near & ~np.isin(pings["serial"], journey.pings["serial"])]
 

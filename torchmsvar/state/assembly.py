@@ -176,7 +176,7 @@ class Assembler:
         if original < 0 or journey.pieces[0].guessed or gtfs.keeps_headway[original] or np.isnan(gtfs.start[original]):
             return
         time, place = journey.first_sight
-        left = time - float(journey.pattern.due(original, place)[0]) + gtfs.start[original] - gtfs.day_start(run.date)
+        left = time - journey.pattern.due(original, place) + gtfs.start[original] - gtfs.day_start(run.date)
         trips.status[number] = DUPLICATED
         trips.copy_of[number] = self.schedule.trip_ids[original]
         trips.start_clock[number] = journey.label.start if journey.label.start >= 0 else round(left)

@@ -12,7 +12,7 @@ from torchmsvar.state.cells import ReadRows
 from torchmsvar.state.notices import Notice, notices_of, read_plans
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.positions.intake import Feeds
-from torchmsvar.transit.positions.pings import ping_columns, read_pings
+from torchmsvar.transit.positions.pings import join_pings, ping_columns, read_pings
 from torchmsvar.transit.records.timetable import known_stops
 from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.records.visits import name_of, one_spelling, read_tables
@@ -106,7 +106,7 @@ class Reader:
         else:
             source = Source(name, self._table(events, lambda headers: ping_columns(headers, self.settings.columns)))
             settings = self._renamed
-        return Rows(name, pings=read_pings([source], self.gtfs, settings, Faults(), name))
+        return Rows(name, pings=join_pings(list(read_pings([source], self.gtfs, settings, Faults(), name))))
 
     def _visits(self, data: Data, settings: DataSettings, faults: Faults, name: str) -> Rows:
         tables = list(read_tables(data, settings, faults, self.own, name))

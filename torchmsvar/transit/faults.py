@@ -114,6 +114,11 @@ class Faults:
             fault = self._found.get(kind) or Fault(kind.value[0], 0, example, kind.value[1])
             self._found[kind] = replace(fault, count=fault.count + int(count))
 
+    def merge(self, other: "Faults") -> None:
+        """Count another ledger's too."""
+        for fault in other:
+            self.add(Kind((fault.kind, fault.action)), fault.count, fault.example)
+
     def mark(self, kind: Kind, where: Bool[np.ndarray, "..."], describe: Callable[..., str]) -> None:
         """Count the true cells of `where`. `describe` is given the index of the first."""
         if where.any():

@@ -177,7 +177,7 @@ def test_pings_take_the_cheapest_of_all_ways_whether_at_once_or_one_by_one(town,
     point = (rng.integers(40, 60) + rng.integers(-3, 7, 5).cumsum()) % len(pattern.path.points)
     pings["east"], pings["north"] = (pattern.path.points[point] + rng.normal(0, 30, (5, 2))).T
     pings["time"], pings["serial"] = 1e9 + 5 * np.arange(5), np.arange(5)
-    along, costs = pattern.path.candidates(np.stack([pings["east"], pings["north"]], 1).astype(float))
+    along, costs = (each.T for each in pattern.path.candidates(pings["east"], pings["north"]))
 
     def price(way):
         total, last = 0.0, None

@@ -13,7 +13,7 @@ def timed(stops, stands_at):
     came = (stands_at + 30) / SPEED
     time = np.arange(0, 2030 / SPEED + LAYOVER + 5, 5.0)
     along = np.interp(time, [0, came, came + LAYOVER, 2030 / SPEED + LAYOVER], [-30, stands_at, stands_at, 2000])
-    return time_stops(Fixes(time, along, np.zeros(len(time), int)), np.array(stops, float), over=True)
+    return time_stops([Fixes(time, along, np.zeros(len(time), int))], [np.array(stops, float)], over=[True])[0]
 
 
 @pytest.mark.parametrize("twins", [[], [1999], [1990, 2000]])

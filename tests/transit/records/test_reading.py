@@ -373,12 +373,18 @@ def test_any_input_ends_in_a_table_or_a_clear_error(content, zone, tmp_path):
     assert message is None or "records" in message or "The table" in message
 
 
-def test_the_shortcut_for_large_files_reads_the_same_rows(tmp_path, monkeypatch):
+@pytest.mark.parametrize("quoting", [0, 1], ids=["bare", "quoted"])
+def test_the_shortcut_for_regular_files_reads_the_same_rows(quoting, tmp_path, monkeypatch):
     table = tiny_table(trips=4).astype(str)
-    table.loc[5, "departure_load"], table.loc[6, "stop_id"], table.loc[7, "departure_load"] = "many", " A ", ""
-    (path := tmp_path / "visits.csv").write_text("A title\n" + table.to_csv(index=False))
-    slow = torchmsvar.read_visits(path), torchmsvar.inspect(path).faults
-    monkeypatch.setattr("torchmsvar.transit.tables.sources._LARGE_BYTES", 0)
+    table.loc[5, "departure_load"], table.loc[6, "stop_id"], table.loc[7, "departure_load"] = (
+        "many",
+        " A" if quoting else " A ",
+        "",
+    )
+    (path := tmp_path / "visits.csv").write_text("A title\n" + table.to_csv(index=False, quoting=quoting))
+    with monkeypatch.context() as patch:
+        patch.setattr("torchmsvar.transit.tables.text._regular_table", lambda *_: None)
+        slow = torchmsvar.read_visits(path), torchmsvar.inspect(path).faults
     monkeypatch.setattr(pd, "read_csv", None)
     pd.testing.assert_frame_equal(torchmsvar.read_visits(path), slow[0])
     pd.testing.assert_frame_equal(torchmsvar.inspect(path).faults, slow[1])

@@ -1,6 +1,7 @@
 """What the timetable says of one journey, before it is weighed against the others."""
 
 import datetime
+import math
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,7 @@ class Claim:
         self._schedule = schedule
         began = datetime.datetime.fromtimestamp(journey.began, schedule.gtfs.zone)
         self.date = service_date(began, day_start_hour)
-        self.clock = f"{began:%H%M%S}"
+        self.clock = f"{began.hour:02}{began.minute:02}{began.second:02}"
         self.departure = None if journey.pieces[0].guessed else self._named_departure()
         self.miss = self._miss(self.departure) if self.departure else 0.0
         self.is_approaching = self.departure is not None and self._is_approaching(self.departure)
@@ -61,11 +62,8 @@ class Claim:
         if trip < 0 or not self._schedule.gtfs.keeps_headway[trip]:
             return None
         time, place = self.journey.first_sight
-        zero = time - self._due(trip, place)
+        zero = time - self.journey.pattern.due(trip, place)
         return None if np.isnan(zero) else Departure(trip, self.date, float(round(zero)))
-
-    def _due(self, trip: int, place: float) -> float:
-        return float(self.journey.pattern.due(trip, place)[0])
 
     def _named_departure(self) -> Departure | None:
         """The service date is the one that puts the trip's times nearest."""
@@ -74,16 +72,16 @@ class Claim:
         if gtfs.repeats[label.trip] and label.start < 0:
             return None
         time, place = self.journey.first_sight
-        due = label.start if gtfs.repeats[label.trip] else self._due(label.trip, place)
-        days_late = 0 if np.isnan(due) else round((time - due - gtfs.day_start(self.date)) / DAY)
-        date = str(np.datetime64(self.date) + days_late)
+        due = label.start if gtfs.repeats[label.trip] else self.journey.pattern.due(label.trip, place)
+        days_late = 0 if math.isnan(due) else round((time - due - gtfs.day_start(self.date)) / DAY)
+        date = str(np.datetime64(self.date) + days_late) if days_late else self.date
         return self._schedule.on_date(label.trip, date, gtfs.day_start(date) + label.start)
 
     def _miss(self, departure: Departure) -> float:
         """A bus may wait at the origin for as long as it likes."""
         time, place = self.journey.first_sight
         late = time - self._schedule.due(departure, place)
-        return float(np.nan_to_num(miss(late) if place else max(0.0, late)))
+        return 0.0 if math.isnan(late) else float(miss(late)) if place else max(0.0, late)
 
     def _is_approaching(self, departure: Departure) -> bool:
         """A bus that was not seen at the origin, and is too early for its place, cannot be on the trip yet."""

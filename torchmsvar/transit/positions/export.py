@@ -1,47 +1,66 @@
 """Runs that were found in pings, as a table of TIDES stop visits, with an account of every ping."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
+from jaxtyping import Shaped
 
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.positions.journeys import SPARSE_SECONDS
+from torchmsvar.transit.groups import Groups, joined
+from torchmsvar.transit.positions.journeys import SPARSE_SECONDS, Journey, sound_loads
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.pings import UNITS
-from torchmsvar.transit.positions.tracker import Tracker
-from torchmsvar.transit.records.timetable import stop_columns, trip_columns
+from torchmsvar.transit.positions.tracker import Matched, Tracker
+from torchmsvar.transit.records.timetable import stop_columns, text_at, trip_columns
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
+from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Schedule
 
+_ALWAYS = (-np.inf, np.inf)
 
-def timed_calls(run: Run) -> Int[np.ndarray, " call"]:
+
+def timed_calls(run: Run) -> range:
     """The calls from a run's first time to its last."""
-    timed = np.flatnonzero(~np.isnan(run.journey.times.arrival.time))
-    return np.arange(timed[0], timed[-1] + 1) if len(timed) and not run.is_approaching else timed[:0]
+    return range(0) if run.is_approaching else run.journey.times.timed
+
+
+def in_order(runs: Sequence[Run]) -> list[Run]:
+    """Those that have a time, by line, date and name."""
+    return sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.line, run.date, run.name))
+
+
+class _Calls:
+    """The timed calls of some runs, end to end."""
+
+    def __init__(self, runs: Sequence[Run]) -> None:
+        self.journeys = [run.journey for run in runs]
+        timed = list(map(timed_calls, runs))
+        self.runs = Groups.of(timed)
+        self.number = self.runs.counting_from(np.array([calls.start for calls in timed], int))
+        self._rows = self.number + self.runs.each(Groups.of([each.pattern.stops for each in self.journeys]).first)
+
+    def of(self, by_call: Callable[[Journey], Shaped[np.ndarray, " _call"]]) -> Shaped[np.ndarray, " call"]:
+        """Something that each journey has for every call."""
+        return joined(list(map(by_call, self.journeys)))[self._rows]
 
 
 def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
     """A row for each of those calls, in order along each run. There must be some."""
     gtfs = schedule.gtfs
-    runs = [run for run in runs if len(timed_calls(run))]
-    runs.sort(key=lambda run: (run.journey.pattern.line, run.date, run.name))
-    calls = [timed_calls(run) for run in runs]
-    of_row = np.repeat(np.arange(len(runs)), [len(each) for each in calls])
-
-    def by_call(values: Any) -> np.ndarray:
-        return np.concatenate([values(run.journey)[own] for run, own in zip(runs, calls, strict=True)])
+    runs = in_order(runs)
+    calls = _Calls(runs)
+    of_row = calls.runs.of_row
 
     def by_run(values: Any) -> pd.Categorical:
         return pd.Categorical([values(run) or None for run in runs]).take(of_row)
 
-    arrival = by_call(lambda journey: journey.times.arrival.time)
-    departure = by_call(lambda journey: journey.times.departure.time)
-    arrival_seen = by_call(lambda journey: journey.fixes.time[journey.times.arrival.fix])
-    departure_seen = by_call(lambda journey: journey.fixes.time[journey.times.departure.fix])
+    arrival = calls.of(lambda journey: journey.times.arrival.time)
+    departure = calls.of(lambda journey: journey.times.departure.time)
+    arrival_seen = calls.of(lambda journey: journey.fixes.time[journey.times.arrival.fix])
+    departure_seen = calls.of(lambda journey: journey.fixes.time[journey.times.departure.fix])
     times = {
         col.TIME: arrival,
         col.DEPARTURE: departure,
@@ -51,17 +70,17 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
     trip = np.array([run.departure.trip if run.departure else -1 for run in runs])[of_row]
     zero = np.array([run.departure.zero if run.departure else np.nan for run in runs])[of_row]
     like = np.array([run.journey.pattern.trips[0] for run in runs])[of_row]
-    call = gtfs.first[np.where(trip >= 0, trip, like)] + np.concatenate(calls)
+    call = gtfs.first[np.where(trip >= 0, trip, like)] + calls.number
     scheduled = trip_columns(schedule, trip, call, zero, gtfs.zone)
     stop = gtfs.calls["stop"][call]
     about_stops = stop_columns(gtfs, stop)
     columns = {
         col.DATE: by_run(lambda run: run.date),
         col.TRIP: by_run(lambda run: run.name),
-        col.SEQUENCE: np.arange(len(of_row)) - np.searchsorted(of_row, of_row) + 1,
+        col.SEQUENCE: calls.runs.nth + 1,
         col.GTFS_TRIP: scheduled[col.GTFS_TRIP],
         col.GTFS_SEQUENCE: scheduled[col.GTFS_SEQUENCE].astype(int),
-        col.STOP: pd.Categorical(gtfs.stops["stop_id"].to_numpy()[stop]),
+        col.STOP: text_at(gtfs.stops["stop_id"].to_numpy(), stop),
         col.STOP_NAME: about_stops[col.STOP_NAME],
         col.VEHICLE: by_run(lambda run: run.journey.vehicle),
         col.ROUTE: by_run(lambda run: run.journey.pattern.line[0]),
@@ -69,57 +88,98 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
         **{name: from_seconds(seconds, gtfs.zone).array for name, seconds in times.items()},
         col.RELATION: pd.Categorical.from_codes(np.isnan(arrival).astype(int), pd.Index(["Scheduled", "Missing"])),
     }
-    for name, unit in UNITS.items():
-        if col.LOAD not in columns and any(np.isfinite(run.journey.pings[name]).any() for run in runs):
-            columns[col.LOAD] = by_call(lambda journey, name=name: journey.loads(name))
-            columns[col.LOAD_UNIT] = unit
+    if name := _load_column(calls.journeys):
+        load = calls.of(lambda journey: journey.pings[name][journey.times.departure.fix])
+        columns[col.LOAD] = sound_loads(load, departure)
+        columns[col.LOAD_UNIT] = UNITS[name]
     more = scheduled | about_stops
     more[col.ROUTE_NAME] = by_run(lambda run: gtfs.short_name(run.journey.pattern.route))
     more[col.TRIP_RELATION] = by_run(lambda run: run.journey.pattern.has_times and run.relation)
     return pd.DataFrame(
-        columns | {name: each for name, each in more.items() if name not in columns and pd.notna(each).any()}
+        columns | {name: each for name, each in more.items() if name not in columns and pd.notna(each).any()},
+        copy=False,
     )
 
 
-def count_faults(tracker: Tracker, routes: Collection[str] | None, faults: Faults) -> int:
-    """Count what was set aside or repaired on some routes, or on all, and give the number of pings on their runs."""
+def _load_column(journeys: Sequence[Journey]) -> str | None:
+    """The best of the `UNITS` that any of their pings has."""
+    return next((name for name in UNITS if np.isfinite(joined([each.pings[name] for each in journeys])).any()), None)
+
+
+def count_faults(
+    tracker: Tracker,
+    routes: Collection[str] | None,
+    faults: Faults,
+    span: tuple[float, float] = _ALWAYS,
+    counted: set[Pattern] | None = None,
+) -> int:
+    """Count what was set aside or repaired on some routes, or on all, and give the number of pings on their runs.
+
+    Only what began in the `span` of time counts. The patterns that have been `counted` are added to.
+    """
+    since, until = span
     runs = [run for route, own in tracker.runs.items() if routes is None or route in routes for run in own]
-    for run in runs:
-        _count_repairs(run, tracker.schedule, faults)
-    for pattern in dict.fromkeys(run.journey.pattern for run in runs):
-        if pattern.path.extended:
-            faults.add(Kind.SHORT_SHAPE, 1, f"trip {tracker.schedule.trip_ids[pattern.trips[0]]}")
-
-    used = {piece: int(piece.own.sum()) for run in runs for piece in run.journey.pieces}
+    used = {piece: int(np.count_nonzero(piece.own)) for run in runs for piece in run.journey.pieces}
     mostly_named = 2 * sum(run.journey.label.is_named for run in runs) > len(runs)
+    runs = [run for run in runs if since <= run.journey.began < until]
+    _count_repairs(runs, tracker.schedule, faults)
+    counted = set() if counted is None else counted
+    for pattern in dict.fromkeys(run.journey.pattern for run in runs):
+        if pattern.path.extended and pattern not in counted:
+            faults.add(Kind.SHORT_SHAPE, 1, f"trip {tracker.schedule.trip_ids[pattern.trips[0]]}")
+        counted.add(pattern)
+
+    others = {} if routes is None else tracker.of_other_routes(routes)
+    other_codes = np.array(list(others), np.int64)
+    total = 0
     for name, vehicle in tracker.vehicles.items():
-        if not vehicle.is_wanted and len(vehicle.pings):
-            faults.add(Kind.PING_OTHER_ROUTE, len(vehicle.pings), f"vehicle {name}")
+        if others:
+            codes = vehicle.pings["label"][slice(*vehicle.pings["time"].searchsorted(span))]
+            faults.mark(
+                Kind.PING_OTHER_ROUTE,
+                np.isin(codes, other_codes),
+                lambda row, codes=codes: f"route {others[codes[row]]}",
+            )
         for matched in vehicle.matched.values():
-            label = matched.label
-            where = f"vehicle {name} from {np.datetime64(int(matched.began), 's')} UTC"
-            if routes is not None and label.route and label.route not in routes:
-                faults.add(Kind.PING_OTHER_ROUTE, matched.count, f"route {label.route}")
-                continue
-            on_run = sum(used.get(each, 0) for piece in matched.pieces for each in (piece, *piece.rivals))
-            off_run = Kind.PING_OUT_OF_SERVICE if mostly_named and not label.is_named else Kind.PING_OFF_RUN
-            faults.add(Kind.PING_REPEATED, matched.repeats, where)
-            faults.add(off_run, max(0, matched.count - matched.repeats - on_run), where)
-            faults.add(Kind.UNKNOWN_TRIP, bool(label.stated), f"trip {label.stated}")
-            if label.trip >= 0 and not on_run:
-                faults.add(Kind.TRIP_UNMATCHED, 1, f"trip {tracker.schedule.trip_ids[label.trip]}")
-    return sum(used.values())
+            route = matched.label.route
+            if since <= matched.began < until and (routes is None or not route or route in routes):
+                on_run = sum(used.get(each, 0) for piece in matched.pieces for each in (piece, *piece.rivals))
+                _count_unused(name, matched, on_run, mostly_named, tracker.schedule, faults)
+                total += on_run
+    return total
 
 
-def _count_repairs(run: Run, schedule: Schedule, faults: Faults) -> None:
-    journey = run.journey
-    where = f"{run.date}, trip {run.name}"
-    arrival = journey.times.arrival
-    calls = timed_calls(run)
-    untimed = np.isnan(arrival.time[calls])
-    faults.add(Kind.SILENCE, untimed.sum(), where)
-    faults.add(Kind.SPARSE, (~untimed & (arrival.gap[calls] > SPARSE_SECONDS)).sum(), where)
-    faults.add(Kind.NEW_VEHICLE_ID, len({piece.vehicle for piece in journey.pieces}) > 1, where)
-    named = journey.label.trip
-    if named >= 0 and not journey.label.relation and (run.departure is None or run.departure.trip != named):
-        faults.add(Kind.STALE_TRIP, 1, f"{run.date}, vehicle {journey.vehicle}, trip {schedule.trip_ids[named]}")
+def _count_unused(
+    vehicle: str, matched: Matched, on_run: int, mostly_named: bool, schedule: Schedule, faults: Faults
+) -> None:
+    label = matched.label
+    if matched.count > on_run:
+        where = f"vehicle {vehicle} from {np.datetime64(int(matched.began), 's')} UTC"
+        off_run = Kind.PING_OUT_OF_SERVICE if mostly_named and not label.is_named else Kind.PING_OFF_RUN
+        faults.add(Kind.PING_REPEATED, matched.repeats, where)
+        faults.add(off_run, max(0, matched.count - matched.repeats - on_run), where)
+    if label.stated:
+        faults.add(Kind.UNKNOWN_TRIP, 1, f"trip {label.stated}")
+    if label.trip >= 0 and not on_run:
+        faults.add(Kind.TRIP_UNMATCHED, 1, f"trip {schedule.trip_ids[label.trip]}")
+
+
+def _count_repairs(runs: Sequence[Run], schedule: Schedule, faults: Faults) -> None:
+    if not runs:
+        return
+    calls = _Calls(runs)
+
+    def where(call: int) -> str:
+        run = runs[calls.runs.of_row[call]]
+        return f"{run.date}, trip {run.name}"
+
+    untimed = np.isnan(calls.of(lambda journey: journey.times.arrival.time))
+    faults.mark(Kind.SILENCE, untimed, where)
+    faults.mark(Kind.SPARSE, ~untimed & (calls.of(lambda journey: journey.times.arrival.gap) > SPARSE_SECONDS), where)
+    for run in runs:
+        journey = run.journey
+        if any(piece.vehicle != journey.vehicle for piece in journey.pieces):
+            faults.add(Kind.NEW_VEHICLE_ID, 1, f"{run.date}, trip {run.name}")
+        named = journey.label.trip
+        if named >= 0 and not journey.label.relation and (run.departure is None or run.departure.trip != named):
+            faults.add(Kind.STALE_TRIP, 1, f"{run.date}, vehicle {journey.vehicle}, trip {schedule.trip_ids[named]}")

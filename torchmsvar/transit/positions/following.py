@@ -7,13 +7,14 @@ origin is off the path, and one that goes round again restarts. Costs are minus 
 Each ping's forward message is kept, so new pings take one step each. The way back stops where it meets the last one.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from torchmsvar.transit.groups import Groups, joined
 from torchmsvar.transit.positions.vehicles import SILENCE_SECONDS, Stretch
 from torchmsvar.transit.timetable.paths import CANDIDATES
 from torchmsvar.transit.timetable.patterns import Pattern
@@ -29,7 +30,6 @@ _JITTER_METRES = 25.0  # A standing bus's fixes go back this far for nothing,
 _METRES_BACK_PER_COST = 15.0  # and a restart is reached at about 150 m.
 _SLACK_METRES = 120.0  # A few seconds' error in a ping's time, at top speed,
 _METRES_AHEAD_PER_COST = 50.0  # and a restart is reached at about 500 m too far.
-_PINGS_AT_ONCE = 100_000  # Bounds the memory of the search for candidates.
 
 _OFF, _NOT_STARTED = CANDIDATES, CANDIDATES + 1
 _STEP = np.dtype(
@@ -50,9 +50,12 @@ _STEP = np.dtype(
 _BEFORE_ANY = np.zeros(1, _STEP)
 _BEFORE_ANY["total"][:, :_NOT_STARTED] = np.inf
 
+_Columns = dict[str, Shaped[np.ndarray, "*state step"]]
+"""The fields of some steps, each in an array of its own, in which NumPy is several times faster."""
+
 
 class Placed(NamedTuple):
-    """The pings of a track that are on its path."""
+    """The pings of some tracks, end to end, that are on their paths."""
 
     ping: Int[np.ndarray, " fix"]
     along: Float[np.ndarray, " fix"]
@@ -83,105 +86,139 @@ class Track:
         """The forward message that the new pings go on from."""
         return self.steps[-1:] if len(self.steps) else _BEFORE_ANY
 
-    def placed(self) -> Placed:
-        """Where the likeliest way puts the pings."""
-        on = np.flatnonzero(self.steps["state"] < _OFF)
-        state = self.steps["state"][on]
-        along = self.steps["place"][on, state].astype(float)
-        return Placed(on, along, self.steps["cost"][on, state], self.steps["restarts"][on, state])
+
+def placed(tracks: Sequence[Track]) -> Placed:
+    """Where the likeliest ways put the pings."""
+    steps = joined([track.steps for track in tracks])
+    on = (steps["state"] < _OFF).nonzero()[0]
+    state = steps["state"][on].astype(int)
+    return Placed(on, steps["place"][on, state].astype(float), steps["cost"][on, state], steps["restarts"][on, state])
 
 
 def follow(tracks: Sequence[Track]) -> None:
     """Take every track on through its new pings, all at once."""
-    # The longest come first, so that those still going at any step are a slice.
-    tracks = sorted(tracks, key=lambda track: -len(track.new_pings))
-    lengths = np.array([len(track.new_pings) for track in tracks], int)
-    first = lengths.cumsum() - lengths
-    steps = np.zeros(lengths.sum(), _STEP)
-    _find_candidates(tracks, first, steps)
-    last = np.concatenate([_BEFORE_ANY[:0], *(track.last_step for track in tracks)], dtype=_STEP)
-    length = np.array([track.pattern.path.stops[-1] for track in tracks], np.float32)
-    for step in range(lengths.max(initial=0)):
-        going = int((lengths > step).sum())
-        rows = first[:going] + step
-        last = _forward(last[:going], steps[rows], length[:going])
-        steps[rows] = last
-    for track, start, count in zip(tracks, first.tolist(), lengths.tolist(), strict=True):
+    if not tracks:
+        return
+    tracks = sorted(tracks, key=lambda track: track.pattern.number)
+    new = Groups.of([track.new_pings for track in tracks])
+    # Every track's first step is laid out, then every second one, and so on. The longest tracks come first in each
+    # round, so that those still going are a slice.
+    longest_first = np.argsort(-new.sizes, kind="stable")
+    rounds = Groups(np.bincount(new.nth))
+    of_ping = rounds.first[new.nth] + new.each(longest_first.argsort())
+    steps = _with_candidates(tracks, of_ping)
+
+    before = joined([tracks[track].last_step for track in longest_first.tolist()])
+    last = {name: before[name].T for name in steps}
+    length = np.array([track.pattern.path.ends[1] for track in tracks], np.float32)[longest_first]
+    for rows in rounds.slices:
+        going = rows.stop - rows.start
+        step = {name: column[..., rows] for name, column in steps.items()}
+        _forward({name: column[..., :going] for name, column in last.items()}, step, length[:going])
+        last = step
+    _trace_back(steps, rounds, of_ping[new.last[longest_first[: np.count_nonzero(new.sizes)]]])
+
+    records = np.empty(len(of_ping), _STEP)
+    for name, column in steps.items():
+        records[name] = column.T
+    for track, rows in zip(tracks, new.slices, strict=True):
         known = len(track.steps)
-        track.steps = np.concatenate([track.steps, steps[start : start + count]], dtype=_STEP)
-        _trace_back(track.steps, known)
+        fresh = records.take(of_ping[rows])
+        track.steps = joined([track.steps, fresh]) if known else fresh
+        _meet_earlier_way(track.steps, known)
 
 
-def _find_candidates(tracks: Sequence[Track], first: Int[np.ndarray, " track"], steps: np.ndarray) -> None:
-    of_pattern = defaultdict(list)
-    for track, start in zip(tracks, first.tolist(), strict=True):
-        of_pattern[track.pattern].append((track.new_pings, np.arange(start, start + len(track.new_pings))))
-    for pattern, parts in of_pattern.items():
-        pings, rows = (np.concatenate(each, dtype=each[0].dtype) for each in zip(*parts, strict=True))
-        steps["serial"][rows] = pings["serial"]
-        steps["time"][rows] = pings["time"]
-        places = np.stack([pings["east"], pings["north"]], axis=1).astype(float)
-        for start in range(0, len(rows), _PINGS_AT_ONCE):
-            some = slice(start, start + _PINGS_AT_ONCE)
-            steps["place"][rows[some], :_OFF], steps["cost"][rows[some]] = pattern.path.candidates(places[some])
+def _with_candidates(tracks: Sequence[Track], of_ping: Int[np.ndarray, " ping"]) -> _Columns:
+    """Blank steps for the new pings of tracks that are in order of their patterns."""
+    found = []
+    for pattern, own in groupby(tracks, lambda track: track.pattern):
+        pings = joined([track.new_pings for track in own])
+        found.append((pings["serial"], pings["time"], *pattern.path.candidates(pings["east"], pings["north"])))
+    of_step = np.empty_like(of_ping)
+    of_step[of_ping] = np.arange(len(of_ping))
+    serial, time, along, cost = (np.concatenate(each, -1).take(of_step, -1) for each in zip(*found, strict=True))
+    steps = {name: np.zeros((*_STEP[name].shape, len(of_ping)), _STEP[name].base) for name in _STEP.names or ()}
+    steps["place"][:_OFF] = along
+    return steps | {"serial": serial, "time": time, "cost": cost}
 
 
-def _forward(
-    last: Shaped[np.ndarray, " track"], step: Shaped[np.ndarray, " track"], length: Float[np.ndarray, " track"]
-) -> Shaped[np.ndarray, " track"]:
+def _forward(last: _Columns, step: _Columns, length: Float[np.ndarray, " track"]) -> None:
     """Fill in one step of each track, from the step before."""
-    track = np.arange(len(step))
-    here = step["place"][:, :_OFF]
-    placed_at = np.repeat(last["time"][:, None], _OFF + 1, axis=1)
-    placed_at[:, _OFF] = last["off_since"]
-    move, restarts = _moves(last["place"], here, step["time"][:, None] - placed_at, length)
+    here = step["place"][:_OFF]
+    placed_at = np.empty((_OFF + 1, len(length)))
+    placed_at[:_OFF] = last["time"]
+    placed_at[_OFF] = last["off_since"]
+    move, restarts = _moves(last["place"], here, (step["time"] - placed_at).astype(np.float32), length)
 
-    ways = move + last["total"][:, None, :_NOT_STARTED]
-    best = ways.argmin(axis=2)
-    chosen = track[:, None], np.arange(CANDIDATES), best
-    afresh = last["total"][:, _NOT_STARTED:] + _LATE_START_COST * (here > length[:, None] / 2)
-    is_first = afresh <= ways[chosen]
-    step["total"][:, :_OFF] = np.minimum(afresh, ways[chosen]) + step["cost"]
-    step["came_from"][:, :_OFF] = np.where(is_first, _NOT_STARTED, best)
-    step["restarts"][:, :_OFF] = is_first | restarts[chosen]
+    started = last["total"][:_NOT_STARTED]
+    least, best = _least(move + started[:, None])
+    afresh = last["total"][_NOT_STARTED] + np.float32(_LATE_START_COST) * (here > length / 2)
+    is_first = afresh <= least
+    step["total"][:_OFF] = np.minimum(afresh, least) + step["cost"]
+    step["came_from"][:_OFF] = np.where(is_first, _NOT_STARTED, best)
+    step["restarts"][:_OFF] = is_first | _pick(restarts, best)
 
     # Being off the path remembers the last place on it.
-    left = last["total"][:, :_NOT_STARTED].argmin(axis=1)
-    step["total"][:, _OFF] = last["total"][track, left] + OFF_COST
-    step["came_from"][:, _OFF] = left
-    step["place"][:, _OFF] = last["place"][track, left]
-    step["off_since"] = placed_at[track, left]
+    least, left = _least(started)
+    step["total"][_OFF] = least + OFF_COST
+    step["came_from"][_OFF] = left
+    step["place"][_OFF] = _pick(last["place"], left)
+    step["off_since"][:] = _pick(placed_at, left)
 
-    step["total"][:, _NOT_STARTED] = last["total"][:, _NOT_STARTED] + OFF_COST
-    step["came_from"][:, _NOT_STARTED] = _NOT_STARTED
-    return step
+    step["total"][_NOT_STARTED] = last["total"][_NOT_STARTED] + OFF_COST
+    step["came_from"][_NOT_STARTED] = _NOT_STARTED
 
 
 def _moves(
-    before: Float[np.ndarray, "track state"],
-    here: Float[np.ndarray, "track candidate"],
-    seconds: Float[np.ndarray, "track state"],
+    before: Float[np.ndarray, "state track"],
+    here: Float[np.ndarray, "candidate track"],
+    seconds: Float[np.ndarray, "state track"],
     length: Float[np.ndarray, " track"],
-) -> tuple[Float[np.ndarray, "track candidate state"], Bool[np.ndarray, "track candidate state"]]:
+) -> tuple[Float[np.ndarray, "state candidate track"], Bool[np.ndarray, "state candidate track"]]:
     """The cost of each move, and whether it is so high that a new run starts."""
-    ahead = here[:, :, None] - before[:, None]
-    backwards = (-ahead - _JITTER_METRES) / _METRES_BACK_PER_COST
-    too_fast = (ahead - TOP_SPEED * seconds[:, None] - _SLACK_METRES) / _METRES_AHEAD_PER_COST
-    cost = np.maximum(backwards, too_fast).clip(0)
-    at_the_end = before > length[:, None] - _END_METRES
-    in_first_half = here < length[:, None] / 2
-    restart = np.where(at_the_end[:, None] & in_first_half[:, :, None], _NEXT_LAP_COST, _RESTART_COST)
-    restarts = (cost >= restart) | (seconds[:, None] > SILENCE_SECONDS)
-    return np.where(restarts, restart, cost).astype(np.float32), restarts
+    ahead = here - before[:, None]
+    within_reach = np.where(seconds > SILENCE_SECONDS, -np.inf, TOP_SPEED * seconds + _SLACK_METRES)
+    backwards = (-_JITTER_METRES - ahead) / _METRES_BACK_PER_COST
+    too_fast = (ahead - within_reach[:, None]) / _METRES_AHEAD_PER_COST
+    cost = np.maximum(np.maximum(backwards, too_fast), 0)
+    is_next_lap = (before > length - _END_METRES)[:, None] & (here < length / 2)
+    restart = _RESTART_COST - np.float32(_RESTART_COST - _NEXT_LAP_COST) * is_next_lap
+    return np.minimum(cost, restart), cost >= restart
 
 
-def _trace_back(steps: np.ndarray, known: int) -> None:
-    """Set each step's state on the likeliest way. The first `known` have those of an earlier way."""
+def _least(costs: Float[np.ndarray, "state *rest"]) -> tuple[Float[np.ndarray, "*rest"], Int[np.ndarray, "*rest"]]:
+    """The least, and the first state that has it. `argmin` is slow across so few."""
+    least = costs.min(axis=0)
+    is_later = costs[0] > least
+    state = is_later.astype(np.int8)
+    for cost in costs[1:-1]:
+        is_later &= cost > least
+        state += is_later
+    return least, state
+
+
+def _pick(values: Shaped[np.ndarray, "state *rest"], state: Int[np.ndarray, "*rest"]) -> Shaped[np.ndarray, "*rest"]:
+    return values.take(state.astype(int) * state.size + np.arange(state.size).reshape(state.shape))
+
+
+def _trace_back(steps: _Columns, rounds: Groups, final: Int[np.ndarray, " track"]) -> None:
+    """Set each new step's state on the likeliest way, from each track's `final` step."""
+    state = _least(steps["total"][:, final])[1]
+    for rows in reversed(rounds.slices):
+        going = state[: rows.stop - rows.start]
+        steps["state"][rows] = going
+        going[:] = _pick(steps["came_from"][:, rows], going)
+
+
+def _meet_earlier_way(steps: Shaped[np.ndarray, " step"], known: int) -> None:
+    """Go on back through the first `known` steps, whose states are those of an earlier way."""
+    if not known:
+        return
     states = steps["state"]
     came_from = steps["came_from"]
-    state = int(steps["total"][-1].argmin())
-    for step in range(len(steps) - 1, -1, -1):
-        if step < known and states[step] == state:
+    state = came_from[known, states[known]] if known < len(steps) else steps["total"][-1].argmin()
+    for step in range(known - 1, -1, -1):
+        if states[step] == state:
             break
         states[step] = state
         state = came_from[step, state]

@@ -1,26 +1,32 @@
 """Records or positions with their timetable, read as one table of stop visits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from itertools import filterfalse
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.export import count_faults, timed_calls, visits_table
+from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.positions.archive import Archive, Span
+from torchmsvar.transit.positions.export import timed_calls, visits_table
+from torchmsvar.transit.positions.match import Match
 from torchmsvar.transit.positions.naming import Run
-from torchmsvar.transit.positions.pings import check_feeds_agree, holds_pings, read_pings
-from torchmsvar.transit.positions.tracker import Tracker
+from torchmsvar.transit.positions.pings import can_be_read_in_parts, holds_pings, read_pings
 from torchmsvar.transit.records.lines import choose_line
 from torchmsvar.transit.records.timetable import add_timetable
-from torchmsvar.transit.records.visits import as_plain_text, load_visits, name_of
+from torchmsvar.transit.records.visits import load_visits, name_of
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data, Source, open_sources
+from torchmsvar.transit.tables.sources import Data, Source, Test, open_sources
 from torchmsvar.transit.timetable.gtfs import Gtfs, Timetable, read_gtfs
 from torchmsvar.transit.timetable.schedule import schedule_of
+
+_FIRST_PINGS = 1_000_000
+_BYTES_PER_PING = 100  # In a message of GTFS-realtime, roughly.
 
 
 class Feeds:
@@ -31,7 +37,7 @@ class Feeds:
         self.sources: list[Source] = []
         """The tables of stop visits, once `pings` has found that they are that."""
         self._timetable = gtfs
-        self._pings: pd.DataFrame | None = None
+        self._archive: Archive | None = None
         self._opened = False
 
     def __str__(self) -> str:
@@ -42,18 +48,10 @@ class Feeds:
         """The timetable."""
         return read_gtfs(self._timetable)
 
-    def pings(self, settings: DataSettings, faults: Faults, insist: bool = False) -> pd.DataFrame | None:
-        """The positions, unless the data has none, or has stop visits too and the caller does not `insist`."""
-        if not self._opened and self.data is not None:
-            gtfs = self.gtfs
-            sources = list(open_sources(self.data, settings, faults))
-            if insist or are_positions(sources, settings):
-                self._pings = read_pings(sources, gtfs, settings, faults, str(self))
-                check_feeds_agree(self._pings, gtfs, str(self))
-            else:
-                self.sources = sources
-            self._opened = True
-        return self._pings
+    def pings(self, settings: DataSettings, faults: Faults) -> pd.DataFrame | None:
+        """The positions, unless the data has none, or has stop visits too."""
+        archive = self._open(settings, faults)
+        return None if archive is None else archive.table(faults)
 
     def visits(self, settings: DataSettings, faults: Faults, own: Sequence[str]) -> pd.DataFrame:
         """The sorted visits of the chosen route, or of all."""
@@ -73,50 +71,93 @@ class Feeds:
             return None, None
         zone = settings.timezone or self.gtfs.zone.key
         plain = settings.model_copy(update={"timezone": zone, "route": None, "direction": None})
-        runs = None
-        if self.pings(settings, faults) is None:
+        runs: list[Run] | None = None
+        if (archive := self._open(settings, faults)) is None:
             visits = load_visits(self.sources, plain, faults, own, str(self))
             visits = add_timetable(visits, self.gtfs, faults, str(self))
         else:
-            runs, tracker, _ = self._find_runs(settings, faults, until)
-            if not any(len(timed_calls(run)) for run in runs):
+            runs = []
+            kept = 0
+            for span in self._spans(archive, settings, faults, until):
+                runs += span.runs
+                kept += span.used
+                check_limit("pings on the runs to be kept", kept, str(self))
+            if not any(map(timed_calls, runs)):
                 return None, runs
-            table = visits_table(runs, tracker.schedule)
+            table = visits_table(runs, schedule_of(self.gtfs))
             visits = load_visits(table, plain.model_copy(update={"columns": {}}), Faults(), own)
         route = settings.route
         if route and col.ROUTE in visits and route not in visits[col.ROUTE].array.categories:
             route = self.gtfs.route_id(route)
         return choose_line(visits, route, settings.direction, str(self)), runs
 
-    def match(self, settings: DataSettings, faults: Faults) -> "Match":
+    def match(self, settings: DataSettings, faults: Faults, trip: str | None = None) -> Match:
         """Find the runs of the chosen route, or of all, in the positions, and time their stops."""
-        runs, tracker, used = self._find_runs(settings, faults)
-        runs = [run for run in runs if len(timed_calls(run))]
-        if not runs:
+        archive = self._open(settings, faults, insist=True)
+        assert archive is not None
+        match = Match(archive.count, settings.direction, trip)
+        for span in self._spans(archive, settings, faults, None):
+            match.add(span)
+        if not match.lines:
             raise self.untimed()
-        assert self._pings is not None
-        visits = choose_line(visits_table(runs, tracker.schedule), None, settings.direction, str(self))
-        return Match(visits, runs, tracker, len(self._pings), used)
+        choose_line(pd.concat(match.lines).astype("category"), None, settings.direction, str(self))
+        return match
 
-    def _find_runs(
-        self, settings: DataSettings, faults: Faults, until: str | None = None
-    ) -> tuple[list[Run], Tracker, int]:
-        """Also gives how many pings lie on them."""
-        pings = self.pings(settings, faults, insist=True)
-        assert pings is not None
-        route = self.gtfs.route_id(settings.route) if settings.route else None
-        routes = [route] if route else None
-        tracker = Tracker(schedule_of(self.gtfs), settings.day_start_hour, routes)
-        tracker.add(pings, faults)
+    def _open(self, settings: DataSettings, faults: Faults, insist: bool = False) -> Archive | None:
+        """The positions, unless the data has none, or has stop visits too and the caller does not `insist`."""
+        if self._opened or self.data is None:
+            return self._archive
+
+        def is_pings(source: Source) -> bool:
+            return can_be_read_in_parts(source, settings) and not _holds_visits(source, settings)
+
+        def noting_others(sources: Iterable[Source]) -> Iterator[Source]:
+            for source in sources:
+                others.extend([] if is_pings(source) else [source])
+                yield source
+
+        def has_visits(sources: Sequence[Source]) -> bool:
+            return not insist and any(_holds_visits(source, settings) for source in sources)
+
+        gtfs = self.gtfs
+        others: list[Source] = []
+        rest = open_sources(self.data, settings, faults, in_parts=is_pings)
+        first = _first_few(rest, is_pings)
+        if has_visits(first) or not (insist or any(holds_pings(source, settings) for source in first)):
+            self.sources = [*first, *filterfalse(is_pings, rest)]
+        else:
+            of_pings = Faults()
+            tables = read_pings(noting_others(_then(first, rest)), gtfs, settings, of_pings, str(self))
+            archive = Archive(tables, gtfs, settings.day_start_hour, str(self))
+            if has_visits(others):
+                self.sources = others
+            else:
+                self._archive = archive
+                faults.merge(of_pings)
+        self._opened = True
+        return self._archive
+
+    def _spans(self, archive: Archive, settings: DataSettings, faults: Faults, until: str | None) -> Iterator[Span]:
+        """With the runs of the chosen route, or of all, that are timed or have travelled. There must be some."""
+        routes = [self.gtfs.route_id(settings.route)] if settings.route else None
         end = self.gtfs.day_end(until, settings.day_start_hour) if until else np.inf
-        if pings["time"].min() > end:
+        if end < archive.earliest < np.inf:
             raise InputError(f"{self} has no ping up to {until}. Give a later date for --until.")
-        tracker.advance(until=end)
-        runs = [run for name, own in tracker.runs.items() if route in (None, name) for run in own]
-        runs = [run for run in runs if len(timed_calls(run)) or run.journey.has_travelled]
-        if not runs or pings[col.VEHICLE].is_unique:
-            raise _nothing_found(str(self), pings)
-        return runs, tracker, count_faults(tracker, routes, faults)
+        if archive.has_one_ping_each:
+            raise InputError(
+                f"{self} has one position for each vehicle, and a stop's time needs two. Save the feed every 10 to "
+                "30 s, and give the folder."
+            )
+        found = 0
+        for span in archive.spans(routes, end, faults):
+            runs = [run for run in span.runs if timed_calls(run) or run.journey.has_travelled]
+            found += len(runs)
+            yield span._replace(runs=runs)
+        if not found:
+            raise InputError(
+                f"No vehicle in {self} passes a stop of the timetable. Check the route, and that latitude and "
+                "longitude are not swapped."
+            )
 
     def untimed(self) -> InputError:
         """The error for pings that time no stop."""
@@ -126,36 +167,29 @@ class Feeds:
         )
 
 
-class Match(NamedTuple):
-    """Stop visits from positions, and how they came about."""
-
-    visits: pd.DataFrame
-    runs: list[Run]
-    tracker: Tracker
-    pings: int
-    used: int
-    """How many of the pings lie on a run."""
-
-    def table(self) -> pd.DataFrame:
-        """The visits, for users."""
-        whole = {name: "Int64" for name in (col.GTFS_SEQUENCE, col.LOAD) if name in self.visits}
-        return as_plain_text(self.visits).astype(whole)
-
-    def account(self) -> str:
-        """A line that says what became of the pings."""
-        runs = int((self.visits[col.SEQUENCE] == 1).sum())
-        times = self.visits[col.TIME].count()
-        account = f"Of {self.pings:,} pings, {self.used:,} lie on {runs:,} runs, and give {times:,} stop times."
-        if col.LOAD in self.visits:
-            account += f" Loads, and forecasts of them, are in {self.visits[col.LOAD_UNIT].iloc[0]}."
-        return account
+def _holds_visits(source: Source, settings: DataSettings) -> bool:
+    found = col.match_columns(source.table.columns, settings.columns)
+    return col.STOP in found and bool({col.TIME, col.DEPARTURE} & found.keys())
 
 
-def are_positions(sources: Sequence[Source], settings: DataSettings) -> bool:
-    """Whether some sources hold pings, and none holds stop visits."""
-    columns = [col.match_columns(source.table.columns, settings.columns) for source in sources]
-    has_visits = any(col.STOP in found and {col.TIME, col.DEPARTURE} & found.keys() for found in columns)
-    return not has_visits and any(holds_pings(source, settings) for source in sources)
+def _first_few(sources: Iterator[Source], is_pings: Test) -> list[Source]:
+    """Enough to tell what the data is, and all of it unless there are many pings."""
+    first = []
+    rows = 0
+    for source in sources:
+        first.append(source)
+        rows += len(source.table) + len(source.message) // _BYTES_PER_PING if is_pings(source) else 0
+        if rows > _FIRST_PINGS:
+            break
+    return first
+
+
+def _then(first: list[Source], rest: Iterator[Source]) -> Iterator[Source]:
+    """As `chain`, but the list lets go of each as it is taken."""
+    first.reverse()
+    while first:
+        yield first.pop()
+    yield from rest
 
 
 def with_gtfs(data: Any, gtfs: Timetable | None) -> Any:
@@ -166,16 +200,3 @@ def with_gtfs(data: Any, gtfs: Timetable | None) -> Any:
 def read_records(data: Any, settings: DataSettings, faults: Faults, own: Sequence[str] = ()) -> pd.DataFrame:
     """As `load_visits`, for records that may have a timetable."""
     return data.visits(settings, faults, own) if isinstance(data, Feeds) else load_visits(data, settings, faults, own)
-
-
-def _nothing_found(name: str, pings: pd.DataFrame) -> InputError:
-    """The error for positions that show no bus at a stop."""
-    if pings[col.VEHICLE].is_unique:
-        return InputError(
-            f"{name} has one position for each vehicle, and a stop's time needs two. Save the feed every 10 to 30 s, "
-            "and give the folder."
-        )
-    return InputError(
-        f"No vehicle in {name} passes a stop of the timetable. Check the route, and that latitude and longitude are "
-        "not swapped."
-    )

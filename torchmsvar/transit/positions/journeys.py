@@ -1,17 +1,17 @@
 """Joining pieces into journeys: one bus's way along one pattern, whatever ids it had meanwhile."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from torchmsvar.transit.groups import joined
 from torchmsvar.transit.positions.following import TOP_SPEED
 from torchmsvar.transit.positions.pieces import LEAST_METRES, ORIGIN_METRES, STANDING_METRES, Piece
 from torchmsvar.transit.positions.timing import Fixes, StopTimes, time_stops
-from torchmsvar.transit.positions.vehicles import PING
 
 LEFT_ORIGIN = 0.5
 """The place at which a `Trail` begins."""
@@ -22,6 +22,7 @@ _BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and st
 _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
 _NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
 _UNDER_WAY_METRES = 100.0  # More than a bus creeps up its stand.
+_TIMED_AT_ONCE = 256  # Journeys. Their fixes then stay in the processor's cache.
 _MOST_LOAD = 1e6  # A larger number can only stand for an unknown load.
 # A bus that still names its trip is given longer than most detours take. With no id, it has likelier turned off.
 _ASTRAY_SECONDS = 600.0
@@ -54,21 +55,17 @@ class Journey:
         self.label = pieces[0].label
         self.vehicle = pieces[-1].vehicle
         self.heard = pieces[-1].heard
+        self.began = pieces[0].start.time
+        self.progress = max(piece.furthest for piece in pieces) - min(piece.nearest for piece in pieces)
 
-        pings = np.concatenate([piece.pings for piece in pieces], dtype=PING)
-        own = np.concatenate([piece.own for piece in pieces])
-        along = np.concatenate([piece.along for piece in pieces])
-        skipped = np.concatenate([piece.skipped for piece in pieces])
-        # Between two pieces, what either has borrowed is the other's own, or is another bus's.
-        first_own, last_own = np.flatnonzero(own)[[0, -1]]
-        kept = own.copy()
-        kept[:first_own] = True
-        kept[last_own:] = True
+        pings = joined([piece.pings for piece in pieces])
+        own = joined([piece.own for piece in pieces])
+        along = joined([piece.along for piece in pieces])
+        skipped = joined([piece.skipped for piece in pieces])
+        kept = _without_inner_loans(own) if len(pieces) > 1 else slice(None)
         self.pings = pings[kept]
         self.own = own[kept]
         self.fixes = Fixes(self.pings["time"], along[kept], skipped[kept])
-        self.began = float(pings["time"][first_own])
-        self.progress = float(np.ptp(along[own]))
 
     @property
     def has_travelled(self) -> bool:
@@ -78,8 +75,8 @@ class Journey:
     @property
     def share(self) -> float:
         """How much of the path it has covered."""
-        stops = self.pattern.path.stops
-        return min(1.0, self.progress / (stops[-1] - stops[0]))
+        origin, end = self.pattern.path.ends
+        return min(1.0, self.progress / (end - origin))
 
     @property
     def began_at_origin(self) -> bool:
@@ -107,7 +104,7 @@ class Journey:
     @cached_property
     def times(self) -> StopTimes:
         """Its times at the pattern's stops."""
-        return time_stops(self.fixes, self.pattern.path.stops, over=not self.pieces[-1].is_last)
+        return _time([self])[0]
 
     @cached_property
     def trail(self) -> Trail:
@@ -128,10 +125,10 @@ class Journey:
     @cached_property
     def first_sight(self) -> Sighting:
         """Where the bus was first seen to move on, or until then its `last_sight`."""
-        along = self.fixes.along
-        from_where = max(self.pattern.path.stops[0], along[self.own.argmax()])
-        under_way = np.flatnonzero(self.own & (along > from_where + _UNDER_WAY_METRES))
-        return self._sight(under_way[0]) if len(under_way) else self.last_sight
+        from_where = max(self.pattern.path.ends[0], self.pieces[0].start.along)
+        under_way = self.own & (self.fixes.along > from_where + _UNDER_WAY_METRES)
+        fix = int(under_way.argmax())
+        return self._sight(fix if under_way[fix] else -1)
 
     @property
     def last_sight(self) -> Sighting:
@@ -139,15 +136,41 @@ class Journey:
         return self._sight(-1)
 
     def _sight(self, fix: int) -> Sighting:
-        stops = self.pattern.path.stops
-        along = self.fixes.along[fix]
-        place = np.interp(along, stops, np.arange(len(stops))) if along > stops[0] + _UNDER_WAY_METRES else 0.0
-        return Sighting(float(self.fixes.time[fix]), float(place))
+        path = self.pattern.path
+        along = self.fixes.along.item(fix)
+        place = path.place(along) if along > path.ends[0] + _UNDER_WAY_METRES else 0.0
+        return Sighting(self.fixes.time.item(fix), place)
 
     def loads(self, column: str) -> Float[np.ndarray, " call"]:
         """What a column of the pings said on leaving each stop."""
-        load = self.pings[column][self.times.departure.fix].astype(float)
-        return np.where(~np.isnan(self.times.departure.time) & (load >= 0) & (load < _MOST_LOAD), load.round(), np.nan)
+        return sound_loads(self.pings[column][self.times.departure.fix], self.times.departure.time)
+
+
+def sound_loads(load: Float[np.ndarray, " call"], departure: Float[np.ndarray, " call"]) -> Float[np.ndarray, " call"]:
+    """What pings said just after some departures, where there were any, and it can be a load."""
+    return np.where(~np.isnan(departure) & (load >= 0) & (load < _MOST_LOAD), load.astype(float).round(), np.nan)
+
+
+def _without_inner_loans(own: Bool[np.ndarray, " fix"]) -> Bool[np.ndarray, " fix"]:
+    """Between two pieces, what either has borrowed is the other's own, or is another bus's."""
+    first_own, last_own = np.flatnonzero(own)[[0, -1]]
+    kept = own.copy()
+    kept[:first_own] = True
+    kept[last_own:] = True
+    return kept
+
+
+def time_together(journeys: Sequence[Journey]) -> None:
+    """Work out the `times` of many now, which is much faster than one at a time."""
+    for start in range(0, len(journeys), _TIMED_AT_ONCE):
+        some = journeys[start : start + _TIMED_AT_ONCE]
+        for journey, times in zip(some, _time(some), strict=True):
+            journey.times = times
+
+
+def _time(journeys: Sequence[Journey]) -> list[StopTimes]:
+    over = [not journey.pieces[-1].is_last for journey in journeys]
+    return time_stops([each.fixes for each in journeys], [each.pattern.path.stops for each in journeys], over)
 
 
 def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
@@ -155,18 +178,16 @@ def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
     chains: list[list[Piece]] = []
     open_chains: dict[int, list[list[Piece]]] = defaultdict(list)
     for piece in sorted(pieces, key=lambda piece: (piece.start, piece.vehicle, piece.pattern.number)):
-        recent = [
-            chain
-            for chain in open_chains[piece.pattern.number]
-            if chain[-1].heard > piece.start.time - _SAME_TRIP_SECONDS
-        ]
-        fitting = [chain for chain in recent if _continues(chain[-1], piece, chain[0])]
+        recent = open_chains[piece.pattern.number]
+        while recent and recent[0][-1].heard <= piece.start.time - _SAME_TRIP_SECONDS:
+            del recent[0]
+        reach = piece.start.along + _BACK_METRES
+        fitting = [chain for chain in recent if chain[-1].end.along < reach and _continues(chain[-1], piece, chain[0])]
         if fitting:
             min(fitting, key=lambda chain: piece.start.along - chain[-1].end.along).append(piece)
         else:
             chains.append([piece])
             recent.append(chains[-1])
-        open_chains[piece.pattern.number] = recent
     return [tuple(chain) for chain in chains]
 
 
@@ -174,6 +195,8 @@ def _continues(earlier: Piece, later: Piece, first: Piece) -> bool:
     seconds = later.start.time - earlier.end.time
     metres = later.start.along - earlier.end.along
     if not (seconds > 0 and -_BACK_METRES < metres < TOP_SPEED * seconds + _BACK_METRES):
+        return False
+    if earlier.heard <= later.start.time - _SAME_TRIP_SECONDS:
         return False
     label = first.label
     if later.label != label:  # A bus that stops naming its trip is still on it.

@@ -1,7 +1,7 @@
 """Reading vehicle positions, in any of their forms, into one table of pings."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,12 @@ from pandas.api.types import union_categoricals
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY, parse_message
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, is_percentage, is_word, read_ids, read_numbers
+from torchmsvar.transit.tables.cells import Cells, categorical, is_percentage, is_word, read_ids, read_numbers
+from torchmsvar.transit.tables.dates import has_year_last
 from torchmsvar.transit.tables.sources import Source
 from torchmsvar.transit.timetable.gtfs import Gtfs, clock_seconds
 
@@ -43,6 +43,7 @@ _PREFIX = re.compile(
 )
 _IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION)
 _FAR_METRES = 2000.0
+_MESSAGE_ROWS_AT_ONCE = 200_000
 
 UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT, "occupancy_status": col.LEVELS}
 """The columns that tell the load, the best first."""
@@ -68,17 +69,35 @@ def holds_pings(source: Source, settings: DataSettings) -> bool:
     return bool(source.message) or {*_NEEDED[1:]} <= ping_columns(source.table.columns, settings.columns).keys()
 
 
+def can_be_read_in_parts(source: Source, settings: DataSettings) -> bool:
+    """Whether a source holds pings of which each can be read without the others."""
+    if source.message:
+        return True
+    found = ping_columns(source.table.columns, settings.columns)
+    return {*_NEEDED} <= found.keys() and bool(
+        settings.date_order or not has_year_last(source.table.iloc[:, found[col.PING_TIME]])
+    )
+
+
 def read_pings(
-    sources: Sequence[Source], gtfs: Gtfs, settings: DataSettings, faults: Faults, name: str
-) -> pd.DataFrame:
-    """A row per ping: its ids, `time`, `east`, `north`, `start`, `stopped_at`, and the columns in `UNITS`."""
-    tables, refusals, rows = [], [], []
+    sources: Iterable[Source], gtfs: Gtfs, settings: DataSettings, faults: Faults, name: str
+) -> Iterator[pd.DataFrame]:
+    """Tables with a row per ping: its ids, `time`, `east`, `north`, `start`, `stopped_at`, and the `UNITS`."""
+    refusal = None
+    counts = []
+    rows: list[tuple[Any, ...]] = []
+
+    def of_messages() -> pd.DataFrame:
+        table = pd.DataFrame(rows, columns=MESSAGE_COLUMNS)
+        counts.append(len(rows))
+        rows.clear()
+        return _typed(Source(name, table), ping_columns(table.columns, {}), gtfs, settings, faults)
+
     for source in sources:
         found = ping_columns(source.table.columns, settings.columns)
         try:
             if source.message:
                 rows += message_rows(source.message, source.name)
-                check_limit("rows", len(rows), name)
             elif lacking := [column for column in _NEEDED if column not in found]:
                 headers = ", ".join(str(header)[:40] for header in source.table.columns[:25])
                 block = "".join(f'\n{column} = "its name"' for column in lacking)
@@ -87,30 +106,28 @@ def read_pings(
                     f"Name yours in a settings file:\n\n[data.columns]{block}"
                 )
             else:
-                tables.append(_typed(source, found, gtfs, settings, faults))
+                counts.append(len(source.table))
+                yield _typed(source, found, gtfs, settings, faults)
         except InputError as error:
             if not source.optional or (holds_pings(source, settings) and not source.message):
                 raise
             faults.add(Kind.OTHER_FILE, 1, source.name)
-            refusals.append(error)
+            refusal = refusal or error
+        if len(rows) >= _MESSAGE_ROWS_AT_ONCE:
+            yield of_messages()
     if rows:
-        table = pd.DataFrame(rows, columns=MESSAGE_COLUMNS)
-        tables.append(_typed(Source(name, table), ping_columns(table.columns, {}), gtfs, settings, faults))
-    if not sum(map(len, tables)):
-        raise (
-            refusals[0]
-            if refusals and not tables
-            else InputError(f"{name} holds no vehicle positions. Check the files.")
-        )
-    return _join(tables)
+        yield of_messages()
+    if not any(counts):
+        raise refusal if refusal and not counts else InputError(f"{name} holds no vehicle positions. Check the files.")
 
 
-def _join(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Several tables of pings as one."""
+def join_pings(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One table or more, as one."""
     if len(tables) == 1:
         return tables[0]
     ids = {name: union_categoricals([table[name] for table in tables], sort_categories=True) for name in _IDS}
-    return pd.concat([table.drop(columns=list(ids)) for table in tables], ignore_index=True).assign(**ids)
+    others = {name: np.concatenate([table[name] for table in tables]) for name in tables[0] if name not in ids}
+    return pd.DataFrame(ids | others, copy=False)
 
 
 MESSAGE_COLUMNS = [
@@ -157,30 +174,35 @@ def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSett
     raw = {ours: table.iloc[:, index] for ours, index in found.items()}
     if "passenger_count" in raw and is_percentage(raw["passenger_count"]):
         raw["occupancy_percentage"] = raw.pop("passenger_count")
-    blank = Cells(name, "", table.index, np.full(len(table), -1), [""])
+    unknown = np.full(len(table), np.nan, np.float32)
+    no_ids = categorical(np.full(len(table), -1, np.int8), [])
 
     def cells(column: str) -> Cells:
-        return Cells.of(name, raw[column]) if column in raw else blank
+        return Cells.of(name, raw[column])
 
     def numbers(column: str) -> np.ndarray:
-        return (
-            read_numbers(name, raw[column], settings.decimal, faults) if column in raw else np.full(len(table), np.nan)
-        )
+        return read_numbers(name, raw[column], settings.decimal, faults) if column in raw else unknown
 
     latitude, longitude = numbers(col.LATITUDE), numbers(col.LONGITUDE)
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
-    east, north = gtfs.metres(np.where(on_earth, latitude, np.nan), np.where(on_earth, longitude, np.nan)).T
-    stopped = is_word(raw["current_status"], "stoppedat", "1", "10") if "current_status" in raw else False
+    east, north = gtfs.metres(np.where(on_earth, latitude, np.nan), longitude).T
     columns = {
-        "time": clock.read_times(name, raw[col.PING_TIME], gtfs.zone, settings.date_order, faults),
         "east": east,
         "north": north,
-        "start": clock_seconds(cells("start_time")),
-        "stopped_at": np.where(stopped, numbers(col.GTFS_SEQUENCE), np.nan),
+        "start": clock_seconds(cells("start_time")) if "start_time" in raw else unknown,
+        "stopped_at": unknown,
+        "passenger_count": numbers("passenger_count"),
+        "occupancy_percentage": numbers("occupancy_percentage"),
+        "occupancy_status": _levels(cells("occupancy_status")) if "occupancy_status" in raw else unknown,
     }
-    ids = {column: read_ids(cells(column)) for column in _IDS}
-    loads = {column: numbers(column) for column in UNITS if column != "occupancy_status"}
-    return pd.DataFrame(ids | columns | loads | {"occupancy_status": _levels(cells("occupancy_status"))})
+    if "current_status" in raw:
+        is_stopped = is_word(raw["current_status"], "stoppedat", "1", "10")
+        columns["stopped_at"] = np.where(is_stopped, numbers(col.GTFS_SEQUENCE), np.nan)
+    time = clock.read_times(name, raw[col.PING_TIME], gtfs.zone, settings.date_order, faults)
+    ids = {column: read_ids(cells(column)) if column in raw else no_ids for column in _IDS}
+    with np.errstate(over="ignore"):
+        narrow = {column: values.astype(np.float32) for column, values in columns.items()}
+    return pd.DataFrame(ids | {"time": time} | narrow, copy=False)
 
 
 def _levels(cells: Cells) -> np.ndarray:
@@ -194,26 +216,37 @@ def _levels(cells: Cells) -> np.ndarray:
     return np.array(found, float)[cells.codes]
 
 
+def sound_pings(pings: pd.DataFrame, faults: Faults) -> pd.DataFrame:
+    """Those that have a vehicle, a time and a place."""
+    is_sound = pings[col.VEHICLE].array.codes >= 0
+    for name in ("time", "east", "north"):
+        is_sound &= ~np.isnan(pings[name].to_numpy())
+    faults.mark(Kind.PING_UNREADABLE, ~is_sound, lambda row: describe_ping(pings, row))
+    return pings if is_sound.all() else pings[is_sound]
+
+
 def describe_ping(pings: pd.DataFrame, row: int) -> str:
     """Which ping a row is."""
     time = clock.from_seconds(pings["time"].to_numpy()[row : row + 1])[0]
     return f"vehicle {pings[col.VEHICLE].iloc[row]} at {time} UTC"
 
 
-def check_feeds_agree(pings: pd.DataFrame, gtfs: Gtfs, name: str) -> None:
-    """Refuse positions from another city, or from days that the timetable does not cover."""
-    places = pings[["east", "north"]].to_numpy()
-    outside = np.maximum(np.nanmin(gtfs.places, axis=0) - places, places - np.nanmax(gtfs.places, axis=0)).max(axis=1)
-    if np.isfinite(outside).any() and not (outside < _FAR_METRES).any():
-        raise InputError(
-            f"{name} seems to be of another agency: its vehicles are {np.nanmin(outside) / 1000:,.0f} km or more from "
+def disagreement(pings: pd.DataFrame, gtfs: Gtfs, name: str) -> InputError | None:
+    """The error for sound pings, of which there are some, from another city or from days that the timetable lacks."""
+    least, most = np.nanmin(gtfs.places, axis=0).tolist(), np.nanmax(gtfs.places, axis=0).tolist()
+    east, north = pings["east"].to_numpy(), pings["north"].to_numpy()
+    outside = np.maximum(np.maximum(least[0] - east, east - most[0]), np.maximum(least[1] - north, north - most[1]))
+    if outside.min() >= _FAR_METRES:
+        return InputError(
+            f"{name} seems to be of another agency: its vehicles are {outside.min() / 1000:,.0f} km or more from "
             f"the stops of {gtfs.name}. Give the timetable that goes with them."
         )
     time = pings["time"].to_numpy()
     dates = gtfs.dates()
-    if dates and np.isfinite(time).any() and not gtfs.covers(time).any():
-        day = clock.from_seconds(np.nanmin(time, keepdims=True), gtfs.zone)[0].date()
-        raise InputError(
+    if dates and not gtfs.covers(time).any():
+        day = clock.from_seconds(time.min(keepdims=True), gtfs.zone)[0].date()
+        return InputError(
             f"{name} is from {day}, outside the dates of {gtfs.name}, {dates[0]} to {dates[1]}. Give the timetable "
             "that was then in force."
         )
+    return None

@@ -1,10 +1,12 @@
-"""When a run reached and left each stop, from where its fixes were."""
+"""When runs reached and left each stop, from where their fixes were. Any number of runs are timed together."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from torchmsvar.transit.groups import Groups, Rising, joined
 from torchmsvar.transit.positions.pieces import ORIGIN_METRES
 
 _STOP_METRES = 20.0  # A stop reaches this far either way: a bus's length, and a fix's error.
@@ -46,6 +48,8 @@ class StopTimes(NamedTuple):
 
     arrival: Crossings
     departure: Crossings
+    timed: range
+    """The calls from the first that has a time to the last."""
     passed: Bool[np.ndarray, " call"]
     """The stops between the first fix and the last."""
     reached: int
@@ -56,110 +60,210 @@ class StopTimes(NamedTuple):
     """As in a `Trail`."""
 
 
-def time_stops(fixes: Fixes, stops: Float[np.ndarray, " call"], over: bool) -> StopTimes:
+def time_stops(
+    fixes: Sequence[Fixes], stops: Sequence[Float[np.ndarray, " _call"]], over: Sequence[bool]
+) -> list[StopTimes]:
     """A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past. `over` says that it is done."""
-    lowest_ahead = np.minimum.accumulate(fixes.along[::-1])[::-1]
-    highest_behind = np.maximum.accumulate(fixes.along)
-    slack = _origin_slack(fixes, lowest_ahead, stops), _end_slack(fixes, highest_behind, stops, over)
-    edges = _edges(stops, *slack)
+    runs = Groups.of([each.time for each in fixes])
+    calls = Groups.of(stops)
+    every = Fixes(*map(joined, zip(*fixes, strict=True)))
+    metres = joined(stops)
+
+    lowest_ahead = runs.lowest_to_come(every.along)
+    highest_behind = runs.highest_so_far(every.along)
+    origin_slack = _origin_slack(runs, every.time, lowest_ahead, metres[calls.first])
+    end_slack = _end_slack(runs, every.time, highest_behind, metres[calls.last], np.array(over))
+    edges = _edges(calls, metres, origin_slack, end_slack)
     enters, leaves = edges[::2], edges[1::2]
     # At the origin it is the last pass that counts, since a bus may go by on its way to lay over.
-    along = np.where(lowest_ahead <= leaves[0], lowest_ahead, (lowest_ahead + highest_behind) / 2)
+    at_origin = lowest_ahead.values <= runs.each(leaves[calls.first])
+    along = np.where(at_origin, lowest_ahead.values, (lowest_ahead.values + highest_behind.values) / 2)
 
-    # Time is shared between two fixes by distance, with each stop counting as so much more road.
-    dwells = _DWELL_METRES * ((np.arange(len(edges)) + 1) // 2)
-    effort = along + np.interp(along, edges, dwells)
-    both = _cross(fixes, along, effort, edges, edges + dwells)
+    place, both = _cross(runs, every._replace(along=along), Groups(2 * calls.sizes), edges)
     arrival = Crossings(*(field[::2] for field in both))
     departure = Crossings(*(field[1::2] for field in both))
-
-    departure.time[-1] = np.nan
-    if enters[0] < along[0] <= leaves[0]:  # It was already waiting at the origin.
-        arrival.time[0] = fixes.time[0]
-        arrival.fix[0] = 0
+    departure.time[calls.last] = np.nan
+    was_waiting = (enters[calls.first] < along[runs.first]) & (along[runs.first] <= leaves[calls.first])
+    arrival.time[calls.first[was_waiting]] = every.time[runs.first[was_waiting]]
+    arrival.fix[calls.first[was_waiting]] = 0
     unseen = np.isnan(arrival.time)
     for field, later in zip(arrival, departure, strict=True):
         field[unseen] = later[unseen]
 
-    reached = max(0, int(np.searchsorted(enters, along[-1])) - 1)
-    covered = np.nan
-    if reached < len(stops) - 1 and along[-1] > leaves[reached]:
-        covered = (along[-1] - leaves[reached]) / (enters[reached + 1] - leaves[reached])
-    passed = (enters < along[-1]) & (leaves >= along[0])
-    place = np.interp(along, edges, np.arange(len(edges)) / 2)
-    return StopTimes(arrival, departure, passed, reached, float(covered), place)
+    has_entered = enters < calls.each(along[runs.last])
+    passed = has_entered & (leaves >= calls.each(along[runs.first]))
+    reached = np.maximum(calls.sum(has_entered) - 1, 0)
+    past_leaving = 2 * (place[runs.last] - reached) - 1
+    covered = np.where(past_leaving > 0, past_leaving, np.nan)
+
+    is_timed = ~np.isnan(arrival.time)
+    first_timed = np.minimum(calls.first_where(is_timed), calls.last) - calls.first
+    last_timed = np.maximum(calls.last_where(is_timed) - calls.first, -1)
+    timed = map(range, first_timed.tolist(), (last_timed + 1).tolist())
+
+    # Copies, so that a run that is kept does not keep all the others' memory.
+    return [
+        StopTimes(_copy(arrival, own), _copy(departure, own), span, passed[own].copy(), call, share, place[rows].copy())
+        for rows, own, span, call, share in zip(
+            runs.slices, calls.slices, timed, reached.tolist(), covered.tolist(), strict=True
+        )
+    ]
 
 
-def _origin_slack(fixes: Fixes, lowest_ahead: Float[np.ndarray, " fix"], stops: Float[np.ndarray, " call"]) -> float:
-    """Buses lay over near a terminal, rather than at its pole. This is how far past the origin this one did."""
-    past = lowest_ahead - stops[0]
-    stood = (past < ORIGIN_METRES) & _lays_over(fixes.time, lowest_ahead)
-    slack = max(0.0, past[0], past[stood].max(initial=0))
-    return slack if slack < ORIGIN_METRES else 0.0
+def _copy(crossings: Crossings, calls: slice) -> Crossings:
+    return Crossings(crossings.time[calls].copy(), crossings.fix[calls].copy(), crossings.gap[calls].copy())
+
+
+def _origin_slack(
+    runs: Groups, time: Float[np.ndarray, " fix"], lowest_ahead: Rising, origin: Float[np.ndarray, " run"]
+) -> Float[np.ndarray, " run"]:
+    """Buses lay over near a terminal, rather than at its pole. This is how far past the origin each one did."""
+    past = lowest_ahead.values - runs.each(origin)
+    stood = _lays_over(runs, time, lowest_ahead, past < ORIGIN_METRES)
+    stood[runs.first] = True
+    slack = _greatest(runs, past, stood)
+    return np.where(slack < ORIGIN_METRES, slack, 0.0)
 
 
 def _end_slack(
-    fixes: Fixes, highest_behind: Float[np.ndarray, " fix"], stops: Float[np.ndarray, " call"], over: bool
-) -> float:
+    runs: Groups,
+    time: Float[np.ndarray, " fix"],
+    highest_behind: Rising,
+    end: Float[np.ndarray, " run"],
+    over: Bool[np.ndarray, " run"],
+) -> Float[np.ndarray, " run"]:
     """How far short of the last stop a bus has ended its run, even if it has since pulled up to the pole."""
-    short = stops[-1] - highest_behind
-    ended = _lays_over(fixes.time, highest_behind)
-    came = np.argmax(short <= short[-1] + 2 * _STOP_METRES)
-    ended[-1] = over or fixes.time[-1] - fixes.time[came] > _LAYOVER_SECONDS / 2
-    return short[ended & (short < ORIGIN_METRES)].max(initial=0)
+    short = runs.each(end) - highest_behind.values
+    is_near = short < ORIGIN_METRES
+    ended = _lays_over(runs, time, highest_behind, is_near)
+    came = highest_behind.search(np.arange(len(end)), highest_behind.values[runs.last] - 2 * _STOP_METRES, "left")
+    ended[runs.last] = is_near[runs.last] & (over | (time[runs.last] - time[came] > _LAYOVER_SECONDS / 2))
+    return _greatest(runs, short, ended)
 
 
-def _lays_over(time: Float[np.ndarray, " fix"], along: Float[np.ndarray, " fix"]) -> Bool[np.ndarray, " fix"]:
-    """Whether a bus that never goes back stays long at each of its places."""
-    moved_on = np.searchsorted(along, along + 2 * _STOP_METRES) - 1
-    return time[moved_on] - time > _LAYOVER_SECONDS
+def _greatest(
+    runs: Groups, metres: Float[np.ndarray, " fix"], among: Bool[np.ndarray, " fix"]
+) -> Float[np.ndarray, " run"]:
+    """At least zero."""
+    greatest = np.zeros(len(runs.sizes))
+    np.maximum.at(greatest, runs.of_row[among], metres[among])
+    return greatest
 
 
-def _edges(stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float) -> Float[np.ndarray, " edge"]:
+def _lays_over(
+    runs: Groups, time: Float[np.ndarray, " fix"], along: Rising, among: Bool[np.ndarray, " fix"]
+) -> Bool[np.ndarray, " fix"]:
+    """At which of some fixes a bus that never goes back stays long."""
+    rows = among.nonzero()[0]
+    moved_on = along.search(runs.of_row[rows], along.values[rows] + 2 * _STOP_METRES, "left") - 1
+    stays = np.zeros(len(time), bool)
+    stays[rows] = time[moved_on] - time[rows] > _LAYOVER_SECONDS
+    return stays
+
+
+def _edges(
+    calls: Groups,
+    stops: Float[np.ndarray, " call"],
+    origin_slack: Float[np.ndarray, " run"],
+    end_slack: Float[np.ndarray, " run"],
+) -> Float[np.ndarray, " edge"]:
     """Where each stop begins and ends. One at the very place of a terminal is passed on leaving or reaching that."""
-    at_origin = int((stops[1:-1] < stops[0] + _STOP_METRES).sum())
-    at_end = int((stops[1 + at_origin : -1] > stops[-1] - _STOP_METRES).sum())
-    apart = np.r_[stops[0], stops[1 + at_origin : -1 - at_end], stops[-1]]
-    edges = _edges_apart(apart, origin_slack, end_slack)
-    after_origin = edges[1] + _HAIR_METRES * np.arange(-2 * at_origin, 1)
-    before_end = edges[-2] + _HAIR_METRES * np.arange(2 * at_end + 1)
-    return np.r_[edges[0], after_origin, edges[2:-2], before_end, edges[-1]]
+    is_inner = np.ones(len(stops), bool)
+    is_inner[calls.first] = is_inner[calls.last] = False
+    at_origin = is_inner & (stops < calls.each(stops[calls.first]) + _STOP_METRES)
+    at_end = is_inner & ~at_origin & (stops > calls.each(stops[calls.last]) - _STOP_METRES)
+    is_apart = ~(at_origin | at_end)
+    apart = Groups(calls.sum(is_apart))
+    edges = np.empty((len(stops), 2))
+    edges[is_apart] = _edges_apart(apart, stops[is_apart], origin_slack, end_slack)
+
+    # Those that share a terminal's edge are a hair apart, and end or begin where it was.
+    twin = at_origin.nonzero()[0]
+    origin = calls.first[calls.of_row[twin]]
+    to_come = calls.sum(at_origin)[calls.of_row[twin]] - (twin - origin)
+    edges[twin] = edges[origin, 1:] - _HAIR_METRES * (2 * to_come[:, None] + [1, 0])
+    edges[calls.first, 1] -= 2 * _HAIR_METRES * calls.sum(at_origin)
+    twin = at_end.nonzero()[0]
+    end = calls.last[calls.of_row[twin]]
+    gone = calls.sum(at_end)[calls.of_row[twin]] - (end - twin)
+    edges[twin] = edges[end, :1] + _HAIR_METRES * (2 * gone[:, None] + [0, 1])
+    edges[calls.last, 0] += 2 * _HAIR_METRES * calls.sum(at_end)
+    return edges.ravel()
 
 
 def _edges_apart(
-    stops: Float[np.ndarray, " call"], origin_slack: float, end_slack: float
-) -> Float[np.ndarray, " edge"]:
+    calls: Groups,
+    stops: Float[np.ndarray, " call"],
+    origin_slack: Float[np.ndarray, " run"],
+    end_slack: Float[np.ndarray, " run"],
+) -> Float[np.ndarray, "call 2"]:
     """A stop takes at most two fifths of a link, or a terminal four fifths."""
-    room = 0.4 * np.diff(stops)
+    origin, end = calls.first, calls.last
+    room = 0.4 * (stops[1:] - stops[:-1])
     reach = np.minimum(_STOP_METRES, room)
-    enters = stops - np.append(_TERMINAL_METRES, reach)
-    leaves = stops + np.append(reach, _TERMINAL_METRES)
-    enters[-1] = stops[-1] - min(_TERMINAL_METRES + end_slack, 2 * room[-1])
-    leaves[0] = stops[0] + min(_TERMINAL_METRES + origin_slack, 2 * room[0])
+    edges = np.empty((len(stops), 2))
+    enters, leaves = edges.T
+    enters[1:] = stops[1:] - reach
+    enters[origin] = stops[origin] - _TERMINAL_METRES
+    enters[end] = stops[end] - np.minimum(_TERMINAL_METRES + end_slack, 2 * room[end - 1])
+    leaves[:-1] = stops[:-1] + reach
+    leaves[origin] = stops[origin] + np.minimum(_TERMINAL_METRES + origin_slack, 2 * room[origin])
     leaves[:-1] = np.minimum(leaves[:-1], enters[1:] - _HAIR_METRES)
-    return np.stack([enters, leaves], axis=1).ravel()
+    leaves[end] = stops[end] + _TERMINAL_METRES
+    return edges
 
 
 def _cross(
-    fixes: Fixes,
-    along: Float[np.ndarray, " fix"],
-    effort: Float[np.ndarray, " fix"],
-    edges: Float[np.ndarray, " edge"],
-    effort_at_edges: Float[np.ndarray, " edge"],
-) -> Crossings:
-    after = np.searchsorted(along, edges, "right")
-    seen = (after > 0) & (after < len(along))
-    after = after.clip(max=len(along) - 1)
-    before = (after - 1).clip(0)
+    runs: Groups, fixes: Fixes, edges: Groups, metres: Float[np.ndarray, " edge"]
+) -> tuple[Float[np.ndarray, " fix"], Crossings]:
+    """Each fix's place among the edges, and each edge's time among the fixes, which never go back."""
+    first, last = edges.each(runs.first), edges.each(runs.last)
+    after = runs.rising(fixes.along).search(edges.of_row, metres, "right")
+    place = _places(runs, fixes.along, edges, metres, after)
+
+    seen = (after > first) & (after <= last)
+    after = np.minimum(after, last)
+    before = np.maximum(after - 1, first)
     gap = fixes.time[after] - fixes.time[before]
     skipped = fixes.skipped[after]
     detour = (skipped >= _DETOUR_PINGS) | ((skipped > 0) & (gap > _DETOUR_SECONDS))
-    sure = seen & ~detour & (gap <= _longest_gap(fixes.time))
-    share = (effort_at_edges - effort[before]) / np.maximum(effort[after] - effort[before], 1e-6)
-    return Crossings(np.where(sure, fixes.time[before] + share.clip(0, 1) * gap, np.nan).round(), after, gap)
+    sure = seen & ~detour & (gap <= edges.each(_longest_gap(runs, fixes.time, edges.max(gap))))
+
+    start = _effort(fixes.along[before], place[before])
+    end = _effort(fixes.along[after], place[after])
+    share = (_effort(metres, edges.nth / 2) - start) / np.maximum(end - start, 1e-6)
+    time = np.where(sure, fixes.time[before] + share.clip(0, 1) * gap, np.nan).round()
+    return place, Crossings(time, after - first, gap)
 
 
-def _longest_gap(time: Float[np.ndarray, " fix"]) -> float:
-    gaps = np.sort(np.diff(time))
-    usual = gaps[(len(gaps) - 1) // 2] if len(gaps) else 0.0
-    return min(max(_SILENCE_SECONDS, _USUAL_GAPS * usual), _LONGEST_GAP_SECONDS)
+def _places(
+    runs: Groups,
+    along: Float[np.ndarray, " fix"],
+    edges: Groups,
+    metres: Float[np.ndarray, " edge"],
+    fix_after: Int[np.ndarray, " edge"],
+) -> Float[np.ndarray, " fix"]:
+    """The nth edge of a run is at place n / 2."""
+    behind = np.bincount(fix_after, minlength=len(along))[: len(along)].cumsum() - 1
+    first = runs.each(edges.first)
+    behind = behind.clip(first, runs.each(edges.last - 1))
+    share = (along - metres[behind]) / (metres[1:] - metres[:-1])[behind]
+    return (behind - first + share.clip(0, 1)) / 2
+
+
+def _effort(along: Float[np.ndarray, " edge"], place: Float[np.ndarray, " edge"]) -> Float[np.ndarray, " edge"]:
+    """Time is shared between two fixes by distance, with each stop counting as so much more road."""
+    call = np.floor(place)
+    return along + _DWELL_METRES * (call + np.minimum(2 * (place - call), 1))
+
+
+def _longest_gap(
+    runs: Groups, time: Float[np.ndarray, " fix"], widest: Float[np.ndarray, " run"]
+) -> Float[np.ndarray, " run"]:
+    """The longest across which a time is given. It matters only where the `widest` at a stop might be too long."""
+    longest = np.full(len(widest), _SILENCE_SECONDS)
+    for run in (widest > _SILENCE_SECONDS).nonzero()[0]:
+        gaps = np.sort(np.diff(time[runs.first[run] : runs.last[run] + 1]))
+        usual = gaps[(len(gaps) - 1) // 2]
+        longest[run] = min(max(_SILENCE_SECONDS, _USUAL_GAPS * usual), _LONGEST_GAP_SECONDS)
+    return longest

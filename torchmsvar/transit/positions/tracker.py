@@ -7,7 +7,7 @@ parts that have not changed, so a new ping costs one step of its track, and the 
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,12 +16,13 @@ from jaxtyping import Bool, Float
 
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.positions.claims import Claim
+from torchmsvar.transit.positions.cutting import Owner, guessed_pieces, pieces_of_trips
 from torchmsvar.transit.positions.following import Track, follow
 from torchmsvar.transit.positions.guessing import Guesser
-from torchmsvar.transit.positions.journeys import Journey, join_pieces
+from torchmsvar.transit.positions.journeys import Journey, join_pieces, time_together
 from torchmsvar.transit.positions.naming import Run, name_runs
-from torchmsvar.transit.positions.pieces import Piece, guessed_pieces, pieces_of_trip
-from torchmsvar.transit.positions.pings import describe_ping
+from torchmsvar.transit.positions.pieces import Piece
+from torchmsvar.transit.positions.pings import describe_ping, sound_pings
 from torchmsvar.transit.positions.vehicles import (
     PING,
     SILENCE_SECONDS,
@@ -39,6 +40,7 @@ from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
 _PINGS_AT_ONCE = 200_000  # Bounds the memory of the tracks that are followed together.
+_STEPS_AT_ONCE = 1_000_000
 
 
 @dataclass
@@ -74,19 +76,27 @@ class Tracker:
         schedule: the timetable.
         day_start_hour: as in the data settings.
         routes: if given, only the vehicles that have named one of these routes, or none, are followed.
+        heard: when each vehicle was first and last heard, if there are more pings than the tracker has at a time.
 
     Attributes:
         runs: each route's, in order of their start.
         cancelled: each route's departures that pings say are cancelled.
     """
 
-    def __init__(self, schedule: Schedule, day_start_hour: float, routes: Collection[str] | None = None) -> None:
+    def __init__(
+        self,
+        schedule: Schedule,
+        day_start_hour: float,
+        routes: Collection[str] | None = None,
+        heard: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
         self.schedule = schedule
         self.vehicles: dict[str, Vehicle] = {}
         self.runs: dict[str, list[Run]] = {}
         self.cancelled: dict[str, set[Departure]] = {}
         self._day_start_hour = day_start_hour
         self._routes = routes
+        self._heard = heard
         self._labeller = Labeller(schedule)
         self._guesser = Guesser(schedule)
         self._labels: dict[int, Label] = {}
@@ -96,9 +106,7 @@ class Tracker:
 
     def add(self, table: pd.DataFrame, faults: Faults) -> dict[str, Float[np.ndarray, " ping"]]:
         """Take a table from `read_pings`, and give the times of each vehicle's that are new."""
-        sound = table[[col.VEHICLE, "time", "east", "north"]].notna().all(axis=1).to_numpy()
-        faults.mark(Kind.PING_UNREADABLE, ~sound, lambda row: describe_ping(table, row))
-        table = table[sound]
+        table = sound_pings(table, faults)
         first_serial = self._serial
         pings, wanted = self._as_pings(table)
 
@@ -106,15 +114,15 @@ class Tracker:
         for name, rows in table.groupby(col.VEHICLE, observed=True).indices.items():
             vehicle = self.vehicles.setdefault(str(name), Vehicle(pings[:0].copy()))
             with_repeats = len(vehicle.pings) + len(rows)
-            vehicle.pings = merged(vehicle.pings, pings[rows])
+            vehicle.pings = merged(vehicle.pings, pings.take(rows))
             vehicle.is_wanted |= bool(wanted[rows].any())
             if repeats := with_repeats - len(vehicle.pings):
                 faults.add(Kind.PING_REPEATED, repeats, describe_ping(table, rows[-1]))
             since_earliest = vehicle.pings[vehicle.pings["time"].searchsorted(pings["time"][rows].min()) :]
-            new = since_earliest[since_earliest["serial"] >= first_serial]
+            new = since_earliest["time"][since_earliest["serial"] >= first_serial]
             if len(new):
                 vehicle.window = None
-                news[str(name)] = new["time"]
+                news[str(name)] = new
         return news
 
     def advance(self, since: float = -np.inf, until: float = np.inf) -> set[str]:
@@ -125,16 +133,28 @@ class Tracker:
             self._match(group)
             for name in group:
                 changed |= self._swap_pieces(old[name], self.vehicles[name].matched)
+        time_together([journey for route in changed for journey in self._claim(route)])
         for route in changed:
-            self._name_runs(route)
+            self.runs[route], self.cancelled[route] = name_runs(list(self._claims[route].values()), self.schedule)
         return changed
 
     def forget(self, kept_days: Collection[float]) -> None:
         """Drop the pings of other days, which are counted from 1970."""
+        self._keep(lambda time: np.isin(time // DAY, list(kept_days)))
+
+    def forget_before(self, since: float) -> None:
+        """Drop the pings before a time."""
+        self._keep(lambda time: time >= since)
+
+    def of_other_routes(self, routes: Collection[str]) -> dict[int, str]:
+        """By its code, the route of each label that names one, and none of these."""
+        return {code: label.route for code, label in self._labels.items() if label.route and label.route not in routes}
+
+    def _keep(self, is_kept: Callable[[Float[np.ndarray, " ping"]], Bool[np.ndarray, " ping"]]) -> None:
         for name, vehicle in list(self.vehicles.items()):
-            kept = np.isin(vehicle.pings["time"] // DAY, list(kept_days))
+            kept = is_kept(vehicle.pings["time"])
             if not kept.all():
-                vehicle.pings = vehicle.pings[kept]
+                vehicle.pings = vehicle.pings.compress(kept)
                 vehicle.window = None
             if not len(vehicle.pings) and not vehicle.matched:
                 del self.vehicles[name]
@@ -177,19 +197,22 @@ class Tracker:
         """Follow each changed stretch along the trip that it names, and along guesses where that is not enough."""
         jobs = [job for name in names for job in self._changed_stretches(name)]
         named = [job for job in jobs if job.matched.label.trip >= 0]
-        follow([job.track(self.schedule.pattern_of(job.matched.label.trip)) for job in named])
+        tracks = [job.track(self.schedule.pattern_of(job.matched.label.trip)) for job in named]
+        follow(tracks)
         unexplained = [job for job in jobs if job.matched.label.trip < 0]
-        for job in named:
-            (track,) = job.matched.tracks.values()
-            job.matched.pieces, went_elsewhere = pieces_of_trip(track, job.vehicle, job.matched.label)
+        for job, pieces, went_elsewhere in zip(named, *pieces_of_trips(tracks, _owners(named)), strict=True):
+            job.matched.pieces = pieces
             if went_elsewhere:
                 unexplained.append(job)
 
-        guesses = [self._guessed_tracks(job) for job in unexplained]
-        follow([track for tracks in guesses for track in tracks])
-        for job, tracks in zip(unexplained, guesses, strict=True):
-            job.matched.pieces += guessed_pieces(tracks, job.vehicle, job.matched.label, job.matched.pieces)
-        for job in jobs:
+        for some in _in_batches((job, self._guessed_tracks(job)) for job in unexplained):
+            guesses = list(some.values())
+            follow([track for own in guesses for track in own])
+            found = guessed_pieces(guesses, _owners(some), [job.matched.pieces for job in some])
+            for job, pieces in zip(some, found, strict=True):
+                job.matched.pieces += pieces
+                job.finish()
+        for job in set(named).difference(unexplained):
             job.finish()
 
     def _guessed_tracks(self, job: "_Job") -> list[Track]:
@@ -204,13 +227,13 @@ class Tracker:
         vehicle.matched = {}
         by_start = {(matched.label, matched.began): matched for matched in old.values()}
         jobs = []
-        for stretch in find_stretches(pings):
+        for stretch in find_stretches(pings, self._heard[name] if self._heard and len(pings) else None):
             signature = stretch.signature
             if (matched := old.get(signature)) is None:
                 fresh = without_polled_repeats(stretch)
                 began = float(stretch.pings["time"][stretch.own.argmax()])
-                count = int(stretch.own.sum())
-                matched = Matched(self._labels[stretch.label], began, count, count - int(fresh.own.sum()))
+                count = int(np.count_nonzero(stretch.own))
+                matched = Matched(self._labels[stretch.label], began, count, count - int(np.count_nonzero(fresh.own)))
                 jobs.append(_Job(name, fresh, matched, by_start.get((matched.label, began)), pings["time"][-1]))
             elif stretch.pings["time"][-1] < pings["time"][-1] - SILENCE_SECONDS:
                 matched.tracks = {}
@@ -224,16 +247,17 @@ class Tracker:
             self._pieces[piece.pattern.route] ^= {piece}
         return {piece.pattern.route for piece in before ^ after}
 
-    def _name_runs(self, route: str) -> None:
+    def _claim(self, route: str) -> list[Journey]:
+        """Join a route's pieces afresh, and give the journeys that are new."""
         old = self._claims.get(route, {})
         self._claims[route] = {
             chain: old.get(chain) or Claim(Journey(chain), self.schedule, self._day_start_hour)
             for chain in join_pieces(self._pieces[route])
         }
-        self.runs[route], self.cancelled[route] = name_runs(list(self._claims[route].values()), self.schedule)
+        return [claim.journey for chain, claim in self._claims[route].items() if chain not in old]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Job:
     """A stretch that is being matched, and what was made of it before it changed."""
 
@@ -256,3 +280,21 @@ class _Job:
             self.matched.pieces = [same.get(piece.signature, piece) for piece in self.matched.pieces]
         if self.stretch.pings["time"][-1] < self.last_heard - SILENCE_SECONDS:
             self.matched.tracks = {}
+
+
+def _owners(jobs: Iterable[_Job]) -> list[Owner]:
+    return [Owner(job.vehicle, job.matched.label) for job in jobs]
+
+
+def _in_batches(guesses: Iterable[tuple[_Job, list[Track]]]) -> Iterator[dict[_Job, list[Track]]]:
+    """A stretch may be tried along many patterns, and each try takes memory."""
+    batch = {}
+    count = 0
+    for job, tracks in guesses:
+        batch[job] = tracks
+        count += len(tracks) * len(job.stretch.pings)
+        if count > _STEPS_AT_ONCE:
+            yield batch
+            batch = {}
+            count = 0
+    yield batch

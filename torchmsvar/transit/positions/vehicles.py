@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Int, Shaped
 
+from torchmsvar.transit.groups import Groups, joined
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.schedule import Schedule
@@ -77,11 +78,13 @@ class Labeller:
         """The distinct labels in a table of pings, and which of them each row has."""
         names = [col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION]
         start = pings["start"].fillna(-1).to_numpy()
-        which = pd.factorize(start)[0]
+        which, distinct = pd.factorize(start)
         for name in names:
             ids = pings[name].array
-            which = pd.factorize(which * (len(ids.categories) + 1) + ids.codes + 1)[0]
-        rows = np.unique(which, return_index=True)[1]
+            if len(ids.categories):
+                which, distinct = pd.factorize(which * (len(ids.categories) + 1) + ids.codes + 1)
+        rows = np.empty(len(distinct), int)
+        rows[which] = np.arange(len(which))
         text = [np.array([*pings[name].array.categories, ""], object)[pings[name].array.codes[rows]] for name in names]
         return [self._label(*each) for each in zip(*text, start[rows].tolist(), strict=True)], which
 
@@ -132,40 +135,56 @@ class Stretch(NamedTuple):
 
 def merged(old: Pings, new: Pings) -> Pings:
     """One vehicle's pings, each once and in time order. The order in which they came changes nothing."""
-    if len(new) == 1 and (not len(old) or new["time"][0] > old["time"][-1]):
-        return np.concatenate([old, new])
     settled = np.searchsorted(old["time"], new["time"].min())
-    rest = np.concatenate([old[settled:], new])
-    # Of two pings with one time and label, the lesser in every other field stays.
-    rest = rest[np.lexsort([rest[name] for name in reversed(PING.names or ())])]
-    fresh = np.append(True, (np.diff(rest["time"]) != 0) | (np.diff(rest["label"]) != 0))
-    return np.concatenate([old[:settled], rest[fresh]])
+    rest = joined([old[settled:], new])
+    time = rest["time"]
+    if not (time[1:] > time[:-1]).all():
+        rest = rest.take(_in_order(rest))
+        rest = rest.compress(np.append(True, (np.diff(rest["time"]) != 0) | (np.diff(rest["label"]) != 0)))
+    return joined([old[:settled], rest])
 
 
-def find_stretches(pings: Pings) -> list[Stretch]:
-    """A stretch ends at a long silence, or when other labels have taken over for a while."""
+def _in_order(pings: Pings) -> Int[np.ndarray, " ping"]:
+    """By time. Of two pings with one time and label, the lesser in every other field comes first, and so stays."""
+    order = np.argsort(pings["time"], kind="stable")
+    is_repeat = np.diff(pings["time"][order]) == 0
+    is_tied = np.append(is_repeat, False) | np.append(False, is_repeat)
+    tied = order[is_tied]
+    order[is_tied] = tied[np.lexsort([pings[name][tied] for name in reversed(PING.names or ())])]
+    return order
+
+
+def find_stretches(pings: Pings, heard: tuple[float, float] | None) -> list[Stretch]:
+    """A stretch ends at a long silence, or when other labels have taken over for a while.
+
+    `heard` is when the vehicle was first and last heard, if it may have other pings than these.
+    """
+    if not len(pings):
+        return []
     time = pings["time"]
+    has_first, has_last = (True, True) if heard is None else (bool(time[0] <= heard[0]), bool(time[-1] >= heard[1]))
     by_label = np.argsort(pings["label"], kind="stable")
     gap = np.diff(time[by_label])
     interrupted = (np.diff(by_label) > 1) & (gap > _BORROWED_SECONDS)
     ends = (np.diff(pings["label"][by_label]) != 0) | (gap > SILENCE_SECONDS) | interrupted
-    groups = sorted(np.split(by_label, np.flatnonzero(ends) + 1), key=lambda rows: rows[0]) if len(pings) else []
+    groups = Groups.starting_at(np.append(True, ends))
 
     stretches = []
-    for rows in groups:
-        first, last = int(rows[0]), int(rows[-1])
+    for first, last, own_rows in sorted(
+        zip(by_label[groups.first].tolist(), by_label[groups.last].tolist(), groups.slices, strict=True)
+    ):
         before = [row for row in range(max(0, first - _BORROWED_PINGS), first) if _is_near(time, row, first)]
         after = [row for row in range(last + 1, len(time))[:_BORROWED_PINGS] if _is_near(time, last, row)]
-        own = np.zeros(len(before) + len(rows) + len(after), bool)
-        own[len(before) : len(before) + len(rows)] = True
-        every = np.concatenate([before, rows, after]).astype(int)
-        label = int(pings["label"][first])
-        stretches.append(Stretch(label, pings[every], own, first == 0, every[-1] == len(pings) - 1))
+        rows = np.concatenate([before, by_label[own_rows], after], dtype=int, casting="unsafe")
+        own = np.zeros(len(rows), bool)
+        own[len(before) : len(rows) - len(after)] = True
+        is_last = has_last and (after[-1] if after else last) == len(pings) - 1
+        stretches.append(Stretch(pings["label"].item(first), pings.take(rows), own, has_first and first == 0, is_last))
     return stretches
 
 
 def _is_near(time: np.ndarray, earlier: int, later: int) -> bool:
-    return 0 < time[later] - time[earlier] <= _BORROWED_SECONDS
+    return 0 < time.item(later) - time.item(earlier) <= _BORROWED_SECONDS
 
 
 def without_polled_repeats(stretch: Stretch) -> Stretch:
@@ -173,9 +192,10 @@ def without_polled_repeats(stretch: Stretch) -> Stretch:
     pings = stretch.pings
     time = pings["time"]
     east, north = pings["east"], pings["north"]
-    moved = np.append(True, (east[1:] != east[:-1]) | (north[1:] != north[:-1]))
-    if moved.all():
+    differs = (east[1:] != east[:-1]) | (north[1:] != north[:-1])
+    if differs.all():
         return stretch
+    moved = np.append(True, differs)
     sample = np.flatnonzero(moved)[:_POLL_SAMPLE]
     if len(sample) < 3 or (np.diff(sample) > 1).mean() <= 0.5:
         return stretch
@@ -186,4 +206,4 @@ def without_polled_repeats(stretch: Stretch) -> Stretch:
     one_per_interval = np.diff(time // interval, prepend=0) != 0
     kept = moved | ((since >= interval) & (until >= interval) & one_per_interval)
     kept[stretch.own.argmax()] = True
-    return stretch._replace(pings=pings[kept], own=stretch.own[kept])
+    return stretch._replace(pings=pings.compress(kept), own=stretch.own[kept])

@@ -81,15 +81,15 @@ def trip_columns(
         col.TRIP_START: from_seconds(gtfs.start[trip] + zero, zone).array,
         col.GTFS_SEQUENCE: of_call("sequence"),
         col.TIMEPOINT: pd.array(np.where(trip >= 0, of_call("timepoint"), np.nan), "Float64").astype("boolean"),
-        col.GTFS_TRIP: _text(schedule.trip_ids, trip),
-        col.BLOCK: _text(schedule.blocks, trip),
+        col.GTFS_TRIP: text_at(schedule.trip_ids, trip),
+        col.BLOCK: text_at(schedule.blocks, trip),
     }
 
 
 def stop_columns(gtfs: Gtfs, stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
     """The names and places of some stops. By these a model finds its stops in a later edition."""
     latitude, longitude = np.where(stop[:, None] >= 0, gtfs.degrees[stop], np.nan).T
-    names = _text(gtfs.stops["stop_name"].to_numpy(), stop)
+    names = text_at(gtfs.stops["stop_name"].to_numpy(), stop)
     return {col.STOP_NAME: names, col.STOP_LATITUDE: latitude, col.STOP_LONGITUDE: longitude}
 
 
@@ -137,9 +137,9 @@ def _find_calls(
     return np.where(by_number >= 0, by_number, by_turn)
 
 
-def _text(values: np.ndarray, rows: Int[np.ndarray, " row"]) -> pd.Categorical:
+def text_at(values: np.ndarray, rows: Int[np.ndarray, " row"]) -> pd.Categorical:
     """The values in those rows, with none for a row of -1 or a blank."""
-    used, row = np.unique(rows, return_inverse=True)
+    row, used = pd.factorize(rows)
     names, codes = np.unique(np.append(np.append(values, "")[used], ""), return_inverse=True)
     return categorical(codes[row] - 1, names[1:].tolist())
 

@@ -20,6 +20,7 @@ from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.tables.columns import plain
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
+_LONGEST_EMPTY = max(map(len, _EMPTY))
 _FEW_ROWS = 256
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
@@ -59,7 +60,9 @@ class Cells(NamedTuple):
 
     def count_unreadable(self, unread: Bool[np.ndarray, " distinct"], expected: str, faults: Faults) -> None:
         """Count cells that could not be read, or refuse the column if they are most of it."""
-        written = np.array([bool(cell) for cell in self.distinct])
+        written = np.fromiter(map(bool, self.distinct), bool)
+        if not (unread & written).any():
+            return
         bad = (unread & written)[self.codes]
         if bad.sum() > written[self.codes].sum() / 2:
             self.refuse(list(unread & written), f"is not {expected}. Mend the column, or name another in data.columns.")
@@ -70,13 +73,15 @@ def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[Any]]:
     """For the few rows of a live event, pandas would spend longer setting up than a dict takes."""
     if len(cells) > _FEW_ROWS or cells.dtype.name != "object":
         codes, distinct = cells.factorize()
-        return codes, distinct.tolist()
+        return codes, np.asarray(distinct, object).tolist()
     seen: dict[Any, int] = {}
     return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(seen)
 
 
 def tidy(cell: Any) -> str:
     """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for no value."""
+    if type(cell) is str and len(cell) > _LONGEST_EMPTY and cell.isascii() and cell[0].isalnum() and cell[-1] > " ":
+        return cell
     text = str(cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell)
     if text.isalnum() and text.isascii():
         return "" if text.lower() in _EMPTY else text
@@ -147,15 +152,34 @@ def read_numbers(source: str, column: pd.Series, decimal: str | None, faults: Fa
     """Numbers, with NaN for empty and unreadable cells."""
     if pd.api.types.is_numeric_dtype(column.dtype):
         return column.to_numpy(float, na_value=np.nan)
-    if len(column) > _FEW_ROWS and decimal != "," and isinstance(column.dtype, pd.CategoricalDtype):
-        with suppress(pa.ArrowException):  # Coordinates are all distinct, and nearly always plain.
-            text = pa.array(column.cat.categories, pa.string())
-            plain_numbers = pc.if_else(pc.equal(text, ""), None, text).cast(pa.float64()).to_numpy(zero_copy_only=False)
-            return np.append(plain_numbers, np.nan)[column.cat.codes]
+    if decimal != "," and (plain_numbers := cast_text(column, pa.float64())) is not None:
+        return plain_numbers
     cells = Cells.of(source, column)
     numbers = parse_numbers(cells, decimal)
     cells.count_unreadable(np.isnan(numbers), "a number", faults)
     return numbers[cells.codes]
+
+
+def cast_text(column: pd.Series, kind: pa.DataType, least_length: int = 1) -> np.ndarray | None:
+    """A shortcut for a long column whose cells may all differ. None unless each is empty, or plainly of that kind."""
+    if len(column) <= _FEW_ROWS:
+        return None
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    with suppress(pa.ArrowException, UnicodeError):
+        text = pa.array(column.cat.categories if is_coded else column, from_pandas=True)
+        if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
+            return None
+        length = pc.binary_length(text)
+        if (pc.min(length).as_py() or 0) < least_length:
+            text = pc.if_else(pc.equal(length, 0), None, text)
+            if (pc.min(pc.binary_length(text)).as_py() or 0) < least_length:
+                return None
+        values = text.cast(kind)
+        if is_coded:
+            codes = column.cat.codes.to_numpy()
+            values = values.take(pa.array(codes, mask=codes < 0))
+        return values.to_numpy(zero_copy_only=False)
+    return None
 
 
 def is_percentage(column: pd.Series) -> bool:

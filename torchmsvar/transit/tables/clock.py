@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables.cells import categorical
+from torchmsvar.transit.tables.cells import cast_text, categorical
 from torchmsvar.transit.tables.dates import DAY, Stamps, read_stamps, to_seconds
 
 Zone = datetime.tzinfo | None
 Moment = str | datetime.datetime | np.datetime64
+
+_SHORTEST_ISO = len("2025-01-26 17:30")
 
 
 class Placed(NamedTuple):
@@ -134,8 +137,29 @@ def _after_the_change(wall: np.ndarray, ambiguous: np.ndarray, run: np.ndarray) 
 
 def read_times(name: str, column: pd.Series, zone: Zone, date_order: str | None, faults: Faults) -> np.ndarray:
     """A column of whole dates and times as seconds, or NaN. One with no offset is on the zone's clock."""
+    if zone is not None and (time := _plain_times(column, zone)) is not None:
+        return time
     stamps = read_stamps(name, {"time": column}, "date", date_order, zone is not None, faults)["time"]
     time = stamps.wall - stamps.offset
     naive = np.flatnonzero(np.isnan(stamps.offset))
     time[naive] = place(Stamps(*(part[naive] for part in stamps)), zone, naive).seconds
     return np.where(stamps.dated, time, np.nan)
+
+
+def _plain_times(column: pd.Series, zone: datetime.tzinfo) -> Float[np.ndarray, " row"] | None:
+    """A shortcut for the usual spellings: seconds or milliseconds since 1970, and ISO 8601."""
+    is_number = pd.api.types.is_numeric_dtype(column.dtype)
+    time = column.to_numpy(float, na_value=np.nan) if is_number else cast_text(column, pa.float64())
+    if time is not None:
+        time = np.where(time > 1e11, time / 1e3, time)
+    elif (instant := cast_text(column, pa.timestamp("us", "UTC"), _SHORTEST_ISO)) is not None:
+        time = to_seconds(pd.DatetimeIndex(instant))
+    elif (wall := cast_text(column, pa.timestamp("us"), _SHORTEST_ISO)) is not None:
+        time = to_seconds(pd.DatetimeIndex(wall))
+        return _localise(time, zone, earlier=True) if _are_plausible(time) else None
+    return time if time is not None and _are_plausible(time) else None
+
+
+def _are_plausible(time: Float[np.ndarray, " row"]) -> bool:
+    """Whether none is outside the years 2001 to 2033."""
+    return not ((time < 1e9) | (time > 2e9)).any()

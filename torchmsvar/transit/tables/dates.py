@@ -13,11 +13,12 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float
 
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.tables.cells import Cells
+from torchmsvar.transit.tables.cells import Cells, tidy
 
 DAY = 86_400.0
 _EPOCH = datetime.date(1970, 1, 1)
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01 as a spreadsheet's day number.
+_FIRST_CELLS = 20
 _YEARS = range(1971, 2200)
 _TIME = (
     r"(?i)^(?P<date>.*?)[T ,_]*(?P<hour>\d{1,2})[:h](?P<minute>\d{2})(?::(?P<second>\d{2}(?:[.,]\d+)?))?"
@@ -179,6 +180,11 @@ def _day(text: str, day_first: bool) -> float:
     except (ValueError, OverflowError):
         return np.nan
     return float((date - _EPOCH).days) if date.year in _YEARS else np.nan
+
+
+def has_year_last(column: pd.Series) -> bool:
+    """Whether a column's dates are like 03/04/2024, so that it may take all of them to tell the day from the month."""
+    return any(_YEAR_LAST.match(tidy(cell)) for cell in column.iloc[:_FIRST_CELLS])
 
 
 def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:

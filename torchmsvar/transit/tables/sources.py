@@ -5,37 +5,35 @@ import gzip
 import io
 import os
 import re
-import warnings
 import zipfile
 import zlib
-from collections.abc import Container, Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias, cast
 
-import charset_normalizer
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import python_calamine
-from pyarrow import csv as arrow_csv
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.tables.columns import match_columns
+from torchmsvar.transit.tables.text import TITLE_ROWS, TextReader, count_bytes, whole_rows
 
 Data: TypeAlias = pd.DataFrame | PathLike | Sequence[Any]
 
 _SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".gz", ".zip", ".parquet", ".pq", ".xlsx", ".xls", ".ods"}
-_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 _MESSAGE = re.compile(rb"\n[\x05-\x7f]\n[\x01-\x09][12]")  # A header whose first field is the version.
 _MESSAGE_SUFFIXES = {".pb", ".pbf", ".bin", ".proto", ".dat", ""}
 _NO_TABLE = pd.DataFrame()
-_LARGE_BYTES = 2**20
-_TITLE_ROWS = 50
+_SMALL_BYTES = 2**22  # Even packed tenfold, a file of this size is about one part.
+_PART_BYTES = 2**25
+_HEAD_BYTES = 2**16
 _DEEPEST = 3
 _BYTES_PER_CELL = 32
 _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, ValueError, csv.Error, pa.ArrowException)
@@ -52,17 +50,23 @@ class Source(NamedTuple):
     """A GTFS-realtime message, in place of a table."""
 
 
+Test: TypeAlias = Callable[[Source], bool]
+
+
 def open_sources(
-    data: Data, settings: DataSettings, faults: Faults, only: Container[str] | None = None
+    data: Data, settings: DataSettings, faults: Faults, only: Container[str] | None = None, in_parts: Test | None = None
 ) -> Iterator[Source]:
-    """Every table in some files, folders or DataFrames, one at a time. `only` names the files wanted from within."""
-    opener = _Opener(settings, faults, only)
+    """Every table in some files, folders or DataFrames, one at a time.
+
+    `only` names the files wanted from within. `in_parts` tells from a table's first rows that the caller can take it
+    in parts and will not keep them, so that no limit applies to its size.
+    """
+    opener = _Opener(settings, faults, only, in_parts)
     for item in data if isinstance(data, list | tuple) else [data]:
         if isinstance(item, Source):
             yield item
         elif isinstance(item, pd.DataFrame):
-            opener.count("rows", len(item), "The table")
-            yield Source("The table", item)
+            yield from opener.table(Source("The table", item))
         elif not isinstance(item, str | os.PathLike):
             raise InputError(f"Records must be a DataFrame, a path or a list of them, not a {type(item).__name__}.")
         elif os.path.isdir(item):
@@ -83,8 +87,13 @@ def _cells_spanned(sheet: bytes) -> int:
 class _Opener:
     """Tells a file's kind from its content, and keeps the totals that the limits apply to."""
 
-    def __init__(self, settings: DataSettings, faults: Faults, only: Container[str] | None) -> None:
-        self.settings, self.faults, self.only = settings, faults, only
+    def __init__(
+        self, settings: DataSettings, faults: Faults, only: Container[str] | None, in_parts: Test | None
+    ) -> None:
+        self.settings = settings
+        self.only = only
+        self.in_parts = in_parts
+        self.reader = TextReader(settings, faults)
         self.totals = {"rows": 0, "bytes once unpacked": 0}
 
     def wants(self, path: Path) -> bool:
@@ -100,36 +109,59 @@ class _Opener:
         self.totals[what] += amount
         check_limit(what, self.totals[what], name if amount == self.totals[what] else f"The input up to {name}")
 
+    def table(self, source: Source) -> Iterator[Source]:
+        if not self.passes(source):
+            self.count("rows", len(source.table), source.name)
+            yield source
+            return
+        rows = _PART_BYTES // _BYTES_PER_CELL
+        for start in range(0, max(1, len(source.table)), rows):
+            yield source._replace(table=source.table.iloc[start : start + rows])
+
     def file(self, path: Path, optional: bool) -> Iterator[Source]:
         try:
-            self.count("bytes once unpacked", path.stat().st_size, str(path))
-            content = path.read_bytes()
+            with path.open("rb") as stream:
+                yield from self.stream(str(path), stream, path.stat().st_size, optional, depth=0)
         except OSError as error:
             raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-        yield from self.content(str(path), content, optional, depth=0)
+
+    def stream(self, name: str, stream: IO[bytes], size: int, optional: bool, depth: int) -> Iterator[Source]:
+        """A file, or a member of a large zip. One whose tables all pass through is not kept, and so does not count."""
+        with _damage_reported(name):
+            if self.in_parts and size > _SMALL_BYTES:
+                if (parts := self.parts(name, stream, optional, depth)) is not None:
+                    yield from parts
+                    return
+                stream.seek(0)
+            totals = dict(self.totals)
+            self.count("bytes once unpacked", size, name)
+            all_pass = True
+            for source in self.content(name, stream.read(), optional, depth):
+                all_pass = all_pass and self.passes(source)
+                yield source
+            if all_pass:
+                self.totals = totals
+
+    def passes(self, source: Source) -> bool:
+        return self.in_parts is not None and self.in_parts(source)
 
     def content(self, name: str, content: bytes, optional: bool, depth: int) -> Iterator[Source]:
         if depth > _DEEPEST:
             raise InputError(f"{name} is packed more than {_DEEPEST} times over. Unpack it first.")
-        try:
-            if content.startswith(b"\x1f\x8b"):
+        with _damage_reported(name):
+            if content.startswith(_GZIP):
                 yield from self.content(name, self.gunzip(name, content), optional, depth + 1)
-            elif content.startswith(b"PK\x03\x04"):
+            elif content.startswith(_ZIP):
                 yield from self.archive(name, content, optional, depth)
             elif content.startswith(b"\xd0\xcf\x11\xe0"):
                 yield from self.workbook(name, content, optional)
-            elif content.startswith(b"PAR1"):
+            elif content.startswith(_PARQUET):
                 yield Source(name, self.parquet(name, content), optional)
             elif _MESSAGE.match(content):
                 check_limit("bytes in one message", len(content), name)
                 yield Source(name, _NO_TABLE, optional, content)
             elif not optional or Path(name).suffix.lower() not in _MESSAGE_SUFFIXES:
                 yield Source(name, self.text(name, content), optional)
-        except InputError:
-            raise
-        except (*_DAMAGE, python_calamine.CalamineError) as error:
-            reason = " ".join(str(error).split()).removeprefix("Error tokenizing data. C error: ")[:200]
-            raise InputError(f"{name} is damaged or not a table ({reason}). Export it again.") from error
 
     def gunzip(self, name: str, content: bytes) -> bytes:
         # A gzip file's stated size wraps at 4 GB, so it is measured, without being kept, first.
@@ -141,21 +173,21 @@ class _Opener:
 
     def archive(self, name: str, content: bytes, optional: bool, depth: int) -> Iterator[Source]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            is_workbook = {"[Content_Types].xml", "mimetype"} & set(archive.namelist())
-            members = [
-                each
-                for each in archive.infolist()
-                if is_workbook or (self.wants(Path(each.filename)) and not each.is_dir())
-            ]
+            is_workbook = _is_workbook(archive)
+            members = archive.infolist() if is_workbook else self.wanted_members(archive)
             self.count("bytes once unpacked", sum(member.file_size for member in members), name)
             if is_workbook:
                 sheets = (archive.read(each) for each in members if "worksheets/" in each.filename)
                 check_limit("bytes once unpacked", _BYTES_PER_CELL * max(map(_cells_spanned, sheets), default=0), name)
                 yield from self.workbook(name, content, optional)
                 return
-            for member in sorted(members, key=lambda each: each.filename):
+            for member in members:
                 inner = f"{name}/{member.filename}"
                 yield from self.content(inner, archive.read(member), optional or len(members) > 1, depth + 1)
+
+    def wanted_members(self, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+        members = [each for each in archive.infolist() if self.wants(Path(each.filename)) and not each.is_dir()]
+        return sorted(members, key=lambda each: each.filename)
 
     def workbook(self, name: str, content: bytes, optional: bool) -> Iterator[Source]:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -164,7 +196,7 @@ class _Opener:
             self.count("rows", sheet.total_height, name)
             check_limit("columns", sheet.total_width, name)
             rows = sheet.to_python(skip_empty_area=False) or [[]]
-            header = max(range(min(len(rows), _TITLE_ROWS)), key=lambda row: self.known(rows[row]))
+            header = max(range(min(len(rows), TITLE_ROWS)), key=lambda row: self.reader.known(rows[row]))
             numbers = pd.RangeIndex(header + 2, len(rows) + 1)
             table = pd.DataFrame(rows[header + 1 :], numbers, [str(cell) for cell in rows[header]], dtype=object)
             yield Source(f"{name} [{title}]", table, optional or len(book.sheet_names) > 1)
@@ -175,99 +207,90 @@ class _Opener:
         check_limit("columns", metadata.num_columns, name)
         unpacked = sum(metadata.row_group(group).total_byte_size for group in range(metadata.num_row_groups))
         self.count("bytes once unpacked", max(unpacked, 4 * metadata.num_rows * metadata.num_columns), name)
-        table = pq.ParquetFile(io.BytesIO(content)).read().to_pandas(ignore_metadata=True, strings_to_categorical=True)
-        return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+        return _from_arrow(pq.ParquetFile(io.BytesIO(content)).read(), 0)
 
     def text(self, name: str, content: bytes) -> pd.DataFrame:
-        content = self.to_utf8(name, content)
-        content = (re.sub(rb"\r+\n?", b"\n", content) if b"\r" in content else content).rstrip(b"\x1a\0")
-        self.count("rows", content.count(b"\n"), name)
-        if b"\0" in content:
-            raise InputError(f"{name} is not text. Give CSV, TSV, Parquet or xlsx, or a gzip or zip of them.")
-        lines = list(islice(io.BytesIO(content), _TITLE_ROWS)) or [b""]
-        options = [
-            (row, separator, next(csv.reader([line[:65536].decode(errors="ignore")], delimiter=separator), []))
-            for row, line in enumerate(lines)
-            for separator in ",;\t|"
-        ]
-        row, separator, header = max(options, key=lambda each: (self.known(each[2]), -each[0], len(each[2])))
-        body = content[sum(map(len, lines[: row + 1])) :]
-        check_limit("columns", len(header), name)
-        check_limit("bytes once unpacked", len(header) * body.count(b"\n"), name)  # Short rows are padded.
-        if (table := _plain_text(body, separator, len(header))) is not None:
-            return table.set_axis(table.index + row + 2).set_axis(header, axis=1)
-        # A leading row of empty cells fixes the width, with two to spare for catching rows that spill over.
-        ruler = separator.encode() * (len(header) + 1) + b"\n"
-        with warnings.catch_warnings(record=True) as too_long:
-            warnings.simplefilter("always", pd.errors.ParserWarning)
-            table = pd.read_csv(
-                io.BytesIO(ruler + body),
-                sep=separator,
-                header=None,
-                dtype="category",
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                on_bad_lines="warn",
-            )
-        for line in re.findall(r"Skipping line (\d+)", " ".join(str(warning.message) for warning in too_long)):
-            self.faults.add(Kind.RAGGED, 1, f"{name} row {int(line) + row}")
-        table = table.set_axis(table.index + row + 1)[1:]
-        spilt = table.iloc[:, len(header) :].ne("").to_numpy().any(axis=1)
-        self.faults.mark(Kind.RAGGED, spilt, lambda index: f"{name} row {table.index[index]}")
-        if spilt.sum() > len(table) / 5:
-            raise InputError(
-                f"{name}: row {table.index[spilt.argmax()]}, like many others, has more cells than the header. "
-                f"Put quotes around cells that contain '{separator}', or save with another separator."
-            )
-        return table.iloc[~spilt, : len(header)].set_axis(header, axis=1)
+        content = self.reader.plain(name, content)
+        line_ends = count_bytes(content, b"\n")
+        self.count("rows", line_ends, name)
+        return self.reader.table(name, content, line_ends)
 
-    def to_utf8(self, name: str, content: bytes) -> bytes:
-        marked = next((encoding for mark, encoding in _MARKS.items() if content.startswith(mark)), None)
-        encoding = marked or self.settings.encoding or self.guess_encoding(name, content)
+    def parts(self, name: str, stream: IO[bytes], optional: bool, depth: int) -> Iterator[Source] | None:
+        """A large file a part at a time, or None if it must be read whole."""
+        start = _peek(stream, 4)
+        if start == _ZIP:
+            archive = zipfile.ZipFile(stream)
+            return None if _is_workbook(archive) or depth else self.members(name, archive, optional)
+        if start == _PARQUET:
+            return self.parquet_parts(name, pq.ParquetFile(stream, buffer_size=_HEAD_BYTES, pre_buffer=False), optional)
+        unpacked = cast(IO[bytes], gzip.open(stream)) if start.startswith(_GZIP) else stream  # noqa: SIM115
+        return self.text_parts(name, unpacked, optional)
+
+    def members(self, name: str, archive: zipfile.ZipFile, optional: bool) -> Iterator[Source]:
+        members = self.wanted_members(archive)
+        for member in members:
+            with archive.open(member) as stream:
+                inner = f"{name}/{member.filename}"
+                yield from self.stream(inner, stream, member.file_size, optional or len(members) > 1, depth=1)
+
+    def parquet_parts(self, name: str, file: pq.ParquetFile, optional: bool) -> Iterator[Source] | None:
+        check_limit("columns", file.metadata.num_columns, name)
+        head = next(file.iter_batches(TITLE_ROWS), None)
+        if head is None or not self.passes(Source(name, _from_arrow(head, 0))):
+            return None
+
+        def sources() -> Iterator[Source]:
+            rows = 0
+            for batch in file.iter_batches(_PART_BYTES // 8 // file.metadata.num_columns):
+                yield Source(name, _from_arrow(batch, rows), optional)
+                rows += len(batch)
+
+        return sources()
+
+    def text_parts(self, name: str, stream: IO[bytes], optional: bool) -> Iterator[Source] | None:
+        head = _peek(stream, _HEAD_BYTES).rpartition(b"\n")[0]
+        if b"\0" in head:  # It is not text, or has several bytes to a letter.
+            return None
         try:
-            return content.decode(encoding).lstrip("\ufeff").encode()
-        except UnicodeError as error:
-            raise InputError(f"{name} is not {encoding} text. Set data.encoding, or save it as UTF-8.") from error
+            sample = _Opener(self.settings, Faults(), None, None).text(name, head)
+        except InputError:
+            return None
+        if not len(sample) or not self.passes(Source(name, sample)):
+            return None
+        top = b"".join(stream.readline(_HEAD_BYTES) for _ in range(sample.index[0] - 1))
 
-    def guess_encoding(self, name: str, content: bytes) -> str:
-        for encoding, high_bytes in (("utf-16-le", content[1:200:2]), ("utf-16-be", content[:200:2])):
-            if high_bytes.count(0) > len(high_bytes) / 2:
-                return encoding
-        try:
-            content.decode()
-        except UnicodeError:
-            accented = b"".join(islice((line for line in io.BytesIO(content) if not line.isascii()), 200))[:65536]
-            # Lone accented letters mean a Latin script, which a detector often mistakes in a few short ids.
-            words = re.findall(rb"[\x80-\xff]+", accented)
-            latin = sum(map(len, words)) <= 1.5 * len(words) and not re.search(rb"[\x81\x8d\x8f\x90\x9d]", content)
-            match = (
-                None
-                if latin
-                else charset_normalizer.from_bytes(accented, cp_exclusion=["utf_16_le", "utf_16_be"]).best()
-            )
-            encoding = match.encoding if match else "cp1252" if latin else "latin-1"
-            self.faults.add(Kind.ENCODING, 1, f"{name}, read as {encoding}")
-            return encoding
-        return "utf-8"
+        def sources() -> Iterator[Source]:
+            rows = 0
+            for block in whole_rows(stream, _PART_BYTES):
+                content = self.reader.plain(name, top + block)
+                line_ends = count_bytes(content, b"\n")
+                yield Source(name, self.reader.table(name, content, line_ends, rows), optional)
+                rows += line_ends - top.count(b"\n")
 
-    def known(self, cells: Iterable[Any]) -> int:
-        return len(match_columns(map(str, cells), self.settings.columns))
+        return sources()
 
 
-def _plain_text(body: bytes, separator: str, width: int) -> pd.DataFrame | None:
-    """A shortcut for a large table with no quotes, blank lines or ragged rows, whose cells may all differ."""
-    if len(body) < _LARGE_BYTES or b'"' in body or b"\n\n" in body or body.startswith(b"\n"):
-        return None
-    names = [str(index) for index in range(width)]
-    as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
+def _peek(stream: IO[bytes], size: int) -> bytes:
+    start = stream.read(size)
+    stream.seek(0)
+    return start
+
+
+def _is_workbook(archive: zipfile.ZipFile) -> bool:
+    return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
+
+
+def _from_arrow(rows: pa.Table | pa.RecordBatch, rows_before: int) -> pd.DataFrame:
+    table = rows.to_pandas(ignore_metadata=True, strings_to_categorical=True)
+    return table.set_axis(pd.RangeIndex(rows_before + 1, rows_before + len(table) + 1))
+
+
+@contextmanager
+def _damage_reported(name: str) -> Iterator[None]:
     try:
-        table = arrow_csv.read_csv(
-            io.BytesIO(body),
-            arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(delimiter=separator),
-            as_text,
-        )
-    except pa.ArrowInvalid:
-        return None
-    return pd.DataFrame({name: table[name].combine_chunks().dictionary_encode().to_pandas() for name in names})
+        yield
+    except InputError:
+        raise
+    except (*_DAMAGE, python_calamine.CalamineError) as error:
+        reason = " ".join(str(error).split()).removeprefix("Error tokenizing data. C error: ")[:200]
+        raise InputError(f"{name} is damaged or not a table ({reason}). Export it again.") from error

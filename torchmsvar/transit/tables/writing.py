@@ -4,16 +4,38 @@ import gzip
 import io
 import json
 import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from torchmsvar.errors import InputError
 
 FORMATS = {".csv": "csv", ".gz": "gzip", ".parquet": "parquet", ".json": "json", ".txt": "table"}
+_GZIP_LEVEL = 6  # That of the gzip command. Python's 9 is several times slower.
 _FORMULA = re.compile(r"^(\s*[=+\-@]|[\t\r'])")
+
+
+class InParts(Protocol):
+    """A table that may be too large for memory."""
+
+    def __len__(self) -> int: ...
+
+    def parts(self) -> Iterator[pd.DataFrame]:
+        """One or more, with the same columns."""
+
+
+Table: TypeAlias = pd.DataFrame | InParts
+
+
+def parts_of(table: Table) -> Iterable[pd.DataFrame]:
+    """A table's parts, or itself."""
+    return [table] if isinstance(table, pd.DataFrame) else table.parts()
 
 
 def format_of(path: Path, formats: dict[str, str] = FORMATS) -> str:
@@ -38,15 +60,46 @@ def as_text(table: pd.DataFrame) -> str:
 
 def encode_table(table: pd.DataFrame, kind: str) -> bytes:
     """A table in one of the `FORMATS`. In CSV, text that a spreadsheet would run gets a leading apostrophe."""
+    return b"".join(encode_parts([table], kind))
+
+
+def encode_parts(tables: Iterable[pd.DataFrame], kind: str) -> Iterator[bytes]:
+    """The same for one table or more with the same columns, as one, of which only a part is ever in memory."""
     if kind == "gzip":
-        return gzip.compress(encode_table(table, "csv"), mtime=0)
-    if kind == "parquet":
-        table.to_parquet(buffer := io.BytesIO(), index=False)
-        return buffer.getvalue()
-    if kind == "csv":
-        guarded = {name: _inert(column) for name, column in table.items() if column.dtype.kind == "O"}
-        return _with_iso_times(table.assign(**guarded)).to_csv(index=False, lineterminator="\r\n").encode()
-    return ((json.dumps(records(table)) if kind == "json" else as_text(table)) + "\n").encode()
+        yield from (gzip.compress(part, _GZIP_LEVEL, mtime=0) for part in encode_parts(tables, "csv"))
+    elif kind == "parquet":
+        yield from _parquet(tables)
+    elif kind == "csv":
+        yield from (_csv(table, header=not number) for number, table in enumerate(tables))
+    elif kind == "json":
+        rows = (json.dumps(records(table))[1:-1] for table in tables if len(table))
+        yield b"["
+        yield from ((", " * bool(number) + text).encode() for number, text in enumerate(rows))
+        yield b"]\n"
+    else:
+        yield from ((as_text(table) + "\n").encode() for table in tables)
+
+
+def _csv(table: pd.DataFrame, header: bool) -> bytes:
+    guarded = {name: _inert(column) for name, column in table.items() if column.dtype.kind == "O"}
+    return _with_iso_times(table.assign(**guarded)).to_csv(index=False, header=header, lineterminator="\r\n").encode()
+
+
+def _parquet(tables: Iterable[pd.DataFrame]) -> Iterator[bytes]:
+    parts = (pa.Table.from_pandas(table, preserve_index=False) for table in tables)
+    first = next(parts)
+    # Before pandas 3, a column of text that has none has no type.
+    schema = first.schema
+    for number, field in enumerate(first.schema):
+        if pa.types.is_null(field.type):
+            schema = schema.set(number, field.with_type(pa.string()))
+    with pq.ParquetWriter(buffer := io.BytesIO(), schema) as writer:
+        for part in chain([first], parts):
+            writer.write_table(part.cast(schema))
+            yield buffer.getvalue()
+            buffer.seek(0)
+            buffer.truncate()
+    yield buffer.getvalue()
 
 
 def _inert(column: pd.Series) -> pd.Series:

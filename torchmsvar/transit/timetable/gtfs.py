@@ -5,15 +5,18 @@ import zoneinfo
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables.cells import Cells, id_key, read_numbers
@@ -50,6 +53,10 @@ _COLUMNS = {  # Those that are needed, and those that are used if there.
 }
 _NEEDED_FILES = ("agency", "stops", "trips", "stop_times")
 _METRES_PER_DEGREE = 111_200.0
+_CLOCK = r"^(?P<hours>\d{1,3}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?$"
+
+_Table = dict[str, Any]
+"""Columns as arrays. The ids in stop_times.txt, which has most of a feed's rows, are still `Cells`."""
 
 
 class Ids:
@@ -58,14 +65,15 @@ class Ids:
     def __init__(self, ids: np.ndarray) -> None:
         self._exact = {name: row for row, name in enumerate(ids.tolist()) if name}
 
-    def rows(self, names: "np.ndarray | pd.Series | pd.Categorical") -> Int[np.ndarray, " name"]:
+    def rows(self, names: "np.ndarray | pd.Series | pd.Categorical | Cells") -> Int[np.ndarray, " name"]:
         """Each name's row, or -1."""
-        codes, distinct = pd.factorize(names)
+        codes, distinct = (names.codes, names.distinct) if isinstance(names, Cells) else pd.factorize(names)
         return np.array([*map(self.row, distinct), -1], int)[codes]
 
     def row(self, name: str) -> int:
         """One name's row, or -1."""
-        return self._exact[name] if name in self._exact else self._loose.get(id_key(name), -1)
+        row = self._exact.get(name, -1)
+        return self._loose.get(id_key(name), -1) if row < 0 and name else row
 
     @cached_property
     def _loose(self) -> dict[str, int]:
@@ -78,15 +86,15 @@ class Gtfs:
     def __init__(self, feed: "Timetable") -> None:
         self.name = "The timetable" if isinstance(feed, Mapping) else str(feed)
         tables = _read_tables(feed, self.name)
-        self.stops = tables["stops"]
-        self.trips = tables["trips"]
-        self.routes = tables["routes"]
-        self.shapes = tables["shapes"]
+        self.stops = _frame(tables["stops"])
+        self.trips = _frame(tables["trips"])
+        self.routes = _frame(tables["routes"])
+        self.shapes = _frame(tables["shapes"])
         self._calendar = tables["calendar"]
         self._exceptions = tables["calendar_dates"]
-        self._frequencies = tables["frequencies"]
+        self._frequencies = _frame(tables["frequencies"])
         try:
-            self.zone = zoneinfo.ZoneInfo(tables["agency"]["agency_timezone"].iloc[0])
+            self.zone = zoneinfo.ZoneInfo(tables["agency"]["agency_timezone"][0])
         except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError, IndexError):
             raise InputError(
                 f"{self.name}: agency.txt has no valid agency_timezone. Give one such as America/Bahia."
@@ -97,7 +105,7 @@ class Gtfs:
         degrees = self.stops[["stop_lat", "stop_lon"]]
         self._origin = degrees.median().to_numpy()
         self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
-        self.places = self.metres(*self.degrees.T)
+        self.places = np.ascontiguousarray(self.metres(*self.degrees.T))
         self.calls = self._calls(tables["stop_times"])
         self.first = np.searchsorted(self.calls["trip"], np.arange(len(self.trips) + 1))
         first_call = self.first[:-1].clip(max=self.first[-1] - 1)
@@ -106,10 +114,15 @@ class Gtfs:
         self.short_names = self.routes["route_short_name"].to_numpy()
         self._route_names = [Ids(self.route_ids), Ids(self.short_names)]
 
+    def __repr__(self) -> str:
+        return f"<{self.name}: {len(self.trips):,} trips at {len(self.stops):,} stops>"
+
     def metres(self, latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "point 2"]:
         """East and north of the middle of the network."""
-        east = ((longitude - self._origin[1] + 180) % 360 - 180) * np.cos(np.radians(self._origin[0]))
-        return _METRES_PER_DEGREE * np.stack([east, latitude - self._origin[0]], axis=1)
+        east = longitude - self._origin[1]
+        east -= 360 * (east / 360).round()
+        east *= np.cos(np.radians(self._origin[0]))
+        return _METRES_PER_DEGREE * np.stack([east, latitude - self._origin[0]]).T
 
     def route_id(self, name: str) -> str:
         """The id of the route that has this id or short name, or else the name itself."""
@@ -144,17 +157,25 @@ class Gtfs:
         first, last = map(self.day_start, dates) if dates else (-np.inf, np.inf)
         return np.logical_and(time >= first, time < last + 30 * 3600)
 
-    def runs_on(self, date: str) -> pd.DataFrame:
-        """A row per run of a service day: its `trip`, and the `zero` to add to the trip's times for POSIX ones."""
+    def runs_on(self, date: str) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+        """Each run of a service day: its trip, and what to add to the trip's times for POSIX ones."""
         day = int(date.replace("-", ""))
-        weekly = self._calendar[(self._calendar["start_date"] <= day) & (day <= self._calendar["end_date"])]
-        usual = weekly["service_id"][weekly[_WEEKDAYS[datetime.date.fromisoformat(date).weekday()]] == 1]
-        special = self._exceptions[self._exceptions["date"] == day]
-        added = special["service_id"][special["exception_type"] == 1]
-        removed = special["service_id"][special["exception_type"] == 2]
-        running = self.trips["service_id"].isin({*usual, *added} - {*removed}).to_numpy()
-        runs = self._runs[running[self._runs["trip"]]]
-        return runs.assign(zero=runs["zero"] + self.day_start(date))
+        weekly, special = self._calendar, self._exceptions
+        weekday = _WEEKDAYS[datetime.date.fromisoformat(date).weekday()]
+        is_usual = (weekly["start_date"] <= day) & (day <= weekly["end_date"]) & (weekly[weekday] == 1)
+        change = np.where(special["date"] == day, special["exception_type"], 0)
+        usual = weekly["service_id"][is_usual]
+        added = special["service_id"][change == 1]
+        removed = special["service_id"][change == 2]
+        running = {*usual, *added} - {*removed}
+        service, names = self._services
+        trip, zero = self._runs
+        is_running = np.array([name in running for name in names], bool)[service[trip]]
+        return trip[is_running], zero[is_running] + self.day_start(date)
+
+    @cached_property
+    def _services(self) -> tuple[Int[np.ndarray, " trip"], np.ndarray]:
+        return pd.factorize(np.asarray(self.trips["service_id"]))
 
     @cached_property
     def repeats(self) -> np.ndarray:
@@ -168,43 +189,84 @@ class Gtfs:
         return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(inexact))
 
     @cached_property
-    def _runs(self) -> pd.DataFrame:
+    def _runs(self) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
         table = self._frequencies.assign(trip=self.trip_ids.rows(self._frequencies["trip_id"]))
         table = table[(table["trip"] >= 0) & (table["headway_secs"] > 0) & (table["end_time"] > table["start_time"])]
         counts = np.ceil((table["end_time"] - table["start_time"]) / table["headway_secs"]).to_numpy(int)
         check_limit("rows", int(counts.sum()), f"{self.name}: frequencies.txt")
-        row, nth = spread(counts)
+        runs = Groups(counts)
+        row, nth = runs.of_row, runs.nth
         trip = table["trip"].to_numpy()[row]
         zero = table["start_time"].to_numpy()[row] + nth * table["headway_secs"].to_numpy()[row] - self.start[trip]
         once = np.flatnonzero(~self.repeats)
-        return pd.DataFrame({"trip": np.concatenate([once, trip]), "zero": np.concatenate([0.0 * once, zero])})
+        return np.concatenate([once, trip]), np.concatenate([0.0 * once, zero])
 
-    def _calls(self, times: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Blank times between two stated ones are shared out by distance."""
-        trip, stop = self.trip_ids.rows(times["trip_id"]), self.stop_ids.rows(times["stop_id"])
-        sequence = times["stop_sequence"].to_numpy()
-        rows = np.flatnonzero((trip >= 0) & (stop >= 0) & np.isfinite(sequence) & np.isfinite(self.places[stop, 0]))
-        if not len(rows):
+    def _calls(self, times: _Table) -> dict[str, np.ndarray]:
+        trip = self.trip_ids.rows(times["trip_id"])
+        stop = self.stop_ids.rows(times["stop_id"])
+        sequence = times["stop_sequence"]
+        is_placed = np.append(np.isfinite(self.places[:, 0]), False)
+        is_sound = (trip >= 0) & is_placed[stop] & np.isfinite(sequence)
+        if not is_sound.any():
             raise InputError(
                 f"{self.name}: stop_times.txt names no trip of trips.txt at a stop of stops.txt. Check the feed."
             )
-        rows = rows[np.lexsort([sequence[rows], trip[rows]])]
+        rows = _in_order(trip, sequence, is_sound)
         trip, stop = trip[rows], stop[rows]
-        arrival, departure = (times[name].to_numpy()[rows] for name in _TIMES[:2])
-        arrival, departure = (
-            np.where(np.isnan(arrival), departure, arrival),
-            np.where(np.isnan(departure), arrival, departure),
-        )
-        timed, index = ~np.isnan(arrival), np.arange(len(rows))
-        before = np.maximum.accumulate(np.where(timed, index, 0))
-        after = np.minimum.accumulate(np.where(timed, index, index[-1])[::-1])[::-1]
-        along = np.cumsum([0, *np.linalg.norm(np.diff(self.places[stop], axis=0), axis=1) + 1])
-        share = (along - along[before]) / (along[after] - along[before]).clip(1)
-        between = (departure[before] + share * (arrival[after] - departure[before])).round()
-        between[(trip[before] != trip) | (trip[after] != trip)] = np.nan
-        columns = {"arrival": np.where(timed, arrival, between), "departure": np.where(timed, departure, between)}
-        timepoint = timed & (times["timepoint"].to_numpy()[rows] != 0)
-        return {"trip": trip, "stop": stop, "sequence": sequence[rows], **columns, "timepoint": timepoint}
+        arrival = times["arrival_time"][rows]
+        departure = times["departure_time"][rows]
+        np.copyto(arrival, departure, where=np.isnan(arrival))
+        np.copyto(departure, arrival, where=np.isnan(departure))
+        is_timed = ~np.isnan(arrival)
+        if not is_timed.all():
+            arrival[~is_timed] = departure[~is_timed] = _between_times(
+                trip, self._metres_along(stop), arrival, departure
+            )
+        return {
+            "trip": trip,
+            "stop": stop,
+            "sequence": sequence[rows].copy(),
+            "arrival": arrival,
+            "departure": departure,
+            "timepoint": is_timed & (times["timepoint"] != 0)[rows],
+        }
+
+    def _metres_along(self, stop: Int[np.ndarray, " call"]) -> Float[np.ndarray, " call"]:
+        """In straight lines from the first of some stops, and a metre more for each."""
+        east, north = (np.diff(axis.take(stop)) for axis in self.places.T.astype(np.float32))
+        along = np.zeros(len(stop))
+        np.cumsum(np.sqrt(east * east + north * north) + 1, dtype=float, out=along[1:])
+        return along
+
+
+def _in_order(
+    trip: Int[np.ndarray, " row"], sequence: Float[np.ndarray, " row"], is_sound: Bool[np.ndarray, " row"]
+) -> Int[np.ndarray, " call"] | slice:
+    """The sound rows, by trip and then by sequence. Most feeds have them so already, at least within each trip."""
+    if is_sound.all() and ((trip[1:] > trip[:-1]) | ((trip[1:] == trip[:-1]) & (sequence[1:] >= sequence[:-1]))).all():
+        return slice(None)
+    rows = np.flatnonzero(is_sound)
+    rows = rows[np.argsort(trip[rows], kind="stable")]
+    if ((np.diff(sequence[rows]) < 0) & (np.diff(trip[rows]) == 0)).any():
+        rows = rows[np.lexsort([sequence[rows], trip[rows]])]
+    return rows
+
+
+def _between_times(
+    trip: Int[np.ndarray, " call"],
+    along: Float[np.ndarray, " call"],
+    arrival: Float[np.ndarray, " call"],
+    departure: Float[np.ndarray, " call"],
+) -> Float[np.ndarray, " blank"]:
+    """Blank times between two stated ones of a trip are shared out by distance."""
+    is_timed = ~np.isnan(arrival)
+    blank = np.flatnonzero(~is_timed)
+    bounds = np.concatenate([[0], np.flatnonzero(is_timed), [len(trip) - 1]])
+    timed_before = blank - np.arange(len(blank))
+    before, after = bounds[timed_before], bounds[timed_before + 1]
+    share = (along[blank] - along[before]) / (along[after] - along[before]).clip(1)
+    between = (departure[before] + share * (arrival[after] - departure[before])).round()
+    return np.where((trip[before] == trip[blank]) & (trip[after] == trip[blank]), between, np.nan)
 
 
 Timetable: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Gtfs
@@ -212,23 +274,23 @@ Timetable: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Gtfs
 
 
 def read_gtfs(feed: Timetable) -> Gtfs:
-    """The feed, which may have been read already."""
+    """Read a timetable once, to give as `gtfs` to any number of calls. What it holds is not public.
+
+    Args:
+        feed: a GTFS zip or folder, or its tables by name. One that has been read is given back.
+    """
     return feed if isinstance(feed, Gtfs) else Gtfs(feed)
-
-
-def spread(counts: Int[np.ndarray, " group"]) -> tuple[Int[np.ndarray, " row"], Int[np.ndarray, " row"]]:
-    """For groups of these sizes laid end to end: each row's group, and its place in it."""
-    group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
 
 
 def clock_seconds(cells: Cells) -> Float[np.ndarray, " row"]:
     """H:MM:SS, with hours that may pass 24, or NaN."""
-    parts = pd.Series(cells.distinct, dtype=object).str.extract(r"^(\d{1,3}):([0-5]\d)(?::([0-5]\d))?$").astype(float)
-    return (3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0)).to_numpy()[cells.codes]
+    text = pa.array([cell if cell.isascii() else "" for cell in cells.distinct], pa.string())
+    parts = (pc.utf8_lpad(part, 1, "0") for part in pc.extract_regex(text, _CLOCK).flatten())
+    hours, minutes, seconds = (part.cast(pa.float64()).to_numpy(zero_copy_only=False) for part in parts)
+    return (3600 * hours + 60 * minutes + seconds)[cells.codes]
 
 
-def _read_tables(feed: Timetable, name: str) -> dict[str, pd.DataFrame]:
+def _read_tables(feed: Timetable, name: str) -> dict[str, _Table]:
     faults = Faults()
     if isinstance(feed, Mapping):
         sources = {Path(key).stem: Source(f"{name}'s {key}", table) for key, table in feed.items()}
@@ -239,31 +301,45 @@ def _read_tables(feed: Timetable, name: str) -> dict[str, pd.DataFrame]:
         raise InputError(
             f"{name} is not a GTFS timetable: it has no {absent[0]}.txt. Give the agency's zip, or its folder."
         )
-    tables = {}
-    for table, (needed, optional) in _COLUMNS.items():
-        source = sources.get(table, Source(name, pd.DataFrame()))
-        raw = source.table.rename(columns=lambda header: str(header).strip())
-        if len(raw) and (lacking := [column for column in needed if column not in raw]):
-            raise InputError(f"{source.name} has no column '{lacking[0]}', which GTFS requires. Export the feed again.")
-        blank = pd.Series("", raw.index, dtype=object)
-        tables[table] = pd.DataFrame(
-            {
-                column: _read_column(source.name, raw.get(column, blank).rename(column), faults)
-                for column in needed + optional
-            }
-        )
+    tables = {table: _read_table(sources.pop(table, Source(name, pd.DataFrame())), table, faults) for table in _COLUMNS}
     faults.warn()
     return tables
 
 
-def _read_column(source: str, column: pd.Series, faults: Faults) -> np.ndarray | pd.Series:
+def _read_table(source: Source, table: str, faults: Faults) -> _Table:
+    needed, optional = _COLUMNS[table]
+    rows = len(source.table)
+    raw = {str(header).strip(): column for header, column in source.table.items()}
+    if rows and (lacking := [column for column in needed if column not in raw]):
+        raise InputError(f"{source.name} has no column '{lacking[0]}', which GTFS requires. Export the feed again.")
+    columns: _Table = {}
+    for name in needed + optional:
+        if name in _NUMBERS + _TIMES:
+            columns[name] = (
+                _numbers(source.name, raw[name].rename(name), faults) if name in raw else np.full(rows, np.nan)
+            )
+        else:
+            cells = Cells.of(source.name, raw[name].rename(name)) if name in raw else None
+            columns[name] = _text(cells, rows, stays_coded=table == "stop_times")
+    return columns
+
+
+def _numbers(source: str, column: pd.Series, faults: Faults) -> Float[np.ndarray, " row"]:
     if column.name in _NUMBERS:
         return read_numbers(source, column, ".", faults)
     cells = Cells.of(source, column)
-    if column.name in _TIMES:
-        seconds = clock_seconds(cells._replace(codes=np.arange(len(cells.distinct))))
-        cells.count_unreadable(np.isnan(seconds), "a time such as 25:30:00", faults)
-        return seconds[cells.codes]
-    if column.name == "direction_id":
-        return pd.Series(np.array([id_key(text) for text in cells.distinct], object)[cells.codes], dtype=object)
-    return pd.Series(np.array(cells.distinct, object)[cells.codes], dtype=object)
+    seconds = clock_seconds(cells._replace(codes=np.arange(len(cells.distinct))))
+    cells.count_unreadable(np.isnan(seconds), "a time such as 25:30:00", faults)
+    return seconds[cells.codes]
+
+
+def _text(cells: Cells | None, rows: int, stays_coded: bool) -> Cells | Shaped[np.ndarray, " row"]:
+    if cells is None:
+        return np.full(rows, "", object)
+    distinct = list(map(id_key, cells.distinct)) if cells.name == "direction_id" else cells.distinct
+    return cells if stays_coded else np.array(distinct, object)[cells.codes]
+
+
+def _frame(table: _Table) -> pd.DataFrame:
+    """Its text stays objects, which are quicker to look up one at a time."""
+    return pd.DataFrame({name: pd.Series(column, dtype=column.dtype) for name, column in table.items()})

@@ -4,9 +4,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
-from torchmsvar.transit.timetable.gtfs import spread
+from torchmsvar.transit.groups import Groups
 
 CANDIDATES = 3
 """How many passes of a path by one place are told apart. A lasso has two."""
@@ -14,6 +15,8 @@ CANDIDATES = 3
 _SEGMENT_METRES = 50.0
 _NEAREST_SEGMENTS = 7  # Enough for both sides of a street, and a crossing.
 _SAME_PASS_METRES = 120.0
+_CELL_METRES = 20.0  # Pings in one cell of a grid share a search for the nearest segments.
+_PINGS_AT_ONCE = 4096  # Their arithmetic then stays in the processor's cache.
 # Standard deviations of a ping's distance from the path. A street strays further from a longer straight line.
 _SHAPE_NOISE_METRES, _LINE_NOISE_METRES, _LINE_NOISE_SHARE = 25.0, 60.0, 0.2
 _OFF_SHAPE_METRES = 150.0  # A shape that is further than this from most stops is another trip's.
@@ -26,6 +29,7 @@ class Path:
 
     Attributes:
         stops: how far along it each stop is, in metres.
+        ends: the first and the last of those.
         points: the ends of its segments.
         extended: whether the shape starts late or ends early.
     """
@@ -35,23 +39,42 @@ class Path:
         if len(shape) < 2 or not self._follow(_thinned(shape), stops):
             self._cut(stops, _line_noise(stops))
             self.stops = _reach(stops)
+        self.ends = float(self.stops[0]), float(self.stops[-1])
+
+    def place(self, along: float) -> float:
+        """Metres along it as calls, where 2.5 is halfway from call 2 to call 3."""
+        call = min(max(int(self.stops.searchsorted(along)), 1), len(self.stops) - 1)
+        behind, ahead = self.stops[call - 1 : call + 1].tolist()
+        return call - 1 + min(max((along - behind) / (ahead - behind), 0.0), 1.0)
 
     def candidates(
-        self, places: Float[np.ndarray, "ping 2"]
-    ) -> tuple[Float[np.ndarray, "ping candidate"], Float[np.ndarray, "ping candidate"]]:
+        self, east: Float[np.ndarray, " ping"], north: Float[np.ndarray, " ping"]
+    ) -> tuple[Float[np.ndarray, "candidate ping"], Float[np.ndarray, "candidate ping"]]:
         """Each ping's nearest point on each pass of the path by it, and minus the log of how likely that is."""
-        count = min(_NEAREST_SEGMENTS, len(self.points) - 1)
-        segment = self._tree.query(places, list(range(1, count + 1)))[1]
-        along, distance = self._project(places[:, None], segment)
-        cost = (distance / self._noise[segment]) ** 2 / 2
-        ping = np.arange(len(places))
-        best_along, best_cost = np.empty((2, len(places), CANDIDATES))
-        for candidate in range(CANDIDATES):
-            best = cost.argmin(axis=1)
-            best_along[:, candidate] = along[ping, best]
-            best_cost[:, candidate] = cost[ping, best]
-            cost[abs(along - along[ping, best, None]) < _SAME_PASS_METRES] = np.inf
+        east, north = east.astype(np.float32), north.astype(np.float32)
+        nearest, cell = self._nearest_segments(east, north)
+        segments = self._segments.astype(np.float32)
+        best_along, best_cost = np.empty((2, CANDIDATES, len(east)), np.float32)
+        for start in range(0, len(east), _PINGS_AT_ONCE):
+            some = slice(start, start + _PINGS_AT_ONCE)
+            own = segments.take(nearest.take(cell[some], axis=1), axis=1)
+            along, squared = _project(east[some], north[some], own)
+            cost = squared / (2 * own[-1] ** 2)
+            for candidate in range(CANDIDATES):
+                best_cost[candidate, some] = least = cost.min(axis=0)
+                best_along[candidate, some] = best = np.where(cost == least, along, np.inf).min(axis=0)
+                cost = np.where(abs(along - best) < _SAME_PASS_METRES, np.inf, cost)
         return best_along, best_cost
+
+    def _nearest_segments(
+        self, east: Float[np.ndarray, " ping"], north: Float[np.ndarray, " ping"]
+    ) -> tuple[Int[np.ndarray, "segment cell"], Int[np.ndarray, " ping"]]:
+        """Those of each cell that has a ping, and each ping's cell."""
+        corner = np.floor(np.stack([east, north], axis=1) / _CELL_METRES).astype(np.int32)
+        cell, distinct = pd.factorize(corner.view(np.int64)[:, 0])
+        middle = (distinct.view(np.int32).reshape(-1, 2) + 0.5) * _CELL_METRES
+        count = min(_NEAREST_SEGMENTS, len(self.points) - 1)
+        return np.ascontiguousarray(self._tree.query(middle, list(range(1, count + 1)))[1].T), cell
 
     @cached_property
     def _tree(self) -> Any:
@@ -81,31 +104,23 @@ class Path:
         reach = _reach(corners)
         lengths = np.diff(reach)
         counts = np.ceil(lengths / _SEGMENT_METRES).astype(int).clip(max=2000)
-        side, nth = spread(counts)
-        share = nth / counts[side]
+        sides = Groups(counts)
+        side = sides.of_row
+        share = sides.nth / counts[side]
         starts = corners[side] + share[:, None] * (corners[side + 1] - corners[side])
         self.points = np.concatenate([starts, corners[-1:]])
         self._along = np.append(reach[side] + share * lengths[side], reach[-1])
-        self._noise = noise[side]
-
-    def _project(
-        self, places: Float[np.ndarray, "place 1 2"], segment: Int[np.ndarray, "*#place segment"]
-    ) -> tuple[Float[np.ndarray, "place segment"], Float[np.ndarray, "place segment"]]:
-        """The nearest point of each segment: how far along the path it is, and how far from the place."""
-        east, north = self.points.T
-        x = places[..., 0] - east[segment]
-        y = places[..., 1] - north[segment]
-        dx = east[segment + 1] - east[segment]
-        dy = north[segment + 1] - north[segment]
-        share = ((x * dx + y * dy) / (dx * dx + dy * dy + 1e-9)).clip(0, 1)
-        along = self._along[segment] + share * (self._along[segment + 1] - self._along[segment])
-        return along, np.hypot(x - share * dx, y - share * dy)
+        step = np.diff(self.points, axis=0)
+        length = np.linalg.norm(step, axis=1)
+        heading = np.where(length[:, None] > 0, step / length[:, None].clip(1e-9), [1, 0])
+        self._segments = np.stack([*starts.T, *heading.T, length, self._along[:-1], noise[side]])
 
     def _place_in_order(
         self, stops: Float[np.ndarray, "stop 2"]
     ) -> tuple[Float[np.ndarray, " stop"], Float[np.ndarray, " stop"]]:
         """The places for the stops that are nearest in all, while keeping their order, and each stop's distance."""
-        along, distance = self._project(stops[:, None], np.arange(len(self.points) - 1))
+        along, squared = _project(stops[:, :1], stops[:, 1:], self._segments)
+        distance = np.sqrt(squared)
         total = distance.copy()
         for stop in range(1, len(stops)):
             total[stop] += np.minimum.accumulate(total[stop - 1])
@@ -115,6 +130,19 @@ class Path:
             segment[stop] = latest = int(total[stop, : latest + 1].argmin())
         every = np.arange(len(stops))
         return np.maximum.accumulate(along[every, segment]) + _TINY_METRES * every, distance[every, segment]
+
+
+def _project(
+    east: Float[np.ndarray, "*#pair"], north: Float[np.ndarray, "*#pair"], segments: Float[np.ndarray, "7 *#pair"]
+) -> tuple[Float[np.ndarray, "*pair"], Float[np.ndarray, "*pair"]]:
+    """A segment's nearest point to a place: how far along the path it is, and the square of its distance."""
+    from_east, from_north, to_east, to_north, length, start, _ = segments
+    x = east - from_east
+    y = north - from_north
+    ahead = x * to_east + y * to_north
+    aside = x * to_north - y * to_east
+    on_segment = np.minimum(np.maximum(ahead, 0), length)
+    return start + on_segment, (ahead - on_segment) ** 2 + aside**2
 
 
 def _reach(corners: Float[np.ndarray, "corner 2"]) -> Float[np.ndarray, " corner"]:

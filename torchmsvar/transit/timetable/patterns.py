@@ -87,20 +87,28 @@ class Pattern:
         guessed = (self.path.stops - self.path.stops[last_stated]) / PLAIN_SPEED
         return np.take_along_axis(stated, last_stated, 1) + guessed, guessed
 
-    def due(
-        self, trips: Int[np.ndarray, "*trip"] | int, place: float
-    ) -> tuple[Float[np.ndarray, "*trip"], Float[np.ndarray, "*trip"]]:
-        """The trips' times at a place, where 2.5 is halfway from call 2 to call 3, and how much of each is a guess."""
-        row = np.searchsorted(self.trips, trips)
-        call = min(int(place), len(self.stops) - 2)
-        share = place - call
-        time, guessed = ((1 - share) * each[row, call] + share * each[row, call + 1] for each in self._departures)
+    def due(self, trip: int, place: float) -> float:
+        """A trip's time at a place, where 2.5 is halfway from call 2 to call 3."""
+        return float(_at_place(self._departures[0][self.trips.searchsorted(trip)], place))
+
+    def all_due(
+        self, trips: Int[np.ndarray, " trip"], place: float
+    ) -> tuple[Float[np.ndarray, " trip"], Float[np.ndarray, " trip"]]:
+        """The same for several, and how much of each is a guess."""
+        rows = self.trips.searchsorted(trips)
+        time, guessed = (_at_place(each.T, place)[rows] for each in self._departures)
         return time, guessed
 
     @cached_property
     def has_times(self) -> bool:
         """Whether the timetable says when any of the trips starts."""
         return bool(np.isfinite(self.gtfs.start[self.trips]).any())
+
+
+def _at_place(values: Float[np.ndarray, "call *trip"], place: float) -> Float[np.ndarray, "*trip"]:
+    call = min(int(place), len(values) - 2)
+    share = place - call
+    return (1 - share) * values[call] + share * values[call + 1]
 
 
 def _mean_of_trips(values: Float[np.ndarray, "trip call"]) -> Float[np.ndarray, " call"]:

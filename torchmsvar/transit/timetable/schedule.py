@@ -76,7 +76,7 @@ class Schedule:
 
     def due(self, departure: Departure, place: float) -> float:
         """When it is due at a place, as `Pattern.due` counts places, or NaN."""
-        return departure.zero + float(self.pattern_of(departure.trip).due(departure.trip, place)[0])
+        return departure.zero + self.pattern_of(departure.trip).due(departure.trip, place)
 
     def on_date(self, trip: int, date: str, start: float = np.nan) -> Departure:
         """A trip's departure on a service date. For one that repeats, `start` is its POSIX time."""
@@ -86,7 +86,7 @@ class Schedule:
 
     def is_running(self, departure: Departure) -> bool:
         """Whether the calendar has its trip on its date."""
-        return departure.trip in self.of_pattern(self.pattern_of(departure.trip), departure.date)[0]
+        return bool(self._day(departure.date).running[departure.trip])
 
     def of_pattern(self, pattern: Pattern, date: str) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
         """The trip and the zero of each of a pattern's departures on a service date."""
@@ -99,7 +99,7 @@ class Schedule:
         found = []
         for date in dates if pattern.has_times else ():
             trips, zeros = self.of_pattern(pattern, date)
-            due, guessed = pattern.due(trips, place)
+            due, guessed = pattern.all_due(trips, place)
             misses = miss(time - due - zeros)
             for run in np.flatnonzero((misses <= NEAR_SECONDS) & (guessed <= _MOST_GUESSED_SECONDS)):
                 found.append(Option(float(misses[run]), Departure(int(trips[run]), date, float(zeros[run]))))
@@ -138,11 +138,10 @@ class Schedule:
         return {block: np.array(trips) for block, trips in found.items()}
 
     def _read_day(self, date: str) -> "_Day":
-        runs = self.gtfs.runs_on(date)
-        trip = runs["trip"].to_numpy()
+        trip, zero = self.gtfs.runs_on(date)
         order = np.argsort(self._pattern_of[trip], kind="stable")
         running = np.bincount(trip, minlength=len(self.trip_ids)) > 0
-        return _Day(self._pattern_of[trip[order]], trip[order], runs["zero"].to_numpy()[order], running)
+        return _Day(self._pattern_of[trip[order]], trip[order], zero[order], running)
 
 
 class _Day(NamedTuple):

@@ -1,0 +1,123 @@
+"""Rows in groups of different sizes, laid end to end, so that one operation serves every group.
+
+A group's results are the same to the bit whichever other groups are there.
+"""
+
+from collections.abc import Sequence, Sized
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+
+class Groups:
+    """Where each group's rows are. The reductions need every group to have some."""
+
+    def __init__(self, sizes: Int[np.ndarray, " group"]) -> None:
+        self.sizes = sizes
+        self.last = sizes.cumsum() - 1
+        self.first = self.last - sizes + 1
+
+    @classmethod
+    def of(cls, parts: Sequence[Sized]) -> "Groups":
+        """Those of some arrays, once they are joined."""
+        return cls(np.fromiter(map(len, parts), int, len(parts)))
+
+    @classmethod
+    def starting_at(cls, starts: Bool[np.ndarray, " row"]) -> "Groups":
+        """A group begins at each true row, as the first must be."""
+        bounds = np.append(starts, True).nonzero()[0]
+        return cls(bounds[1:] - bounds[:-1])
+
+    @cached_property
+    def of_row(self) -> Int[np.ndarray, " row"]:
+        """Each row's group."""
+        return self.each(np.arange(len(self.sizes)))
+
+    @cached_property
+    def nth(self) -> Int[np.ndarray, " row"]:
+        """Each row's place in its group."""
+        return self.counting_from(np.zeros_like(self.first))
+
+    @property
+    def slices(self) -> list[slice]:
+        """Each group's rows."""
+        return list(map(slice, self.first.tolist(), (self.last + 1).tolist()))
+
+    def counting_from(self, start: Int[np.ndarray, " group"]) -> Int[np.ndarray, " row"]:
+        """Numbers that rise by one along each group."""
+        shift = self.each(start - self.first)
+        return shift + np.arange(len(shift))
+
+    def each(self, values: Shaped[np.ndarray, " group"]) -> Shaped[np.ndarray, " row"]:
+        """A group's value on all of its rows."""
+        return values.repeat(self.sizes)
+
+    def max(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " group"]:
+        """NaN is passed over."""
+        return np.fmax.reduceat(values, self.first)
+
+    def min(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " group"]:
+        """Likewise."""
+        return np.fmin.reduceat(values, self.first)
+
+    def sum(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " group"]:
+        """Of truth values, the count."""
+        return np.add.reduceat(values, self.first)
+
+    def first_where(self, is_true: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " group"]:
+        """Each group's first true row, or a row past its end."""
+        rows = np.append(is_true, True).nonzero()[0]
+        return rows[rows.searchsorted(self.first)]
+
+    def last_where(self, is_true: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " group"]:
+        """Each group's last true row, or a row before its start."""
+        rows = np.append(True, is_true).nonzero()[0] - 1
+        return rows[rows.searchsorted(self.last, "right") - 1]
+
+    def rising(self, values: Float[np.ndarray, " row"]) -> "Rising":
+        """For values that are already in order within each group."""
+        return Rising(_keys(self.of_row, values))
+
+    def highest_so_far(self, values: Float[np.ndarray, " row"]) -> "Rising":
+        """The greatest of each row and those before it in its group."""
+        return Rising(np.maximum.accumulate(_keys(self.of_row, values)))
+
+    def lowest_to_come(self, values: Float[np.ndarray, " row"]) -> "Rising":
+        """The least of each row and those after it in its group."""
+        keys = _keys(self.of_row, values)
+        np.minimum.accumulate(keys[::-1], out=keys[::-1])
+        return Rising(keys)
+
+
+class Rising:
+    """Values that never fall within a group."""
+
+    def __init__(self, keys: Shaped[np.ndarray, " row"]) -> None:
+        self._keys = keys
+        self.values: Float[np.ndarray, " row"] = keys.imag
+
+    def search(
+        self, group: Int[np.ndarray, " query"], value: Float[np.ndarray, " query"], side: Literal["left", "right"]
+    ) -> Int[np.ndarray, " query"]:
+        """As `searchsorted` within each query's group. The rows are counted over all groups."""
+        return self._keys.searchsorted(_keys(group, value), side)
+
+
+def _keys(group: Int[np.ndarray, " row"], value: Float[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"]:
+    """NumPy orders complex numbers by their real parts, and then by their imaginary ones."""
+    keys = np.empty(len(value), complex)
+    keys.real = group
+    keys.imag = value
+    return keys
+
+
+def joined(parts: Sequence[Shaped[np.ndarray, " _row"]]) -> Shaped[np.ndarray, " row"]:
+    """Contiguous arrays of one dtype, end to end. One alone is not copied."""
+    if len(parts) == 1:
+        return parts[0]
+    if parts[0].dtype.names:  # NumPy would copy records one field at a time.
+        whole = np.dtype((np.void, parts[0].itemsize))
+        return np.concatenate([part.getfield(whole) for part in parts]).view(parts[0].dtype)
+    return np.concatenate(parts)

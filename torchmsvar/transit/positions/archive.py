@@ -1,0 +1,166 @@
+"""Any number of pings, filed by day and matched a few days at a time, so that the memory taken is bounded."""
+
+import logging
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.errors import InputError
+from torchmsvar.garbage import collection_paused
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.positions.export import count_faults
+from torchmsvar.transit.positions.naming import Run
+from torchmsvar.transit.positions.pings import disagreement, join_pings, sound_pings
+from torchmsvar.transit.positions.tracker import Tracker
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.clock import from_seconds
+from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.shelf import Shelf
+from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.patterns import Pattern
+from torchmsvar.transit.timetable.schedule import schedule_of
+
+_PINGS_AT_ONCE = 1_200_000  # Days are matched together until they have this many.
+_MARGIN_SECONDS = DAY / 2  # A bus that keeps an old trip id may claim a departure this far from its own time.
+
+_log = logging.getLogger("torchmsvar")
+
+
+class Span(NamedTuple):
+    """The runs that began on some days. The tracker has their pings until the next span is taken."""
+
+    runs: list[Run]
+    used: int
+    """How many pings lie on runs."""
+    tracker: Tracker
+
+
+class Archive:
+    """The pings of some tables, which may come in any order.
+
+    Attributes:
+        count: how many there are, sound or not.
+        earliest: the time of the first.
+    """
+
+    def __init__(self, tables: Iterable[pd.DataFrame], gtfs: Gtfs, day_start_hour: float, name: str) -> None:
+        self.count = 0
+        self.earliest = np.inf
+        self._gtfs = gtfs
+        self._day_start_hour = day_start_hour
+        self._name = name
+        self._unsound = Faults()
+        self._shelf = Shelf()
+        self._times: list[tuple[float, float]] = []  # The first and last in each table on the shelf.
+        self._by_day: Counter[int] = Counter()
+        self._vehicles: set[str] = set()
+        self._day_start = 0.0
+        errors: list[InputError | None] = []
+        for table in tables:
+            self._no_pings = table.iloc[:0].copy()
+            pings = sound_pings(table, self._unsound)
+            if len(pings):
+                errors += [disagreement(pings, gtfs, name)] if all(errors) else []
+                self._file(pings)
+            if (self.count + len(table)) // (4 * _PINGS_AT_ONCE) > self.count // (4 * _PINGS_AT_ONCE):
+                _log.info(f"Read {self.count + len(table):,} pings.")
+            self.count += len(table)
+            check_limit("pings", self.count, name)
+        if errors and errors[-1]:
+            raise errors[0] or errors[-1]
+
+    @property
+    def has_one_ping_each(self) -> bool:
+        """Whether no vehicle is heard twice."""
+        return 0 < self._by_day.total() <= len(self._vehicles)
+
+    def table(self, faults: Faults) -> pd.DataFrame:
+        """All the sound ones."""
+        check_limit("rows", self.count, self._name)
+        faults.merge(self._unsound)
+        return join_pings(list(self._parts(-np.inf, np.inf)) or [self._no_pings])
+
+    def spans(self, routes: Collection[str] | None, end: float, faults: Faults) -> Iterator[Span]:
+        """Match the pings up to a time, on some routes or on all. Each span is matched with half a day either side."""
+        faults.merge(self._unsound)
+        bounds = self._bounds(end)
+        is_long = len(bounds) > 2
+        tracker = Tracker(schedule_of(self._gtfs), self._day_start_hour, routes, self._heard(end) if is_long else None)
+        patterns: set[Pattern] = set()
+        for number, (since, until) in enumerate(pairwise(bounds), 1):
+            tracker.forget_before(since - _MARGIN_SECONDS)
+            for table in self._tables(since + _MARGIN_SECONDS, until + _MARGIN_SECONDS):
+                tracker.add(table, faults)
+            with collection_paused():
+                tracker.advance(until=end)
+            used = count_faults(tracker, routes, faults, (since, until), patterns)
+            runs = [run for route, own in tracker.runs.items() if routes is None or route in routes for run in own]
+            yield Span([run for run in runs if since <= run.journey.began < until], used, tracker)
+            if is_long:
+                day = from_seconds(np.array([max(since, self.earliest)]), self._gtfs.zone)[0].date()
+                _log.info(f"Matched the pings from {day}: part {number} of {len(bounds) - 1}.")
+
+    def _file(self, pings: pd.DataFrame) -> None:
+        time = pings["time"].to_numpy()
+        if not self._times:
+            date = from_seconds(time[:1], self._gtfs.zone)[0].date().isoformat()
+            self._day_start = (self._gtfs.day_start(date) + 3600 * self._day_start_hour) % DAY
+        self.earliest = min(self.earliest, time.min())
+        self._vehicles.update(pings[col.VEHICLE].array.categories)
+        day = np.floor((time - self._day_start) / DAY).astype(int)
+        counts = np.bincount(day - day.min())
+        self._by_day.update(
+            dict(zip((counts.nonzero()[0] + day.min()).tolist(), counts[counts > 0].tolist(), strict=True))
+        )
+        for part in [pings] if self._shelf.has_room(pings) else (_compact(own) for _, own in pings.groupby(day)):
+            self._shelf.append(part)
+            self._times.append((part["time"].min(), part["time"].max()))
+
+    def _bounds(self, end: float) -> list[float]:
+        """Where the spans begin and end. All but the first and last are the starts of service days."""
+        bounds = [-np.inf]
+        count = 0
+        for day, pings in sorted(self._by_day.items()):
+            start = self._day_start + day * DAY
+            if count and count + pings > _PINGS_AT_ONCE and start <= end:
+                bounds.append(start)
+                count = 0
+            count += pings
+        return [*bounds, np.nextafter(end, np.inf)]
+
+    def _tables(self, since: float, until: float) -> Iterator[pd.DataFrame]:
+        """The pings of a stretch of time, in tables of a fair size."""
+        parts = []
+        for part in self._parts(since, until):
+            parts.append(part)
+            if sum(map(len, parts)) > _PINGS_AT_ONCE:
+                yield join_pings(parts)
+                parts = []
+        if parts:
+            yield join_pings(parts)
+
+    def _parts(self, since: float, until: float) -> Iterator[pd.DataFrame]:
+        for number, (first, last) in enumerate(self._times):
+            if since <= last and first < until:
+                part = self._shelf[number]
+                yield part if since <= first and last < until else part[part["time"].between(since, until, "left")]
+
+    def _heard(self, end: float) -> dict[str, tuple[float, float]]:
+        """When each vehicle was first and last heard, up to a time."""
+        heard: dict[str, tuple[float, float]] = {}
+        for part in self._parts(-np.inf, np.nextafter(end, np.inf)):
+            for name, first, last in part.groupby(col.VEHICLE, observed=True)["time"].agg(["min", "max"]).itertuples():
+                known = heard.get(name, (first, last))
+                heard[name] = min(known[0], first), max(known[1], last)
+        return heard
+
+
+def _compact(pings: pd.DataFrame) -> pd.DataFrame:
+    """Without the ids that only other pings have."""
+    ids = {str(name): column.cat.remove_unused_categories() for name, column in pings.select_dtypes("category").items()}
+    return pings.assign(**ids).reset_index(drop=True)
