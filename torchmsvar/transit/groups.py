@@ -3,12 +3,14 @@
 A group's results are the same to the bit whichever other groups are there.
 """
 
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
+
+_RECORDS_AT_ONCE = 8192
 
 
 class Groups:
@@ -111,6 +113,18 @@ def _keys(group: Int[np.ndarray, " row"], value: Float[np.ndarray, " row"]) -> S
     keys.real = group
     keys.imag = value
     return keys
+
+
+def as_records(columns: Mapping[str, Shaped[np.ndarray, "row ..."]], dtype: np.dtype) -> Shaped[np.ndarray, " row"]:
+    """An array with these fields, filled a few rows at a time so that they stay in the processor's cache."""
+    records = np.empty(len(next(iter(columns.values()))), dtype)
+    for start in range(0, len(records), _RECORDS_AT_ONCE):
+        rows = slice(start, start + _RECORDS_AT_ONCE)
+        some = records[rows]
+        for name, column in columns.items():
+            for part in np.ndindex(column.shape[1:]):
+                some[name][:, *part] = column[rows, *part]
+    return records
 
 
 def joined(parts: Sequence[Shaped[np.ndarray, " _row"]]) -> Shaped[np.ndarray, " row"]:

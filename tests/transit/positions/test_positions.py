@@ -1,7 +1,9 @@
 import itertools
+import zoneinfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,9 +11,12 @@ from hypothesis import strategies as st
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar import visits_from_positions
+from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.following import Track, follow
 from torchmsvar.transit.positions.vehicles import PING, Stretch
 from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY
+from torchmsvar.transit.tables.clock import read_times
+from torchmsvar.transit.timetable import schedule
 from torchmsvar.transit.timetable.schedule import schedule_of
 
 TIME = "actual_arrival_time"
@@ -233,3 +238,34 @@ def test_occupancy_status_alone_is_forecast_as_ordered_levels(feeds, by_name):
     scores = torchmsvar.evaluate(model, pings, gtfs=feeds.gtfs, every_minutes=30).table()
     crps = scores[scores.target == "load"].set_index("forecaster").crps
     assert crps["model"] < crps["history"]
+
+
+@pytest.mark.parametrize("spelling", ["seconds", "milliseconds", "%FT%T%z", "%F %T", "%FT%T.%f%z", "%Y/%m/%d %T"])
+@pytest.mark.parametrize("dtype", [object, "category", pd.ArrowDtype(pa.string())])
+def test_long_columns_of_times_are_read_as_short_ones_are(spelling, dtype):
+    """They span the hour that a clock change repeats."""
+    zone = zoneinfo.ZoneInfo("America/Chicago")
+    seconds = 1_762_059_600 + 30 * np.arange(600)
+    times = pd.Series(pd.to_datetime(seconds, unit="s", utc=True)).dt.tz_convert(zone)
+    numbers = {"seconds": seconds, "milliseconds": 1000 * seconds}
+    text = pd.Series(numbers[spelling]).astype(str) if spelling in numbers else times.dt.strftime(spelling)
+    column = text.mask(text.index == 5, "").astype(dtype)
+    expected = np.where(np.arange(600) == 5, np.nan, seconds)
+    if spelling.endswith("%T"):
+        expected[240:360] -= 3600
+    np.testing.assert_array_equal(read_times("pings", column, zone, None, Faults()), expected)
+    np.testing.assert_array_equal(read_times("pings", column[200:300], zone, None, Faults()), expected[200:300])
+
+
+def test_a_timetable_that_has_been_read_is_not_read_again(feeds, pings, monkeypatch):
+    expected = visits_from_positions(pings, feeds.gtfs)
+    timetable = torchmsvar.read_gtfs(feeds.gtfs)
+    found, find_patterns = [], schedule.find_patterns
+    monkeypatch.setattr("torchmsvar.transit.timetable.gtfs.read_tables", None)
+    monkeypatch.setattr(schedule, "find_patterns", lambda gtfs: found.append(gtfs) or find_patterns(gtfs))
+    pd.testing.assert_frame_equal(visits_from_positions(pings, timetable), expected)
+    model = torchmsvar.load(feeds.model)
+    assert len(model.forecast(pings, "2025-03-07 08:00", gtfs=timetable, samples=5).to_frame())
+    model.live(gtfs=timetable).update(pings[:50])
+    torchmsvar.inspect(pings, gtfs=timetable)
+    assert found == [timetable]

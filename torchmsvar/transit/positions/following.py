@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from torchmsvar.transit.groups import Groups, joined
+from torchmsvar.transit.groups import Groups, as_records, joined
 from torchmsvar.transit.positions.vehicles import SILENCE_SECONDS, Stretch
 from torchmsvar.transit.timetable.paths import CANDIDATES
 from torchmsvar.transit.timetable.patterns import Pattern
@@ -118,9 +118,7 @@ def follow(tracks: Sequence[Track]) -> None:
         last = step
     _trace_back(steps, rounds, of_ping[new.last[longest_first[: np.count_nonzero(new.sizes)]]])
 
-    records = np.empty(len(of_ping), _STEP)
-    for name, column in steps.items():
-        records[name] = column.T
+    records = as_records({name: column.T for name, column in steps.items()}, _STEP)
     for track, rows in zip(tracks, new.slices, strict=True):
         known = len(track.steps)
         fresh = records.take(of_ping[rows])

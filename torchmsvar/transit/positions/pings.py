@@ -17,7 +17,8 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import Cells, categorical, is_percentage, is_word, read_ids, read_numbers
 from torchmsvar.transit.tables.dates import has_year_last
 from torchmsvar.transit.tables.sources import Source
-from torchmsvar.transit.timetable.gtfs import Gtfs, clock_seconds
+from torchmsvar.transit.timetable.files import clock_seconds
+from torchmsvar.transit.timetable.gtfs import Gtfs
 
 # Our name for each column, and the plain headers that it goes by once "vehicle.trip." and the like are taken off.
 _NAMES = {

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.groups import as_records
 from torchmsvar.transit.positions.claims import Claim
 from torchmsvar.transit.positions.cutting import Owner, guessed_pieces, pieces_of_trips
 from torchmsvar.transit.positions.following import Track, follow
@@ -168,13 +169,11 @@ class Tracker:
         self._labels.update(zip(codes, labels, strict=True))
         wanted = np.array([self._routes is None or not each.route or each.route in self._routes for each in labels])
 
-        pings = np.empty(len(table), PING)
-        for name in set(PING.names or ()) & set(table.columns):
-            pings[name] = table[name].to_numpy()
-        pings["label"] = np.array(codes, np.int64)[which]
-        pings["serial"] = self._serial + np.arange(len(table))
+        columns = {name: table[name].to_numpy() for name in PING.names or () if name in table}
+        columns["label"] = np.array(codes, np.int64)[which]
+        columns["serial"] = np.arange(self._serial, self._serial + len(table))
         self._serial += len(table)
-        return pings, wanted[which]
+        return as_records(columns, PING), wanted[which]
 
     def _out_of_date(self, since: float, until: float) -> Iterator[list[str]]:
         """The vehicles whose pings in the span are not those that were matched, in groups of a fair size."""

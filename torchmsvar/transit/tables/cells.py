@@ -20,7 +20,8 @@ from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.tables.columns import plain
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
-_LONGEST_EMPTY = max(map(len, _EMPTY))
+_SURELY_TIDY = r"^([0-9]+|[0-9A-Za-z][ -~]{3,}[!-~])$"  # None of those has five letters.
+_ARROW_TEXT = pd.ArrowDtype(pa.string())
 _FEW_ROWS = 256
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
@@ -42,12 +43,12 @@ class Cells(NamedTuple):
     def of(cls, source: str, column: pd.Series) -> "Cells":
         """Reduce a column of any dtype to trimmed text."""
         try:
-            codes, distinct = _factorise(column.array)
+            codes, distinct = _factorise_text(column) if column.dtype == _ARROW_TEXT else _factorise(column.array)
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"{source}: column '{column.name}' holds lists or tables. Give one value per cell."
             ) from None
-        return cls(source, str(column.name), column.index, codes, [*map(tidy, distinct), ""])
+        return cls(source, str(column.name), column.index, codes, [*distinct, ""])
 
     def describe(self, row: int) -> str:
         """Where a cell is, and what it holds."""
@@ -69,19 +70,29 @@ class Cells(NamedTuple):
         faults.mark(Kind.UNREADABLE, bad, self.describe)
 
 
-def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[Any]]:
+def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[str]]:
     """For the few rows of a live event, pandas would spend longer setting up than a dict takes."""
     if len(cells) > _FEW_ROWS or cells.dtype.name != "object":
         codes, distinct = cells.factorize()
-        return codes, np.asarray(distinct, object).tolist()
+        return codes, list(map(tidy, distinct.tolist()))
     seen: dict[Any, int] = {}
-    return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(seen)
+    return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(
+        map(tidy, seen)
+    )
+
+
+def _factorise_text(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list[str]]:
+    """Arrow finds the few cells that need to be tidied."""
+    coded = pa.table({"": pa.array(column.array)})[0].dictionary_encode().combine_chunks()
+    distinct = coded.dictionary.to_numpy(zero_copy_only=False).tolist()
+    is_tidy = pc.match_substring_regex(coded.dictionary, _SURELY_TIDY).to_numpy(zero_copy_only=False)
+    for cell in np.flatnonzero(~is_tidy).tolist():
+        distinct[cell] = tidy(distinct[cell])
+    return (coded.indices.fill_null(-1) if coded.null_count else coded.indices).to_numpy(), distinct
 
 
 def tidy(cell: Any) -> str:
     """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for no value."""
-    if type(cell) is str and len(cell) > _LONGEST_EMPTY and cell.isascii() and cell[0].isalnum() and cell[-1] > " ":
-        return cell
     text = str(cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell)
     if text.isalnum() and text.isascii():
         return "" if text.lower() in _EMPTY else text

@@ -3,60 +3,22 @@
 import datetime
 import zoneinfo
 from collections.abc import Mapping
-from functools import cached_property
-from pathlib import Path
-from typing import Any, TypeAlias
+from functools import cached_property, lru_cache
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.tables.cells import Cells, id_key, read_numbers
-from torchmsvar.transit.tables.sources import Source, open_sources
+from torchmsvar.transit.tables.cells import Cells, id_key
+from torchmsvar.transit.timetable.files import WEEKDAYS, Table, read_tables
 
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_TIMES = ("arrival_time", "departure_time", "start_time", "end_time")
-_NUMBERS = (
-    "stop_lat",
-    "stop_lon",
-    "stop_sequence",
-    "timepoint",
-    "shape_pt_lat",
-    "shape_pt_lon",
-    "shape_pt_sequence",
-    "headway_secs",
-    "exact_times",
-    "start_date",
-    "end_date",
-    "date",
-    "exception_type",
-    *_WEEKDAYS,
-)
-_COLUMNS = {  # Those that are needed, and those that are used if there.
-    "agency": (["agency_timezone"], []),
-    "stops": (["stop_id", "stop_lat", "stop_lon"], ["stop_name", "parent_station"]),
-    "routes": (["route_id"], ["route_short_name"]),
-    "trips": (["trip_id", "route_id", "service_id"], ["direction_id", "shape_id", "block_id"]),
-    "stop_times": (["trip_id", "stop_id", "stop_sequence"], ["arrival_time", "departure_time", "timepoint"]),
-    "calendar": (["service_id", *_WEEKDAYS, "start_date", "end_date"], []),
-    "calendar_dates": (["service_id", "date", "exception_type"], []),
-    "frequencies": (["trip_id", "start_time", "end_time", "headway_secs"], ["exact_times"]),
-    "shapes": (["shape_id", "shape_pt_lat", "shape_pt_lon", "shape_pt_sequence"], []),
-}
-_NEEDED_FILES = ("agency", "stops", "trips", "stop_times")
 _METRES_PER_DEGREE = 111_200.0
-_CLOCK = r"^(?P<hours>\d{1,3}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?$"
-
-_Table = dict[str, Any]
-"""Columns as arrays. The ids in stop_times.txt, which has most of a feed's rows, are still `Cells`."""
+_CALLS_AT_ONCE = 100_000
 
 
 class Ids:
@@ -68,7 +30,7 @@ class Ids:
     def rows(self, names: "np.ndarray | pd.Series | pd.Categorical | Cells") -> Int[np.ndarray, " name"]:
         """Each name's row, or -1."""
         codes, distinct = (names.codes, names.distinct) if isinstance(names, Cells) else pd.factorize(names)
-        return np.array([*map(self.row, distinct), -1], int)[codes]
+        return np.array([*map(self.row, distinct), -1], int).take(codes)
 
     def row(self, name: str) -> int:
         """One name's row, or -1."""
@@ -83,9 +45,9 @@ class Ids:
 class Gtfs:
     """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`."""
 
-    def __init__(self, feed: "Timetable") -> None:
+    def __init__(self, feed: PathLike | Mapping[str, pd.DataFrame]) -> None:
         self.name = "The timetable" if isinstance(feed, Mapping) else str(feed)
-        tables = _read_tables(feed, self.name)
+        tables = read_tables(feed, self.name)
         self.stops = _frame(tables["stops"])
         self.trips = _frame(tables["trips"])
         self.routes = _frame(tables["routes"])
@@ -107,7 +69,7 @@ class Gtfs:
         self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
         self.places = np.ascontiguousarray(self.metres(*self.degrees.T))
         self.calls = self._calls(tables["stop_times"])
-        self.first = np.searchsorted(self.calls["trip"], np.arange(len(self.trips) + 1))
+        self.first = np.append(0, np.bincount(self.calls["trip"], minlength=len(self.trips)).cumsum())
         first_call = self.first[:-1].clip(max=self.first[-1] - 1)
         self.start = np.where(np.diff(self.first) > 0, self.calls["departure"][first_call], np.nan)
         self.route_ids = self.routes["route_id"].to_numpy()
@@ -138,7 +100,7 @@ class Gtfs:
 
     def day_start(self, date: str) -> float:
         """When a service day's times start, in POSIX seconds. It is not midnight on a day when the clocks change."""
-        return datetime.datetime.fromisoformat(f"{date}T12:00").replace(tzinfo=self.zone).timestamp() - 12 * 3600
+        return _noon(date, self.zone) - 12 * 3600
 
     def day_end(self, date: str, day_start_hour: float) -> float:
         """When the next service day starts, or the latest trip of any day would arrive, if that is later."""
@@ -161,7 +123,7 @@ class Gtfs:
         """Each run of a service day: its trip, and what to add to the trip's times for POSIX ones."""
         day = int(date.replace("-", ""))
         weekly, special = self._calendar, self._exceptions
-        weekday = _WEEKDAYS[datetime.date.fromisoformat(date).weekday()]
+        weekday = WEEKDAYS[datetime.date.fromisoformat(date).weekday()]
         is_usual = (weekly["start_date"] <= day) & (day <= weekly["end_date"]) & (weekly[weekday] == 1)
         change = np.where(special["date"] == day, special["exception_type"], 0)
         usual = weekly["service_id"][is_usual]
@@ -201,7 +163,7 @@ class Gtfs:
         once = np.flatnonzero(~self.repeats)
         return np.concatenate([once, trip]), np.concatenate([0.0 * once, zero])
 
-    def _calls(self, times: _Table) -> dict[str, np.ndarray]:
+    def _calls(self, times: Table) -> dict[str, np.ndarray]:
         trip = self.trip_ids.rows(times["trip_id"])
         stop = self.stop_ids.rows(times["stop_id"])
         sequence = times["stop_sequence"]
@@ -213,19 +175,20 @@ class Gtfs:
             )
         rows = _in_order(trip, sequence, is_sound)
         trip, stop = trip[rows], stop[rows]
-        arrival = times["arrival_time"][rows]
-        departure = times["departure_time"][rows]
+        arrival, departure = (
+            np.require(times[name][rows], requirements="W") for name in ("arrival_time", "departure_time")
+        )
         np.copyto(arrival, departure, where=np.isnan(arrival))
         np.copyto(departure, arrival, where=np.isnan(departure))
         is_timed = ~np.isnan(arrival)
         if not is_timed.all():
-            arrival[~is_timed] = departure[~is_timed] = _between_times(
-                trip, self._metres_along(stop), arrival, departure
-            )
+            starts = np.unique(trip.searchsorted(trip[::_CALLS_AT_ONCE])).tolist()
+            for some in map(slice, starts, [*starts[1:], None]):  # Whole trips, which stay in the processor's cache.
+                _fill_blanks(trip[some], self._metres_along(stop[some]), arrival[some], departure[some])
         return {
             "trip": trip,
             "stop": stop,
-            "sequence": sequence[rows].copy(),
+            "sequence": np.array(sequence[rows]),
             "arrival": arrival,
             "departure": departure,
             "timepoint": is_timed & (times["timepoint"] != 0)[rows],
@@ -235,8 +198,13 @@ class Gtfs:
         """In straight lines from the first of some stops, and a metre more for each."""
         east, north = (np.diff(axis.take(stop)) for axis in self.places.T.astype(np.float32))
         along = np.zeros(len(stop))
-        np.cumsum(np.sqrt(east * east + north * north) + 1, dtype=float, out=along[1:])
-        return along
+        along[1:] = np.sqrt(east * east + north * north) + 1
+        return along.cumsum(out=along)
+
+
+@lru_cache(maxsize=1024)
+def _noon(date: str, zone: zoneinfo.ZoneInfo) -> float:
+    return datetime.datetime.fromisoformat(f"{date}T12:00").replace(tzinfo=zone).timestamp()
 
 
 def _in_order(
@@ -252,12 +220,12 @@ def _in_order(
     return rows
 
 
-def _between_times(
+def _fill_blanks(
     trip: Int[np.ndarray, " call"],
     along: Float[np.ndarray, " call"],
     arrival: Float[np.ndarray, " call"],
     departure: Float[np.ndarray, " call"],
-) -> Float[np.ndarray, " blank"]:
+) -> None:
     """Blank times between two stated ones of a trip are shared out by distance."""
     is_timed = ~np.isnan(arrival)
     blank = np.flatnonzero(~is_timed)
@@ -266,7 +234,7 @@ def _between_times(
     before, after = bounds[timed_before], bounds[timed_before + 1]
     share = (along[blank] - along[before]) / (along[after] - along[before]).clip(1)
     between = (departure[before] + share * (arrival[after] - departure[before])).round()
-    return np.where((trip[before] == trip[blank]) & (trip[after] == trip[blank]), between, np.nan)
+    arrival[blank] = departure[blank] = np.where(trip[before] == trip[after], between, np.nan)
 
 
 Timetable: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Gtfs
@@ -282,64 +250,6 @@ def read_gtfs(feed: Timetable) -> Gtfs:
     return feed if isinstance(feed, Gtfs) else Gtfs(feed)
 
 
-def clock_seconds(cells: Cells) -> Float[np.ndarray, " row"]:
-    """H:MM:SS, with hours that may pass 24, or NaN."""
-    text = pa.array([cell if cell.isascii() else "" for cell in cells.distinct], pa.string())
-    parts = (pc.utf8_lpad(part, 1, "0") for part in pc.extract_regex(text, _CLOCK).flatten())
-    hours, minutes, seconds = (part.cast(pa.float64()).to_numpy(zero_copy_only=False) for part in parts)
-    return (3600 * hours + 60 * minutes + seconds)[cells.codes]
-
-
-def _read_tables(feed: Timetable, name: str) -> dict[str, _Table]:
-    faults = Faults()
-    if isinstance(feed, Mapping):
-        sources = {Path(key).stem: Source(f"{name}'s {key}", table) for key, table in feed.items()}
-    else:
-        opened = open_sources(str(feed), DataSettings(), faults, {f"{table}.txt" for table in _COLUMNS})
-        sources = {Path(source.name).stem.lower(): source for source in opened}
-    if absent := [table for table in _NEEDED_FILES if table not in sources]:
-        raise InputError(
-            f"{name} is not a GTFS timetable: it has no {absent[0]}.txt. Give the agency's zip, or its folder."
-        )
-    tables = {table: _read_table(sources.pop(table, Source(name, pd.DataFrame())), table, faults) for table in _COLUMNS}
-    faults.warn()
-    return tables
-
-
-def _read_table(source: Source, table: str, faults: Faults) -> _Table:
-    needed, optional = _COLUMNS[table]
-    rows = len(source.table)
-    raw = {str(header).strip(): column for header, column in source.table.items()}
-    if rows and (lacking := [column for column in needed if column not in raw]):
-        raise InputError(f"{source.name} has no column '{lacking[0]}', which GTFS requires. Export the feed again.")
-    columns: _Table = {}
-    for name in needed + optional:
-        if name in _NUMBERS + _TIMES:
-            columns[name] = (
-                _numbers(source.name, raw[name].rename(name), faults) if name in raw else np.full(rows, np.nan)
-            )
-        else:
-            cells = Cells.of(source.name, raw[name].rename(name)) if name in raw else None
-            columns[name] = _text(cells, rows, stays_coded=table == "stop_times")
-    return columns
-
-
-def _numbers(source: str, column: pd.Series, faults: Faults) -> Float[np.ndarray, " row"]:
-    if column.name in _NUMBERS:
-        return read_numbers(source, column, ".", faults)
-    cells = Cells.of(source, column)
-    seconds = clock_seconds(cells._replace(codes=np.arange(len(cells.distinct))))
-    cells.count_unreadable(np.isnan(seconds), "a time such as 25:30:00", faults)
-    return seconds[cells.codes]
-
-
-def _text(cells: Cells | None, rows: int, stays_coded: bool) -> Cells | Shaped[np.ndarray, " row"]:
-    if cells is None:
-        return np.full(rows, "", object)
-    distinct = list(map(id_key, cells.distinct)) if cells.name == "direction_id" else cells.distinct
-    return cells if stays_coded else np.array(distinct, object)[cells.codes]
-
-
-def _frame(table: _Table) -> pd.DataFrame:
+def _frame(table: Table) -> pd.DataFrame:
     """Its text stays objects, which are quicker to look up one at a time."""
     return pd.DataFrame({name: pd.Series(column, dtype=column.dtype) for name, column in table.items()})
