@@ -1,4 +1,4 @@
-"""Time this checkout beside the first release, 4d5efc9, which is installed in another environment.
+"""Time this checkout beside a release that is installed in another environment.
 
 python scripts/benchmark_release.py OTHER/bin/python fit ROUTE.csv...
 python scripts/benchmark_release.py OTHER/bin/python live
@@ -10,7 +10,6 @@ Each job runs in a fresh process, and the two releases take turns. The networks 
 """
 
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -20,8 +19,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-JOBS, COMMAND = Path(__file__).resolve().with_name("release_jobs.py"), ("-m", "torchmsvar")
-PRESET, ZONE, CORES = "sunt", "America/Bahia", len(os.sched_getaffinity(0))
+JOBS = Path(__file__).resolve().with_name("release_jobs.py")
+COMMAND = "-m", "torchmsvar"
+PRESET, ZONE = "sunt", "America/Bahia"
+TURNS = 5
 
 
 class Release:
@@ -57,8 +58,8 @@ def show(what: str, new: float, old: float, unit: str = "s") -> float:
 
 
 def in_turn(*contestants: Callable[[], float]) -> list[float]:
-    """The median of three turns each."""
-    turns = [[each() for each in contestants] for _ in range(3)]
+    """The median of each one's turns."""
+    turns = [[each() for each in contestants] for _ in range(TURNS)]
     return [statistics.median(each) for each in zip(*turns, strict=True)]
 
 
@@ -74,9 +75,16 @@ def fit(new: Release, old: Release, *routes: str) -> None:
 
 def live(new: Release, old: Release) -> None:
     """A live update, and the start of `forecast`."""
-    new.job("prepare"), old.job("prepare")
-    times = in_turn(lambda: 1e3 * new.job("live"), lambda: 1e3 * old.job("live"))
-    show("A live update and a forecast", *times, "ms")
+    new.job("prepare", "route")
+    old.job("prepare", "route")
+    new.job("prepare", "alone")
+    blended, alone, before = in_turn(
+        lambda: 1e3 * new.job("live", "route"),
+        lambda: 1e3 * new.job("live", "alone"),
+        lambda: 1e3 * old.job("live", "route"),
+    )
+    show("A live update and a forecast", blended, before, "ms")
+    show("  by the model alone, with no pace", alone, before, "ms")
     forecast = (*COMMAND, "forecast", "route.safetensors", "day.csv", "--at", "2025-03-18 17:30")
     times = in_turn(lambda: new.seconds(*forecast), lambda: new.seconds("-c", "import torch, pandas"))
     show("`forecast` beside importing torch and pandas", *times)
@@ -88,13 +96,10 @@ def demo(new: Release, old: Release) -> None:
 
 
 def network_fit(new: Release, old: Release, records: str, models: str) -> None:
-    """Default settings, beside the release's 40 sweeps under torchrun. Both leave their models in `models`."""
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    """With default settings. Both leave their models in `models`."""
     folders = Path(models, "new"), Path(models, "old")
     command = (*COMMAND, "fit", Path(records), "--config", PRESET, "--timezone", ZONE, "--all-routes", "--out")
-    torchrun = f"-m torch.distributed.run --nproc-per-node={CORES} --master-addr=127.0.0.1 --local-addr=127.0.0.1"
-    short = "--states 2 --chains 2 --warmup 20 --draws 20"
-    times = new.seconds(*command, folders[0]), old.seconds(*torchrun.split(), *command, folders[1], *short.split())
+    times = new.seconds(*command, folders[0]), old.seconds(*command, folders[1])
     show("Fitting the network", *times)
     sizes = [[file.stat().st_size / 1e9 for file in folder.glob("*.safetensors")] for folder in folders]
     show(f"  its {len(sizes[0])} models, against {len(sizes[1])}", *map(sum, sizes), "GB")
@@ -104,11 +109,13 @@ def network_forecast(new: Release, old: Release, records: str, models: str, at: 
     """From the models that `network-fit` left."""
     for each in (new, old):
         each.job("in_service", Path(records), PRESET, ZONE, at)
-    before = old.job("route_by_route", Path(models, "old"), at)
-    for workers in sorted({1, CORES}):
-        found = new.job("network", Path(models, "new"), at, workers)
-        show(f"{found['all routes']} routes, {workers} at a time, in {found['GB']:.1f} GB", found["all"], before)
-        show(f"  beside {found['tenth routes']} of them", found["all"], found["tenth"])
+    turns = [[each.job("network", Path(models, each.folder.name), at) for each in (new, old)] for _ in range(TURNS)]
+    ours, theirs = (
+        {key: statistics.median(turn[key] for turn in own) for key in own[0]} for own in zip(*turns, strict=True)
+    )
+    show(f"{ours['all routes']} routes against {theirs['all routes']}, with their tables", ours["all"], theirs["all"])
+    show("  the most memory", ours["GB"], theirs["GB"], "GB")
+    show(f"  beside {ours['tenth routes']} of them", ours["all"], ours["tenth"])
 
 
 def main() -> None:

@@ -6,7 +6,6 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 
 import pandas as pd
 
@@ -25,17 +24,18 @@ def seconds(work: Callable[[], object], turns: int = 1) -> float:
     return statistics.median(times)
 
 
-def prepare() -> None:
-    """A simulated route of 30 links, and a later day of it."""
+def prepare(name: str) -> None:
+    """A simulated route of 30 links, and a later day of it. The model that is "alone" gives the pace no share."""
+    config = torchmsvar.Config.load(forecast={"model_share": 1}) if name == "alone" else "default"
     visits = torchmsvar.simulate(days=16, stops=31, headway_minutes=7.5)
-    torchmsvar.fit(visits, until="2025-03-17", warmup=10, draws=20).save("route.safetensors")
+    torchmsvar.fit(visits, config, until="2025-03-17", warmup=10, draws=20).save(f"{name}.safetensors")
     visits[visits.service_date == "2025-03-18"].sort_values(TIME).to_csv("day.csv", index=False)
 
 
-def live() -> float:
-    """One event and a fresh forecast, with about 8 buses on the road."""
+def live(name: str) -> float:
+    """One event and a fresh forecast, with about 13 buses on the road."""
     events = pd.read_csv("day.csv", dtype=str).to_dict("records")
-    forecaster, rest = torchmsvar.load("route.safetensors").live(), iter(events[3000:])
+    forecaster, rest = torchmsvar.load(f"{name}.safetensors").live(), iter(events[3000:])
     forecaster.update(events[:3000])
     return seconds(lambda: (forecaster.update(next(rest)), forecaster.forecast()), 100)
 
@@ -48,29 +48,20 @@ def in_service(records: str, config: str, zone: str, at: str) -> None:
     visits[visits.groupby(LINE, observed=True).recent.transform("any")].drop(columns="recent").to_pickle("today.pickle")
 
 
-def route_by_route(models: str, at: str) -> float:
-    """Each loaded model is called on its own rows."""
-    visits = {key: rows for key, rows in pd.read_pickle("today.pickle").groupby(LINE, observed=True)}  # noqa: C416
-    calls = []
-    for file in Path(models).glob("*.safetensors"):
-        model = torchmsvar.load(file)
-        line = model._line  # noqa: SLF001  The first release has no other way to ask.
-        if (line.route, line.direction) in visits:
-            calls.append((model, visits[line.route, line.direction]))
-    return seconds(lambda: [model.forecast(rows, at) for model, rows in calls], 3)
-
-
-def network(models: str, at: str, workers: str) -> dict[str, float]:
-    """All routes in one call, and a tenth of them."""
+def network(models: str, at: str) -> dict[str, float]:
+    """All routes in one call and one process, with each one's table made, and then a tenth of them."""
     visits = pd.read_pickle("today.pickle")
     tenth = visits[visits.groupby(LINE, observed=True).ngroup() % 10 == 0]
-    with torchmsvar.Network(models, workers=int(workers)) as loaded:
-        figures = {}
-        for name, rows in (("all", visits), ("tenth", tenth)):
-            figures[f"{name} routes"] = len(loaded.forecast(rows, at))
-            figures[name] = seconds(lambda rows=rows: loaded.forecast(rows, at), 5)
-    own, largest = (resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return figures | {"GB": (own + int(workers) * largest) / 1e6}
+    loaded = torchmsvar.Network(models, workers=1)
+
+    def tables(rows: pd.DataFrame) -> list[pd.DataFrame]:
+        return [forecast.to_frame() for forecast in loaded.forecast(rows, at, samples=500).values()]
+
+    figures: dict[str, float] = {}
+    for name, rows in (("all", visits), ("tenth", tenth)):
+        figures[f"{name} routes"] = len(tables(rows))
+        figures[name] = seconds(lambda rows=rows: tables(rows), 5)
+    return figures | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
 
 if __name__ == "__main__":

@@ -1,10 +1,11 @@
 """Operations whose CPU kernels in torch are several times slower than they need be. None waits for a device."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 from torch import Tensor
 
 _SPARE_BITS = 2**29 - 1  # Those that a float32 leaves at zero when it is made a float64.
@@ -30,9 +31,25 @@ def sort_with_order(
     return torch.from_numpy(keys.astype(np.float32)), torch.from_numpy(order)
 
 
-def argsort(keys: Int[Tensor, " row"]) -> Int[Tensor, " row"]:
-    """The order of some keys, which keeps that of equal ones."""
-    return keys.argsort(stable=True)
+def count_above(
+    values: Float[Tensor, "*batch sample"], edges: Float[Tensor, "*#batch edge"]
+) -> Int[Tensor, "*batch sample"]:
+    """How many of a few edges each value is above."""
+    if not values.is_cpu:
+        return (values[..., None, :] > edges[..., None]).sum(-2, dtype=torch.int32)
+    is_above = values.detach().numpy()[..., None, :] > edges.detach().numpy()[..., None]
+    return torch.from_numpy(is_above.view(np.int8).sum(-2, dtype=np.int8).astype(np.int32))
+
+
+def on_numbers(
+    work: Callable[[Tensor, Tensor], Tensor], values: Float[Tensor, " value"], other: Shaped[Tensor, " value"]
+) -> Float[Tensor, "*result value"]:
+    """Elementwise work that gives NaN for NaN. A CPU spares itself those, which in padded runs are most."""
+    if not values.is_cpu or values.requires_grad:
+        return work(values, other)
+    known = torch.from_numpy(np.flatnonzero(~np.isnan(values.numpy())))
+    results = work(take(values, known), take(other, known))
+    return results.new_full((*results.shape[:-1], len(values)), torch.nan).index_copy_(-1, known, results)
 
 
 def running_max_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "batch step sample"]:

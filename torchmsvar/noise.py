@@ -7,6 +7,7 @@ import torch
 from pyro.distributions import Normal, Uniform
 from torch import Tensor
 
+_LACKS_NDTRI = "mps"
 _BLOCK = 16  # Torch draws normals in blocks of this many, and the last block over again if it is not whole.
 
 
@@ -41,8 +42,14 @@ def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def normal_quantile(chance: Tensor) -> Tensor:
-    """`torch.special.ndtri`, which Apple GPUs lack. Where 2p - 1 would lose p, it follows the tail's expansion."""
-    tail = chance.clamp(min=torch.finfo(chance.dtype).tiny).log_().mul_(-2).sub_(math.log(2 * math.pi))
+    """It is finite at zero."""
+    chance = chance.clamp(min=torch.finfo(chance.dtype).tiny)
+    return quantile_by_erfinv(chance) if chance.device.type == _LACKS_NDTRI else torch.special.ndtri(chance)
+
+
+def quantile_by_erfinv(chance: Tensor) -> Tensor:
+    """For Apple GPUs, which lack `ndtri`. Where 2p - 1 would lose p, it follows the tail's expansion."""
+    tail = chance.log().mul_(-2).sub_(math.log(2 * math.pi))
     rough = tail - tail.log()
     far = tail.sub_(rough.log()).sub_(2 / (rough + 2)).sqrt_().neg_()
     return (2 * chance - 1).erfinv_().mul_(math.sqrt(2)).where(chance > torch.finfo(chance.dtype).eps ** 0.6, far)

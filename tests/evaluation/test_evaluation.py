@@ -79,3 +79,12 @@ def test_compare_gives_every_variant_beside_default_and_history(visits):
     np.testing.assert_allclose(table.crps - table.target.map(default), table.crps_gap, atol=1e-9)
     assert (table.gap_low <= table.gap_high).all()
     assert wide_table(table).model.tolist()[:3] == ["history", "default", "bgmm-s"]
+
+
+@pytest.mark.parametrize("count", [2, 7, 200])
+def test_coverage_is_by_numpys_quantiles(count):
+    samples, truth = np.split(np.random.default_rng(count).normal(size=(count + 1, 500)), [count])
+    scores = score_cases(samples, truth[0])
+    for level in (50, 80, 90):
+        low, high = np.quantile(samples, [0.5 - level / 200, 0.5 + level / 200], axis=0)
+        assert (scores[f"cover{level}"] == ((low <= truth[0]) & (truth[0] <= high))).all()

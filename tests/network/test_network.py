@@ -10,6 +10,7 @@ import pytest
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar import InputError, SamplingError
+from torchmsvar.evaluation import replay
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.forecast.forecast import outlook_of
 
@@ -76,6 +77,18 @@ def test_a_routes_forecast_does_not_depend_on_which_others_share_its_batch(mixed
         alone = network[key].forecast(table, AT, samples=10_000)
         assert_alike(forecast, alone, 1e-3 if network[key].posterior.initial.shape[-1] == 1 else 0.04)
         assert forecast.faults == alone.faults
+
+
+def test_evaluate_forecasts_all_the_routes_of_a_moment_together(mixed, monkeypatch):
+    network, table = mixed
+    calls, look_ahead = [], replay.look_ahead
+    monkeypatch.setattr(replay, "_LEAST_BATCH", 1)
+    monkeypatch.setattr(replay, "look_ahead", lambda own, *rest: calls.append(own) or look_ahead(own, *rest))
+    scores = torchmsvar.evaluate(network, table, every_minutes=180, samples=20)
+    assert scores.cases.route.nunique() == 6
+    moments = [{request.day.now for request in call} for call in calls]
+    assert len(set().union(*moments)) == sum(map(len, moments)) == len(calls)
+    assert max(map(len, calls)) == 6
 
 
 def test_the_samples_of_two_routes_are_independent(tmp_path, mixed):

@@ -35,7 +35,7 @@ def beside_agency(
     parts = [cases[:0].assign(**dict.fromkeys(_OURS, np.nan))]
     for now, made in cases.groupby("made_at"):
         lines, asked = zip(*made.groupby("line"), strict=True)
-        requests = [held_out.request(keys[line], now, planned=True) for line in lines]
+        requests = held_out.requests([keys[line] for line in lines], now, planned=True)
         for own, outlook in zip(asked, look_ahead(requests, samples, stream(seed, now)), strict=True):
             parts.append(own.merge(_published(outlook), "left", _KEYS))
     cases = pd.concat(parts, ignore_index=True)

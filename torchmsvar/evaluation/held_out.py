@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -15,7 +15,7 @@ from torchmsvar.route.model import Route, RouteModel
 from torchmsvar.route.reading import on_days, visits_of_line
 from torchmsvar.state.lines import Key
 from torchmsvar.state.past import Past
-from torchmsvar.state.state import State
+from torchmsvar.state.state import Asked, State
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, read_records
 from torchmsvar.transit.positions.naming import Run
@@ -95,13 +95,15 @@ class HeldOut(NamedTuple):
                 tested[key] = Tested(route, table, tracked, [run for run in own if run.date < min(days)])
         return cls(state, tested)
 
-    def request(self, key: Key, now: float, planned: bool) -> Request:
-        """A route at a moment, with or without the trips that have yet to leave."""
-        forecaster = self.routes[key].route.forecaster
-        plan_minutes = forecaster.config.forecast.plan_minutes if planned else None
-        return Request(
-            forecaster, self.state.day(key, self.state.zones.timestamp(now), Faults(), plan_minutes), Faults()
-        )
+    def requests(self, keys: Sequence[Key], now: float, planned: bool) -> list[Request]:
+        """Some routes at a moment, with or without the trips that have yet to leave."""
+        forecasters = [self.routes[key].route.forecaster for key in keys]
+        asked = [
+            Asked(key, Faults(), forecaster.config.forecast.plan_minutes if planned else None)
+            for key, forecaster in zip(keys, forecasters, strict=True)
+        ]
+        days = self.state.days(asked, self.state.zones.timestamp(now)) if asked else []
+        return [Request(forecaster, day, Faults()) for forecaster, day in zip(forecasters, days, strict=True)]
 
     def past(self, key: Key) -> Past:
         """A route's trips on the test days, each with all of its own stops."""

@@ -64,10 +64,10 @@ def _batches(
     keys: list[Key] = []
     requests = []
     for now, is_running in zip(grid[:, 0].tolist(), np.stack(running, axis=1), strict=True):
-        for key in compress(truths, is_running):
-            request = held_out.request(key, now, planned=False)
+        own = list(compress(truths, is_running))
+        keys += own
+        for request in held_out.requests(own, now, planned=False):
             trips = request.day.trips
-            keys.append(key)
             requests.append(
                 request._replace(day=request.day._replace(trips=trips[(trips.date == date) & trips.started]))
             )

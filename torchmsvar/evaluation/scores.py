@@ -12,11 +12,14 @@ LEVELS = (50, 80, 90)
 def score_cases(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarray, " case"]) -> dict[str, np.ndarray]:
     """The error of the mean, the CRPS, and whether each central interval holds it."""
     tails = np.array([(1 - level / 100) / 2 for level in LEVELS])
-    low, high = np.split(np.quantile(samples, [*tails, *(1 - tails)], axis=0), 2)
+    ranked = np.sort(samples, axis=0)
+    below, fraction = np.divmod(np.array([tails, 1 - tails]) * (len(samples) - 1), 1)
+    start = ranked[below.astype(int)]
+    low, high = start + fraction[..., None] * (ranked[np.minimum(below.astype(int) + 1, len(samples) - 1)] - start)
     covered = (low <= truth) & (truth <= high)
     return {
         "error": samples.mean(axis=0) - truth,
-        "crps": crps(samples, truth),
+        "crps": crps(ranked, truth),
         **{f"cover{level}": inside for level, inside in zip(LEVELS, covered, strict=True)},
     }
 

@@ -21,7 +21,7 @@ from torchmsvar.forecasting.tails import log_survival, normal_above
 from torchmsvar.noise import as_uniform
 from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.posterior import Posterior, Stored
-from torchmsvar.stacking import send
+from torchmsvar.stacking import rows_of, send
 
 _GROUPS = 3
 _NO_BOUND = -1e6  # Standard deviations.
@@ -115,9 +115,9 @@ def _sample(
     firsts = outline.first_unseen.min(axis=0, where=is_run, initial=dim - 1).tolist()
     conditionals = _integrate_back(law, evidence, counts, firsts)
 
-    log_weight = noise.new_zeros(batch, samples)
+    edges = []
     is_bounded = (outline.bound >= 0) & is_run
-    bounded = send(np.eye(dim + 1, dim)[outline.bound], noise)[:, :, None]
+    bounded = send((outline.bound - firsts).clip(0), noise)
     lower = evidence.lower.nansum(-1, keepdim=True)[..., None].where(
         send(is_bounded, noise)[..., None, None], _NO_BOUND
     )
@@ -127,11 +127,17 @@ def _sample(
         own = by_step[step][:, first:]
         shift = offset if lag is None else torch.baddbmm(offset, lag, before[:count])
         if is_bounded[:, step].any():
-            loading = bounded[:count, step, :, first:] @ colour
-            log_weight[:count] += _raise_to_bounds(own, shift, loading, lower[:count, step])
+            loading = rows_of(colour, bounded[:count, step, None])
+            edge = _raise_to_bounds(own, shift, loading, lower[:count, step])
+            edges += [edge] if step else []  # A first step's bound weighs all samples alike.
         before = own.copy_(colour @ own.sub_(shift))
 
-    return _resample(by_step, log_weight) if is_bounded[:, 1:].any() else noise.new_full((batch,), samples)
+    if not edges:
+        return noise.new_full((batch,), samples)
+    log_weight = noise.new_zeros(batch, samples)
+    for log_chance in log_survival(torch.cat(edges)).split([len(edge) for edge in edges]):
+        log_weight[: len(log_chance)] += log_chance
+    return _resample(by_step, log_weight)
 
 
 def _integrate_back(law: Gaussian, evidence: Evidence, counts: list[int], firsts: list[int]) -> list[_Conditional]:
@@ -182,17 +188,17 @@ def _raise_to_bounds(
     offset: Float[Tensor, "batch rest #sample"],
     loading: Float[Tensor, "batch 1 rest"],
     lower: Float[Tensor, "batch 1 1"],
-) -> Float[Tensor, "batch sample"]:
+) -> Float[Tensor, "batch #sample"]:
     """Change the noise, in place, so that `loading @ (noise - offset)` is at the same quantile above its bound.
 
-    Gives the log of the chance that it was above, given the step before.
+    Gives the bound in standard deviations above the mean, given the step before.
     """
     deviation = torch.linalg.vector_norm(loading, dim=-1, keepdim=True).clamp_(min=1e-6)
     direction = loading / deviation
     score = direction @ noise
     edge = torch.baddbmm(lower / deviation, direction, offset)
     noise.addcmul_(direction.mT, normal_above(edge, as_uniform(-score)).sub_(score))
-    return log_survival(edge)[:, 0]
+    return edge[:, 0]
 
 
 def _resample(

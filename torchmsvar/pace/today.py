@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import argsort, sums_by_group, take
+from torchmsvar.kernels import sums_by_group, take
 from torchmsvar.pace.crossings import Crossings
 from torchmsvar.pace.passages import Fixes, Passages
 from torchmsvar.pace.usual import Course
@@ -97,7 +97,7 @@ def _with_the_bus_before(
 ) -> Float[Tensor, "run link"]:
     """The lesser of each crossing's value and that of the one that was known before it, on its link and day."""
     group = passages.day_link.where(counts, -1).flatten()
-    order = argsort((known * _TICKS).long().flatten().add_(group, alpha=_GROUP_STEP))
+    order = (known * _TICKS).long().flatten().add_(group, alpha=_GROUP_STEP).argsort(stable=True)
     ordered = take(values.flatten(), order)
     has_one_before = take(group, order).diff(prepend=group.new_full((1,), -2)) == 0
     lesser = ordered.minimum(ordered.roll(1)) * has_one_before

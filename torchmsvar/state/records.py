@@ -5,9 +5,9 @@ load. So each trip's rows are kept as they were read, and new rows have only the
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -162,6 +162,16 @@ class Change(NamedTuple):
     runs: dict[Owner, list[RecordedRun]]
 
 
+class KnownLines(Protocol):
+    """What the records must know of the models and the timetable."""
+
+    def line_of_run(self, run: RecordedRun) -> LineKey:
+        """The line that a run belongs to."""
+
+    def stop_ids_of(self, line: LineKey) -> tuple[str, ...] | None:
+        """A line's stops, if they are known, for finding the runs in rows with no trip id."""
+
+
 class Records:
     """Stop visits, as runs by line.
 
@@ -169,28 +179,19 @@ class Records:
         settings: how to read them.
         own: the user's columns.
         fleet: where to note each run's vehicle.
-        line_of: gives the line that a run belongs to.
-        stops_of: gives a line's stops, if they are known, for finding the runs in rows with no trip id.
+        lines: which may be replaced.
 
     Attributes:
         runs: by line and service date, and then by owner and trip.
     """
 
-    def __init__(
-        self,
-        settings: DataSettings,
-        own: Sequence[str],
-        fleet: Fleet,
-        line_of: Callable[[RecordedRun], LineKey],
-        stops_of: Callable[[LineKey], tuple[str, ...] | None],
-    ) -> None:
+    def __init__(self, settings: DataSettings, own: Sequence[str], fleet: Fleet, lines: KnownLines) -> None:
         self.runs: dict[LineKey, dict[str, dict[tuple[Owner, str], RecordedRun]]] = {}
         self.rows: dict[Owner, OwnRows] = {}
         self._settings = settings
         self.own = own
         self._fleet = fleet
-        self._line_of = line_of
-        self._stops_of = stops_of
+        self.lines = lines
         self._runs_of: dict[Owner, list[RecordedRun]] = {}
         self._owners_of_trip: dict[str, set[Owner]] = defaultdict(set)
 
@@ -306,7 +307,7 @@ class Records:
                 if said := notices(run.trip, run.date, run.owner.route):
                     run = _with_notices(run, said)
                 if not (may_not_run or said) or self._carries_passengers(run, faults):
-                    run.line = self._line_of(run)
+                    run.line = self.lines.line_of_run(run)
                     change.runs.setdefault(run.owner, []).append(run)
         return change
 
@@ -316,7 +317,7 @@ class Records:
         """The rows with trip ids all together, and the others line by line, each with its own stops."""
         lines = [None if owner.trip else owner[:2] for owner in owners]
         for line in dict.fromkeys(lines):
-            stops = self._settings.stops or (self._stops_of(line) if line else None)
+            stops = self._settings.stops or (self.lines.stop_ids_of(line) if line else None)
             chosen = np.array([each == line for each in lines])
             yield np.flatnonzero(chosen[which]), self._settings.model_copy(update={"stops": stops})
 

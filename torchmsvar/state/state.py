@@ -89,20 +89,14 @@ class State:
             self.tracker = Tracker(self.schedule, reader.settings.day_start_hour, wanted)
         self._fleet = Fleet()
         self._notices = Notices()
-        self._records = Records(
-            reader.settings,
-            reader.own,
-            self._fleet,
-            line_of=lambda run: self.lines.line_of_run(run),  # `set_lines` may replace them.
-            stops_of=lambda line: self.lines.stop_ids_of(line),
-        )
+        self._records = Records(reader.settings, reader.own, self._fleet, self.lines)
         self._days: dict[float, None] = {}  # In the order in which they were last heard of.
         self._moment: Moment | None = None
         self._tracked_routes: set[str] = set()
 
     def set_lines(self, lines: Mapping[Key, Line]) -> None:
         """Go on with other models."""
-        self.lines = Lines(lines, self.schedule, self.lines)
+        self.lines = self._records.lines = Lines(lines, self.schedule, self.lines)
         self._moment = None
 
     def add(self, rows: Rows, faults: Faults, limited: bool = False) -> News:

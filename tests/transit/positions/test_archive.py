@@ -171,3 +171,18 @@ def test_the_command_writes_one_table_from_its_parts(suffix, city, in_parts, tmp
         pd.to_datetime(each.actual_arrival_time, utc=True).dropna().sort_values().tolist() for each in (written, visits)
     ]
     assert times[0] == times[1]
+
+
+def test_a_vehicle_that_is_next_heard_days_later_has_ended_its_run(city, request):
+    """Its last ping is short of the last stop, so whether it is done says whether it has arrived."""
+    pings, gtfs, *_ = city
+    day = pings.timestamp // 86_400 - pings.timestamp.min() // 86_400
+    trip = pings[(day == 0) & (pings.route_id == "2-spring")].trip_id.iloc[500]
+    own = pings[(day == 0) & (pings.trip_id == trip)].dropna(subset="latitude")
+    end = own.iloc[-1]
+    is_short = 111_000 * ((own.latitude - end.latitude) ** 2 + (own.longitude - end.longitude) ** 2) ** 0.5 > 70
+    later = own[:1].assign(timestamp=end.timestamp + 3 * 86_400, trip_id=None)
+    pings = pd.concat([pings.drop(own.index), pd.concat([own[is_short], later]).assign(vehicle_id="rare")])
+    visits, _ = found(pings, gtfs)
+    request.getfixturevalue("in_parts")
+    pd.testing.assert_frame_equal(found(pings, gtfs)[0], visits)

@@ -11,6 +11,7 @@ BUCKET_ENDS, _EARLY, _LATE = np.array([[180, 360, 600, 900], [30, 60, 60, 90], [
 _STEP, _BELOW, _ABOVE = 5, 60, 18
 """Candidates lie on a grid about the median."""
 _SHARPNESS = 80.0
+_NEGLIGIBLE = -40.0  # The log of a weight. Much smaller ones are subnormal numbers, on which a CPU is slow.
 _ONLY_MEDIAN_SECONDS = 1500.0
 
 
@@ -48,6 +49,7 @@ def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " 
         accurate += latest - soonest
     candidates = grid[:, early.max() : early.max() + count]
     share = (accurate / ranked.shape[1]).masked_fill_(candidates <= -_STEP, -1)
-    best = ((_SHARPNESS * share).softmax(1) * candidates).sum(1)
+    log_weight = (share - share.amax(1, keepdim=True)).mul_(_SHARPNESS).clamp_(min=_NEGLIGIBLE)
+    best = (log_weight.softmax(1) * candidates).sum(1)
     nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
     return torch.lerp(median, best, nearness).clamp_(min=0)

@@ -5,14 +5,14 @@ A table holds the value at each score of a fixed grid. A flat stretch is a point
 """
 
 import statistics
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import take
+from torchmsvar.kernels import on_numbers, take
 from torchmsvar.noise import normal_quantile
 
 REACH = 4.0
@@ -43,9 +43,14 @@ def score_range(
     tables: Float[Tensor, "*table knot"], values: Float[Tensor, "*batch"], table: Int[Tensor, "*#batch"]
 ) -> Float[Tensor, "2 *batch"]:
     """The lowest and highest score of some values, each in its `table`, which counts through all. NaN stays NaN."""
-    knots = tables.flatten()
     first = (KNOTS * table).int().expand_as(values).flatten()
-    value = values.flatten().clamp(take(knots, first), take(knots[KNOTS - 1 :], first))
+    return on_numbers(partial(_score_range, tables.flatten()), values.flatten(), first).view(2, *values.shape)
+
+
+def _score_range(
+    knots: Float[Tensor, " knot"], value: Float[Tensor, " value"], first: Int[Tensor, " value"]
+) -> Float[Tensor, "2 value"]:
+    value = value.clamp(take(knots, first), take(knots[KNOTS - 1 :], first))
     # Bisection finds the last knot that is below the value, and the last that is not above it.
     sought = torch.stack([value, value.nextafter(value.new_full((), torch.inf))]).flatten()
     knot = first.repeat(2)
@@ -56,10 +61,10 @@ def score_range(
         count -= half
     knot = knot.view(2, -1)
     start, end = take(knots, knot), take(knots[1:], knot)
-    side = torch.arange(2, dtype=tables.dtype, device=tables.device)[:, None]
+    side = torch.arange(2, dtype=knots.dtype, device=knots.device)[:, None]
     is_flat = (end == start).to(value.dtype)
     fraction = (value - start + side * is_flat) / (end - start + is_flat)
-    return fraction.add_(knot - first).mul_(_STEP).sub_(REACH).view(2, *values.shape)
+    return fraction.add_(knot - first).mul_(_STEP).sub_(REACH)
 
 
 def place_among(tables: Float[np.ndarray, "row knot"], values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.buffers import Buffers
-from torchmsvar.kernels import take
+from torchmsvar.kernels import count_above, take
 from torchmsvar.stacking import padded_tensor
 from torchmsvar.transit.features.quantiles import (
     KNOTS,
@@ -162,7 +162,7 @@ class NormalScores(Transform):
         of_times.copy_(score_range(self.time_tables, times, _numbers(self.time_tables.shape[:-1], values)))
         if self._has_loads:
             arriving, change = _load_change(loads)
-            band = _band(arriving[..., None], self.load_edges[..., None, :, :])[..., 0]
+            band = count_above(arriving[..., None], self.load_edges[..., None, :, :])[..., 0]
             table = band.add_(_numbers(self.load_edges.shape[:-1], values), alpha=_BANDS)
             of_loads.copy_(score_range(self.load_tables, change, table))
         low, high = ends.clamp_(-HIGHEST_SCORE, HIGHEST_SCORE)
@@ -198,7 +198,7 @@ class NormalScores(Transform):
         loads = []
         for knot, fraction, edges, most, given, is_given in zip(*(each.split(counts) for each in by_cell), strict=True):
             arriving = carried[: len(knot)]
-            change = look_up(tables, knot.add_(_band(arriving, edges), alpha=KNOTS), fraction)
+            change = look_up(tables, knot.add_(count_above(arriving, edges), alpha=KNOTS), fraction)
             load = change.relu().add_(arriving).addcmul_(arriving, change.clamp_(max=0))
             torch.lerp(load, given, is_given, out=arriving)
             loads.append(load.clamp_(max=most))
@@ -219,13 +219,6 @@ def _part(values: Tensor, has_loads: bool) -> tuple[Float[Tensor, "*batch time"]
 def _numbers(shape: torch.Size, like: Tensor) -> Int[Tensor, "*route 1 table"]:
     """Each table's number, counting through all routes, with an axis for the runs."""
     return torch.arange(shape.numel(), dtype=torch.int32, device=like.device).view(*shape[:-1], 1, -1)
-
-
-def _band(
-    arriving: Float[Tensor, "*batch sample"], edges: Float[Tensor, "*#batch band-1"]
-) -> Int[Tensor, "*batch sample"]:
-    """How many edges each load is above. `searchsorted` is one operation, but takes ten times as long."""
-    return (arriving[..., None, :] - edges[..., None]).gt_(0).sum(-2).int()
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:

@@ -21,12 +21,12 @@ from torchmsvar.transit.tables.columns import plain
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
 _SURELY_TIDY = r"^([0-9]+|[0-9A-Za-z][ -~]{3,}[!-~])$"  # None of those has five letters.
-_ARROW_TEXT = pd.ArrowDtype(pa.string())
 _FEW_ROWS = 256
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d{1,2})")
 _GROUPED_ID = re.compile(r"[1-9]\d{0,2}([,. '\u2019])\d{3}(?:\1\d{3})*")
+_NUMBER_LIKE = re.compile(r"\d+[,. '\u2019][\d,. '\u2019eE+]+")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
 
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
     def of(cls, source: str, column: pd.Series) -> "Cells":
         """Reduce a column of any dtype to trimmed text."""
         try:
-            codes, distinct = _factorise_text(column) if column.dtype == _ARROW_TEXT else _factorise(column.array)
+            codes, distinct = _factorise_text(column) if _is_long_text(column) else _factorise(column.array)
         except (TypeError, NotImplementedError):
             raise InputError(
                 f"{source}: column '{column.name}' holds lists or tables. Give one value per cell."
@@ -78,6 +78,12 @@ def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[str]]:
     seen: dict[Any, int] = {}
     return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(
         map(tidy, seen)
+    )
+
+
+def _is_long_text(column: pd.Series) -> bool:
+    return (
+        len(column) > _FEW_ROWS and isinstance(column.array, pd.arrays.ArrowExtensionArray) and column.dtype.type is str
     )
 
 
@@ -140,9 +146,10 @@ _few_categories = lru_cache(maxsize=512)(_categories)
 
 def read_ids(cells: Cells) -> pd.Categorical:
     """Ids as text, with leading zeros kept and a float's ".0" and a spreadsheet's thousands commas removed."""
-    names = []
+    names = list(cells.distinct)
     decimals = all(re.fullmatch(r"(\d+[.,]000)?", cell) for cell in cells.distinct) and len(cells.distinct) > 2
-    for cell in cells.distinct:
+    for number in [number for number, cell in enumerate(names) if _NUMBER_LIKE.fullmatch(cell)]:
+        cell = names[number]
         if (grouped := _GROUPED_ID.fullmatch(cell)) and not decimals:
             cell = cell.replace(",", "") if grouped[1] == "," else cell
         elif whole := _WHOLE_FLOAT.fullmatch(cell):
@@ -152,7 +159,7 @@ def read_ids(cells: Cells) -> pd.Categorical:
                 complaint = "is an id that a spreadsheet has rounded. Export the column again, as text."
                 cells.refuse([each == cell for each in cells.distinct], complaint)
             cell = str(int(Decimal(cell.replace(",", "."))))
-        names.append(cell)
+        names[number] = cell
     categories = sorted(set(names) - {""})
     code = {name: index for index, name in enumerate(categories)}
     codes = np.array([code.get(name, -1) for name in names])[cells.codes]
