@@ -28,8 +28,11 @@ log = logging.getLogger("torchmsvar")
 
 MOST_STATES = 10
 STRENGTHS = (0.001, 0.03, 0.5, 10.0)
-# On validation days, eight whole rounds forecast 0.2 % better than these, and take three times as long.
-_PARTIAL_ROUNDS, _WHOLE_ROUNDS = 4, 2
+# Each round of the pooled regression is a turn of its equations, or None for all. The whole rounds take three times as
+# long. On validation days they forecast 0.2 % better from 17 days of records, and times no better from four.
+_WHOLE_ROUNDS = (None,) * 8
+_QUICK_ROUNDS = (0, 1, 2, 3, None, None)
+_WHOLE_FROM_ROWS = 1000
 _MOST_STEPS, _PATIENCE = 60, 6
 _WORTH = 0.02  # The gain in log joint per row that keeps a search going.
 _PRICE = 5.0  # What a regime must add, to be more than the noise of a search.
@@ -84,7 +87,7 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
     """The whitened pooled regression, and a draw of the missing values under it, by stochastic EM."""
     regression, one = PooledRegression(data, layout), data.rows.new_ones(1, 1, 1)
     fills, regimes = data.rows.new_zeros(1, data.holes), torch.zeros_like(data.period)[None]
-    for own in (*range(_PARTIAL_ROUNDS), *[None] * _WHOLE_ROUNDS):
+    for own in _WHOLE_ROUNDS if len(data.rows) >= _WHOLE_FROM_ROWS else _QUICK_ROUNDS:
         pooled = regression.improve(data.filled(fills)[0], own)
         for turn in range(-(-int(data.missing.sum(-1).max()) // AT_ONCE)):
             fills, _ = draw_missing(
