@@ -100,3 +100,14 @@ class TownDay:
 
     def pings_before(self, at, minutes=75):
         return self.pings[self.pings.timestamp.between(at.timestamp() - 60 * minutes, at.timestamp())]
+
+
+def assert_alike(found, expected, tolerance):
+    """Two forecasts' means agree, in units of the width of the 90 % interval."""
+    found, expected = found.to_frame(), expected.to_frame()
+    assert len(found)
+    pd.testing.assert_frame_equal(found.iloc[:, :4], expected.iloc[:, :4])
+    for kind, unit in (("arrival", pd.Timedelta("1s")), ("link_seconds", 1), ("load", 1)):
+        width = expected[f"{kind}_q95"] - expected[f"{kind}_q05"] + unit
+        assert found[f"{kind}_mean"].isna().equals(expected[f"{kind}_mean"].isna())
+        assert not ((found[f"{kind}_mean"] - expected[f"{kind}_mean"]).abs() / width > tolerance).any()

@@ -11,7 +11,7 @@ import torch
 from google.transit import gtfs_realtime_pb2
 
 import torchmsvar
-from tests.support import AT
+from tests.support import AT, assert_alike
 from torchmsvar.cli import app, main
 
 SHORT = "--states 2 --chains 2 --warmup 2 --draws 8 --device cpu"
@@ -124,7 +124,7 @@ def test_follow_writes_a_forecast_per_change_and_skips_bad_lines(run, model, day
 
 @pytest.mark.slow
 def test_all_routes_goes_on_past_a_failure_skips_what_is_done_and_forecasts(run, visits, tmp_path, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", iter([2, 1, 1]).__next__)  # Two workers, the first time.
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)  # So that two workers share out the routes.
     routes = [visits.assign(route_id="../up"), visits.assign(route_id="7"), visits[:16].assign(route_id="rare")]
     pd.concat(routes).to_csv("network.csv", index=False)
     command = f"fit network.csv --all-routes --out models --until 2025-03-04 {SHORT} --json"
@@ -137,8 +137,8 @@ def test_all_routes_goes_on_past_a_failure_skips_what_is_done_and_forecasts(run,
     assert len(list((tmp_path / "models").iterdir())) == 2
     assert re.search(r"need a look\n.*\n +rare +0 +failed +has too few runs", run(command.removesuffix("--json"))[0])
     network, table = torchmsvar.Network("models"), pd.concat(routes)
-    for key, forecast in network.forecast(table, AT).items():
-        pd.testing.assert_frame_equal(forecast.to_frame(), network[key].forecast(table, AT).to_frame())
+    for key, forecast in network.forecast(table, AT, samples=20_000).items():
+        assert_alike(forecast, network[key].forecast(table, AT, samples=20_000), 0.03)
     assert {row["route_id"] for row in json.loads(run(f"forecast models network.csv --at '{AT}' --json")[0])} == {
         "../up",
         "7",

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import torchmsvar
-from tests.support import LAST_TRAINING_DAY, QUICK
+from tests.support import LAST_TRAINING_DAY, QUICK, assert_alike
 from torchmsvar import InputError, SamplingError
 from torchmsvar.evaluation import replay
 from torchmsvar.network.workers import Workers
@@ -38,17 +38,6 @@ def test_a_route_of_two_regimes_gets_what_its_model_gives_within_sampling_noise(
     assert list(found) == [("a", "0"), ("b", "0"), ("c", "0")]
     for key, forecast in found.items():
         assert_alike(forecast, network[key].forecast(table, AT, samples=20_000), 0.03)
-
-
-def assert_alike(found, expected, tolerance):
-    """In units of the width of the 90 % interval."""
-    found, expected = found.to_frame(), expected.to_frame()
-    assert len(found)
-    pd.testing.assert_frame_equal(found.iloc[:, :4], expected.iloc[:, :4])
-    for kind, unit in (("arrival", pd.Timedelta("1s")), ("link_seconds", 1), ("load", 1)):
-        width = expected[f"{kind}_q95"] - expected[f"{kind}_q05"] + unit
-        assert found[f"{kind}_mean"].isna().equals(expected[f"{kind}_mean"].isna())
-        assert not ((found[f"{kind}_mean"] - expected[f"{kind}_mean"]).abs() / width > tolerance).any()
 
 
 @pytest.fixture(scope="module")
