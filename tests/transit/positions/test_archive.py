@@ -126,7 +126,8 @@ def test_dates_that_only_the_whole_file_settles_are_read_whole(city, in_parts, t
     pings, gtfs, _, (visits, _) = city
     times = pd.to_datetime(pings.timestamp, unit="s", utc=True).dt.tz_convert("America/Bahia")
     pings = pings.assign(timestamp=times.dt.strftime("%d/%m/%Y %H:%M:%S"))
-    pings.loc[len(pings)] = pings.iloc[-1].to_dict() | {"timestamp": "13/03/2025 12:00:00", "latitude": None}
+    day_first = pings[-1:].assign(timestamp="13/03/2025 12:00:00").drop(columns="latitude")
+    pings = pd.concat([pings, day_first])
     pd.testing.assert_frame_equal(found(saved(pings, "csv", tmp_path), gtfs)[0], visits)
 
 
