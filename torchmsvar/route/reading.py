@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchmsvar.files import PathLike
+from torchmsvar.garbage import collection_paused
 from torchmsvar.route.config import Config
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.faults import Faults
@@ -44,6 +45,7 @@ def read_visits(
     return visits
 
 
+@collection_paused()
 def visits_from_positions(
     positions: Data, gtfs: Timetable, *, config: PathLike | Config = "default", route: str | None = None
 ) -> pd.DataFrame:

@@ -117,7 +117,7 @@ def _keys(group: Int[np.ndarray, " row"], value: Float[np.ndarray, " row"]) -> S
 
 def as_records(columns: Mapping[str, Shaped[np.ndarray, "row ..."]], dtype: np.dtype) -> Shaped[np.ndarray, " row"]:
     """An array with these fields, filled a few rows at a time so that they stay in the processor's cache."""
-    records = np.empty(len(next(iter(columns.values()))), dtype)
+    records = np.zeros(len(next(iter(columns.values()))), dtype)
     for start in range(0, len(records), _RECORDS_AT_ONCE):
         rows = slice(start, start + _RECORDS_AT_ONCE)
         some = records[rows]

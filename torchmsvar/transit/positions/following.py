@@ -45,7 +45,8 @@ _STEP = np.dtype(
         ("came_from", "i1", _NOT_STARTED + 1),
         ("restarts", "?", _NOT_STARTED + 1),
         ("state", "i1"),
-    ]
+    ],
+    align=True,
 )
 _BEFORE_ANY = np.zeros(1, _STEP)
 _BEFORE_ANY["total"][:, :_NOT_STARTED] = np.inf

@@ -31,8 +31,8 @@ _GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
 _MESSAGE = re.compile(rb"\n[\x05-\x7f]\n[\x01-\x09][12]")  # A header whose first field is the version.
 _MESSAGE_SUFFIXES = {".pb", ".pbf", ".bin", ".proto", ".dat", ""}
 _NO_TABLE = pd.DataFrame()
-_SMALL_BYTES = 2**22  # Even packed tenfold, a file of this size is about one part.
-_PART_BYTES = 2**25
+_SMALL_BYTES = 2**22  # Even packed tenfold, a file of this size is only a few parts.
+_PART_BYTES = 2**24
 _HEAD_BYTES = 2**16
 _DEEPEST = 3
 _BYTES_PER_CELL = 32
@@ -261,8 +261,8 @@ class _Opener:
 
         def sources() -> Iterator[Source]:
             rows = 0
-            for block in whole_rows(stream, _PART_BYTES):
-                content = self.reader.plain(name, top + block)
+            for block in whole_rows(stream, _PART_BYTES, top):
+                content = self.reader.plain(name, block)
                 line_ends = count_bytes(content, b"\n")
                 yield Source(name, self.reader.table(name, content, line_ends, rows), optional)
                 rows += line_ends - top.count(b"\n")

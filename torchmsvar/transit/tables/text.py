@@ -153,12 +153,12 @@ def _regular_table(content: bytes, start: int, separator: str, rows: int, width:
     return table.to_pandas(types_mapper=pd.ArrowDtype) if table.num_rows == rows else None
 
 
-def whole_rows(stream: IO[bytes], size: int) -> Iterator[bytes]:
-    """The rest of a stream, in blocks of about this many bytes that end where rows do."""
+def whole_rows(stream: IO[bytes], size: int, top: bytes) -> Iterator[bytes]:
+    """The rest of a stream, in blocks of about this many bytes that start with `top` and end where rows do."""
     while block := stream.read(size):
         more = [stream.readline(size)]
         quotes = (count_bytes(block, b'"') if b'"' in block else 0) + more[0].count(b'"')
         while quotes % 2 and len(more) < _LINES_IN_A_CELL:
             more.append(stream.readline(size))
             quotes += more[-1].count(b'"')
-        yield b"".join([block, *more])
+        yield b"".join([top, block, *more])

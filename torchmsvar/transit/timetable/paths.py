@@ -61,9 +61,10 @@ class Path:
             along, squared = _project(east[some], north[some], own)
             cost = squared / (2 * own[-1] ** 2)
             for candidate in range(CANDIDATES):
+                if candidate:
+                    cost[abs(along - best_along[candidate - 1, some]) < _SAME_PASS_METRES] = np.inf
                 best_cost[candidate, some] = least = cost.min(axis=0)
-                best_along[candidate, some] = best = np.where(cost == least, along, np.inf).min(axis=0)
-                cost = np.where(abs(along - best) < _SAME_PASS_METRES, np.inf, cost)
+                best_along[candidate, some] = np.where(cost == least, along, np.inf).min(axis=0)
         return best_along, best_cost
 
     def _nearest_segments(
