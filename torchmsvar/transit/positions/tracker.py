@@ -40,7 +40,7 @@ from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
-_PINGS_AT_ONCE = 200_000  # Bounds the memory of the tracks that are followed together.
+_PINGS_AT_ONCE = 130_000  # Bounds the memory of the tracks that are followed together.
 _STEPS_AT_ONCE = 1_000_000
 
 

@@ -16,7 +16,7 @@ _SEGMENT_METRES = 50.0
 _NEAREST_SEGMENTS = 7  # Enough for both sides of a street, and a crossing.
 _SAME_PASS_METRES = 120.0
 _CELL_METRES = 20.0  # Pings in one cell of a grid share a search for the nearest segments.
-_PINGS_AT_ONCE = 4096  # Their arithmetic then stays in the processor's cache.
+_PINGS_AT_ONCE = 8192  # Their arithmetic then stays in the processor's cache.
 # Standard deviations of a ping's distance from the path. A street strays further from a longer straight line.
 _SHAPE_NOISE_METRES, _LINE_NOISE_METRES, _LINE_NOISE_SHARE = 25.0, 60.0, 0.2
 _OFF_SHAPE_METRES = 150.0  # A shape that is further than this from most stops is another trip's.
