@@ -15,7 +15,7 @@ from tests.support import AT, LAST_TRAINING_DAY, QUICK, two_regimes
 from tests.test_placement import Watch, problem
 from torchmsvar import InputError, collate_runs
 from torchmsvar.devices import reproducible
-from torchmsvar.noise import normal_quantile, quantile_by_erfinv
+from torchmsvar.noise import normal_quantile
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.jobs.ranks import launched_world
 from torchmsvar.sampler.sweep import gibbs
@@ -132,11 +132,11 @@ def test_a_parent_cast_to_half_precision_leaves_the_model_whole(model, day, half
     pd.testing.assert_frame_equal(parent[0].forecast(day, AT).to_frame(), model.forecast(day, AT).to_frame())
 
 
-@pytest.mark.parametrize("quantile", [normal_quantile, quantile_by_erfinv])
-def test_the_normal_quantile_matches_scipy_far_into_the_tail(quantile, dtype):
+def test_the_normal_quantile_matches_scipy_far_into_the_tail(dtype):
     chance = torch.cat([torch.logspace(-30, -1, 300), torch.linspace(0.1, 0.9999, 100)]).to(dtype)
     expected = torch.from_numpy(special.ndtri(chance.double().numpy())).to(dtype)
-    torch.testing.assert_close(quantile(chance), expected, atol=1e-3, rtol=0)
+    torch.testing.assert_close(normal_quantile(chance), expected, atol=1e-5 if dtype == torch.float32 else 1e-8, rtol=0)
+    assert normal_quantile(torch.tensor([0, 1], dtype=dtype)).isfinite().all()
 
 
 def lacking_on_apple_gpus(names):
@@ -154,8 +154,7 @@ def lacking_on_apple_gpus(names):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="Apple GPUs need a recent torch")
-def test_no_operation_is_one_that_apple_gpus_lack(model, day, monkeypatch):
-    monkeypatch.setattr("torchmsvar.noise._LACKS_NDTRI", "cpu")
+def test_no_operation_is_one_that_apple_gpus_lack(model, day):
     runs, seen = collate_runs([model.dataset(day[:30])[0]]), torch.rand(1, 4, 15) < 0.7
     state, data, prior, probes = problem((3, 6, 1), 3, "stationary", holes=True)
     with Watch(may_wait=True) as watch:

@@ -7,7 +7,6 @@ import torch
 from pyro.distributions import Normal, Uniform
 from torch import Tensor
 
-_LACKS_NDTRI = "mps"
 _BLOCK = 16  # Torch draws normals in blocks of this many, and the last block over again if it is not whole.
 
 
@@ -42,14 +41,15 @@ def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def normal_quantile(chance: Tensor) -> Tensor:
-    """It is finite at zero."""
-    chance = chance.clamp(min=torch.finfo(chance.dtype).tiny)
-    return quantile_by_erfinv(chance) if chance.device.type == _LACKS_NDTRI else torch.special.ndtri(chance)
-
-
-def quantile_by_erfinv(chance: Tensor) -> Tensor:
-    """For Apple GPUs, which lack `ndtri`. Where 2p - 1 would lose p, it follows the tail's expansion."""
-    tail = chance.log().mul_(-2).sub_(math.log(2 * math.pi))
-    rough = tail - tail.log()
-    far = tail.sub_(rough.log()).sub_(2 / (rough + 2)).sqrt_().neg_()
-    return (2 * chance - 1).erfinv_().mul_(math.sqrt(2)).where(chance > torch.finfo(chance.dtype).eps ** 0.6, far)
+    """`torch.special.ndtri`, which Apple GPUs lack. It is finite at zero and one."""
+    tail = torch.minimum(chance, 1 - chance).clamp_(min=torch.finfo(chance.dtype).tiny)
+    log_tail = tail.log()
+    # Abramowitz and Stegun's 26.2.23 is within 0.0005 of the upper quantile.
+    t = (-2 * log_tail).sqrt_()
+    above = (t * 0.010328).add_(0.802853).mul_(t).add_(2.515517)
+    below = (t * 0.001308).add_(0.189269).mul_(t).add_(1.432788).mul_(t).add_(1)
+    rough = t.addcdiv_(above, below, value=-1)
+    # One step of Halley's method cubes that error.
+    excess = torch.erfc(rough * math.sqrt(0.5)).div_(2 * tail).sub_(1)
+    newton = log_tail.addcmul_(rough, rough, value=0.5).exp_().mul_(excess).mul_(math.sqrt(2 * math.pi))
+    return rough.addcdiv_(newton, (rough * newton).mul_(-0.5).add_(1)).copysign_(chance - 0.5)

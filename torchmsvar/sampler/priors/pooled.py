@@ -178,7 +178,7 @@ def _by_rows(
     kernel.diagonal(dim1=-2, dim2=-1).add_(1)
     tril = cholesky(kernel)
     # These only steer the priors, for which float32 is enough.
-    loadings = torch.linalg.solve_triangular(tril.float(), scaled.float().mT, upper=False).mT
+    loadings = scaled.float() @ invert_tril(tril.float()).mT
     left = torch.cholesky_solve(residual[..., None], tril)[..., 0]
     determined = torch.linalg.vector_norm(loadings, dim=2).square_().to(root.dtype)
     by_group = _by_group(loadings, group, groups).to(root.dtype)
