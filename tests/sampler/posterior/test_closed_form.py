@@ -73,3 +73,21 @@ def test_the_ess_that_is_shown_counts_only_the_draws_that_were_kept():
     found = posterior.diagnostics
     assert found.ess_stored == found.stored_draws == posterior.coef.shape[:2].numel() < found.ess_forecast / 10
     assert f"ESS {found.stored_draws} in the draws kept" in str(found)
+
+
+def test_a_closed_form_stops_at_the_first_look_that_has_converged_and_resumes_to_the_same_end(tmp_path, monkeypatch):
+    visits = torchmsvar.simulate(days=3, stops=6).drop(index=[20, 33, 71])
+    monkeypatch.setattr("torchmsvar.sampler.jobs.fit.has_converged", lambda probes: probes.shape[1] > 40)
+    whole = torchmsvar.fit(visits, states=1).posterior
+    assert (whole.log_likelihood.shape[1], whole.diagnostics.ending) == (10 + 48, "converged")
+
+    def fail_between_looks(record):
+        if record.sweep == 10 + 40:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        torchmsvar.fit(visits, states=1, checkpoint=tmp_path, callback=fail_between_looks)
+    records = []
+    resumed = torchmsvar.fit(visits, states=1, checkpoint=tmp_path, resume=True, callback=records.append).posterior
+    assert records[0].sweep > 10 + 36
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0, equal_nan=True)

@@ -172,7 +172,8 @@ def fit_series(
         by_rank = world.gather(own)
         return [by_rank[group % world.size][group // world.size] for group in range(len(groups))]
 
-    for stage in stages(settings):
+    is_closed = prefer_closed_form and has_closed_form(data, prior)
+    for stage in stages(settings, is_closed):
         probes = torch.cat(from_all([group.run(stage) for group in mine]))
         if done := settings.early_stop and world.share(partial(has_converged, probes)):
             break
@@ -183,7 +184,7 @@ def fit_series(
     }
     ending = "converged" if done else "cap" if settings.early_stop else "as given"
     posterior = assemble(joined, probes, series, plan.strength, ending)
-    if prefer_closed_form and has_closed_form(data, prior):
+    if is_closed:
         posterior = in_closed_form(posterior, ClosedForm.of(data, prior, joined["fills"].to(device)))
     return posterior.to(device)
 

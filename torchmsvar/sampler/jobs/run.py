@@ -116,10 +116,11 @@ class ChainGroup:
             _restore(saved) if saved else _start(job, len(self.chains), self._seed),
             stage.stored(job.stored_draws),
         )
+        carried = sum(sweep <= state.sweep for sweep in stored)
         logs = {
             "trace": _Log(stage.end, section(saved, "trace")),
             "probe": _Log(stage.end - job.settings.warmup, section(saved, "probe")),
-            "draw": _Log(len(stored), section(saved, "draw") if state.sweep > stage.start else {}),
+            "draw": _Log(len(stored), {name: each[:, :carried] for name, each in section(saved, "draw").items()}),
         }
 
         @lru_cache(maxsize=1)

@@ -9,12 +9,13 @@ from torchmsvar.sampler.posterior.diagnostics import converged, rhat_and_ess
 from torchmsvar.sampler.settings import SamplerSettings
 
 _FIRST_STAGE = 60
+_EARLY_LOOKS = (36, 48)  # By so many draws, 56 and 90 % of Salvador's routes have converged.
 _MOST_SEARCH = 1000
 _VALUES_PER_DEGREE = 6  # A row's log density differs between regimes by more, the more values it has.
 
 
 class Stage(NamedTuple):
-    """The sweeps after `start`, up to `end`, whose draws are kept. If another follows, they were warm-up."""
+    """The sweeps after `start`, up to `end`, whose draws are kept. If the next starts later, they were warm-up."""
 
     start: int
     end: int
@@ -31,13 +32,17 @@ def warmup_for(settings: SamplerSettings, states: int | None) -> int:
     return settings.warmup // 4 if left_to_us and states == 1 else settings.warmup
 
 
-def stages(settings: SamplerSettings) -> list[Stage]:
-    """One stage or, to stop early, each twice the last until the next would not fit."""
+def stages(settings: SamplerSettings, is_closed: bool) -> list[Stage]:
+    """One stage or, to stop early, each twice the last until the next would not fit.
+
+    A posterior in closed form keeps no draws, so its first stage is also looked at on the way.
+    """
     start, end, length, found = settings.warmup, settings.warmup + settings.draws, _FIRST_STAGE, []
     while settings.early_stop and start + 3 * length <= end:
         found.append(Stage(start, start + length))
         start, length = start + length, 2 * length
-    return [*found, Stage(start, end)]
+    looks = [Stage(settings.warmup, settings.warmup + draws) for draws in _EARLY_LOOKS if found and is_closed]
+    return [*looks, *found, Stage(start, end)]
 
 
 def search_temperature(settings: SamplerSettings, sweep: int, dim: int) -> float:
