@@ -1,4 +1,4 @@
-"""Time `read_gtfs` on a timetable of 5 million stop times, beside pandas reading those from the same zip.
+"""Time `read_gtfs` on a timetable of 5 million stop times, beside pandas reading those from the same file.
 
 python scripts/benchmark_timetable.py
 """

@@ -5,7 +5,7 @@ A group's results are the same to the bit whichever other groups are there.
 
 from collections.abc import Mapping, Sequence, Sized
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -22,15 +22,22 @@ class Groups:
         self.first = self.last - sizes + 1
 
     @classmethod
-    def of(cls, parts: Sequence[Sized]) -> "Groups":
+    def of(cls, parts: Sequence[Sized]) -> Self:
         """Those of some arrays, once they are joined."""
         return cls(np.fromiter(map(len, parts), int, len(parts)))
 
     @classmethod
-    def starting_at(cls, starts: Bool[np.ndarray, " row"]) -> "Groups":
+    def starting_at(cls, starts: Bool[np.ndarray, " row"]) -> Self:
         """A group begins at each true row, as the first must be."""
         bounds = np.append(starts, True).nonzero()[0]
         return cls(bounds[1:] - bounds[:-1])
+
+    @classmethod
+    def by_key(cls, key: Int[np.ndarray, " row"]) -> Self:
+        """A group ends wherever the key changes."""
+        starts = np.ones(len(key), bool)
+        starts[1:] = key[1:] != key[:-1]
+        return cls.starting_at(starts)
 
     @cached_property
     def of_row(self) -> Int[np.ndarray, " row"]:

@@ -103,7 +103,7 @@ def test_the_chance_that_a_stop_is_missed_follows_todays_runs(model, day, lost_t
     runs.times[:lost_today, 3] = np.nan
     patchy = line.operations.replace(unrecorded=[(0.3, 0.5)] * (len(line.stops) - 1))
     rules = line.replace(operations=patchy).rules()
-    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Queues.of(np.zeros(15, int)), rules)
+    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Queues.by_key(np.zeros(15, int)), rules)
     assert found[0, 2] == pytest.approx([expected, 0.5])
 
 

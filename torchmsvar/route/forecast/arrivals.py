@@ -122,7 +122,7 @@ def _pace(scenes: Scenes, like: Tensor) -> Paced:
     routes = scenes.routes
     trips, _, queues, wanted = scenes.queued
     tables = Tables.join(routes.tables)
-    passages = Passages.of(trips, routes.stops, scenes.trails, tables.roads, like, queues.of_run)
+    passages = Passages.of(trips, routes.stops, scenes.trails, tables.roads, like, queues.of_row)
     habits = tables.habits_of(send(scenes.buses.route, like))
     now = send(routes.now[routes.of(trips)] - trips.midnight, like)
     return Paced.of(tables.usual, habits, passages, send(np.flatnonzero(wanted), like), now)

@@ -23,7 +23,7 @@ class Queued(NamedTuple):
 
     def cut(self, index: np.ndarray) -> "Queued":
         """Some of them, or all in another order, which keeps each queue together."""
-        return Queued(self.trips[index], self.runs[index], Queues.of(self.queues.of_run[index]), self.wanted[index])
+        return Queued(self.trips[index], self.runs[index], Queues.by_key(self.queues.of_row[index]), self.wanted[index])
 
 
 class Buses(NamedTuple):
@@ -58,7 +58,7 @@ class Buses(NamedTuple):
             trips=trips,
             runs=queued.runs[wanted],
             rules=routes.rules(trips),
-            queue=queued.queues.of_run[wanted],
+            queue=queued.queues.of_row[wanted],
             now=routes.now[routes.of(trips)],
             waiting=waiting[wanted],
             call=call,

@@ -14,7 +14,7 @@ from torchmsvar.kernels import take
 from torchmsvar.noise import as_uniform, paired_normals
 from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.stacking import send
-from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.groups import Groups
 
 _UNIFORMS = 8
 
@@ -35,9 +35,9 @@ class Noise(NamedTuple):
     def draw(cls, scenes: Scenes, samples: int) -> "Noise":
         """Several scenes of one forecaster take places one after another."""
         buses = scenes.buses
-        own = Queues.of(buses.queue)
+        own = Groups.by_key(buses.queue)
         forecasters = [scenes.routes.forecasters[route] for route in buses.route[own.first].tolist()]
-        lengths, step, of_model = own.lengths, own.place, 0
+        lengths, step, of_model = own.sizes, own.nth, 0
         if modelled := scenes.modelled:
             lengths, step, of_model = modelled.windows.length, modelled.step, modelled.engines[0].padded_line.dim + 1
         first_place = _totals_before(lengths, np.array([id(forecaster) for forecaster in forecasters]))
@@ -65,6 +65,6 @@ class Noise(NamedTuple):
 def _totals_before(lengths: Int[np.ndarray, " queue"], owner: Int[np.ndarray, " queue"]) -> Int[np.ndarray, " queue"]:
     """The sum of the earlier lengths that have the same owner."""
     order = owner.argsort(kind="stable")
-    groups = Queues.of(owner[order])
+    groups = Groups.by_key(owner[order])
     before = lengths[order].cumsum() - lengths[order]
-    return (before - before[groups.first][groups.of_run])[order.argsort()]
+    return (before - groups.each(before[groups.first]))[order.argsort()]

@@ -118,7 +118,7 @@ def _queue(routes: Routes) -> tuple[Queued, Bool[np.ndarray, " run"], Float[np.n
         leaves[waiting] = routes.now[rules.route[waiting]] + _starts(routes, trips[waiting]).median
     runs = _with_departures(runs, trips, stops, wanted, leaves)
     order = rules.order(runs)
-    return Queued(trips[order], runs[order], Queues.of(day[order]), wanted[order]), waiting[order], leaves[order]
+    return Queued(trips[order], runs[order], Queues.by_key(day[order]), wanted[order]), waiting[order], leaves[order]
 
 
 def _starts(routes: Routes, waiting: Trips) -> Starts:
@@ -203,7 +203,7 @@ def _is_overtaken(queued: Queued, buses: Buses, stops: StackedStops) -> Bool[np.
     trips, _, queues, wanted = queued
     reached = queues.spread(np.where(trips.started, trips.stop_reached(stops), -1), -1)[buses.queue]
     origin = queues.spread(trips.origin(stops), 0)[buses.queue]
-    is_later = np.arange(reached.shape[1]) > queues.place[wanted, None]
+    is_later = np.arange(reached.shape[1]) > queues.nth[wanted, None]
     beyond = buses.column[:, : 1 + _PASSED_STOPS][:, -1:]
     passing = is_later & (origin <= buses.column[:, :1]) & (reached >= beyond)
     return is_silent & (passing.sum(axis=1) >= _PASSED_BY)

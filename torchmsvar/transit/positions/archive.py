@@ -45,12 +45,10 @@ class Archive:
 
     Attributes:
         count: how many there are, sound or not.
-        earliest: the time of the first.
     """
 
     def __init__(self, tables: Iterable[pd.DataFrame], gtfs: Gtfs, day_start_hour: float, name: str) -> None:
         self.count = 0
-        self.earliest = np.inf
         self._gtfs = gtfs
         self._day_start_hour = day_start_hour
         self._name = name
@@ -60,19 +58,28 @@ class Archive:
         self._by_day: Counter[int] = Counter()
         self._vehicles: set[str] = set()
         self._day_start = 0.0
-        errors: list[InputError | None] = []
+        refusal: InputError | None = None
+        agrees = False  # One table that goes with the timetable is enough.
         for table in tables:
             self._no_pings = table.iloc[:0].copy()
             pings = sound_pings(table, self._unsound)
             if len(pings):
-                errors += [disagreement(pings, gtfs, name)] if all(errors) else []
+                if not agrees:
+                    error = disagreement(pings, gtfs, name)
+                    agrees = error is None
+                    refusal = refusal or error
                 self._file(pings)
             if (self.count + len(table)) // (4 * _PINGS_AT_ONCE) > self.count // (4 * _PINGS_AT_ONCE):
                 _log.info(f"Read {self.count + len(table):,} pings.")
             self.count += len(table)
             check_limit("pings", self.count, name)
-        if errors and errors[-1]:
-            raise errors[0] or errors[-1]
+        if refusal and not agrees:
+            raise refusal
+
+    @property
+    def earliest(self) -> float:
+        """The time of the first."""
+        return min((first for first, _ in self._times), default=np.inf)
 
     @property
     def has_one_ping_each(self) -> bool:
@@ -110,7 +117,6 @@ class Archive:
         if not self._times:
             date = from_seconds(time[:1], self._gtfs.zone)[0].date().isoformat()
             self._day_start = (self._gtfs.day_start(date) + 3600 * self._day_start_hour) % DAY
-        self.earliest = min(self.earliest, time.min())
         self._vehicles.update(pings[col.VEHICLE].array.categories)
         day = np.floor((time - self._day_start) / DAY).astype(int)
         counts = np.bincount(day - day.min())

@@ -51,14 +51,14 @@ def pieces_of_trips(tracks: Sequence[Track], owners: Sequence[Owner]) -> tuple[l
 def _unexplained_metres(cuts: "_Cuts", travelled: Bool[np.ndarray, " cut"]) -> Float[np.ndarray, " track"]:
     """How far apart each stretch's own pings are that are neither on some of its cuts, nor on the way to the first."""
     track = cuts.track[travelled]
-    is_first = np.append(-1, track[:-1]) != track
+    is_first = Groups.by_key(track).nth == 0
     start = np.where(is_first, cuts.stretches.first[track], cuts.first_ping[travelled])
     unexplained = cuts.is_own_ping.copy()
     unexplained[Groups(cuts.last_ping[travelled] - start + 1).counting_from(start)] = False
 
     rest = unexplained.nonzero()[0]
     of_track = cuts.stretches.first.searchsorted(rest, "right") - 1
-    groups = Groups.starting_at(np.append(-1, of_track[:-1]) != of_track)
+    groups = Groups.by_key(of_track)
     east, north = cuts.pings["east"][rest], cuts.pings["north"][rest]
     metres = np.zeros(len(cuts.tracks))
     metres[of_track[groups.first]] = np.hypot(

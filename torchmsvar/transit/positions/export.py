@@ -27,7 +27,7 @@ def timed_calls(run: Run) -> range:
     return range(0) if run.is_approaching else run.journey.times.timed
 
 
-def in_order(runs: Sequence[Run]) -> list[Run]:
+def _in_order(runs: Sequence[Run]) -> list[Run]:
     """Those that have a time, by line, date and name."""
     return sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.line, run.date, run.name))
 
@@ -50,7 +50,7 @@ class _Calls:
 def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
     """A row for each of those calls, in order along each run. There must be some."""
     gtfs = schedule.gtfs
-    runs = in_order(runs)
+    runs = _in_order(runs)
     calls = _Calls(runs)
     of_row = calls.runs.of_row
 

@@ -113,7 +113,8 @@ class Feeds:
 
         def noting_others(sources: Iterable[Source]) -> Iterator[Source]:
             for source in sources:
-                others.extend([] if is_pings(source) else [source])
+                if not is_pings(source):
+                    others.append(source)
                 yield source
 
         def has_visits(sources: Sequence[Source]) -> bool:

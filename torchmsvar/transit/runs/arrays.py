@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import Cells, is_word
@@ -86,12 +86,6 @@ def coded(name: str, column: Any) -> Text:
     # One route's rows may still have the categories of a whole network.
     ids = ids.remove_unused_categories() if len(ids.categories) > 100 + len(ids) else ids
     return ids.codes, ids.categories.tolist()
-
-
-def text_of(column: pd.Series) -> Shaped[np.ndarray, " row"]:
-    """A column's cells as strings, which are empty for none."""
-    codes, words = coded(str(column.name), column)
-    return np.array([*words, ""], object)[codes]
 
 
 def _seconds_or_numbers(column: Any) -> Float[np.ndarray, " row"]:

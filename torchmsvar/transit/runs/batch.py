@@ -62,7 +62,7 @@ def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
 def day_tensors(line: Line, day: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
     """One day's runs, which must be in order, without a batch axis."""
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
-    queues = Queues.of(np.zeros(len(day), int))
+    queues = Queues.by_key(np.zeros(len(day), int))
     batch = as_batch(line, line.rules(), day, queues, own_extras(line, day, faults), less_holds)
     return RunBatch._make(field[0] for field in batch)
 
@@ -109,11 +109,11 @@ def as_batch(
     vehicle = np.where(runs.vehicle == "", -1, pd.factorize(runs.vehicle)[0])
     return RunBatch(
         values=torch.from_numpy(queues.spread(values, np.nan)),
-        clock=torch.from_numpy(queues.spread(departure + runs.offset - DAY * days[queues.of_run], 0.0)),
+        clock=torch.from_numpy(queues.spread(departure + runs.offset - DAY * days[queues.of_row], 0.0)),
         weekday=torch.from_numpy((days + 3) % 7),
         vehicle=torch.from_numpy(queues.spread(vehicle, -1)),
         extras=torch.from_numpy(queues.spread(extras, np.nan)),
-        lengths=torch.from_numpy(queues.lengths),
+        lengths=torch.from_numpy(queues.sizes),
     )
 
 

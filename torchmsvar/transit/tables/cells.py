@@ -76,9 +76,8 @@ def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[str]]:
         codes, distinct = cells.factorize()
         return codes, list(map(tidy, distinct.tolist()))
     seen: dict[Any, int] = {}
-    return np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int), list(
-        map(tidy, seen)
-    )
+    codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int)
+    return codes, list(map(tidy, seen))
 
 
 def _is_long_text(column: pd.Series) -> bool:
