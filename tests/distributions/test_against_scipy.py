@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 from tests.support import covariances
 from torchmsvar.distributions import InverseWishart, MatrixNormal, MatrixNormalInverseWishart
-from torchmsvar.distributions.linalg import cholesky, inverse_cholesky
+from torchmsvar.distributions.linalg import cholesky, inverse_cholesky, invert_tril
 
 DRAWS = 20_000
 
@@ -52,6 +52,17 @@ def test_mniw_matches_scipys_two_stages(device, dtype):
 def test_too_few_degrees_of_freedom_are_refused():
     with pytest.raises(ValueError, match="above 2"):
         InverseWishart(2.0, torch.eye(3))
+
+
+@pytest.mark.parametrize("batch", [(), (2, 3)])
+@pytest.mark.parametrize("dim", [64, 65, 259])
+def test_a_triangle_inverted_by_halves_equals_lapacks_inverse_and_has_its_gradient(batch, dim):
+    tril = torch.linalg.cholesky(covariances(*batch, dim) + torch.eye(dim)).requires_grad_()
+    expected = [linalg.lapack.dtrtri(each, lower=True)[0] for each in tril.detach().reshape(-1, dim, dim).numpy()]
+    found = invert_tril(tril)
+    torch.testing.assert_close(found, torch.tensor(np.array(expected)).view_as(tril))
+    gradients = [torch.autograd.grad(each.square().sum(), tril)[0].tril() for each in (found, tril.inverse())]
+    torch.testing.assert_close(*gradients)
 
 
 @pytest.mark.parametrize("dim", [5, 32, 33, 127])

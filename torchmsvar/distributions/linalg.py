@@ -6,6 +6,7 @@ from torch import Tensor
 
 _PANEL = 16
 _MANY = 8
+_WIDEST_SOLVE = 64  # Rows. Beyond this, a CPU inverts a triangle sooner by halves.
 
 
 def cholesky(matrix: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:
@@ -17,8 +18,19 @@ def cholesky(matrix: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch d
 
 def invert_tril(tril: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:
     """The inverse of a lower-triangular matrix."""
-    eye = torch.eye(tril.shape[-1], dtype=tril.dtype, device=tril.device)
-    return torch.linalg.solve_triangular(tril, eye, upper=False)
+    dim = tril.shape[-1]
+    if dim <= _WIDEST_SOLVE or not tril.is_cpu:
+        eye = torch.eye(dim, dtype=tril.dtype, device=tril.device)
+        return torch.linalg.solve_triangular(tril, eye, upper=False)
+    # A solve spends most of its time on the identity's zeros.
+    top, bottom = slice(dim // 2), slice(dim // 2, dim)
+    first = invert_tril(tril[..., top, top])
+    second = invert_tril(tril[..., bottom, bottom])
+    inverse = tril.new_zeros(tril.shape)
+    inverse[..., top, top] = first
+    inverse[..., bottom, top] = -(second @ tril[..., bottom, top] @ first)
+    inverse[..., bottom, bottom] = second
+    return inverse
 
 
 def log_diagonal(tril: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim"]:
