@@ -87,8 +87,9 @@ def fit_pooled(data: Sequences, layout: Layout) -> tuple[Float[Tensor, "dim widt
     """The whitened pooled regression, and a draw of the missing values under it, by stochastic EM."""
     regression, one = PooledRegression(data, layout), data.rows.new_ones(1, 1, 1)
     fills, regimes = data.rows.new_zeros(1, data.holes), torch.zeros_like(data.period)[None]
-    for own in _WHOLE_ROUNDS if len(data.rows) >= _WHOLE_FROM_ROWS else _QUICK_ROUNDS:
-        pooled = regression.improve(data.filled(fills)[0], own)
+    rounds = _WHOLE_ROUNDS if len(data.rows) >= _WHOLE_FROM_ROWS else _QUICK_ROUNDS
+    for number, own in enumerate(rounds, 1):
+        pooled = regression.improve(data.filled(fills)[0], own, is_last=number == len(rounds))
         for turn in range(-(-int(data.missing.sum(-1).max()) // AT_ONCE)):
             fills, _ = draw_missing(
                 fills, regimes, pooled[None, None], Chances(one[0], one, one), data, Roster.call(regimes, 1, 1), turn

@@ -40,6 +40,13 @@ class _Groups(NamedTuple):
     variance: Float[Tensor, " group"]
     mean_variance: Float[Tensor, " group"]
 
+    def of(self, equations: _Equations) -> tuple[Float[Tensor, "equation column"], Float[Tensor, "equation column"]]:
+        """The weights that give each equation's residual at the prior's mean, and their standard deviations."""
+        _, used, group = equations
+        start = -self.mean[group] * used
+        start[:, 0] = 1
+        return start, self.variance[group].sqrt() * used
+
 
 class _Evidence(NamedTuple):
     """What some equations say about the groups. It adds up over equations."""
@@ -63,8 +70,8 @@ class PooledRegression:
         self._pooled = data.rows.new_zeros(data.dim, data.rows.shape[1])
         self._pooled[:, -data.dim :].fill_diagonal_(1)
 
-    def improve(self, rows: Float[Tensor, "row width"], turn: int | None = None) -> Float[Tensor, "dim width"]:
-        """Fit the whitened regression under the groups' priors, and then move those toward the evidence.
+    def improve(self, rows: Float[Tensor, "row width"], turn: int | None, is_last: bool) -> Float[Tensor, "dim width"]:
+        """Fit the whitened regression under the groups' priors, and move those toward the evidence for the next round.
 
         With a `turn`, only some of a long line's equations are fitted again, and they stand for the others.
         """
@@ -87,15 +94,18 @@ class PooledRegression:
                 else:
                     solve = partial(_by_rows, take(columns, equations.columns).mul_(is_known[some, None]))
                 count = is_known[some].sum(1).clamp(min=1)
-                slopes, self._noise[some], found = _regress(
-                    solve, count, equations, self._priors[kind], self._noise[some]
-                )
+                start, root = self._priors[kind].of(equations)
+                solved = solve(start, root, self._noise[some])
+                self._noise[some] = solved.noise(count)
+                slopes = start - root * solved.deviation
                 self._pooled[some[:, None], equations.columns] = slopes / self._noise[some, None].sqrt()
-                evidence.append(found)
+                if not is_last:
+                    evidence.append(_evidence(solved, equations, self._priors[kind]))
             if turn == 0:  # The others start from what these have shown.
                 self._noise[values[~torch.isin(values, chosen)]] = self._noise[chosen].mean()
-            total = _Evidence._make(len(values) / len(chosen) * sum(each) for each in zip(*evidence, strict=True))
-            self._priors[kind] = _improve(self._priors[kind], total)
+            if evidence:
+                total = _Evidence._make(len(values) / len(chosen) * sum(each) for each in zip(*evidence, strict=True))
+                self._priors[kind] = _improve(self._priors[kind], total)
         return self._pooled
 
 
@@ -132,16 +142,30 @@ def _equations(data: Sequences, layout: Layout) -> _Equations:
     return _Equations(nearest, offset.gather(1, nearest) < 0, group.gather(1, nearest))
 
 
-class _Solved(NamedTuple):
-    """Ridge regressions, in the priors' standard deviations. What the data *explain* is I less the covariance."""
+class _Explained(NamedTuple):
+    """What the data explain of some coefficients: I less their covariance, in the priors' standard deviations."""
 
-    deviation: Float[Tensor, "equation column"]
-    """Of the coefficients from their prior means."""
-    squares: Float[Tensor, " equation"]
-    determined: Float[Tensor, "equation column"]
-    """The diagonal of what is explained."""
+    diagonal: Float[Tensor, "equation column"]
     by_group: Float[Tensor, "group group"]
     """Its sums over the groups, and over the equations."""
+
+
+class _Solved(NamedTuple):
+    """Ridge regressions of the first column on the used ones."""
+
+    deviation: Float[Tensor, "equation column"]
+    """Of the coefficients from their prior means, in the priors' standard deviations."""
+    squares: Float[Tensor, " equation"]
+    inverse: Float[Tensor, "equation x x"]
+    """That of the Cholesky factor, which is over the columns or over the rows."""
+    explain: Callable[[Int[Tensor, "equation column"], int], _Explained]
+    """Given each column's group, and how many there are."""
+
+    def noise(self, rows: Float[Tensor, " equation"]) -> Float[Tensor, " equation"]:
+        """By generalised cross-validation: the variance to expect on new rows, not the smaller one on these."""
+        degrees_of_freedom = (1 - torch.linalg.vector_norm(self.inverse, dim=2).square()).sum(1)
+        variance = self.squares / rows / (1 - degrees_of_freedom / rows).clamp(min=0.1).square()
+        return variance.clamp(min=_LEAST_NOISE)
 
 
 def _by_columns(
@@ -149,18 +173,19 @@ def _by_columns(
     start: Float[Tensor, "equation column"],
     root: Float[Tensor, "equation column"],
     noise: Float[Tensor, " equation"],
-    group: Int[Tensor, "equation column"],
-    groups: int,
 ) -> _Solved:
-    """`start` gives the residual at the prior's mean, and `root` is the prior's standard deviations."""
+    """`start` and `root` are as `_Groups.of` gives them."""
     precision = (gram * root[:, :, None]).mul_((root / noise[:, None])[:, None, :])
     precision.diagonal(dim1=-2, dim2=-1).add_(1)
     inverse = invert_tril(cholesky(precision))
     deviation = _times(_times(root * _times(start, gram) / noise[:, None], inverse.mT), inverse)
     residual = start - root * deviation
-    sizes = add_up(torch.ones_like(root)[..., None], group, groups).sum((0, 2))
-    by_group = sizes.diag() - _by_group(inverse.mT, group, groups)
-    return _Solved(deviation, (residual * _times(residual, gram)).sum(-1), 1 - inverse.square_().sum(1), by_group)
+
+    def explain(group: Int[Tensor, "equation column"], groups: int) -> _Explained:
+        sizes = add_up(torch.ones_like(root)[..., None], group, groups).sum((0, 2))
+        return _Explained(1 - inverse.square().sum(1), sizes.diag() - _by_group(inverse.mT, group, groups))
+
+    return _Solved(deviation, (residual * _times(residual, gram)).sum(-1), inverse, explain)
 
 
 def _by_rows(
@@ -168,8 +193,6 @@ def _by_rows(
     start: Float[Tensor, "equation column"],
     root: Float[Tensor, "equation column"],
     noise: Float[Tensor, " equation"],
-    group: Int[Tensor, "equation column"],
-    groups: int,
 ) -> _Solved:
     """The same by the Woodbury identity, which is quicker where the rows are fewer than the columns."""
     residual = _times(start, columns) / noise[:, None].sqrt()
@@ -177,12 +200,15 @@ def _by_rows(
     kernel = scaled.mT @ scaled
     kernel.diagonal(dim1=-2, dim2=-1).add_(1)
     tril = cholesky(kernel)
-    # These only steer the priors, for which float32 is enough.
-    loadings = scaled.float() @ invert_tril(tril.float()).mT
     left = torch.cholesky_solve(residual[..., None], tril)[..., 0]
-    determined = torch.linalg.vector_norm(loadings, dim=2).square_().to(root.dtype)
-    by_group = _by_group(loadings, group, groups).to(root.dtype)
-    return _Solved(_times(left, scaled.mT), noise * left.square().sum(-1), determined, by_group)
+    inverse = invert_tril(tril.float())  # It only steers the priors and the noise, for which float32 is enough.
+
+    def explain(group: Int[Tensor, "equation column"], groups: int) -> _Explained:
+        loadings = scaled.float() @ inverse.mT
+        diagonal = torch.linalg.vector_norm(loadings, dim=2).square_()
+        return _Explained(diagonal.to(root.dtype), _by_group(loadings, group, groups).to(root.dtype))
+
+    return _Solved(_times(left, scaled.mT), noise * left.square().sum(-1), inverse, explain)
 
 
 def _by_group(
@@ -193,32 +219,15 @@ def _by_group(
     return grouped @ grouped.T
 
 
-def _regress(
-    solve: Callable[[Tensor, Tensor, Tensor, Tensor, int], _Solved],
-    rows: Float[Tensor, " equation"],
-    equations: _Equations,
-    groups: _Groups,
-    noise: Float[Tensor, " equation"],
-) -> tuple[Float[Tensor, "equation column"], Float[Tensor, " equation"], _Evidence]:
-    """Ridge regressions of the first column on the used ones, as weights that give the residual."""
-    _, used, group = equations
-    variance = groups.variance[group]
-    root = variance.sqrt() * used
-    start = -groups.mean[group] * used
-    start[:, 0] = 1
-    solved = solve(start, root, noise, group, len(groups.mean))
-    deviation = root * solved.deviation
-    determined = solved.determined.clamp(min=0)
-    # Generalised cross-validation: the error to expect on new rows, not the smaller one on these.
-    noise = solved.squares / rows / (1 - determined.sum(-1) / rows).clamp(min=0.1).square()
-
-    totals = (
-        add_up(torch.stack([deviation.square(), determined, deviation / variance], -1), group, len(groups.mean))
-        .sum(0)
-        .T
-    )
-    curvature = solved.by_group / groups.variance.outer(groups.variance).sqrt()
-    return start - deviation, noise.clamp(min=_LEAST_NOISE), _Evidence._make([*totals, curvature])
+def _evidence(solved: _Solved, equations: _Equations, groups: _Groups) -> _Evidence:
+    count = len(groups.mean)
+    variance = groups.variance[equations.group]
+    deviation = variance.sqrt() * solved.deviation
+    explained = solved.explain(equations.group, count)
+    terms = torch.stack([deviation.square(), explained.diagonal.clamp(min=0), deviation / variance], -1)
+    totals = add_up(terms, equations.group, count).sum(0).T
+    curvature = explained.by_group / groups.variance.outer(groups.variance).sqrt()
+    return _Evidence._make([*totals, curvature])
 
 
 def _improve(groups: _Groups, evidence: _Evidence) -> _Groups:
