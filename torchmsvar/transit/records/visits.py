@@ -185,10 +185,12 @@ def _in_service(visits: pd.DataFrame, faults: Faults, mend: bool) -> pd.DataFram
 
 def without_repeats(visits: pd.DataFrame, faults: Faults) -> pd.DataFrame:
     """Sorted visits, less those that a later row says again."""
-    sequence = visits[col.SEQUENCE].to_numpy()
-    if not (np.diff(sequence) == 0).any():
+    tied = np.flatnonzero(np.diff(visits[col.SEQUENCE].to_numpy()) == 0)
+    if not len(tied):
         return visits
     compared = [column for column in (*_IDS, col.SEQUENCE, col.TIME, col.LOAD) if column in visits]
-    repeated = visits.duplicated(compared, keep="last").to_numpy()
+    rows = np.union1d(tied, tied + 1)
+    repeated = np.zeros(len(visits), bool)
+    repeated[rows] = visits[compared].iloc[rows].duplicated(keep="last")
     faults.mark(Kind.REPEATED, repeated, lambda row: describe_visit(visits, row))
     return visits[~repeated]

@@ -47,7 +47,7 @@ def count_patterns(visits: pd.DataFrame) -> list[Pattern]:
     runs: dict[tuple[int, ...], list[int]] = {}
     for run, codes in enumerate(np.split(visits[col.STOP].array.codes, starts)[1:]):
         runs.setdefault(tuple(codes.tolist()), []).append(run)
-    names = list(stop.categories)
+    names = stop.categories.tolist()
     patterns = [
         Pattern(
             tuple(names[code] for code in codes),
