@@ -49,6 +49,8 @@ def in_another_process(job: Callable[..., None], *arguments: object) -> None:
     process = multiprocessing.get_context("spawn").Process(target=job, args=arguments)
     process.start()
     process.join()
+    if process.exitcode:
+        raise SystemExit(process.exitcode)
 
 
 def write_city(folder: Path, routes: int, days: int, most: int | None) -> None:

@@ -19,7 +19,7 @@ from torchmsvar.transit.positions import archive, intake, match
 from torchmsvar.transit.positions.tracker import Tracker
 from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.simulation.town import simulate_town
-from torchmsvar.transit.tables import shelf, sources
+from torchmsvar.transit.tables import shelf, sources, threads
 
 
 @pytest.fixture(scope="module")
@@ -187,3 +187,20 @@ def test_a_vehicle_that_is_next_heard_days_later_has_ended_its_run(city, request
     visits, _ = found(pings, gtfs)
     request.getfixturevalue("in_parts")
     pd.testing.assert_frame_equal(found(pings, gtfs)[0], visits)
+
+
+def test_columns_read_side_by_side_give_the_same_visits_faults_and_first_error(city, monkeypatch):
+    pings, gtfs, _, _ = city
+    pings = pings[:4000].astype({"latitude": object, "longitude": object, "timestamp": object})
+    pings.loc[5, "longitude"] = "east"
+    pings.loc[9, "latitude"] = "north"
+    spoilt = pings.assign(timestamp="soon", longitude="east")
+    outcomes = []
+    for many_rows in (10**9, 0):
+        monkeypatch.setattr(threads, "_MANY_ROWS", many_rows)
+        with pytest.warns(torchmsvar.DataWarning, match="unreadable cells: 2") as caught:
+            visits = torchmsvar.visits_from_positions(pings, gtfs)
+        with pytest.raises(InputError, match="timestamp") as refusal:
+            torchmsvar.visits_from_positions(spoilt, gtfs)
+        outcomes.append((visits.to_csv(), [str(each.message) for each in caught], str(refusal.value)))
+    assert outcomes[0] == outcomes[1]

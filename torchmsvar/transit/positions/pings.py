@@ -17,6 +17,7 @@ from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import Cells, categorical, is_percentage, is_word, read_ids, read_numbers
 from torchmsvar.transit.tables.dates import has_year_last
 from torchmsvar.transit.tables.sources import Source
+from torchmsvar.transit.tables.threads import read_each
 from torchmsvar.transit.timetable.files import clock_seconds
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
@@ -175,35 +176,36 @@ def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSett
     raw = {ours: table.iloc[:, index] for ours, index in found.items()}
     if "passenger_count" in raw and is_percentage(raw["passenger_count"]):
         raw["occupancy_percentage"] = raw.pop("passenger_count")
+    if "current_status" not in raw:
+        raw.pop(col.GTFS_SEQUENCE, None)
+    from_text = {**dict.fromkeys(_IDS, read_ids), "start_time": clock_seconds, "occupancy_status": _levels}
+
+    def read(column: str, faults: Faults) -> Any:
+        if column == col.PING_TIME:
+            return clock.read_times(name, raw[column], gtfs.zone, settings.date_order, faults)
+        if column == "current_status":
+            return is_word(raw[column], "stoppedat", "1", "10")
+        if column in from_text:
+            return from_text[column](Cells.of(name, raw[column]))
+        return read_numbers(name, raw[column], settings.decimal, faults)
+
+    given = read_each(read, [column for column in _NAMES if column in raw], len(table), faults)
     unknown = np.full(len(table), np.nan, np.float32)
     no_ids = categorical(np.full(len(table), -1, np.int8), [])
-
-    def cells(column: str) -> Cells:
-        return Cells.of(name, raw[column])
-
-    def numbers(column: str) -> np.ndarray:
-        return read_numbers(name, raw[column], settings.decimal, faults) if column in raw else unknown
-
-    latitude, longitude = numbers(col.LATITUDE), numbers(col.LONGITUDE)
+    latitude, longitude = given[col.LATITUDE], given[col.LONGITUDE]
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
     east, north = gtfs.metres(np.where(on_earth, latitude, np.nan), longitude).T
     columns = {
         "east": east,
         "north": north,
-        "start": clock_seconds(cells("start_time")) if "start_time" in raw else unknown,
-        "stopped_at": unknown,
-        "passenger_count": numbers("passenger_count"),
-        "occupancy_percentage": numbers("occupancy_percentage"),
-        "occupancy_status": _levels(cells("occupancy_status")) if "occupancy_status" in raw else unknown,
+        "start": given.get("start_time", unknown),
+        "stopped_at": np.where(given.get("current_status", False), given.get(col.GTFS_SEQUENCE, unknown), np.nan),
+        **{load: given.get(load, unknown) for load in ("passenger_count", "occupancy_percentage", "occupancy_status")},
     }
-    if "current_status" in raw:
-        is_stopped = is_word(raw["current_status"], "stoppedat", "1", "10")
-        columns["stopped_at"] = np.where(is_stopped, numbers(col.GTFS_SEQUENCE), np.nan)
-    time = clock.read_times(name, raw[col.PING_TIME], gtfs.zone, settings.date_order, faults)
-    ids = {column: read_ids(cells(column)) if column in raw else no_ids for column in _IDS}
+    ids = {column: given.get(column, no_ids) for column in _IDS}
     with np.errstate(over="ignore"):
         narrow = {column: values.astype(np.float32) for column, values in columns.items()}
-    return pd.DataFrame(ids | {"time": time} | narrow, copy=False)
+    return pd.DataFrame(ids | {"time": given[col.PING_TIME]} | narrow, copy=False)
 
 
 def _levels(cells: Cells) -> np.ndarray:

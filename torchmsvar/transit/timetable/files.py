@@ -1,7 +1,6 @@
 """The files of a GTFS timetable, as typed columns."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables.cells import Cells, id_key, read_numbers
 from torchmsvar.transit.tables.sources import Source, open_sources
+from torchmsvar.transit.tables.threads import read_each
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _TIMES = ("arrival_time", "departure_time", "start_time", "end_time")
@@ -48,7 +48,6 @@ _COLUMNS = {  # Those that are needed, and those that are used if there.
     "shapes": (["shape_id", "shape_pt_lat", "shape_pt_lon", "shape_pt_sequence"], []),
 }
 _NEEDED_FILES = ("agency", "stops", "trips", "stop_times")
-_MANY_ROWS = 100_000  # From here, threads read the columns.
 _CLOCK = r"^(?P<hours>\d{1,3}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?$"
 
 Table = dict[str, Any]
@@ -88,8 +87,7 @@ def _read_table(source: Source, table: str, faults: Faults) -> Table:
         raise InputError(f"{source.name} has no column '{lacking[0]}', which GTFS requires. Export the feed again.")
     given = {name: raw[name].rename(name) for name in needed + optional if name in raw}
     texts = [name for name in given if name not in _NUMBERS]
-    with ThreadPoolExecutor(pa.cpu_count() if rows > _MANY_ROWS else 1) as pool:
-        cells = dict(zip(texts, pool.map(lambda name: Cells.of(source.name, given[name]), texts), strict=True))
+    cells = read_each(lambda name, _: Cells.of(source.name, given[name]), texts, rows, faults)
 
     columns: Table = {}
     for name in needed + optional:
