@@ -35,10 +35,16 @@ def count_above(
     values: Float[Tensor, "*batch sample"], edges: Float[Tensor, "*#batch edge"]
 ) -> Int[Tensor, "*batch sample"]:
     """How many of a few edges each value is above."""
-    if not values.is_cpu:
-        return (values[..., None, :] > edges[..., None]).sum(-2, dtype=torch.int32)
-    is_above = values.detach().numpy()[..., None, :] > edges.detach().numpy()[..., None]
-    return torch.from_numpy(is_above.view(np.int8).sum(-2, dtype=np.int8).astype(np.int32))
+    is_above = (values[..., None, :] - edges[..., None]).gt_(0)  # As floats, which a CPU sums sooner than bools.
+    return is_above.sum(-2).long()
+
+
+def interpolate(
+    knots: Float[Tensor, "#row knot"], below: Int[Tensor, "row sample"], fraction: Float[Tensor, "row sample"]
+) -> Float[Tensor, "row sample"]:
+    """So far from the knot `below` to the next. Of the ways to index, `gather` alone uses all of a CPU's threads."""
+    knots = knots.expand(len(below), -1)
+    return knots.gather(1, below).lerp_(knots[:, 1:].gather(1, below), fraction)
 
 
 def on_numbers(
@@ -56,9 +62,17 @@ def running_max_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "b
     """Raise each step to the highest of those before it, in place."""
     if not values.is_cpu:
         return values.copy_(values.cummax(1).values)
-    steps = values.unbind(1)
-    for before, step in pairwise(steps):
+    for before, step in pairwise(values.unbind(1)):
         step.clamp_(min=before)
+    return values
+
+
+def running_sum_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "batch step sample"]:
+    """Add to each step those before it, in place."""
+    if not values.is_cpu:
+        return values.cumsum_(1)
+    for before, step in pairwise(values.unbind(1)):
+        step.add_(before)
     return values
 
 

@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from torchmsvar.kernels import take
+from torchmsvar.kernels import interpolate, take
 from torchmsvar.pace.evidence import Evidence
 from torchmsvar.pace.roads import MOST_CELLS
 
@@ -146,10 +146,8 @@ class Habits(NamedTuple):
     def error(self, score: Float[Tensor, "bus target sample"]) -> Float[Tensor, "bus target sample"]:
         """The error over the spread that is as likely as a standard normal score, by each bus's own `shape`."""
         position = score.sub(SCORES[0]).div_(SCORES[1] - SCORES[0]).clamp_(0, len(SCORES) - 1.001)
-        first = len(SCORES) * torch.arange(len(score), dtype=torch.int32, device=score.device)
-        below = position.int().add_(first[:, None, None])
-        knots = self.shape.flatten()
-        return take(knots, below).lerp_(take(knots[1:], below), position.frac_())
+        position = position.flatten(1)
+        return interpolate(self.shape, position.long(), position.frac_()).view_as(score)
 
 
 def _sum_of(

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import running_max_
+from torchmsvar.kernels import running_max_, running_sum_
 from torchmsvar.pace.crossings import Crossings
 from torchmsvar.pace.evidence import Evidence
 from torchmsvar.pace.habits import Drift, Habits
@@ -84,6 +84,6 @@ def _path_scores(
 ) -> Float[Tensor, "bus step sample"]:
     """Standard normals, which are the more alike the nearer two calls are."""
     steps = usual.diff(prepend=torch.zeros_like(usual[:, :1])).clamp(min=0)
-    walk = (steps.sqrt()[..., None] * noise).cumsum(1)
+    walk = running_sum_(steps.sqrt()[..., None] * noise)
     walk.addcmul_((usual / _EVEN_SECONDS**0.5)[..., None], lasting[:, None])
     return walk.div_((usual + usual.square() / _EVEN_SECONDS).sqrt().clamp(min=1e-3)[..., None])

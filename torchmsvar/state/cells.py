@@ -10,9 +10,9 @@ from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.runs.arrays import coded
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import categorical
+from torchmsvar.transit.tables.cells import categorical, names_of
 from torchmsvar.transit.tables.coded import Coded, Text
-from torchmsvar.transit.tables.dates import DAY, Stamps
+from torchmsvar.transit.tables.dates import Stamps, day_of
 
 _ROW, _FROM_NOON, _WHEN = "row number", "from noon", "when"
 _MIXER = 1_000_003  # A prime, as in Python's hash of a tuple. Rows whose keys agree are then compared in full.
@@ -40,7 +40,7 @@ class ReadRows(Coded):
         texts: dict[str, Text] = {}
         for name, ids in typed.ids.items():
             spelling = spellings.get(name, {})
-            texts[name] = ids.codes, [spelling.get(each, each) for each in ids.categories.tolist()]
+            texts[name] = ids.codes, [spelling.get(each, each) for each in names_of(ids)]
         texts |= {name: coded(name, cells) for name, cells in typed.others.items() if name in (*col.WORDS, *own)}
         return cls.of_columns(numbers, texts)
 
@@ -52,7 +52,7 @@ class ReadRows(Coded):
     @property
     def days(self) -> Float[np.ndarray, " row"]:
         """Each row's day on its own clock, counted from 1970."""
-        return np.floor(self.numbers(_WHEN) / DAY)
+        return day_of(self.numbers(_WHEN))
 
     def said_again(self) -> Bool[np.ndarray, " row"]:
         """Whether a later row is the same in every cell."""

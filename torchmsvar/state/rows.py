@@ -19,7 +19,7 @@ from torchmsvar.transit.records.visits import name_of, one_spelling, read_tables
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.dates import day_of
 from torchmsvar.transit.tables.sources import Data, Source
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
@@ -45,7 +45,7 @@ class Rows:
     def days(self) -> list[float]:
         """The days that they are of, counted from 1970."""
         of_visits = np.empty(0) if self.visits is None else self.visits.days
-        of_pings = np.empty(0) if self.pings is None else self.pings["time"].to_numpy() // DAY
+        of_pings = np.empty(0) if self.pings is None else day_of(self.pings["time"].to_numpy())
         days = np.concatenate([of_visits, of_pings])
         return np.unique(days[~np.isnan(days)]).tolist()
 

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import running_max_, take
+from torchmsvar.kernels import running_max_, running_sum_, take
 from torchmsvar.pace.pace import Tables
 from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.sampling import Paced
@@ -174,8 +174,8 @@ def _take_from_the_pace(
 
 
 def _add_up(steps: Float[Tensor, "bus step sample"], scenes: Scenes) -> Paths:
-    """Arrivals from the steps between them. An early bus waits at each timepoint ahead."""
-    paths = steps.cumsum(1)
+    """Arrivals from the steps between them, in place. An early bus waits at each timepoint ahead."""
+    paths = running_sum_(steps)
     buses = scenes.buses
     rules = buses.rules
     if not rules.has_timepoints:

@@ -87,11 +87,4 @@ def grid_position(
 ) -> tuple[Int[Tensor, "cell sample"], Float[Tensor, "cell sample"]]:
     """The knot below each score, counting through all the tables, and how far past it the score is."""
     position = scores.add(REACH).nan_to_num_(REACH).div_(_STEP).clamp_(0, KNOTS - 1.001)
-    return position.int().add_(KNOTS * table.int()[:, None]), position.frac_()
-
-
-def look_up(
-    knots: Float[Tensor, " knot"], knot: Int[Tensor, "*batch"], fraction: Float[Tensor, "*batch"]
-) -> Float[Tensor, "*batch"]:
-    """Interpolate in tables that lie end to end."""
-    return take(knots, knot).lerp_(take(knots[1:], knot), fraction)
+    return position.long().add_(table[:, None], alpha=KNOTS), position.frac_()

@@ -11,16 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.buffers import Buffers
-from torchmsvar.kernels import count_above, take
+from torchmsvar.kernels import count_above, interpolate, take
 from torchmsvar.stacking import padded_tensor
-from torchmsvar.transit.features.quantiles import (
-    KNOTS,
-    grid_position,
-    look_up,
-    quantile_table,
-    score_range,
-    score_within,
-)
+from torchmsvar.transit.features.quantiles import KNOTS, grid_position, quantile_table, score_range, score_within
 from torchmsvar.transit.runs.line import Line
 
 _BANDS = 6
@@ -162,7 +155,7 @@ class NormalScores(Transform):
         of_times.copy_(score_range(self.time_tables, times, _numbers(self.time_tables.shape[:-1], values)))
         if self._has_loads:
             arriving, change = _load_change(loads)
-            band = count_above(arriving[..., None], self.load_edges[..., None, :, :])[..., 0]
+            band = count_above(arriving.mT, self.load_edges).mT
             table = band.add_(_numbers(self.load_edges.shape[:-1], values), alpha=_BANDS)
             of_loads.copy_(score_range(self.load_tables, change, table))
         low, high = ends.clamp_(-HIGHEST_SCORE, HIGHEST_SCORE)
@@ -179,14 +172,14 @@ class NormalScores(Transform):
         """Read the tables."""
         time = cells.column // 2 if self._has_loads else cells.column
         table = time.add(cells.route, alpha=self.time_tables.shape[-2])
-        return look_up(self.time_tables.flatten(), *grid_position(scores, table))
+        return interpolate(self.time_tables.reshape(1, -1), *grid_position(scores, table))
 
     def decode_loads(
         self, scores: Tensor, cells: Cells, counts: Sequence[int], known: Tensor, on_board: Tensor
     ) -> Tensor:
         """Read each change in the table for the load on arriving, and carry the load from link to link."""
         link = (cells.column // 2).add(cells.route, alpha=self.load_edges.shape[-2])
-        tables = self.load_tables.flatten()
+        tables = self.load_tables.reshape(1, -1)
         by_cell = (
             *grid_position(scores, _BANDS * link),
             self.load_edges.flatten(0, -2)[link],
@@ -198,7 +191,7 @@ class NormalScores(Transform):
         loads = []
         for knot, fraction, edges, most, given, is_given in zip(*(each.split(counts) for each in by_cell), strict=True):
             arriving = carried[: len(knot)]
-            change = look_up(tables, knot.add_(count_above(arriving, edges), alpha=KNOTS), fraction)
+            change = interpolate(tables, knot.add_(count_above(arriving, edges), alpha=KNOTS), fraction)
             load = change.relu().add_(arriving).addcmul_(arriving, change.clamp_(max=0))
             torch.lerp(load, given, is_given, out=arriving)
             loads.append(load.clamp_(max=most))

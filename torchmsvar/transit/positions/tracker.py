@@ -36,7 +36,7 @@ from torchmsvar.transit.positions.vehicles import (
     without_polled_repeats,
 )
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.dates import day_of
 from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
@@ -141,7 +141,7 @@ class Tracker:
 
     def forget(self, kept_days: Collection[float]) -> None:
         """Drop the pings of other days, which are counted from 1970."""
-        self._keep(lambda time: np.isin(time // DAY, list(kept_days)))
+        self._keep(lambda time: np.isin(day_of(time), list(kept_days)))
 
     def forget_before(self, since: float) -> None:
         """Drop the pings before a time."""

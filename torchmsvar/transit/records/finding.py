@@ -17,7 +17,7 @@ from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY, Stamps
+from torchmsvar.transit.tables.dates import DAY, Stamps, day_of
 
 _SAME_TRIP_SECONDS = 6 * 3600
 _CORRECTION_SECONDS = 300  # A visit that is sent again with a time this near is the same visit.
@@ -27,7 +27,7 @@ _LEAST_LAYOVER_SECONDS = 300
 def sort_into_runs(typed: Typed, settings: DataSettings, faults: Faults) -> tuple[Typed, Int[np.ndarray, " row"]]:
     """Give every row a service date and a trip of its own run, and sort the rows along each run."""
     stamps = typed.visit_stamps
-    days = typed.stamps[col.DATE].wall // DAY if col.DATE in typed.stamps else np.full(len(stamps.wall), np.nan)
+    days = day_of(typed.stamps[col.DATE].wall) if col.DATE in typed.stamps else np.full(len(stamps.wall), np.nan)
     when = stamps.wall - np.nan_to_num(stamps.offset) + np.where(stamps.dated, 0, days * DAY)
     if col.TRIP not in typed.ids or col.DATE not in typed.stamps or np.isnan(days).any():
         typed, days = _with_dates_and_trips(typed, days, when, settings)
@@ -71,7 +71,7 @@ def _with_dates_and_trips(
     instant = stamps.wall - np.nan_to_num(stamps.offset)
     local = instant + clock.place(stamps, typed.zone, first).offset if typed.zone else stamps.wall
     local = np.where(np.isnan(stamps.offset), stamps.wall, local)
-    days = np.where(np.isnan(days), np.nan_to_num(local[first] - 3600 * settings.day_start_hour) // DAY, days)
+    days = np.where(np.isnan(days), day_of(np.nan_to_num(local[first] - 3600 * settings.day_start_hour)), days)
     ids = typed.ids if col.TRIP in typed.ids else typed.ids | {col.TRIP: name_runs(owner, local, first)}
     return replace(
         typed, ids=ids, stamps=typed.stamps | {col.DATE: Stamps(days * DAY, stamps.dated, stamps.offset)}

@@ -16,7 +16,7 @@ from torchmsvar.transit.records.typed import Typed, first_known
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY, Stamps
+from torchmsvar.transit.tables.dates import DAY, Stamps, day_of
 
 _NEAR_DAYS = 2
 
@@ -44,7 +44,7 @@ def normalise(typed: Typed, settings: DataSettings, faults: Faults) -> Normalise
     """Rows that have been through `with_keys`, in order along each run."""
     typed = _on_the_service_date(typed, settings, faults)
     typed, run = links_to_visits(*sort_into_runs(typed, settings, faults), faults)
-    days = typed.stamps[col.DATE].wall // DAY
+    days = day_of(typed.stamps[col.DATE].wall)
     order = typed.order
     sequence = np.arange(len(run)) - np.searchsorted(run, run) + 1.0 if order is None else order
     superseded = np.append((np.diff(run) == 0) & (np.diff(sequence) == 0), False)[: len(run)]
@@ -75,7 +75,7 @@ def normalise(typed: Typed, settings: DataSettings, faults: Faults) -> Normalise
     visits = {
         col.DATE: clock.date_text(days),
         col.TRIP: typed.ids[col.TRIP],
-        col.SEQUENCE: sequence.astype(np.int64) if (sequence % 1 == 0).all() else sequence,
+        col.SEQUENCE: sequence.astype(np.int64) if (sequence == sequence.round()).all() else sequence,
         **{name: typed.ids[name] for name in col.VISIT_IDS if name in typed.ids},
         **{name: times.seconds for name, times in placed.items()},
         **offsets,
@@ -131,9 +131,10 @@ def _on_the_service_date(typed: Typed, settings: DataSettings, faults: Faults) -
     stamps = dict(typed.stamps)
     for name in set(col.VISIT_TIMES) & set(stamps):
         wall, dated, offset = stamps[name]
-        far = dated & (abs(wall // DAY - stamps[col.DATE].wall // DAY) > _NEAR_DAYS)
+        far = dated & (abs(day_of(wall) - day_of(stamps[col.DATE].wall)) > _NEAR_DAYS)
         faults.mark(Kind.WRONG_DATE, far, typed.describe)
-        stamps[name] = Stamps(np.where(far, wall % DAY, wall), dated & ~far, offset)
+        if far.any():
+            stamps[name] = Stamps(np.where(far, wall % DAY, wall), dated & ~far, offset)
     return replace(typed, stamps=stamps)
 
 

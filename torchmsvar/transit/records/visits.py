@@ -16,7 +16,7 @@ from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import as_text, id_key, is_word
-from torchmsvar.transit.tables.dates import DAY, to_seconds
+from torchmsvar.transit.tables.dates import day_of, to_seconds
 from torchmsvar.transit.tables.sources import Data, open_sources
 
 IN_SERVICE, CANCELLED = ("", "inservice"), ("canceled", "cancelled", "deleted")
@@ -143,10 +143,10 @@ def one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
 
 def trip_table(typed: Typed) -> pd.DataFrame:
     """TIDES trips_performed, GTFS trips, or the user's own columns per run."""
-    dates = {col.DATE: clock.date_text(typed.stamps[col.DATE].wall // DAY)} if col.DATE in typed.stamps else {}
+    dates = {col.DATE: clock.date_text(day_of(typed.stamps[col.DATE].wall))} if col.DATE in typed.stamps else {}
     others = typed.others | ({col.TRIP_RELATION: typed.others[col.RELATION]} if col.RELATION in typed.others else {})
     if col.TRIP_START in typed.stamps:
-        days = typed.stamps[col.DATE].wall // DAY if dates else np.full(len(typed.rows), np.nan)
+        days = day_of(typed.stamps[col.DATE].wall) if dates else np.full(len(typed.rows), np.nan)
         start, each = typed.stamps[col.TRIP_START], np.arange(len(typed.rows))
         seconds = clock.place(clock.date_clock_times(start, days, each, typed.zone, False), typed.zone, each).seconds
         zone = typed.zone or (None if np.isnan(start.offset).all() else clock.fixed_zone(np.nanmin(start.offset)))

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, is_word
+from torchmsvar.transit.tables.cells import Cells, is_word, names_of
 from torchmsvar.transit.tables.coded import Coded, Text
 from torchmsvar.transit.tables.dates import to_seconds
 
@@ -85,7 +85,7 @@ def coded(name: str, column: Any) -> Text:
         return cells.codes, cells.distinct
     # One route's rows may still have the categories of a whole network.
     ids = ids.remove_unused_categories() if len(ids.categories) > 100 + len(ids) else ids
-    return ids.codes, ids.categories.tolist()
+    return ids.codes, names_of(ids)
 
 
 def _seconds_or_numbers(column: Any) -> Float[np.ndarray, " row"]:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import names_of
 
 _HALF_LIFE_DAYS = 2.5
 _LEAST_SHARE = 0.05
@@ -47,7 +48,7 @@ def count_patterns(visits: pd.DataFrame) -> list[Pattern]:
     runs: dict[tuple[int, ...], list[int]] = {}
     for run, codes in enumerate(np.split(visits[col.STOP].array.codes, starts)[1:]):
         runs.setdefault(tuple(codes.tolist()), []).append(run)
-    names = stop.categories.tolist()
+    names = names_of(stop)
     patterns = [
         Pattern(
             tuple(names[code] for code in codes),

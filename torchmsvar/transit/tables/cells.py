@@ -135,6 +135,11 @@ def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Cate
     return pd.Categorical.from_codes(codes, dtype=make(tuple(names)), validate=False)
 
 
+def names_of(ids: pd.Categorical) -> list[str]:
+    """Its categories. Their own `tolist` would take them from Arrow one by one."""
+    return ids.categories.to_numpy().tolist()
+
+
 def _categories(names: tuple[str, ...]) -> pd.CategoricalDtype:
     return pd.CategoricalDtype(pd.Index(names, dtype="str"))
 

@@ -91,12 +91,18 @@ def to_seconds(times: pd.Series | pd.DatetimeIndex) -> Float[np.ndarray, " row"]
     return (times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
+def day_of(seconds: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+    """Whole days since 1970. On floats, `//` takes ten times as long."""
+    return np.floor(seconds / DAY)
+
+
 def _from_datetimes(column: pd.Series, is_date: bool) -> Stamps:
     instant = to_seconds(column)
     wall = instant if column.dt.tz is None else to_seconds(column.dt.tz_localize(None))
     offset = np.full(len(column), np.nan) if column.dt.tz is None else (wall - instant).round()
     bare = (wall <= 365 * DAY) & (not is_date)
-    wall = np.where(bare, wall % DAY, np.where((wall > 365 * DAY) & (wall < 230 * 365 * DAY), wall, np.nan))
+    time_of_day = wall - DAY * day_of(wall)
+    wall = np.where(bare, time_of_day, np.where((wall > 365 * DAY) & (wall < 230 * 365 * DAY), wall, np.nan))
     return Stamps(wall, ~bare, np.where(bare, np.nan, offset))
 
 
@@ -195,7 +201,7 @@ def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:
     if np.array_equal(readings[0], readings[1], equal_nan=True):
         return True
     clear = [_day(text, True) for text in texts.difference(unclear)]
-    sure = np.concatenate([clear, *(np.unique(stamps.wall // DAY) for stamps in typed)])
+    sure = np.concatenate([clear, *(np.unique(day_of(stamps.wall)) for stamps in typed)])
     for score in (np.isfinite(readings).sum(1), np.isin(readings, sure).sum(1)):
         if score[0] != score[1]:
             return bool(score[0] > score[1])
