@@ -1,6 +1,7 @@
 """Runs that were found in pings, as a table of TIDES stop visits, with an account of every ping."""
 
 from collections.abc import Callable, Collection, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -59,13 +60,16 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
 
     arrival = calls.of(lambda journey: journey.times.arrival.time)
     departure = calls.of(lambda journey: journey.times.departure.time)
-    arrival_seen = calls.of(lambda journey: journey.fixes.time[journey.times.arrival.fix])
-    departure_seen = calls.of(lambda journey: journey.fixes.time[journey.times.departure.fix])
+    own_pings = [journey.pings for journey in calls.journeys]
+    pings = joined(own_pings)
+    first_ping = calls.runs.each(Groups.of(own_pings).first)
+    on_arriving = first_ping + calls.of(lambda journey: journey.times.arrival.fix)
+    on_leaving = first_ping + calls.of(lambda journey: journey.times.departure.fix)
     times = {
         col.TIME: arrival,
         col.DEPARTURE: departure,
-        col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, arrival_seen)),
-        col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, departure_seen)),
+        col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, pings["time"][on_arriving])),
+        col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, pings["time"][on_leaving])),
     }
     trip = np.array([run.departure.trip if run.departure else -1 for run in runs])[of_row]
     zero = np.array([run.departure.zero if run.departure else np.nan for run in runs])[of_row]
@@ -88,22 +92,17 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
         **{name: from_seconds(seconds, gtfs.zone).array for name, seconds in times.items()},
         col.RELATION: pd.Categorical.from_codes(np.isnan(arrival).astype(int), pd.Index(["Scheduled", "Missing"])),
     }
-    if name := _load_column(calls.journeys):
-        load = calls.of(lambda journey: journey.pings[name][journey.times.departure.fix])
-        columns[col.LOAD] = sound_loads(load, departure)
+    if name := next((name for name in UNITS if np.isfinite(pings[name]).any()), None):
+        columns[col.LOAD] = sound_loads(pings[name][on_leaving], departure)
         columns[col.LOAD_UNIT] = UNITS[name]
     more = scheduled | about_stops
-    more[col.ROUTE_NAME] = by_run(lambda run: gtfs.short_name(run.journey.pattern.route))
+    short_name = cache(gtfs.short_name)
+    more[col.ROUTE_NAME] = by_run(lambda run: short_name(run.journey.pattern.route))
     more[col.TRIP_RELATION] = by_run(lambda run: run.journey.pattern.has_times and run.relation)
     return pd.DataFrame(
         columns | {name: each for name, each in more.items() if name not in columns and pd.notna(each).any()},
         copy=False,
     )
-
-
-def _load_column(journeys: Sequence[Journey]) -> str | None:
-    """The best of the `UNITS` that any of their pings has."""
-    return next((name for name in UNITS if np.isfinite(joined([each.pings[name] for each in journeys])).any()), None)
 
 
 def count_faults(

@@ -162,7 +162,7 @@ def _forward(last: _Columns, step: _Columns, length: Float[np.ndarray, " track"]
     step["total"][_OFF] = least + OFF_COST
     step["came_from"][_OFF] = left
     step["place"][_OFF] = _pick(last["place"], left)
-    step["off_since"][:] = _pick(placed_at, left)
+    step["off_since"][:] = np.where(left == _OFF, last["off_since"], last["time"])
 
     step["total"][_NOT_STARTED] = last["total"][_NOT_STARTED] + OFF_COST
     step["came_from"][_NOT_STARTED] = _NOT_STARTED

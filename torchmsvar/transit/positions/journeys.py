@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from torchmsvar.transit.groups import joined
 from torchmsvar.transit.positions.following import TOP_SPEED
@@ -57,15 +57,8 @@ class Journey:
         self.heard = pieces[-1].heard
         self.began = pieces[0].start.time
         self.progress = max(piece.furthest for piece in pieces) - min(piece.nearest for piece in pieces)
-
-        pings = joined([piece.pings for piece in pieces])
-        own = joined([piece.own for piece in pieces])
-        along = joined([piece.along for piece in pieces])
-        skipped = joined([piece.skipped for piece in pieces])
-        kept = _without_inner_loans(own) if len(pieces) > 1 else slice(None)
-        self.pings = pings[kept]
-        self.own = own[kept]
-        self.fixes = Fixes(self.pings["time"], along[kept], skipped[kept])
+        self.pings, self.own, along, skipped = _end_to_end(pieces)
+        self.fixes = Fixes(self.pings["time"], along, skipped)
 
     @property
     def has_travelled(self) -> bool:
@@ -149,6 +142,15 @@ class Journey:
 def sound_loads(load: Float[np.ndarray, " call"], departure: Float[np.ndarray, " call"]) -> Float[np.ndarray, " call"]:
     """What pings said just after some departures, where there were any, and it can be a load."""
     return np.where(~np.isnan(departure) & (load >= 0) & (load < _MOST_LOAD), load.astype(float).round(), np.nan)
+
+
+def _end_to_end(pieces: Sequence[Piece]) -> Sequence[Shaped[np.ndarray, " fix"]]:
+    """Their `pings`, `own`, `along` and `skipped`."""
+    fields = [(piece.pings, piece.own, piece.along, piece.skipped) for piece in pieces]
+    if len(pieces) == 1:
+        return fields[0]
+    kept = _without_inner_loans(joined([piece.own for piece in pieces]))
+    return [joined(parts)[kept] for parts in zip(*fields, strict=True)]
 
 
 def _without_inner_loans(own: Bool[np.ndarray, " fix"]) -> Bool[np.ndarray, " fix"]:

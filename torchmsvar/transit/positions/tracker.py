@@ -40,7 +40,7 @@ from torchmsvar.transit.tables.dates import day_of
 from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import Departure, Schedule
 
-_PINGS_AT_ONCE = 130_000  # Bounds the memory of the tracks that are followed together.
+_PINGS_AT_ONCE = 200_000  # Bounds the memory of the tracks that are followed together.
 _STEPS_AT_ONCE = 1_000_000
 
 
@@ -115,11 +115,12 @@ class Tracker:
         for name, rows in table.groupby(col.VEHICLE, observed=True).indices.items():
             vehicle = self.vehicles.setdefault(str(name), Vehicle(pings[:0].copy()))
             with_repeats = len(vehicle.pings) + len(rows)
-            vehicle.pings = merged(vehicle.pings, pings.take(rows))
+            own = pings.take(rows)
+            vehicle.pings = merged(vehicle.pings, own)
             vehicle.is_wanted |= bool(wanted[rows].any())
             if repeats := with_repeats - len(vehicle.pings):
                 faults.add(Kind.PING_REPEATED, repeats, describe_ping(table, rows[-1]))
-            since_earliest = vehicle.pings[vehicle.pings["time"].searchsorted(pings["time"][rows].min()) :]
+            since_earliest = vehicle.pings[vehicle.pings["time"].searchsorted(own["time"].min()) :]
             new = since_earliest["time"][since_earliest["serial"] >= first_serial]
             if len(new):
                 vehicle.window = None

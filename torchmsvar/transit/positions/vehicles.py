@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.transit.groups import Groups, joined
 from torchmsvar.transit.tables import columns as col
@@ -81,7 +81,7 @@ class Labeller:
         which, distinct = pd.factorize(start)
         for name in names:
             ids = pings[name].array
-            if len(ids.categories):
+            if (ids.codes != ids.codes[:1]).any():
                 which, distinct = pd.factorize(which * (len(ids.categories) + 1) + ids.codes + 1)
         rows = np.empty(len(distinct), int)
         rows[which] = np.arange(len(which))
@@ -136,12 +136,12 @@ class Stretch(NamedTuple):
 def merged(old: Pings, new: Pings) -> Pings:
     """One vehicle's pings, each once and in time order. The order in which they came changes nothing."""
     settled = np.searchsorted(old["time"], new["time"].min())
-    rest = joined([old[settled:], new])
+    rest = joined([old[settled:], new]) if settled < len(old) else new
     time = rest["time"]
     if not (time[1:] > time[:-1]).all():
         rest = rest.take(_in_order(rest))
         rest = rest.compress(np.append(True, (np.diff(rest["time"]) != 0) | (np.diff(rest["label"]) != 0)))
-    return joined([old[:settled], rest])
+    return joined([old[:settled], rest]) if settled else rest
 
 
 def _in_order(pings: Pings) -> Int[np.ndarray, " ping"]:
@@ -168,23 +168,35 @@ def find_stretches(pings: Pings, heard: tuple[float, float] | None) -> list[Stre
     interrupted = (np.diff(by_label) > 1) & (gap > _BORROWED_SECONDS)
     ends = (np.diff(pings["label"][by_label]) != 0) | (gap > SILENCE_SECONDS) | interrupted
     groups = Groups.starting_at(np.append(True, ends))
+    first, last = by_label[groups.first], by_label[groups.last]
 
-    stretches = []
-    for first, last, own_rows in sorted(
-        zip(by_label[groups.first].tolist(), by_label[groups.last].tolist(), groups.slices, strict=True)
-    ):
-        before = [row for row in range(max(0, first - _BORROWED_PINGS), first) if _is_near(time, row, first)]
-        after = [row for row in range(last + 1, len(time))[:_BORROWED_PINGS] if _is_near(time, last, row)]
-        rows = np.concatenate([before, by_label[own_rows], after], dtype=int, casting="unsafe")
-        own = np.zeros(len(rows), bool)
-        own[len(before) : len(rows) - len(after)] = True
-        is_last = has_last and (after[-1] if after else last) == len(pings) - 1
-        stretches.append(Stretch(pings["label"].item(first), pings.take(rows), own, has_first and first == 0, is_last))
-    return stretches
+    of_before, before = _borrowed(time, first, np.arange(-_BORROWED_PINGS, 0))
+    of_after, after = _borrowed(time, last, np.arange(_BORROWED_PINGS) + 1)
+    first_of_row = first[np.concatenate([of_before, groups.of_row, of_after])]
+    order = first_of_row.argsort(kind="stable")
+    rows = np.concatenate([before, by_label, after])[order]
+    own = (order >= len(before)) & (order < len(before) + len(by_label))
+
+    stretches = Groups.by_key(first_of_row[order])
+    first.sort()
+    is_first = has_first & (first == 0)
+    is_last = has_last & (rows[stretches.last] == len(pings) - 1)
+    return [
+        Stretch(label, pings.take(rows[some]), own[some], *ends)
+        for label, some, *ends in zip(
+            pings["label"][first].tolist(), stretches.slices, is_first.tolist(), is_last.tolist(), strict=True
+        )
+    ]
 
 
-def _is_near(time: np.ndarray, earlier: int, later: int) -> bool:
-    return 0 < time.item(later) - time.item(earlier) <= _BORROWED_SECONDS
+def _borrowed(
+    time: Float[np.ndarray, " ping"], end: Int[np.ndarray, " stretch"], offsets: Int[np.ndarray, " offset"]
+) -> tuple[Int[np.ndarray, " loan"], Int[np.ndarray, " loan"]]:
+    """The pings so many rows from one end of each stretch that are near it in time: their stretches, and their rows."""
+    rows = end[:, None] + offsets
+    apart = abs(time.take(rows, mode="clip") - time[end, None])
+    is_near = (rows >= 0) & (rows < len(time)) & (apart > 0) & (apart <= _BORROWED_SECONDS)
+    return is_near.nonzero()[0], rows[is_near]
 
 
 def without_polled_repeats(stretch: Stretch) -> Stretch:

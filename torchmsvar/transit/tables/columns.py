@@ -94,9 +94,15 @@ def match_columns(headers: Iterable[object], mapping: Mapping[str, str], own: It
         raise InputError(
             f"data.columns: '{min(unknown)}' is not one of our columns. Use {', '.join(KNOWN + OF_PINGS)}."
         )
+    return dict(_matched(tuple(map(plain, headers)), tuple(mapping.items()), tuple(own)))
+
+
+@lru_cache(maxsize=256)  # Every live event brings the same headers again.
+def _matched(headers: tuple[str, ...], pairs: tuple[tuple[str, str], ...], own: tuple[str, ...]) -> dict[str, int]:
+    mapping = dict(pairs)
     position: dict[str, int] = {}
     for index, header in enumerate(headers):
-        position.setdefault(plain(header), index)
+        position.setdefault(header, index)
     found: dict[str, int] = {}
     for names in (mapping, {name: name for name in (*KNOWN, *own)}, _ALIASES):
         for ours, theirs in names.items():

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from torchmsvar.transit.groups import Groups
+from torchmsvar.transit.tables.threads import side_by_side
 
 CANDIDATES = 3
 """How many passes of a path by one place are told apart. A lasso has two."""
@@ -55,7 +56,8 @@ class Path:
         nearest, cell = self._nearest_segments(east, north)
         segments = self._segments.astype(np.float32)
         best_along, best_cost = np.empty((2, CANDIDATES, len(east)), np.float32)
-        for start in range(0, len(east), _PINGS_AT_ONCE):
+
+        def find(start: int) -> None:
             some = slice(start, start + _PINGS_AT_ONCE)
             own = segments.take(nearest.take(cell[some], axis=1), axis=1)
             along, squared = _project(east[some], north[some], own)
@@ -65,6 +67,8 @@ class Path:
                     cost[abs(along - best_along[candidate - 1, some]) < _SAME_PASS_METRES] = np.inf
                 best_cost[candidate, some] = least = cost.min(axis=0)
                 best_along[candidate, some] = np.where(cost == least, along, np.inf).min(axis=0)
+
+        side_by_side(find, range(0, len(east), _PINGS_AT_ONCE), rows=len(east))
         return best_along, best_cost
 
     def _nearest_segments(
