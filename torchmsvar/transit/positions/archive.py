@@ -26,6 +26,7 @@ from torchmsvar.transit.timetable.patterns import Pattern
 from torchmsvar.transit.timetable.schedule import schedule_of
 
 _PINGS_AT_ONCE = 1_200_000  # Days are matched together until they have this many.
+_PINGS_IN_A_TABLE = 300_000  # Larger arrays get fresh pages from the kernel each time, which costs as much as a copy.
 _MARGIN_SECONDS = DAY / 2  # A bus that keeps an old trip id may claim a departure this far from its own time.
 
 _log = logging.getLogger("torchmsvar")
@@ -144,7 +145,7 @@ class Archive:
         parts = []
         for part in self._parts(since, until):
             parts.append(part)
-            if sum(map(len, parts)) > _PINGS_AT_ONCE:
+            if sum(map(len, parts)) > _PINGS_IN_A_TABLE:
                 yield join_pings(parts)
                 parts = []
         if parts:

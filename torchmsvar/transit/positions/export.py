@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.groups import Groups, joined
@@ -47,6 +47,10 @@ class _Calls:
         """Something that each journey has for every call."""
         return joined(list(map(by_call, self.journeys)))[self._rows]
 
+    def of_fixes(self, name: str) -> Float[np.ndarray, " fix"]:
+        """A field of all the journeys' pings, end to end."""
+        return joined([journey.pings[name] for journey in self.journeys])
+
 
 def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
     """A row for each of those calls, in order along each run. There must be some."""
@@ -60,16 +64,15 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
 
     arrival = calls.of(lambda journey: journey.times.arrival.time)
     departure = calls.of(lambda journey: journey.times.departure.time)
-    own_pings = [journey.pings for journey in calls.journeys]
-    pings = joined(own_pings)
-    first_ping = calls.runs.each(Groups.of(own_pings).first)
-    on_arriving = first_ping + calls.of(lambda journey: journey.times.arrival.fix)
-    on_leaving = first_ping + calls.of(lambda journey: journey.times.departure.fix)
+    first_fix = calls.runs.each(Groups.of([journey.pings for journey in calls.journeys]).first)
+    on_arriving = first_fix + calls.of(lambda journey: journey.times.arrival.fix)
+    on_leaving = first_fix + calls.of(lambda journey: journey.times.departure.fix)
+    fix_time = calls.of_fixes("time")
     times = {
         col.TIME: arrival,
         col.DEPARTURE: departure,
-        col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, pings["time"][on_arriving])),
-        col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, pings["time"][on_leaving])),
+        col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, fix_time[on_arriving])),
+        col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, fix_time[on_leaving])),
     }
     trip = np.array([run.departure.trip if run.departure else -1 for run in runs])[of_row]
     zero = np.array([run.departure.zero if run.departure else np.nan for run in runs])[of_row]
@@ -92,9 +95,10 @@ def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
         **{name: from_seconds(seconds, gtfs.zone).array for name, seconds in times.items()},
         col.RELATION: pd.Categorical.from_codes(np.isnan(arrival).astype(int), pd.Index(["Scheduled", "Missing"])),
     }
-    if name := next((name for name in UNITS if np.isfinite(pings[name]).any()), None):
-        columns[col.LOAD] = sound_loads(pings[name][on_leaving], departure)
-        columns[col.LOAD_UNIT] = UNITS[name]
+    for name, unit in UNITS.items():
+        if np.isfinite(load := calls.of_fixes(name)).any():
+            columns |= {col.LOAD: sound_loads(load[on_leaving], departure), col.LOAD_UNIT: unit}
+            break
     more = scheduled | about_stops
     short_name = cache(gtfs.short_name)
     more[col.ROUTE_NAME] = by_run(lambda run: short_name(run.journey.pattern.route))
