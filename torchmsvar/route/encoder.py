@@ -12,7 +12,7 @@ from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.stacking import concatenate, rows_of
 from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import HEADWAY, LOAD, NONE, SECONDS, Features, value_layout
-from torchmsvar.transit.features.quantiles import score_within
+from torchmsvar.transit.features.quantiles import median_score
 from torchmsvar.transit.features.ties import draw_tied_scores
 from torchmsvar.transit.features.transforms import TRANSFORMS, Transform
 from torchmsvar.transit.runs.batch import RunBatch
@@ -130,7 +130,7 @@ class Encoder(torch.nn.Module):
         usual = (self.calendar.at(batch.clock, batch.weekday) if usual is None else usual).to(dtype)
         # No other value's score depends on a link's time, so one search serves the values and the waits.
         low, high = self.transform.score_range(values.fmax(on_link))
-        surprise = score_within(low, high, 0.5).sub_(usual).masked_fill_(values.isnan(), torch.nan)
+        surprise = median_score(low, high).sub_(usual).masked_fill_(values.isnan(), torch.nan)
         covariates, spread = self.features(batch, surprise, on_link, self.line, chosen)
 
         values, usual, surprise, on_link, high = (

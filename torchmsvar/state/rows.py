@@ -19,6 +19,7 @@ from torchmsvar.transit.records.visits import name_of, one_spelling, read_tables
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import names_of
 from torchmsvar.transit.tables.dates import day_of
 from torchmsvar.transit.tables.sources import Data, Source
 from torchmsvar.transit.timetable.gtfs import Gtfs
@@ -113,7 +114,7 @@ class Reader:
         typed = [table for table in tables if isinstance(table, Typed)]
         trips = [table for table in tables if isinstance(table, pd.DataFrame)]
         spellings = {
-            column: one_spelling([each.ids[column].categories for each in typed if column in each.ids])
+            column: one_spelling([names_of(each.ids[column]) for each in typed if column in each.ids])
             for column in (col.VISIT_IDS if len(typed) > 1 else ())
         }
         stamps = [each.visit_stamps for each in typed]

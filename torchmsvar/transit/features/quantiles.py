@@ -82,6 +82,11 @@ def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
     return normal_quantile(start + chance * (end - start)).where(high > low, low)
 
 
+def median_score(low: Float[Tensor, "*batch"], high: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
+    """The median within each interval. NaN stays NaN."""
+    return on_numbers(partial(score_within, chance=0.5), low.flatten(), high.flatten()).view_as(low)
+
+
 def grid_position(
     scores: Float[Tensor, "cell sample"], table: Int[Tensor, " cell"]
 ) -> tuple[Int[Tensor, "cell sample"], Float[Tensor, "cell sample"]]:

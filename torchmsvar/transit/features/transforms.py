@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchmsvar.buffers import Buffers
 from torchmsvar.kernels import count_above, interpolate, take
 from torchmsvar.stacking import padded_tensor
-from torchmsvar.transit.features.quantiles import KNOTS, grid_position, quantile_table, score_range, score_within
+from torchmsvar.transit.features.quantiles import KNOTS, grid_position, median_score, quantile_table, score_range
 from torchmsvar.transit.runs.line import Line
 
 _BANDS = 6
@@ -50,7 +50,7 @@ class Transform(Buffers, ABC):
 
     def encode(self, values: Float[Tensor, "*batch run dim"]) -> Float[Tensor, "*batch run dim"]:
         """Each value's median score."""
-        return score_within(*self.score_range(values), 0.5)
+        return median_score(*self.score_range(values))
 
     def has_score(self, is_known: Bool[np.ndarray, "*batch dim"]) -> Bool[np.ndarray, "*batch dim"]:
         """Which values `encode` gives a score, if these are known."""

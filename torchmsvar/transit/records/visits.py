@@ -15,7 +15,7 @@ from torchmsvar.transit.records.typed import NEEDED, Typed, missing_column, read
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import as_text, id_key, is_word
+from torchmsvar.transit.tables.cells import as_text, id_key, is_word, names_of
 from torchmsvar.transit.tables.dates import day_of, to_seconds
 from torchmsvar.transit.tables.sources import Data, open_sources
 
@@ -118,11 +118,11 @@ def _concatenate(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
         for column in set(col.TIMES) & set(table):
             table[column] = table[column].dt.tz_convert(next(iter(zones.values())))
     for column in _IDS:
-        spelling = one_spelling([table[column].cat.categories for table in tables if column in table])
+        spelling = one_spelling([names_of(table[column].array) for table in tables if column in table])
         shared = pd.Index(sorted(set(spelling.values())), dtype="str")
         for table in tables if spelling else []:
             ids = table[column].array if column in table else pd.Categorical([None] * len(table))
-            codes = np.append(shared.get_indexer(pd.Index([spelling[name] for name in ids.categories])), -1)
+            codes = np.append(shared.get_indexer(pd.Index([spelling[name] for name in names_of(ids)])), -1)
             table[column] = pd.Categorical.from_codes(codes[ids.codes], shared)
     for table in tables:
         for column, dtype in table.dtypes.items():
