@@ -119,6 +119,13 @@ def check_request(request: Request, samples: int) -> None:
             check_limit(_RUNS, count, f"Route {forecaster.line.name} on {date}")
 
 
+def _likely_buses(request: Request) -> int:
+    """The unfinished trips, without those that went silent, of which a day's records gather many."""
+    forecaster, day, _ = request
+    is_silent = day.trips.located < day.now - 60 * forecaster.config.forecast.stale_minutes
+    return int(np.count_nonzero(~day.trips.ended & ~is_silent))
+
+
 def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:
     """Which requests to put in each batch."""
     of_kind: dict[Hashable, list[int]] = defaultdict(list)
@@ -128,7 +135,7 @@ def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:
         forecaster, day, _ = requests[numbers[0]]
         engine = forecaster.engine_in_use
         per_run = engine.values_per_run(samples) if engine else samples * len(day.stops)
-        values = per_run * np.cumsum([np.count_nonzero(~requests[number].day.trips.ended) for number in numbers])
+        values = per_run * np.cumsum([_likely_buses(requests[number]) for number in numbers])
         count = min(len(numbers), int(values[-1] // piece_values(forecaster.device)) + 1)
         ends = values.searchsorted(values[-1] * np.arange(1, count) / count, "right")
         yield from (piece.tolist() for piece in np.split(np.array(numbers), ends) if len(piece))

@@ -55,8 +55,8 @@ class Sampled(NamedTuple):
 
 
 def piece_values(device: torch.device) -> int:
-    """How many sampled values to work on at once: some hundreds of MB on a CPU, or what fills a GPU."""
-    return 2**24 if device.type == "cpu" else 2**27
+    """How many sampled values to work on at once: the 32 MB that glibc will use again, or what fills a GPU."""
+    return 2**23 if device.type == "cpu" else 2**27
 
 
 def check_samples(samples: int, values: int) -> None:
