@@ -42,7 +42,7 @@ def count_above(
 def interpolate(
     knots: Float[Tensor, "#row knot"], below: Int[Tensor, "row sample"], fraction: Float[Tensor, "row sample"]
 ) -> Float[Tensor, "row sample"]:
-    """So far from the knot `below` to the next. Of the ways to index, `gather` alone uses all of a CPU's threads."""
+    """So far from the knot `below` to the next. On two cores, `gather` takes under half the time of `take`."""
     knots = knots.expand(len(below), -1)
     return knots.gather(1, below).lerp_(knots[:, 1:].gather(1, below), fraction)
 

@@ -19,7 +19,7 @@ from torchmsvar.transit.positions.pings import disagreement, join_pings, sound_p
 from torchmsvar.transit.positions.tracker import Tracker
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.dates import DAY, day_of
 from torchmsvar.transit.tables.shelf import Shelf
 from torchmsvar.transit.timetable.gtfs import Gtfs
 from torchmsvar.transit.timetable.patterns import Pattern
@@ -119,7 +119,7 @@ class Archive:
             date = from_seconds(time[:1], self._gtfs.zone)[0].date().isoformat()
             self._day_start = (self._gtfs.day_start(date) + 3600 * self._day_start_hour) % DAY
         self._vehicles.update(pings[col.VEHICLE].array.categories)
-        day = np.floor((time - self._day_start) / DAY).astype(int)
+        day = day_of(time - self._day_start).astype(int)
         counts = np.bincount(day - day.min())
         self._by_day.update(
             dict(zip((counts.nonzero()[0] + day.min()).tolist(), counts[counts > 0].tolist(), strict=True))

@@ -178,13 +178,14 @@ def find_stretches(pings: Pings, heard: tuple[float, float] | None) -> list[Stre
     own = (order >= len(before)) & (order < len(before) + len(by_label))
 
     stretches = Groups.by_key(first_of_row[order])
-    first.sort()
-    is_first = has_first & (first == 0)
+    first_own = np.sort(first)
+    labels = pings["label"][first_own].tolist()
+    is_first = has_first & (first_own == 0)
     is_last = has_last & (rows[stretches.last] == len(pings) - 1)
     return [
-        Stretch(label, pings.take(rows[some]), own[some], *ends)
-        for label, some, *ends in zip(
-            pings["label"][first].tolist(), stretches.slices, is_first.tolist(), is_last.tolist(), strict=True
+        Stretch(label, pings.take(rows[some]), own[some], opens, closes)
+        for label, some, opens, closes in zip(
+            labels, stretches.slices, is_first.tolist(), is_last.tolist(), strict=True
         )
     ]
 

@@ -17,6 +17,7 @@ from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import names_of
 from torchmsvar.transit.tables.dates import DAY, Stamps, day_of
 
 _SAME_TRIP_SECONDS = 6 * 3600
@@ -166,7 +167,7 @@ def _starts_by_stop(
     silent = opens | (gap > 60 * settings.ride_gap_minutes)
     again = ~silent & (np.diff(codes, prepend=-1) == 0)
     if settings.stops:
-        place = stop_positions(list(stop.categories), settings.stops)[codes, 0].astype(float)
+        place = stop_positions(names_of(stop), settings.stops)[codes, 0].astype(float)
         place[place < 0], loop = np.nan, settings.stops[0] == settings.stops[-1]
         at_origin = place == 0
     else:

@@ -92,7 +92,7 @@ def to_seconds(times: pd.Series | pd.DatetimeIndex) -> Float[np.ndarray, " row"]
 
 
 def day_of(seconds: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    """Whole days since 1970. On floats, `//` takes ten times as long."""
+    """Whole days since 1970. On floats, `//` is slower."""
     return np.floor(seconds / DAY)
 
 
