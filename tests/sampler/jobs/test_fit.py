@@ -160,6 +160,15 @@ def test_permuted_labels_are_aligned():
     assert torch.equal(membership.argmax(-1), path)
 
 
+@pytest.mark.filterwarnings("ignore::torchmsvar.ConvergenceWarning")
+@pytest.mark.parametrize("piece_bytes", [1, 500, 2**30])
+def test_every_draw_is_relabelled_whatever_the_size_of_a_piece(monkeypatch, piece_bytes):
+    monkeypatch.setattr("torchmsvar.sampler.posterior.posterior._PIECE_BYTES", piece_bytes)
+    posterior = sample_posterior(two_regimes(20), config="paper", states=2, chains=6, warmup=40, draws=11, seed=0)
+    assert (posterior.intercept[:, :, 1, 0] > 3).all()
+    assert not any(tensor.is_inference() for tensor in posterior.buffers())
+
+
 @pytest.mark.slow
 def test_chains_from_different_starts_share_labels_and_pass_the_diagnostics():
     posterior = sample_posterior(two_regimes(20), config="paper", states=2, chains=6, warmup=80, draws=200)

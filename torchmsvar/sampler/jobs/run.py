@@ -79,7 +79,8 @@ class _Log:
         start = self.length
         for name, entry in entries.items():
             if name not in self._histories:
-                self._histories[name] = entry.new_empty(len(entry), self.capacity, *entry.shape[2:])
+                with torch.inference_mode(False):  # The posterior keeps this memory, and users may write to it.
+                    self._histories[name] = entry.new_empty(len(entry), self.capacity, *entry.shape[2:])
                 self._histories[name][:, :start] = (
                     torch.nan if entry.is_floating_point() else 0
                 )  # Newer than a checkpoint.

@@ -21,6 +21,7 @@ from torchmsvar.sampler.posterior.labels import align_labels
 from torchmsvar.sampler.sweep.gibbs import MOVES
 
 _LEAST_DRAWS = 25  # For each chain, of a posterior that is drawn from when asked.
+_PIECE_BYTES = 2**23  # Small enough that the allocator reuses one piece's memory for the next.
 
 
 class Posterior(Buffers):
@@ -229,7 +230,7 @@ def _with_newer_buffers(tensors: Mapping[str, Tensor], prefix: str) -> dict[str,
 def assemble(
     histories: Mapping[str, Tensor], probes: Tensor, series: Series, strength: Tensor, ending: str
 ) -> Posterior:
-    """Build the posterior, on the CPU, from the histories of all chains."""
+    """Build the posterior, on the CPU, from the histories of all chains, which it uses up."""
     draws, traces = section(histories, "draw"), section(histories, "trace")
     (chains, count, states), dtype = draws["initial"].shape, draws["initial"].dtype
     order, membership = align_labels(draws["regimes"].flatten(0, 1), states)
@@ -262,6 +263,10 @@ def assemble(
 def _relabelled(
     emission: Float[Tensor, "chain draw state dim width"], order: Int[Tensor, "chain*draw state"]
 ) -> Tensor:
-    """As indexing would give, but by copying whole regressions."""
-    index = order + order.shape[1] * torch.arange(len(order))[:, None]
-    return emission.flatten(0, 2).index_select(0, index.flatten()).view(emission.shape)
+    """Put each draw's regressions in order. They are most of a fit's memory, so this overwrites them in pieces."""
+    draws = emission.flatten(0, 1)
+    at_once = math.ceil(_PIECE_BYTES / draws[0].nbytes)
+    for piece, places in zip(draws.split(at_once), order.split(at_once), strict=True):
+        index = places + places.shape[1] * torch.arange(len(places))[:, None]
+        piece.copy_(piece.flatten(0, 1).index_select(0, index.flatten()).view_as(piece))
+    return draws.view(emission.shape)
