@@ -18,10 +18,10 @@ from torchmsvar.sampler.data.series import Series
 from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.diagnostics import ENDINGS, Diagnostics, rhat_and_ess
 from torchmsvar.sampler.posterior.labels import align_labels
+from torchmsvar.sampler.sweep.emission import piece_bytes
 from torchmsvar.sampler.sweep.gibbs import MOVES
 
 _LEAST_DRAWS = 25  # For each chain, of a posterior that is drawn from when asked.
-_PIECE_BYTES = 2**23  # Small enough that the allocator reuses one piece's memory for the next.
 
 
 class Posterior(Buffers):
@@ -265,7 +265,7 @@ def _relabelled(
 ) -> Tensor:
     """Put each draw's regressions in order. They are most of a fit's memory, so this overwrites them in pieces."""
     draws = emission.flatten(0, 1)
-    at_once = math.ceil(_PIECE_BYTES / draws[0].nbytes)
+    at_once = math.ceil(piece_bytes(draws.device) / draws[0].nbytes)
     for piece, places in zip(draws.split(at_once), order.split(at_once), strict=True):
         index = places + places.shape[1] * torch.arange(len(places))[:, None]
         piece.copy_(piece.flatten(0, 1).index_select(0, index.flatten()).view_as(piece))

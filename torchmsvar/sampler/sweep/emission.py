@@ -19,7 +19,7 @@ _LEAST_LEFT = 1e-7  # Of a determinant, once a row is taken out. Rounding could 
 
 
 def piece_bytes(device: torch.device) -> int:
-    """The size of one piece of the likelihood product: within a CPU's cache, or enough to fill a GPU."""
+    """The size of one piece of a large operation: within a CPU's cache, or enough to fill a GPU."""
     return 2**22 if device.type == "cpu" else 2**28
 
 
