@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import torchmsvar
-from torchmsvar.transit.simulation.feeds import clock_text, degrees, zipped
+from torchmsvar.transit.simulation.feeds import degrees, zipped
+from torchmsvar.transit.timetable.files import clock_text
 from torchmsvar.transit.timetable.schedule import Schedule
 
 PATTERNS, TRIPS, CALLS, STOPS, POINTS = 1000, 125, 40, 15_000, 400

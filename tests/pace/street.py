@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from torchmsvar.transit.simulation.feeds import ZONE, clock_text, degrees
+from torchmsvar.transit.simulation.feeds import ZONE, degrees
+from torchmsvar.transit.timetable.files import clock_text
 
 STOPS, APART = 11, 400
 SCHEDULED_LINK = 80.0

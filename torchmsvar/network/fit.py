@@ -5,7 +5,7 @@ import logging
 import re
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,18 +46,25 @@ def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
     return folder / f"route-{readable}-{hashlib.sha256(repr(keys).encode()).hexdigest()[:8]}.safetensors"
 
 
-def fit_network(records: Records, config: Config, folder: Path, how: Execution) -> pd.DataFrame:
-    """Fit each route that has no model in `folder` yet. The ranks share out the routes, not the chains."""
+def fit_network(
+    records: Records, config: Config, folder: Path, how: Execution, only: Container[str] | None = None
+) -> pd.DataFrame:
+    """Fit each route that has no model in `folder` yet, or `only` some of the timetable's.
+
+    The ranks share out the routes, not the chains.
+    """
     check_writable(make_folder(folder) / "model")
     alone = how._replace(world=World())
     groups = {} if records.visits is None else split_lines(records.visits)
     routes: dict[LineKey, Past] = {}
     if records.schedule:
-        routes = records.pasts(records.timetable_lines(config.data.route, config.data.direction), config)
+        lines = records.timetable_lines(config.data.route, config.data.direction)
+        routes = records.pasts([line for line in lines if only is None or line[0] in only], config)
     # A task has the names that its records give it, which may not be the timetable's.
     timetable_line = {
         line: records.line_of(groups[line]) for line in sorted(groups, key=lambda line: -len(groups[line]))
     }
+    timetable_line = {line: own for line, own in timetable_line.items() if only is None or own in routes}
     timetable_line |= {_key(line): line for line in sorted(routes.keys() - timetable_line.values())}
 
     results = []

@@ -1,7 +1,7 @@
 """The records that a fit is given, and the pace of every route that they and their timetable have."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -46,14 +46,21 @@ class Records(NamedTuple):
     schedule: Schedule | None
 
     @classmethod
-    def read(cls, data: Any, config: Config, until: clock.Moment | None, faults: Faults) -> "Records":
-        """From anything that `read_records` takes."""
+    def read(
+        cls,
+        data: Any,
+        config: Config,
+        until: clock.Moment | None,
+        faults: Faults,
+        routes: Collection[str] | None = None,
+    ) -> "Records":
+        """From anything that `read_records` takes. Of positions, only some `routes` need be matched."""
         if not isinstance(data, Feeds):
             return cls(
                 on_days(read_records(data, config.data, faults, config.model.covariates), until=until), None, None
             )
         last = None if until is None else clock.read_date(until, "until")
-        visits, runs = data.visits_and_runs(config.data, faults, config.model.covariates, last)
+        visits, runs = data.visits_and_runs(config.data, faults, config.model.covariates, last, routes)
         if runs and last:
             runs = [run for run in runs if run.date <= last]
         visits = None if visits is None else on_days(visits, until=until)

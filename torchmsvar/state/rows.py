@@ -1,5 +1,6 @@
 """Reading rows, once. Nothing here depends on what came before, so any thread may do it."""
 
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +13,7 @@ from torchmsvar.state.cells import ReadRows
 from torchmsvar.state.notices import Notice, notices_of, read_plans
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.positions.intake import Feeds
-from torchmsvar.transit.positions.pings import join_pings, ping_columns, read_pings
+from torchmsvar.transit.positions.pings import join_pings, on_map, ping_columns, read_pings, stated_pings
 from torchmsvar.transit.records.timetable import known_stops
 from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.records.visits import name_of, one_spelling, read_tables
@@ -59,7 +60,7 @@ class Reader:
         self.settings = settings.model_copy(update={"route": None, "direction": None, "timezone": zone})
         self.own = tuple(own)
         self.gtfs = gtfs
-        self._renamed = self.settings.model_copy(update={"columns": {}})
+        self._renamed = self.settings.with_our_names
 
     def records(self, data: Data | Feeds, faults: Faults) -> Rows:
         """Files or tables of stop visits and trips or, with their timetable, of positions."""
@@ -99,15 +100,16 @@ class Reader:
         """Positions, as events, as a table or as a GTFS-realtime message."""
         if self.gtfs is None:
             raise InputError("Positions need a timetable. Make the forecaster with model.live(gtfs=...).")
-        settings = self.settings
-        if isinstance(events, bytes):
-            source = Source(name, pd.DataFrame(), message=events)
-        elif isinstance(events, pd.DataFrame):
-            source = Source(name, events)
-        else:
-            source = Source(name, self._table(events, lambda headers: ping_columns(headers, self.settings.columns)))
-            settings = self._renamed
-        return Rows(name, pings=join_pings(list(read_pings([source], self.gtfs, settings, Faults(), name))))
+        if not isinstance(events, bytes | pd.DataFrame):
+            return Rows(name, pings=on_map(self.stated_pings(events, name), self.gtfs))
+        source = Source(name, pd.DataFrame(), message=events) if isinstance(events, bytes) else Source(name, events)
+        return Rows(name, pings=join_pings(list(read_pings([source], self.gtfs, self.settings, Faults(), name))))
+
+    def stated_pings(self, events: Sequence[Event], name: str) -> pd.DataFrame:
+        """Positions as events, before they are put on any timetable's map."""
+        table = self._table(events, lambda headers: ping_columns(headers, self.settings.columns))
+        zone = self.gtfs.zone if self.gtfs else datetime.UTC
+        return stated_pings(Source(name, table), zone, self._renamed, Faults())
 
     def _visits(self, data: Data, settings: DataSettings, faults: Faults, name: str) -> Rows:
         tables = list(read_tables(data, settings, faults, self.own, name))

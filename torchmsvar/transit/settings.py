@@ -36,6 +36,11 @@ class DataSettings(Settings):
     mend: bool = True
     """Whether to make the repairs that rest on an inference, such as a dead counter or a trip id that is used again."""
 
+    @property
+    def with_our_names(self) -> "DataSettings":
+        """The same, for a table whose columns have been renamed already."""
+        return self.model_copy(update={"columns": {}})
+
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:

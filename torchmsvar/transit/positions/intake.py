@@ -1,6 +1,6 @@
 """Records or positions with their timetable, read as one table of stop visits."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import filterfalse
 from typing import Any
@@ -61,11 +61,17 @@ class Feeds:
         return visits
 
     def visits_and_runs(
-        self, settings: DataSettings, faults: Faults, own: Sequence[str], until: str | None = None
+        self,
+        settings: DataSettings,
+        faults: Faults,
+        own: Sequence[str],
+        until: str | None = None,
+        routes: Collection[str] | None = None,
     ) -> tuple[pd.DataFrame | None, list[Run] | None]:
         """The same, or None if no stop is timed. Where they come from positions, also the runs, timed or not.
 
         Pings from after the service date `until` are not matched, since they bear on how the runs before them end.
+        Nor are those of other `routes` of the timetable, if any are given.
         """
         if self.data is None:
             return None, None
@@ -78,14 +84,14 @@ class Feeds:
         else:
             runs = []
             kept = 0
-            for span in self._spans(archive, settings, faults, until):
+            for span in self._spans(archive, settings, faults, until, routes):
                 runs += span.runs
                 kept += span.used
                 check_limit("pings on the runs to be kept", kept, str(self))
             if not any(map(timed_calls, runs)):
                 return None, runs
             table = visits_table(runs, schedule_of(self.gtfs))
-            visits = load_visits(table, plain.model_copy(update={"columns": {}}), Faults(), own)
+            visits = load_visits(table, plain.with_our_names, Faults(), own)
         route = settings.route
         if route and col.ROUTE in visits and route not in visits[col.ROUTE].array.categories:
             route = self.gtfs.route_id(route)
@@ -138,9 +144,16 @@ class Feeds:
         self._opened = True
         return self._archive
 
-    def _spans(self, archive: Archive, settings: DataSettings, faults: Faults, until: str | None) -> Iterator[Span]:
+    def _spans(
+        self,
+        archive: Archive,
+        settings: DataSettings,
+        faults: Faults,
+        until: str | None,
+        routes: Collection[str] | None = None,
+    ) -> Iterator[Span]:
         """With the runs of the chosen route, or of all, that are timed or have travelled. There must be some."""
-        routes = [self.gtfs.route_id(settings.route)] if settings.route else None
+        routes = [self.gtfs.route_id(settings.route)] if settings.route else routes
         end = self.gtfs.day_end(until, settings.day_start_hour) if until else np.inf
         if end < archive.earliest < np.inf:
             raise InputError(f"{self} has no ping up to {until}. Give a later date for --until.")

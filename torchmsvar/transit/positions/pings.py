@@ -11,6 +11,7 @@ from pandas.api.types import union_categoricals
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY, parse_message
+from torchmsvar.transit.records.visits import as_plain_text
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
@@ -18,12 +19,13 @@ from torchmsvar.transit.tables.cells import Cells, categorical, is_percentage, i
 from torchmsvar.transit.tables.dates import has_year_last
 from torchmsvar.transit.tables.sources import Source
 from torchmsvar.transit.tables.threads import read_each
-from torchmsvar.transit.timetable.files import clock_seconds
+from torchmsvar.transit.timetable.files import clock_seconds, clock_text
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
 # Our name for each column, and the plain headers that it goes by once "vehicle.trip." and the like are taken off.
 _NAMES = {
     col.VEHICLE: ("vehicleid", "vid", "vehicle", "vehiclelabel", "busid", "deviceid", "entityid"),
+    col.VEHICLE_LABEL: ("vehiclelabel",),
     col.PING_TIME: ("eventtimestamp", "vehicletimestamp", "timestamp", "vtime", "time", "datetime", "feedtimestamp"),
     col.LATITUDE: ("latitude", "lat"),
     col.LONGITUDE: ("longitude", "lon", "lng", "long"),
@@ -49,6 +51,8 @@ _MESSAGE_ROWS_AT_ONCE = 200_000
 
 UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT, "occupancy_status": col.LEVELS}
 """The columns that tell the load, the best first."""
+STATED_IDS = (*_IDS, col.VEHICLE_LABEL)
+STATED_NUMBERS = ("time", col.LATITUDE, col.LONGITUDE, "start", "stopped_at", *UNITS)
 
 
 def ping_columns(headers: Iterable[object], mapping: Mapping[str, str]) -> dict[str, int]:
@@ -93,23 +97,16 @@ def read_pings(
         table = pd.DataFrame(rows, columns=MESSAGE_COLUMNS)
         counts.append(len(rows))
         rows.clear()
-        return _typed(Source(name, table), ping_columns(table.columns, {}), gtfs, settings, faults)
+        return on_map(stated_pings(Source(name, table), gtfs.zone, settings.with_our_names, faults), gtfs)
 
     for source in sources:
-        found = ping_columns(source.table.columns, settings.columns)
         try:
             if source.message:
                 rows += message_rows(source.message, source.name)
-            elif lacking := [column for column in _NEEDED if column not in found]:
-                headers = ", ".join(str(header)[:40] for header in source.table.columns[:25])
-                block = "".join(f'\n{column} = "its name"' for column in lacking)
-                raise InputError(
-                    f"{source.name} has no column '{lacking[0]}', which positions need. Its columns are: {headers}. "
-                    f"Name yours in a settings file:\n\n[data.columns]{block}"
-                )
             else:
-                counts.append(len(source.table))
-                yield _typed(source, found, gtfs, settings, faults)
+                stated = stated_pings(source, gtfs.zone, settings, faults)
+                counts.append(len(stated))
+                yield on_map(stated, gtfs)
         except InputError as error:
             if not source.optional or (holds_pings(source, settings) and not source.message):
                 raise
@@ -134,6 +131,7 @@ def join_pings(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 MESSAGE_COLUMNS = [
     *_NEEDED,
+    col.VEHICLE_LABEL,
     col.GTFS_TRIP,
     col.ROUTE,
     col.DIRECTION,
@@ -157,13 +155,14 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
         )
 
     def stated(message: Any, *fields: str) -> list[Any]:
-        return [getattr(message, field) if message.HasField(field) else None for field in fields]
+        return [_decoded(getattr(message, field)) if message.HasField(field) else None for field in fields]
 
     return [
         (
-            each.vehicle.id or each.vehicle.label or entity,
+            _decoded(each.vehicle.id or each.vehicle.label or entity),
             each.timestamp or feed.header.timestamp or None,
             *stated(each.position, "latitude", "longitude"),
+            *stated(each.vehicle, "label"),
             *stated(each.trip, "trip_id", "route_id", "direction_id", "start_time", "schedule_relationship"),
             *stated(each, "current_stop_sequence", "current_status", "occupancy_percentage", "occupancy_status"),
         )
@@ -171,18 +170,33 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
     ]
 
 
-def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSettings, faults: Faults) -> pd.DataFrame:
+def _decoded(value: Any) -> Any:
+    """The bindings give text that is not UTF-8 as bytes. It is most often Latin-1, in which any bytes can be read."""
+    return value.decode("latin-1") if isinstance(value, bytes) else value
+
+
+def stated_pings(source: Source, zone: clock.Zone, settings: DataSettings, faults: Faults) -> pd.DataFrame:
+    """A table's pings, in terms that hold under any timetable. The columns are `STATED_IDS` and `STATED_NUMBERS`."""
     name, table = source.name, source.table
+    found = ping_columns(table.columns, settings.columns)
+    if lacking := [column for column in _NEEDED if column not in found]:
+        headers = ", ".join(str(header)[:40] for header in table.columns[:25])
+        block = "".join(f'\n{column} = "its name"' for column in lacking)
+        raise InputError(
+            f"{name} has no column '{lacking[0]}', which positions need. Its columns are: {headers}. "
+            f"Name yours in a settings file:\n\n[data.columns]{block}"
+        )
     raw = {ours: table.iloc[:, index] for ours, index in found.items()}
     if "passenger_count" in raw and is_percentage(raw["passenger_count"]):
         raw["occupancy_percentage"] = raw.pop("passenger_count")
     if "current_status" not in raw:
         raw.pop(col.GTFS_SEQUENCE, None)
     from_text = {**dict.fromkeys(_IDS, read_ids), "start_time": clock_seconds, "occupancy_status": _levels}
+    from_text[col.VEHICLE_LABEL] = _labels
 
     def read(column: str, faults: Faults) -> Any:
         if column == col.PING_TIME:
-            return clock.read_times(name, raw[column], gtfs.zone, settings.date_order, faults)
+            return clock.read_times(name, raw[column], zone, settings.date_order, faults)
         if column == "current_status":
             return is_word(raw[column], "stoppedat", "1", "10")
         if column in from_text:
@@ -194,18 +208,43 @@ def _typed(source: Source, found: dict[str, int], gtfs: Gtfs, settings: DataSett
     no_ids = categorical(np.full(len(table), -1, np.int8), [])
     latitude, longitude = given[col.LATITUDE], given[col.LONGITUDE]
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
-    east, north = gtfs.metres(np.where(on_earth, latitude, np.nan), longitude).T
+    wide = {"time": given[col.PING_TIME], col.LATITUDE: np.where(on_earth, latitude, np.nan), col.LONGITUDE: longitude}
     columns = {
-        "east": east,
-        "north": north,
         "start": given.get("start_time", unknown),
         "stopped_at": np.where(given.get("current_status", False), given.get(col.GTFS_SEQUENCE, unknown), np.nan),
-        **{load: given.get(load, unknown) for load in ("passenger_count", "occupancy_percentage", "occupancy_status")},
+        **{load: given.get(load, unknown) for load in UNITS},
     }
-    ids = {column: given.get(column, no_ids) for column in _IDS}
+    ids = {column: given.get(column, no_ids) for column in STATED_IDS}
     with np.errstate(over="ignore"):
         narrow = {column: values.astype(np.float32) for column, values in columns.items()}
-    return pd.DataFrame(ids | {"time": given[col.PING_TIME]} | narrow, copy=False)
+    return pd.DataFrame(ids | wide | narrow, copy=False)
+
+
+def on_map(stated: pd.DataFrame, gtfs: Gtfs) -> pd.DataFrame:
+    """Stated pings as `read_pings` gives them, with metres on a timetable's map in place of degrees."""
+    east, north = gtfs.metres(stated[col.LATITUDE].to_numpy(), stated[col.LONGITUDE].to_numpy()).T.astype(np.float32)
+    kept = {name: stated[name].array for name in (*_IDS, "time", "start", "stopped_at", *UNITS)}
+    return pd.DataFrame(kept | {"east": east, "north": north}, copy=False)
+
+
+def as_positions(stated: pd.DataFrame, zone: clock.Zone) -> pd.DataFrame:
+    """Stated pings as a table for users, from which `stated_pings` reads the same again."""
+    starts, distinct = pd.factorize(stated["start"])
+    is_stopped = stated["stopped_at"].notna().to_numpy()
+    columns = {
+        col.VEHICLE: stated[col.VEHICLE],
+        col.PING_TIME: clock.from_seconds(stated["time"].to_numpy(), zone),
+        **{name: stated[name] for name in (col.LATITUDE, col.LONGITUDE, *STATED_IDS, *UNITS)},
+        "start_time": categorical(starts, list(map(clock_text, distinct))),
+        "current_status": categorical(is_stopped - 1, ["STOPPED_AT"]),
+        col.GTFS_SEQUENCE: stated["stopped_at"],
+    }
+    return as_plain_text(pd.DataFrame(columns))
+
+
+def _labels(cells: Cells) -> pd.Categorical:
+    """They are only ever shown, so none is refused."""
+    return pd.Categorical([text or None for text in cells.distinct]).take(cells.codes)
 
 
 def _levels(cells: Cells) -> np.ndarray:

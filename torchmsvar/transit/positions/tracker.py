@@ -76,7 +76,8 @@ class Tracker:
     Args:
         schedule: the timetable.
         day_start_hour: as in the data settings.
-        routes: if given, only the vehicles that have named one of these routes, or none, are followed.
+        routes: if given, only the vehicles that have named one of these routes, or none, are followed, and on
+            other routes only for one stretch, which shows that the bus has moved on.
         heard: when each vehicle was first and last heard, if there are more pings than the tracker has at a time.
 
     Attributes:
@@ -227,7 +228,7 @@ class Tracker:
         vehicle.matched = {}
         by_start = {(matched.label, matched.began): matched for matched in old.values()}
         jobs = []
-        for stretch in find_stretches(pings, self._heard[name] if self._heard and len(pings) else None):
+        for stretch in self._wanted(find_stretches(pings, self._heard[name] if self._heard and len(pings) else None)):
             signature = stretch.signature
             if (matched := old.get(signature)) is None:
                 fresh = without_polled_repeats(stretch)
@@ -239,6 +240,16 @@ class Tracker:
                 matched.tracks = {}
             vehicle.matched[signature] = matched
         return jobs
+
+    def _wanted(self, stretches: list[Stretch]) -> Iterator[Stretch]:
+        """Those that name one of the routes, or none, and the next that names another."""
+        was_ours = False
+        for stretch in stretches:
+            route = self._labels[stretch.label].route
+            is_ours = self._routes is None or route in self._routes
+            if is_ours or was_ours or not route:
+                yield stretch
+            was_ours = is_ours if route else was_ours
 
     def _swap_pieces(self, old: dict[object, Matched], new: dict[object, Matched]) -> set[str]:
         before = {piece for matched in old.values() for piece in matched.pieces}

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from torchmsvar.errors import InputError
+from torchmsvar.transit.timetable.files import clock_text
 
 OCCUPANCY = {
     "EMPTY": 0.02,
@@ -119,8 +120,7 @@ def _describe(update: Any, trip: TripForecast) -> None:
     own.trip_id = trip.trip_id
     own.start_date = trip.date.replace("-", "")
     if 0 <= trip.start < 100 * 3600:
-        minutes, seconds = divmod(round(trip.start), 60)
-        own.start_time = f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+        own.start_time = clock_text(round(trip.start))
 
 
 def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None:

@@ -93,12 +93,6 @@ def degrees(east: np.ndarray, north: np.ndarray) -> list[np.ndarray]:
     return [np.round(-13 + north / 111_200, 6), np.round(-38.5 + east / 108_350, 6)]
 
 
-def clock_text(seconds: float) -> str:
-    """A time of day as GTFS writes it."""
-    minutes, seconds = divmod(int(seconds), 60)
-    return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-
-
 def zipped(tables: dict[str, pd.DataFrame]) -> bytes:
     """A timetable's tables as a GTFS file."""
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:

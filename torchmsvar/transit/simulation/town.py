@@ -9,10 +9,11 @@ from jaxtyping import Float
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.simulation.feeds import UTC_OFFSET, ZONE, clock_text, degrees
+from torchmsvar.transit.simulation.feeds import UTC_OFFSET, ZONE, degrees
 from torchmsvar.transit.simulation.town_plan import METRES_PER_SECOND, STOP_SECONDS, Edition, Trip
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds, read_date
+from torchmsvar.transit.timetable.files import clock_text
 
 MISHAPS = {
     "cancelled": "full0-0800",

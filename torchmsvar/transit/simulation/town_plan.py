@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from torchmsvar.transit.simulation.feeds import ZONE, clock_text, degrees
+from torchmsvar.transit.simulation.feeds import ZONE, degrees
+from torchmsvar.transit.timetable.files import clock_text
 
 OPENS, CLOSES = 6 * 3600, 14 * 3600
 METRES_PER_SECOND, STOP_SECONDS = 7.5, 14.0
 FREQUENCY_SECONDS = 720
 
 _HOUR_OF_ROUTE_1 = ("full", "short", "full", "express", "full", "branch", "full", "bay", "full", "full")
+_LONG_NAMES = {"1": "High Street", "2": "Hill", "L": "Harbour loop", "F": "Airport shuttle"}
 _KERB_METRES = 8.0
 _LEAST_LAYOVER_SECONDS = 240
 
@@ -114,7 +116,7 @@ class Edition:
         every = {"start_time": clock_text(OPENS), "end_time": clock_text(CLOSES), "headway_secs": FREQUENCY_SECONDS}
         tables = {
             "agency": [{"agency_name": "Town buses", "agency_url": "https://example.org", "agency_timezone": ZONE}],
-            "routes": [{"route_id": self.route_id(r), "route_short_name": r, "route_type": 3} for r in routes],
+            "routes": [self._route_row(route) for route in routes],
             "stops": self._stops(list(ways.values())),
             "trips": [self._trip_row(trip) for trip in trips],
             "stop_times": [row for trip in trips for row in self._calls(trip)],
@@ -171,9 +173,14 @@ class Edition:
                 rows.setdefault(stop, {"stop_name": name, "location_type": 0, "parent_station": parent} | _place(pole))
         return [{"stop_id": stop} | row for stop, row in rows.items()]
 
+    def _route_row(self, route: str) -> dict[str, object]:
+        names = {"route_short_name": route, "route_long_name": _LONG_NAMES[route]}
+        return {"route_id": self.route_id(route), **names, "route_type": 3}
+
     def _trip_row(self, trip: Trip) -> dict[str, object]:
         names = {"trip_id": self.trip_id(trip), "route_id": self.route_id(trip.way.route), "service_id": "daily"}
         block = None if trip.way.route == "F" else trip.block
+        names["trip_headsign"] = trip.way.stop_names[-1] + " express" * trip.way.name.startswith("express")
         return names | {"direction_id": self.direction_id(trip.way), "shape_id": trip.way.name, "block_id": block}
 
     def _calls(self, trip: Trip) -> list[dict[str, object]]:

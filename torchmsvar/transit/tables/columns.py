@@ -24,10 +24,13 @@ ARRIVAL_KNOWN, DEPARTURE_KNOWN = "arrival_recorded_time", "departure_recorded_ti
 """For a time that was interpolated between pings, when the later ping came."""
 TIMEPOINT, ROUTE_NAME, STOP_LATITUDE, STOP_LONGITUDE = "timepoint", "route_short_name", "stop_lat", "stop_lon"
 PING_TIME, LATITUDE, LONGITUDE = "event_timestamp", "latitude", "longitude"
+VEHICLE_LABEL = "vehicle_label"
+"""The number on the bus, which is often not its id."""
 OF_PINGS = (
     PING_TIME,
     LATITUDE,
     LONGITUDE,
+    VEHICLE_LABEL,
     "start_time",
     "current_status",
     "occupancy_percentage",

@@ -39,14 +39,15 @@ _NUMBERS = (
 _COLUMNS = {  # Those that are needed, and those that are used if there.
     "agency": (["agency_timezone"], []),
     "stops": (["stop_id", "stop_lat", "stop_lon"], ["stop_name", "parent_station"]),
-    "routes": (["route_id"], ["route_short_name"]),
-    "trips": (["trip_id", "route_id", "service_id"], ["direction_id", "shape_id", "block_id"]),
+    "routes": (["route_id"], ["route_short_name", "route_long_name"]),
+    "trips": (["trip_id", "route_id", "service_id"], ["direction_id", "shape_id", "block_id", "trip_headsign"]),
     "stop_times": (["trip_id", "stop_id", "stop_sequence"], ["arrival_time", "departure_time", "timepoint"]),
     "calendar": (["service_id", *WEEKDAYS, "start_date", "end_date"], []),
     "calendar_dates": (["service_id", "date", "exception_type"], []),
     "frequencies": (["trip_id", "start_time", "end_time", "headway_secs"], ["exact_times"]),
     "shapes": (["shape_id", "shape_pt_lat", "shape_pt_lon", "shape_pt_sequence"], []),
 }
+FILE_NAMES = frozenset(f"{table}.txt" for table in _COLUMNS)
 _NEEDED_FILES = ("agency", "stops", "trips", "stop_times")
 _CLOCK = r"^(?P<hours>\d{1,3}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?$"
 
@@ -62,13 +63,19 @@ def clock_seconds(cells: Cells) -> Float[np.ndarray, " row"]:
     return (3600 * hours + 60 * minutes + seconds)[cells.codes]
 
 
+def clock_text(seconds: float) -> str:
+    """A time of day as GTFS writes it."""
+    minutes, seconds = divmod(int(seconds), 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+
+
 def read_tables(feed: PathLike | Mapping[str, pd.DataFrame], name: str) -> dict[str, Table]:
     """Every table that is used, with every column that is. Those that the feed lacks are blank."""
     faults = Faults()
     if isinstance(feed, Mapping):
         sources = {Path(key).stem: Source(f"{name}'s {key}", table) for key, table in feed.items()}
     else:
-        opened = open_sources(str(feed), DataSettings(), faults, {f"{table}.txt" for table in _COLUMNS})
+        opened = open_sources(str(feed), DataSettings(), faults, FILE_NAMES)
         sources = {Path(source.name).stem.lower(): source for source in opened}
     if absent := [table for table in _NEEDED_FILES if table not in sources]:
         raise InputError(

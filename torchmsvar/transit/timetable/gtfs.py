@@ -86,6 +86,11 @@ class Gtfs:
         east *= np.cos(np.radians(self._origin[0]))
         return _METRES_PER_DEGREE * np.stack([east, latitude - self._origin[0]]).T
 
+    def degrees_of(self, places: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "point 2"]:
+        """The inverse of `metres`: latitude and longitude."""
+        east, north = places.T / _METRES_PER_DEGREE
+        return self._origin + np.stack([north, east / np.cos(np.radians(self._origin[0]))], axis=1)
+
     def route_id(self, name: str) -> str:
         """The id of the route that has this id or short name, or else the name itself."""
         for names in self._route_names:
@@ -97,6 +102,11 @@ class Gtfs:
         """What riders call the route that has this id, if the timetable says."""
         row = self._route_names[0].row(route)
         return str(self.short_names[row]) if row >= 0 else ""
+
+    def long_name(self, route: str) -> str:
+        """Likewise, its name in words."""
+        row = self._route_names[0].row(route)
+        return str(self.routes["route_long_name"].iloc[row]) if row >= 0 else ""
 
     def day_start(self, date: str) -> float:
         """When a service day's times start, in POSIX seconds. It is not midnight on a day when the clocks change."""

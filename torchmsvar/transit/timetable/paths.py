@@ -48,6 +48,11 @@ class Path:
         behind, ahead = self.stops[call - 1 : call + 1].tolist()
         return call - 1 + min(max((along - behind) / (ahead - behind), 0.0), 1.0)
 
+    def point(self, place: float) -> Float[np.ndarray, " 2"]:
+        """Where on the map such a place is."""
+        along = np.interp(place, np.arange(len(self.stops)), self.stops)
+        return np.array([np.interp(along, self._along, axis) for axis in self.points.T])
+
     def candidates(
         self, east: Float[np.ndarray, " ping"], north: Float[np.ndarray, " ping"]
     ) -> tuple[Float[np.ndarray, "candidate ping"], Float[np.ndarray, "candidate ping"]]:
