@@ -1,50 +1,116 @@
-"""How accurate the published times turn out to be, by the ETA Accuracy Benchmark."""
+"""How accurate the published times turn out to be, by horizon and by day."""
 
-from collections import defaultdict
+import json
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Shaped
 
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, bucket_of, is_accurate
+from torchmsvar.route.forecast.countdown import BUCKET_ENDS, is_accurate
 from torchmsvar.route.forecast.outlook import Outlook
-from torchmsvar.transit.runs.runs import Runs
+from torchmsvar.state.lines import Key
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.trips import Trips
 
-_EVERY_SECONDS, _KEPT_SECONDS = 60.0, 1800.0
+HORIZON_ENDS = np.append(BUCKET_ENDS, 1800)
+"""By how long the bus really took to come: the ETA Accuracy Benchmark's four buckets, and then up to half an hour."""
+
+_EVERY_SECONDS = 60.0
+_KEPT_SECONDS = 2700.0  # A time that is further off than this, or older, could only be scored after a wild miss.
+_DAYS_KEPT = 60
+_NOTED = np.dtype([("run", "i8"), ("made", "f8"), ("stop", "i2"), ("shown", "f4"), ("low", "f4"), ("high", "f4")])
+
+
+class Sums(NamedTuple):
+    """Over the published times whose bus has come."""
+
+    times: Float[np.ndarray, " horizon"]
+    accurate: Float[np.ndarray, " horizon"]
+    """By the benchmark."""
+    covered: Float[np.ndarray, " horizon"]
+    """By the 90 % interval."""
+    error: Float[np.ndarray, " horizon"]
+    """Absolute, in seconds."""
+
+
+class _Open(NamedTuple):
+    stops: RouteStops
+    noted_at: float
+    times: Shaped[np.ndarray, " time"]
 
 
 class Accuracy:
-    """Keeps a route's countdowns about once a minute, until its buses arrive.
+    """Notes each route's published times about once a minute, and scores them when their buses come.
 
     Attributes:
-        counts: for each bucket, the countdowns that were scored and those that were accurate.
+        total: the fields of `Sums`, since the server started.
+        days: the same by service date, which outlast a restart as `text`. Both are replaced whole.
     """
 
-    def __init__(self) -> None:
-        self.counts = np.zeros((len(BUCKET_ENDS), 2), int)
-        self._open: dict[str, list[tuple[float, str, str, int, float]]] = defaultdict(list)
-        self._noted: dict[str, float] = defaultdict(float)
+    def __init__(self, text: str) -> None:
+        self.total = np.zeros((len(Sums._fields), len(HORIZON_ENDS)))
+        self.days = {date: np.array(sums) for date, sums in json.loads(text or "{}").items()}
+        self._open: dict[Key, _Open] = {}
 
-    def is_due(self, route: str, now: float) -> bool:
-        """Whether it is time to `settle` a route's countdowns and `note` new ones."""
-        return abs(now - self._noted[route]) >= _EVERY_SECONDS
+    @property
+    def text(self) -> str:
+        """The last days, to be stored."""
+        return json.dumps({date: self.days[date].round(1).tolist() for date in sorted(self.days)[-_DAYS_KEPT:]})
 
-    def note(self, route: str, now: float, outlook: Outlook) -> None:
-        """Keep the times that the feed shows."""
-        self._noted[route] = now
-        trips = outlook.trips
-        shown = outlook.answers.shown
-        for bus, stop in np.argwhere(outlook.promised & (shown < _KEPT_SECONDS)).tolist():
-            self._open[route].append((now, trips.date[bus], trips.trip[bus], stop, shown[bus, stop]))
+    def follow(self, key: Key, outlook: Outlook) -> None:
+        """Take a route's forecast as it is published."""
+        earlier = self._open.get(key)
+        still_open = np.empty(0, _NOTED)
+        if earlier and earlier.stops is outlook.stops:
+            if abs(outlook.now - earlier.noted_at) < _EVERY_SECONDS:
+                return
+            still_open = self._settle(earlier.times, outlook.day_trips, outlook.now)
+        self._open[key] = _Open(outlook.stops, outlook.now, np.concatenate([still_open, _published(outlook)]))
 
-    def settle(self, route: str, now: float, seen: Runs) -> None:
-        """Score those whose bus has come."""
-        times, still_open, scored = dict(zip(zip(seen.date, seen.trip, strict=True), seen.times, strict=True)), [], []
-        for each in self._open.pop(route, []):
-            made, date, trip, stop, shown = each
-            arrival = times[date, trip][stop] if stop < len(times.get((date, trip), ())) else np.nan
-            if 0 <= arrival - made < BUCKET_ENDS[-1]:
-                scored.append((shown, arrival - made))
-            elif np.isnan(arrival) and 0 <= now - made < _KEPT_SECONDS:
-                still_open.append(each)
-        shown, wait = np.reshape(scored, (-1, 2)).T
-        np.add.at(self.counts, bucket_of(wait), np.stack([np.ones(len(wait), int), is_accurate(shown, wait)], 1))
-        self._open[route] = still_open
+    def drop(self, key: Key) -> None:
+        """Forget a route that is no longer served."""
+        self._open.pop(key, None)
+
+    def _settle(self, times: Shaped[np.ndarray, " time"], trips: Trips, now: float) -> Shaped[np.ndarray, " open"]:
+        """Score those whose bus has come, where a record or a ping is near enough to say when. Gives the rest."""
+        runs = _run_codes(trips)
+        wanted = np.flatnonzero(np.isin(runs, times["run"]))
+        wanted = wanted[runs[wanted].argsort()]
+        trips, runs = trips[wanted], runs[wanted]
+        times = times[np.isin(times["run"], runs) & (abs(now - times["made"]) < _KEPT_SECONDS)]
+        run = runs.searchsorted(times["run"])
+        wait = trips.sure_times()[run, times["stop"]] - times["made"]
+        is_scored = (wait >= 0) & (wait < HORIZON_ENDS[-1])
+        for date in set(trips.date[run[is_scored]]):
+            own = is_scored & (trips.date[run] == date)
+            sums = _sums(times[own], wait[own])
+            self.total = self.total + sums
+            self.days = self.days | {date: self.days.get(date, 0) + sums}
+        return times[np.isnan(trips.times[run, times["stop"]])]
+
+
+def _published(outlook: Outlook) -> Shaped[np.ndarray, " time"]:
+    answers = outlook.answers
+    bus, stop = np.nonzero(outlook.promised & (answers.shown < _KEPT_SECONDS))
+    times = np.empty(len(bus), _NOTED)
+    times["run"] = _run_codes(outlook.trips)[bus]
+    times["made"] = outlook.now
+    times["stop"] = stop
+    times["shown"] = answers.shown[bus, stop]
+    times["low"], times["high"] = answers.arrival[[1, 3]][:, bus, stop]
+    return times
+
+
+def _sums(times: Shaped[np.ndarray, " time"], wait: Float[np.ndarray, " time"]) -> Float[np.ndarray, "4 horizon"]:
+    scores = Sums(
+        times=np.ones(len(wait)),
+        accurate=is_accurate(times["shown"], wait),
+        covered=(times["low"] <= wait) & (wait <= times["high"]),
+        error=abs(times["shown"] - wait),
+    )
+    horizon = HORIZON_ENDS.searchsorted(wait, "right")
+    return np.array([np.bincount(horizon, each, len(HORIZON_ENDS)) for each in scores])
+
+
+def _run_codes(trips: Trips) -> np.ndarray:
+    return np.array(list(map(hash, zip(trips.date, trips.trip, strict=True))), np.int64)

@@ -1,294 +1,255 @@
-"""The service without its HTTP. One thread owns the forecasts, and others read its last snapshot."""
+"""The service without its HTTP. One thread owns the forecasts, and others read its last snapshot.
+
+rows -> `Intake` -> `Store` -> acknowledged
+                 -> a queue -> `LiveNetwork` -> `Snapshot`
+"""
 
 import logging
 import math
-import statistics
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, suppress
 from itertools import islice
-from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import NamedTuple
 
 from torchmsvar.errors import InputError
 from torchmsvar.service.accuracy import Accuracy
-from torchmsvar.service.found_runs import FoundRuns
-from torchmsvar.service.intake import Intake, Sent
-from torchmsvar.service.models import Models, Share, route_key
-from torchmsvar.service.routes import LiveRoute
-from torchmsvar.service.store import Entry, Kind, Row, Store, StoreError
-from torchmsvar.service.views import Summary, View, without_model
-from torchmsvar.state.rows import Reader, Rows
-from torchmsvar.state.state import RECENT_SECONDS, State
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.gtfs_realtime import FeedStamps
-from torchmsvar.transit.records.lines import line_name
+from torchmsvar.service.census import Naming, Pulse, naming
+from torchmsvar.service.feed import Feed, Version
+from torchmsvar.service.intake import Intake, Sent, Taken
+from torchmsvar.service.live import LiveNetwork
+from torchmsvar.service.options import Options
+from torchmsvar.service.schemas import Refit, Summary
+from torchmsvar.service.store.editions import editions_of, pings_under
+from torchmsvar.service.store.reading import Kind, Row, read_store
+from torchmsvar.service.store.writing import Store, StoreError
+from torchmsvar.service.threads import Threads
+from torchmsvar.service.timetables import Timetables
+from torchmsvar.service.views import View
+from torchmsvar.state.lines import Key, loosely
+from torchmsvar.state.state import RECENT_SECONDS
 from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.timetable.gtfs import Gtfs
-from torchmsvar.transit.timetable.schedule import schedule_of
 
 log = logging.getLogger("torchmsvar")
 
-_REFRESH_SECONDS, _NEWS_PER_OVERDUE = 20.0, 8
-_ROUND_SECONDS, _RELOAD_SECONDS = 1.0, 2.0
-_SAVING_SHARE = 0.05  # Of the writer's time, for storing the runs that are found in positions.
-_AHEAD_SECONDS = 600.0
+_REFRESH_SECONDS = 20.0  # The best practices of GTFS-realtime ask for a new forecast every 30 s.
+_ROUND_SECONDS = 1.0  # Each version of the feed takes a second of its header's clock.
+_STANDING_SECONDS = 10.0
+_RELOAD_SECONDS = 2.0
+_SAVING_SECONDS = 60.0
+_HOUR = 3600.0
+_KEPT_SECONDS = RECENT_SECONDS + _HOUR  # The state's window moves by whole hours.
+_STOPPING_SECONDS = 20.0
 _REPLAYED_AT_ONCE = 50_000
-_SENT_AS: dict[Kind, Sent] = {"trip": "trips", "visit": "visits", "ping": "positions"}
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to serve."""
-
-    models: Path
-    state: Path
-    clock: Literal["wall", "records"] = "wall"
-    gtfs: Gtfs | None = None
-    routes: str | None = None
-    capacity: float | None = None
-    samples: int = 500
-    keep_days: float = 35.0
-    device: str = "cpu"
-    changes: dict[str, dict[str, Any]] = field(default_factory=dict)
+_SENT_AS: dict[Kind, Sent] = {"trip": "trips", "visit": "visits"}
 
 
 class Snapshot(NamedTuple):
     """All that is published at one time."""
 
     now: float
-    views: Mapping[str, View]
-    feed: bytes
-    timestamp: int
+    views: Mapping[Key, View]
+    feed: Version
     unmodelled: list[Summary]
     """The routes that have buses and no model."""
+    naming: Naming
+    made: float
+    """By the monotonic clock."""
+
+    @property
+    def buses(self) -> int:
+        """How many are on a trip."""
+        return sum(view.buses for view in self.views.values())
+
+    @property
+    def due(self) -> int:
+        """How many trips should be under way."""
+        return sum(view.due for view in self.views.values())
 
 
 class Service:
-    """Takes rows from any thread. `run` keeps `snapshot` up to date until `stop`.
+    """Takes rows from any thread. One thread calls `round`, again and again, to keep `snapshot` up to date.
 
     Attributes:
+        reports: what is wrong with the parts that other threads look after, by name.
         withdrawn: why nothing should be published for now, which the poller sets.
         rows: how many rows of each kind were taken and refused.
+        refit: how the last nightly one went.
     """
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self._share = Share(options.routes)
-        self.store = Store(options.state)
-        try:
-            schedule = schedule_of(options.gtfs) if options.gtfs else None
-            self.models = Models(options.models, self._share, options.device, options.changes, schedule)
-        except InputError:
-            self.store.close()
-            raise
-        config = next(iter(self.models.routes.values())).forecaster.config
-        own = dict.fromkeys(name for line in self.models.lines.values() for name in line.own_columns)
-        reader = Reader(config.data.model_copy(update={"stops": None}), list(own), options.gtfs)
-        self.state = State(reader, self.models.lines)
-        self.intake = Intake(self.state, self._share, self.store)
-        self.accuracy = Accuracy()
-        self.rows: Counter[tuple[str, str]] = Counter()
+        self.threads = Threads()
+        self.reports: dict[str, str] = {}
         self.withdrawn = ""
-        self.store_problem = ""
-
-        self._stale_seconds = 60 * config.forecast.stale_minutes
-        self._found_runs = self.state.tracker and FoundRuns(self.state.tracker, self.store)
-        self._stamps = FeedStamps(int(self.store.mark("timestamp")))
+        self.rows: Counter[tuple[str, str]] = Counter()
+        self.pulse = Pulse()
         self._taking = threading.Lock()
-        self._taken: deque[Rows] = deque()
+        self._taken: deque[Taken] = deque()
         self._wake = threading.Event()
-        self._stopping = False
-        self._ahead = 0.0
-        self._with_news = dict.fromkeys(self.models.routes)
-        self._routes: dict[str, LiveRoute] = {}
-        self._views: dict[str, View] = {}
-        self._made: dict[str, float] = {}
-        self._reloaded = time.monotonic()
-        self._save_after = 0.0
+        self._reloaded = self._saved = time.monotonic()
         self._tidied = 0.0
-        self._report_changes(self.models.routes)
-        self._replay()
-        self.step(math.inf)
+        with ExitStack() as opened:
+            self.store = opened.enter_context(closing(Store(options.state)))
+            self.timetables = opened.enter_context(closing(Timetables(options, self.store))) if options.gtfs else None
+            self._resume()
+            self.step()
+            self._opened = opened.pop_all()
+
+    @property
+    def gtfs(self) -> Gtfs | None:
+        """The timetable in use."""
+        return self.timetables.in_use.gtfs if self.timetables and self.timetables.in_use else None
 
     @property
     def newest(self) -> float:
         """The time of the newest row that is believed, or zero."""
-        return self.state.clock.present or 0.0
-
-    def problems(self) -> list[str]:
-        """What is wrong with the store, the models, the timetable, the rows' clock or any route."""
-        snapshot = self.snapshot
-        gtfs = self.options.gtfs
-        found = [self.store_problem, self.withdrawn, *self.models.problems.values()]
-        if gtfs and snapshot.now and not gtfs.covers(snapshot.now):
-            found.append("The timetable has no service on this date. Start the server again with the one in force.")
-        if self._ahead > _AHEAD_SECONDS:
-            found.append(
-                f"The last rows were stamped {self._ahead / 60:,.0f} minutes in the future. Check their clock."
-            )
-        found += [f"Route {line_name(*key)}. {why}" for key, why in self.state.lines.unplaced().items()]
-        if not self.withdrawn:
-            found += [f"Route {view.line.name}. {view.problem}" for view in snapshot.views.values() if view.problem]
-        return [text for text in found if text]
+        return self.pulse.heard if self.options.clock == "wall" else self._now()
 
     def take(self, kind: Sent, rows: list[Row]) -> dict[int, str]:
         """Store the rows that can be used, or raise `StoreError`, and say why each of the others cannot."""
         with self._taking:
-            verdicts, taken = self.intake.judge(kind, rows)
-            entries = [each for each in verdicts if isinstance(each, Entry)]
-            try:
-                self.store.add(entries)
-            except StoreError as error:
-                self.store_problem = str(error)
-                raise
-            self._taken.extend(taken)
-            refused = {row: each for row, each in enumerate(verdicts) if isinstance(each, str)}
-            self.rows.update({(kind, "taken"): len(rows) - len(refused), (kind, "refused"): len(refused)})
-            if entries:
-                self.store_problem = ""
-            if entries and kind == "positions" and self.options.clock == "wall":
-                self._ahead = statistics.median(entry.time for entry in entries) - time.time()
+            judged = self._intake.judge(kind, rows)
+            if judged.taken:
+                try:
+                    if kind == "positions":
+                        self.store.add_pings(judged.taken)
+                    else:
+                        self.store.add(list(judged.entries.values()))
+                except StoreError as error:
+                    self.reports["store"] = str(error)
+                    raise
+                self.reports["store"] = ""
+            self._taken.extend(judged.taken)
+            self.pulse.hear(judged.times, time.time())
+            self.rows.update({(kind, "taken"): len(rows) - len(judged.refused), (kind, "refused"): len(judged.refused)})
         self._wake.set()
-        return refused
+        return judged.refused
 
-    def run(self) -> None:
-        """The writer's loop."""
-        while not self._stopping:
-            began = time.monotonic()
-            busy = False
-            self._wake.clear()
-            try:
-                busy = self.step(_ROUND_SECONDS)
-            except Exception as error:  # The service outlives anything that one round meets.
-                log.error("A round of forecasts failed: %r", error)
-            if not busy:
-                self._wake.wait(_ROUND_SECONDS)
-                # Each new version of the feed takes a second of its header's clock.
-                time.sleep(max(0.0, began + _ROUND_SECONDS - time.monotonic()) * (self.options.clock == "wall"))
-        self._save_runs(self.snapshot.now)
+    def round(self) -> float:
+        """Take a `step`, and wait until there is reason for another. Gives the seconds to wait beyond that."""
+        began = time.monotonic()
+        self._wake.clear()
+        if not self.step():
+            self._wake.wait(_ROUND_SECONDS)
+        return max(0.0, began + _ROUND_SECONDS - time.monotonic()) if self.options.clock == "wall" else 0.0
 
-    def stop(self) -> None:
-        """End `run` after the round in hand."""
-        self._stopping = True
-        self._wake.set()
-
-    def step(self, seconds: float) -> bool:
-        """Update routes for about this long, and publish. Those with news take turns with those that are overdue.
-
-        Returns whether work is left.
-        """
+    def step(self) -> bool:
+        """Forecast the routes that have news, and some that are overdue, and publish. Gives whether work is left."""
         if time.monotonic() > self._reloaded + _RELOAD_SECONDS:
-            self._reload()
+            self._reloaded = time.monotonic()
+            self._follow_files()
+        has_news = bool(self._taken)
         for _ in range(len(self._taken)):
-            self._add(self._taken.popleft())
-        now = float(int(time.time())) if self.options.clock == "wall" else self.newest
-        self._match(now)
-        news = list(self._with_news)
+            self.network.add(self._taken.popleft())
+        now = self._now()
         # In a replay nothing else moves the clock, so with time to spare every route is brought up to it.
-        least = 0 if self.options.clock == "records" and not news else _REFRESH_SECONDS
-        overdue = sorted(
-            (key for key, made in self._made.items() if abs(now - made) > least and key not in news),
-            key=self._made.__getitem__,
-        )
-        turns = [*((n / _NEWS_PER_OVERDUE, key) for n, key in enumerate(news)), *enumerate(overdue, 1)]
-        turns.sort(reverse=True)
-        deadline = time.monotonic() + seconds
-        while turns and time.monotonic() < deadline:
-            self._update(turns.pop()[1], now)
+        idle_refresh = 0.0 if self.options.clock == "records" else _REFRESH_SECONDS
+        self.network.update(now, _REFRESH_SECONDS if has_news else idle_refresh)
         self._publish(now)
-        return bool(turns)
+        with suppress(StoreError):  # With a full disk, what is known is still published.
+            self._save(now)
+        return bool(self.network.overdue(now, idle_refresh))
 
-    def _replay(self) -> None:
+    def close(self) -> None:
+        """Let the threads finish what they have in hand, and leave the store to another server."""
+        self.threads.stopping.set()
+        self._wake.set()
+        self.threads.stop(_STOPPING_SECONDS)
+        with suppress(StoreError):
+            self.store.set_notes(accuracy=self.accuracy.text)
+        self._opened.close()
+
+    def _now(self) -> float:
+        return float(int(time.time())) if self.options.clock == "wall" else self.network.state.clock.present or 0.0
+
+    def _resume(self) -> None:
+        """Go on from where the store was left."""
+        is_wall = self.options.clock == "wall"
+        with read_store(self.options.state) as contents:
+            self._stamped = int(contents.mark("timestamp"))
+            confirmed = contents.mark("confirmed")
+            self.accuracy = Accuracy(contents.note("accuracy"))
+            self.refit = Refit.model_validate_json(text) if (text := contents.note("refit")) else None
+        self._feed = Feed(self._stamped, _STANDING_SECONDS if is_wall else 0.0)
+        if self.timetables:
+            self.timetables.adopt(time.time() if is_wall else confirmed)
+        self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
+        if not self.network.models.routes:
+            nothing = f"{self.options.models or self.options.gtfs} holds no route to serve. Check the path, and --routes."
+            raise InputError(next(iter(self.network.models.problems.values()), nothing))
+        self._intake = Intake(self.network.state, self.network.share, self.store)
+        self.store.set_notes(settings=self.network.state.reader.settings.model_dump_json())
+        if self.gtfs and any(counts := self.store.migrate_pings(self._intake.stored_pings)):
+            log.info("The store's pings have been packed: %d are moved, and %d stay as they were.", *counts)
+        self._replay(confirmed)
+
+    def _follow_files(self) -> None:
+        self.network.reload()
+        now = self._now()
+        try:
+            is_new = bool(self.timetables and self.timetables.adopt(now))
+        except StoreError as error:
+            self.reports["store"] = str(error)
+            return
+        if is_new:
+            confirmed = self.network.state.clock.confirmed
+            self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
+            with self._taking:
+                self._intake.read_for(self.network.state, self.network.share)
+                self._taken.clear()
+            self._replay(confirmed)
+
+    def _replay(self, confirmed: float) -> None:
         """The store is the truth, and the state is what its recent rows make."""
-        self.state.clock.confirmed = self.store.mark("confirmed")
-        present = time.time() if self.options.clock == "wall" else self.state.clock.confirmed
-        for kind, sent in _SENT_AS.items():
-            entries = self.store.entries(kind, present - RECENT_SECONDS - 3600)
-            while rows := [entry.rows[0] for entry in islice(entries, _REPLAYED_AT_ONCE)]:
-                for taken in self.intake.judge(sent, rows).taken:
-                    self._add(taken)
+        self.network.state.clock.confirmed = confirmed
+        present = time.time() if self.options.clock == "wall" else confirmed
+        for taken in self._stored(present - _KEPT_SECONDS):
+            self.network.add(taken)
 
-    def _reload(self) -> None:
-        if changed := self.models.reload():
-            self.state.set_lines(self.models.lines)
-            self._with_news |= dict.fromkeys([*changed, *self.models.routes])
-            self._report_changes(changed & self.models.routes.keys())
-        self._reloaded = time.monotonic()
-
-    def _report_changes(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            line = self.models.routes[key].line
-            changes = Faults()
-            self.state.lines.stops[line.route, line.direction].report(changes)
-            for change in changes:
-                log.warning("Route %r differs from its timetable. %r", line.name, str(change))
-
-    def _add(self, rows: Rows) -> None:
-        try:
-            lines = self.state.add(rows, Faults()).lines
-        except Exception as error:  # They are in the store, and the rows after them must still be used.
-            log.error("Some rows that were stored cannot be used: %r", error)
-            return
-        keys = (self.state.lines.model_of(line) for line in sorted(lines))
-        self._with_news |= dict.fromkeys(route_key(key) for key in keys if key)
-
-    def _match(self, now: float) -> None:
-        routes = self.state.advance(now)
-        keys = (key for key, stops in self.state.lines.stops.items() if stops.route in routes)
-        self._with_news |= dict.fromkeys(map(route_key, keys))
-        if self._found_runs:
-            self._found_runs.note(routes)
-
-    def _update(self, key: str, now: float) -> None:
-        self._with_news.pop(key, None)
-        if (route := self.models.routes.get(key)) is None:
-            for table in (self._routes, self._views, self._made):
-                table.pop(key, None)
-            return
-        if key not in self._routes or self._routes[key].route is not route:
-            self._routes[key] = LiveRoute(key, route, self.options.capacity)
-        old = self._views.get(key)
-        view = View(route.line, self.state.lines.stops[route.line.route, route.line.direction])
-        try:
-            view = self._routes[key].view(self.state, now, self.options.samples, self.accuracy) if now else view
-        except Exception as error:  # One route must not hold up the others.
-            view = replace(view, problem=f"No forecast: {error if isinstance(error, InputError) else repr(error)}")
-            if not old or old.problem != view.problem:
-                log.warning("Route %r. %r", route.line.name, view.problem)
-        self._views[key] = view
-        self._made[key] = now
+    def _stored(self, since: float) -> Iterator[Taken]:
+        with read_store(self.options.state) as contents:
+            for kind, sent in _SENT_AS.items():
+                entries = contents.entries(kind, since)
+                while rows := [entry.rows[0] for entry in islice(entries, _REPLAYED_AT_ONCE)]:
+                    judged = self._intake.judge(sent, rows)
+                    self.pulse.recall(judged.times, time.time())
+                    yield from judged.taken
+            for pings in pings_under(contents, editions_of(contents), self.gtfs, since) if self.gtfs else ():
+                self.pulse.recall(pings["time"].to_numpy(), time.time())
+                yield pings
 
     def _publish(self, now: float) -> None:
+        network = self.network
         views = {
-            key: View(view.line, view.stops, problem=self.withdrawn) if self.withdrawn else view
-            for key, view in sorted(self._views.items())
+            key: View(view.signs, problem=self.withdrawn, due=view.due) if self.withdrawn else view
+            for key, view in sorted(network.views.items(), key=lambda each: loosely(each[0]))
         }
-        heard = self.state.active_lines(now, self._stale_seconds)
-        unmodelled = [line for line in heard if line[0] in self._share and self.state.lines.model_of(line) is None]
-        before = self._stamps.timestamp
-        confirmed = self.state.clock.confirmed
-        feed = self._stamps.serialise(b"".join(view.entities for view in views.values()), now)
-        with suppress(StoreError):  # With a full disk, what is known is still published.
-            if self._stamps.timestamp != before:
-                self.store.set_marks(timestamp=self._stamps.timestamp, confirmed=confirmed)
-            if abs(now - self._tidied) > 3600:
-                self._tidied = now
-                self.state.forget()
-                sure = min(now, confirmed)
-                self.store.forget(sure - self.options.keep_days * DAY, sure - RECENT_SECONDS - 3600)
-        self.snapshot = Snapshot(
-            now, views, feed, self._stamps.timestamp, [without_model(*line) for line in unmodelled]
-        )
-        if time.monotonic() >= self._save_after:
-            self._save_runs(now)
+        feed = self._feed.version(b"".join(view.entities for view in views.values()), now)
+        if feed.timestamp != self._stamped:
+            with suppress(StoreError):
+                self.store.set_marks(timestamp=feed.timestamp, confirmed=network.state.clock.confirmed)
+                self._stamped = feed.timestamp
+        named = naming(network.state.tracker, now) if network.state.tracker else Naming()
+        self.snapshot = Snapshot(now, views, feed, network.unmodelled(now), named, time.monotonic())
 
-    def _save_runs(self, now: float) -> None:
-        began = time.monotonic()
-        with suppress(StoreError):
-            if self._found_runs:
-                self._found_runs.save(now)
-        self._save_after = began + (time.monotonic() - began) / _SAVING_SHARE
+    def _save(self, now: float) -> None:
+        self.store.pack_pings()
+        if time.monotonic() > self._saved + _SAVING_SECONDS or abs(now - self._tidied) > _HOUR:
+            self._saved = time.monotonic()
+            self.store.set_notes(accuracy=self.accuracy.text)
+        if abs(now - self._tidied) > _HOUR:
+            self._tidied = now
+            self._tidy(min(now, self.network.state.clock.confirmed))
+
+    def _tidy(self, surely_past: float) -> None:
+        """One wrong clock, whether a bus's or the machine's, must not empty the store."""
+        self.network.forget(surely_past - _KEPT_SECONDS)
+        self._intake.forget(surely_past - 2 * _KEPT_SECONDS)
+        self._intake.oldest = surely_past - self.options.keep_days * DAY if surely_past else -math.inf
+        self.store.forget(self._intake.oldest)
+        if self.timetables:
+            self.timetables.tidy()

@@ -6,10 +6,13 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float
 
 from torchmsvar.errors import InputError
 from torchmsvar.service.models import Share, route_key
-from torchmsvar.service.store import Entry, Row, Store
+from torchmsvar.service.store.reading import Entry, Kind, Row
+from torchmsvar.service.store.writing import Store
 from torchmsvar.state.records import Owner, runs_of, sorted_visits
 from torchmsvar.state.rows import Rows
 from torchmsvar.state.state import State
@@ -17,144 +20,193 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.limits import LIMITS
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.timetable.patterns import LineKey
 
 _MOST_READINGS = 200
 _NAME = "The rows"
 _NO_ZONE = "Its time has no UTC offset, and the models have no zone. Give one, or start the server with --timezone."
+_TOO_OLD = "It is older than --keep-days, and would be deleted at once."
 
 Sent = Literal["visits", "trips", "positions"]
-Verdict = Entry | str | None
-"""What to store for a row, or why it is refused, or None if it is blank."""
+Taken = Rows | pd.DataFrame
+"""Visits or trips as the state takes them, or stated pings."""
 
 
 class Judged(NamedTuple):
-    """A verdict for each of some rows, and those that are taken as the state will have them."""
+    """What is to become of some rows. One that is blank is neither refused nor stored."""
 
-    verdicts: list[Verdict]
-    taken: list[Rows]
+    refused: dict[int, str]
+    """Why, by row."""
+    entries: dict[int, Entry]
+    """What to store for each visit or trip."""
+    taken: list[Taken]
+    times: Float[np.ndarray, " time"]
+    """Those of the visits or pings that are taken."""
+
+
+class _Read(NamedTuple):
+    """Rows that were read together."""
+
+    refused: dict[int, str]
+    entries: dict[int, Entry]
+    content: Taken | None
+    times: Float[np.ndarray, " row"]
 
 
 class Intake:
-    """Reads rows for the state. A batch that cannot be read is halved until its bad rows stand alone.
+    """Reads rows for a state. A batch that cannot be read is halved until its bad rows stand alone.
 
     It asks the state only for what rows do not change, so it may run in any thread.
+
+    Attributes:
+        oldest: the time before which rows are no longer kept.
     """
 
     def __init__(self, state: State, share: Share, store: Store) -> None:
+        self.oldest = -math.inf
+        self._store = store
+        self._trip_lines: dict[tuple[str, str], tuple[LineKey, float]] = {}
+        self.read_for(state, share)
+
+    def read_for(self, state: State, share: Share) -> None:
+        """Go on with the state of another timetable."""
         self._state = state
         self._reader = state.reader
         self._share = share
-        self._store = store
 
     def judge(self, kind: Sent, rows: list[Row]) -> Judged:
         """Stop visits, rows of TIDES trips_performed, or pings."""
         if kind == "positions" and self._reader.gtfs is None:
-            return Judged(["Positions need a timetable. Start the server with --gtfs."] * len(rows), [])
+            reason = "Positions need a timetable. Start the server with --gtfs."
+            return Judged(dict.fromkeys(range(len(rows)), reason), {}, [], np.empty(0))
         read = {"visits": self._visits, "trips": self._trips, "positions": self._pings}[kind]
-        parts = list(_by_halves(rows, read))
-        verdicts = [verdict for own, _ in parts for verdict in own]
-        if kind != "positions":
-            verdicts = self._within_limits(verdicts)
-        is_taken = np.array([isinstance(verdict, Entry) for verdict in verdicts], bool)
-        starts = np.cumsum([0, *(len(own) for own, _ in parts)])
-        taken = [_only(some, is_taken[start:]) for (_, some), start in zip(parts, starts, strict=False) if some]
-        return Judged(verdicts, taken)
+        parts = dict(_by_halves(rows, read))
+        times = np.concatenate([np.empty(0), *(part.times for part in parts.values())])
+        entries = {start + row: entry for start, part in parts.items() for row, entry in part.entries.items()}
+        refused = dict.fromkeys(np.flatnonzero(times < self.oldest).tolist(), _TOO_OLD)
+        refused |= {row: _TOO_OLD for row, entry in entries.items() if entry.time < self.oldest}
+        refused |= {start + row: why for start, part in parts.items() for row, why in part.refused.items()}
+        refused |= self._over_the_limit({row: entry for row, entry in entries.items() if row not in refused})
 
-    def _visits(self, rows: list[Row]) -> tuple[list[Verdict], Rows]:
-        read = self._reader.visit_events(rows, _NAME)
-        if read.visits is None or not read.visits.size:
+        is_taken = np.ones(len(rows), bool)
+        is_taken[list(refused)] = False
+        owns = ((part.content, is_taken[start : start + len(part.times)]) for start, part in parts.items())
+        return Judged(
+            refused=dict(sorted(refused.items())),
+            entries={row: entries[row] for row in sorted(entries) if row not in refused},
+            taken=[_only(content, own) for content, own in owns if content is not None and own.any()],
+            times=times[is_taken & ~np.isnan(times)],
+        )
+
+    def stored_pings(self, rows: list[Row], times: list[float]) -> tuple[list[pd.DataFrame], list[int]]:
+        """Those of a store of version 1, each at the time under which it was filed, and which rows those are."""
+        judged = self.judge("positions", rows)
+        kept = [row for row in range(len(rows)) if row not in judged.refused]
+        filed = np.split(np.array(times)[kept], np.cumsum([len(table) for table in judged.taken], dtype=int))
+        return [table.assign(time=own) for table, own in zip(judged.taken, filed, strict=False)], kept
+
+    def forget(self, before: float) -> None:
+        """Drop what is known of the trips that started before a time."""
+        self._trip_lines = {key: known for key, known in dict(self._trip_lines).items() if known[1] >= before}
+
+    def _visits(self, rows: list[Row]) -> _Read:
+        events = self._reader.visit_events(rows, _NAME)
+        if events.visits is None or not events.visits.size:
             raise InputError("It is blank.")
-        if read.zone is None and False in read.has_offsets:
+        if events.zone is None and False in events.has_offsets:
             raise InputError(_NO_ZONE)
-        visits, normalised = sorted_visits(read.visits.typed(_NAME, read.zone), self._reader.settings, (), Faults())
+        typed = events.visits.typed(_NAME, events.zone)
+        visits, normalised = sorted_visits(typed, self._reader.settings, (), Faults())
         opens = visits.openings()
         for column in (col.ROUTE, col.DIRECTION):
             opens[1:] |= np.diff(visits.codes(column)) != 0
         starts = np.flatnonzero(opens)
-        verdicts: list[Verdict] = [None] * len(rows)
+        read = _Read({}, {}, events, np.full(len(rows), np.nan))
+        read.times[normalised.rows] = visits.numbers(col.TIME)
         for start, run in zip(starts, runs_of(visits, starts, [Owner("", "", "", "")] * len(starts)), strict=True):
-            route, refusal = self._route(self._state.lines.line_of_run(run))
+            line = self._state.lines.line_of_run(run)
+            if not line[0] and (known := self._trip_lines.get((run.date, id_key(run.trip)))):
+                line = known[0]
             noon = float(np.datetime64(run.date, "s").astype(float)) + 43_200  # Where a row with no time is filed.
-            cells = (
-                normalised.rows[start : start + run.visits.size],
-                run.visits.text(col.VEHICLE),
-                run.visits.numbers(col.TIME).tolist(),
-            )
-            for row, vehicle, time in zip(*cells, strict=True):
-                filed = noon if math.isnan(time) else time
-                verdicts[row] = refusal or Entry("visit", route, run.date, run.trip, vehicle, filed, [rows[row]])
-        return verdicts, read
+            own = normalised.rows[start : start + run.visits.size].tolist()
+            for row, vehicle in zip(own, run.visits.text(col.VEHICLE), strict=True):
+                time = noon if math.isnan(read.times[row]) else float(read.times[row])
+                self._file(read, row, "visit", line, (run.date, run.trip, vehicle, time, [rows[row]]))
+        return read
 
-    def _trips(self, rows: list[Row]) -> tuple[list[Verdict], Rows]:
-        read = self._reader.trip_events(rows, _NAME)
-        verdicts: list[Verdict] = []
-        for row, notice in zip(rows, read.notices, strict=True):
+    def _trips(self, rows: list[Row]) -> _Read:
+        events = self._reader.trip_events(rows, _NAME)
+        read = _Read({}, {}, events, np.full(len(rows), np.nan))
+        for row, (cells, notice) in enumerate(zip(rows, events.notices, strict=True)):
             if notice.start is None or not notice.get(col.TRIP):
                 raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
             if notice.start.tz is None:
                 raise InputError(_NO_ZONE)
-            route, refusal = self._route(self._state.lines.line_of_notice(notice))
+            line = self._state.lines.line_of_notice(notice)
             date = notice.get(col.DATE) or clock.service_date(notice.start, self._reader.settings.day_start_hour)
-            names = date, notice.get(col.TRIP), notice.get(col.VEHICLE)
-            verdicts.append(refusal or Entry("trip", route, *names, clock.moment_seconds(notice.start), [row]))
-        return verdicts, read
+            trip, start = notice.get(col.TRIP), clock.moment_seconds(notice.start)
+            self._trip_lines[date, id_key(trip)] = line, start
+            self._file(read, row, "trip", line, (date, trip, notice.get(col.VEHICLE), start, [cells]))
+        return read
 
-    def _pings(self, rows: list[Row]) -> tuple[list[Verdict], Rows]:
-        read = self._reader.ping_events(rows, _NAME)
-        assert read.pings is not None
-        sound = read.pings[[col.VEHICLE, "time", "east", "north"]].notna().all(axis=1).tolist()
-        refusal = "It has no vehicle, time, latitude or longitude that can be read."
-        cells = zip(rows, sound, read.pings[col.VEHICLE], read.pings["time"].tolist(), strict=True)
-        return [
-            Entry("ping", "", "", "", bus, time, [row]) if good else refusal for row, good, bus, time in cells
-        ], read
+    def _pings(self, rows: list[Row]) -> _Read:
+        pings = self._reader.stated_pings(rows, _NAME)
+        is_sound = pings[[col.VEHICLE, "time", col.LATITUDE]].notna().all(axis=1)
+        reason = "It has no vehicle, time, latitude or longitude that can be read."
+        return _Read(dict.fromkeys(np.flatnonzero(~is_sound).tolist(), reason), {}, pings, pings["time"].to_numpy())
 
-    def _route(self, line: LineKey) -> tuple[str, str]:
-        """What to file a line's rows under, and why they are refused if they are. One with no model yet is stored."""
-        if (key := self._state.lines.model_of(line)) is not None:
-            return route_key(key), ""
-        if not line[0]:
-            return "", f"It names no route, and several are served. Give '{col.ROUTE}' and '{col.DIRECTION}'."
-        return route_key(line), "" if line[0] in self._share else "Its route is another server's, by --routes."
+    def _file(self, read: _Read, row: int, kind: Kind, line: LineKey, rest: tuple) -> None:
+        """Give a row its entry, or refuse it. One of a route that has no model yet is stored."""
+        key = self._state.lines.model_of(line)
+        if key is None and not line[0]:
+            read.refused[row] = (
+                f"It names no route, and several are served. Give '{col.ROUTE}' and '{col.DIRECTION}', "
+                "or send its trip first."
+            )
+        elif key is None and line[0] not in self._share:
+            read.refused[row] = "Its route is another server's, by --routes."
+        else:
+            read.entries[row] = Entry(kind, route_key(key or line), *rest)
 
-    def _within_limits(self, verdicts: list[Verdict]) -> list[Verdict]:
-        most, days = LIMITS["runs of a route in a day"][0], dict[tuple[str, str], set[str]]()
-        for index, entry in enumerate(verdicts):
-            if isinstance(entry, Entry):
-                if (day := (entry.route, entry.date)) not in days:
-                    days[day] = self._store.trips(*day, entry.time)
-                if entry.trip not in days[day] and len(days[day]) >= most:
-                    verdicts[index] = f"Its route already has {most:,} trips on {entry.date}, which is the limit."
-                else:
-                    days[day].add(entry.trip)
-        return verdicts
-
-
-def _only(rows: Rows, is_taken: np.ndarray) -> Rows:
-    """Unsound pings need not be taken out: the state sets them aside."""
-    visits = rows.visits and rows.visits.cut(is_taken[rows.visits.row_numbers])
-    return replace(
-        rows, visits=visits, notices=[each for each, taken in zip(rows.notices, is_taken, strict=False) if taken]
-    )
+    def _over_the_limit(self, entries: dict[int, Entry]) -> dict[int, str]:
+        most = LIMITS["runs of a route in a day"][0]
+        days: dict[tuple[str, str], set[str]] = {}
+        refused = {}
+        for row, entry in sorted(entries.items()):
+            if (day := (entry.route, entry.date)) not in days:
+                days[day] = self._store.trips(*day, entry.time)
+            if entry.trip not in days[day] and len(days[day]) >= most:
+                refused[row] = f"Its route already has {most:,} trips on {entry.date}, which is the limit."
+            else:
+                days[day].add(entry.trip)
+        return refused
 
 
-def _by_halves(
-    rows: list[Row], read: Callable[[list[Row]], tuple[list[Verdict], Rows]]
-) -> Iterator[tuple[list[Verdict], Rows | None]]:
-    waiting = [rows] if rows else []
+def _only(content: Taken, is_taken: Bool[np.ndarray, " row"]) -> Taken:
+    if not isinstance(content, Rows):
+        return content[is_taken]
+    visits = content.visits and content.visits.cut(is_taken[content.visits.row_numbers])
+    notices = [each for each, taken in zip(content.notices, is_taken, strict=False) if taken]
+    return replace(content, visits=visits, notices=notices)
+
+
+def _by_halves(rows: list[Row], read: Callable[[list[Row]], _Read]) -> Iterator[tuple[int, _Read]]:
+    """In order, each with its first row's number."""
+    waiting = [(0, rows)] if rows else []
     failures = 0
     while waiting:
-        some = waiting.pop()
+        start, some = waiting.pop()
         try:
-            yield read(some)
+            yield start, read(some)
         except Exception as error:  # No row may cost the others their place, whatever it makes the reader do.
             reason = str(error) if isinstance(error, InputError) else "It cannot be read."
             reason = reason.replace(f"{_NAME} row 0", "The row").replace(_NAME, "The row")
-            failures += len(some) > 1
-            if len(some) == 1:
-                yield [reason], None
-            elif failures > _MOST_READINGS:
-                yield [f"Too many rows of this request are bad to tell which. For one: {reason}"] * len(some), None
-            else:
-                waiting += [some[len(some) // 2 :], some[: len(some) // 2]]
+            half = len(some) // 2
+            failures += bool(half)
+            if half and failures <= _MOST_READINGS:
+                waiting += [(start + half, some[half:]), (start, some[:half])]
+                continue
+            if half:
+                reason = f"Too many rows of this request are bad to tell which. For one: {reason}"
+            yield start, _Read(dict.fromkeys(range(len(some)), reason), {}, None, np.full(len(some), np.nan))

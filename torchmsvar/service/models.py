@@ -2,21 +2,22 @@
 
 import hashlib
 import json
-import logging
 import re
+from collections.abc import Container
 from pathlib import Path
-from typing import Any
 
 from torchmsvar.archive import read_archive
+from torchmsvar.devices import pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.network.folder import model_paths
 from torchmsvar.route.loading import load, timetable_model
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import Route, settings_of
+from torchmsvar.service.options import Options
 from torchmsvar.state.lines import Key, Lines, loosely
+from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.timetable.schedule import Schedule
 
-log = logging.getLogger("torchmsvar")
 
 
 def route_key(key: Key) -> str:
@@ -25,92 +26,117 @@ def route_key(key: Key) -> str:
 
 
 class Share:
-    """Which routes a server takes: all, some by id, or as in 2/4 the second of four parts of any network."""
+    """Which routes a server takes: all, some by id or short name, or as in 2/4 the second of four parts."""
 
-    def __init__(self, text: str | None) -> None:
+    def __init__(self, text: str | None, schedule: Schedule | None = None) -> None:
+        self._route_id = schedule.gtfs.route_id if schedule else str
         self._part = re.fullmatch(r"(\d+)/(\d+)", text or "")
-        self._ids = {loosely((name.strip(), None))[0] for name in text.split(",")} if text else None
+        self._ids = {self._key(name.strip()) for name in text.split(",")} if text else None
         if self._part and not 1 <= int(self._part[1]) <= int(self._part[2]):
             raise InputError(f"--routes cannot be {text}. Give a part such as 2/4, or route ids with commas between.")
 
-    def __contains__(self, route: str | None) -> bool:
-        name = loosely((route, None))[0]
+    def __contains__(self, route: object) -> bool:
+        name = self._key(str(route or ""))
         if self._part:
-            return (
-                int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) % int(self._part[2])
-                == int(self._part[1]) - 1
-            )
+            number = int.from_bytes(hashlib.sha256(name.encode()).digest()[:8])
+            return number % int(self._part[2]) == int(self._part[1]) - 1
         return self._ids is None or name in self._ids
+
+    def _key(self, route: str) -> str:
+        return loosely((self._route_id(route), None))[0]
 
 
 class Models:
-    """`routes` and `problems` are replaced whole, so other threads can read them.
+    """Those of a share of the routes. A route of the timetable that has no file is served from the timetable alone.
 
-    A route of the timetable that has no file is served from the timetable alone.
+    Attributes:
+        routes, problems: replaced whole, so other threads can read them.
+        related: every model's line beside the timetable, whether or not it is of the share.
+        files: where each of `routes` came from, unless it is a timetable's.
     """
 
-    def __init__(
-        self, path: Path, share: Share, device: str, changes: dict[str, dict[str, Any]], schedule: Schedule | None
-    ) -> None:
+    def __init__(self, path: Path, share: Container[str | None], options: Options, schedule: Schedule | None) -> None:
+        self._path = path
+        self._share = share
+        self._options = options
         self._schedule = schedule
-        self._stored: dict[str, Route] = {}
-        self._lines: Lines | None = None
-        self._path, self._share, self._device, self._changes = path, share, device, changes
         self._seen: dict[Path, tuple[int, ...]] = {}
-        self._keys: dict[Path, str] = {}
-        self.routes: dict[str, Route] = {}
+        self._lines: dict[Path, Line] = {}
+        self._loaded: dict[Path, Route] = {}
+        self._stand_ins: dict[Key, Route] = {}
+        self.config = options.config
+        self.routes: dict[Key, Route] = {}
+        self.files: dict[Key, Path] = {}
         self.problems: dict[str, str] = {}
-        self.reload()
-        if not self.routes:
-            raise InputError(
-                next(iter(self.problems.values()), f"{path} holds no model to serve. Check the path, and --routes.")
-            )
+        self.related = Lines({}, schedule)
+        if not self.reload():
+            self._arrange()
 
     @property
     def lines(self) -> dict[Key, Line]:
         """Each model's line, as the state takes them."""
-        return {(route.line.route, route.line.direction): route.line for route in self.routes.values()}
+        return {key: route.line for key, route in self.routes.items()}
 
-    def reload(self) -> set[str]:
-        """Open the files that are new or changed, and give their routes. A broken file leaves the old model."""
-        stamps, routes, changed = dict(filter(None, map(_stamp, model_paths(self._path)))), dict(self._stored), set()
-        problems = {name: text for name, text in self.problems.items() if name in {path.name for path in stamps}}
+    def reload(self) -> set[Key]:
+        """Open the files that are new or changed, and give the routes that are, or are gone.
+
+        A broken file leaves the old model.
+        """
+        stamps = dict(filter(None, map(_stamp, model_paths(self._path))))
+        # A folder that is empty for a moment, as while it is swapped, takes no route away.
+        if not stamps or stamps == self._seen:
+            return set()
+        problems = {path.name: self.problems[path.name] for path in stamps if path.name in self.problems}
         for path in [path for path, stamp in stamps.items() if self._seen.get(path) != stamp]:
             try:
-                line = read_archive(path, "model", header_only=True)[0]["line"]
-                if line["route"] in self._share:
-                    key = route_key((line["route"], line["direction"]))
-                    routes[key], self._keys[path] = Route.of(load(path, device=self._device, **self._changes)), key
-                    changed.add(key)
+                self._open(path)
                 problems.pop(path.name, None)
             except Exception as error:  # Whatever is wrong with one file, the others are served.
                 problems[path.name] = str(error)
-                log.warning("A model cannot be opened, and any older one stays. %s", error)
-        # A folder that is empty for a moment, as while it is swapped, takes no route away.
-        self._keys = {path: key for path, key in self._keys.items() if path in stamps or not stamps}
-        kept = set(self._keys.values())
-        changed |= routes.keys() - kept
         self._seen = stamps
         self.problems = problems
-        self._stored = {key: each for key, each in routes.items() if key in kept}
-        if changed:
-            self.routes = self._stored | self._stand_ins()
-        return changed
+        self._lines = {path: line for path, line in self._lines.items() if path in stamps}
+        self._loaded = {path: route for path, route in self._loaded.items() if path in stamps}
+        old = self.routes
+        self._arrange()
+        return {key for key in old.keys() | self.routes.keys() if old.get(key) is not self.routes.get(key)}
 
-    def _stand_ins(self) -> dict[str, Route]:
-        if not self._stored:
-            return {}
-        first = next(iter(self._stored.values())).forecaster
-        stored = {(route.line.route, route.line.direction): route.line for route in self._stored.values()}
-        self._lines = Lines(stored, self._schedule, self._lines)
-        unserved = self._lines.unserved(first.config.data)
-        if unserved:
-            log.info("%d routes have no model, and are forecast from their scheduled times.", len(unserved))
-        return {
-            route_key(key): Route.of(timetable_model(line, first.config, first.device))
-            for key, line in unserved.items()
+    def _open(self, path: Path) -> None:
+        """A model belongs to the share that has its route of the timetable, whatever the model calls that."""
+        line = settings_of(read_archive(path, "model", header_only=True)[0], str(path))[1]
+        if RouteStops.of(line, self._schedule).route in self._share:
+            self._loaded[path] = Route.of(load(path, device=self._options.device, **self._options.changes))
+            line = self._loaded[path].line
+        else:
+            self._loaded.pop(path, None)
+        self._lines[path] = line
+
+    def _arrange(self) -> None:
+        files = {_key(route.line): path for path, route in self._loaded.items()}
+        every = {_key(line): line for line in self._lines.values()}
+        every |= {key: self._loaded[path].line for key, path in files.items()}
+        filed = Lines(every, self._schedule, self.related)
+        if not self._options.models:
+            # The server's own model of a route that has ended is nobody's mistake, and waits in case it comes back.
+            ended = filed.unplaced()
+            every = {key: line for key, line in every.items() if key not in ended}
+            filed = Lines(every, self._schedule, filed)
+        self.files = {key: path for key, path in files.items() if key in every}
+        stored = {key: self._loaded[path] for key, path in self.files.items()}
+        if stored and self._options.models:
+            self.config = next(iter(stored.values())).forecaster.config
+        device = pick_device(self._options.device)
+        self._stand_ins = {
+            key: self._stand_ins.get(key) or Route.of(timetable_model(line, self.config, device))
+            for key, line in filed.unserved(self.config.data).items()
             if line.route in self._share
         }
+        self.routes = stored | self._stand_ins
+        self.related = Lines(every | self.lines, self._schedule, filed)
+
+
+def _key(line: Line) -> Key:
+    return line.route, line.direction
 
 
 def _stamp(path: Path) -> tuple[Path, tuple[int, ...]] | None:

@@ -1,99 +1,74 @@
-"""Fetching an agency's feed of vehicle positions. Its address and key are never logged, since either may be secret."""
+"""Polling an agency's feed of vehicle positions."""
 
-import http.client
-import logging
-import threading
+import statistics
 import time
-import urllib.error
-import urllib.request
-from urllib.parse import urlsplit
+from collections import deque
 
 from torchmsvar.errors import InputError, TorchmsvarError
 from torchmsvar.service.core import Service
-from torchmsvar.transit.limits import LIMITS, check_limit
+from torchmsvar.service.fetching import Fetcher
+from torchmsvar.service.options import Options
 from torchmsvar.transit.positions.pings import MESSAGE_COLUMNS, message_rows
 
-log = logging.getLogger("torchmsvar")
-
-_TIMEOUT_SECONDS, _LONGEST_WAIT, _STALE_SECONDS = 10.0, 120.0, 120.0
+_NAME = "The feed"
+_ANSWER_SECONDS = 10.0
+_LONGEST_WAIT = 120.0
+_STALE_SECONDS = 120.0  # GTFS-realtime asks for data under 90 s old, and a poll may come 30 s later.
+_STALE_GAPS = 3  # For a feed that changes more seldom.
+_GAPS_KEPT = 15
 
 
 class Poller:
-    """Polls until `stop`, backing off while the feed fails.
+    """Gives a service the rows that are new in each message, and has it withdraw its forecasts while there are none."""
 
-    Attributes:
-        problem: what is wrong with the feed, if anything.
-    """
-
-    def __init__(self, url: str, header: str, seconds: float) -> None:
-        name, colon, value = (part.strip() for part in header.partition(":"))
-        if urlsplit(url).scheme not in ("http", "https"):
-            raise InputError("--positions must be an http or https address.")
-        if header and not (
-            colon
-            and name.isascii()
-            and name.replace("-", "").replace("_", "").isalnum()
-            and value.isascii()
-            and value.isprintable()
-        ):
-            raise InputError('TORCHMSVAR_POSITIONS_HEADER must be one line such as "X-Api-Key: KEY".')
-        self._url, self._header, self._seconds = url, (name, value) if header else None, seconds
-        self._conditions: dict[str, str] = {}
-        self._stopping, self._newest, self._fresh = threading.Event(), 0, time.monotonic()
-        self.problem = ""
-
-    def run(self, service: Service) -> None:
-        """Give the service each new message, and have it withdraw its forecasts while there is none."""
-        wait = 0.0
-        while not self._stopping.wait(wait):
-            problem = self._poll(service)
-            stale = time.monotonic() - self._fresh > _STALE_SECONDS
-            wait = min(_LONGEST_WAIT, 2 * max(wait, self._seconds)) if problem else self._seconds
-            problem = problem or "The feed is frozen: its positions are not changing." * stale
-            if problem != self.problem:
-                log.warning("%s", problem or "The feed of positions is back.")
-            self.problem, service.withdrawn = problem, "Withdrawn: the feed of positions is stale." * stale
-            if not stale:  # However long the back-off, forecasts are withdrawn on time.
-                wait = min(wait, max(self._seconds, self._fresh + _STALE_SECONDS - time.monotonic()))
-
-    def stop(self) -> None:
-        """End `run`."""
-        self._stopping.set()
-
-    def _poll(self, service: Service) -> str:
-        try:
-            content, conditions = self._fetch()
-            rows = [dict(zip(MESSAGE_COLUMNS, row, strict=True)) for row in message_rows(content, "The feed")]
-            refused = service.take("positions", rows)
-        except urllib.error.HTTPError as error:
-            error.close()
-            return f"The feed answers with status {error.code}." * (error.code != 304)
-        except TorchmsvarError as error:
-            return str(error)
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            return f"The feed cannot be fetched ({type(getattr(error, 'reason', error)).__name__})."
-        times = sorted(row[MESSAGE_COLUMNS[1]] for index, row in enumerate(rows) if index not in refused)
-        # At night a sound feed is empty. Otherwise its vehicles, and not only its header, must move on.
-        if not rows or (times and sum(times) != self._newest):
-            self._newest, self._fresh = sum(times), time.monotonic()
-        self._conditions = conditions
-        return ""
-
-    def _fetch(self) -> tuple[bytes, dict[str, str]]:
-        request, deadline = (
-            urllib.request.Request(self._url, headers=self._conditions),
-            time.monotonic() + _TIMEOUT_SECONDS,
+    def __init__(self, options: Options) -> None:
+        self._fetcher = Fetcher(
+            str(options.positions),
+            options.positions_header,
+            name=_NAME,
+            flag="--positions",
+            variable="TORCHMSVAR_POSITIONS_HEADER",
+            limit="bytes in one message",
+            seconds=_ANSWER_SECONDS,
         )
-        if self._header:
-            request.add_unredirected_header(*self._header)
-        content = bytearray()
-        with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as answer:
-            while chunk := answer.read1(LIMITS["bytes in one message"][0] // 64):
-                content += chunk
-                check_limit("bytes in one message", len(content), "The feed")
-                if time.monotonic() > deadline:
-                    raise TimeoutError
-            if answer.length:
-                raise InputError("The feed is cut short.")
-            echoes = {"If-None-Match": answer.headers["ETag"], "If-Modified-Since": answer.headers["Last-Modified"]}
-        return bytes(content), {name: value for name, value in echoes.items() if value}
+        self._seconds = self._wait = options.poll_seconds
+        self._rows: set[tuple[object, ...]] = set()
+        self._gaps = deque([options.poll_seconds], _GAPS_KEPT)
+        self._fresh: float | None = None
+        self.close = self._fetcher.close
+
+    def poll(self, service: Service) -> float:
+        """Gives the seconds until the next time, which grow while the feed fails."""
+        began = time.monotonic()
+        fresh = began if self._fresh is None else self._fresh
+        problem = ""
+        try:
+            if self._take(service):
+                self._gaps.append(time.monotonic() - fresh)
+                fresh = time.monotonic()
+            elif not (self._rows and service.snapshot.due):
+                fresh = time.monotonic()  # At night a sound feed is empty, or keeps its last buses.
+        except Exception as error:  # Whatever one message does, the next may be sound.
+            problem = str(error) if isinstance(error, TorchmsvarError) else f"{_NAME} cannot be read ({error!r})."
+            self._fetcher.forget()
+        self._fresh = fresh
+
+        left = fresh + max(_STALE_SECONDS, _STALE_GAPS * statistics.median(self._gaps)) - time.monotonic()
+        service.withdrawn = "Withdrawn: the feed of positions is stale." if left < 0 else ""
+        service.reports["feed"] = problem or ("The feed is frozen: its positions are not changing." if left < 0 else "")
+        self._wait = max(self._seconds, min(_LONGEST_WAIT, 2 * self._wait)) if problem else self._seconds
+        # However long the back-off, forecasts are withdrawn on time.
+        wait = self._wait if left < 0 else min(self._wait, max(self._seconds, left))
+        return max(0.0, began + wait - time.monotonic())
+
+    def _take(self, service: Service) -> bool:
+        """Whether there was any news."""
+        if (content := self._fetcher.fetch()) is None:
+            return False
+        rows = message_rows(content, _NAME)
+        new = [dict(zip(MESSAGE_COLUMNS, row, strict=True)) for row in rows if row not in self._rows]
+        refused = service.take("positions", new)
+        if rows and len(refused) == len(rows) and service.snapshot.due:
+            raise InputError(f"No vehicle in the feed can be used. For one: {refused[0]}")
+        self._rows = set(rows)
+        return len(refused) < len(new)

@@ -1,216 +1,160 @@
 """What is published of one route, and the JSON that is made of it on request."""
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, Field
 
-from torchmsvar.route.forecast.forecast import Forecast, outlook_of
-from torchmsvar.state.stops import RouteStops
-from torchmsvar.transit.runs.line import Line
+from torchmsvar.service.running import Running
+from torchmsvar.service.schemas import Bus, Coming, Named, RouteDetail, Standing, Stop, Summary, Visit
+from torchmsvar.service.signs import Signs
 
 _LIKELY = 0.5
-
-
-class Stop(BaseModel):
-    """A stop of a route."""
-
-    stop_id: str
-    name: str
-    position: int = Field(description="From 1, at the origin.")
-
-
-class Visit(BaseModel):
-    """A bus at a stop: as recorded, or as forecast with a 90 % interval. Times have the agency's offset."""
-
-    position: int
-    arrival: datetime.datetime = Field(description="The recorded time, or the median.")
-    load: float | None = Field(description="On leaving: the recorded load, or the median.")
-    arrival_shown: datetime.datetime | None = Field(default=None, description="The time to show a rider.")
-    arrival_q05: datetime.datetime | None = None
-    arrival_q95: datetime.datetime | None = None
-    load_q05: float | None = None
-    load_q95: float | None = None
-    crowding_probability: float | None = Field(default=None, description="That the load passes the capacity.")
-
-
-class Bus(BaseModel):
-    """A run that is under way or planned."""
-
-    trip_id: str
-    vehicle_id: str
-    started: bool
-    in_doubt: bool = Field(description="It has been silent while others passed it, and is left out of the feed.")
-    bunching_probability: float | None = Field(description="That it comes within two minutes of the bus before it.")
-    passed: list[Visit]
-    ahead: list[Visit]
-
-
-class Summary(BaseModel):
-    """A route, and how it is doing."""
-
-    route_id: str
-    direction_id: str
-    at: datetime.datetime | None = Field(description="The forecast's moment.")
-    buses: int
-    troubles: list[str]
-
-
-class RouteDetail(Summary):
-    """A route with its stops and buses."""
-
-    load_unit: str
-    stops: list[Stop]
-    forecasts: list[Bus]
-
-
-class Coming(Visit):
-    """A bus that is on its way to a stop."""
-
-    route_id: str
-    direction_id: str
-    trip_id: str
-    destination: str
-    bunching_probability: float | None
-
-
-class Board(BaseModel):
-    """The buses coming to a stop, soonest first."""
-
-    stop_id: str
-    name: str
-    now: datetime.datetime
-    coming: list[Coming]
 
 
 @dataclass(frozen=True)
 class View:
     """A route's last forecast, if it has one, and its part of the feed."""
 
-    line: Line
-    stops: RouteStops
-    forecast: Forecast | None = None
+    signs: Signs
+    running: Running | None = None
     entities: bytes = b""
-    capacity: float | None = None
     problem: str = ""
+    due: int = 0
+    """How many trips the timetable says should be under way, less those that are cancelled."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """The vehicles', by id."""
+
+    @cached_property
+    def buses(self) -> int:
+        """How many are on a trip."""
+        return int(self.running.trips.started.sum()) if self.running else 0
 
     @cached_property
     def summary(self) -> Summary:
         """Its troubles are in plain words, the gravest first."""
-        troubles, forecast = [self.problem] * bool(self.problem), self.forecast
-        if forecast:
-            outlook = outlook_of(forecast)
-            counts = {
-                "silent": outlook.doubted.sum(),
-                "standing still": outlook.stalled.sum(),
-                "likely to bunch": (self._bunching > _LIKELY).sum(),
-                "likely to be crowded": (self._crowding > _LIKELY).any(axis=1).sum(),
-            }
-            troubles += [
-                f"{count} {'bus' if count == 1 else 'buses'} {what}" for what, count in counts.items() if count
-            ]
-        names = {"route_id": self.line.route or "", "direction_id": self.line.direction or ""}
+        running = self.running
         return Summary(
-            **names, at=None if forecast is None else forecast.at, buses=len(forecast or ()), troubles=troubles
+            **dict(self.signs.named),
+            long_name=self.signs.long_name,
+            at=running.at if running else None,
+            buses=self.buses,
+            planned=len(running.trips) - self.buses if running else 0,
+            trips_due=self.due,
+            troubles=self._troubles(running) if running else [self.problem] * bool(self.problem),
         )
+
+    @cached_property
+    def standings(self) -> list[Standing]:
+        """Each bus and planned trip, in order."""
+        running = self.running
+        return [self._standing(running, bus) for bus in range(len(running.trips))] if running else []
 
     @cached_property
     def detail(self) -> RouteDetail:
         """All of it."""
-        stops = [
-            Stop(stop_id=stop, name=name, position=n + 1)
-            for n, (stop, name) in enumerate(zip(self.stops.ids, self.stops.labels, strict=True))
-        ]
+        stops = self.signs.stops
+        names = zip(stops.ids, stops.labels, strict=True)
         return RouteDetail(
             **dict(self.summary),
-            load_unit=self.line.load_unit,
-            stops=stops,
-            forecasts=self._buses(self.forecast) if self.forecast else [],
+            load_unit=self.signs.line.load_unit,
+            stops=[Stop(stop_id=stop, name=name, position=n) for n, (stop, name) in enumerate(names, 1)],
+            forecasts=self._buses(self.running) if self.running else [],
         )
-
-    def name_of(self, stop_id: str) -> str:
-        """What to call a stop, or nothing if the route has none of this id."""
-        names = dict(zip(self.stops.ids, self.stops.labels, strict=True))
-        names |= zip(self.stops.stop_ids[self.stops.calls], self.stops.stop_names[self.stops.calls], strict=True)
-        return names.get(stop_id, "")
 
     def coming(self, stop_id: str) -> list[Coming]:
         """The buses that have yet to reach a stop."""
-        about: dict[str, Any] = {"route_id": self.summary.route_id, "direction_id": self.summary.direction_id}
-        variants: list[int] = outlook_of(self.forecast).trips.variant.tolist() if self.forecast else []
+        stops = self.signs.stops
+        variants: list[int] = self.running.trips.variant.tolist() if self.running else []
+        shared = {*Named.model_fields, "trip_id", "vehicle_label", "started", "bunching_probability"}
         return [
             Coming(
                 **dict(visit),
-                **about,
-                trip_id=bus.trip_id,
-                destination=self.stops.stop_names[variant, bus.ahead[-1].position - 1],
-                bunching_probability=bus.bunching_probability,
+                **bus.model_dump(include=shared),
+                destination=stops.stop_names[variant, bus.ahead[-1].position - 1],
             )
             for bus, variant in zip(self.detail.forecasts, variants, strict=True)
             for visit in bus.ahead
-            if self.stops.stop_ids[variant, visit.position - 1] == stop_id and not bus.in_doubt
+            if stops.stop_ids[variant, visit.position - 1] == stop_id and not bus.in_doubt
         ]
 
-    @cached_property
-    def _bunching(self) -> np.ndarray:
-        assert self.forecast is not None
-        return np.append(np.nan, self.forecast.bunching_probability()["probability"] if len(self.forecast) > 1 else [])
-
-    @cached_property
-    def _crowding(self) -> np.ndarray:
-        assert self.forecast is not None
-        outlook = outlook_of(self.forecast)
-        known = outlook.ahead & ~np.isnan(outlook.loads[0]) & (self.capacity is not None)
-        return np.where(known, (outlook.loads > (self.capacity or 0)).mean(axis=0), np.nan)
-
-    def _buses(self, forecast: Forecast) -> list[Bus]:
-        outlook, now = outlook_of(forecast), forecast.at.to_pydatetime()
-        runs, ahead = outlook.trips, outlook.ahead
-        coming = ahead & np.isnan(outlook.passed_unseen)
-        _, early, middle, late = outlook.answers.arrival
-        _, few, load, many = outlook.answers.load
-        times = {
-            "arrival": middle,
-            "arrival_shown": outlook.answers.shown,
-            "arrival_q05": early,
-            "arrival_q95": late,
+    def _troubles(self, running: Running) -> list[str]:
+        troubles = []
+        if 2 * self.buses < self.due:
+            heard = f"Only {_counted(self.buses)}" if self.buses else "No bus"
+            troubles.append(f"{heard} heard, with {self.due} {'trip' if self.due == 1 else 'trips'} due")
+        counts = {
+            "silent": running.doubted,
+            "standing still": running.stalled,
+            "likely to bunch": running.bunching > _LIKELY,
+            "likely to be crowded": (running.crowding > _LIKELY).any(axis=1),
         }
-        numbers = {"load": load, "load_q05": few, "load_q95": many, "crowding_probability": self._crowding}
+        for what, is_so in counts.items():
+            if count := int((is_so & running.trips.started).sum()):
+                troubles.append(f"{_counted(count)} {what}")
+        return troubles
 
-        def visit(bus: int, stop: int) -> Visit:
-            kept = None if ahead[bus, stop] else 1
-            when = {
-                name: datetime.datetime.fromtimestamp(round(now.timestamp() + each[bus, stop]), now.tzinfo)
-                for name, each in list(times.items())[:kept]
-            }
-            return Visit.model_validate(
-                {"position": stop + 1}
-                | when
-                | {name: _number(each[bus, stop]) for name, each in list(numbers.items())[:kept]}
-            )
+    def _standing(self, running: Running, bus: int) -> Standing:
+        trips = running.trips
+        vehicle = trips.vehicle[bus]
+        heard = trips.heard[bus]
+        latitude, longitude = self.signs.place(trips, bus)
+        return Standing(
+            **dict(self.signs.named) | {"headsign": self.signs.headsign(trips, bus)},
+            trip_id=trips.trip[bus],
+            vehicle_id=vehicle,
+            vehicle_label=self.labels.get(vehicle, vehicle),
+            started=bool(trips.started[bus]),
+            in_doubt=bool(running.doubted[bus]),
+            last_heard=None if np.isnan(heard) else datetime.datetime.fromtimestamp(round(heard), running.at.tz),
+            late_seconds=_number(running.late[bus], 0),
+            gap_seconds=_number(running.gap[bus], 0),
+            bunching_probability=_number(running.bunching[bus]),
+            latitude=_number(latitude, 5),
+            longitude=_number(longitude, 5),
+        )
 
+    def _buses(self, running: Running) -> list[Bus]:
+        answers, ahead = running.answers, running.ahead
+        now = running.at.timestamp()
+        _, early, middle, late = answers.arrival
+        _, few, load, many = answers.load
+        times = {"arrival": middle, "arrival_shown": answers.shown, "arrival_q05": early, "arrival_q95": late}
+        numbers = {"load": load, "load_q05": few, "load_q95": many, "crowding_probability": running.crowding}
+
+        def visits(bus: int, wanted: np.ndarray, fields: int) -> list[Visit]:
+            """With the first so many of the times and of the numbers."""
+            return [
+                Visit.model_validate(
+                    {"position": stop + 1}
+                    | {name: moment(each[bus, stop]) for name, each in list(times.items())[:fields]}
+                    | {name: _number(each[bus, stop]) for name, each in list(numbers.items())[:fields]}
+                )
+                for stop in np.flatnonzero(wanted[bus]).tolist()
+            ]
+
+        def moment(seconds: float) -> datetime.datetime:
+            return datetime.datetime.fromtimestamp(round(now + seconds), running.at.tz)
+
+        is_passed = ~ahead & ~np.isnan(middle)
+        is_coming = ahead & np.isnan(answers.passed_unseen)
         return [
-            Bus(
-                trip_id=runs.trip[bus],
-                vehicle_id=runs.vehicle[bus],
-                started=bool(runs.started[bus]),
-                in_doubt=bool(outlook.doubted[bus]),
-                bunching_probability=_number(self._bunching[bus]),
-                passed=[visit(bus, stop) for stop in np.flatnonzero(~ahead[bus] & ~np.isnan(middle[bus])).tolist()],
-                ahead=[visit(bus, stop) for stop in np.flatnonzero(coming[bus]).tolist()],
-            )
-            for bus in range(len(runs))
+            Bus(**dict(standing), passed=visits(bus, is_passed, 1), ahead=visits(bus, is_coming, len(times)))
+            for bus, standing in enumerate(self.standings)
         ]
 
 
 def without_model(route: str, direction: str) -> Summary:
     """A route on which buses are heard, and of which nothing can be published."""
     trouble = "Its buses are heard and stored, but it has no model. Fit one from the export."
-    return Summary(route_id=route, direction_id=direction, at=None, buses=0, troubles=[trouble])
+    return Summary(route_id=route, direction_id=direction, route_name=route, headsign="", troubles=[trouble])
 
 
-def _number(value: float) -> float | None:
-    return None if np.isnan(value) else round(float(value), 3)
+def _counted(buses: int) -> str:
+    return f"{buses} {'bus' if buses == 1 else 'buses'}"
+
+
+def _number(value: float, decimals: int = 3) -> float | None:
+    return None if np.isnan(value) else round(float(value), decimals)

@@ -63,7 +63,7 @@ class State:
     Args:
         reader: says how rows are read, and holds the timetable.
         lines: the models' lines, by route and direction.
-        every_route: whether to follow the vehicles of routes that have no bearing on those lines too.
+        every_route: whether to match the pings of routes that have no bearing on those lines too.
         is_live: whether to keep the `clock`, and be able to `forget`. A batch, whose moments are given, needs neither.
         earlier: lines that have been related to the timetable already, which need not be again.
     """
@@ -94,9 +94,9 @@ class State:
         self._moment: Moment | None = None
         self._tracked_routes: set[str] = set()
 
-    def set_lines(self, lines: Mapping[Key, Line]) -> None:
+    def set_lines(self, lines: Mapping[Key, Line], earlier: Lines) -> None:
         """Go on with other models."""
-        self.lines = self._records.lines = Lines(lines, self.schedule, self.lines)
+        self.lines = self._records.lines = Lines(lines, self.schedule, earlier)
         self._moment = None
 
     def add(self, rows: Rows, faults: Faults, limited: bool = False) -> News:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.kernels import sort
@@ -20,6 +20,7 @@ from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 
 Stop = str | int
+BUNCHED_SECONDS = 120.0
 
 
 class Forecast:
@@ -104,13 +105,11 @@ class Forecast:
             {"probability": ((self._outlook.loads > capacity) & asked).any(axis=-1).mean(axis=0)}, asked.any(axis=1)
         )
 
-    def bunching_probability(self, within_seconds: float = 120.0) -> pd.DataFrame:
+    def bunching_probability(self, within_seconds: float = BUNCHED_SECONDS) -> pd.DataFrame:
         """The chance that each bus comes this close to the one before it, or passes it, at some stop ahead."""
-        gap = np.diff(self._outlook.seconds, axis=1, prepend=np.nan)
-        counted = self._outlook.ahead | np.roll(self._outlook.ahead, 1, axis=0)
-        closest, widest = (np.where(counted & ~np.isnan(gap), sign * gap, np.inf).min(axis=-1) for sign in (1, -1))
-        bunched = (closest <= within_seconds) & (widest <= within_seconds)
-        columns = {"leader_trip_id": np.roll(self._outlook.trips.trip, 1), "probability": bunched.mean(axis=0)}
+        chance = np.full(len(self), np.nan)
+        chance[1:] = bunching_chance(self._outlook.seconds, self._outlook.ahead, within_seconds)
+        columns = {"leader_trip_id": np.roll(self._outlook.trips.trip, 1), "probability": chance}
         return self._per_bus(columns, np.arange(len(self)) > 0)
 
     def regime_probabilities(self) -> pd.DataFrame:
@@ -160,6 +159,17 @@ class Forecast:
             col.TRIP: pd.array(self._outlook.trips.trip, "str"),
         }
         return pd.DataFrame(keys | columns)[wanted].reset_index(drop=True)
+
+
+def bunching_chance(
+    seconds: Float[np.ndarray, "sample bus stop"], ahead: Bool[np.ndarray, "bus stop"], within_seconds: float
+) -> Float[np.ndarray, " follower"]:
+    """That each bus but the first comes close to the one before it, or passes it, at a stop ahead of either."""
+    gap = np.diff(seconds, axis=1)
+    counted = ahead[1:] | ahead[:-1]
+    is_ever_close_behind = ((gap <= within_seconds) & counted).any(axis=-1)
+    is_ever_close_ahead = ((gap >= -within_seconds) & counted).any(axis=-1)
+    return (is_ever_close_behind & is_ever_close_ahead).mean(axis=0)
 
 
 def outlook_of(forecast: Forecast) -> Outlook:

@@ -27,7 +27,7 @@ from torchmsvar.transit.timetable.schedule import schedule_of
 
 _PINGS_AT_ONCE = 1_200_000  # Days are matched together until they have this many.
 _PINGS_IN_A_TABLE = 300_000  # Larger arrays get fresh pages from the kernel each time, which costs as much as a copy.
-_MARGIN_SECONDS = DAY / 2  # A bus that keeps an old trip id may claim a departure this far from its own time.
+MARGIN_SECONDS = DAY / 2  # A bus that keeps an old trip id may claim a departure this far from its own time.
 
 _log = logging.getLogger("torchmsvar")
 
@@ -44,11 +44,15 @@ class Span(NamedTuple):
 class Archive:
     """The pings of some tables, which may come in any order.
 
+    If they `must_agree` with the timetable, those of another city or of other dates are refused.
+
     Attributes:
         count: how many there are, sound or not.
     """
 
-    def __init__(self, tables: Iterable[pd.DataFrame], gtfs: Gtfs, day_start_hour: float, name: str) -> None:
+    def __init__(
+        self, tables: Iterable[pd.DataFrame], gtfs: Gtfs, day_start_hour: float, name: str, must_agree: bool = True
+    ) -> None:
         self.count = 0
         self._gtfs = gtfs
         self._day_start_hour = day_start_hour
@@ -60,7 +64,7 @@ class Archive:
         self._vehicles: set[str] = set()
         self._day_start = 0.0
         refusal: InputError | None = None
-        agrees = False  # One table that goes with the timetable is enough.
+        agrees = not must_agree  # One table that goes with the timetable is enough.
         for table in tables:
             self._no_pings = table.iloc[:0].copy()
             pings = sound_pings(table, self._unsound)
@@ -101,8 +105,8 @@ class Archive:
         tracker = Tracker(schedule_of(self._gtfs), self._day_start_hour, routes, self._heard(end) if is_long else None)
         patterns: set[Pattern] = set()
         for number, (since, until) in enumerate(pairwise(bounds), 1):
-            tracker.forget_before(since - _MARGIN_SECONDS)
-            for table in self._tables(since + _MARGIN_SECONDS, until + _MARGIN_SECONDS):
+            tracker.forget_before(since - MARGIN_SECONDS)
+            for table in self._tables(since + MARGIN_SECONDS, until + MARGIN_SECONDS):
                 tracker.add(table, faults)
             with collection_paused():
                 tracker.advance(until=end)

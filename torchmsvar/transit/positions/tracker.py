@@ -149,6 +149,14 @@ class Tracker:
         """Drop the pings before a time."""
         self._keep(lambda time: time >= since)
 
+    def last_labels(self, since: float, until: float) -> Iterator[Label]:
+        """That of the last ping of each vehicle that was heard in a span of time."""
+        for vehicle in self.vehicles.values():
+            time = vehicle.pings["time"]
+            last = int(time.searchsorted(until, "right")) - 1
+            if last >= 0 and time[last] >= since:
+                yield self._labels[vehicle.pings["label"][last]]
+
     def of_other_routes(self, routes: Collection[str]) -> dict[int, str]:
         """By its code, the route of each label that names one, and none of these."""
         return {code: label.route for code, label in self._labels.items() if label.route and label.route not in routes}

@@ -47,7 +47,7 @@ def format_of(path: Path, formats: dict[str, str] = FORMATS) -> str:
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Rows for JSON: times in ISO 8601 and the table's own clock, and null for NaN."""
-    return json.loads(_with_iso_times(table).to_json(orient="records", double_precision=6))
+    return json.loads(with_iso_times(table).to_json(orient="records", double_precision=6))
 
 
 def as_text(table: pd.DataFrame) -> str:
@@ -82,7 +82,7 @@ def encode_parts(tables: Iterable[pd.DataFrame], kind: str) -> Iterator[bytes]:
 
 def _csv(table: pd.DataFrame, header: bool) -> bytes:
     guarded = {name: _inert(column) for name, column in table.items() if column.dtype.kind == "O"}
-    return _with_iso_times(table.assign(**guarded)).to_csv(index=False, header=header, lineterminator="\r\n").encode()
+    return with_iso_times(table.assign(**guarded)).to_csv(index=False, header=header, lineterminator="\r\n").encode()
 
 
 def _parquet(tables: Iterable[pd.DataFrame]) -> Iterator[bytes]:
@@ -111,7 +111,8 @@ def _as_inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
+def with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
+    """With its times as ISO 8601 text, in their own clock."""
     times = {str(name): column for name, column in table.items() if column.dtype.kind == "M"}
     return table.assign(**{name: _iso_text(column) for name, column in times.items()})
 

@@ -1,0 +1,147 @@
+"""What is wrong with a service, in words that say what to do."""
+
+import datetime
+import logging
+import math
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torchmsvar.service.census import HEARD_SECONDS, SKEW_SECONDS
+from torchmsvar.service.core import Service
+from torchmsvar.transit.records.lines import line_name
+from torchmsvar.transit.tables.dates import DAY
+
+log = logging.getLogger("torchmsvar")
+
+_WARNING_DAYS = 7
+_STARTING_SECONDS = 120.0  # For the first rows to come.
+_STUCK_SECONDS = 90.0  # GTFS-realtime asks for data that is younger.
+_LONGEST_NIGHT_SECONDS = 8 * 3600.0
+_LOOK_SECONDS = 1.0
+
+
+class Finding(NamedTuple):
+    """One thing that is wrong. Its text may change while its name stays."""
+
+    name: str
+    text: str
+    is_problem: bool = True
+    """If not, it is only a warning."""
+
+
+class Monitor:
+    """Any thread may ask for the `findings`. One calls `watch`."""
+
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        self._started = time.monotonic()
+        self._few_since = math.inf
+        self._logged: dict[str, Finding] = {}
+
+    def findings(self) -> list[Finding]:
+        """The gravest first."""
+        parts = (self._of_parts(), self._of_timetable(), self._of_rows(), self._of_buses(), self._of_routes())
+        return [finding for part in parts for finding in part if finding.text]
+
+    def timetable_seconds_left(self) -> float:
+        """Until the end of the last date of the timetable in use, or of those that wait to follow it."""
+        timetables, now = self._service.timetables, self._service.snapshot.now
+        if not (timetables and timetables.in_use and now):
+            return math.inf
+        editions = [(each.gtfs, each.gtfs.dates()) for each in (timetables.in_use, *timetables.waiting)]
+        spans = [(gtfs.day_start(dates[0]), gtfs.day_start(dates[1]) + DAY) for gtfs, dates in editions if dates]
+        end = spans[0][1] if editions[0][1] else math.inf
+        for first, last in sorted(spans):
+            end = max(end, last) if first < end + DAY / 2 else end
+        return end - now
+
+    def watch(self) -> float:
+        """Log what has come up and what has cleared. Gives the seconds until the next look."""
+        snapshot = self._service.snapshot
+        self._few_since = min(self._few_since, snapshot.now) if 2 * snapshot.buses < snapshot.due else math.inf
+        found = {finding.name: finding for finding in self.findings()}
+        for name, finding in found.items():
+            if name not in self._logged or finding.is_problem > self._logged[name].is_problem:
+                log.warning("%s: %s", "Problem" if finding.is_problem else "Warning", _one_line(finding.text))
+        for name in self._logged.keys() - found.keys():
+            log.info("No longer so: %s", _one_line(self._logged[name].text))
+        self._logged = found
+        return _LOOK_SECONDS
+
+    def _of_parts(self) -> Iterator[Finding]:
+        service = self._service
+        if (stuck := time.monotonic() - service.snapshot.made) > _STUCK_SECONDS:
+            yield Finding("stuck", f"No forecast has been made for {_span(stuck)}. Divide the work with --routes.")
+        for name, text in (service.threads.problems() | service.reports).items():
+            yield Finding(name if name.startswith("thread") else text, text)
+        yield Finding("withdrawn", service.withdrawn)
+        for text in service.network.models.problems.values():
+            yield Finding(text, f"A model cannot be opened, and any older one stays. {text}")
+        if (refit := service.refit) and refit.problem and not service.options.models:
+            yield Finding("refit", f"The refit with the records up to {refit.date} failed. {refit.problem}")
+
+    def _of_timetable(self) -> Iterator[Finding]:
+        service = self._service
+        if not (service.timetables and service.gtfs):
+            return
+        now = service.snapshot.now
+        left = self.timetable_seconds_left()
+        first, last = service.gtfs.dates() or ("", "")
+        if now and not service.gtfs.covers(now):
+            why = f"it ran out on {last}" if now > service.gtfs.day_start(last) else f"it begins on {first}"
+            yield Finding("dates", f"The timetable has no service on this date: {why}. Put the one in force at --gtfs.")
+        elif left < _WARNING_DAYS * DAY:
+            end = datetime.datetime.fromtimestamp(now + left - DAY / 2, service.gtfs.zone).date()
+            yield Finding("dates", f"The timetable runs out on {end}. Put the next at --gtfs.", is_problem=False)
+        if problem := service.timetables.problem:
+            yield Finding(problem, f"The new timetable cannot be used, and the old one stays. {problem}")
+
+    def _of_rows(self) -> Iterator[Finding]:
+        service = self._service
+        pulse, snapshot = service.pulse, service.snapshot
+        if pulse.ahead > SKEW_SECONDS:
+            text = f"The last rows were stamped {_span(pulse.ahead)} in the future. Check their clock."
+            yield Finding("future", text, is_problem=service.options.clock == "wall")
+        if service.options.clock != "wall":
+            return
+        silence = snapshot.now - pulse.heard if pulse.heard else time.monotonic() - self._started
+        has_had_time = service.rows.total() or time.monotonic() > self._started + _STARTING_SECONDS
+        if snapshot.due and has_had_time and silence > (HEARD_SECONDS if pulse.heard else _STARTING_SECONDS):
+            text = f"No bus has been heard for {_span(silence)}, with {snapshot.due:,} due to be running. Check the feed."
+            yield Finding("silent", text)
+        elif not service.gtfs and silence > _LONGEST_NIGHT_SECONDS:
+            yield Finding("silent", f"No bus has been heard for {_span(silence)}.", is_problem=False)
+
+    def _of_buses(self) -> Iterator[Finding]:
+        snapshot = self._service.snapshot
+        vehicles, unknown = snapshot.naming
+        if unknown:
+            text = (
+                f"{len(unknown):,} of {vehicles:,} vehicles name trips that the timetable lacks, such as "
+                f"{min(unknown)!r}. Check that --gtfs is the edition that the feed uses."
+            )
+            yield Finding("unknown trips", text, is_problem=2 * len(unknown) > vehicles)
+        if snapshot.now - self._few_since >= HEARD_SECONDS and 2 * snapshot.buses < snapshot.due:
+            text = (
+                f"The timetable has {snapshot.due:,} trips under way, and buses are heard on {snapshot.buses:,}. "
+                "Check the feed, or name the routes that it covers in --routes."
+            )
+            yield Finding("few buses", text)
+
+    def _of_routes(self) -> Iterator[Finding]:
+        service = self._service
+        for key, why in service.network.state.lines.unplaced().items():
+            yield Finding(f"unplaced {key}", f"Route {line_name(*key)}. {why}")
+        for key, view in service.snapshot.views.items():
+            if view.problem and not view.problem.startswith("Withdrawn"):
+                yield Finding(f"route {key}", f"Route {line_name(*key)}. {view.problem}")
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds / 60:,.0f} minutes" if seconds < 2 * 3600 else f"{seconds / 3600:,.0f} hours"
+
+
+def _one_line(text: str) -> str:
+    """An id must not be able to forge a line of the log."""
+    return " ".join(text.split())

@@ -1,0 +1,166 @@
+"""The network under one edition of the timetable: its models, its state, and the last forecast of each route."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from torchmsvar.errors import InputError
+from torchmsvar.route.forecast.batch import check_request
+from torchmsvar.route.forecast.forecast import Forecast
+from torchmsvar.route.forecast.outlook import Outlook, look_ahead
+from torchmsvar.route.forecast.routes import Request
+from torchmsvar.service.accuracy import Accuracy
+from torchmsvar.service.census import Expected
+from torchmsvar.service.intake import Taken
+from torchmsvar.service.models import Models, Share
+from torchmsvar.service.options import Options
+from torchmsvar.service.running import Running
+from torchmsvar.service.schemas import Summary
+from torchmsvar.service.signs import Signs
+from torchmsvar.service.views import View, without_model
+from torchmsvar.state.lines import Key
+from torchmsvar.state.rows import Reader, Rows
+from torchmsvar.state.state import Asked, State
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.pings import on_map
+from torchmsvar.transit.records.gtfs_realtime import entity_bytes
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.transit.timetable.schedule import schedule_of
+
+log = logging.getLogger("torchmsvar")
+
+_ROUTES_AT_ONCE = 128  # More are hardly faster, and their samples take more memory.
+_FULL = {col.PERCENT: 100.0, col.LEVELS: 3.0}  # The level is STANDING_ROOM_ONLY.
+
+
+class LiveNetwork:
+    """Use it from one thread.
+
+    Attributes:
+        views: each served route's, once it has been forecast.
+        due: how many trips of each line of the timetable should be under way.
+    """
+
+    def __init__(self, options: Options, gtfs: Gtfs | None, accuracy: Accuracy) -> None:
+        schedule = schedule_of(gtfs) if gtfs else None
+        self.share = Share(options.routes, schedule)
+        self.models = Models(options.model_path, self.share, options, schedule)
+        own = dict.fromkeys(name for line in self.models.lines.values() for name in line.own_columns)
+        reader = Reader(self.models.config.data.model_copy(update={"stops": None}), list(own), gtfs)
+        self.state = State(reader, self.models.lines, every_route=not options.routes, earlier=self.models.related)
+        self.views: dict[Key, View] = {}
+        self.due: Counter[LineKey] = Counter()
+        self._options = options
+        self._accuracy = accuracy
+        self._expected = Expected(schedule) if schedule else None
+        self._labels: dict[str, str] = {}
+        self._with_news: set[Key] = set()
+        self._made: dict[Key, float] = {}
+        self._begin_with(self.models.routes)
+
+    def add(self, taken: Taken) -> None:
+        """Take rows that are in the store."""
+        try:
+            lines = self.state.add(taken if isinstance(taken, Rows) else self._placed(taken), Faults()).lines
+        except Exception as error:  # The rows after them must still be used.
+            log.error("Some rows that were stored cannot be used: %r", error)
+            return
+        self._with_news.update(filter(None, map(self.state.lines.model_of, lines)))
+
+    def reload(self) -> None:
+        """Follow the models' files."""
+        if changed := self.models.reload():
+            self.state.set_lines(self.models.lines, self.models.related)
+            for key in changed:
+                for table in (self.views, self._made):
+                    table.pop(key, None)
+                self._accuracy.drop(key)
+            self._with_news -= changed
+            self._begin_with(changed & self.models.routes.keys())
+
+    def update(self, now: float, refresh_seconds: float) -> None:
+        """Forecast every route that has news, and some whose forecasts are older than so long."""
+        matched = self.state.advance(now)
+        self._with_news.update(key for key, stops in self.state.lines.stops.items() if stops.route in matched)
+        if not now:
+            return
+        self.due = self._expected.at(now) if self._expected else Counter()
+        overdue = [key for key in self.overdue(now, refresh_seconds) if key not in self._with_news]
+        keys = sorted([*self._with_news, *overdue[:_ROUTES_AT_ONCE]], key=self._kind)
+        self._with_news = set()
+        for start in range(0, len(keys), _ROUTES_AT_ONCE):
+            self._forecast(keys[start : start + _ROUTES_AT_ONCE], now)
+
+    def overdue(self, now: float, seconds: float) -> list[Key]:
+        """The routes whose forecasts are older than so long, the oldest first."""
+        return sorted((key for key, made in self._made.items() if abs(now - made) > seconds), key=self._made.__getitem__)
+
+    def unmodelled(self, now: float) -> list[Summary]:
+        """The routes that have buses and no model."""
+        heard = self.state.active_lines(now, 60 * self.models.config.forecast.stale_minutes)
+        model_of = self.state.lines.model_of
+        return [without_model(*line) for line in heard if line[0] in self.share and model_of(line) is None]
+
+    def forget(self, before: float) -> None:
+        """Drop the days that are over, and the pings before a time."""
+        self.state.forget()
+        if tracker := self.state.tracker:
+            tracker.forget_before(before)
+            for vehicle in self._labels.keys() - tracker.vehicles.keys():
+                del self._labels[vehicle]
+
+    def _placed(self, pings: pd.DataFrame) -> Rows:
+        assert self.state.reader.gtfs is not None
+        labelled = pings[[col.VEHICLE, col.VEHICLE_LABEL]].dropna().drop_duplicates(col.VEHICLE, keep="last")
+        self._labels.update(labelled.itertuples(index=False))
+        return Rows("The positions", pings=on_map(pings, self.state.reader.gtfs))
+
+    def _begin_with(self, keys: Iterable[Key]) -> None:
+        for key in keys:
+            line, stops = self.models.routes[key].line, self.state.lines.stops[key]
+            self.views[key] = View(Signs(line, stops, self.state.schedule))
+            self._with_news.add(key)
+            changes = Faults()
+            stops.report(changes)
+            for change in changes:
+                log.warning("Route %r differs from its timetable. %r", line.name, str(change))
+
+    def _kind(self, key: Key) -> tuple[str, str]:
+        """Routes of one kind go through a forecast together."""
+        return repr(self.models.routes[key].forecaster.kind(self.state.lines.stops[key])), repr(key)
+
+    def _forecast(self, keys: Sequence[Key], now: float) -> None:
+        """Routes that fail together are tried in halves, so that one does not hold up the others."""
+        try:
+            self.views |= {key: self._view(key, each) for key, each in zip(keys, self._outlooks(keys, now), strict=True)}
+        except Exception as error:
+            if len(keys) > 1:
+                self._forecast(keys[: len(keys) // 2], now)
+                self._forecast(keys[len(keys) // 2 :], now)
+            else:
+                problem = f"No forecast: {error if isinstance(error, InputError) else repr(error)}"
+                self.views[keys[0]] = replace(self.views[keys[0]], running=None, entities=b"", problem=problem)
+        self._made |= dict.fromkeys(keys, now)
+
+    def _outlooks(self, keys: Sequence[Key], now: float) -> list[Outlook]:
+        forecasters = [self.models.routes[key].forecaster for key in keys]
+        asked = [Asked(key, Faults(), each.config.forecast.plan_minutes) for key, each in zip(keys, forecasters, strict=True)]
+        days = self.state.days(asked, pd.Timestamp(now, unit="s", tz="UTC"))
+        requests = [Request(forecaster, day, Faults()) for forecaster, day in zip(forecasters, days, strict=True)]
+        for request in requests:
+            check_request(request, self._options.samples)
+        return look_ahead(requests, self._options.samples, seed=0)
+
+    def _view(self, key: Key, outlook: Outlook) -> View:
+        capacity = _FULL.get(outlook.line.load_unit, self._options.capacity)
+        running = Running.of(outlook, capacity)
+        entities = entity_bytes(Forecast(outlook).to_gtfs_realtime(capacity, shown=True))
+        self._accuracy.follow(key, outlook)
+        line = outlook.stops.timetable_line
+        due = max(0, self.due[line] - running.cancelled) if line else 0
+        return View(self.views[key].signs, running, entities, due=due, labels=self._labels)

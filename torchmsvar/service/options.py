@@ -1,0 +1,39 @@
+"""How to serve."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from torchmsvar.route.config import Config
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `torchmsvar serve`, and the secrets that it takes from its environment."""
+
+    models: Path | None
+    """None if the server is to fit its own."""
+    state: Path
+    clock: Literal["wall", "records"] = "wall"
+    gtfs: str | Path | None = None
+    """A zip, a folder or an address."""
+    positions: str | None = None
+    poll_seconds: float = 15.0
+    routes: str | None = None
+    capacity: float | None = None
+    samples: int = 500
+    keep_days: float = 35.0
+    device: str = "cpu"
+    config: Config = field(default_factory=Config)
+    """The settings of the refit, and of routes that go by the timetable while there is no model to take them from."""
+    changes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """To the settings of stored models."""
+    cors: tuple[str, ...] = ()
+    token: str = field(default="", repr=False)
+    positions_header: str = field(default="", repr=False)
+    gtfs_header: str = field(default="", repr=False)
+
+    @property
+    def model_path(self) -> Path:
+        """Where the models are."""
+        return self.models or self.state / "models"

@@ -1,0 +1,87 @@
+"""The editions of the timetable that have been in use, and earlier pings in the terms of a later one."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.service.store.reading import Contents
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import names_of
+from torchmsvar.transit.timetable.gtfs import Gtfs
+
+FOLDER = "timetables"
+
+
+class Edition(NamedTuple):
+    """A timetable's file, and when it was in use."""
+
+    path: Path
+    since: float
+    until: float
+
+
+def editions_of(contents: Contents, before: float = np.inf) -> list[Edition]:
+    """Those that came into use before a time, in order. The first and the last are open-ended."""
+    found = [(since, file) for since, file in contents.editions() if since < before]
+    bounds = [-np.inf, *(since for since, _ in found[1:]), np.inf]
+    return [Edition(contents.folder / FOLDER / file, *bounds[n : n + 2]) for n, (_, file) in enumerate(found)]
+
+
+def pings_under(
+    contents: Contents, editions: list[Edition], latest: Gtfs, since: float = -np.inf
+) -> Iterator[pd.DataFrame]:
+    """The stated pings from a time on, with the ids that the `latest` of some editions has for their trips."""
+    for edition in editions:
+        if edition.until > since:
+            tables = contents.pings(max(since, edition.since), edition.until)
+            yield from tables if edition == editions[-1] else map(_Translation(Gtfs(edition.path), latest), tables)
+
+
+class _Translation:
+    """A trip is the same if it has its route and its start, and runs between about the same places.
+
+    The pings of one that is gone keep only their route, and so find their trips by place and time.
+    """
+
+    def __init__(self, old: Gtfs, new: Gtfs) -> None:
+        self._old = old
+        self._new = new
+        known = set(new.trips["route_id"])
+        self._routes = {
+            route: route if route in known else new.route_id(old.short_name(route) or route)
+            for route in set(old.trips["route_id"])
+        }
+        self._trip_routes = old.trips["route_id"].map(self._routes).to_numpy()
+        self._old_marks = _marks(old, self._trip_routes)
+        self._new_marks = _marks(new, new.trips["route_id"].to_numpy())
+        self._by_mark = dict(zip(self._new_marks, new.trips["trip_id"], strict=True))
+
+    def __call__(self, pings: pd.DataFrame) -> pd.DataFrame:
+        trips, routes = pings[col.GTFS_TRIP].array, pings[col.ROUTE].array
+        rows = [self._old.trip_ids.row(name) for name in names_of(trips)]
+        new_ids = [self._trip(name, row) for name, row in zip(names_of(trips), rows, strict=True)]
+        of_trip = _each(trips, [self._trip_routes[row] if row >= 0 else None for row in rows])
+        stated = _each(routes, [self._routes.get(name, name) for name in names_of(routes)])
+        columns = {col.GTFS_TRIP: _each(trips, new_ids), col.ROUTE: np.where(pd.isna(of_trip), stated, of_trip)}
+        return pings.assign(**{name: pd.Categorical(pd.array(ids, "str")) for name, ids in columns.items()})
+
+    def _trip(self, name: str, row: int) -> str:
+        same_id = self._new.trip_ids.row(name)
+        if row < 0 or (same_id >= 0 and self._new_marks[same_id] == self._old_marks[row]):
+            return name
+        return self._by_mark.get(self._old_marks[row], f"{name} (earlier timetable)")
+
+
+def _marks(gtfs: Gtfs, routes: np.ndarray) -> list[tuple[object, ...]]:
+    """Places are to a hundredth of a degree, or about a kilometre."""
+    calls = np.stack([gtfs.first[:-1], gtfs.first[1:] - 1], axis=1).clip(0, gtfs.first[-1] - 1)
+    ends = gtfs.degrees[gtfs.calls["stop"][calls]].round(2).reshape(-1, 4)
+    return list(zip(routes, np.nan_to_num(gtfs.start).tolist(), *ends.T.tolist(), strict=True))
+
+
+def _each(ids: pd.Categorical, values: list) -> np.ndarray:
+    """A value for each row, from one for each category."""
+    return np.array([*values, None], object)[ids.codes]

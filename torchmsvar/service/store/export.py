@@ -1,0 +1,177 @@
+"""A store's stop visits and positions, as tables that `fit` reads. They may be larger than memory."""
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.errors import InputError
+from torchmsvar.service.store.editions import Edition, editions_of, pings_under
+from torchmsvar.service.store.reading import Contents, Entry, Row
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.archive import MARGIN_SECONDS, Archive
+from torchmsvar.transit.positions.export import timed_calls, visits_table
+from torchmsvar.transit.positions.pings import as_positions, on_map
+from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.settings import DataSettings
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import id_key, tidy
+from torchmsvar.transit.tables.shelf import Shelf
+from torchmsvar.transit.tables.writing import with_iso_times
+from torchmsvar.transit.timetable.gtfs import Gtfs
+
+_LEADING = [col.DATE, col.TRIP, col.SEQUENCE, col.STOP, col.TIME, col.ROUTE, col.DIRECTION]
+_OF_TIMETABLE = [
+    *(col.STOP_NAME, col.STOP_LATITUDE, col.STOP_LONGITUDE, col.ROUTE_NAME, col.TIMEPOINT),
+    *(col.SCHEDULED, col.SCHEDULED_DEPARTURE, col.TRIP_START, col.GTFS_TRIP, col.BLOCK),
+]
+_DISUSED = {"sighting_time", "link_covered"}  # The runs of version 1 have them.
+_ROWS_AT_ONCE = 50_000
+_RUNS_AT_ONCE = 2_000
+
+
+class Positions:
+    """Every ping, with the trip ids of the last edition that came into use `before` a time."""
+
+    def __init__(self, contents: Contents, before: float = np.inf) -> None:
+        self._contents = contents
+        self._editions = editions_of(contents, before)
+        if not self._editions or not len(self):
+            raise InputError(f"{contents.folder} holds no positions. Leave out --positions, for its stop visits.")
+
+    def __len__(self) -> int:
+        return self._contents.count_pings()
+
+    def parts(self) -> Iterator[pd.DataFrame]:
+        """About in order of time."""
+        gtfs = Gtfs(self._editions[-1].path)
+        for table in pings_under(self._contents, self._editions, gtfs):
+            for start in range(0, len(table), 4 * _ROWS_AT_ONCE):
+                yield as_positions(table.iloc[start : start + 4 * _ROWS_AT_ONCE], gtfs.zone)
+
+
+class Visits:
+    """Every cell is text, since clients may have sent one column now as text and now as numbers."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.faults = Faults()
+        self._contents = contents
+        self._settings = DataSettings.model_validate_json(contents.note("settings") or "{}")
+        self._editions = editions_of(contents)
+        self._gtfs = lru_cache(maxsize=1)(Gtfs)
+        self._shelf = Shelf()
+        self._columns: set[str] = set()
+        self._rows = 0
+        self._spellings: dict[tuple[str, str], str] = {}
+        self._headers: dict[tuple[str, ...], list[tuple[str, str]]] = {}
+
+    def __len__(self) -> int:
+        return self._rows
+
+    def add_found(self) -> None:
+        """The runs that are found in the pings, each under the edition that was then in use."""
+        found_again: set[tuple[str, str]] = set()
+        stored = Counter({(each.date, each.trip): len(each.rows) for each in self._contents.entries("run")})
+        for edition in self._editions:
+            for visits in self._found(edition):
+                # Version 1 stored runs beside their last day's pings. Whichever has more of a run stands for it.
+                keys = list(zip(visits[col.DATE], visits[col.TRIP], strict=True)) if stored else []
+                fuller = {key for key, count in Counter(keys).items() if count > stored[key]}
+                found_again |= fuller & stored.keys()
+                self._add(visits[[key in fuller for key in keys]] if stored else visits)
+        runs = (each for each in self._contents.entries("run") if (each.date, each.trip) not in found_again)
+        rows = ({name: row[name] for name in row.keys() - _DISUSED} for each in runs for row in each.rows)
+        while some := list(islice(rows, _ROWS_AT_ONCE)):
+            self._add(pd.DataFrame(some, dtype=object))
+
+    def add_sent(self, since: str = "") -> None:
+        """The visits that were sent, from a service date on, with what their trips and the timetable add."""
+        trip_days = {date: (first, last + 1) for date, first, last, _ in self._contents.days("trip")}
+        for date, first, last, _ in self._contents.days("visit"):
+            if date < since:
+                continue
+            sent_trips = self._contents.entries("trip", *trip_days.get(date, (0, 0)))
+            trips = {id_key(each.trip): self._of_trip(each.rows[0]) for each in sent_trips if each.date == date}
+            entries = (each for each in self._contents.entries("visit", first, last + 1) if each.date == date)
+            while some := list(islice(entries, _ROWS_AT_ONCE)):
+                table = pd.DataFrame([self._visit(each, trips) for each in some], dtype=object)
+                self._add(self._with_timetable(table, some[-1].time))
+
+    def parts(self) -> Iterator[pd.DataFrame]:
+        """Those that were added, with the same columns."""
+        columns = [*_LEADING, *sorted(self._columns.difference(_LEADING))]
+        shelved = (self._shelf[number] for number in range(len(self._shelf)))
+        for table in shelved if self._rows else [pd.DataFrame()]:
+            cells = {name: np.full(len(table), None) for name in columns}
+            cells |= {name: np.array([*ids.cat.categories, None])[ids.cat.codes] for name, ids in table.items()}
+            # A fit that is told the client's names reads those alone.
+            cells |= {theirs: cells[ours] for ours, theirs in self._renamed if ours in cells}
+            yield pd.DataFrame(cells, dtype=object)
+
+    @cached_property
+    def _renamed(self) -> list[tuple[str, str]]:
+        mapping = self._settings.columns
+        return [(ours, theirs) for ours, theirs in mapping.items() if theirs in self._columns.difference(mapping)]
+
+    def _add(self, table: pd.DataFrame) -> None:
+        self._shelf.append(pd.DataFrame({name: _as_text(column) for name, column in with_iso_times(table).items()}))
+        self._columns.update(table.columns)
+        self._rows += len(table)
+
+    def _found(self, edition: Edition) -> Iterator[pd.DataFrame]:
+        stated = self._contents.pings(edition.since - MARGIN_SECONDS, edition.until + MARGIN_SECONDS)
+        if (first := next(stated, None)) is None:
+            return
+        gtfs = self._gtfs(edition.path)
+        pings = (on_map(table, gtfs) for table in chain([first], stated))
+        archive = Archive(pings, gtfs, self._settings.day_start_hour, "The store", must_agree=False)
+        for span in archive.spans(None, np.inf, self.faults):
+            runs = [run for run in span.runs if timed_calls(run) and edition.since <= run.journey.began < edition.until]
+            for start in range(0, len(runs), _RUNS_AT_ONCE):
+                yield visits_table(runs[start : start + _RUNS_AT_ONCE], span.tracker.schedule)
+
+    def _visit(self, entry: Entry, trips: dict[str, Row]) -> Row:
+        """As it was sent, and under our names too, with the route that it was filed under."""
+        row = self._with_our_names(entry.rows[0])
+        row |= {name: cell for name, cell in trips.get(id_key(entry.trip), {}).items() if not tidy(row.get(name))}
+        for column, filed in zip((col.ROUTE, col.DIRECTION), _names(entry.route), strict=True):
+            said = tidy(row.get(column))
+            if filed:
+                row[column] = self._spellings.setdefault((column, filed), said if id_key(said) == filed else filed)
+        return row if tidy(row.get(col.DATE)) else row | {col.DATE: entry.date}
+
+    def _of_trip(self, row: Row) -> Row:
+        cells = self._with_our_names(row)
+        return {col.TRIP_RELATION if name == col.RELATION else name: cell for name, cell in cells.items()}
+
+    def _with_our_names(self, row: Row) -> Row:
+        if (headers := tuple(row)) not in self._headers:
+            found = col.match_columns(headers, self._settings.columns)
+            self._headers[headers] = [(ours, headers[index]) for ours, index in found.items()]
+        return row | {ours: row[theirs] for ours, theirs in self._headers[headers]}
+
+    def _with_timetable(self, table: pd.DataFrame, time: float) -> pd.DataFrame:
+        """With the stops' names and the scheduled times in its blanks, where a timetable has them."""
+        for edition in [each for each in self._editions if each.since <= time < each.until]:
+            with suppress(InputError):
+                ours = table[table.columns.intersection(col.KNOWN)]
+                known = Feeds(ours, self._gtfs(edition.path)).visits(self._settings.with_our_names, Faults(), ())
+                known = with_iso_times(known.loc[~known.index.duplicated(), known.columns.intersection(_OF_TIMETABLE)])
+                return table.combine_first(known.astype(object).reindex(table.index))
+        return table
+
+
+@lru_cache(maxsize=4096)
+def _names(route: str) -> list[str]:
+    return json.loads(route)
+
+
+def _as_text(column: pd.Series) -> pd.Categorical:
+    codes, distinct = pd.factorize(column)
+    text = [(tidy(cell).removesuffix(".0") if isinstance(cell, float) else tidy(cell)) or None for cell in distinct]
+    return pd.Categorical(np.array([*text, None], object)).take(codes)
