@@ -21,7 +21,7 @@ from torchmsvar.cli.options import (
     given,
     write_table,
 )
-from torchmsvar.cli.serving import serve_demo
+from torchmsvar.cli.serving import check_extra
 
 _DEMO_LAST_TRAINING_DAY, _DEMO_MOMENT = "2025-03-17", "2025-03-19 17:30"
 
@@ -195,6 +195,9 @@ def demo(
         port: The page's port.
     """
     if serve:
+        check_extra()
+        from torchmsvar.service.demo import serve_demo
+
         serve_demo(port, seed, device)
         return
     import torchmsvar

@@ -1,6 +1,8 @@
 """How accurate the published times turn out to be, by horizon and by day."""
 
 import json
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ from jaxtyping import Float, Shaped
 
 from torchmsvar.route.forecast.countdown import BUCKET_ENDS, is_accurate
 from torchmsvar.route.forecast.outlook import Outlook
+from torchmsvar.service.schemas import DayScores, Horizon
 from torchmsvar.state.lines import Key
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
@@ -57,6 +60,11 @@ class Accuracy:
         """The last days, to be stored."""
         return json.dumps({date: self.days[date].round(1).tolist() for date in sorted(self.days)[-_DAYS_KEPT:]})
 
+    def scores(self) -> list[DayScores]:
+        """The latest day first."""
+        days = sorted(self.days.items(), reverse=True)
+        return [DayScores(date=date, horizons=list(_horizons(Sums(*sums)))) for date, sums in days]
+
     def follow(self, key: Key, outlook: Outlook) -> None:
         """Take a route's forecast as it is published."""
         earlier = self._open.get(key)
@@ -87,6 +95,18 @@ class Accuracy:
             self.total = self.total + sums
             self.days = self.days | {date: self.days.get(date, 0) + sums}
         return times[np.isnan(trips.times[run, times["stop"]])]
+
+
+def _horizons(sums: Sums) -> Iterator[Horizon]:
+    for number, ends in enumerate(pairwise([0, *(HORIZON_ENDS // 60).tolist()])):
+        times = sums.times[number]
+        yield Horizon(
+            minutes=ends,
+            times=round(times),
+            error_seconds=round(sums.error[number] / times, 1) if times else None,
+            accurate=round(sums.accurate[number] / times, 3) if times and number < len(BUCKET_ENDS) else None,
+            covered=round(sums.covered[number] / times, 3) if times else None,
+        )
 
 
 def _published(outlook: Outlook) -> Shaped[np.ndarray, " time"]:

@@ -179,7 +179,9 @@ class Service:
             self.timetables.adopt(time.time() if is_wall else confirmed)
         self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
         if not self.network.models.routes:
-            nothing = f"{self.options.models or self.options.gtfs} holds no route to serve. Check the path, and --routes."
+            nothing = (
+                f"{self.options.models or self.options.gtfs} holds no route to serve. Check the path, and --routes."
+            )
             raise InputError(next(iter(self.network.models.problems.values()), nothing))
         self._intake = Intake(self.network.state, self.network.share, self.store)
         self.store.set_notes(settings=self.network.state.reader.settings.model_dump_json())

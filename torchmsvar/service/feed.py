@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchmsvar.transit.records.gtfs_realtime import FeedStamps
 
-_GZIP_LEVEL = 1  # Higher ones save a tenth of the bytes, for three times the time.
+GZIP_LEVEL = 1  # Higher ones save a tenth of the bytes, for three times the time.
 
 
 class Version(NamedTuple):
@@ -33,7 +33,7 @@ class Feed:
         if old is None or entities != self._entities or now >= old.timestamp + self._standing_seconds:
             content = self._stamps.serialise(entities, now)
             digest = hashlib.sha256(content).hexdigest()[:20]
-            old = Version(self._stamps.timestamp, content, gzip.compress(content, _GZIP_LEVEL, mtime=0), digest)
+            old = Version(self._stamps.timestamp, content, gzip.compress(content, GZIP_LEVEL, mtime=0), digest)
         self._entities = entities
         self._version = old
         return old

@@ -22,6 +22,14 @@ def is_address(source: object) -> bool:
     return str(source).lower().startswith(("http://", "https://"))
 
 
+def is_same_host(address: object, other: object) -> bool:
+    """Whether a key for one address may be sent to another, as it would be after a redirect."""
+    try:
+        return is_address(address) and is_address(other) and not _Session().should_strip_auth(address, other)
+    except ValueError:
+        return False
+
+
 class _Session(requests.Session):
     """Treats the agency's key as requests treats a password: a redirect to another host goes without it."""
 
@@ -66,11 +74,15 @@ class Fetcher:
     def fetch(self) -> bytes | None:
         """The file, or None if it has not changed since the last time. A failure is an `InputError`."""
         try:
-            with self._session.get(self._url, headers=self._conditions, stream=True, timeout=_SILENCE_SECONDS) as answer:
+            with self._session.get(
+                self._url, headers=self._conditions, stream=True, timeout=_SILENCE_SECONDS
+            ) as answer:
                 if answer.status_code == 304:
                     return None
                 if not answer.ok:
-                    raise InputError(f"{self._name} answers with status {answer.status_code}. Check its address and key.")
+                    raise InputError(
+                        f"{self._name} answers with status {answer.status_code}. Check its address and key."
+                    )
                 content = self._read(answer.raw)
         except InputError:
             raise

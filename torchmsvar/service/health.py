@@ -108,7 +108,9 @@ class Monitor:
         silence = snapshot.now - pulse.heard if pulse.heard else time.monotonic() - self._started
         has_had_time = service.rows.total() or time.monotonic() > self._started + _STARTING_SECONDS
         if snapshot.due and has_had_time and silence > (HEARD_SECONDS if pulse.heard else _STARTING_SECONDS):
-            text = f"No bus has been heard for {_span(silence)}, with {snapshot.due:,} due to be running. Check the feed."
+            text = (
+                f"No bus has been heard for {_span(silence)}, with {snapshot.due:,} due to be running. Check the feed."
+            )
             yield Finding("silent", text)
         elif not service.gtfs and silence > _LONGEST_NIGHT_SECONDS:
             yield Finding("silent", f"No bus has been heard for {_span(silence)}.", is_problem=False)

@@ -98,7 +98,9 @@ class LiveNetwork:
 
     def overdue(self, now: float, seconds: float) -> list[Key]:
         """The routes whose forecasts are older than so long, the oldest first."""
-        return sorted((key for key, made in self._made.items() if abs(now - made) > seconds), key=self._made.__getitem__)
+        return sorted(
+            (key for key, made in self._made.items() if abs(now - made) > seconds), key=self._made.__getitem__
+        )
 
     def unmodelled(self, now: float) -> list[Summary]:
         """The routes that have buses and no model."""
@@ -137,7 +139,9 @@ class LiveNetwork:
     def _forecast(self, keys: Sequence[Key], now: float) -> None:
         """Routes that fail together are tried in halves, so that one does not hold up the others."""
         try:
-            self.views |= {key: self._view(key, each) for key, each in zip(keys, self._outlooks(keys, now), strict=True)}
+            self.views |= {
+                key: self._view(key, each) for key, each in zip(keys, self._outlooks(keys, now), strict=True)
+            }
         except Exception as error:
             if len(keys) > 1:
                 self._forecast(keys[: len(keys) // 2], now)
@@ -149,7 +153,9 @@ class LiveNetwork:
 
     def _outlooks(self, keys: Sequence[Key], now: float) -> list[Outlook]:
         forecasters = [self.models.routes[key].forecaster for key in keys]
-        asked = [Asked(key, Faults(), each.config.forecast.plan_minutes) for key, each in zip(keys, forecasters, strict=True)]
+        asked = [
+            Asked(key, Faults(), each.config.forecast.plan_minutes) for key, each in zip(keys, forecasters, strict=True)
+        ]
         days = self.state.days(asked, pd.Timestamp(now, unit="s", tz="UTC"))
         requests = [Request(forecaster, day, Faults()) for forecaster, day in zip(forecasters, days, strict=True)]
         for request in requests:

@@ -7,43 +7,69 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from torchmsvar.evaluation.evaluate import BUCKETS
+from torchmsvar.service.accuracy import Sums
 from torchmsvar.service.core import Service
+from torchmsvar.service.health import Monitor
 
 
 class _Figures(Collector):
-    def __init__(self, service: Service, problems: int) -> None:
-        self._service, self._problems = service, problems
+    def __init__(self, service: Service, monitor: Monitor) -> None:
+        self._service = service
+        self._monitor = monitor
 
     def collect(self) -> Iterator[Metric]:
+        yield from self._of_health()
+        yield from self._of_accuracy()
+        yield from self._of_routes()
+
+    def _of_health(self) -> Iterator[Metric]:
         service, snapshot = self._service, self._service.snapshot
         age = snapshot.now - service.newest if service.newest else float("nan")
-        yield GaugeMetricFamily("torchmsvar_data_age_seconds", "From the newest record to the present.", age)
-        yield GaugeMetricFamily("torchmsvar_feed_timestamp_seconds", "The feed's header timestamp.", snapshot.timestamp)
-        yield GaugeMetricFamily("torchmsvar_problems", "How many problems /healthz lists.", self._problems)
+        problems = sum(finding.is_problem for finding in self._monitor.findings())
+        gauges = {
+            "data_age_seconds": ("From the newest record to the present.", age),
+            "feed_timestamp_seconds": ("The feed's header timestamp.", snapshot.feed.timestamp),
+            "problems": ("How many problems /healthz lists.", problems),
+            "trips_due": ("Trips that the timetable says should be under way.", snapshot.due),
+            "timetable_left_seconds": ("Until the timetable runs out.", self._monitor.timetable_seconds_left()),
+        }
+        for name, (about, value) in gauges.items():
+            yield GaugeMetricFamily(f"torchmsvar_{name}", about, value)
         rows = CounterMetricFamily("torchmsvar_rows", "Rows received.", labels=["kind", "outcome"])
         for labels, count in list(service.rows.items()):
             rows.add_metric(labels, count)
+        restarts = CounterMetricFamily("torchmsvar_thread_restarts", "Threads that died.", labels=["thread"])
+        for name, count in list(service.threads.restarts.items()):
+            restarts.add_metric([name], count)
+        yield from (rows, restarts)
+
+    def _of_accuracy(self) -> Iterator[Metric]:
         scored = CounterMetricFamily("torchmsvar_countdowns", "Published times whose bus has come.", labels=["bucket"])
         accurate = CounterMetricFamily(
             "torchmsvar_countdowns_accurate", "Those that the ETA Accuracy Benchmark counts.", labels=["bucket"]
         )
-        for bucket, counts in zip(BUCKETS, service.accuracy.counts.tolist(), strict=True):
-            scored.add_metric([bucket], counts[0])
-            accurate.add_metric([bucket], counts[1])
-        buses = GaugeMetricFamily("torchmsvar_buses", "Buses with a forecast.", labels=["route", "direction"])
+        total = Sums(*self._service.accuracy.total)
+        for number, bucket in enumerate(BUCKETS):
+            scored.add_metric([bucket], total.times[number])
+            accurate.add_metric([bucket], total.accurate[number])
+        yield from (scored, accurate)
+
+    def _of_routes(self) -> Iterator[Metric]:
+        snapshot = self._service.snapshot
+        buses = GaugeMetricFamily("torchmsvar_buses", "Buses on a trip.", labels=["route", "direction"])
         ages = GaugeMetricFamily(
             "torchmsvar_forecast_age_seconds", "From a route's forecast to the present.", labels=["route", "direction"]
         )
         for view in snapshot.views.values():
-            labels = view.line.route or "", view.line.direction or ""
-            buses.add_metric(labels, len(view.forecast or ()))
-            if view.forecast is not None:
-                ages.add_metric(labels, snapshot.now - view.forecast.at.timestamp())
-        yield from (rows, scored, accurate, buses, ages)
+            labels = view.signs.line.route or "", view.signs.line.direction or ""
+            buses.add_metric(labels, view.buses)
+            if view.running:
+                ages.add_metric(labels, snapshot.now - view.running.at.timestamp())
+        yield from (buses, ages)
 
 
-def metrics_text(service: Service, problems: int) -> bytes:
+def metrics_text(service: Service, monitor: Monitor) -> bytes:
     """The text format, in which the library escapes the labels."""
     registry = CollectorRegistry()
-    registry.register(_Figures(service, problems))
+    registry.register(_Figures(service, monitor))
     return generate_latest(registry)

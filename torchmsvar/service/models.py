@@ -16,8 +16,8 @@ from torchmsvar.service.options import Options
 from torchmsvar.state.lines import Key, Lines, loosely
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.timetable.patterns import LineKey
 from torchmsvar.transit.timetable.schedule import Schedule
-
 
 
 def route_key(key: Key) -> str:
@@ -59,7 +59,7 @@ class Models:
         self._path = path
         self._share = share
         self._options = options
-        self._schedule = schedule
+        self.schedule = schedule
         self._seen: dict[Path, tuple[int, ...]] = {}
         self._lines: dict[Path, Line] = {}
         self._loaded: dict[Path, Route] = {}
@@ -76,6 +76,11 @@ class Models:
     def lines(self) -> dict[Key, Line]:
         """Each model's line, as the state takes them."""
         return {key: route.line for key, route in self.routes.items()}
+
+    def file_of(self, line: LineKey) -> Path | None:
+        """That of the model of a line of the timetable."""
+        key = self.related.model_of(line)
+        return self.files.get(key) if key else None
 
     def reload(self) -> set[Key]:
         """Open the files that are new or changed, and give the routes that are, or are gone.
@@ -104,7 +109,7 @@ class Models:
     def _open(self, path: Path) -> None:
         """A model belongs to the share that has its route of the timetable, whatever the model calls that."""
         line = settings_of(read_archive(path, "model", header_only=True)[0], str(path))[1]
-        if RouteStops.of(line, self._schedule).route in self._share:
+        if RouteStops.of(line, self.schedule).route in self._share:
             self._loaded[path] = Route.of(load(path, device=self._options.device, **self._options.changes))
             line = self._loaded[path].line
         else:
@@ -115,12 +120,12 @@ class Models:
         files = {_key(route.line): path for path, route in self._loaded.items()}
         every = {_key(line): line for line in self._lines.values()}
         every |= {key: self._loaded[path].line for key, path in files.items()}
-        filed = Lines(every, self._schedule, self.related)
+        filed = Lines(every, self.schedule, self.related)
         if not self._options.models:
             # The server's own model of a route that has ended is nobody's mistake, and waits in case it comes back.
             ended = filed.unplaced()
             every = {key: line for key, line in every.items() if key not in ended}
-            filed = Lines(every, self._schedule, filed)
+            filed = Lines(every, self.schedule, filed)
         self.files = {key: path for key, path in files.items() if key in every}
         stored = {key: self._loaded[path] for key, path in self.files.items()}
         if stored and self._options.models:
@@ -132,7 +137,7 @@ class Models:
             if line.route in self._share
         }
         self.routes = stored | self._stand_ins
-        self.related = Lines(every | self.lines, self._schedule, filed)
+        self.related = Lines(every | self.lines, self.schedule, filed)
 
 
 def _key(line: Line) -> Key:

@@ -157,7 +157,9 @@ class Horizon(BaseModel):
     minutes: tuple[int, int]
     times: int
     error_seconds: float | None = Field(description="The mean absolute error of the time that was shown.")
-    accurate: float | None = Field(description="The share that the ETA Accuracy Benchmark counts. It ends at 15 minutes.")
+    accurate: float | None = Field(
+        description="The share that the ETA Accuracy Benchmark counts. It ends at 15 minutes."
+    )
     covered: float | None = Field(description="The share that lay in their 90 % intervals.")
 
 
@@ -168,12 +170,9 @@ class DayScores(BaseModel):
     horizons: list[Horizon]
 
 
-class Verdict(BaseModel):
+class Verdict(Named):
     """A route's new model beside its old one. An error is the CRPS of arrivals on the last day, in seconds."""
 
-    route_id: str
-    direction_id: str
-    name: str
     replaced: bool
     old_error: float | None = None
     new_error: float | None = None

@@ -1,42 +1,61 @@
 """Running the service until a signal ends it."""
 
+import gc
 import logging
 import signal
 import socket
-import threading
+import sys
 from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
 
 import torch
 import uvicorn
 
 from torchmsvar.errors import InputError
-from torchmsvar.service.core import Options, Service
+from torchmsvar.service.core import Service
+from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
+from torchmsvar.service.nightly import Nightly
+from torchmsvar.service.options import Options
 from torchmsvar.service.polling import Poller
 
 log = logging.getLogger("torchmsvar")
 
+# Each part of a large answer waits this long for Python's lock while a forecast is made. The default is 5 ms.
+_SWITCH_SECONDS = 0.0002
+_CLOSING_SECONDS = 10
 
-def serve(
-    options: Options,
-    host: str,
-    port: int,
-    token: str,
-    poller: Poller | None = None,
-    feed: Callable[[Service], None] | None = None,
-) -> None:
-    """Answer requests once the stored rows have been forecast. `feed`, if given, supplies rows from a thread."""
-    try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
-    except (OSError, OverflowError) as error:
-        raise InputError(f"Cannot listen on {host} port {port} ({error}). Give another --host or --port.") from error
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # Or a small answer waits 40 ms for an ACK.
+Source = Callable[[Service], float]
+"""Gives a service some rows, and then the seconds until it has more."""
+
+
+def serve(options: Options, host: str, port: int, source: Source | None = None) -> None:
+    """Answer requests once the stored rows have been forecast. A `source` stands in for the feed of positions."""
+    listener = _listen(host, port)
     # Uvicorn passes a signal on once it has finished its requests, and that must not end the process unclean.
     handlers = {number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)}
     torch.set_num_threads(1)  # A forecast's operations are small, and the other core is for requests.
     try:
-        with listener:
-            _run(Service(options), listener, token, poller, poller.run if poller else feed)
+        with listener, ExitStack() as opened:
+            if options.positions:
+                source = opened.enter_context(closing(Poller(options))).poll
+            service = opened.enter_context(closing(Service(options)))
+            monitor = Monitor(service)
+            _announce(service, listener, has_source=source is not None)
+            gc.freeze()  # The libraries and models last, and each search of them for garbage would hold up requests.
+            sys.setswitchinterval(_SWITCH_SECONDS)
+            service.threads.start("forecasts", service.round)
+            service.threads.start("health", monitor.watch)
+            if source:
+                service.threads.start("positions", partial(source, service))
+            if service.timetables:
+                service.threads.start("timetables", service.timetables.look)
+            if not options.models:
+                service.threads.start("refits", opened.enter_context(closing(Nightly(service))).look)
+            app = make_app(service, monitor)
+            config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=_CLOSING_SECONDS)
+            uvicorn.Server(config).run([listener])
     except KeyboardInterrupt:
         log.info("Stopped.")
     finally:
@@ -44,27 +63,21 @@ def serve(
             signal.signal(number, handler)
 
 
-def _run(
-    service: Service, listener: socket.socket, token: str, poller: Poller | None, feed: Callable[[Service], None] | None
-) -> None:
-    writer = threading.Thread(target=service.run, daemon=True)
-    writer.start()
-    if feed:
-        threading.Thread(target=feed, args=(service,), daemon=True).start()
-    host, port = listener.getsockname()[:2]
-    log.info(
-        "Serving %d routes at http://%s:%d/", len(service.models.routes), f"[{host}]" if ":" in host else host, port
-    )
-    if not token and not feed:
-        log.warning("TORCHMSVAR_TOKEN is not set, so no rows can be sent.")
-    settings = uvicorn.Config(
-        make_app(service, token, poller), log_config=None, access_log=False, timeout_graceful_shutdown=10
-    )
+def _listen(host: str, port: int) -> socket.socket:
     try:
-        uvicorn.Server(settings).run([listener])
-    finally:
-        if poller:
-            poller.stop()
-        service.stop()
-        writer.join()
-        service.store.close()
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, OverflowError) as error:
+        raise InputError(f"Cannot listen on {host} port {port} ({error}). Give another --host or --port.") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # Or a small answer waits 40 ms for an ACK.
+    return listener
+
+
+def _announce(service: Service, listener: socket.socket, has_source: bool) -> None:
+    host, port = listener.getsockname()[:2]
+    models = service.network.models
+    log.info("Serving %d routes at http://%s:%d/", len(models.routes), f"[{host}]" if ":" in host else host, port)
+    if unfitted := len(models.routes) - len(models.files):
+        until = "" if service.options.models else ", until a nightly refit does better"
+        log.info("%d of them are forecast from their scheduled times%s.", unfitted, until)
+    if not service.options.token and not has_source:
+        log.warning("TORCHMSVAR_TOKEN is not set, so no rows can be sent.")

@@ -24,8 +24,9 @@ class Edition(NamedTuple):
 
 
 def editions_of(contents: Contents, before: float = np.inf) -> list[Edition]:
-    """Those that came into use before a time, in order. The first and the last are open-ended."""
-    found = [(since, file) for since, file in contents.editions() if since < before]
+    """Those that came into use before a time, or else the first, in order. The first and last are open-ended."""
+    every = contents.editions()
+    found = [(since, file) for since, file in every if since < before] or every[:1]
     bounds = [-np.inf, *(since for since, _ in found[1:]), np.inf]
     return [Edition(contents.folder / FOLDER / file, *bounds[n : n + 2]) for n, (_, file) in enumerate(found)]
 

@@ -16,8 +16,8 @@ from torchmsvar.service.store.reading import Contents, Entry, Row
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.archive import MARGIN_SECONDS, Archive
 from torchmsvar.transit.positions.export import timed_calls, visits_table
-from torchmsvar.transit.positions.pings import as_positions, on_map
 from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.positions.pings import as_positions, on_map
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key, tidy

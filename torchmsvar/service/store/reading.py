@@ -88,6 +88,13 @@ class Contents:
         query = "SELECT total(size) FROM pings WHERE last >= ? AND first < ?"
         return int(self._db.execute(query, (since, until)).fetchone()[0])
 
+    def newest(self, before: float) -> float:
+        """The time of the last ping or visit before another, or zero."""
+        query = """SELECT max(coalesce((SELECT max(last) FROM pings WHERE last < :before), 0),
+            coalesce((SELECT max(time) FROM entries WHERE kind = 'visit' AND time < :before), 0))"""
+        found = self._db.execute(query, {"before": before}).fetchone()[0]
+        return max([found, *(table["time"].max() for table in self.pings(found + 1, before))])
+
     def editions(self) -> list[tuple[float, str]]:
         """When each edition of the timetable came into use, in order, and its file's name."""
         return self._db.execute("SELECT since, file FROM editions ORDER BY since").fetchall()

@@ -103,7 +103,9 @@ class Store:
     def add_edition(self, since: float, file: str) -> None:
         """Note that an edition of the timetable has come into use."""
         with self._writing() as db:
-            db.execute("INSERT INTO editions SELECT max(?, coalesce(max(since) + 1, 0)), ? FROM editions", (since, file))
+            db.execute(
+                "INSERT INTO editions SELECT max(?, coalesce(max(since) + 1, 0)), ? FROM editions", (since, file)
+            )
 
     def trips(self, route: str, date: str, near: float) -> set[str]:
         """The trips that a route has on a service date, whose rows are within two days of a time."""
@@ -115,7 +117,9 @@ class Store:
         with self._writing() as db:
             db.execute("DELETE FROM entries WHERE kind IN ('visit', 'trip', 'ping', 'run') AND time < ?", (before,))
             db.execute("DELETE FROM pings WHERE last < ?", (before,))
-            db.execute("DELETE FROM editions WHERE since < (SELECT max(since) FROM editions WHERE since < ?)", (before,))
+            db.execute(
+                "DELETE FROM editions WHERE since < (SELECT max(since) FROM editions WHERE since < ?)", (before,)
+            )
 
     def set_marks(self, **marks: float) -> None:
         """Keep some numbers."""

@@ -1,0 +1,93 @@
+"""The routes by which clients send rows."""
+
+import hmac
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from pydantic import Field, StringConstraints, TypeAdapter, ValidationError
+from starlette.requests import ClientDisconnect
+
+from torchmsvar.service.core import Service
+from torchmsvar.service.intake import Sent
+from torchmsvar.service.schemas import Receipt, Refusal
+from torchmsvar.service.store.writing import StoreError
+
+MOST_BYTES, MOST_ROWS = 32 * 2**20, 50_000
+_MOST_COLUMNS = 200
+_Text = Annotated[str, StringConstraints(max_length=1000)]
+_Cell = _Text | bool | int | float | None
+_ROWS: TypeAdapter[list[dict[str, Any]]] = TypeAdapter(
+    Annotated[list[dict[_Text, _Cell]], Field(max_length=MOST_ROWS, fail_fast=True)]
+)
+_WRITES: dict[Sent, str] = {
+    "visits": "Stop visits of any routes, with the columns that `read_visits` takes.",
+    "positions": "Vehicle positions, with the columns that `visits_from_positions` takes.",
+    "trips": "Planned trips and cancellations, as TIDES trips_performed.",
+}
+
+
+def write_routes(service: Service) -> APIRouter:
+    """Each needs the token."""
+    token = service.options.token
+
+    def authorise(given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]) -> None:
+        if not token:
+            raise HTTPException(403, "Writes are off. Set TORCHMSVAR_TOKEN to a secret, and start the server again.")
+        if given is None or not hmac.compare_digest(given.credentials.encode("latin-1"), token.encode()):
+            raise HTTPException(
+                401, "Send 'Authorization: Bearer' with the value of TORCHMSVAR_TOKEN.", {"WWW-Authenticate": "Bearer"}
+            )
+
+    router = APIRouter(dependencies=[Depends(authorise)])
+    body = {"requestBody": {"required": True, "content": {"application/json": {"schema": _ROWS.json_schema()}}}}
+    for kind, about in _WRITES.items():
+        router.post(f"/{kind}", summary=about, operation_id=kind, openapi_extra=body)(_writer(service, kind))
+    return router
+
+
+def _writer(service: Service, kind: Sent) -> Any:
+    async def write(request: Request, response: Response) -> Receipt:
+        rows = await run_in_threadpool(_rows, await _body(request))
+        try:
+            refused = await run_in_threadpool(service.take, kind, rows)
+        except StoreError as error:
+            raise HTTPException(507, str(error)) from error
+        response.status_code = 422 if rows and len(refused) == len(rows) else 200
+        return Receipt(
+            taken=len(rows) - len(refused), refused=[Refusal(row=row, reason=reason) for row, reason in refused.items()]
+        )
+
+    return write
+
+
+async def _body(request: Request) -> bytearray:
+    too_large = HTTPException(413, f"A request may have {MOST_BYTES:,} bytes. Send the rows in several.")
+    body = bytearray()
+    if int(request.headers.get("Content-Length", 0)) > MOST_BYTES:
+        raise too_large
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MOST_BYTES:
+                raise too_large
+    except ClientDisconnect as error:
+        raise HTTPException(400, "The request was cut short.") from error
+    return body
+
+
+def _rows(body: bytearray) -> list[dict[str, Any]]:
+    try:
+        rows = _ROWS.validate_json(body, strict=True)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        if first["type"] == "too_long":
+            raise HTTPException(413, f"A request may have {MOST_ROWS:,} rows. Send them in several.") from None
+        where = f" at row {first['loc'][0]}" if first["loc"] else ""
+        raise HTTPException(
+            422, f"Send a JSON list of objects whose values are text, numbers or null. {first['msg']}{where}."
+        ) from None
+    if len({name for row in rows for name in row}) > _MOST_COLUMNS:
+        raise HTTPException(413, f"A request may have {_MOST_COLUMNS} columns. Leave out those that are not needed.")
+    return rows
