@@ -5,13 +5,13 @@ import sys
 
 import httpx
 import pytest
-from fastapi.testclient import TestClient
 
 import torchmsvar
-from tests.service.support import HEADERS, TOKEN
+from tests.service.support import HEADERS, TOKEN, Agency, client_of
 from tests.support import LAST_TRAINING_DAY, QUICK
-from torchmsvar.service.core import Options, Service
-from torchmsvar.service.http import make_app
+from torchmsvar.service.core import Service
+from torchmsvar.service.options import Options
+from torchmsvar.transit.simulation.feeds import zipped
 
 
 @pytest.fixture(scope="session")
@@ -36,13 +36,25 @@ def service(models, tmp_path):
     """Without its thread, so that a test says when it forecasts."""
     service = Service(Options(models, tmp_path / "state", "records", capacity=30))
     yield service
-    service.store.close()
+    service.close()
 
 
 @pytest.fixture
 def client(service):
-    with TestClient(make_app(service, TOKEN), headers=HEADERS) as client:
+    with client_of(service) as client:
         yield client
+
+
+@pytest.fixture
+def agency():
+    with Agency() as agency:
+        yield agency
+
+
+@pytest.fixture
+def town_gtfs(town, tmp_path):
+    (path := tmp_path / "gtfs.zip").write_bytes(zipped(town.old.tables))
+    return path
 
 
 @pytest.fixture

@@ -1,15 +1,82 @@
 """Helpers for the service's tests."""
 
+import threading
 import time
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
+from fastapi.testclient import TestClient
 from google.transit import gtfs_realtime_pb2
 
 from tests.support import AT
 from tests.validator import broken_rules
+from torchmsvar.service.health import Monitor
+from torchmsvar.service.http import make_app
+from torchmsvar.service.store.export import Visits
+from torchmsvar.service.store.reading import read_store
 from torchmsvar.transit.tables.writing import records
 
 TOKEN = "a-secret"
 HEADERS = {"Authorization": f"Bearer {TOKEN}"}
+
+
+class Agency(HTTPServer):
+    """A server on loopback. `answer(request)` gives its status, headers and body, and `asked` has what it was sent."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.server.asked.append(self.headers)
+            status, headers, body = self.server.answer(self)
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(name, str(value))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), self.Handler)
+        self.url, self.asked = f"http://127.0.0.1:{self.server_port}", []
+        threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+
+def message_of(pings):
+    """The town's pings as GTFS-realtime."""
+    feed = gtfs_realtime_pb2.FeedMessage(header={"gtfs_realtime_version": "2.0"})
+    for number, ping in enumerate(pings.itertuples()):
+        vehicle = {
+            "vehicle": {"id": ping.vehicle_id, "label": f"No. {ping.vehicle_id}"},
+            "trip": {"trip_id": ping.trip_id},
+            "position": {"latitude": ping.latitude, "longitude": ping.longitude},
+            "timestamp": ping.timestamp,
+        }
+        feed.entity.add(id=str(number), vehicle=vehicle)
+    return feed.SerializeToString()
+
+
+def client_of(service, token=TOKEN):
+    service.options = replace(service.options, token=token)
+    return TestClient(make_app(service, Monitor(service)), headers=HEADERS)
+
+
+def settle(service):
+    """Do the work of the thread that forecasts."""
+    while service.step():
+        pass
+
+
+def stored_visits(state):
+    with read_store(state) as contents:
+        visits = Visits(contents)
+        visits.add_found()
+        visits.add_sent()
+    return [row for table in visits.parts() for row in table.to_dict("records")]
 
 
 def rows_of(day, route="A", until=AT):

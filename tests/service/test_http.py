@@ -1,24 +1,22 @@
 import json
-import math
 
 import pandas as pd
 import pytest
-from fastapi.testclient import TestClient
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis_jsonschema import from_schema
 from prometheus_client.parser import text_string_to_metric_families
 
 import torchmsvar
-from tests.service.support import TOKEN, feed_of, rows_of, trips_in
+from tests.service.support import TOKEN, client_of, feed_of, rows_of, settle, stored_visits, trips_in
 from tests.support import AT
-from torchmsvar.service import http
+from torchmsvar.service import writes
 
 
 def test_served_forecasts_are_the_models_own(client, service, models, day):
     rows = rows_of(day)
     assert client.post("/visits", json=rows + rows_of(day, "B")).json() == {"taken": 2 * len(rows), "refused": []}
-    service.step(math.inf)
+    settle(service)
     detail = client.get("/route", params={"route_id": "A"}).json()
     forecast = torchmsvar.load(models / "A.safetensors").forecast(pd.DataFrame(rows), detail["at"], samples=500, seed=0)
     frame = forecast.to_frame()
@@ -50,15 +48,15 @@ def test_bad_rows_are_named_and_cost_the_others_nothing(client, day):
 def test_repeats_change_nothing_and_corrections_count(client, service, day):
     rows = rows_of(day)
     client.post("/visits", json=rows[::-1])
-    service.step(math.inf)
+    settle(service)
     before = client.get("/route?route_id=A").json()
     client.post("/visits", json=rows)
-    service.step(math.inf)
+    settle(service)
     assert client.get("/route?route_id=A").json() == before
     trip = before["forecasts"][0]["trip_id"]
     row = next(row for row in rows if row["trip_id_performed"] == trip)
     client.post("/visits", json=[row | {"departure_load": 41}])
-    service.step(math.inf)
+    settle(service)
     assert client.get("/route?route_id=A").json()["forecasts"][0]["passed"][0]["load"] == 41
 
 
@@ -67,7 +65,7 @@ def test_a_trip_can_be_planned_and_cancelled(client, service, day):
     client.post("/visits", json=rows_of(day))
     for relation, expected in (("Added", True), ("Canceled", False)):
         assert client.post("/trips", json=[plan | {"schedule_relationship": relation}]).json()["taken"] == 1
-        service.step(math.inf)
+        settle(service)
         running = [bus["trip_id"] for bus in client.get("/route?route_id=A").json()["forecasts"]]
         assert ("extra" in running) == expected
 
@@ -76,25 +74,25 @@ def test_one_wrong_clock_does_not_move_the_present(client, service, day):
     rows = rows_of(day)
     wrong = {"trip_id_performed": "x", "vehicle_id": "x", "actual_arrival_time": "2025-03-07T22:00:00"}
     client.post("/visits", json=[*rows, rows[0] | wrong])
-    service.step(math.inf)
+    settle(service)
     assert AT.timestamp() - 300 < feed_of(client).header.timestamp <= AT.timestamp() + 5
 
 
 def test_the_feed_can_be_cached(client, service, day):
     client.post("/visits", json=rows_of(day))
-    service.step(math.inf)
+    settle(service)
     since = {"If-Modified-Since": client.get("/trip-updates.pb").headers["Last-Modified"]}
-    service.step(math.inf)
+    settle(service)
     assert client.get("/trip-updates.pb", headers=since).status_code == 304
     client.post("/visits", json=rows_of(day, "B"))
-    service.step(math.inf)
+    settle(service)
     assert client.get("/trip-updates.pb", headers=since).status_code == 200
 
 
 def test_metrics_score_the_published_times(client, service, day):
     for minutes in range(0, 30, 3):
         client.post("/visits", json=rows_of(day, until=AT + pd.Timedelta(minutes=minutes))[-60:])
-        service.step(math.inf)
+        settle(service)
     families = {each.name: each.samples for each in text_string_to_metric_families(client.get("/metrics").text)}
     scored = sum(sample.value for sample in families["torchmsvar_countdowns"])
     assert scored > 20
@@ -105,16 +103,17 @@ def test_metrics_score_the_published_times(client, service, day):
     ("token", "sent", "status"), [(TOKEN, None, 401), (TOKEN, b"Bearer \xe9", 401), ("", b"Bearer ", 403)]
 )
 def test_writes_need_the_token(service, day, token, sent, status):
-    with TestClient(http.make_app(service, token)) as client:
+    with client_of(service, token) as client:
+        del client.headers["Authorization"]
         answer = client.post("/visits", json=rows_of(day)[:2], headers={"Authorization": sent} if sent else {})
     assert answer.status_code == status
     assert "TORCHMSVAR_TOKEN" in answer.text
-    assert not service.store.newest("visit")
+    assert stored_visits(service.options.state) == []
 
 
 def test_limits_are_refused(client, day):
-    assert client.post("/visits", content=b" " * (http.MOST_BYTES + 1)).status_code == 413
-    assert client.post("/visits", json=[{}] * (http.MOST_ROWS + 1)).status_code == 413
+    assert client.post("/visits", content=b" " * (writes.MOST_BYTES + 1)).status_code == 413
+    assert client.post("/visits", json=[{}] * (writes.MOST_ROWS + 1)).status_code == 413
     row = rows_of(day)[0]
     receipt = client.post("/visits", json=[row | {"trip_id_performed": f"t{n}"} for n in range(2010)]).json()
     assert (receipt["taken"], len(receipt["refused"])) == (2000, 10)
@@ -135,7 +134,7 @@ def test_no_request_from_the_description_gives_a_server_error(client, service, d
             for method, about in methods.items():
                 query = {each["name"]: text for each in about.get("parameters", ())}
                 assert client.request(method, path, params=query, content=json.dumps(body)).status_code < 500
-        service.step(math.inf)
+        settle(service)
         assert client.get("/healthz").json()["problems"] == []
 
     send()

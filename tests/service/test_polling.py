@@ -1,89 +1,113 @@
+import gzip
 import math
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
+from contextlib import closing
 
-import pandas as pd
 import pytest
 from google.transit import gtfs_realtime_pb2
 
-from tests.service.support import eventually
+from tests.service.support import Agency, message_of, settle
 from torchmsvar.service import polling
-from torchmsvar.service.core import Options, Service
-from torchmsvar.transit.timetable.gtfs import read_gtfs
-
-NOW = pd.Timestamp("2025-03-07 08:30", tz="America/Bahia")
+from torchmsvar.service.core import Service
+from torchmsvar.service.fetching import is_same_host
+from torchmsvar.service.health import Monitor
+from torchmsvar.service.options import Options
 
 
 @pytest.fixture
-def agency():
-    """A feed on loopback, which answers with whatever `server.answer` is."""
+def poll(agency, town, town_gtfs, tmp_path):
+    """Polls once for an answer, or a function of the request that gives one. Gives the problems."""
+    options = Options(
+        None,
+        tmp_path / "state",
+        "records",
+        town_gtfs,
+        f"{agency.url}/?key=hush",
+        samples=8,
+        positions_header="X-Key: hush",
+    )
+    with closing(Service(options)) as service, closing(polling.Poller(options)) as poller:
 
-    class Handler(BaseHTTPRequestHandler):
-        def do_GET(self):
-            server.asked.append(self.headers)
-            status, body, missing = server.answer
-            self.send_response(status)
-            self.send_header("Content-Length", str(len(body) + missing))
-            self.send_header("ETag", '"one"')
-            self.end_headers()
-            self.wfile.write(body)
+        def poll(answer):
+            agency.answer = answer if callable(answer) else lambda _: answer
+            poll.wait = poller.poll(service)
+            settle(service)
+            return " ".join(each.text for each in Monitor(service).findings() if each.is_problem)
 
-        def log_message(self, *_):
-            pass
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.asked = []
-        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        yield server
-        server.shutdown()
-
-
-def _message(pings):
-    feed = gtfs_realtime_pb2.FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": int(NOW.timestamp())})
-    for number, ping in enumerate(pings.itertuples()):
-        vehicle = {
-            "vehicle": {"id": ping.vehicle_id},
-            "trip": {"trip_id": ping.trip_id_scheduled},
-            "position": {"latitude": ping.latitude, "longitude": ping.longitude},
-            "timestamp": int(ping.event_timestamp.timestamp()),
-        }
-        feed.entity.add(id=str(number), vehicle=vehicle)
-    return feed.SerializeToString()
+        poll.service = service
+        yield poll
 
 
-def test_a_polled_feed_gives_forecasts_and_its_failures_only_show(agency, feeds, tmp_path, monkeypatch, caplog):
-    service = Service(Options(feeds.model, tmp_path / "state", "records", read_gtfs(feeds.gtfs)))
-    message = _message(feeds.pings[feeds.pings.event_timestamp.between(NOW - pd.Timedelta("40min"), NOW)])
-    agency.answer = 200, message, 0
-    poller = polling.Poller(f"http://127.0.0.1:{agency.server_port}/?key=hush", "X-Key: hush", 0.02)
-    monkeypatch.setattr(polling, "_LONGEST_WAIT", 0.05)
-    thread = threading.Thread(target=poller.run, args=(service,))
-    thread.start()
+@pytest.fixture
+def message(town):
+    return message_of(town.old.pings_before(town.old.at("08:30"), minutes=5))
 
-    def trips():
-        service.step(math.inf)
-        return len(gtfs_realtime_pb2.FeedMessage.FromString(service.snapshot.feed).entity)
 
-    try:
-        eventually(lambda: len(agency.asked) > 1)
-        assert (agency.asked[1]["X-Key"], agency.asked[1]["If-None-Match"]) == ("hush", '"one"')
-        assert trips() >= 2
-        assert any(bus.started for bus in next(iter(service.snapshot.views.values())).detail.forecasts)
-        updates = service.snapshot.feed
-        for agency.answer, words in (
-            ((503, b"", 0), "503"),
-            ((200, message[:99], 50), "cut short"),
-            ((200, updates, 0), "trip updates"),
-        ):
-            eventually(lambda words=words: words in poller.problem)
-        agency.answer = 304, b"", 0
-        eventually(lambda: not poller.problem)
-        monkeypatch.setattr(polling, "_STALE_SECONDS", 0)
-        eventually(lambda: "frozen" in poller.problem)
-        assert trips() == 0
-    finally:
-        poller.stop()
-        thread.join()
-        service.store.close()
-    assert "503" in caplog.text
-    assert "hush" not in caplog.text
+def test_a_polled_feed_gives_forecasts_and_its_failures_only_show(poll, agency, message, monkeypatch):
+    assert poll((200, {"ETag": '"one"'}, message)) == ""
+    assert poll((304, {}, b"")) == ""
+    assert (agency.asked[1]["X-Key"], agency.asked[1]["If-None-Match"]) == ("hush", '"one"')
+    buses = poll.service.snapshot.buses
+    assert buses >= 2
+    waits = []
+    for answer, words in (
+        ((503, {}, b""), "503"),
+        ((200, {"Content-Length": 150}, message[:99]), "cut short"),
+        ((200, {}, poll.service.snapshot.feed.content), "trip updates"),
+        ((200, {"Content-Encoding": "gzip"}, message), "cannot be fetched"),
+        ((200, {}, b"<html>Down for maintenance</html>"), "feed"),
+        ((302, {"Location": "/"}, b""), "cannot be fetched"),
+    ):
+        problems = poll(answer)
+        assert words in problems
+        assert "hush" not in problems
+        assert poll.service.snapshot.buses == buses
+        waits.append(poll.wait)
+    assert waits[0] < waits[1] < waits[2]
+    assert poll((304, {}, b"")) == ""
+    monkeypatch.setattr(polling, "_STALE_SECONDS", -math.inf)
+    monkeypatch.setattr(polling, "_STALE_GAPS", 0)
+    assert "frozen" in poll((200, {}, message))
+    assert not gtfs_realtime_pb2.FeedMessage.FromString(poll.service.snapshot.feed.content).entity
+
+
+def test_a_feed_that_is_empty_or_unchanged_at_night_is_not_frozen(poll, town, monkeypatch):
+    monkeypatch.setattr(polling, "_STALE_SECONDS", 0)
+    monkeypatch.setattr(polling, "_STALE_GAPS", 0)
+    parked = town.old.pings[-3:].assign(timestamp=int(town.old.at("23:00").timestamp()))
+    poll((200, {}, message_of(parked)))
+    assert [poll((200, {}, message_of(pings))) for pings in (parked, parked, parked[:0], parked[:0])] == [""] * 4
+
+
+def test_an_error_that_nobody_foresaw_costs_one_message(poll, message, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(polling, "message_rows", lambda *_: 1 / 0)
+        assert "ZeroDivisionError" in poll((200, {}, message))
+    assert poll((200, {}, message)) == ""
+    assert poll.service.snapshot.buses
+
+
+def test_a_feed_in_gzip_is_asked_for_and_read(poll, agency, message):
+    assert poll((200, {"Content-Encoding": "gzip"}, gzip.compress(message))) == ""
+    assert "gzip" in agency.asked[0]["Accept-Encoding"]
+    assert poll.service.snapshot.buses
+
+
+def test_the_key_follows_a_redirect_only_within_its_host(poll, agency, message):
+    with Agency() as other:
+        other.answer = lambda _: (200, {}, message)
+        assert poll(lambda request: (307, {"Location": other.url if "v2" in request.path else "/v2"}, b"")) == ""
+    assert [headers["X-Key"] for headers in (*agency.asked, *other.asked)] == ["hush", "hush", None]
+
+
+@pytest.mark.parametrize(
+    ("gtfs", "is_same"),
+    [
+        ("https://example.org/gtfs.zip", True),
+        ("http://example.org/gtfs.zip", False),
+        ("https://files.example.org/gtfs.zip", False),
+        ("https://example.org:port/gtfs.zip", False),
+        ("example.org/gtfs.zip", False),
+    ],
+)
+def test_the_key_of_the_positions_serves_a_timetable_only_at_the_same_host(gtfs, is_same):
+    assert is_same_host("https://example.org/positions.pb", gtfs) == is_same

@@ -1,5 +1,4 @@
 import contextlib
-import math
 import signal
 import sqlite3
 import threading
@@ -11,11 +10,12 @@ import pandas as pd
 import pytest
 
 import torchmsvar
-from tests.service.support import eventually, feed_of, rows_of, trips_in
+from tests.service.support import eventually, feed_of, rows_of, settle, stored_visits, trips_in
 from torchmsvar.cli import main
-from torchmsvar.service import core, routes
+from torchmsvar.service import core, live
 from torchmsvar.service.models import Share
-from torchmsvar.service.store import Store, stored_visits
+from torchmsvar.service.options import Options
+from torchmsvar.service.store.writing import Store
 
 
 def _keys(rows):
@@ -71,34 +71,34 @@ def test_a_full_disk_gives_an_error_and_stores_nothing(client, service, day, tmp
 def test_a_replaced_model_is_picked_up_and_a_broken_one_is_not(client, service, models, day, monkeypatch):
     monkeypatch.setattr(core, "_RELOAD_SECONDS", 0)
     client.post("/visits", json=rows_of(day))
-    path, (key, first) = models / "A.safetensors", next(iter(service.models.routes.items()))
+    path, (key, first) = models / "A.safetensors", next(iter(service.network.models.routes.items()))
     whole = path.read_bytes()
     path.write_bytes(whole[:-100])
-    service.step(math.inf)
-    assert service.models.routes[key] is first
+    settle(service)
+    assert service.network.models.routes[key] is first
     assert "A.safetensors" in client.get("/healthz").json()["problems"][0]
     assert feed_of(client).entity
     time.sleep(0.01)
     path.write_bytes(whole)
-    service.step(math.inf)
-    assert service.models.routes[key] is not first
+    settle(service)
+    assert service.network.models.routes[key] is not first
     assert client.get("/healthz").json()["problems"] == []
 
 
 def test_one_failing_route_does_not_hold_up_the_others(client, service, day, monkeypatch):
-    view = routes.LiveRoute.view
-    monkeypatch.setattr(routes.LiveRoute, "view", lambda self, *a: 1 / 0 if "B" in self.key.upper() else view(self, *a))
+    view = live.LiveNetwork._view
+    monkeypatch.setattr(live.LiveNetwork, "_view", lambda self, key, *a: 1 / 0 if "B" in key else view(self, key, *a))
     client.post("/visits", json=rows_of(day) + rows_of(day, "B"))
-    service.step(math.inf)
+    settle(service)
     assert {route for route, _ in trips_in(feed_of(client))} == {"A"}
     assert client.get("/routes").json()[0]["route_id"] == "B"
 
 
 def test_old_days_are_forgotten_and_the_rest_can_be_fitted(models, visits, tmp_path):
-    service = core.Service(core.Options(models, tmp_path / "state", "records", keep_days=3.5))
+    service = core.Service(Options(models, tmp_path / "state", "records", keep_days=3.5))
     service.take("visits", rows_of(visits))
-    service.step(math.inf)
-    service.store.close()
+    settle(service)
+    service.close()
     main(["export", str(tmp_path / "state"), "--out", str(tmp_path / "out.csv")])
     found = torchmsvar.read_visits(tmp_path / "out.csv")
     assert sorted(set(found.service_date.astype(str))) == [f"2025-03-0{n}" for n in range(4, 8)]
@@ -117,9 +117,9 @@ def test_a_version_1_store_opens_and_a_later_one_is_refused(models, tmp_path):
     (tmp_path / "state").mkdir()
     with contextlib.closing(sqlite3.connect(tmp_path / "state" / "store.sqlite")) as db:
         db.executescript((Path(__file__).parents[1] / "released" / "store-1.sql").read_text())
-        service = core.Service(core.Options(models, tmp_path / "state", "records"))
-        service.store.close()
-        assert service.snapshot.views[next(iter(service.models.routes))].summary.buses > 0
+        service = core.Service(Options(models, tmp_path / "state", "records"))
+        service.close()
+        assert service.snapshot.views[next(iter(service.network.models.routes))].summary.buses > 0
         assert len(stored_visits(tmp_path / "state")) == 12
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(torchmsvar.InputError, match="Upgrade"):

@@ -1,45 +1,43 @@
 """The service on the simulated town's positions."""
 
-import math
 import shutil
 import time
 
 import pandas as pd
 import pytest
-from fastapi.testclient import TestClient
 
 import torchmsvar
-from tests.service.support import HEADERS, TOKEN, feed_of
+from tests.service.support import client_of, feed_of, settle, stored_visits
 from tests.validator import TRIP
 from torchmsvar.service import core
-from torchmsvar.service.http import make_app
-from torchmsvar.service.store import stored_visits
+from torchmsvar.service.options import Options
+from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.tables.writing import records
 
 TIME = "actual_arrival_time"
 
 
 @pytest.fixture
-def serve(town, tmp_path, monkeypatch):
+def serve(town, tmp_path):
     """Starts a service with no model of route F, in place of any before it. Gives a way to send rows, and a client."""
-    monkeypatch.setattr(core, "_SAVING_SHARE", math.inf)
     shutil.copytree(town.models, tmp_path / "models", ignore=shutil.ignore_patterns("F-*"))
     started = []
 
     def start(day, clock="records"):
         for service in started:
-            service.store.close()
-        started.append(core.Service(core.Options(tmp_path / "models", tmp_path / "state", clock, day.gtfs, samples=20)))
-        client = TestClient(make_app(started[-1], TOKEN), headers=HEADERS)
+            service.close()
+        (gtfs := tmp_path / "gtfs.zip").write_bytes(zipped(day.tables))
+        started.append(core.Service(Options(tmp_path / "models", tmp_path / "state", clock, gtfs, samples=20)))
+        client = client_of(started[-1])
 
         def send(path, rows):
             assert client.post(path, json=rows if isinstance(rows, list) else records(rows)).json()["refused"] == []
-            started[-1].step(math.inf)
+            settle(started[-1])
 
         return send, client
 
     yield start
-    started[-1].store.close()
+    started[-1].close()
 
 
 def test_boards_show_each_bus_at_its_own_stops_and_a_route_with_no_model_goes_by_the_timetable(town, serve, caplog):

@@ -1,9 +1,9 @@
 """The state depends on which rows have come, and not on how."""
 
 import itertools
-import math
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchmsvar
-from torchmsvar.route.forecast.forecast import outlook_of
-from torchmsvar.service.core import Options, Service
+from tests.service.support import settle
+from torchmsvar.route.forecast.forecast import Forecast, outlook_of
+from torchmsvar.service import live as served
+from torchmsvar.service.core import Service
+from torchmsvar.service.options import Options
 from torchmsvar.state import records as state_records
 from torchmsvar.state.clock import Clock
 from torchmsvar.state.editions import pair_stops
 from torchmsvar.transit.positions import following, journeys
+from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.tables.writing import records
 
 TIME = "actual_arrival_time"
@@ -76,25 +80,26 @@ def test_however_rows_come_and_across_a_restart_the_forecasts_are_those_of_one_b
     assert_same(live.forecast(at, samples=8), alone)
     assert_same_but_for_rounding(alone, expected[EAST])
 
-    with tempfile.TemporaryDirectory() as folder:
-        options = Options(town.models, Path(folder), "records", day.gtfs, samples=8)
+    spy = mock.patch.object(served.LiveNetwork, "_view", autospec=True, side_effect=served.LiveNetwork._view)
+    with tempfile.TemporaryDirectory() as folder, spy as viewed:
+        (gtfs := Path(folder, "gtfs.zip")).write_bytes(zipped(day.tables))
+        options = Options(town.models, Path(folder, "state"), "records", gtfs, samples=8)
         service, restart = Service(options), rng.integers(1, len(batches))
         for number, batch in enumerate(batches):
             if number == restart:
-                service.store.close()
+                service.close()
                 service = Service(options)
             assert service.take("visits" if kind == "visits" else "positions", records(batch)) == {}
-            service.step(0)
-        for _ in range(2):
-            service.step(math.inf)
-        service.store.close()
+            service.step()
+        settle(service)
+        service.close()
     expected = town.network.forecast(
         rows, pd.Timestamp(service.snapshot.now, unit="s", tz="UTC"), gtfs=day.gtfs, samples=8
     )
-    views = {(view.line.route, view.line.direction): view for view in service.snapshot.views.values()}
-    assert len(expected) == len(views)
+    outlooks = dict(call.args[1:] for call in viewed.call_args_list)
+    assert len(expected) == len(service.snapshot.views)
     for key, each in expected.items():
-        assert_same_but_for_rounding(views[key].forecast, each)
+        assert_same_but_for_rounding(Forecast(outlooks[key]), each)
 
 
 def test_sums_of_boardings_carry_over_between_trips_that_come_apart(model, day):

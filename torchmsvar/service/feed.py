@@ -19,7 +19,7 @@ class Version(NamedTuple):
 
 
 class Feed:
-    """Goes on from a header's `timestamp`. With no change, a version stands for `standing_seconds`, for caches' sake."""
+    """Goes on from a header's `timestamp`. With no change, a version stands for `standing_seconds`, for caches."""
 
     def __init__(self, timestamp: int, standing_seconds: float) -> None:
         self._stamps = FeedStamps(timestamp)

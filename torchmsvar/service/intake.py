@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ _NO_ZONE = "Its time has no UTC offset, and the models have no zone. Give one, o
 _TOO_OLD = "It is older than --keep-days, and would be deleted at once."
 
 Sent = Literal["visits", "trips", "positions"]
-Taken = Rows | pd.DataFrame
+Taken: TypeAlias = Rows | pd.DataFrame
 """Visits or trips as the state takes them, or stated pings."""
 
 
@@ -103,8 +103,9 @@ class Intake:
         """Those of a store of version 1, each at the time under which it was filed, and which rows those are."""
         judged = self.judge("positions", rows)
         kept = [row for row in range(len(rows)) if row not in judged.refused]
-        filed = np.split(np.array(times)[kept], np.cumsum([len(table) for table in judged.taken], dtype=int))
-        return [table.assign(time=own) for table, own in zip(judged.taken, filed, strict=False)], kept
+        tables: list[pd.DataFrame] = judged.taken
+        filed = np.split(np.array(times)[kept], np.cumsum([len(table) for table in tables], dtype=int))
+        return [table.assign(time=own) for table, own in zip(tables, filed, strict=False)], kept
 
     def forget(self, before: float) -> None:
         """Drop what is known of the trips that started before a time."""

@@ -83,7 +83,7 @@ class Store:
             _insert(db, packets, is_loose=False)
 
     def migrate_pings(self, read: ReadPings) -> tuple[int, int]:
-        """Pack the pings that version 1 kept as JSON. Gives how many were moved, and how many stay, being unreadable."""
+        """Pack the pings that version 1 kept as JSON. Gives how many were moved, and how many are unreadable."""
         ids = [each for (each,) in self._read("SELECT id FROM entries WHERE kind = 'ping' ORDER BY id")]
         moved = 0
         for start in range(0, len(ids), _MIGRATED_AT_ONCE):
