@@ -18,7 +18,8 @@ def test_served_forecasts_are_the_models_own(client, service, models, day):
     assert client.post("/visits", json=rows + rows_of(day, "B")).json() == {"taken": 2 * len(rows), "refused": []}
     settle(service)
     detail = client.get("/route", params={"route_id": "A"}).json()
-    forecast = torchmsvar.load(models / "A.safetensors").forecast(pd.DataFrame(rows), detail["at"], samples=500, seed=0)
+    both = pd.DataFrame(rows + rows_of(day, "B"))
+    forecast = next(iter(torchmsvar.Network(models).forecast(both, detail["at"], samples=500, seed=0).values()))
     frame = forecast.to_frame()
     ahead = [visit for bus in detail["forecasts"] for visit in bus["ahead"]]
     assert len(ahead) == len(frame) > 5

@@ -1,6 +1,6 @@
 import gzip
-import math
 from contextlib import closing
+from types import SimpleNamespace
 
 import pytest
 from google.transit import gtfs_realtime_pb2
@@ -14,20 +14,16 @@ from torchmsvar.service.options import Options
 
 
 @pytest.fixture
-def poll(agency, town, town_gtfs, tmp_path):
+def poll(agency, town, town_gtfs, tmp_path, monkeypatch):
     """Polls once for an answer, or a function of the request that gives one. Gives the problems."""
-    options = Options(
-        None,
-        tmp_path / "state",
-        "records",
-        town_gtfs,
-        f"{agency.url}/?key=hush",
-        samples=8,
-        positions_header="X-Key: hush",
-    )
+    url = f"{agency.url}/?key=hush"
+    options = Options(None, tmp_path / "state", "records", town_gtfs, url, samples=8, positions_header="X-Key: hush")
+    waits = []
+    monkeypatch.setattr(polling, "time", SimpleNamespace(monotonic=lambda: sum(waits)))
     with closing(Service(options)) as service, closing(polling.Poller(options)) as poller:
 
-        def poll(answer):
+        def poll(answer, after=1):
+            waits.append(after)
             agency.answer = answer if callable(answer) else lambda _: answer
             poll.wait = poller.poll(service)
             settle(service)
@@ -42,7 +38,7 @@ def message(town):
     return message_of(town.old.pings_before(town.old.at("08:30"), minutes=5))
 
 
-def test_a_polled_feed_gives_forecasts_and_its_failures_only_show(poll, agency, message, monkeypatch):
+def test_a_polled_feed_gives_forecasts_and_its_failures_only_show(poll, agency, message):
     assert poll((200, {"ETag": '"one"'}, message)) == ""
     assert poll((304, {}, b"")) == ""
     assert (agency.asked[1]["X-Key"], agency.asked[1]["If-None-Match"]) == ("hush", '"one"')
@@ -64,18 +60,15 @@ def test_a_polled_feed_gives_forecasts_and_its_failures_only_show(poll, agency, 
         waits.append(poll.wait)
     assert waits[0] < waits[1] < waits[2]
     assert poll((304, {}, b"")) == ""
-    monkeypatch.setattr(polling, "_STALE_SECONDS", -math.inf)
-    monkeypatch.setattr(polling, "_STALE_GAPS", 0)
-    assert "frozen" in poll((200, {}, message))
+    assert "frozen" in poll((200, {}, message), after=120)
     assert not gtfs_realtime_pb2.FeedMessage.FromString(poll.service.snapshot.feed.content).entity
 
 
-def test_a_feed_that_is_empty_or_unchanged_at_night_is_not_frozen(poll, town, monkeypatch):
-    monkeypatch.setattr(polling, "_STALE_SECONDS", 0)
-    monkeypatch.setattr(polling, "_STALE_GAPS", 0)
+def test_a_feed_that_is_empty_or_unchanged_at_night_is_not_frozen(poll, town):
     parked = town.old.pings[-3:].assign(timestamp=int(town.old.at("23:00").timestamp()))
     poll((200, {}, message_of(parked)))
-    assert [poll((200, {}, message_of(pings))) for pings in (parked, parked, parked[:0], parked[:0])] == [""] * 4
+    for pings in (parked, parked, parked[:0], parked[:0]):
+        assert poll((200, {}, message_of(pings)), after=3600) == ""
 
 
 def test_an_error_that_nobody_foresaw_costs_one_message(poll, message, monkeypatch):

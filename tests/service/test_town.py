@@ -84,7 +84,7 @@ def test_the_stored_runs_are_those_of_all_the_pings_whatever_restarts_there_were
             send, _ = serve(day)
         send("/positions", rows)
     keys = ["trip_id_performed", "trip_stop_sequence"]
-    stored = pd.DataFrame(stored_visits(tmp_path / "state")).sort_values(keys)
+    stored = pd.DataFrame(stored_visits(tmp_path / "state")).astype({keys[1]: int}).sort_values(keys)
     expected = torchmsvar.visits_from_positions(pings, day.gtfs).sort_values(keys)
     assert stored[keys].to_numpy().tolist() == expected[keys].to_numpy().tolist()
     assert pd.to_datetime(stored[TIME]).tolist() == expected[TIME].tolist()

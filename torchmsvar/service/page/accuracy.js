@@ -1,0 +1,50 @@
+// How the published times have turned out, and what the last refit decided.
+
+import { counted, heading, html, paragraph, percent, quiet, read, routeLink, table, trouble } from "./parts.js";
+
+const DAYS_SHOWN = 14;
+
+const seconds = (error) => (error === null ? "" : `${Math.round(error)} s`);
+const horizonName = (horizon) => `${horizon.minutes.join("–")} min`;
+
+export async function accuracyPage() {
+  const { days, refit, refits_nightly } = await read("accuracy");
+  return ["Accuracy", ...latest(days[0]), ...byDay(days.slice(0, DAYS_SHOWN)), ...(refits_nightly ? lastRefit(refit) : [])];
+}
+
+function latest(day) {
+  if (!day) return [paragraph("No published time has been scored yet. Each is scored when its bus comes.")];
+  const rows = day.horizons.map((each) => [
+    horizonName(each), seconds(each.error_seconds), percent(each.accurate), percent(each.covered),
+    each.times.toLocaleString("en"),
+  ]);
+  return [
+    paragraph(quiet(`The times that were shown on ${day.date}, by how long the bus then took to come.`)),
+    table(["Horizon", "Mean error", "Accurate", "In the 90 % range", "Times"], rows),
+    paragraph(quiet("Accurate is by the ETA Accuracy Benchmark, which ends at 15 minutes.")),
+  ];
+}
+
+function byDay(days) {
+  if (days.length < 2) return [];
+  const rows = days.map((day) => [day.date, ...day.horizons.map((each) => seconds(each.error_seconds))]);
+  return [heading("Mean error by day"), table(["Day", ...days[0].horizons.map(horizonName)], rows)];
+}
+
+function lastRefit(refit) {
+  const title = heading("Nightly refit");
+  if (!refit) return [title, paragraph("The first comes once a day has ended. Until then, forecasts go by the timetable.")];
+  if (refit.state === "running") return [title, paragraph(`It is running, with the records up to ${refit.date}.`)];
+  const replaced = refit.routes.filter((route) => route.replaced).length;
+  const rows = refit.routes.map((route) => [
+    routeLink(route), html("strong", {}, route.replaced ? "New" : "Old"), route.old_error ?? "", route.new_error ?? "",
+    quiet(route.reason),
+  ]);
+  return [
+    title,
+    paragraph(`With the records up to ${refit.date}, it replaced ${replaced} of ${counted(rows.length, "model", "models")}. `,
+      quiet("An error is the CRPS of that day's arrivals, in seconds. "), trouble(refit.problem)),
+    table(["Route", "Model in use", "Old error", "New error", "Why"], rows, "cards"),
+    html("ul", { class: "quiet" }, refit.faults.map((text) => html("li", {}, text))),
+  ];
+}
