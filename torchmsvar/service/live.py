@@ -128,7 +128,8 @@ class LiveNetwork:
             self.views[key] = View(Signs(line, stops, self.state.schedule))
             self._with_news.add(key)
             changes = Faults()
-            stops.report(changes)
+            if self._options.models:  # The server's own follow the timetable by themselves, from night to night.
+                stops.report(changes)
             for change in changes:
                 log.warning("Route %r differs from its timetable. %r", line.name, str(change))
 

@@ -11,9 +11,9 @@ export function diagram(route) {
   const frame = frameOf(route);
   const labels = [];
   const buses = route.forecasts.filter((bus) => bus.passed.length + bus.ahead.length);
-  const caption = svg("text", { x: frame.width / 2, y: frame.bottom + 40, "text-anchor": "middle" },
-    "Minutes from now, with 90 % ranges. Planned trips are dashed.");
-  return svg("svg", { width: frame.width, height: frame.bottom + 52, role: "group", "aria-label": "Time-space diagram" },
+  const caption = ["Minutes from now. Fans are 90 % ranges.", "Dashed lines are planned trips."].map((text, row) =>
+    svg("text", { x: frame.width / 2, y: frame.bottom + 40 + LINE_HEIGHT * row, "text-anchor": "middle" }, text));
+  return svg("svg", { width: frame.width, height: frame.bottom + 62, role: "group", "aria-label": "Time-space diagram" },
     loadKey(route, frame), stopAxis(route, frame), timeAxis(route, frame), buses.map((bus) => line(bus, frame)),
     [...buses].sort((one, other) => other.started - one.started).map((bus) => label(bus, frame, labels)), caption);
 }

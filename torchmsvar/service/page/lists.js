@@ -10,7 +10,7 @@ import {
 const byName = new Intl.Collator("en", { numeric: true });
 const chance = (share) => (share > 0.5 ? trouble(percent(share)) : percent(share));
 const running = (buses, due) =>
-  counted(buses, "bus", "buses") + " on a trip" + (due ? `, with ${counted(due, "trip", "trips")} due.` : ".");
+  counted(buses, "bus", "buses") + " on a trip" + (due > buses ? `, of ${due.toLocaleString("en")} due.` : ".");
 
 function routesTable(routes) {
   const state = (route) => route.troubles.length
@@ -69,7 +69,7 @@ export async function stopPage(query) {
     bus.started ? bus.vehicle_label : quiet("Planned"), load(bus),
   ]);
   const headers = ["Comes in", "Range", "Route", "Bus", "Load"];
-  return [board.name, rows.length ? table(headers, rows) : paragraph("No bus is on its way.")];
+  return [board.name, rows.length ? table(headers, rows, "cards") : paragraph("No bus is on its way.")];
 }
 
 export async function searchPage(query, health) {
