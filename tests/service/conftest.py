@@ -58,14 +58,22 @@ def town_gtfs(town, tmp_path):
 
 
 @pytest.fixture
+def town_service(town_gtfs, tmp_path):
+    """With no models, and no threads."""
+    service = Service(Options(None, tmp_path / "state", "records", town_gtfs, samples=20))
+    yield service
+    service.close()
+
+
+@pytest.fixture
 def start(models, tmp_path):
     """Starts a real server on loopback, and gives its process and a client."""
     started = []
 
-    def start():
-        command = [sys.executable, "-m", "torchmsvar", "serve", models, "--state", tmp_path / "state", "--port", "0"]
+    def start(*arguments):
+        command = [sys.executable, "-m", "torchmsvar", "serve", *(arguments or [models]), "--state", tmp_path / "state"]
         process = subprocess.Popen(
-            [*command, "--clock", "records", "--capacity", "30"],
+            [*command, "--port", "0", "--clock", "records", "--capacity", "30"],
             env=os.environ | {"TORCHMSVAR_TOKEN": TOKEN},
             stderr=subprocess.PIPE,
             text=True,

@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import pandas as pd
 from fastapi.testclient import TestClient
 from google.transit import gtfs_realtime_pb2
 
@@ -12,7 +13,7 @@ from tests.support import AT
 from tests.validator import broken_rules
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
-from torchmsvar.service.store.export import Visits
+from torchmsvar.service.store.export import Positions, Visits
 from torchmsvar.service.store.reading import read_store
 from torchmsvar.transit.tables.writing import records
 
@@ -79,6 +80,12 @@ def stored_visits(state):
     return [row for table in visits.parts() for row in table.to_dict("records")]
 
 
+def stored_pings(state):
+    with read_store(state) as contents:
+        pings = pd.concat(Positions(contents).parts())
+    return pings.assign(timestamp=(pings.event_timestamp - pd.Timestamp(0, tz="UTC")).dt.total_seconds())
+
+
 def rows_of(day, route="A", until=AT):
     """A route's visits up to a moment, in the order in which they happened."""
     seen = day[day.actual_arrival_time <= until].sort_values("actual_arrival_time")
@@ -95,9 +102,9 @@ def trips_in(feed):
     return {(entity.trip_update.trip.route_id, entity.trip_update.trip.trip_id) for entity in feed.entity}
 
 
-def eventually(condition):
-    for _ in range(300):
+def eventually(condition, seconds=30):
+    for _ in range(10 * seconds):
         if found := condition():
             return found
         time.sleep(0.1)
-    raise AssertionError("It did not happen in 30 s.")
+    raise AssertionError(f"It did not happen in {seconds} s.")

@@ -1,4 +1,6 @@
 import json
+from contextlib import closing
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ import torchmsvar
 from tests.service.support import TOKEN, client_of, feed_of, rows_of, settle, stored_visits, trips_in
 from tests.support import AT
 from torchmsvar.service import writes
+from torchmsvar.service.core import Service
 
 
 def test_served_forecasts_are_the_models_own(client, service, models, day):
@@ -90,6 +93,42 @@ def test_the_feed_can_be_cached(client, service, day):
     assert client.get("/trip-updates.pb", headers=since).status_code == 200
 
 
+@pytest.mark.parametrize(
+    ("accepted", "encoding"), [("gzip, br", "gzip"), ("GZIP;q=0.5", "gzip"), ("identity", None), ("gzip;q=0", None)]
+)
+def test_the_feed_is_sent_in_gzip_to_those_who_ask(client, service, day, accepted, encoding):
+    client.post("/visits", json=rows_of(day))
+    settle(service)
+    client.headers["Accept-Encoding"] = accepted
+    whole, head = client.get("/trip-updates.pb"), client.head("/trip-updates.pb")
+    assert whole.content == service.snapshot.feed.content
+    assert whole.headers.get("Content-Encoding") == client.get("/route?route_id=A").headers.get("Content-Encoding")
+    assert whole.headers.get("Content-Encoding") == encoding
+    assert (head.content, head.headers) == (b"", whole.headers)
+
+
+def test_the_feeds_tag_changes_with_it_and_outranks_its_date(client, service, day):
+    client.post("/visits", json=rows_of(day))
+    settle(service)
+    tag = client.get("/trip-updates.pb").headers["ETag"]
+    asked = {"If-None-Match": f'"other", {tag}', "If-Modified-Since": "Fri, 01 Jan 2100 00:00:00 GMT"}
+    assert client.get("/trip-updates.pb", headers=asked).status_code == 304
+    client.post("/visits", json=rows_of(day, "B"))
+    settle(service)
+    assert client.get("/trip-updates.pb", headers=asked).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("cors", "allowed"),
+    [((), None), (("*",), "*"), (("https://a.example",), "https://a.example"), (("https://b.example",), None)],
+)
+def test_other_sites_may_read_only_if_that_is_asked_for_and_never_write(service, cors, allowed):
+    service.options = replace(service.options, cors=cors)
+    client, origin = client_of(service), {"Origin": "https://a.example"}
+    assert client.get("/trip-updates.pb", headers=origin).headers.get("Access-Control-Allow-Origin") == allowed
+    assert client.options("/visits", headers=origin | {"Access-Control-Request-Method": "POST"}).status_code >= 400
+
+
 def test_metrics_score_the_published_times(client, service, day):
     for minutes in range(0, 30, 3):
         client.post("/visits", json=rows_of(day, until=AT + pd.Timedelta(minutes=minutes))[-60:])
@@ -98,6 +137,12 @@ def test_metrics_score_the_published_times(client, service, day):
     scored = sum(sample.value for sample in families["torchmsvar_countdowns"])
     assert scored > 20
     assert 0.7 * scored < sum(sample.value for sample in families["torchmsvar_countdowns_accurate"]) <= scored
+    (today,) = client.get("/accuracy").json()["days"]
+    assert sum(each["times"] for each in today["horizons"][:4]) == scored
+    assert 0 < today["horizons"][0]["error_seconds"] < today["horizons"][3]["error_seconds"]
+    service.close()
+    with closing(Service(service.options)) as restarted:
+        assert client_of(restarted).get("/accuracy").json()["days"][0]["horizons"][0]["times"] > 0
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from contextlib import closing
 
 import pandas as pd
 import pytest
@@ -73,6 +74,60 @@ def test_a_trip_of_the_timetable_is_cancelled_and_restored_and_an_extra_one_adde
         said = {trip.trip_id: trip.schedule_relationship for trip in updates}
         assert said["hill0-0733a"] == expected
         assert (said["hill0-0748a"], said["hill0-0748a-extra"]) == (TRIP.SCHEDULED, TRIP.NEW)
+
+
+def test_a_dispatcher_sees_how_each_bus_stands(town, serve):
+    day, now = town.old, town.old.at("09:10")
+    send, client = serve(day)
+    pings = day.pings_before(now)
+    send("/positions", pings.assign(vehicle_label="No. " + pings.vehicle_id))
+    route = client.get("/route?route_id=2-spring&direction_id=0").json()
+    assert (route["route_name"], route["headsign"]) == ("2", "Summit")
+    buses, planned = ([bus for bus in route["forecasts"] if bus["started"] == started] for started in (True, False))
+    assert (route["buses"], route["planned"]) == (len(buses), len(planned))
+    assert buses
+    assert planned
+    assert {bus["bunching_probability"] for bus in planned} == {None}
+    for bus in buses:
+        last = pings[pings.vehicle_id == bus["vehicle_id"]].iloc[-1]
+        assert bus["vehicle_label"] == f"No. {last.vehicle_id}"
+        assert pd.Timestamp(bus["last_heard"]).timestamp() == last.timestamp
+        assert (bus["latitude"], bus["longitude"]) == pytest.approx((last.latitude, last.longitude), abs=4e-4)
+        stop = route["stops"][bus["ahead"][0]["position"] - 1]["stop_id"]
+        came = day.run(bus["trip_id"])[TIME][stop]
+        due = day.tables["stop_times"].set_index(["trip_id", "stop_id"]).arrival_time[bus["trip_id"], stop]
+        assert bus["late_seconds"] == pytest.approx((came - day.at(due)).total_seconds(), abs=45)
+        others = day.visits[(day.visits.stop_id == stop) & (day.visits[TIME] < came)]
+        assert bus["gap_seconds"] == pytest.approx((came - others[TIME].max()).total_seconds(), abs=45)
+
+
+def test_a_search_finds_routes_buses_and_stops_in_any_case(town, serve):
+    send, client = serve(town.old)
+    send("/positions", town.old.pings_before(town.old.at("09:10"), minutes=10))
+
+    def found(text):
+        return client.get("/search", params={"q": text}).json()
+
+    assert [(each["route_name"], each["headsign"]) for each in found("súmmit 2")["routes"]] == [("2", "Summit")]
+    assert [each["stop_id"] for each in found("MARK")["stops"]] == ["market-0", "market-1"]
+    bus = client.get("/buses").json()[0]
+    assert found(bus["vehicle_label"])["buses"][0] == bus
+    assert found(" ") == found("nowhere") == {"routes": [], "buses": [], "stops": []}
+
+
+def test_shares_divide_the_matching_and_together_publish_every_bus(town, town_gtfs, tmp_path):
+    rows, buses, matched = records(town.old.pings_before(town.old.at("09:10"))), {}, {}
+    for share in (None, "1,F", "2,L"):
+        options = Options(None, tmp_path / str(share), "records", town_gtfs, routes=share, samples=8)
+        with closing(core.Service(options)) as service:
+            assert service.take("positions", rows) == {}
+            settle(service)
+            buses[share] = sorted(
+                (bus["trip_id"], bus["vehicle_id"]) for bus in client_of(service).get("/buses").json()
+            )
+            matched[share] = {route[0] for route, runs in service.network.state.tracker.runs.items() if runs}
+    assert sorted(buses["1,F"] + buses["2,L"]) == buses[None]
+    assert matched == {None: set("12FL"), "1,F": set("1F"), "2,L": set("2L")}
 
 
 def test_the_stored_runs_are_those_of_all_the_pings_whatever_restarts_there_were(town, serve, tmp_path):

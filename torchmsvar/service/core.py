@@ -105,9 +105,10 @@ class Service:
         return self.timetables.in_use.gtfs if self.timetables and self.timetables.in_use else None
 
     @property
-    def newest(self) -> float:
-        """The time of the newest row that is believed, or zero."""
-        return self.pulse.heard if self.options.clock == "wall" else self._now()
+    def data_age(self) -> float | None:
+        """The seconds from the newest row that is believed to the present, if there is one."""
+        newest = self.pulse.heard if self.options.clock == "wall" else self.snapshot.now
+        return max(0.0, self.snapshot.now - newest) if newest else None
 
     def take(self, kind: Sent, rows: list[Row]) -> dict[int, str]:
         """Store the rows that can be used, or raise `StoreError`, and say why each of the others cannot."""

@@ -19,6 +19,8 @@ _STARTING_SECONDS = 120.0  # For the first rows to come.
 _STUCK_SECONDS = 90.0  # GTFS-realtime asks for data that is younger.
 _LONGEST_NIGHT_SECONDS = 8 * 3600.0
 _LOOK_SECONDS = 1.0
+_UNKNOWN_SHARE = 0.15  # In Madison's sound feed, up to a tenth of the vehicles name a trip that the timetable lacks.
+_CLEAR_SECONDS = 60.0  # What comes and goes faster than this is logged once.
 
 
 class Finding(NamedTuple):
@@ -37,7 +39,7 @@ class Monitor:
         self._service = service
         self._started = time.monotonic()
         self._few_since = math.inf
-        self._logged: dict[str, Finding] = {}
+        self._logged: dict[str, tuple[Finding, float]] = {}
 
     def findings(self) -> list[Finding]:
         """The gravest first."""
@@ -60,13 +62,14 @@ class Monitor:
         """Log what has come up and what has cleared. Gives the seconds until the next look."""
         snapshot = self._service.snapshot
         self._few_since = min(self._few_since, snapshot.now) if 2 * snapshot.buses < snapshot.due else math.inf
-        found = {finding.name: finding for finding in self.findings()}
-        for name, finding in found.items():
-            if name not in self._logged or finding.is_problem > self._logged[name].is_problem:
+        for finding in self.findings():
+            if finding.name not in self._logged or finding.is_problem > self._logged[finding.name][0].is_problem:
                 log.warning("%s: %s", "Problem" if finding.is_problem else "Warning", _one_line(finding.text))
-        for name in self._logged.keys() - found.keys():
-            log.info("No longer so: %s", _one_line(self._logged[name].text))
-        self._logged = found
+            self._logged[finding.name] = finding, time.monotonic()
+        for name, (finding, last_found) in list(self._logged.items()):
+            if time.monotonic() > last_found + _CLEAR_SECONDS:
+                log.info("No longer so: %s", _one_line(finding.text))
+                del self._logged[name]
         return _LOOK_SECONDS
 
     def _of_parts(self) -> Iterator[Finding]:
@@ -118,7 +121,7 @@ class Monitor:
     def _of_buses(self) -> Iterator[Finding]:
         snapshot = self._service.snapshot
         vehicles, unknown = snapshot.naming
-        if unknown:
+        if len(unknown) > _UNKNOWN_SHARE * vehicles:
             text = (
                 f"{len(unknown):,} of {vehicles:,} vehicles name trips that the timetable lacks, such as "
                 f"{min(unknown)!r}. Check that --gtfs is the edition that the feed uses."

@@ -110,7 +110,7 @@ def _add_monitoring(app: FastAPI, service: Service, monitor: Monitor) -> None:
         return Health(
             status="degraded" if problems else "ok",
             now=_moment(snapshot.now),
-            data_age_seconds=snapshot.now - service.newest if service.newest else None,
+            data_age_seconds=service.data_age,
             routes=len(snapshot.views),
             problems=problems,
             warnings=[each.text for each in findings if not each.is_problem],

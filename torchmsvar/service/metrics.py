@@ -24,7 +24,7 @@ class _Figures(Collector):
 
     def _of_health(self) -> Iterator[Metric]:
         service, snapshot = self._service, self._service.snapshot
-        age = snapshot.now - service.newest if service.newest else float("nan")
+        age = float("nan") if service.data_age is None else service.data_age
         problems = sum(finding.is_problem for finding in self._monitor.findings())
         gauges = {
             "data_age_seconds": ("From the newest record to the present.", age),

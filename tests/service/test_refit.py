@@ -1,0 +1,181 @@
+"""The nightly refit, and the same by hand."""
+
+import logging
+import os
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import safetensors.torch
+import torch
+
+import torchmsvar
+from tests.service.support import client_of, eventually, settle
+from torchmsvar.cli import main
+from torchmsvar.evaluation.trial import Contender, errors_on
+from torchmsvar.route.history import Records
+from torchmsvar.route.model import Route
+from torchmsvar.service import core, nightly, refit
+from torchmsvar.service.options import Options
+from torchmsvar.state.stops import RouteStops
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.transit.tables.writing import records
+
+SAMPLER = {"states": 1, "chains": 1, "warmup": 5, "draws": 20}
+FLAGS = [f"--set=sampler.{name}={value}" for name, value in SAMPLER.items()]
+DAY = "2025-03-06"
+
+
+def slow(pings, factor=1.6):
+    """As if each trip had taken longer than the timetable says."""
+    start = pings.groupby([pings.timestamp // 86_400, "trip_id_scheduled"]).timestamp.transform("min")
+    return pings.assign(
+        timestamp=(start + factor * (pings.timestamp - start)).round(), vehicle_id=pings.trip_id_scheduled
+    )
+
+
+@pytest.fixture
+def pings(feeds):
+    """Two days', and the first few of the third."""
+    table = feeds.pings.assign(timestamp=feeds.pings.event_timestamp.map(pd.Timestamp.timestamp))
+    days = table.event_timestamp.between("2025-03-05 03:00-03:00", "2025-03-07 06:30-03:00")
+    return table[days & (table.event_timestamp.dt.hour < 13)].drop(columns="event_timestamp")
+
+
+@pytest.fixture
+def service(feeds, tmp_path, monkeypatch):
+    """Its refits run in this process."""
+    monkeypatch.setattr(core, "_RELOAD_SECONDS", 0)
+    monkeypatch.setattr(os, "nice", lambda _: 0)
+    monkeypatch.setattr(nightly.Workers, "as_completed", lambda _, jobs, count: map(refit.refit, jobs))
+    (gtfs := tmp_path / "gtfs.zip").write_bytes(zipped(feeds.gtfs))
+    config = torchmsvar.Config.load(sampler=SAMPLER)
+    with closing(core.Service(Options(None, tmp_path / "state", "records", gtfs, samples=8, config=config))) as service:
+        yield service
+
+
+def night(service):
+    settle(service)
+    with closing(nightly.Nightly(service)) as watcher:
+        watcher.look()
+        watcher.look()
+    settle(service)
+    return service.refit
+
+
+def test_a_better_model_is_put_in_and_a_fit_by_hand_gives_the_same(service, pings, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "torchmsvar")
+    service.take("positions", records(slow(pings)))
+    report = night(service)
+    (verdict,) = report.routes
+    assert (report.date, report.state, verdict.replaced) == (DAY, "done", True)
+    assert verdict.new_error < 0.7 * verdict.old_error
+    assert "has a new model" in caplog.text
+    assert client_of(service).get("/accuracy").json()["refit"]["routes"][0]["replaced"]
+    (served,) = service.network.models.files.values()
+    assert night(service) is report
+
+    gtfs = ["--gtfs", str(service.options.gtfs)]
+    for name, exporting, fitting in (("pings", ["--positions"], gtfs), ("visits", [], gtfs), ("alone", [], [])):
+        table = str(tmp_path / f"{name}.parquet")
+        main(["export", str(service.options.state), *exporting, "--out", table])
+        main(["fit", table, *fitting, "--all-routes", "--until", DAY, "--out", str(tmp_path / name), *FLAGS])
+        line, ours = (Route.of(torchmsvar.load(path)).line for path in (tmp_path / name / served.name, served))
+        assert (line.stops, line.labels) == (ours.stops, tuple(f"Street {n}" for n in range(1, 9)))
+        assert line.scheduled_seconds == pytest.approx(ours.scheduled_seconds)
+    by_hand, by_night = map(safetensors.torch.load_file, (tmp_path / "pings" / served.name, served))
+    torch.testing.assert_close(by_hand, by_night, rtol=0, atol=0, equal_nan=True)
+
+
+def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, caplog):
+    """A day of snow is followed by one on which buses keep to the timetable."""
+    caplog.set_level(logging.INFO, "torchmsvar")
+    has_snow = pings.timestamp < pd.Timestamp(f"{DAY} 10:00-03:00").timestamp()
+    service.take("positions", records(pd.concat([slow(pings[has_snow], 2.5), pings[~has_snow]])))
+    (verdict,) = night(service).routes
+    assert not verdict.replaced
+    assert verdict.new_error > verdict.old_error
+    assert "had not seen" in verdict.reason
+    assert "keeps its old model" in caplog.text
+    assert service.network.models.files == {}
+
+
+def test_visits_that_are_sent_are_refitted_too_and_an_absurd_value_does_not_fail_it(service, feeds):
+    visits = feeds.visits[feeds.visits.actual_arrival_time < "2025-03-07 06:30"]
+    rows = records(visits)
+    rows[100]["departure_load"], rows[205]["boarding_1"] = 1e300, -1e18
+    rows[310]["schedule_arrival_time"] = "9999-12-31T00:00:00"
+    assert len(service.take("visits", rows)) <= 1
+    report = night(service)
+    assert (report.state, [verdict.replaced for verdict in report.routes]) == ("done", [True])
+
+
+def test_a_refit_that_fails_is_a_problem_and_is_tried_again(service, pings, monkeypatch):
+    service.take("positions", records(slow(pings)))
+    with monkeypatch.context() as patch:
+        patch.setattr(refit, "fit_network", lambda *_: 1 / 0)
+        assert night(service).state == "failed"
+    (problem,) = client_of(service).get("/healthz").json()["problems"]
+    assert f"The refit with the records up to {DAY} failed. ZeroDivisionError" in problem
+    assert service.snapshot.buses
+    assert night(service).state == "done"
+    assert client_of(service).get("/healthz").json()["problems"] == []
+
+
+def test_a_large_store_is_refitted_some_routes_at_a_time(town, town_service, monkeypatch):
+    monkeypatch.setattr(os, "nice", lambda _: 0)
+    pings = town.old.pings_before(town.old.at("09:00"), minutes=180)
+    monkeypatch.setattr(refit, "_ROWS_AT_ONCE", len(pings) // 2 + 1)
+    town_service.take("positions", records(pings))
+    options = replace(town_service.options, routes="1,2,L", config=torchmsvar.Config.load(sampler=SAMPLER))
+    report = refit.refit(refit.Job(options, town.old.date, np.inf))
+    assert sorted(verdict.route_name for verdict in report.routes) == ["1", "1", "2", "2", "L"]
+    assert all(verdict.new_error for verdict in report.routes)
+
+
+def test_a_trials_error_is_that_of_the_forecasts_that_a_user_would_get(feeds, monkeypatch):
+    """At one moment, against the true arrivals and the definition of the CRPS."""
+    monkeypatch.setattr("torchmsvar.evaluation.trial._MOMENTS", 1)
+    monkeypatch.setattr("torchmsvar.evaluation.trial._SAMPLES", 2000)
+    model, visits = torchmsvar.load(feeds.model), feeds.visits[feeds.visits.service_date == "2025-03-07"]
+    found = Records.read(Feeds(visits, feeds.gtfs), model.config, None, Faults())
+    (day,) = found.pasts(list(found.schedule.lines), model.config).values()
+    route = Route.of(model)
+    first = (
+        visits.actual_arrival_time[visits.actual_arrival_time > "2025-03-07 09:00"].min().tz_localize("America/Bahia")
+    )
+    (error,) = errors_on(
+        day, [Contender(route.forecaster, RouteStops.of(route.line, found.schedule))], first.timestamp()
+    )
+
+    forecast = model.forecast(visits, first + pd.Timedelta("5s"), gtfs=feeds.gtfs, samples=2000)
+    true = visits.set_index(["trip_id_performed", "stop_id"]).actual_arrival_time.dt.tz_localize("America/Bahia")
+    begun = true[true <= first].index.get_level_values(0)
+    scores, weights = [], []
+    for (trip, stop), own in forecast.samples_frame().groupby(["trip_id_performed", "stop_id"]):
+        if trip in begun and true[trip, stop] > first + pd.Timedelta("5s"):
+            miss = (own.arrival_time - true[trip, stop]).dt.total_seconds().to_numpy()
+            scores.append(abs(miss).mean() - abs(miss[:, None] - miss).mean() / 2)
+            weights.append(true[trip].between(first, true[trip, stop], "right").sum() ** -0.5)
+    assert len(scores) > 5
+    assert error == pytest.approx(np.average(scores, weights=weights), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_server_begins_with_nothing_and_refits_in_another_process_through_a_kill(start, feeds, pings, tmp_path):
+    (gtfs := tmp_path / "gtfs.zip").write_bytes(zipped(feeds.gtfs))
+    process, client = start("--gtfs", gtfs, *FLAGS)
+    assert client.post("/positions", json=records(slow(pings))).json()["refused"] == []
+    eventually(lambda: client.get("/accuracy").json()["refit"])
+    assert client.get("/healthz").json()["buses"]
+    process.kill()
+    process, client = start("--gtfs", gtfs, *FLAGS)
+    eventually(lambda: client.get("/accuracy").json()["refit"]["state"] == "done", seconds=120)
+    assert len(list((tmp_path / "state" / "models").iterdir())) == 1
+    process.terminate()
+    assert process.wait(30) == 0
+    assert "1 of 1 models are replaced" in process.stderr.read()

@@ -1,0 +1,99 @@
+"""New editions of the timetable, while the service runs."""
+
+from contextlib import closing
+
+import pandas as pd
+import pytest
+
+import torchmsvar
+from tests.service.support import client_of, feed_of, settle, stored_visits
+from torchmsvar.service import core
+from torchmsvar.service.options import Options
+from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.transit.tables.writing import records
+
+
+@pytest.fixture(params=["file", "address"])
+def publish(request, agency, tmp_path, monkeypatch):
+    """Puts some bytes where `publish.options` has its timetable."""
+    monkeypatch.setattr(core, "_RELOAD_SECONDS", 0)
+    path = tmp_path / "gtfs.zip"
+
+    def publish(content, service=None):
+        path.write_bytes(content)
+        agency.answer = lambda _: (200, {}, content)
+        if service:
+            service.timetables.look()
+            service.timetables.look()  # A file is read once it has stopped changing.
+            settle(service)
+
+    source = path if request.param == "file" else f"{agency.url}/gtfs.zip"
+    publish.options = Options(None, tmp_path / "state", "records", source, samples=8)
+    return publish
+
+
+def send(service, day, clock):
+    assert service.take("positions", records(day.pings_before(day.at(clock), minutes=20))) == {}
+    settle(service)
+    settle(service)
+
+
+def editions_in_feed(service):
+    trips = [entity.trip_update.trip for entity in feed_of(client_of(service)).entity]
+    return {trip.route_id.split("-")[1] for trip in trips}
+
+
+def test_an_edition_waits_for_its_first_day_and_a_broken_one_leaves_the_old(publish, town):
+    publish(zipped(town.old.tables))
+    with closing(core.Service(publish.options)) as service:
+        health = client_of(service)
+        send(service, town.old, "08:00")
+        assert "runs out on 2025-03-06" in health.get("/healthz").json()["warnings"][0]
+        no_calls = town.new.tables | {"stop_times": town.new.tables["stop_times"][:0]}
+        for broken in (zipped(town.new.tables)[:-200], b"<html>Not found</html>", zipped(no_calls)):
+            publish(broken, service)
+            (problem,) = health.get("/healthz").json()["problems"]
+            assert "the old one stays" in problem
+            assert editions_in_feed(service) == {"spring"}
+
+        publish(zipped(town.new.tables), service)
+        assert editions_in_feed(service) == {"spring"}
+        assert health.get("/healthz").json()["problems"] == []
+        assert "runs out on 2025-03-07" in health.get("/healthz").json()["warnings"][0]
+        send(service, town.new, "08:00")
+        assert editions_in_feed(service) == {"summer"}
+        assert service.snapshot.buses >= 8
+    exported = pd.DataFrame(stored_visits(publish.options.state))
+    assert set(zip(exported.service_date, exported.route_id.str[2:], strict=True)) == {
+        (town.old.date, "spring"),
+        (town.new.date, "summer"),
+    }
+
+
+def test_an_edition_in_the_middle_of_a_day_keeps_the_buses_under_their_new_trip_ids(publish, town):
+    publish(zipped(town.old.tables))
+    renamed = {
+        name: table.assign(trip_id="new-" + table.trip_id) if "trip_id" in table else table
+        for name, table in town.old.tables.items()
+    }
+    with closing(core.Service(publish.options)) as service:
+        send(service, town.old, "08:00")
+        before = {bus["vehicle_id"]: bus["trip_id"] for bus in client_of(service).get("/buses").json()}
+        publish(zipped(renamed), service)
+        after = {bus["vehicle_id"]: bus["trip_id"] for bus in client_of(service).get("/buses").json()}
+    assert len(before) >= 8
+    assert {vehicle: trip.removeprefix("new-") for vehicle, trip in after.items()} == before
+    assert all(trip.startswith("new-") for trip in after.values())
+
+
+def test_a_restart_needs_no_timetable_but_a_first_start_does(publish, town):
+    publish(b"")
+    with pytest.raises(torchmsvar.InputError, match="gtfs"):
+        core.Service(publish.options)
+    publish(zipped(town.old.tables))
+    with closing(core.Service(publish.options)) as service:
+        send(service, town.old, "08:00")
+    publish(b"")
+    with closing(core.Service(publish.options)) as service:
+        assert editions_in_feed(service) == {"spring"}
+        assert client_of(service).get("/healthz/strict").status_code == 503
