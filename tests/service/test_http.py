@@ -94,7 +94,8 @@ def test_the_feed_can_be_cached(client, service, day):
 
 
 @pytest.mark.parametrize(
-    ("accepted", "encoding"), [("gzip, br", "gzip"), ("GZIP;q=0.5", "gzip"), ("identity", None), ("gzip;q=0", None)]
+    ("accepted", "encoding"),
+    [("gzip, br", "gzip"), ("br, gzip; q=0.5", "gzip"), ("identity", None), ("gzip;q=0", None)],
 )
 def test_the_feed_is_sent_in_gzip_to_those_who_ask(client, service, day, accepted, encoding):
     client.post("/visits", json=rows_of(day))

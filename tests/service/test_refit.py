@@ -30,8 +30,8 @@ FLAGS = [f"--set=sampler.{name}={value}" for name, value in SAMPLER.items()]
 DAY = "2025-03-06"
 
 
-def slow(pings, factor=1.6):
-    """As if each trip had taken longer than the timetable says."""
+def scaled(pings, factor=0.5):
+    """As if each trip had taken so many times as long, which the timetable does not know."""
     start = pings.groupby([pings.timestamp // 86_400, "trip_id_scheduled"]).timestamp.transform("min")
     return pings.assign(
         timestamp=(start + factor * (pings.timestamp - start)).round(), vehicle_id=pings.trip_id_scheduled
@@ -69,7 +69,7 @@ def night(service):
 
 def test_a_better_model_is_put_in_and_a_fit_by_hand_gives_the_same(service, pings, tmp_path, caplog):
     caplog.set_level(logging.INFO, "torchmsvar")
-    service.take("positions", records(slow(pings)))
+    service.take("positions", records(scaled(pings)))
     report = night(service)
     (verdict,) = report.routes
     assert (report.date, report.state, verdict.replaced) == (DAY, "done", True)
@@ -95,7 +95,7 @@ def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, c
     """A day of snow is followed by one on which buses keep to the timetable."""
     caplog.set_level(logging.INFO, "torchmsvar")
     has_snow = pings.timestamp < pd.Timestamp(f"{DAY} 10:00-03:00").timestamp()
-    service.take("positions", records(pd.concat([slow(pings[has_snow], 2.5), pings[~has_snow]])))
+    service.take("positions", records(pd.concat([scaled(pings[has_snow], 2.5), pings[~has_snow]])))
     (verdict,) = night(service).routes
     assert not verdict.replaced
     assert verdict.new_error > verdict.old_error
@@ -115,7 +115,7 @@ def test_visits_that_are_sent_are_refitted_too_and_an_absurd_value_does_not_fail
 
 
 def test_a_refit_that_fails_is_a_problem_and_is_tried_again(service, pings, monkeypatch):
-    service.take("positions", records(slow(pings)))
+    service.take("positions", records(scaled(pings)))
     with monkeypatch.context() as patch:
         patch.setattr(refit, "fit_network", lambda *_: 1 / 0)
         assert night(service).state == "failed"
@@ -169,7 +169,7 @@ def test_a_trials_error_is_that_of_the_forecasts_that_a_user_would_get(feeds, mo
 def test_a_server_begins_with_nothing_and_refits_in_another_process_through_a_kill(start, feeds, pings, tmp_path):
     (gtfs := tmp_path / "gtfs.zip").write_bytes(zipped(feeds.gtfs))
     process, client = start("--gtfs", gtfs, *FLAGS)
-    assert client.post("/positions", json=records(slow(pings))).json()["refused"] == []
+    assert client.post("/positions", json=records(scaled(pings))).json()["refused"] == []
     eventually(lambda: client.get("/accuracy").json()["refit"])
     assert client.get("/healthz").json()["buses"]
     process.kill()

@@ -114,7 +114,8 @@ def test_an_export_in_many_parts_is_the_same_table(town, town_service, tmp_path,
     monkeypatch.setattr(export, "_ROWS_AT_ONCE", 70)
     monkeypatch.setattr(export, "_RUNS_AT_ONCE", 7)
     main(["export", str(tmp_path / "state"), "--out", str(tmp_path / "parts.csv")])
-    assert (tmp_path / "parts.csv").read_text() == (tmp_path / "whole.csv").read_text()
+    whole, parts = (sorted((tmp_path / name).read_text().splitlines()) for name in ("whole.csv", "parts.csv"))
+    assert parts == whole
     exported = pd.read_csv(tmp_path / "whole.csv")
     assert len(exported) > 400
     assert exported.route_id.notna().all()

@@ -91,8 +91,9 @@ class Monitor:
         now = service.snapshot.now
         left = self.timetable_seconds_left()
         first, last = service.gtfs.dates() or ("", "")
-        if now and not service.gtfs.covers(now):
-            why = f"it ran out on {last}" if now > service.gtfs.day_start(last) else f"it begins on {first}"
+        has_ended = last and now > service.gtfs.day_end(last, service.options.config.data.day_start_hour)
+        if now and first and (has_ended or now < service.gtfs.day_start(first)):
+            why = f"it ran out on {last}" if has_ended else f"it begins on {first}"
             yield Finding("dates", f"The timetable has no service on this date: {why}. Put the one in force at --gtfs.")
         elif left < _WARNING_DAYS * DAY:
             end = datetime.datetime.fromtimestamp(now + left - DAY / 2, service.gtfs.zone).date()

@@ -15,7 +15,6 @@ from torchmsvar.service.refit import Job, refit
 from torchmsvar.service.schemas import Refit
 from torchmsvar.service.store.reading import read_store
 from torchmsvar.service.store.writing import StoreError
-from torchmsvar.transit.tables.clock import service_date
 from torchmsvar.transit.tables.dates import DAY
 
 log = logging.getLogger("torchmsvar")
@@ -47,24 +46,22 @@ class Nightly:
 
     def _due(self) -> Job | None:
         service = self._service
-        gtfs, now = service.gtfs, service.snapshot.now
-        if not (gtfs and now) or self._is_closed:
+        timetable, now = service.timetables and service.timetables.in_use, service.snapshot.now
+        if not (timetable and now) or self._is_closed:
             return None
         hour = service.options.config.data.day_start_hour
 
-        def date_of(seconds: float) -> str:
-            return service_date(pd.Timestamp(seconds, unit="s", tz=gtfs.zone), hour)
-
         def end_of(date: str) -> float:
-            return gtfs.day_start(date) + DAY + 3600 * hour
+            return timetable.gtfs.day_start(date) + DAY + 3600 * hour
 
-        yesterday = (pd.Timestamp(date_of(now)) - pd.Timedelta(days=1)).date().isoformat()
+        yesterday = (pd.Timestamp(timetable.date(now, hour)) - pd.Timedelta(days=1)).date().isoformat()
         if self._is_done(yesterday):
             return None
         with read_store(service.options.state) as contents:
             earlier, self._newest = self._newest, contents.newest(before=end_of(yesterday))
         # While a past day's rows are still being sent, it has not ended.
-        if not self._newest or self._newest != earlier or self._is_done(date := min(date_of(self._newest), yesterday)):
+        date = min(timetable.date(self._newest, hour), yesterday)
+        if not self._newest or self._newest != earlier or self._is_done(date):
             return None
         options = replace(service.options, token="", positions_header="", gtfs_header="")
         return Job(options, date, end_of(date))

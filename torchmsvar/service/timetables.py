@@ -38,9 +38,13 @@ class Timetable(NamedTuple):
     gtfs: Gtfs
     file: str
 
+    def date(self, now: float, day_start_hour: float) -> str:
+        """The service date of a time."""
+        return service_date(pd.Timestamp(now, unit="s", tz=self.gtfs.zone), day_start_hour)
+
     def rank(self, now: float, day_start_hour: float) -> tuple[bool, bool]:
         """Whether it has any trip on the service day of a time, and whether the time lies within its dates."""
-        today = service_date(pd.Timestamp(now, unit="s", tz=self.gtfs.zone), day_start_hour)
+        today = self.date(now, day_start_hour)
         dates = self.gtfs.dates() or (today, today)
         return bool(len(self.gtfs.runs_on(today)[0])), dates[0] <= today <= dates[1]
 
@@ -90,7 +94,12 @@ class Timetables:
             ready = [new for new in self.waiting if not (old and now) or new.rank(now, hour) >= old.rank(now, hour)]
             if not ready:
                 return False
-            self._store.add_edition(now, ready[-1].file)
+            since = now
+            if old and now and ready[-1].rank(now, hour) > old.rank(now, hour):
+                since = (
+                    ready[-1].gtfs.day_start(ready[-1].date(now, hour)) + 3600 * hour
+                )  # The day's pings are its own.
+            self._store.add_edition(since, ready[-1].file)
             self.in_use = ready[-1]
             self.waiting = self.waiting[self.waiting.index(ready[-1]) + 1 :]
         if old:
