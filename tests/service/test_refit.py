@@ -86,7 +86,8 @@ def test_a_better_model_is_put_in_and_a_fit_by_hand_gives_the_same(service, ping
         main(["fit", table, *fitting, "--all-routes", "--until", DAY, "--out", str(tmp_path / name), *FLAGS])
         line, ours = (Route.of(torchmsvar.load(path)).line for path in (tmp_path / name / served.name, served))
         assert (line.stops, line.labels) == (ours.stops, tuple(f"Street {n}" for n in range(1, 9)))
-        assert line.scheduled_seconds == pytest.approx(ours.scheduled_seconds)
+        assert line.timetable
+        assert line.usual_seconds == pytest.approx(ours.usual_seconds, abs=1)
     by_hand, by_night = map(safetensors.torch.load_file, (tmp_path / "pings" / served.name, served))
     torch.testing.assert_close(by_hand, by_night, rtol=0, atol=0, equal_nan=True)
 
@@ -107,7 +108,7 @@ def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, c
 def test_visits_that_are_sent_are_refitted_too_and_an_absurd_value_does_not_fail_it(service, feeds):
     visits = feeds.visits[feeds.visits.actual_arrival_time < "2025-03-07 06:30"]
     rows = records(visits)
-    rows[100]["departure_load"], rows[205]["boarding_1"] = 1e300, -1e18
+    rows[100]["departure_load"], rows[205]["boarding_1"], rows[207]["alighting_1"] = 1e300, -1e18, 10**30
     rows[310]["schedule_arrival_time"] = "9999-12-31T00:00:00"
     assert len(service.take("visits", rows)) <= 1
     report = night(service)

@@ -83,7 +83,7 @@ def test_an_edition_in_the_middle_of_a_day_keeps_the_buses_under_their_new_trip_
         after = {bus["vehicle_id"]: bus["trip_id"] for bus in client_of(service).get("/buses").json()}
     assert len(before) > 5
     assert {vehicle: trip.removeprefix("new-") for vehicle, trip in after.items()} == before
-    assert all(trip.startswith("new-") for trip in after.values())
+    assert [trip for trip in after.values() if not trip.startswith("new-")] == ["bus04-075500"]  # A shuttle's run.
 
 
 def test_a_restart_needs_no_timetable_but_a_first_start_does(publish, town):

@@ -110,7 +110,7 @@ class Models:
         """A model belongs to the share that has its route of the timetable, whatever the model calls that."""
         line = settings_of(read_archive(path, "model", header_only=True)[0], str(path))[1]
         if RouteStops.of(line, self.schedule).route in self._share:
-            self._loaded[path] = Route.of(load(path, device=self._options.device, **self._options.changes))
+            self._loaded[path] = Route.of(load(path, device=self._options.device, **self._options.model_changes))
             line = self._loaded[path].line
         else:
             self._loaded.pop(path, None)

@@ -34,6 +34,11 @@ class Options:
     gtfs_header: str = field(default="", repr=False)
 
     @property
+    def model_changes(self) -> dict[str, dict[str, Any]]:
+        """Where the server fits its own models, the other tables are for that."""
+        return {name: table for name, table in self.changes.items() if self.models or name in ("data", "forecast")}
+
+    @property
     def model_path(self) -> Path:
         """Where the models are."""
         return self.models or self.state / "models"

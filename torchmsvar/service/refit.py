@@ -169,7 +169,9 @@ class _Night:
         results = fit_network(records, self._config, folder, Execution(0, pick_device(self._options.device)), routes)
         failed = results[results["status"] == "failed"]
         self._problems += [f"Route {row[col.ROUTE]} cannot be fitted: {row['note']}" for _, row in failed.iterrows()]
-        return Models(folder, routes, self._options, self._schedule)
+        models = Models(folder, routes, self._options, self._schedule)
+        self._problems += models.problems.values()
+        return models
 
 
 def _decision(line: LineKey, day: Past, cut: float, old: Models, trial: Models, new: Models) -> _Decision:

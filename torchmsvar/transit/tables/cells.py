@@ -187,7 +187,7 @@ def cast_text(column: pd.Series, kind: pa.DataType, least_length: int = 1) -> np
     if len(column) <= _FEW_ROWS:
         return None
     is_coded = isinstance(column.dtype, pd.CategoricalDtype)
-    with suppress(pa.ArrowException, UnicodeError):
+    with suppress(pa.ArrowException, UnicodeError, OverflowError):
         text = pa.array(column.cat.categories if is_coded else column, from_pandas=True)
         if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
             return None
