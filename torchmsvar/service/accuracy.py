@@ -21,7 +21,8 @@ HORIZON_ENDS = np.append(BUCKET_ENDS, 1800)
 _EVERY_SECONDS = 60.0
 _KEPT_SECONDS = 2700.0  # A time that is further off than this, or older, could only be scored after a wild miss.
 _DAYS_KEPT = 60
-_NOTED = np.dtype([("run", "i8"), ("made", "f8"), ("stop", "i2"), ("shown", "f4"), ("low", "f4"), ("high", "f4")])
+_WAITS = [(name, "f4") for name in ("shown", "low", "median", "high")]
+_NOTED = np.dtype([("run", "i8"), ("made", "f8"), ("stop", "i2"), *_WAITS])
 
 
 class Sums(NamedTuple):
@@ -33,7 +34,7 @@ class Sums(NamedTuple):
     covered: Float[np.ndarray, " horizon"]
     """By the 90 % interval."""
     error: Float[np.ndarray, " horizon"]
-    """Absolute, in seconds."""
+    """That of the median, in seconds. The time that is shown errs early on purpose."""
 
 
 class _Open(NamedTuple):
@@ -117,7 +118,7 @@ def _published(outlook: Outlook) -> Shaped[np.ndarray, " time"]:
     times["made"] = outlook.now
     times["stop"] = stop
     times["shown"] = answers.shown[bus, stop]
-    times["low"], times["high"] = answers.arrival[[1, 3]][:, bus, stop]
+    times["low"], times["median"], times["high"] = answers.arrival[1:, bus, stop]
     return times
 
 
@@ -126,7 +127,7 @@ def _sums(times: Shaped[np.ndarray, " time"], wait: Float[np.ndarray, " time"]) 
         times=np.ones(len(wait)),
         accurate=is_accurate(times["shown"], wait),
         covered=(times["low"] <= wait) & (wait <= times["high"]),
-        error=abs(times["shown"] - wait),
+        error=abs(times["median"] - wait),
     )
     horizon = HORIZON_ENDS.searchsorted(wait, "right")
     return np.array([np.bincount(horizon, each, len(HORIZON_ENDS)) for each in scores])

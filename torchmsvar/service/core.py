@@ -97,6 +97,8 @@ class Service:
             self.timetables = opened.enter_context(closing(Timetables(options, self.store))) if options.gtfs else None
             self._resume()
             self.step()
+            while self.network.next_routes(self._now(), math.inf):
+                self.step()
             self._opened = opened.pop_all()
 
     @property
@@ -139,7 +141,7 @@ class Service:
         return max(0.0, began + _ROUND_SECONDS - time.monotonic()) if self.options.clock == "wall" else 0.0
 
     def step(self) -> bool:
-        """Forecast the routes that have news, and some that are overdue, and publish. Gives whether work is left."""
+        """Take in the rows that have come, forecast the routes whose turn it is, and publish. Gives if work is left."""
         if time.monotonic() > self._reloaded + _RELOAD_SECONDS:
             self._reloaded = time.monotonic()
             self._follow_files()
@@ -153,7 +155,7 @@ class Service:
         self._publish(now)
         with suppress(StoreError):  # With a full disk, what is known is still published.
             self._save(now)
-        return bool(self.network.overdue(now, idle_refresh))
+        return bool(self.network.next_routes(now, idle_refresh))
 
     def close(self) -> None:
         """Let the threads finish what they have in hand, and leave the store to another server."""

@@ -1,9 +1,11 @@
 """The network under one edition of the timetable: its models, its state, and the last forecast of each route."""
 
 import logging
+import time
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import pandas as pd
 
@@ -34,7 +36,8 @@ from torchmsvar.transit.timetable.schedule import schedule_of
 
 log = logging.getLogger("torchmsvar")
 
-_ROUTES_AT_ONCE = 128  # More are hardly faster, and their samples take more memory.
+_ROUTES_AT_ONCE = 32  # More are no faster, and their samples take more memory.
+_TURN_SECONDS = 2.0  # So much work makes the cost of publishing small.
 _FULL = {col.PERCENT: 100.0, col.LEVELS: 3.0}  # The level is STANDING_ROOM_ONLY.
 
 
@@ -59,7 +62,7 @@ class LiveNetwork:
         self._accuracy = accuracy
         self._expected = Expected(schedule) if schedule else None
         self._labels: dict[str, str] = {}
-        self._with_news: set[Key] = set()
+        self._waiting: dict[Key, None] = {}
         self._made: dict[Key, float] = {}
         self._begin_with(self.models.routes)
 
@@ -70,37 +73,35 @@ class LiveNetwork:
         except Exception as error:  # The rows after them must still be used.
             log.error("Some rows that were stored cannot be used: %r", error)
             return
-        self._with_news.update(filter(None, map(self.state.lines.model_of, lines)))
+        self._enqueue(filter(None, map(self.state.lines.model_of, lines)))
 
     def reload(self) -> None:
         """Follow the models' files."""
         if changed := self.models.reload():
             self.state.set_lines(self.models.lines, self.models.related)
             for key in changed:
-                for table in (self.views, self._made):
+                for table in (self.views, self._made, self._waiting):
                     table.pop(key, None)
                 self._accuracy.drop(key)
-            self._with_news -= changed
             self._begin_with(changed & self.models.routes.keys())
 
     def update(self, now: float, refresh_seconds: float) -> None:
-        """Forecast every route that has news, and some whose forecasts are older than so long."""
+        """Forecast, for a few seconds at most, the routes that have news or are older than so long, each in turn."""
         matched = self.state.advance(now)
-        self._with_news.update(key for key, stops in self.state.lines.stops.items() if stops.route in matched)
+        self._enqueue(key for key, stops in self.state.lines.stops.items() if stops.route in matched)
         if not now:
             return
         self.due = self._expected.at(now) if self._expected else Counter()
-        overdue = [key for key in self.overdue(now, refresh_seconds) if key not in self._with_news]
-        keys = sorted([*self._with_news, *overdue[:_ROUTES_AT_ONCE]], key=self._kind)
-        self._with_news = set()
-        for start in range(0, len(keys), _ROUTES_AT_ONCE):
-            self._forecast(keys[start : start + _ROUTES_AT_ONCE], now)
+        began = time.monotonic()
+        while (keys := self.next_routes(now, refresh_seconds)) and time.monotonic() < began + _TURN_SECONDS:
+            for key in keys:
+                self._waiting.pop(key, None)
+            self._forecast(keys, now)
 
-    def overdue(self, now: float, seconds: float) -> list[Key]:
-        """The routes whose forecasts are older than so long, the oldest first."""
-        return sorted(
-            (key for key, made in self._made.items() if abs(now - made) > seconds), key=self._made.__getitem__
-        )
+    def next_routes(self, now: float, refresh_seconds: float) -> list[Key]:
+        """Those whose news has waited longest or, if there are none, those that are older than so long."""
+        overdue = (key for key, made in self._made.items() if abs(now - made) > refresh_seconds)
+        return list(islice(self._waiting or sorted(overdue, key=self._made.__getitem__), _ROUTES_AT_ONCE)) if now else []
 
     def unmodelled(self, now: float) -> list[Summary]:
         """The routes that have buses and no model."""
@@ -122,11 +123,15 @@ class LiveNetwork:
         self._labels.update(labelled.itertuples(index=False))
         return Rows("The positions", pings=on_map(pings, self.state.reader.gtfs))
 
-    def _begin_with(self, keys: Iterable[Key]) -> None:
+    def _enqueue(self, keys: Iterable[Key]) -> None:
+        """One that is waiting keeps its place."""
+        self._waiting |= dict.fromkeys(sorted(set(keys).difference(self._waiting), key=self._kind))
+
+    def _begin_with(self, keys: Collection[Key]) -> None:
+        self._enqueue(keys)
         for key in keys:
             line, stops = self.models.routes[key].line, self.state.lines.stops[key]
             self.views[key] = View(Signs(line, stops, self.state.schedule))
-            self._with_news.add(key)
             changes = Faults()
             if self._options.models:  # The server's own follow the timetable by themselves, from night to night.
                 stops.report(changes)

@@ -156,7 +156,7 @@ class Horizon(BaseModel):
 
     minutes: tuple[int, int]
     times: int
-    error_seconds: float | None = Field(description="The mean absolute error of the time that was shown.")
+    error_seconds: float | None = Field(description="The mean absolute error of the median.")
     accurate: float | None = Field(
         description="The share that the ETA Accuracy Benchmark counts. It ends at 15 minutes."
     )

@@ -19,7 +19,7 @@ function latest(day) {
     each.times.toLocaleString("en"),
   ]);
   return [
-    paragraph(quiet(`The times that were shown on ${day.date}, by how long the bus then took to come.`)),
+    paragraph(quiet(`The times that were published on ${day.date}, by how long the bus then took to come.`)),
     table(["Horizon", "Mean error", "Accurate", "In the 90 % range", "Times"], rows),
     paragraph(quiet("Accurate is by the ETA Accuracy Benchmark, which ends at 15 minutes.")),
   ];
