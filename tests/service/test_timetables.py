@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import torchmsvar
-from tests.service.support import client_of, feed_of, settle, stored_visits
+from tests.service.support import client_of, feed_of, settle, stored_pings, stored_visits
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
 from torchmsvar.transit.simulation.feeds import zipped
@@ -36,6 +36,10 @@ def send(service, day, clock):
     assert service.take("positions", records(day.pings_before(day.at(clock), minutes=20))) == {}
     settle(service)
     settle(service)
+
+
+def renamed(tables):
+    return {name: own.assign(trip_id="new-" + own.trip_id) if "trip_id" in own else own for name, own in tables.items()}
 
 
 def editions_in_feed(service):
@@ -72,18 +76,30 @@ def test_an_edition_waits_for_its_first_day_and_a_broken_one_leaves_the_old(publ
 
 def test_an_edition_in_the_middle_of_a_day_keeps_the_buses_under_their_new_trip_ids(publish, town):
     publish(zipped(town.old.tables))
-    renamed = {
-        name: table.assign(trip_id="new-" + table.trip_id) if "trip_id" in table else table
-        for name, table in town.old.tables.items()
-    }
     with closing(core.Service(publish.options)) as service:
         send(service, town.old, "08:00")
         before = {bus["vehicle_id"]: bus["trip_id"] for bus in client_of(service).get("/buses").json()}
-        publish(zipped(renamed), service)
+        publish(zipped(renamed(town.old.tables)), service)
         after = {bus["vehicle_id"]: bus["trip_id"] for bus in client_of(service).get("/buses").json()}
     assert len(before) > 5
     assert {vehicle: trip.removeprefix("new-") for vehicle, trip in after.items()} == before
     assert [trip for trip in after.values() if not trip.startswith("new-")] == ["bus04-075500"]  # A shuttle's run.
+
+
+def test_for_a_fit_earlier_pings_take_the_ids_of_the_same_trips_and_the_rest_are_extra(publish, town):
+    calls = town.old.tables["stop_times"]
+    is_moved = calls.trip_id.str.startswith("hill")
+    later = (pd.to_datetime(calls.arrival_time, format="%H:%M:%S") + pd.Timedelta("2min")).dt.strftime("%T")
+    times = {name: calls[name].mask(is_moved, later) for name in ("arrival_time", "departure_time")}
+    publish(zipped(town.old.tables))
+    with closing(core.Service(publish.options)) as service:
+        send(service, town.old, "08:00")
+        publish(zipped(renamed(town.old.tables | {"stop_times": calls.assign(**times)})), service)
+    pings = stored_pings(publish.options.state).query("timestamp < timestamp.max()")
+    hill, high = (pings[pings.trip_id_scheduled.str.contains(name)] for name in ("hill", "full"))
+    assert set(hill.schedule_relationship) == {"Added"}
+    assert set(high.schedule_relationship) == {"SCHEDULED"}
+    assert high.trip_id_scheduled.str.startswith("new-").all()
 
 
 def test_a_restart_needs_no_timetable_but_a_first_start_does(publish, town):

@@ -6,8 +6,6 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-import pandas as pd
-
 from torchmsvar.errors import TorchmsvarError
 from torchmsvar.network.workers import Workers
 from torchmsvar.service.core import Service
@@ -50,21 +48,18 @@ class Nightly:
         if not (timetable and now) or self._is_closed:
             return None
         hour = service.options.config.data.day_start_hour
-
-        def end_of(date: str) -> float:
-            return timetable.gtfs.day_start(date) + DAY + 3600 * hour
-
-        yesterday = (pd.Timestamp(timetable.date(now, hour)) - pd.Timedelta(days=1)).date().isoformat()
+        today_began = timetable.gtfs.day_start(timetable.date(now, hour)) + 3600 * hour
+        yesterday = timetable.date(today_began - DAY / 2, hour)
         if self._is_done(yesterday):
             return None
         with read_store(service.options.state) as contents:
-            earlier, self._newest = self._newest, contents.newest(before=end_of(yesterday))
+            earlier, self._newest = self._newest, contents.newest(before=today_began)
         # While a past day's rows are still being sent, it has not ended.
         date = min(timetable.date(self._newest, hour), yesterday)
         if not self._newest or self._newest != earlier or self._is_done(date):
             return None
         options = replace(service.options, token="", positions_header="", gtfs_header="")
-        return Job(options, date, end_of(date))
+        return Job(options, date, timetable.gtfs.day_start(date) + DAY / 2)
 
     def _is_done(self, date: str) -> bool:
         last = self._service.refit

@@ -53,8 +53,8 @@ class Job(NamedTuple):
     options: Options
     date: str
     """The last service date to learn from."""
-    before: float
-    """When the day after it began."""
+    noon: float
+    """That of the date. The models are fitted to the edition of the timetable that was then in use."""
 
 
 class _Decision(NamedTuple):
@@ -79,15 +79,15 @@ def refit(job: Job) -> Refit:
 
 class _Night:
     def __init__(self, job: Job, scratch: Path) -> None:
-        self._options, self._date, before = job
+        self._options, self._date, noon = job
         self._scratch = scratch
         self._faults = Faults()
         self._problems: list[str] = []
         self._unusable: list[str] = []
         with read_store(self._options.state) as contents:
-            gtfs = Gtfs(editions_of(contents, before)[-1].path)
+            gtfs = Gtfs(editions_of(contents, noon)[-1].path)
             self._parts = math.ceil(contents.count_pings() / _ROWS_AT_ONCE)
-            self._pings = Feeds(self._written(Positions(contents, before), "positions"), gtfs) if self._parts else None
+            self._pings = Feeds(self._written(Positions(contents, noon), "positions"), gtfs) if self._parts else None
             sent = _sent_visits(contents, self._date)
             self._visits = Feeds(self._written(sent, "visits"), gtfs) if len(sent) else None
         self._schedule = schedule_of(gtfs)

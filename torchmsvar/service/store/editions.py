@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from torchmsvar.service.store.reading import Contents
+from torchmsvar.transit.positions.vehicles import EXTRA
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import names_of
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
 FOLDER = "timetables"
+_GONE = " (earlier timetable)"
 
 
 class Edition(NamedTuple):
@@ -39,6 +41,14 @@ def pings_under(
         if edition.until > since:
             tables = contents.pings(max(since, edition.since), edition.until)
             yield from tables if edition == editions[-1] else map(_Translation(Gtfs(edition.path), latest), tables)
+
+
+def with_gone_trips_as_extra(pings: pd.DataFrame) -> pd.DataFrame:
+    """For a fit. Held against the departures that replaced theirs, the buses would all seem early, or all late."""
+    trips, relations = pings[col.GTFS_TRIP].array, pings[col.RELATION].array
+    is_gone = _each(trips, [name.endswith(_GONE) for name in names_of(trips)]).astype(bool)
+    relation = np.where(is_gone, EXTRA, _each(relations, list(names_of(relations))))
+    return pings.assign(**{col.RELATION: pd.Categorical(pd.array(relation, "str"))}) if is_gone.any() else pings
 
 
 class _Translation:
@@ -73,7 +83,7 @@ class _Translation:
         same_id = self._new.trip_ids.row(name)
         if row < 0 or (same_id >= 0 and self._new_marks[same_id] == self._old_marks[row]):
             return name
-        return self._by_mark.get(self._old_marks[row], f"{name} (earlier timetable)")
+        return self._by_mark.get(self._old_marks[row], name + _GONE)
 
 
 def _marks(gtfs: Gtfs, routes: np.ndarray) -> list[tuple[object, ...]]:

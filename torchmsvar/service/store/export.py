@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
-from torchmsvar.service.store.editions import Edition, editions_of, pings_under
+from torchmsvar.service.store.editions import Edition, editions_of, pings_under, with_gone_trips_as_extra
 from torchmsvar.service.store.reading import Contents, Entry, Row
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.archive import MARGIN_SECONDS, Archive
@@ -50,7 +50,7 @@ class Positions:
     def parts(self) -> Iterator[pd.DataFrame]:
         """About in order of time."""
         gtfs = Gtfs(self._editions[-1].path)
-        for table in pings_under(self._contents, self._editions, gtfs):
+        for table in map(with_gone_trips_as_extra, pings_under(self._contents, self._editions, gtfs)):
             for start in range(0, len(table), 4 * _ROWS_AT_ONCE):
                 yield as_positions(table.iloc[start : start + 4 * _ROWS_AT_ONCE], gtfs.zone)
 
