@@ -101,6 +101,24 @@ def test_a_dispatcher_sees_how_each_bus_stands(town, serve):
         assert bus["gap_seconds"] == pytest.approx((came - others[TIME].max()).total_seconds(), abs=45)
 
 
+def test_lateness_needs_no_time_at_the_next_stop_and_a_gap_none_for_the_bus_ahead(town, town_gtfs, tmp_path):
+    """The timetable has times only at the ends, and the middle bus has only just been heard."""
+    day, calls = town.old, town.old.tables["stop_times"].copy()
+    is_end = ~calls.trip_id.duplicated() | ~calls.trip_id.duplicated(keep="last")
+    calls.loc[~is_end, ["arrival_time", "departure_time"]] = None
+    town_gtfs.write_bytes(zipped(day.tables | {"stop_times": calls}))
+    pings = day.pings_before(day.at("07:57"))
+    pings = pings[(pings.trip_id != "full0-0748a") | (pings.timestamp > day.at("07:56").timestamp())]
+    with closing(core.Service(Options(None, tmp_path / "state", "records", town_gtfs, samples=100))) as service:
+        service.take("positions", records(pings))
+        settle(service)
+        buses = {bus["trip_id"]: bus for bus in client_of(service).get("/buses").json()}
+    assert all(abs(bus["late_seconds"]) < 300 for trip, bus in buses.items() if trip.startswith("full"))
+    assert [buses[f"full0-{start}a"]["late_at"] for start in ("0748", "0754")] == ["East End", "West End"]
+    true_gap = day.run("full0-0754")[TIME]["market-0"] - day.run("full0-0748")[TIME]["market-0"]
+    assert buses["full0-0754a"]["gap_seconds"] == pytest.approx(true_gap.total_seconds(), abs=120)
+
+
 def test_a_search_finds_routes_buses_and_stops_in_any_case(town, serve):
     send, client = serve(town.old)
     send("/positions", town.old.pings_before(town.old.at("09:10"), minutes=10))

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from torchmsvar.route.forecast.answers import Answers
 from torchmsvar.route.forecast.forecast import BUNCHED_SECONDS, bunching_chance
 from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.service.census import GRACE_SECONDS
 from torchmsvar.state.trips import CANCELED, Trips
+
+_LONGEST_GAP_SECONDS = 2 * 3600.0  # A longer one is more likely a gap in the feed.
 
 
 class Running(NamedTuple):
@@ -23,6 +25,8 @@ class Running(NamedTuple):
     doubted: Bool[np.ndarray, " bus"]
     stalled: Bool[np.ndarray, " bus"]
     late: Float[np.ndarray, " bus"]
+    late_at: Int[np.ndarray, " bus"]
+    """The stop at which that is, or -1 for its next."""
     gap: Float[np.ndarray, " bus"]
     bunching: Float[np.ndarray, " bus"]
     crowding: Float[np.ndarray, "bus stop"]
@@ -35,6 +39,7 @@ class Running(NamedTuple):
         closing = outlook.closing
         is_missed = (closing.status == CANCELED) & (closing.due_to_leave(outlook.stops) + GRACE_SECONDS <= outlook.now)
         is_bus = outlook.trips.started & ~outlook.doubted
+        late, late_at = _lateness(outlook)
         return cls(
             at=outlook.at,
             trips=outlook.trips,
@@ -42,7 +47,8 @@ class Running(NamedTuple):
             ahead=outlook.ahead,
             doubted=outlook.doubted,
             stalled=outlook.stalled,
-            late=np.where(is_bus, _lateness(outlook), np.nan),
+            late=np.where(is_bus, late, np.nan),
+            late_at=np.where(is_bus & ~np.isnan(late), late_at, -1),
             gap=np.where(is_bus, _gaps(outlook, is_bus), np.nan),
             bunching=_bunching(outlook, is_bus),
             crowding=_crowding(outlook, capacity),
@@ -50,33 +56,37 @@ class Running(NamedTuple):
         )
 
 
-def _at_next_stop(outlook: Outlook) -> tuple[np.ndarray, Float[np.ndarray, " bus"]]:
-    """Each bus's next stop, and its median time there."""
-    stop = outlook.promised.argmax(axis=1)
-    time = outlook.now + outlook.answers.arrival[2, np.arange(len(outlook)), stop]
-    return stop, np.where(outlook.promised.any(axis=1), time, np.nan)
+def _times(outlook: Outlook) -> Float[np.ndarray, "bus stop"]:
+    """As recorded, or else the median."""
+    unseen = outlook.passed_unseen
+    return outlook.now + np.where(np.isnan(unseen), outlook.answers.arrival[2], unseen)
 
 
-def _lateness(outlook: Outlook) -> Float[np.ndarray, " bus"]:
+def _lateness(outlook: Outlook) -> tuple[Float[np.ndarray, " bus"], Int[np.ndarray, " bus"]]:
     trips = outlook.trips
     bus = np.arange(len(trips))
-    stop, time = _at_next_stop(outlook)
-    on_leaving = trips.left - trips.due
-    last_known = on_leaving.shape[1] - 1 - np.isnan(on_leaving)[:, ::-1].argmin(axis=1)
-    late = time - trips.scheduled[bus, stop]
-    return np.where(np.isnan(late), on_leaving[bus, last_known], late)
+    times = _times(outlook)
+    on_arriving = times - trips.scheduled
+    origin = trips.origin(outlook.stops)
+    on_arriving[bus, origin] += np.where(outlook.ahead[bus, origin], 0, np.nan)  # It came there early, to wait.
+    late = np.where(np.isnan(trips.left - trips.due), on_arriving, trips.left - trips.due)
+    # Many timetables have times only at some stops.
+    is_next = outlook.promised & (outlook.promised.cumsum(axis=1) == 1)
+    apart = np.where(is_next, 0, abs(times - outlook.now))
+    stop = np.where(np.isnan(late + apart), np.inf, apart).argmin(axis=1)
+    return late[bus, stop], np.where(is_next[bus, stop], -1, stop)
 
 
 def _gaps(outlook: Outlook, is_bus: Bool[np.ndarray, " bus"]) -> Float[np.ndarray, " bus"]:
-    """From the last time before its own, whether recorded that day or forecast."""
-    stop, time = _at_next_stop(outlook)
+    """Each other bus is compared at the first stop ahead for which it has a time, since it may have passed unseen."""
     day = outlook.day_trips
-    recorded = np.where(day.date[:, None] == outlook.trips.date, day.times[:, stop], np.nan)
-    arrival = np.where(np.isnan(outlook.passed_unseen), outlook.answers.arrival[2], outlook.passed_unseen)
-    forecast = np.where(is_bus[:, None] & outlook.ahead[:, stop], outlook.now + arrival[:, stop], np.nan)
-    np.fill_diagonal(forecast, np.nan)
-    others = np.concatenate([recorded, forecast])
-    return time - np.fmax.reduce(np.where(others <= time, others, np.nan), axis=0, initial=np.nan)
+    is_over = ~np.isin(day.trip, outlook.trips.trip) & (day.last_time > outlook.now - _LONGEST_GAP_SECONDS)
+    times = _times(outlook)
+    others = np.concatenate([np.where(is_bus[:, None], times, np.nan), day.times[is_over]])
+    behind = np.where(outlook.promised, times, np.nan) - others[:, None]
+    gaps = np.take_along_axis(behind, np.isnan(behind).argmin(axis=2, keepdims=True), axis=2)[..., 0]
+    np.fill_diagonal(gaps, np.nan)
+    return np.fmin.reduce(np.where((gaps >= 0) & (gaps < _LONGEST_GAP_SECONDS), gaps, np.nan), axis=0, initial=np.nan)
 
 
 def _bunching(outlook: Outlook, is_bus: Bool[np.ndarray, " bus"]) -> Float[np.ndarray, " bus"]:

@@ -74,9 +74,12 @@ class Standing(Named):
     in_doubt: bool = Field(description="It has been silent while others passed it, and is left out of the feed.")
     last_heard: datetime.datetime | None
     late_seconds: float | None = Field(
-        description="At its next stop or, where that has no scheduled time, at the last that had. Early is negative."
+        description="At its next stop or, where that has no scheduled time, at the nearest that has. Early is negative."
     )
-    gap_seconds: float | None = Field(description="At its next stop, behind the bus before it.")
+    late_at: str = Field(description="The name of that stop, unless it is the next.")
+    gap_seconds: float | None = Field(
+        description="Behind the bus before it, at the first stop ahead that both have a time for."
+    )
     bunching_probability: float | None = Field(description="That it comes within two minutes of the bus before it.")
     latitude: float | None = Field(description="Where on its path it was last located.")
     longitude: float | None

@@ -110,6 +110,7 @@ class View:
             in_doubt=bool(running.doubted[bus]),
             last_heard=None if np.isnan(heard) else datetime.datetime.fromtimestamp(round(heard), running.at.tz),
             late_seconds=_number(running.late[bus], 0),
+            late_at=self.signs.stops.labels[running.late_at[bus]] if running.late_at[bus] >= 0 else "",
             gap_seconds=_number(running.gap[bus], 0),
             bunching_probability=_number(running.bunching[bus]),
             latitude=_number(latitude, 5),

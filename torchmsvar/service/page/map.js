@@ -5,7 +5,7 @@ import { counted, heard, html, lateness, paragraph, punctuality, quiet, read, ro
 const SHAPES_MS = 600000;
 const MARGIN = 24;
 const MOST_LABELS = 150;
-const KEY = { "early": "Over 1 min early", "on-time": "On time", "late": "Over 5 min late", "unknown": "No scheduled time" };
+const KEY = { "early": "Over 1 min early", "on-time": "On time", "late": "Over 5 min late", "unknown": "Not known" };
 const ARROWS = { ArrowLeft: [60, 0], ArrowRight: [-60, 0], ArrowUp: [0, 60], ArrowDown: [0, -60] };
 
 let shapes = { list: [], read: -Infinity };

@@ -58,7 +58,7 @@ export function lateness(bus) {
   if (bus.late_seconds === null) return "";
   const late = Math.round(bus.late_seconds / 60);
   const text = late ? `${Math.abs(late)} min ${late > 0 ? "late" : "early"}` : "On time";
-  return html("span", { class: punctuality(bus) }, text);
+  return html("span", {}, html("span", { class: punctuality(bus) }, text), bus.late_at && quiet(` at ${bus.late_at}`));
 }
 
 export function heard(bus, now) {
