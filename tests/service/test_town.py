@@ -102,10 +102,9 @@ def test_a_dispatcher_sees_how_each_bus_stands(town, serve):
 
 
 def test_lateness_needs_no_time_at_the_next_stop_and_a_gap_none_for_the_bus_ahead(town, town_gtfs, tmp_path):
-    """The timetable has times only at the ends, and the middle bus has only just been heard."""
+    """The timetable has times only at the origin, as Madison's does, and the middle bus has only just been heard."""
     day, calls = town.old, town.old.tables["stop_times"].copy()
-    is_end = ~calls.trip_id.duplicated() | ~calls.trip_id.duplicated(keep="last")
-    calls.loc[~is_end, ["arrival_time", "departure_time"]] = None
+    calls.loc[calls.trip_id.duplicated(), ["arrival_time", "departure_time"]] = None
     town_gtfs.write_bytes(zipped(day.tables | {"stop_times": calls}))
     pings = day.pings_before(day.at("07:57"))
     pings = pings[(pings.trip_id != "full0-0748a") | (pings.timestamp > day.at("07:56").timestamp())]
@@ -113,8 +112,9 @@ def test_lateness_needs_no_time_at_the_next_stop_and_a_gap_none_for_the_bus_ahea
         service.take("positions", records(pings))
         settle(service)
         buses = {bus["trip_id"]: bus for bus in client_of(service).get("/buses").json()}
-    assert all(abs(bus["late_seconds"]) < 300 for trip, bus in buses.items() if trip.startswith("full"))
-    assert [buses[f"full0-{start}a"]["late_at"] for start in ("0748", "0754")] == ["East End", "West End"]
+    assert (buses["full0-0748a"]["late_seconds"], buses["full0-0754a"]["late_at"]) == (None, "West End")
+    late = day.run("full0-0754").actual_departure_time["west-end-0"] - day.at("07:54")
+    assert buses["full0-0754a"]["late_seconds"] == pytest.approx(late.total_seconds(), abs=20)
     true_gap = day.run("full0-0754")[TIME]["market-0"] - day.run("full0-0748")[TIME]["market-0"]
     assert buses["full0-0754a"]["gap_seconds"] == pytest.approx(true_gap.total_seconds(), abs=120)
 

@@ -70,7 +70,7 @@ def _lateness(outlook: Outlook) -> tuple[Float[np.ndarray, " bus"], Int[np.ndarr
     origin = trips.origin(outlook.stops)
     on_arriving[bus, origin] += np.where(outlook.ahead[bus, origin], 0, np.nan)  # It came there early, to wait.
     late = np.where(np.isnan(trips.left - trips.due), on_arriving, trips.left - trips.due)
-    # Many timetables have times only at some stops.
+    # Some timetables have a time only at the origin.
     is_next = outlook.promised & (outlook.promised.cumsum(axis=1) == 1)
     apart = np.where(is_next, 0, abs(times - outlook.now))
     stop = np.where(np.isnan(late + apart), np.inf, apart).argmin(axis=1)
