@@ -72,7 +72,7 @@ def test_a_version_1_store_of_positions_is_migrated_whole(tmp_path):
     with contextlib.closing(sqlite3.connect(state / "store.sqlite")) as db:
         db.executescript((RELEASED / "store-1-positions.sql").read_text())
         pings = pd.read_sql(
-            "SELECT vehicle, time, rows ->> '$[0].latitude' AS north FROM entries WHERE kind = 'ping'", db
+            "SELECT vehicle, time, json_extract(rows, '$[0].latitude') FROM entries WHERE kind = 'ping'", db
         )
     keys, time = ["service_date", "trip_id_performed", "stop_id"], "actual_arrival_time"
     expected = pd.read_csv(RELEASED / "store-1-export.csv", dtype=str)[[*keys, time]]
