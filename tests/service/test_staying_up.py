@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from tests.service.support import eventually, feed_of, rows_of, settle, stored_visits, trips_in
+from tests.support import AT
 from torchmsvar.service import core, live, threads
 from torchmsvar.service.models import Share
 
@@ -63,6 +64,19 @@ def test_a_replaced_model_is_picked_up_and_a_broken_one_is_not(client, service, 
     settle(service)
     assert service.network.models.routes[key] is not first
     assert client.get("/healthz").json()["problems"] == []
+
+
+def test_routes_take_turns_but_none_is_left_out_after_a_start(client, service, day, monkeypatch):
+    monkeypatch.setattr(live, "_ROUTES_AT_ONCE", 1)
+    monkeypatch.setattr(live, "_TURN_SECONDS", 0)
+
+    def moments_after(minutes):
+        until = AT + pd.Timedelta(minutes=minutes)
+        client.post("/visits", json=rows_of(day, "A", until) + rows_of(day, "B", until))
+        service.step()
+        return [view.summary.at.timestamp() == service.snapshot.now for view in service.snapshot.views.values()]
+
+    assert [moments_after(minutes) for minutes in (0, 10, 20)] == [[True, True], [True, False], [False, True]]
 
 
 def test_one_failing_route_does_not_hold_up_the_others(client, service, day, monkeypatch):

@@ -97,8 +97,6 @@ class Service:
             self.timetables = opened.enter_context(closing(Timetables(options, self.store))) if options.gtfs else None
             self._resume()
             self.step()
-            while self.network.next_routes(self._now(), math.inf):
-                self.step()
             self._opened = opened.pop_all()
 
     @property

@@ -86,17 +86,20 @@ class LiveNetwork:
             self._begin_with(changed & self.models.routes.keys())
 
     def update(self, now: float, refresh_seconds: float) -> None:
-        """Forecast, for a few seconds at most, the routes that have news or are older than so long, each in turn."""
+        """Forecast, for a few seconds, the routes that have news or are older than so long, each in turn."""
         matched = self.state.advance(now)
         self._enqueue(key for key, stops in self.state.lines.stops.items() if stops.route in matched)
         if not now:
             return
         self.due = self._expected.at(now) if self._expected else Counter()
         began = time.monotonic()
-        while (keys := self.next_routes(now, refresh_seconds)) and time.monotonic() < began + _TURN_SECONDS:
+        while keys := self.next_routes(now, refresh_seconds):
             for key in keys:
                 self._waiting.pop(key, None)
             self._forecast(keys, now)
+            # After a start, a new timetable or new models, to publish too soon would leave buses out.
+            if time.monotonic() > began + _TURN_SECONDS and len(self._made) == len(self.views):
+                return
 
     def next_routes(self, now: float, refresh_seconds: float) -> list[Key]:
         """Those whose news has waited longest or, if there are none, those that are older than so long."""

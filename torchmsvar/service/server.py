@@ -36,6 +36,7 @@ def serve(options: Options, host: str, port: int, source: Source | None = None) 
     # Uvicorn passes a signal on once it has finished its requests, and that must not end the process unclean.
     handlers = {number: signal.signal(number, signal.default_int_handler) for number in (signal.SIGINT, signal.SIGTERM)}
     torch.set_num_threads(1)  # A forecast's operations are small, and the other core is for requests.
+    gc.freeze()  # The libraries last, and each search of them for garbage would hold up requests.
     try:
         with listener, ExitStack() as opened:
             if options.positions:
@@ -43,7 +44,6 @@ def serve(options: Options, host: str, port: int, source: Source | None = None) 
             service = opened.enter_context(closing(Service(options)))
             monitor = Monitor(service)
             _announce(service, listener, has_source=source is not None)
-            gc.freeze()  # The libraries and models last, and each search of them for garbage would hold up requests.
             sys.setswitchinterval(_SWITCH_SECONDS)
             service.threads.start("forecasts", service.round)
             service.threads.start("health", monitor.watch)
