@@ -104,9 +104,8 @@ class LiveNetwork:
     def next_routes(self, now: float, refresh_seconds: float) -> list[Key]:
         """Those whose news has waited longest or, if there are none, those that are older than so long."""
         overdue = (key for key, made in self._made.items() if abs(now - made) > refresh_seconds)
-        return (
-            list(islice(self._waiting or sorted(overdue, key=self._made.__getitem__), _ROUTES_AT_ONCE)) if now else []
-        )
+        in_turn = self._waiting or sorted(overdue, key=self._made.__getitem__)
+        return list(islice(in_turn, _ROUTES_AT_ONCE)) if now else []
 
     def unmodelled(self, now: float) -> list[Summary]:
         """The routes that have buses and no model."""
