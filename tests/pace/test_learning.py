@@ -12,7 +12,7 @@ from torchmsvar.cli import main
 from torchmsvar.pace.fit import blocks_of
 from torchmsvar.pace.optimise import most_likely
 from torchmsvar.route.model import Route
-from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.transit.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
 PACE_ALONE = torchmsvar.Config.load(
@@ -152,3 +152,13 @@ def test_the_optimiser_finds_what_scipy_does():
 )
 def test_days_are_held_back_in_order(runs, blocks):
     assert blocks_of(torch.tensor(runs)).tolist() == blocks
+
+
+def test_a_layover_well_short_of_the_last_stop_is_not_learnt_as_the_time_to_it(street):
+    runs = street.drive(DATES[:3])
+    short = EDGES[-1] - 300 < EDGES
+    pings = street.pings({key: times + 900 * short for key, times in runs.items()}, every=30)
+    furthest = degrees(np.array([EDGES[-1] - 280.0]), np.zeros(1))[1][0]
+    model = fit(street, pings[pings.longitude < furthest])
+    waits = street.waits(model, street.seen_at(NOON, [(0, 0), (90, 600)]), NOON)
+    assert waits["s10"] - waits["s9"] < 150  # A link takes 60 s, and the layover 900.

@@ -175,9 +175,12 @@ class _Pairs(NamedTuple):
         """Pairs overlap where fixes are dense, so they are weighted to count each second once."""
         fixes = passages.fixes.cut(of_run[passages.fixes.run] > 0)
         later = fixes.first_from(fixes.time, fixes.run, fixes.time + _PAIR_SECONDS)
-        later = later.minimum(torch.searchsorted(fixes.run, fixes.run, right=True) - 1)
+        last = torch.searchsorted(fixes.run, fixes.run, right=True) - 1
+        later = later.minimum(last)
         seconds = fixes.time[later] - fixes.time
-        kept = ((seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS)).nonzero()[:, 0]
+        # Where a bus stands and never goes on, it has laid over or broken down.
+        goes_on = fixes.time < fixes.time[last] - fixes.standing[last]
+        kept = (goes_on & (seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS)).nonzero()[:, 0]
         weight = of_run[fixes.run] * (fixes.time.roll(-1) - fixes.time) / seconds
         places = Places.of(passages, cells, fixes.run, fixes.place)
         return cls(passages, Hours.of(passages), places, kept, later[kept], seconds[kept], weight[kept])

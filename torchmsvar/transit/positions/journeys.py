@@ -74,7 +74,8 @@ class Journey:
     @property
     def began_at_origin(self) -> bool:
         """Whether its first fix was there."""
-        return bool(self.fixes.along[0] < self.pattern.path.stops[0] + ORIGIN_METRES)
+        path = self.pattern.path
+        return bool(self.fixes.along[0] < path.stops[0] + max(ORIGIN_METRES, path.loops[0]))
 
     @property
     def is_astray(self) -> bool:
@@ -172,7 +173,9 @@ def time_together(journeys: Sequence[Journey]) -> None:
 
 def _time(journeys: Sequence[Journey]) -> list[StopTimes]:
     over = [not journey.pieces[-1].is_last for journey in journeys]
-    return time_stops([each.fixes for each in journeys], [each.pattern.path.stops for each in journeys], over)
+    paths = [journey.pattern.path for journey in journeys]
+    fixes = [journey.fixes for journey in journeys]
+    return time_stops(fixes, [path.stops for path in paths], [path.loops for path in paths], over)
 
 
 def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:

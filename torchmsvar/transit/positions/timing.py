@@ -61,9 +61,15 @@ class StopTimes(NamedTuple):
 
 
 def time_stops(
-    fixes: Sequence[Fixes], stops: Sequence[Float[np.ndarray, " _call"]], over: Sequence[bool]
+    fixes: Sequence[Fixes],
+    stops: Sequence[Float[np.ndarray, " _call"]],
+    loops: Sequence[tuple[float, float]],
+    over: Sequence[bool],
 ) -> list[StopTimes]:
-    """A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past. `over` says that it is done."""
+    """A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past.
+
+    `loops` are as a `Path` has them, and `over` says that a run is done.
+    """
     runs = Groups.of([each.time for each in fixes])
     calls = Groups.of(stops)
     every = Fixes(*map(joined, zip(*fixes, strict=True)))
@@ -71,8 +77,9 @@ def time_stops(
 
     lowest_ahead = runs.lowest_to_come(every.along)
     highest_behind = runs.highest_so_far(every.along)
-    origin_slack = _origin_slack(runs, every.time, lowest_ahead, metres[calls.first])
-    end_slack = _end_slack(runs, every.time, highest_behind, metres[calls.last], np.array(over))
+    near_origin, near_end = np.maximum(ORIGIN_METRES, loops).T
+    origin_slack = _origin_slack(runs, every.time, lowest_ahead, metres[calls.first], near_origin)
+    end_slack = _end_slack(runs, every.time, highest_behind, metres[calls.last], near_end, np.array(over))
     edges = _edges(calls, metres, origin_slack, end_slack)
     enters, leaves = edges[::2], edges[1::2]
     # At the origin it is the last pass that counts, since a bus may go by on its way to lay over.
@@ -115,14 +122,18 @@ def _copy(crossings: Crossings, calls: slice) -> Crossings:
 
 
 def _origin_slack(
-    runs: Groups, time: Float[np.ndarray, " fix"], lowest_ahead: Rising, origin: Float[np.ndarray, " run"]
+    runs: Groups,
+    time: Float[np.ndarray, " fix"],
+    lowest_ahead: Rising,
+    origin: Float[np.ndarray, " run"],
+    near: Float[np.ndarray, " run"],
 ) -> Float[np.ndarray, " run"]:
     """Buses lay over near a terminal, rather than at its pole. This is how far past the origin each one did."""
     past = lowest_ahead.values - runs.each(origin)
-    stood = _lays_over(runs, time, lowest_ahead, past < ORIGIN_METRES)
+    stood = _lays_over(runs, time, lowest_ahead, past < runs.each(near))
     stood[runs.first] = True
     slack = _greatest(runs, past, stood)
-    return np.where(slack < ORIGIN_METRES, slack, 0.0)
+    return np.where(slack < near, slack, 0.0)
 
 
 def _end_slack(
@@ -130,11 +141,12 @@ def _end_slack(
     time: Float[np.ndarray, " fix"],
     highest_behind: Rising,
     end: Float[np.ndarray, " run"],
+    near: Float[np.ndarray, " run"],
     over: Bool[np.ndarray, " run"],
 ) -> Float[np.ndarray, " run"]:
     """How far short of the last stop a bus has ended its run, even if it has since pulled up to the pole."""
     short = runs.each(end) - highest_behind.values
-    is_near = short < ORIGIN_METRES
+    is_near = short < runs.each(near)
     ended = _lays_over(runs, time, highest_behind, is_near)
     came = highest_behind.search(np.arange(len(end)), highest_behind.values[runs.last] - 2 * _STOP_METRES, "left")
     ended[runs.last] = is_near[runs.last] & (over | (time[runs.last] - time[came] > _LAYOVER_SECONDS / 2))

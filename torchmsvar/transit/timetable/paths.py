@@ -22,6 +22,8 @@ _PINGS_AT_ONCE = 8192  # Their arithmetic then stays in the processor's cache.
 _SHAPE_NOISE_METRES, _LINE_NOISE_METRES, _LINE_NOISE_SHARE = 25.0, 60.0, 0.2
 _OFF_SHAPE_METRES = 150.0  # A shape that is further than this from most stops is another trip's.
 _BEYOND_END_METRES = 30.0  # A stop's pole may be this far from the end of a shape that does reach it.
+_BESIDE_METRES = 100.0  # In a straight line from a terminal: across a street or a forecourt.
+_LONGEST_LOOP_METRES = 500.0  # Round one block.
 _TINY_METRES = 0.01  # Keeps two stops at one place in order.
 
 
@@ -41,6 +43,17 @@ class Path:
             self._cut(stops, _line_noise(stops))
             self.stops = _reach(stops)
         self.ends = float(self.stops[0]), float(self.stops[-1])
+
+    @cached_property
+    def loops(self) -> tuple[float, float]:
+        """How far along the first link, and back along the last, the path is still or again beside its terminal."""
+        return self._loop(0, 1), self._loop(-1, -2)
+
+    def _loop(self, terminal: int, neighbour: int) -> float:
+        link = self.stops[neighbour] - self.stops[terminal]
+        metres = np.sign(link) * (self._along - self.stops[terminal])
+        is_beside = np.linalg.norm(self.points - self.point(terminal % len(self.stops)), axis=1) < _BESIDE_METRES
+        return float(metres.max(initial=0, where=is_beside & (metres < min(abs(link), _LONGEST_LOOP_METRES))))
 
     def place(self, along: float) -> float:
         """Metres along it as calls, where 2.5 is halfway from call 2 to call 3."""
