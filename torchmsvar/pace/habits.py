@@ -83,7 +83,7 @@ class Drift(NamedTuple):
         delay = (later + self.delay).clamp(-_MOST_DELAY_SECONDS, _MOST_DELAY_SECONDS) - self.on_time
         late = torch.nn.functional.softplus(delay, 1 / _BLUR_SECONDS)
         early = late - delay
-        return (self.free + self.waited_out * early - self.made_up * late).maximum(self.least)
+        return self.free.addcmul(self.waited_out, early).addcmul_(self.made_up, late, value=-1).maximum(self.least)
 
 
 class Habits(NamedTuple):

@@ -74,8 +74,8 @@ class Paced(NamedTuple):
         extra += ((median - drift.least) * is_ahead)[..., None]
         if len(waiting):
             own = send(waiting, usual)
-            moved = Drift._make(field[own, :, None] for field in drift).median(later[:, None]) - median[own, :, None]
-            extra[own] += moved.mul_(is_ahead[own, :, None])
+            moved = Drift._make(field[own, :, None] for field in drift).median(later[:, None])
+            extra.index_add_(0, own, moved.sub_(median[own, :, None]).mul_(is_ahead[own, :, None]))
         return running_max_(extra.relu_()).add_(drift.least[..., None])
 
 

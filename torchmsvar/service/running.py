@@ -94,7 +94,7 @@ def _bunching(outlook: Outlook, is_bus: Bool[np.ndarray, " bus"]) -> Float[np.nd
     chance = np.full(len(outlook), np.nan)
     buses = np.flatnonzero(is_bus)
     if len(buses) > 1:
-        chance[buses[1:]] = bunching_chance(outlook.seconds[:, buses], outlook.ahead[buses], BUNCHED_SECONDS)
+        chance[buses[1:]] = bunching_chance(outlook.seconds_of(buses), outlook.ahead[buses], BUNCHED_SECONDS)
     return chance
 
 

@@ -27,10 +27,18 @@ def is_accurate(shown: Float[np.ndarray, "*batch"], wait: Float[np.ndarray, "*ba
 
 
 def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
-    """The wait likeliest to count as accurate, from sorted samples. It fades into the median far ahead.
+    """The wait likeliest to count as accurate, from sorted samples. It fades into the median far ahead."""
+    nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
+    near = nearness.nonzero()[:, 0] if median.is_cpu else slice(None)  # To find them would wait for a device.
+    best = median.clone()
+    best[near] = _likeliest(ranked[near], median[near])
+    return torch.lerp(median, best, nearness).clamp_(min=0)
 
-    Many times are nearly as likely as the best, and which one wins is chance. So they are averaged,
-    with weights that fall steeply with their likelihood, and the result does not jump between updates.
+
+def _likeliest(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
+    """Many times are nearly as likely as the best, and which one wins is chance.
+
+    So they are averaged, with weights that fall steeply with their likelihood, and the result does not jump.
     """
     early, late = _EARLY // _STEP, _LATE // _STEP
     count = _BELOW + _ABOVE + 1
@@ -50,6 +58,4 @@ def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " 
     candidates = grid[:, early.max() : early.max() + count]
     share = (accurate / ranked.shape[1]).masked_fill_(candidates <= -_STEP, -1)
     log_weight = (share - share.amax(1, keepdim=True)).mul_(_SHARPNESS).clamp_(min=_NEGLIGIBLE)
-    best = (log_weight.softmax(1) * candidates).sum(1)
-    nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
-    return torch.lerp(median, best, nearness).clamp_(min=0)
+    return (log_weight.softmax(1) * candidates).sum(1)

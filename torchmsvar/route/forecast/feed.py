@@ -18,7 +18,6 @@ from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import CANCELED, NEW, UNSCHEDULED, Trips
 from torchmsvar.transit.records.gtfs_realtime import StopForecasts, TripForecast
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.tables.clock import moment_seconds
 from torchmsvar.transit.tables.dates import DAY
 
 
@@ -42,8 +41,8 @@ def trip_forecasts(
     occupancy: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
     """Each bus but those in doubt, for which riders should not be told to wait, and then the closing trips."""
-    line, stops, trips = outlook.line, outlook.stops, outlook.trips
-    at, now, closing = outlook.at, outlook.now, outlook.closing
+    stops, trips = outlook.stops, outlook.trips
+    now, closing = outlook.now, outlook.closing
     promised = outlook.promised
     here = _standing_at(outlook)
     unseen = now + outlook.passed_unseen
@@ -64,14 +63,14 @@ def trip_forecasts(
         is_unknown = trips.status[bus] == UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
         if not outlook.doubted[bus] and not is_unknown:
             times = _Times(arrival[bus], departure[bus], uncertainty[bus], occupancy[bus], promised[bus], here[bus])
-            yield from _trip(trips, bus, times, line, stops, at, trips.vehicle[bus])
+            yield from _trip(outlook, trips, bus, times, trips.vehicle[bus])
 
     nothing = np.full(len(stops), np.nan)
     nowhere = np.zeros(len(stops), bool)
     for row in range(len(closing)):
         left = np.fmax(closing.times[row], closing.left[row])
         times = _Times(closing.times[row], left, np.zeros(len(stops)), nothing, nowhere, nowhere)
-        yield from _trip(closing, row, times, line, stops, at, vehicle="")  # Its vehicle may be on another by now.
+        yield from _trip(outlook, closing, row, times, vehicle="")  # Its vehicle may be on another by now.
 
 
 def _standing_at(outlook: Outlook) -> Bool[np.ndarray, "bus stop"]:
@@ -94,11 +93,9 @@ def _stay(outlook: Outlook, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.
     return stay
 
 
-def _trip(
-    trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops, at: pd.Timestamp, vehicle: str
-) -> Iterator[TripForecast]:
+def _trip(outlook: Outlook, trips: Trips, row: int, times: _Times, vehicle: str) -> Iterator[TripForecast]:
     """The trip, unless there is nothing left to say of it."""
-    now = moment_seconds(at)
+    line, stops, now = outlook.line, outlook.stops, outlook.now
     status = trips.status[row]
     calls = None if status == CANCELED else _calls(trips, row, times, line, stops, now)
     trip_id = trips.gtfs_trip[row] or trips.trip[row]
@@ -112,7 +109,7 @@ def _trip(
             route=stops.route,
             direction=stops.variants[trips.variant[row]].direction,
             date=trips.date[row],
-            start=_start_clock(trips, row, at),
+            start=_start_clock(trips, row, outlook.at),
             vehicle=vehicle,
             heard=float(np.fmin(now, trips.heard[row])),
             calls=calls,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.devices import stream
@@ -106,9 +106,17 @@ class Outlook:
     @cached_property
     def seconds(self) -> Float[np.ndarray, "sample bus stop"]:
         """Arrivals, in seconds after the forecast's moment. None that is ahead is negative."""
-        recorded = self._repeated(self.trips.times - self.now)
-        arrivals = self.batch.arrivals
-        return recorded if arrivals is None else self._on_stops(self._read(arrivals.seconds).clip(0), recorded)
+        return self.seconds_of(np.arange(len(self)))
+
+    def seconds_of(self, buses: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "sample chosen stop"]:
+        """The same for some of the buses, in rising order."""
+        seconds = self._repeated(self.trips.times[buses] - self.now)
+        if arrivals := self.batch.arrivals:
+            bus = self.batch.rows.bus[self._rows] - self._buses.start
+            is_chosen = np.isin(bus, buses)
+            stop = self.batch.rows.column[self._rows][is_chosen]
+            seconds[:, buses.searchsorted(bus[is_chosen]), stop] = self._read(arrivals.seconds, is_chosen).clip(0)
+        return seconds
 
     @cached_property
     def loads(self) -> Float[np.ndarray, "sample bus stop"]:
@@ -136,11 +144,13 @@ class Outlook:
         grids = (each[..., self.stops.modelled] for each in (self.ahead, self.seconds, self.loads))
         return OnLine(self.line, self.stops, self.trips, self.runs, *grids)
 
-    def _read(self, samples: Float[Tensor, "row sample"]) -> Float[np.ndarray, "sample own_row"]:
+    def _read(
+        self, samples: Float[Tensor, "row sample"], chosen: Bool[np.ndarray, " own_row"] | slice = slice(None)
+    ) -> Float[np.ndarray, "sample chosen"]:
         """In an order of the route's own, since all the routes of a batch have drawn the same numbers."""
         shuffler = torch.Generator().manual_seed(stream(self.line.name))
         order = torch.randperm(self.batch.samples, generator=shuffler, device="cpu").numpy()
-        return samples[self._rows].cpu().numpy()[:, order].T
+        return samples[self._rows].cpu().numpy()[chosen].take(order, axis=1).T
 
     def _repeated(self, grid: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "sample bus stop"]:
         """The samples of one value lie together in memory."""

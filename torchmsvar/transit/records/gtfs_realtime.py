@@ -138,9 +138,10 @@ def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None
             continue
         if status == "UNSCHEDULED":
             call.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.UNSCHEDULED
-        call.arrival.time = time = max(time + 1, round(arrival), now * to_come)
-        call.departure.time = time = max(time, round(departure))
-        call.arrival.uncertainty = call.departure.uncertainty = max(1, round(uncertainty))  # 0 would mean certain.
+        arrives, leaves = call.arrival, call.departure  # Each such look-up makes a new object.
+        arrives.time = time = max(time + 1, round(arrival), now * to_come)
+        leaves.time = time = max(time, round(departure))
+        arrives.uncertainty = leaves.uncertainty = max(1, round(uncertainty))  # 0 would mean certain.
         if not math.isnan(occupancy):
             call.departure_occupancy_status = round(occupancy)
 
