@@ -26,7 +26,7 @@ def serve(
     poll_seconds: float = 15.0,
     routes: str | None = None,
     capacity: float | None = None,
-    samples: int = 500,
+    samples: int | None = None,
     keep_days: float = 35.0,
     cors: tuple[str, ...] = (),
     reading: Reading = READING,
@@ -46,7 +46,7 @@ def serve(
         poll_seconds: The time between polls.
         routes: Serve only these route ids, with commas between, or a part of the network such as 2/4.
         capacity: The passengers that a vehicle holds, for crowding and occupancy.
-        samples: Samples per forecast.
+        samples: Samples per forecast. Without it 500, or 200 where over 200 routes are served.
         keep_days: How long the store keeps records.
         cors: A site whose pages may read the forecasts, such as https://example.org, or * for any. May be repeated.
     """
@@ -56,7 +56,7 @@ def serve(
             "--positions needs the timetable to match them to" if positions else "With no models, it needs a timetable"
         )
         raise InputError(f"{needing}. Give --gtfs.")
-    if not (samples >= 1 and poll_seconds > 0 and keep_days >= 2 and (capacity is None or capacity > 0)):
+    if not (keep_days >= 2 and all(each is None or each > 0 for each in (samples, poll_seconds, capacity))):
         raise InputError("--samples, --poll-seconds and --capacity must be above zero, and --keep-days at least 2.")
     if models and not models.exists():
         raise InputError(f"There is no model or folder {models}. Check the path.")

@@ -168,9 +168,10 @@ class LiveNetwork:
         ]
         days = self.state.days(asked, pd.Timestamp(now, unit="s", tz="UTC"))
         requests = [Request(forecaster, day, Faults()) for forecaster, day in zip(forecasters, days, strict=True)]
+        samples = self._options.samples_for(len(self.models.routes))
         for request in requests:
-            check_request(request, self._options.samples)
-        return look_ahead(requests, self._options.samples, seed=0)
+            check_request(request, samples)
+        return look_ahead(requests, samples, seed=0)
 
     def _view(self, key: Key, outlook: Outlook) -> View:
         capacity = _FULL.get(outlook.line.load_unit, self._options.capacity)

@@ -6,6 +6,10 @@ from typing import Any, Literal
 
 from torchmsvar.route.config import Config
 
+_SAMPLES = 500
+# With fewer samples a city's round takes a quarter less time. docs/benchmarks.md has what they cost in accuracy.
+_MANY_ROUTES, _FEWER_SAMPLES = 200, 200
+
 
 @dataclass(frozen=True)
 class Options:
@@ -21,7 +25,7 @@ class Options:
     poll_seconds: float = 15.0
     routes: str | None = None
     capacity: float | None = None
-    samples: int = 500
+    samples: int | None = None
     keep_days: float = 35.0
     device: str = "cpu"
     config: Config = field(default_factory=Config)
@@ -32,6 +36,10 @@ class Options:
     token: str = field(default="", repr=False)
     positions_header: str = field(default="", repr=False)
     gtfs_header: str = field(default="", repr=False)
+
+    def samples_for(self, routes: int) -> int:
+        """How many to draw for each forecast, where so many routes are served."""
+        return self.samples or (_FEWER_SAMPLES if routes > _MANY_ROUTES else _SAMPLES)
 
     @property
     def model_changes(self) -> dict[str, dict[str, Any]]:
