@@ -60,6 +60,11 @@ def test_work_on_numbers_leaves_nan_in_its_place(placed, values):
     np.testing.assert_array_equal(found, [first + second, first * second])
 
 
+def test_a_cpu_works_on_the_rows_needed_and_another_device_on_all(placed):
+    needed = placed(np.array([False, True, False, True]))
+    assert torch.arange(4)[kernels.rows_covering(needed)].tolist() == ([1, 3] if needed.is_cpu else [0, 1, 2, 3])
+
+
 def test_a_group_with_no_rows_sums_to_zero(placed, values):
     group = np.arange(40) % 3 * 2
     found = kernels.sums_by_group(placed(values[0, 0]), placed(group), 6)

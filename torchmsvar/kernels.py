@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 _SPARE_BITS = 2**29 - 1  # Those that a float32 leaves at zero when it is made a float64.
@@ -56,6 +56,11 @@ def on_numbers(
     known = torch.from_numpy(np.flatnonzero(~np.isnan(values.numpy())))
     results = work(take(values, known), take(other, known))
     return results.new_full((*results.shape[:-1], len(values)), torch.nan).index_copy_(-1, known, results)
+
+
+def rows_covering(needed: Bool[Tensor, " row"]) -> Int[Tensor, " chosen"] | slice:
+    """The rows to work on: on a CPU those that are needed, and elsewhere all, since to find them would be to wait."""
+    return torch.from_numpy(np.flatnonzero(needed.numpy())) if needed.is_cpu else slice(None)
 
 
 def running_max_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "batch step sample"]:

@@ -5,6 +5,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchmsvar.kernels import rows_covering
 from torchmsvar.stacking import send
 
 BUCKET_ENDS, _EARLY, _LATE = np.array([[180, 360, 600, 900], [30, 60, 60, 90], [90, 150, 210, 270]])
@@ -29,7 +30,7 @@ def is_accurate(shown: Float[np.ndarray, "*batch"], wait: Float[np.ndarray, "*ba
 def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
     """The wait likeliest to count as accurate, from sorted samples. It fades into the median far ahead."""
     nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
-    near = nearness.nonzero()[:, 0] if median.is_cpu else slice(None)  # To find them would wait for a device.
+    near = rows_covering(nearness > 0)
     best = median.clone()
     best[near] = _likeliest(ranked[near], median[near])
     return torch.lerp(median, best, nearness).clamp_(min=0)
