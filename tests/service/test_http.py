@@ -12,8 +12,9 @@ from prometheus_client.parser import text_string_to_metric_families
 import torchmsvar
 from tests.service.support import TOKEN, client_of, feed_of, rows_of, settle, stored_visits, trips_in
 from tests.support import AT
-from torchmsvar.service import writes
+from torchmsvar.service import live, options, writes
 from torchmsvar.service.core import Service
+from torchmsvar.service.options import Options
 
 
 def test_served_forecasts_are_the_models_own(client, service, models, day):
@@ -37,6 +38,17 @@ def test_served_forecasts_are_the_models_own(client, service, models, day):
     board = client.get("/stop", params={"stop_id": "S08"}).json()
     assert board["name"] == "<b>S08"
     assert len(board["coming"]) == 2 * len(forecast)
+
+
+@pytest.mark.parametrize(("asked", "many_routes", "drawn"), [(None, 2, 500), (None, 1, 200), (30, 1, 30)])
+def test_a_large_network_draws_fewer_samples_unless_told(models, day, tmp_path, monkeypatch, asked, many_routes, drawn):
+    counts, real = set(), live.look_ahead
+    monkeypatch.setattr(live, "look_ahead", lambda own, samples, seed: counts.add(samples) or real(own, samples, seed))
+    monkeypatch.setattr(options, "_MANY_ROUTES", many_routes)
+    with closing(Service(Options(models, tmp_path / "state", "records", samples=asked))) as service:
+        client_of(service).post("/visits", json=rows_of(day))
+        settle(service)
+    assert counts == {drawn}
 
 
 def test_bad_rows_are_named_and_cost_the_others_nothing(client, day):

@@ -86,6 +86,21 @@ def test_the_time_shown_is_on_average_as_good_as_the_best_by_search():
     assert ours > best - 0.01 > of_the_median + 0.02
 
 
+def test_the_time_shown_is_the_median_far_ahead_whatever_else_is_in_the_batch():
+    median = torch.tensor([3000.0, 100, 7000, 700, 400])
+    ranked = median[:, None] * torch.tensor(np.sort(np.random.default_rng(0).lognormal(0, 0.3, 500))).float()
+    together = best_countdown(ranked, median)
+    alone = torch.cat([best_countdown(ranked[row, None], median[row, None]) for row in range(5)])
+    torch.testing.assert_close(together, alone)
+    assert (together == median).tolist() == [True, False, True, False, False]
+
+
+@pytest.mark.parametrize("buses", [[], [0], [1, 3]])
+def test_the_samples_of_some_buses_are_those_that_they_have_among_all(model, day, buses):
+    outlook = model.forecast(day, AT, samples=20, seed=0)._outlook
+    np.testing.assert_array_equal(outlook.seconds_of(np.array(buses, int)), outlook.seconds[:, buses])
+
+
 def test_the_time_shown_rises_along_a_run_and_is_steady(model, day):
     one, other = (model.forecast(day, AT, seed=seed).to_frame() for seed in (0, 1))
     assert (one.arrival_shown >= AT).all()
