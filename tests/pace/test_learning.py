@@ -72,6 +72,15 @@ def test_the_peak_is_slower_where_it_was(street):
         assert waits["s6"] - waits["s3"] == pytest.approx(180, rel=0.2)
 
 
+def test_after_one_day_of_training_slow_buses_ahead_make_a_forecast_later(street):
+    model = fit(street, street.pings(street.drive(DATES[:1], late=60), every=30))
+    runs = street.drive(DATES[-1:], seed=1, factor=lambda clock, metres: 1.4)
+    ahead = street.pings({key: times for key, times in runs.items() if int(key[1][1:]) < 12 * 3600 - 1500}, every=30)
+    own = street.seen_at(NOON, [(0, 0), (42, 200)])
+    alone, informed = (street.waits(model, pings, NOON)["s9"] for pings in (own, pd.concat([ahead, own])))
+    assert informed > alone + 30
+
+
 def test_a_route_with_no_records_has_the_cells_of_one_that_shares_its_stops(street, tmp_path, capsys):
     (tmp_path / "gtfs.zip").write_bytes(zipped(street.gtfs))
     street.pings(street.drive(DATES[:2]), every=60).to_csv(tmp_path / "pings.csv", index=False)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmsvar.noise import standard_uniform
 from torchmsvar.pace.crossings import Crossings
 from torchmsvar.pace.evidence import Evidence
-from torchmsvar.pace.habits import SCORES, Habits
+from torchmsvar.pace.habits import MEDIAN, OF_TODAY, SCORES, Habits
 from torchmsvar.pace.optimise import Effects, most_likely
 from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course
@@ -73,14 +73,18 @@ class Cases(NamedTuple):
         return _WORTH * ((spread.log() + _TAIL * (size / _TAIL).log1p()) * self.is_known).sum()
 
 
-def learn_habits(cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int, like: Tensor) -> Habits:
+def learn_habits(cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int, days: int, like: Tensor) -> Habits:
     """`route` is that of each link. The cases' courses have the table of links once for each fold."""
     plain = Habits.plain(len(route), like)
+    # One day cannot show how days differ. Its folds would even teach that a slow bus follows fast ones, since a slow
+    # run raises the usual time that the other folds' runs are held against.
+    is_learnt = like.new_tensor([days > 1 or term not in OF_TODAY for term in MEDIAN])
+    spreads = _SPREADS | {"of_median": _SPREADS["of_median"] * is_learnt}
     shapes = {name: tuple(getattr(plain, name).shape) for name in _SPREADS}
     shapes |= {"links": (len(route), 3), "routes": (int(route[-1]) + 1, 3), "cells": tuple(plain.of_cells.shape)}
 
     def habits_of(effects: Effects, copies: int) -> Habits:
-        moved = {name: getattr(plain, name) + spread * effects[name] for name, spread in _SPREADS.items()}
+        moved = {name: getattr(plain, name) + spread * effects[name] for name, spread in spreads.items()}
         logs = effects["links"] * like.new_tensor(_OF_LINK) + effects["routes"][route] * like.new_tensor(_OF_ROUTE)
         of_cells = effects["cells"] * like.new_tensor(_OF_CELL)
         return plain._replace(**moved, weights=logs.exp().repeat(copies, 1), of_cells=of_cells.repeat(copies, 1, 1))

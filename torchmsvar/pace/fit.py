@@ -104,7 +104,7 @@ def learn_paces(routes: Sequence[Past], like: Tensor) -> list[Fitted]:
     cases = [Cases.of(course) for course in courses if len(course.passages.fixes.run)]
     habits = Habits.plain(len(city.survey.route), like)
     if cases:
-        habits = learn_habits(cases, city.survey.route, FOLDS, like)
+        habits = learn_habits(cases, city.survey.route, FOLDS, len(days), like)
     paces = _paces(city, whole, habits)
     parts = paces, startings(routes, courses)[1], _paces(city, fits[-1], habits)
     return [Fitted(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]

@@ -17,8 +17,7 @@ from torchmsvar.pace.evidence import Evidence
 from torchmsvar.pace.roads import MOST_CELLS
 
 # With no records, the coefficients are these. `scripts/learn_habits.py` fitted them to four cities' training days.
-MEDIAN = {
-    "usual": -0.08,
+OF_TODAY = {
     "a jam ahead": 1.28,
     "links ahead, lately": 0.55,
     "links ahead, today": 0.27,
@@ -27,6 +26,11 @@ MEDIAN = {
     "route, today": -0.8,  # It takes back what its neighbours count twice.
     "route, today, on links that nothing has shown": 1.01,
     "vehicle, today": 0.49,
+}
+"""The terms of the median that come from the day's earlier buses."""
+MEDIAN = {
+    "usual": -0.08,
+    **OF_TODAY,
     "own pace, since the last fix": -0.26,  # A bus that has just been slow has had its wait.
     "own pace, over minutes": 0.12,
     "own pace, over the trip": 0.08,
