@@ -2,8 +2,10 @@
 
 import logging
 import os
+import runpy
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -103,6 +105,37 @@ def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, c
     assert "had not seen" in verdict.reason
     assert "keeps its old model" in caplog.text
     assert service.network.models.files == {}
+
+
+def test_the_runs_that_a_trial_learnt_from_are_no_news_to_either_model(service, pings):
+    """So the timetable's error is the same, however fast the day's first buses were."""
+    is_early = pings.groupby("trip_id_scheduled").timestamp.transform("min") % 86_400 < 10 * 3600
+    is_of_day = pings.timestamp // 86_400 == pd.Timestamp(DAY).timestamp() // 86_400
+    verdicts = []
+    for factor in (0.5, 0.7):
+        options = replace(service.options, state=service.options.state.with_name(str(factor)))
+        day = pd.concat([scaled(pings[is_of_day & is_early], factor), scaled(pings[is_of_day & ~is_early])])
+        with closing(core.Service(options)) as own:
+            own.take("positions", records(day))
+        verdicts += refit.refit(refit.Job(options, DAY, np.inf)).routes
+    assert all("had not seen" in verdict.reason for verdict in verdicts)
+    assert verdicts[0].old_error == verdicts[1].old_error
+    assert verdicts[0].new_error < verdicts[1].new_error
+
+
+@pytest.mark.slow
+def test_a_network_of_many_routes_gets_its_models_on_the_first_night(tmp_path, monkeypatch):
+    """Its links are all far from their timetable's times, and its evening has a peak that the trial has not seen."""
+    monkeypatch.setattr(os, "nice", lambda _: 0)
+    city = runpy.run_path(Path(__file__).parents[2] / "scripts" / "served_city.py")["City"](80)
+    (gtfs := tmp_path / "gtfs.zip").write_bytes(city.timetable())
+    options = Options(None, tmp_path / "state", "records", gtfs, samples=8)
+    pings = city.pings("2025-03-10").drop(columns="reached").query("timestamp % 30 == 0")
+    with closing(core.Service(options)) as service:
+        for _, hour in pings.groupby(pings.timestamp // 3600):
+            assert not service.take("positions", records(hour))
+    report = refit.refit(refit.Job(options, "2025-03-10", np.inf))
+    assert sum(verdict.replaced for verdict in report.routes) >= 76
 
 
 def test_visits_that_are_sent_are_refitted_too_and_an_absurd_value_does_not_fail_it(service, feeds):

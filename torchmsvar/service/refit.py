@@ -182,7 +182,9 @@ def _decision(line: LineKey, day: Past, cut: float, old: Models, trial: Models, 
     seen = errors_on(day, [in_use, _contender(new, line)])
     if seen is None:
         return _Decision(Verdict(**dict(named), replaced=False, reason="No arrival of the day could be scored."))
-    unseen = errors_on(day, [in_use, _contender(trial, line)], since=cut)
+    # As on a new day: the runs that the trial has learnt from would only tell it that today is as usual.
+    rest = day._replace(trips=day.trips[day.trips.heard >= cut])
+    unseen = errors_on(rest, [in_use, _contender(trial, line)], since=cut)
     errors, where = seen, "on the whole day, which it has learnt from"
     if unseen and (seen[1] <= seen[0] or unseen[1] > unseen[0]):
         errors, where = unseen, "on the hours that its trial fit had not seen"
