@@ -94,11 +94,7 @@ class _Night:
         self._config = with_zone(self._options.config, Feeds(None, gtfs))
 
     def run(self) -> Refit:
-        decisions = [
-            decision
-            for number, (records, routes) in enumerate(self._records())
-            for decision in self._decide(records, routes, self._scratch / str(number))
-        ]
+        decisions = list(self._decisions())
         if not decisions:
             self._problems += self._unusable
         folder = make_folder(self._options.model_path)
@@ -121,23 +117,25 @@ class _Night:
         write_atomically(path, encode_parts(table.parts(), "parquet"))
         return path
 
-    def _records(self) -> Iterator[tuple[Records, set[str]]]:
-        """With the routes to fit from each. Stop visits are surer than pings, if they have as many days."""
+    def _decisions(self) -> Iterator[_Decision]:
+        """For a part of the routes at a time. Stop visits are surer than pings, if they have as many days."""
         share = Share(self._options.routes, self._schedule)
         routes = [route for route in self._schedule.routes if route in share]
         sent = self._read(self._visits, None)
         sent_days = _days_by_route(sent)
         by_visits = {route for route in routes if self._date in sent_days[route]}
-        for part in filter(None, (routes[first :: self._parts] for first in range(self._parts))):
+        for number in range(min(self._parts, len(routes))):
+            part = routes[number :: self._parts]
             tracked = self._read(self._pings, part if len(part) < len(self._schedule.routes) else None)
             days = _days_by_route(tracked)
             by_visits -= {
                 route for route in part if self._date in days[route] and len(days[route]) > len(sent_days[route])
             }
             if tracked:
-                yield tracked, set(part) - by_visits
+                yield from self._decide(tracked, set(part) - by_visits, self._scratch / str(number))
+            del tracked  # Or its runs would stay in memory while the next part is matched.
         if sent and by_visits:
-            yield sent, by_visits if self._pings else set(routes)
+            yield from self._decide(sent, by_visits if self._pings else set(routes), self._scratch / "sent")
 
     def _read(self, feeds: Feeds | None, routes: list[str] | None) -> Records | None:
         config = self._config.model_copy(update={"data": self._config.data.with_our_names})
