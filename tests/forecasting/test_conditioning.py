@@ -30,7 +30,7 @@ PADDING = Padding(torch.zeros(2, dtype=torch.bool), 5)
 """Two covariates and two values that the regressions lack."""
 
 
-def exact(values, bound=None, regimes=(0, 1)):
+def exact(values, bound=None, regimes=(0, 1), initial=INITIAL, transition=TRANSITION):
     """Each value's mean and covariance, and each step's chance of regime 1."""
     steps, flat = len(values), values.ravel()
     seen, parts = ~np.isnan(flat), []
@@ -39,7 +39,7 @@ def exact(values, bound=None, regimes=(0, 1)):
         solve = np.linalg.inv(np.eye(3 * steps) - lag)
         mean = solve @ (INTERCEPT[list(path)].ravel() + np.pad(COEF[path[0]] @ PREVIOUS, (0, 3 * steps - 3)))
         covariance = solve @ linalg.block_diag(*COVARIANCE[list(path)]) @ solve.T
-        log_weight = np.log(INITIAL[path[0]] * TRANSITION[path[:-1], path[1:]].prod())
+        log_weight = np.log(initial[path[0]] * transition[path[:-1], path[1:]].prod())
         log_weight += stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(flat[seen])
         gain = covariance[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)])
         mean, covariance = mean + gain @ (flat[seen] - mean[seen]), covariance - gain @ covariance[seen]
@@ -110,6 +110,21 @@ def test_buses_match_dense_conditioning_with_followers_holes_and_the_time_waited
         found = drawn.regime_probabilities[case, : len(values), labels[case * stacked].index(1)]
         np.testing.assert_allclose(found.cpu(), regime, atol=0.012)
         assert 10_000 < drawn.effective_samples[case] < 99_000
+
+
+def test_a_rare_and_lasting_regime_is_found_where_only_the_followers_show_it(device, dtype):
+    initial, transition = np.array([1 - 1e-6, 1e-6]), np.array([[1, 1e-12], [1e-12, 1]])
+    values = np.array([[0.4, 0.0, 0.7], [0.3, -3.0, 4.0], [-3.0, 1.5, NAN], [3.0, NAN, NAN]])
+    mean, _, regime = exact(values, initial=initial, transition=transition)
+    assert regime[0] > 0.9
+    assert exact(values[:1], initial=initial, transition=transition)[2][0] < 1e-5
+
+    draws = Draws.of(posterior_of([0, 1], device, dtype), PADDING, 1, torch.float64)
+    draws = draws._replace(transition=draws.transition.new_tensor(transition)[None, None])
+    evidence, outline = evidence_of([(values, None)], device, dtype)
+    drawn = sample_switching(draws, evidence, outline, draws.initial.new_tensor(initial)[None, None], 4000, 1.5)
+    np.testing.assert_allclose(drawn.regime_probabilities[0, :, 1].cpu(), regime, atol=0.02)
+    np.testing.assert_allclose(samples_of(drawn, outline, 0, values).mean(0), mean, atol=0.1)
 
 
 def one_regime(regimes, cases, device, dtype, samples=200_000):

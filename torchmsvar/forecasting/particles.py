@@ -2,13 +2,14 @@
 
 From the first step to the last, a particle weighs the regimes by what is seen of the step, picks
 one, and draws the rest of the step exactly. Its weight collects how well its earlier choices explain
-each later step, which is how a follower informs its leaders.
+each later step, which is how a follower informs its leaders. The picks look ahead to those steps, or else
+no particle might try a regime that only they bear out.
 
 Particles are numbered through all sequences and draws, so that following a parent is one lookup.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +51,15 @@ def sample_switching(
     start = evidence.values.fmax(evidence.lower)
     change = log_weight[..., None][..., :0]
     history = []
-    for step in _steps(draws, evidence, outline, start, own.shape[-1]):
+    steps = list(_steps(draws, evidence, outline, start, own.shape[-1]))
+    for step, ahead in zip(steps, _look_ahead(draws, steps, log_transition), strict=True):
         white = _times(change, draws.lag[:, :, dim - change.shape[-1] :]).unflatten(-1, (states, dim)) + step.white
         seen = _condition(draws, step, white)
-        joint = _log_likelihood(step, seen) + (log_predicted + step.constant)
+        joint = _log_likelihood(step, seen) + (log_predicted + (step.constant + ahead))
         parent, log_weight = _resample_if_uneven(log_weight + joint.logsumexp(-1), step.offset, own)
         regime = (_pick(joint, parent) - standard_exponential(joint.shape, joint).log_()).max(-1).indices
-        log_predicted = _pick(log_transition, regime.add(own // own.shape[-1], alpha=states))
+        # Taking the look-ahead out again leaves the last step's weights exact.
+        log_predicted = _pick(log_transition - ahead.mT, regime.add(own // own.shape[-1], alpha=states))
         by_regime = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
         change = _pick(by_regime, regime.add(own, alpha=states))
         history.append(_Past(change, parent, regime))
@@ -92,7 +95,7 @@ class _Step(NamedTuple):
     """One before the front, and zero from there on."""
     hidden: Bool[Tensor, "batch dim"]
     bounded: Float[Tensor, "batch 1 1 dim"]
-    bound_index: Int[Tensor, "batch draw particle state 1"]
+    bound_index: Int[Tensor, "batch 1 1 1 1"]
     unbounded: Float[Tensor, "batch 1 1 1"]
     """Minus infinity where there is no bound, and otherwise zero."""
     white: Float[Tensor, "batch draw 1 state dim"]
@@ -108,7 +111,7 @@ def _steps(
     draws: Draws, evidence: Evidence, outline: Outline, start: Float[Tensor, "batch step dim"], particles: int
 ) -> Iterator[_Step]:
     """An unseen value starts at its bound or, where that is NaN too, at the mean."""
-    _, count, states, dim, _ = draws.emission.shape
+    _, count, _, dim, _ = draws.emission.shape
     batch, steps, _ = start.shape
     is_seen = outline.is_seen & outline.is_run[..., None]
     bound = np.where(outline.is_run, outline.bound, -1)
@@ -128,7 +131,7 @@ def _steps(
         prefix[:, :, None, None].unbind(1),
         send(in_prefix & ~is_seen, start).unbind(1),
         send((np.arange(dim) == bound[..., None]).astype(float), start)[:, :, None, None].unbind(1),
-        send(bound.T.clip(0), start)[..., None, None, None, None].expand(-1, -1, count, particles, states, -1),
+        send(bound.T.clip(0), start)[..., None, None, None, None],
         send(np.where(bound.T >= 0, 0, -np.inf), start)[..., None, None, None],
         draws.whiten(evidence.rows(start))[:, :, :, None].unbind(1),
         constant[:, :, :, None].unbind(1),
@@ -162,8 +165,10 @@ class _Seen(NamedTuple):
 def _condition(draws: Draws, step: _Step, white: Float[Tensor, "batch draw particle state dim"]) -> _Seen:
     holes = step.size.holes
     white, volume = _draw_holes(draws, white, step.prefix[:, 0, 0], step.hidden, holes) if holes else (white, None)
-    bound = white.gather(-1, step.bound_index)[..., 0].add_(step.unbounded) if step.size.bounded else None
-    return _Seen(white, volume, bound)
+    if not step.size.bounded:
+        return _Seen(white, volume, None)
+    bound = white.gather(-1, step.bound_index.expand(*white.shape[:-1], 1))[..., 0]
+    return _Seen(white, volume, bound.add_(step.unbounded))
 
 
 def _log_likelihood(step: _Step, seen: _Seen) -> Float[Tensor, "batch draw particle state"]:
@@ -173,6 +178,21 @@ def _log_likelihood(step: _Step, seen: _Seen) -> Float[Tensor, "batch draw parti
     distance = torch.linalg.vector_norm(white if first == last else white * step.prefix[..., None, :last], dim=-1)
     others = torch.zeros_like(distance) if seen.bound is None else log_survival(seen.bound)
     return (others if seen.log_volume is None else others + seen.log_volume).addcmul_(distance, distance, value=-0.5)
+
+
+def _look_ahead(
+    draws: Draws, steps: Sequence[_Step], log_transition: Float[Tensor, "batch draw state state"]
+) -> list[Float[Tensor, "batch draw 1 state"]]:
+    """For each step, roughly the log probability of what the later ones show, given its regime.
+
+    It is the backward pass of a hidden Markov model, with each leader's unseen values left at their start.
+    """
+    ahead = [torch.zeros_like(steps[-1].constant)]
+    for step in reversed(steps[1:]):
+        from_here = _log_likelihood(step, _condition(draws, step, step.white)) + step.constant + ahead[-1]
+        before = (log_transition + from_here.log_softmax(-1)).logsumexp(-1)
+        ahead.append(before[:, :, None])
+    return ahead[::-1]
 
 
 def _draw_holes(
