@@ -10,7 +10,7 @@ import torchmsvar
 from torchmsvar import report
 from torchmsvar.report.profiles import Profiles
 from torchmsvar.report.regime_runs import runs_by_regime
-from torchmsvar.report.regime_words import describe
+from torchmsvar.report.regime_words import _spans, describe
 from torchmsvar.transit.simulation.simulate import _operate, _peak
 
 ONE_REGIME = torchmsvar.Config.load(
@@ -75,6 +75,19 @@ def test_a_route_with_holes_and_no_loads_is_described_too():
     words = describe(runs_by_regime(torchmsvar.fit(visits.sample(frac=0.9, random_state=0), ONE_REGIME)))
     assert {"Peak", "Incident"} <= {each.name for each in words}
     assert not any("load" in str(each) or "nan" in str(each) for each in words)
+
+
+@pytest.mark.parametrize(
+    ("hours", "words"),
+    [
+        ([7, 8, 12, 16], "from 07:00 to 09:00, 12:00 to 13:00 and 16:00 to 17:00"),
+        ([3, 4, 5, 6, 12, 23, 24, 25, 26], "from 12:00 to 13:00 and 23:00 to 07:00"),
+        ([22, 23], "from 22:00 to 00:00"),
+        (range(3, 27), "at all hours"),
+    ],
+)
+def test_hours_are_joined_into_spans_round_the_clock(hours, words):
+    assert _spans(np.array(hours)) == words
 
 
 def test_a_hold_up_that_comes_every_day_is_congestion_and_no_incident():

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Int
 
 from torchmsvar.report import style
 from torchmsvar.report.profiles import STRETCH
@@ -103,9 +103,16 @@ def _usual_hours(runs: TrainingRuns, is_own: Bool[np.ndarray, " run"]) -> str:
     return f"It is the rule {'; and '.join(phrases)}."
 
 
-def _spans(hours: Float[np.ndarray, " hour"]) -> str:
-    spans = np.split(hours, np.flatnonzero(np.diff(hours) > 1) + 1)
-    *others, last = (f"{style.clock_text(span[0])} to {style.clock_text(span[-1] + 1)}" for span in spans)
+def _spans(hours: Int[np.ndarray, " hour"]) -> str:
+    """A service day's hours may pass 24. A span that runs into the next service day's first is one with it."""
+    is_usual = np.isin(np.arange(24), hours % 24)
+    if is_usual.all():
+        return "at all hours"
+    starts = np.flatnonzero(is_usual & ~np.roll(is_usual, 1))
+    ends = np.flatnonzero(~is_usual & np.roll(is_usual, 1))
+    if ends[0] < starts[0]:
+        ends = np.roll(ends, -1)
+    *others, last = map("{} to {}".format, map(style.clock_text, starts), map(style.clock_text, ends))
     return f"from {', '.join(others)} and {last}" if others else f"from {last}"
 
 
