@@ -1,4 +1,5 @@
 import contextlib
+import shutil
 import sqlite3
 from pathlib import Path
 
@@ -91,6 +92,26 @@ def test_a_version_1_store_of_positions_is_migrated_whole(tmp_path):
     )
     both = expected.merge(pd.DataFrame(stored_visits(state)), "left", keys, validate="1:1")
     assert (abs(pd.to_datetime(both[f"{time}_x"]) - pd.to_datetime(both[f"{time}_y"])) < pd.Timedelta("30s")).all()
+
+
+def test_a_version_2_store_opens_whole(tmp_path):
+    """It was sent the pings of the version 1 store, of which the last are still loose, and four visits."""
+    (state := tmp_path / "state").mkdir()
+    (state / "timetables").mkdir()
+    shutil.copy(RELEASED / "store-1-gtfs.zip", state / "timetables" / "a69164c5a989581b.zip")
+    with contextlib.closing(sqlite3.connect(state / "store.sqlite")) as db:
+        db.executescript((RELEASED / "store-2.sql").read_text())
+    with contextlib.closing(sqlite3.connect(":memory:")) as db:
+        db.executescript((RELEASED / "store-1-positions.sql").read_text())
+        query = "SELECT vehicle, time, json_extract(rows, '$[0].latitude') FROM entries WHERE kind = 'ping'"
+        sent = db.execute(query).fetchall()
+
+    with contextlib.closing(core.Service(Options(None, state, "records", RELEASED / "store-1-gtfs.zip"))) as service:
+        assert service.snapshot.buses == 1
+        assert [day.date for day in service.accuracy.scores()] == ["2025-03-06"]
+    found = stored_pings(state)
+    assert sorted(zip(found.vehicle_id, found.timestamp, found.latitude, strict=True)) == sorted(sent)
+    assert sum(visit["service_date"] == "2025-03-03" for visit in stored_visits(state)) == 4
 
 
 def test_a_ping_takes_few_bytes_and_comes_back_as_it_was_sent(town, town_service):
