@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from torchmsvar.report import style
 from torchmsvar.report.profiles import STRETCH
 from torchmsvar.report.runs import TrainingRuns
 
@@ -112,7 +111,7 @@ def _spans(hours: Int[np.ndarray, " hour"]) -> str:
     ends = np.flatnonzero(~is_usual & np.roll(is_usual, 1))
     if ends[0] < starts[0]:
         ends = np.roll(ends, -1)
-    *others, last = map("{} to {}".format, map(style.clock_text, starts), map(style.clock_text, ends))
+    *others, last = (f"{start:02}:00 to {end:02}:00" for start, end in zip(starts, ends, strict=True))
     return f"from {', '.join(others)} and {last}" if others else f"from {last}"
 
 
