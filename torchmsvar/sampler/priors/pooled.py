@@ -116,11 +116,11 @@ class _Grams:
         incomplete = missing.any(-1)
         self.incomplete_count = int(incomplete.sum())
         self._of_whole = rows[~incomplete].T @ rows[~incomplete]
-        self._holey = rows[incomplete].T.contiguous()
+        self._incomplete = rows[incomplete].T.contiguous()
         self._is_known = ~missing[incomplete].T
 
     def of(self, values: Int[Tensor, " equation"], columns: Int[Tensor, "equation column"]) -> Tensor:
-        known = take(self._holey, columns) * self._is_known[values, None]
+        known = take(self._incomplete, columns) * self._is_known[values, None]
         of_whole = take(self._of_whole, columns).gather(2, columns[:, None].expand(-1, columns.shape[1], -1))
         return of_whole.baddbmm_(known, known.mT)
 
