@@ -1,7 +1,11 @@
 # Sourced by the other scripts: makes .venv in the checkout, and installs the package with the given extras and pins.
-# TORCH chooses the torch release, which by default is the one that the tests have passed on.
+# Every dependency takes its version from the file LOCK, which scripts/lock.sh writes. TORCH chooses the torch release.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+# As variables, the constraints also reach the environment in which pip builds the package.
+export PIP_CONSTRAINT="${LOCK:-locks/tested.txt}"
+export PIP_BUILD_CONSTRAINT="$PIP_CONSTRAINT"
 
 # Compiling every module of every dependency would double the time, so each is compiled when first used.
 install_torchmsvar() {

@@ -1,8 +1,7 @@
 #!/usr/bin/env bash
 # Runs the tests in .venv-oldest/, on the lower bound of every dependency in pyproject.toml. Arguments go to pytest.
 # TORCH chooses another torch release than the oldest, whose default build is a download of several GB.
-export TORCH="${TORCH:-torch==2.6.*}" VENV="${VENV:-.venv-oldest}"
+export TORCH="${TORCH:-torch==2.6.*}" VENV="${VENV:-.venv-oldest}" LOCK=locks/oldest.txt
 source "$(dirname "$0")/environment.sh"
-mapfile -t oldest < <(grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | grep -vE '^(torch|hatchling|lightgbm)>' | sed 's/>=/==/')
-install_torchmsvar "[test]" "${oldest[@]}"
+install_torchmsvar "[test]"
 pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"

@@ -192,7 +192,7 @@ class _Opener:
     def workbook(self, name: str, content: bytes, optional: bool) -> Iterator[Source]:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         for title in book.sheet_names:
-            sheet = book.get_sheet_by_name(title)
+            sheet = book.get_sheet_by_name(title, load_merged_cells=False)
             self.count("rows", sheet.total_height, name)
             check_limit("columns", sheet.total_width, name)
             rows = sheet.to_python(skip_empty_area=False) or [[]]
