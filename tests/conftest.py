@@ -1,3 +1,4 @@
+import os
 from types import SimpleNamespace
 
 import pandas as pd
@@ -16,6 +17,8 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 torch.set_num_threads(1)  # The suite runs one process per core.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton reads this when it is imported.
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -30,14 +33,32 @@ def _seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(
-    params=[
-        "cpu",
-        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")),
-    ]
-)
+def pytest_addoption(parser):
+    parser.addoption("--device", help="Run only the tests that take the `device` fixture, and only on this device.")
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        cuda = pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device"))
+        chosen = metafunc.config.getoption("--device")
+        metafunc.parametrize("device", [chosen] if chosen else ["cpu", cuda], indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--device"):
+        items[:] = [item for item in items if "device" in item.fixturenames]
+
+
+@pytest.fixture
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def gpu_branches(monkeypatch):
+    """Tensors on the CPU take the forms that are written for a GPU."""
+    monkeypatch.setattr(torch.Tensor, "is_cpu", property(lambda _: False), raising=False)
+    monkeypatch.setattr("torchmsvar.sampler.sweep.gibbs.activation_rate", lambda *_: 1.0)
 
 
 @pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])

@@ -17,7 +17,6 @@ from torchmsvar import InputError, collate_runs
 from torchmsvar.devices import reproducible
 from torchmsvar.noise import normal_quantile
 from torchmsvar.route.model import Route
-from torchmsvar.sampler.jobs.ranks import launched_world
 from torchmsvar.sampler.sweep import gibbs
 
 
@@ -124,6 +123,31 @@ def test_a_backend_inherits_its_precision_afterwards_only_if_it_did_before(own):
         torch.backends.fp32_precision = matmul.fp32_precision = "none"
 
 
+@pytest.mark.parametrize("precision", ["high", "medium"])
+def test_the_older_precision_settings_can_be_read_during_a_call_and_are_put_back(precision):
+    torch.set_float32_matmul_precision(precision)
+    try:
+        with reproducible(0, torch.device("cpu")):
+            assert (torch.backends.cuda.matmul.allow_tf32, torch.get_float32_matmul_precision()) == (False, "highest")
+        assert (torch.backends.cuda.matmul.allow_tf32, torch.get_float32_matmul_precision()) == (True, precision)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        if hasattr(torch.backends, "fp32_precision"):
+            torch.backends.cuda.matmul.fp32_precision = torch.backends.mkldnn.matmul.fp32_precision = "none"
+
+
+@pytest.mark.parametrize(("shape", "threads"), [((1, 50, 1), 1), ((15, 134, 63), 2)])
+def test_small_sweeps_run_on_one_thread_and_the_programs_threads_are_put_back(shape, threads):
+    seen = []
+    torch.set_num_threads(2)
+    try:
+        job = {"config": "paper", "states": 2, "warmup": 0, "draws": 1}
+        torchmsvar.sample_posterior(torch.randn(shape), callback=lambda _: seen.append(torch.get_num_threads()), **job)
+        assert (seen, torch.get_num_threads()) == ([threads], 2)
+    finally:
+        torch.set_num_threads(1)
+
+
 @pytest.mark.parametrize("inference", [False, True])
 def test_a_parent_module_can_load_any_fit_of_the_route(model, visits, day, inference):
     other = torchmsvar.fit(visits, QUICK, until="2025-03-05", states=3, draws=9)
@@ -188,18 +212,3 @@ def test_no_operation_is_one_that_apple_gpus_lack(model, day):
         use_posterior(posterior)
     assert lacking_on_apple_gpus({"special_ndtri", "add"}) == {"special_ndtri"}
     assert lacking_on_apple_gpus(watch.names) == set()
-
-
-@pytest.mark.parametrize(("gpus", "asked", "taken"), [(4, "auto", 3), (2, "cuda", 1), (1, "auto", 0), (4, "cuda:2", 2)])
-def test_the_fourth_rank_takes_a_gpu_that_exists_or_the_one_named(gpus, asked, taken, monkeypatch):
-    ranks, used = "torchmsvar.sampler.jobs.ranks", []
-    monkeypatch.setenv("WORLD_SIZE", "4")
-    monkeypatch.setenv("LOCAL_RANK", "3")
-    monkeypatch.setattr(f"{ranks}.pick_device", lambda name: torch.device(name if ":" in name else "cuda:0"))
-    monkeypatch.setattr(f"{ranks}.World.of", lambda distributed: None)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
-    monkeypatch.setattr(torch.cuda, "set_device", used.append)
-    for name in ("init_process_group", "destroy_process_group"):
-        monkeypatch.setattr(torch.distributed, name, lambda *_, **__: None)
-    with launched_world(asked) as (_, device):
-        assert [device] == used == [torch.device("cuda", taken)]

@@ -21,7 +21,7 @@ from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.posterior.probes import Probes
-from torchmsvar.sampler.prediction.filtering import filter_steps
+from torchmsvar.sampler.prediction.filtering import filter_segments
 from torchmsvar.sampler.prediction.observed import Observed
 from torchmsvar.sampler.prediction.parameters import Parameters
 from torchmsvar.sampler.prediction.smoothing import sample_paths, smoothed
@@ -112,8 +112,9 @@ CHECKS = pytest.mark.parametrize("check", ["meta", "fake", "no waits"])
     ("states", "switching", "holes", "shape", "options"),
     [
         (3, "stationary", False, (3, 6, 1), {}),
-        (3, "free", True, (3, 6, 4), {"scan": True}),
+        (3, "free", True, (3, 6, 4), {}),
         (3, "periodic", True, (3, 6, 4), {"search": 2.0}),
+        (2, "free", False, (1, 24, 1), {}),
         (1, "free", False, (3, 6, 4), {}),
         (1, "free", True, (3, 6, 4), {}),
     ],
@@ -130,13 +131,13 @@ def test_a_sweep_stays_on_its_device(check, states, switching, holes, shape, opt
 
 
 @CHECKS
-@pytest.mark.parametrize(("states", "dim", "scan"), [(1, 4, False), (2, 1, False), (3, 4, True)])
-def test_so_does_one_with_student_errors_and_transition_covariates(check, states, dim, scan):
+@pytest.mark.parametrize(("states", "dim"), [(1, 4), (2, 1), (3, 4)])
+def test_so_does_one_with_student_errors_and_transition_covariates(check, states, dim):
     mode, (state, data, prior, _) = placed(
         check, problem((3, 6, dim), states, "free", True, errors="student", drivers=2)
     )
     with mode:
-        results = filter(torch.is_tensor, tree_leaves(gibbs.sweep(state, data, prior, scan=scan)))
+        results = filter(torch.is_tensor, tree_leaves(gibbs.sweep(state, data, prior)))
     assert {each.device for each in results} == {data.rows.device}
 
 
@@ -145,7 +146,7 @@ def test_so_does_one_with_student_errors_and_transition_covariates(check, states
 def test_so_does_a_forecast_of_any_series(check, errors):
     values = torch.randn(3, 8, 2).masked_fill(torch.rand(3, 8, 2) < 0.4, torch.nan)
     drivers, zeros = torch.randn(3, 8, 1), torch.zeros(3, 8).long()
-    values[:, -2:] = torch.nan
+    values[:, :4], values[:, -2:] = 1.0, torch.nan
     shares = torch.full((4, 3, 3), 1 / 3)
     df = torch.full((4, 3), 5.0) if errors == "student" else None
     emission = torch.eye(7)[-2:].expand(4, 3, 2, 7)
@@ -153,7 +154,7 @@ def test_so_does_a_forecast_of_any_series(check, errors):
     observed = Observed.of(values, drivers[..., :0], drivers, zeros, 2, values)
     mode, (parameters, observed) = placed(check, (parameters, observed))
     with mode:
-        history = list(filter_steps(parameters, observed, 6))
+        history = list(filter_segments(parameters, observed, 6))
         paths = sample_paths(history, parameters, observed, 5)
         results = sample_values(paths, parameters, observed), smoothed(history, parameters, observed)
     assert {each.device for each in results} == {observed.values.device}
@@ -244,12 +245,42 @@ def test_the_checks_catch_what_they_are_for():
         torch.linalg.cholesky(torch.eye(2))
 
 
-@pytest.mark.parametrize(("scan", "sweep", "most"), [(False, 1, 1100), (True, 1, 400), (True, 0, 2400)])
-def test_operations_per_sweep_at_the_papers_size(scan, sweep, most):
+@pytest.mark.parametrize(("fused", "sweep", "most"), [(True, 1, 300), (False, 1, 750), (True, 0, 2000)])
+def test_operations_per_sweep_at_the_papers_size(fused, sweep, most, monkeypatch):
     state, data, prior, _ = placed("meta", problem((15, 134, 63), 30, "stationary"))[1]
+    if fused:
+        kernel = pytest.importorskip("torchmsvar.distributions.ffbs_kernel")
+        monkeypatch.setattr(kernel, "filter_and_sample", {(60,): lambda *given, **_: given[0].sum()})
     with Watch() as watch:
-        gibbs.sweep(state._replace(sweep=sweep), data, prior, scan=scan)
+        gibbs.update(state, data, prior, gibbs.Moves.due(sweep, prior, True, False), 0.0, fused=fused)
     assert most / 2 < watch.launches <= most
+
+
+def test_a_long_series_takes_few_operations_to_sweep_score_and_forecast():
+    state, data, prior, _ = problem((1, 10_000, 5), 4, "free")
+    with Watch(may_wait=True) as watch:
+        gibbs.sweep(state._replace(sweep=1), data, prior)
+    assert watch.launches < 1500
+
+    y = torch.randn(1, 2000, 1)
+    posterior = torchmsvar.sample_posterior(y, config="paper", states=2, warmup=0, draws=4)
+    y[0, 1000] = torch.nan
+    with Watch(may_wait=True) as watch:
+        posterior.log_score(y)
+        posterior.forecast(y, 1, 16)
+    assert watch.launches < 3000
+
+
+def test_a_forecast_reads_nothing_back_until_it_is_asked(model, day, monkeypatch):
+    model.forecast(day, AT)  # The first one prepares the model.
+    reads = []
+    for name in ("tolist", "item", "cpu"):
+        real = getattr(torch.Tensor, name)
+        monkeypatch.setattr(torch.Tensor, name, lambda tensor, real=real: reads.append(tensor) or real(tensor))
+    forecast = model.forecast(day, AT)
+    assert not reads
+    assert 0 < forecast.effective_samples <= 500
+    assert reads
 
 
 def test_the_float32_mode_makes_no_float64_tensor(visits):

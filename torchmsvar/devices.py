@@ -9,7 +9,7 @@ from typing import Any
 import torch
 import torch.utils.deterministic
 
-from torchmsvar.errors import InputError
+from torchmsvar.errors import DeviceError, InputError
 
 DeviceLike = str | torch.device
 
@@ -24,8 +24,29 @@ def pick_device(name: DeviceLike) -> torch.device:
         probe = torch.zeros(1, device=name)
         probe.item()
     except (RuntimeError, AssertionError, ImportError) as error:
+        if "out of memory" in str(error):
+            raise InputError(f"The device '{name}' is out of memory. Free some, or name another device.") from error
         raise InputError(f"The device '{name}' is not available here. Use 'cpu' or 'auto'.") from error
     return probe.device
+
+
+def for_many_fits(name: DeviceLike) -> DeviceLike:
+    """Where a network is fitted. "auto" is the CPU, which fits a route on each core, and a GPU one at a time."""
+    return "cpu" if name == "auto" else name
+
+
+def wait_for(device: torch.device) -> None:
+    """Wait until the device has done its work. Raises `DeviceError` if it has failed for good.
+
+    After a failed assertion or a bad address, CUDA refuses all work until the process ends. So code that would go on
+    after an error calls this first.
+    """
+    module = torch.get_device_module(device)
+    try:
+        module.synchronize() if device.type == "mps" else module.synchronize(device)
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        raise DeviceError(f"The device '{device}' has failed ({cause}). Start again, or use 'cpu'.") from error
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -42,6 +63,17 @@ def dtypes(precision: str, device: torch.device) -> tuple[torch.dtype, torch.dty
 def keep_freed_memory() -> None:
     """Free one large block, which teaches glibc not to hand the temporaries of each step back to the kernel."""
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+@contextmanager
+def one_thread_if(is_small: bool) -> Iterator[None]:
+    """Small operations gain nothing from more threads, and on a busy machine each would wait for the slowest."""
+    threads = torch.get_num_threads()
+    with ExitStack() as undo:
+        if is_small and threads > 1:
+            undo.callback(torch.set_num_threads, threads)
+            torch.set_num_threads(1)
+        yield
 
 
 def stream(*labels: object) -> int:
@@ -111,13 +143,16 @@ def _exact_products() -> Iterator[None]:
     child that still differs then has a setting of its own to put back.
     """
     backends: Any = torch.backends
+    matmuls = (backends.cuda.matmul, backends.mkldnn.matmul) if hasattr(backends, "fp32_precision") else ()  # From 2.9.
     with ExitStack() as undo:
-        if hasattr(backends, "fp32_precision"):
-            for backend in (backends, backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul):
-                if backend.fp32_precision not in ("none", "ieee"):
-                    undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                    backend.fp32_precision = "ieee"
-        else:  # Before torch 2.9.
-            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        for backend in (backends, backends.cudnn, *matmuls) if matmuls else ():
+            if backend.fp32_precision not in ("none", "ieee"):
+                undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        # Torch also keeps the older, global setting, and raises where the two disagree. To set it sets the others too.
+        if (precision := torch.get_float32_matmul_precision()) != "highest":
+            for backend in matmuls:
+                undo.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            undo.callback(torch.set_float32_matmul_precision, precision)
             torch.set_float32_matmul_precision("highest")
         yield

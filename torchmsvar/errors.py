@@ -27,6 +27,10 @@ class StoppedError(SamplingError):
         return type(self), (str(self), self.signal)
 
 
+class DeviceError(TorchmsvarError, RuntimeError):
+    """A GPU has failed, so that this process can do no more work on it."""
+
+
 class TorchmsvarWarning(UserWarning):
     """Base of every warning that the package gives."""
 

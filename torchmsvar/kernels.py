@@ -81,14 +81,18 @@ def running_sum_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "b
     return values
 
 
-def sums_by_group(values: Float[Tensor, " row"], group: Int[Tensor, " row"], groups: int) -> Float[Tensor, " group"]:
+def sums_by_group(
+    values: Float[Tensor, "row *rest"], group: Int[Tensor, " row"], groups: int
+) -> Float[Tensor, "group *rest"]:
     """Each group's total. On CUDA, `index_add` has no fixed order, and a seed would not repeat."""
-    totals = values.new_zeros(groups)
+    totals = values.new_zeros(groups, *values.shape[1:])
     return totals.index_add_(0, group, values) if values.is_cpu else totals.index_put_((group,), values, True)
 
 
 def take(table: Float[Tensor, "row *rest"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "..."]:
-    """`table[index]`, in a third of the time."""
+    """`table[index]`, in a third of the time, and with a gradient that is summed in a fixed order."""
+    if table.requires_grad and not table.is_cpu:  # The gradient of `index_select` or `gather` is not, on CUDA.
+        return table[index]
     if index.ndim == 1:
         return table.index_select(0, index)
     return table.index_select(0, index.flatten()).view(*index.shape, *table.shape[1:])

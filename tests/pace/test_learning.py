@@ -1,10 +1,14 @@
 """What the pace learns of a street, against the times that its buses were simulated with."""
 
+from contextlib import nullcontext
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy import optimize
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmsvar
 from tests.pace.street import APART, DATES, EDGES, SIGNAL, moment
@@ -41,6 +45,34 @@ def test_a_queue_within_a_link_is_found(street, learnt):
     assert before["s3"] == pytest.approx(true_seconds(1000, 3), abs=15)
     assert after["s3"] == pytest.approx(true_seconds(1150, 3), abs=12)
     assert before["s9"] == pytest.approx(true_seconds(1000, 9), rel=0.05)
+
+
+def test_it_is_found_on_any_device_and_a_seed_repeats_there(street, device):
+    pings = street.pings(street.drive(DATES[:3], late=60), every=30)
+    first, second = (fit(street, pings, device=device) for _ in range(2))
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), atol=0, rtol=0, equal_nan=True)
+    assert Route.of(first).forecaster.device.type == device.type
+    waits = street.waits(first, street.seen_at(NOON, [(0, 0), (90, 600), (150, 1000)]), NOON)
+    assert waits["s3"] == pytest.approx(true_seconds(1000, 3), abs=15)
+
+
+def test_its_fit_for_a_gpu_makes_no_sum_whose_order_cuda_leaves_open(street, gpu_branches):
+    names = set()
+
+    class FloatOperations(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+            result = operation(*arguments, **keywords or {})
+            if torch.is_tensor(result) and result.is_floating_point():
+                names.add(operation.overloadpacket.__name__.strip("_"))
+            return result
+
+    with pytest.MonkeyPatch.context() as patch, FloatOperations():
+        patch.setattr("torchmsvar.pace.fit.ThreadPoolExecutor", lambda _: nullcontext(SimpleNamespace(map=map)))
+        patch.setattr("torchmsvar.pace.regression._ITERATIONS", 2)
+        patch.setattr("torchmsvar.pace.calibration._ITERATIONS", 2)
+        fit(street, street.pings(street.drive(DATES[:2]), every=900))
+    assert "index_put" in names
+    assert not names & {"index_add", "scatter_add", "scatter_reduce", "index_reduce", "put"}
 
 
 def test_its_intervals_cover_and_it_beats_history(street, learnt):

@@ -46,6 +46,22 @@ def test_the_released_format_1_checkpoint_resumes(tmp_path):
     assert sweeps == [5, 6]
 
 
+def test_a_format_3_checkpoint_resumes_with_the_groups_of_chains_that_it_began_with(tmp_path):
+    """It has `ffbs = "scan"`, whose memory made two groups of chains where one now fits. The first was stopped."""
+    shutil.copytree(RELEASED / "format-3.checkpoint", tmp_path, dirs_exist_ok=True)
+    y, seen = torch.arange(800.0).view(2, 200, 2) ** 2 % 17, []
+    config = torchmsvar.Config.load("paper", sampler={"memory_mb": 11})
+    job = {"config": config, "states": 6, "warmup": 2, "draws": 4}
+    torchmsvar.sample_posterior(y, callback=lambda record: seen.append(record.chains), **job)
+    assert set(seen) == {range(4)}
+    seen.clear()
+    posterior = torchmsvar.sample_posterior(
+        y, checkpoint=tmp_path, resume=True, callback=lambda record: seen.append(record.chains), **job
+    )
+    assert seen == [range(2)] * 2 + [range(2, 4)] * 6
+    assert posterior.initial.shape == (4, 4, 6)
+
+
 def test_the_format_1_model_evaluates_reports_and_saves_again(tmp_path, capsys):
     given = [str(RELEASED / name) for name in ("format-1.safetensors", "format-1-visits.csv")]
     assert main(["evaluate", *given]) == 0

@@ -12,6 +12,8 @@ import torchmsvar
 from torchmsvar.cli import app
 
 HERE = Path(__file__).parent
+REMOVED = {"settings in [sampler]: ffbs"}
+"""Each has its upgrade step in CHANGELOG.md."""
 
 
 def parameters(function):
@@ -58,7 +60,7 @@ def interface():
                 f"{name}.{member}": parameters(each) for member, each in methods.items() if inspect.isroutine(each)
             }
     for name, each in {"model": model, "forecast": forecast, "dataset": model.dataset(visits)}.items():
-        names[f"attributes of a {name}"] = [key for key in vars(each) if not key.startswith("_")]
+        names[f"attributes of a {name}"] = [key for key in dir(each) if not key.startswith("_")]
     frames = {
         **{
             name: getattr(forecast, name)()
@@ -102,7 +104,8 @@ def breaks(released, now):
 
 def test_nothing_that_was_released_is_gone():
     now = interface()
-    assert [lost for path in HERE.glob("interface*.json") for lost in breaks(json.loads(path.read_text()), now)] == []
+    gone = {lost for path in HERE.glob("interface*.json") for lost in breaks(json.loads(path.read_text()), now)}
+    assert gone == REMOVED
 
 
 @pytest.mark.parametrize(

@@ -120,11 +120,15 @@ def test_a_refit_starts_from_the_old_regimes_with_a_shorter_warm_up(visits):
     warm, cold = torchmsvar.fit(visits, start=old, **job), torchmsvar.fit(visits, **job)
     assert (warm.posterior.moved.shape[1], cold.posterior.moved.shape[1]) == (7, 13)
     at_random = torchmsvar.fit(visits, **job | {"config": Config.load(job["config"], sampler={"collapsed": False})})
-    first = [each.posterior.log_likelihood[0, 0] for each in (warm, cold, at_random)]
-    # The margin of 300 is over regimes dealt at random. A start with the collapsed moves is not so cold: before its
-    # first likelihood is traced it has fitted a mixture and made one step of the search, and 300 would punish that.
-    assert first[0] > first[2] + 300
-    assert first[0] > first[1] + 100
+    assert warm.posterior.log_likelihood[0, 0] > at_random.posterior.log_likelihood[0, 0] + 300
+
+    def agreement_with_old(new):
+        """The share of pairs of the old runs that both models put together, or both apart."""
+        before, after = (each.posterior.regime_probabilities[:4, 1:].argmax(-1).flatten() for each in (old, new))
+        return ((before == before[:, None]) == (after == after[:, None])).float().mean()
+
+    # A cold start's search may well be higher after one sweep, but it finds groups of its own.
+    assert agreement_with_old(warm) > max(0.97, agreement_with_old(cold))
     with pytest.raises(InputError, match="other stops"):
         torchmsvar.fit(visits[visits.stop_id != "S04"], start=old, **job)
 

@@ -47,7 +47,7 @@ def fit(
         draws: Sweeps after the warm-up.
         resume: Go on from the checkpoint of a fit that was stopped.
         start: An earlier model of the route to start from, for a shorter warm-up.
-        all_routes: Fit every route and direction that has no model in OUT yet.
+        all_routes: Fit every route and direction that has no model in OUT yet. --device auto is then the CPU.
     """
     began, paths = time.monotonic(), given(data, gtfs, needed=gtfs is None)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
@@ -55,13 +55,14 @@ def fit(
     check_target(None if all_routes else out, *data)
     if all_routes and start:
         raise InputError("--start is for one route. Drop it, or drop --all-routes.")
+    from torchmsvar.devices import for_many_fits
     from torchmsvar.route.fit import fit as fit_route
     from torchmsvar.route.loading import load
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
     from torchmsvar.sampler.jobs.fit import Execution
     from torchmsvar.sampler.jobs.ranks import launched_world
 
-    with launched_world(device) as (world, chosen):
+    with launched_world(for_many_fits(device) if all_routes else device) as (world, chosen):
         if all_routes:
             _fit_all(paths, config, until, out, Execution(seed, chosen, resume=resume, world=world), json)
             return

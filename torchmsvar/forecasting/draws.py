@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions import hmm
+from torchmsvar.distributions import ffbs, hmm
 from torchmsvar.distributions.linalg import invert_tril, log_diagonal
 from torchmsvar.forecasting.evidence import Evidence
 from torchmsvar.forecasting.padding import Padding
@@ -78,7 +78,7 @@ def predict_regimes(draws: Draws, day: Evidence, dim: Int[Tensor, " batch"]) -> 
     # To the filter, each draw of each sequence is a chain.
     initial = draws.initial.to(draws.wide).expand(batch, -1, -1).flatten(0, 1)[:, None]
     transition = draws.transition.to(draws.wide).expand(batch, -1, -1, -1).flatten(0, 1)
-    by_step = fit.to(draws.wide).transpose(0, 1).flatten(1, 2)[:, :, None].contiguous()
-    filtered = hmm.filter_forward(initial, transition, by_step).probabilities
-    predicted = torch.cat([initial.transpose(0, 1), (filtered[:-1, :, 0].transpose(0, 1) @ transition).transpose(0, 1)])
-    return predicted.unflatten(1, (batch, -1)).transpose(0, 1)
+    model = ffbs.HiddenMarkov(initial, transition[:, None, None], fit.transpose(1, 2).flatten(0, 1)[:, None])
+    filtered = ffbs.filter_forward(model).probabilities[:, 0]
+    predicted = torch.cat([initial, filtered[:, :-1] @ transition], 1)
+    return predicted.unflatten(0, (batch, -1)).transpose(1, 2)

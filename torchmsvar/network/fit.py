@@ -14,7 +14,7 @@ import pandas as pd
 import torch
 
 from torchmsvar.archive import read_archive
-from torchmsvar.devices import own_defaults
+from torchmsvar.devices import own_defaults, wait_for
 from torchmsvar.errors import InputError, StoppedError, TooFewRecordsError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
 from torchmsvar.network.workers import Workers
@@ -189,6 +189,7 @@ def _sample(task: _Task) -> dict[str, Any]:
     except StoppedError:
         raise
     except Exception as error:
+        wait_for(task.how.device)  # If that has failed, so would every other route.
         return task.failure(error)
     remove_checkpoints(task.checkpoint)
     doubts = [problem.split(":")[0] + "." for each in model.posteriors for problem in each.diagnostics.problems()]

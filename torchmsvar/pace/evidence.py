@@ -113,7 +113,9 @@ class Evidence(NamedTuple):
 
     def weighted(self, weight: Float[Tensor, " link"]) -> Float[Tensor, "bus target"]:
         """The usual seconds, with a weight on each link of the table."""
-        return from_origin(self.remaining * take(weight, self.links)).gather(1, self.target)
+        totals = from_origin(self.remaining * take(weight, self.links))
+        first = torch.arange(0, totals.numel(), totals.shape[1], device=totals.device)
+        return take(totals.flatten(), first[:, None] + self.target)
 
 
 def _own_pace(course: Course, buses: Fixes, elapsed: Float[Tensor, " bus"]) -> Float[Tensor, "span bus 1"]:

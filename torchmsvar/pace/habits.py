@@ -149,7 +149,7 @@ class Habits(NamedTuple):
 
     def error(self, score: Float[Tensor, "bus target sample"]) -> Float[Tensor, "bus target sample"]:
         """The error over the spread that is as likely as a standard normal score, by each bus's own `shape`."""
-        position = score.sub(SCORES[0]).div_(SCORES[1] - SCORES[0]).clamp_(0, len(SCORES) - 1.001)
+        position = score.nan_to_num().sub_(SCORES[0]).div_(SCORES[1] - SCORES[0]).clamp_(0, len(SCORES) - 1.001)
         position = position.flatten(1)
         return interpolate(self.shape, position.long(), position.frac_()).view_as(score)
 

@@ -98,7 +98,7 @@ def learn_usual(survey: Survey, pieces: Sequence[Passages], weights: Sequence[Fl
     runs = survey.seconds.new_zeros(links * DAY_TYPES * HOURS)
     for own in pairs:
         runs += sums_by_group(own.crossed().flatten(), own.hours.entry.flatten(), len(runs))
-    on_roads = runs.new_zeros(roads, DAY_TYPES, HOURS).index_add_(0, survey.road, runs.view(links, DAY_TYPES, HOURS))
+    on_roads = sums_by_group(runs.view(links, DAY_TYPES, HOURS), survey.road, roads)
     doubt = _doubt(on_roads)[survey.road]
 
     def losses(effects: Effects) -> Iterator[Tensor]:

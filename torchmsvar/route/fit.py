@@ -1,6 +1,6 @@
 """Fitting a route."""
 
-from torchmsvar.devices import DeviceLike, own_defaults, pick_device
+from torchmsvar.devices import DeviceLike, own_defaults
 from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
@@ -8,7 +8,7 @@ from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import RouteModel
 from torchmsvar.route.reading import with_zone
 from torchmsvar.route.training import Training
-from torchmsvar.sampler.jobs.checkpoint import resumed_settings
+from torchmsvar.sampler.jobs.checkpoint import resumed_settings, stored_header
 from torchmsvar.sampler.jobs.fit import Execution, warn_of_problems
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback
@@ -68,15 +68,12 @@ def fit(
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
     older = checkpoint if resume else None
-    if (
-        start is not None
-        and warmup is None
-        and resumed_settings(settings.sampler, "sampler", older) is settings.sampler
-    ):
+    if start is not None and warmup is None and stored_header(older)["format"] > 1:
         shorter = {"warmup": settings.sampler.warmup // 4, "early_stop": settings.sampler.early_stop}
         settings = Config.load(settings, sampler=shorter)
     settings = resumed_config(settings, older)
-    how = Execution(seed, pick_device(device), callback, checkpoint, resume, World.of(distributed))
+    world = World.of(distributed)
+    how = Execution(seed, world.own_device(device), callback, checkpoint, resume, world)
     if visits is None and gtfs is None:
         raise InputError("No records were given. Give some, or a timetable as gtfs.")
     faults = Faults()

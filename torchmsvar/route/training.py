@@ -127,7 +127,8 @@ class Training:
         context["digest"] = fingerprint(*batch, start.posterior.log_likelihood if start else None)
         posteriors = []
         for index, part in enumerate(parts := encoder.parts()):
-            settings = config.sampler.replace(storage_mb=config.sampler.storage_mb / len(parts))
+            sizes = config.sampler.model_dump(include={"storage_mb", "chain_storage_mb"}, exclude_none=True)
+            settings = config.sampler.replace(**{name: size / len(parts) for name, size in sizes.items()})
             if start and starts:
                 old = start.posteriors[index]
                 strength = settings.strength or float(Stored.of(old).strength) or None

@@ -42,12 +42,14 @@ class SamplerSettings(Settings):
     """On how many."""
     precision: Literal["mixed", "float32", "float64"] = "mixed"
     """"mixed" does the large products in float32, and the factorisations and the filter in float64."""
-    ffbs: Literal["sequential", "scan"] = "sequential"
-    """"scan" draws the same regimes in fewer, larger operations."""
-    storage_mb: float = Field(default=2.0, gt=0)
-    """Stored draws are thinned to this size."""
-    memory_mb: float = Field(default=4000.0, gt=0)
-    """Chains run in groups, one after another, to keep the sampler's tensors within this size."""
+    fused: bool = False
+    """On CUDA, whether to replay sweeps as CUDA graphs, with FFBS as one Triton kernel. It has not run on a GPU yet."""
+    storage_mb: float | None = Field(default=None, gt=0)
+    """Stored draws are thinned to this size. Unset, it follows from `chain_storage_mb`."""
+    chain_storage_mb: float = Field(default=0.5, gt=0)
+    """The size of each chain's stored draws. Fewer than four chains share the room of four."""
+    memory_mb: float | None = Field(default=None, gt=0)
+    """Chains run in groups to keep the sampler's tensors within this size. Unset: half of a CUDA device, else 4,000."""
 
     @property
     def lags_used(self) -> int:

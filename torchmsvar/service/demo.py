@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchmsvar.devices import pick_device
+from torchmsvar.devices import for_many_fits, pick_device
 from torchmsvar.network.fit import fit_network
 from torchmsvar.route.config import Config
 from torchmsvar.route.history import Records
@@ -39,7 +39,7 @@ def serve_demo(port: int, seed: int, device: str) -> None:
         folder = Path(name)
         (gtfs := folder / "gtfs.zip").write_bytes(zipped(town.editions[0] | {"calendar_dates": calendar}))
         past = Records.read(Feeds(town.pings, gtfs), config, _DATES[_TRAINING_DAYS - 1].date(), Faults())
-        fit_network(past, config, folder / "models", Execution(seed, pick_device(device)))
+        fit_network(past, config, folder / "models", Execution(seed, pick_device(for_many_fits(device))))
         log.info("Replaying a day at %d times its speed. Ctrl-C ends it.", _SPEED)
         day = town.pings[abs(town.pings["timestamp"] - _START.timestamp()) < 12 * 3600]
         options = Options(folder / "models", folder / "state", "records", gtfs, device=device)

@@ -9,6 +9,7 @@ from itertools import islice
 
 import pandas as pd
 
+from torchmsvar.devices import wait_for
 from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.batch import check_request
 from torchmsvar.route.forecast.forecast import Forecast
@@ -153,6 +154,7 @@ class LiveNetwork:
                 key: self._view(key, each) for key, each in zip(keys, self._outlooks(keys, now), strict=True)
             }
         except Exception as error:
+            wait_for(self.models.routes[keys[0]].forecaster.device)  # If that has failed, no route can be forecast.
             if len(keys) > 1:
                 self._forecast(keys[: len(keys) // 2], now)
                 self._forecast(keys[len(keys) // 2 :], now)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchmsvar.devices import own_defaults, pick_device
+from torchmsvar.devices import for_many_fits, own_defaults, pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.evaluation.trial import Contender, errors_on
 from torchmsvar.files import make_folder, write_atomically
@@ -164,7 +164,8 @@ class _Night:
                 yield _decision(line, day, cut, old, trial, new)
 
     def _fitted(self, records: Records, routes: set[str], folder: Path) -> Models:
-        results = fit_network(records, self._config, folder, Execution(0, pick_device(self._options.device)), routes)
+        how = Execution(0, pick_device(for_many_fits(self._options.device)))
+        results = fit_network(records, self._config, folder, how, routes)
         failed = results[results["status"] == "failed"]
         self._problems += [f"Route {row[col.ROUTE]} cannot be fitted: {row['note']}" for _, row in failed.iterrows()]
         models = Models(folder, routes, self._options, self._schedule)

@@ -1,10 +1,11 @@
-"""Running the service until a signal ends it."""
+"""Running the service until a signal, or the failure of its device, ends it."""
 
 import gc
 import logging
 import signal
 import socket
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import partial
@@ -55,12 +56,21 @@ def serve(options: Options, host: str, port: int, source: Source | None = None) 
                 service.threads.start("refits", opened.enter_context(closing(Nightly(service))).look)
             app = make_app(service, monitor)
             config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=_CLOSING_SECONDS)
-            uvicorn.Server(config).run([listener])
+            server = uvicorn.Server(config)
+            threading.Thread(target=_stop_with, args=(service.threads.stopping, server), daemon=True).start()
+            server.run([listener])
+            if service.threads.failure:
+                raise service.threads.failure
     except KeyboardInterrupt:
         log.info("Stopped.")
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def _stop_with(stopping: threading.Event, server: uvicorn.Server) -> None:
+    stopping.wait()
+    server.should_exit = True
 
 
 def _listen(host: str, port: int) -> socket.socket:

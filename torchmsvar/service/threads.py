@@ -1,10 +1,12 @@
-"""The service's threads, each of which is started again if it dies."""
+"""The service's threads, each of which is started again if it dies, unless the device has failed."""
 
 import logging
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+
+from torchmsvar.errors import DeviceError
 
 log = logging.getLogger("torchmsvar")
 
@@ -17,11 +19,13 @@ class Threads:
 
     Attributes:
         restarts: how often each has died.
+        failure: the error that stopped them all, if one did.
     """
 
     def __init__(self) -> None:
         self.stopping = threading.Event()
         self.restarts: Counter[str] = Counter()
+        self.failure: DeviceError | None = None
         self._threads: list[threading.Thread] = []
         self._deaths: dict[str, tuple[float, str]] = {}
 
@@ -50,6 +54,9 @@ class Threads:
         while not self.stopping.wait(wait):
             try:
                 wait = step()
+            except DeviceError as error:
+                self.failure = error
+                self.stopping.set()
             except BaseException as error:
                 if self.stopping.is_set():
                     return

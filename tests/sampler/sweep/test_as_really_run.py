@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from tests.sampler.sweep.test_moves import DATA, DF, GRAM, OPENS, log_predictive
 from torchmsvar.distributions.bartlett import Bartlett
+from torchmsvar.distributions.dirichlet import SparseDirichlet
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.priors.prior import make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
@@ -191,9 +192,10 @@ def test_carried_statistics_stay_those_of_the_rows():
 def test_a_sweeps_parameters_are_drawn_by_pyro_distributions(states, monkeypatch):
     prior = make_prior(paper_emission(DATA), DATA, states, SamplerSettings())
     state, used = gibbs.init(2, DATA, prior), set()
-    for kind in (Dirichlet, Bartlett):
+    for kind in (SparseDirichlet, Bartlett):
         real = kind.rsample
         monkeypatch.setattr(kind, "rsample", lambda self, *a, real=real: used.add(type(self)) or real(self, *a))
     gibbs.sweep(state, DATA, prior)
-    assert used == ({Bartlett} if states == 1 else {Bartlett, Dirichlet})
+    assert used == ({Bartlett} if states == 1 else {Bartlett, SparseDirichlet})
     assert issubclass(Bartlett, TorchDistribution)
+    assert issubclass(SparseDirichlet, Dirichlet)

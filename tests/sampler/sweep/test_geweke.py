@@ -11,11 +11,12 @@ import pytest
 import torch
 from scipy import special, stats
 
+from torchmsvar.distributions import ffbs
 from torchmsvar.distributions.mniw import pseudo_data, unwhiten
 from torchmsvar.sampler.data.sequences import Sequences, pack
 from torchmsvar.sampler.priors.prior import make_prior
 from torchmsvar.sampler.settings import SamplerSettings
-from torchmsvar.sampler.sweep import gibbs, hamiltonian, missing, tails, transition_coef
+from torchmsvar.sampler.sweep import gibbs, hamiltonian, marginal, missing, tails, transition_coef
 from torchmsvar.sampler.sweep.active_set import ActiveSet
 from torchmsvar.sampler.sweep.switching import SwitchingParameters, TransitionCounts
 
@@ -46,7 +47,7 @@ class Case(NamedTuple):
     hamiltonian: bool = False
     lags: int = 1
     at_once: int = 16
-    scan: bool = False
+    block: int = 5
     student: bool = False
     drivers: int = 0
     alpha: float = 0.6
@@ -151,6 +152,7 @@ class Model:
 
 
 def patch_sampler(monkeypatch, case):
+    monkeypatch.setattr(ffbs, "block_length", lambda steps, *_: min(steps, case.block))
     monkeypatch.setattr(missing, "AT_ONCE", case.at_once)
     monkeypatch.setattr(tails, "_DF_RATE", DF_RATE)
     monkeypatch.setattr(hamiltonian, "_LEAPFROG_STEPS", 3)
@@ -204,7 +206,7 @@ def largest_z(monkeypatch, device, case):
         y = model.draw_data(drawn)
         state = state._replace(fills=sent(y[:, absent]).to(case.dtype))
         for _ in range(2):
-            state, info = gibbs.sweep(state, data, prior, collapsed=case.collapsed, scan=case.scan)
+            state, info = gibbs.sweep(state, data, prior, collapsed=case.collapsed)
         emission = info.active.put(gibbs.from_prior(prior, CHAINS, case.dtype), info.emission)
         coef, root = map(fetched, unwhiten(emission))
         drawn = drawn._replace(coef=coef, covariance=root @ root.mT, switching=tuple(map(fetched, state.switching)))
@@ -232,7 +234,7 @@ AS_REALLY_RUN = Case(dtype=torch.float32, alpha=0.02, stickiness=0, rate=0.0007)
     "case",
     [
         Case(collapsed=False, at_once=1),
-        Case("stationary", collapsed=False, holes=False, scan=True),
+        Case("stationary", collapsed=False, holes=False, block=1),
         Case(rate=0.4, lags=2),
         Case("stationary", rate=0.4),
         Case("periodic", rate=0.4),
@@ -242,7 +244,7 @@ AS_REALLY_RUN = Case(dtype=torch.float32, alpha=0.02, stickiness=0, rate=0.0007)
         Case(student=True, rate=0.4),
         slow(Case("stationary", student=True, lags=2, hamiltonian=True)),
         Case(drivers=2),
-        Case("stationary", drivers=1, scan=True, holes=False),
+        Case("stationary", drivers=1, block=2, holes=False),
         slow(Case(drivers=2, student=True, hamiltonian=True, dtype=torch.float32)),
         AS_REALLY_RUN,
         slow(AS_REALLY_RUN._replace(rate=1, drivers=1, hamiltonian=True)),
@@ -257,15 +259,21 @@ def admit_all(self, *_):
     return self.is_active[:, :1]
 
 
-def flat_prior(emission, _):
-    return 0 * emission[..., -DIM:].diagonal(0, -2, -1).log().sum((-2, -1))
+def without_the_priors_powers(self, *given, real=marginal.MarginalPosterior.__init__):
+    real(self, *given)
+    self._powers = 0 * self._powers
 
 
 PLANTED = {
     "active set": (ActiveSet, "admits", admit_all, Case("stationary", rate=0.4)),
     "active set, as really run": (ActiveSet, "log_factor", lambda *_: torch.zeros(CHAINS), AS_REALLY_RUN),
     "stationary start": (TransitionCounts, "log_initial", lambda self, _: 0 * self.counts[:, 0, 0], Case("stationary")),
-    "hamiltonian": (hamiltonian, "_log_prior", flat_prior, Case("stationary", hamiltonian=True)),
+    "hamiltonian": (
+        marginal.MarginalPosterior,
+        "__init__",
+        without_the_priors_powers,
+        Case("stationary", hamiltonian=True),
+    ),
     "rows not weighed": (tails.Tails, "weigh", lambda _, rows: rows, Case(student=True)),
     "holes not weighed": (missing._Quadratic, "weighed", lambda self, *_: self, Case(student=True)),
     "no way back": (transition_coef._Point, "log_proposal", lambda *_: 0, Case(drivers=2)),

@@ -44,7 +44,7 @@ def _likeliest(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"
     early, late = _EARLY // _STEP, _LATE // _STEP
     count = _BELOW + _ABOVE + 1
     grid = median[:, None] + send(_STEP * np.arange(-_BELOW - early.max(), _ABOVE + late.max() + 1.0), median)
-    cell = (ranked - grid[:, :1]).div_(_STEP).add_(1).clamp_(0, grid.shape[1]).long()
+    cell = (ranked - grid[:, :1]).div_(_STEP).add_(1).nan_to_num_(grid.shape[1]).clamp_(0, grid.shape[1]).long()
     in_cell = ranked.new_zeros(len(cell), grid.shape[1] + 1).scatter_add_(1, cell, ranked.new_ones(()).expand_as(cell))
     below_grid = in_cell.cumsum(1)
     ends = send(np.array([-np.inf, *BUCKET_ENDS[:-1], np.inf]), median).repeat(len(median), 1)

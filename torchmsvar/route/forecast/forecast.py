@@ -28,13 +28,11 @@ class Forecast:
 
     Attributes:
         at: the forecast's moment, in the records' clock.
-        effective_samples: how many independent samples the samples are worth, allowing for repeats.
         faults: what was dropped or repaired in the records.
     """
 
     def __init__(self, outlook: Outlook) -> None:
         self.at = outlook.at
-        self.effective_samples = outlook.effective_samples
         self.faults = tuple(outlook.faults)
         self._outlook = outlook
 
@@ -50,6 +48,11 @@ class Forecast:
         )
         worth = f" {self._outlook.batch.samples} samples, worth {self.effective_samples:.0f}." if len(self) else ""
         return f"Route {self._outlook.line.name} at {self.at}: {', '.join(parts)}.{worth}"
+
+    @property
+    def effective_samples(self) -> float:
+        """How many independent samples the samples are worth, allowing for repeats."""
+        return self._outlook.effective_samples
 
     @property
     def stale(self) -> pd.DataFrame:

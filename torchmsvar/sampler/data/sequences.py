@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -34,7 +34,7 @@ class Sequences(NamedTuple):
     periods: int
     transition_covariates: Float[Tensor, "row covariate"]
     """Those of the transition into the row."""
-    grid: Int[Tensor, "step sequence"]
+    grid: Int[Tensor, "sequence step"]
     """Each step's row, or the number of rows for padding."""
     place: Int[Tensor, " row"]
     """Each row's index in the flattened grid."""
@@ -53,6 +53,17 @@ class Sequences(NamedTuple):
             return self.rows[None]
         rows = self.rows.flatten().repeat(len(fills), 1)
         return rows.index_copy_(1, self.cells, fills.index_select(1, self.hole_of_cell)).view(-1, *self.rows.shape)
+
+    def on_grid(self, by_row: Float[Tensor, "*batch row"]) -> Float[Tensor, "*batch sequence step"]:
+        """Values of the rows, laid out by sequence and padded with zeros."""
+        if self.grid.numel() > len(self.rows):
+            by_row = pad(by_row, (0, 1)).gather(-1, self.grid.flatten().expand(*by_row.shape[:-1], -1))
+        return by_row.unflatten(-1, self.grid.shape)
+
+    def off_grid(self, by_step: Shaped[Tensor, "*batch sequence step"]) -> Shaped[Tensor, "*batch row"]:
+        """Values of the steps, without the padding."""
+        flat = by_step.flatten(-2)
+        return flat.gather(-1, self.place.expand(*flat.shape[:-1], -1)) if flat.shape[-1] > len(self.rows) else flat
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Sequences":
         """The same sequences on another device, with values of another dtype."""
@@ -85,7 +96,7 @@ def pack(
     """Pack CPU tensors, in which NaN is a missing value and padding may hold anything."""
     sequences, steps, dim = values.shape
     step = torch.arange(steps).expand(sequences, -1)
-    given = max(1, lags)
+    given, longest = max(1, lags), int(lengths.max())
     real, modelled = step_masks(lengths, steps, lags)
     count = int(modelled.sum())
     row = torch.full((sequences, steps), count).masked_scatter(modelled, torch.arange(count))
@@ -115,8 +126,8 @@ def pack(
         period=period[modelled],
         periods=periods,
         transition_covariates=rows[:, :0] if transition_covariates is None else transition_covariates[modelled],
-        grid=row[:, given : int(lengths.max())].T.contiguous(),
-        place=((step - given) * sequences + torch.arange(sequences)[:, None])[modelled],
+        grid=row[:, given:longest].contiguous(),
+        place=modelled[:, given:longest].flatten().nonzero()[:, 0],
         missing=missing[modelled],
         holes=holes,
         hole_of_cell=hole_of_cell[cells],

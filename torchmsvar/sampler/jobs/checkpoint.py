@@ -71,6 +71,12 @@ class Checkpoints:
             self._next = end + max(_INTERVAL_SECONDS, _WORK_PER_COST * (end - start))
         return True
 
+    def chain_groups(self) -> list[range]:
+        """The groups of chains that have a snapshot to resume from."""
+        paths = self.folder.glob(f"{self._prefix}chains-*{_SUFFIX}") if self.folder and self._resume else ()
+        starts = {path: int(path.name.removesuffix(_SUFFIX).rpartition("-")[2]) for path in paths}
+        return [range(n, n + len(read_archive(path, "checkpoint")[1]["regimes"])) for path, n in starts.items()]
+
     def load(self, name: str) -> dict[str, Tensor] | None:
         """The snapshot of that name, if we are resuming and there is one."""
         if self.folder is None or not self._resume or not (self.folder / f"{self._prefix}{name}{_SUFFIX}").exists():
@@ -89,20 +95,24 @@ class Checkpoints:
         return tensors
 
 
+def stored_header(folder: PathLike | None, prefix: str = "") -> dict[str, Any]:
+    """The format and the job of the checkpoint in `folder`. With none, today's format and an empty job."""
+    plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
+    return read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT, "job": {}}
+
+
 def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str = "") -> S:
     """A table of settings, as the release that wrote the checkpoint in `folder` would have had it.
 
     Defaults change. So where a checkpoint is of format 1, a setting that is now at its default
     takes the stored value. One that any format lacks takes the value that changes nothing.
     """
-    plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
-    header: dict[str, Any] = read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT}
+    header = stored_header(folder, prefix)
     lacking = as_in_format(header["format"], table)
     if header["format"] > 1:
         return given.replace(**lacking) if lacking else given
     now, defaults = given.model_dump(), type(given)().model_dump()
-    # The size of the stored draws fixes the checkpoint's shapes, and is never one that a resumed fit could choose.
-    left_open = [name for name in now if now[name] == defaults[name] or name == "storage_mb"]
+    left_open = [name for name in now if now[name] == defaults[name]]
     stored = {
         name: header["job"][f"{table}.{name}"]
         for name in left_open

@@ -3,19 +3,20 @@
 import logging
 from collections.abc import Mapping, Sequence
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.devices import DeviceLike, dtypes, keep_freed_memory, own_defaults, pick_device, reproducible, stream
+from torchmsvar.devices import DeviceLike, dtypes, keep_freed_memory, one_thread_if, own_defaults, reproducible, stream
 from torchmsvar.errors import ConvergenceWarning, InputError, warn
 from torchmsvar.files import PathLike
 from torchmsvar.presets import Settings, read_preset
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
-from torchmsvar.sampler.jobs.budget import plan_budget, split_chains
-from torchmsvar.sampler.jobs.checkpoint import Checkpoints, resumed_settings
+from torchmsvar.sampler.jobs.budget import plan_budget, split_chains, with_sizes
+from torchmsvar.sampler.jobs.checkpoint import Checkpoints, resumed_settings, stored_header
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
 from torchmsvar.sampler.jobs.stages import has_converged, stages
@@ -32,7 +33,7 @@ log = logging.getLogger("torchmsvar")
 
 T = TypeVar("T")
 
-_SERIES_STORAGE_MB = 1000.0
+_SERIES_CHAIN_STORAGE_MB = 250.0
 _PRECISION = {None: None, torch.float32: "mixed", torch.float64: "float64"}
 
 
@@ -62,7 +63,7 @@ def sample_posterior(
     period: Int[Tensor, "sequence step"] | None = None,
     device: DeviceLike | None = None,
     dtype: torch.dtype | None = None,
-    storage_mb: float = _SERIES_STORAGE_MB,
+    storage_mb: float | None = None,
     callback: Callback | None = None,
     checkpoint: PathLike | None = None,
     resume: bool = False,
@@ -87,7 +88,8 @@ def sample_posterior(
         period: each step's period, from 0, for `switching = "periodic"`.
         device: where to run, or "auto". By default, where `y` is.
         dtype: float32 or float64. By default, float64 if `y` is, unless `config` says otherwise.
-        storage_mb: the size to which the stored draws are thinned. Below it, all are stored.
+        storage_mb: the size to which the stored draws are thinned. By default, 1,000 for every four chains,
+            within a quarter of the memory budget.
         callback: called with a `SweepRecord` after each sweep.
         checkpoint: a folder for checkpoints.
         resume: whether to go on from the checkpoints there.
@@ -103,21 +105,23 @@ def sample_posterior(
     if dtype not in _PRECISION:
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
     precision = None if (dtype, settings.precision) == (torch.float32, "float32") else _PRECISION[dtype]
-    settings = settings.replace(
+    settings = settings.model_copy(update={"storage_mb": None}).replace(
         states=states,
         chains=chains,
         warmup=warmup,
         draws=draws,
         precision=precision,
         storage_mb=storage_mb,
+        chain_storage_mb=_SERIES_CHAIN_STORAGE_MB,
         lags=lags,
         stickiness=stickiness,
         errors=errors,
     )
     if transition_covariates is not None and settings.switching == "periodic":
         raise InputError('Periodic weights have no transitions for transition_covariates. Set switching = "free".')
-    chosen = pick_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
-    how = Execution(seed, chosen, callback, checkpoint, resume, World.of(distributed))
+    world = World.of(distributed)
+    chosen = world.own_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
+    how = Execution(seed, chosen, callback, checkpoint, resume, world)
     series = make_series(
         y, lengths, covariates, period, lags=settings.lags_used, transition_covariates=transition_covariates
     )
@@ -146,7 +150,11 @@ def fit_series(
     With `prefer_closed_form`, a posterior that has one is kept so, and not as draws.
     """
     device, world = how.device, how.world
-    settings = resumed_settings(settings, "sampler", how.checkpoint if how.resume else None, name)
+    resumed = how.checkpoint if how.resume else None
+    settings = resumed_settings(settings, "sampler", resumed, name)
+    settings = world.share(partial(with_sizes, settings, device, stored_header(resumed, name)["job"]))
+    if settings.fused and device.type == "cuda" and not find_spec("triton"):
+        raise InputError("sampler.fused needs Triton, which this build of torch lacks. Install it, or leave that out.")
     budget = plan_budget(series, settings, settings.states or MOST_STATES, device)
     log.debug("The sampler needs about %.0f MB, with %d chains at a time.", budget.estimate_mb, budget.chains_at_once)
     identity = {"sampler": settings.model_dump(), "seed": how.seed, "device": device.type, "ranks": world.size}
@@ -158,7 +166,7 @@ def fit_series(
             return Plan(**{"warmup": torch.tensor(settings.warmup), **saved})  # The first plans had none of their own.
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
-        with reproducible(stream(how.seed, "plan"), device):
+        with reproducible(stream(how.seed, "plan"), device), one_thread_if(budget.is_small):
             plan = make_plan(series, settings, device, budget.chains_at_once, start, strengths)
         if not how.resume:
             checkpoints.clear()
@@ -170,12 +178,14 @@ def fit_series(
     dtype, wide = dtypes(settings.precision, device)
     data = series.packed().to(device, dtype)
     prior = make_prior((plan.gram.to(wide).to(device), plan.df.to(wide).to(device)), data, int(plan.states), settings)
-    stored = plan_budget(series, settings, prior.states, device).stored_draws
+    final = plan_budget(series, settings, prior.states, device)
     first = plan.start.to(device) if len(plan.start) else None
     fixed = FixedStatistics.of(data, prior) if prior.is_one_gaussian else None
-    job = Job(data, prior, Probes.of(data, series.layout.value_kind), settings, stored, how.seed, first, fixed)
+    job = Job(
+        data, prior, Probes.of(data, series.layout.value_kind), settings, final.stored_draws, how.seed, first, fixed
+    )
 
-    groups = split_chains(settings.chains, budget.chains_at_once, world.size)
+    groups = split_chains(settings.chains, budget.chains_at_once, world.size, world.share(checkpoints.chain_groups))
     mine = [ChainGroup(job, chains, checkpoints, how.callback) for chains in groups[world.rank :: world.size]]
 
     def from_all(own: list[T]) -> list[T]:
@@ -184,7 +194,8 @@ def fit_series(
 
     is_closed = prefer_closed_form and has_closed_form(data, prior)
     for stage in stages(settings, is_closed):
-        probes = torch.cat(from_all([group.run(stage) for group in mine]))
+        with one_thread_if(final.is_small):
+            probes = torch.cat(from_all([group.run(stage) for group in mine]))
         if done := settings.early_stop and world.share(partial(has_converged, probes)):
             break
     histories = from_all([group.histories() for group in mine])

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from torchmsvar.devices import reproducible, stream
 from torchmsvar.errors import SamplingError, StoppedError
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.jobs.checkpoint import Checkpoints, deferred_signals
+from torchmsvar.sampler.jobs.graphs import Graphed
 from torchmsvar.sampler.jobs.snapshot import restore, snapshot
 from torchmsvar.sampler.jobs.stages import Stage, search_temperature
 from torchmsvar.sampler.posterior.probes import Probes
@@ -26,6 +27,7 @@ log = logging.getLogger("torchmsvar")
 
 _CHECK_EVERY = 50  # Sweeps between looks for a numerical failure, each of which waits for the device.
 _EMPTY_SWEEPS = 16  # Sweeps for which one draw of the regimes that sit out is stored. It costs as much as a sweep.
+_MOST_FUSED_STATES = 64  # A larger transition matrix does not fit in the registers of the FFBS kernel.
 _TRACED = ("log_likelihood", "log_joint", "moved", "in_use", "accepted", "taken")
 
 
@@ -59,6 +61,18 @@ class Job(NamedTuple):
     seed: int
     start: Int[Tensor, " row"] | None
     fixed: FixedStatistics | None
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether the sweeps are replayed as CUDA graphs, with FFBS in one kernel."""
+        return self.settings.fused and self.data.rows.is_cuda
+
+
+class _SweepKind(NamedTuple):
+    """All that decides which operations a sweep makes on a GPU."""
+
+    moves: gibbs.Moves
+    is_probed: bool
 
 
 class _Log:
@@ -114,13 +128,14 @@ class ChainGroup:
 
     def _advance(self, stage: Stage) -> dict[str, Tensor]:
         job, checkpoints, device = self.job, self._checkpoints, self.job.data.rows.device
+        settings = job.settings
         saved = {name: tensor.to(device) for name, tensor in (self._kept or {}).items()}
         state = restore(saved) if saved else _start(job, len(self.chains), self._seed)
         stored = stage.stored(job.stored_draws)
         carried = sum(sweep <= state.sweep for sweep in stored)
         logs = {
             "trace": _Log(stage.end, section(saved, "trace")),
-            "probe": _Log(stage.end - job.settings.warmup, section(saved, "probe")),
+            "probe": _Log(stage.end - settings.warmup, section(saved, "probe")),
             "draw": _Log(len(stored), {name: each[:, :carried] for name, each in section(saved, "draw").items()}),
         }
 
@@ -135,14 +150,27 @@ class ChainGroup:
             _check_finite(tensors["trace.log_likelihood"], self.chains)
             return tensors | snapshot(state)
 
+        sweep: Callable[..., tuple[gibbs.State, gibbs.SweepInfo, Tensor | None]] = partial(_sweep, job)
+        if job.is_fused:
+            sweep = Graphed(sweep, device)
+
         with deferred_signals(checkpoints.folder is not None) as signals:
-            while state.sweep < stage.end:
+            for done in range(state.sweep, stage.end):
+                temperature = search_temperature(settings, done, job.data.dim)
+                moves = gibbs.Moves.due(done, job.prior, settings.collapsed, bool(temperature))
                 # A seed per sweep lets a checkpoint do without the generator's state.
-                with reproducible(self._seed + 1 + state.sweep, device):
-                    state, info = _sweep_and_log(state, job, logs, state.sweep + 1 in stored, empty)
+                with reproducible(self._seed + 1 + done, device), torch.inference_mode():
+                    state, info, probes = sweep(_SweepKind(moves, done >= settings.warmup), state, temperature)
+                    state = state._replace(sweep=done + 1)
+                    logs["trace"].append(**{name: getattr(info, name) for name in _TRACED})
+                    if probes is not None:
+                        logs["probe"].append(forecast=probes)
+                    if state.sweep in stored:
+                        _store_draw(logs["draw"], state, info, empty)
                 if self._callback:
-                    place = state.sweep, stage.end, state.sweep <= job.settings.warmup, self.chains
-                    self._callback(SweepRecord(*place, info.log_likelihood, info.moved, info.in_use))
+                    place = state.sweep, stage.end, state.sweep <= settings.warmup, self.chains
+                    own = (each.clone() for each in (info.log_likelihood, info.moved, info.in_use))
+                    self._callback(SweepRecord(*place, *own))
                 if state.sweep % _CHECK_EVERY == 0:
                     everything()
                 if signals or checkpoints.due() or state.sweep == stage.end:
@@ -157,27 +185,24 @@ class ChainGroup:
         return everything()
 
 
-def _sweep_and_log(
-    state: gibbs.State, job: Job, logs: dict[str, _Log], store: bool, empty: Callable[[int], Tensor]
-) -> tuple[gibbs.State, gibbs.SweepInfo]:
-    settings = job.settings
-    with torch.inference_mode():
-        search, scan = search_temperature(settings, state.sweep, job.data.dim), settings.ffbs == "scan"
-        state, info = gibbs.sweep(
-            state, job.data, job.prior, collapsed=settings.collapsed, search=search, scan=scan, fixed=job.fixed
-        )
-        logs["trace"].append(**{name: getattr(info, name) for name in _TRACED})
-        if state.sweep > settings.warmup:
-            logs["probe"].append(forecast=job.probes.forecast(info.emission, state.switching.among(info.active)))
-        if store:
-            df = {"df": state.tails.df} if state.tails else {}
-            others = {key: value.to(info.emission.dtype) for key, value in (state.switching._asdict() | df).items()}
-            has_all = info.active.rate == 1
-            emission = info.emission if has_all else empty(state.sweep // _EMPTY_SWEEPS)
-            logs["draw"].append(emission=emission, regimes=state.regimes.byte(), **others)
-            if not has_all:  # Writing over the stored copy saves making another.
-                info.active.put(logs["draw"].last("emission"), info.emission)
-    return state, info
+def _sweep(
+    job: Job, kind: _SweepKind, state: gibbs.State, temperature: Tensor | float
+) -> tuple[gibbs.State, gibbs.SweepInfo, Tensor | None]:
+    """One sweep, and its forecast probes if they are wanted. This is what a CUDA graph holds."""
+    fused = job.is_fused and job.prior.states <= _MOST_FUSED_STATES
+    state, info = gibbs.update(state, job.data, job.prior, kind.moves, temperature, fused=fused, fixed=job.fixed)
+    probes = job.probes.forecast(info.emission, state.switching.among(info.active)) if kind.is_probed else None
+    return state, info, probes
+
+
+def _store_draw(draws: _Log, state: gibbs.State, info: gibbs.SweepInfo, empty: Callable[[int], Tensor]) -> None:
+    df = {"df": state.tails.df} if state.tails else {}
+    others = {key: value.to(info.emission.dtype) for key, value in (state.switching._asdict() | df).items()}
+    has_all = info.active.rate == 1
+    emission = info.emission if has_all else empty(state.sweep // _EMPTY_SWEEPS)
+    draws.append(emission=emission, regimes=state.regimes.byte(), **others)
+    if not has_all:  # Writing over the stored copy saves making another.
+        info.active.put(draws.last("emission"), info.emission)
 
 
 def _start(job: Job, chains: int, seed: int) -> gibbs.State:

@@ -15,7 +15,7 @@ from torchmsvar.noise import standard_uniform
 from torchmsvar.sampler.data.checks import check_count, checked_covariates, checked_period, checked_values, refuse
 from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.posterior.stored import Stored
-from torchmsvar.sampler.prediction.filtering import filter_steps
+from torchmsvar.sampler.prediction.filtering import filter_segments
 from torchmsvar.sampler.prediction.observed import Observed, find_holes
 from torchmsvar.sampler.prediction.parameters import Parameters
 from torchmsvar.sampler.prediction.smoothing import sample_paths, smoothed
@@ -81,7 +81,7 @@ class NewData(NamedTuple):
         loc, scale = self.stored.value_scaling
 
         def sample(parameters: Parameters, observed: Observed) -> Float[Tensor, "sequence draw sample step dim"]:
-            history = list(filter_steps(parameters, observed, self.particles))
+            history = list(filter_segments(parameters, observed, self.particles))
             standard = sample_values(sample_paths(history, parameters, observed, each), parameters, observed)
             return standard.to(loc.dtype).mul_(scale).add_(loc)
 
@@ -94,12 +94,11 @@ class NewData(NamedTuple):
     def regime_probabilities(self, draws: int | None, filtered: bool) -> Float[Tensor, "sequence step state"]:
         """The mean over the draws."""
         chosen = self.stored.spread(self._draw_count(draws))
-        states = self.stored.shape[2]
 
         def total(parameters: Parameters, observed: Observed) -> Float[Tensor, "sequence step state"]:
-            history = filter_steps(parameters, observed, self.particles)
+            history = filter_segments(parameters, observed, self.particles)
             if filtered:
-                return torch.stack([each.regime_shares(each.log_weight.exp(), states).sum(1) for each in history], 1)
+                return torch.cat([each.filtered.sum(1) for each in history], 1)
             return smoothed(list(history), parameters, observed).sum(1)
 
         totals = self._in_pieces(total, chosen, 1, lambda pieces: torch.stack(pieces).sum(0))
@@ -110,8 +109,8 @@ class NewData(NamedTuple):
         chosen = self.stored.spread(self._draw_count(draws))
 
         def log_total(parameters: Parameters, observed: Observed) -> Float[Tensor, "sequence step"]:
-            history = filter_steps(parameters, observed, self.particles)
-            return torch.stack([each.log_density.logsumexp(1) for each in history], 1)
+            history = filter_segments(parameters, observed, self.particles)
+            return torch.cat([each.log_density.logsumexp(1) for each in history], 1)
 
         standard = self._in_pieces(log_total, chosen, 1, lambda pieces: torch.stack(pieces).logsumexp(0))
         is_known = ~self.given[:, -standard.shape[1] :].isnan().to(standard.device)
@@ -161,7 +160,11 @@ class NewData(NamedTuple):
         particles = self.particles if gappy else states
         at_a_step = 6 * max(particles, samples) * (widest**2 + states) + states * dim * (2 * widest + 3 * samples)
         kept = 4 * (gappy * particles + steps * states) + samples * (steps * (dim + 2) + int(slots.square().sum()))
-        return at_a_step + kept
+        # FFBS holds several tables of the complete steps' regimes, and one or two of their pairs.
+        tables = (
+            steps * states * (4 * samples + 12 + states * (2 + 4 * samples * bool(self.transition_covariates.numel())))
+        )
+        return at_a_step + kept + tables
 
 
 def _on_cpu(scaling: Scaling) -> Scaling:

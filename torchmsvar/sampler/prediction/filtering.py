@@ -1,17 +1,20 @@
 """The forward pass over new data, with each particle a path of regimes and the holes integrated out.
 
-A step whose lags are all known has one particle for each regime, which is the exact Hamilton filter. After a hole,
-every particle branches into every regime, and that is exact too until the paths outnumber the particles.
+Steps with no hole among their values or lags are a plain hidden Markov chain, which `ffbs` filters all at once.
+At a hole, every particle branches into every regime, and that is exact too until the paths outnumber the particles.
 Student-t errors also need a precision for each step near a hole, which a particle draws.
 """
 
 from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.distributions import ffbs
+from torchmsvar.distributions.emission import log_likelihood
 from torchmsvar.distributions.resampling import without_repeats
 from torchmsvar.distributions.student import precision_given
 from torchmsvar.noise import standard_uniform
@@ -31,33 +34,79 @@ class Particles(NamedTuple):
     log_weight: Float[Tensor, "sequence draw particle"]
     """Normalised."""
     precision: Float[Tensor, "sequence draw particle"]
-    log_density: Float[Tensor, "sequence draw"]
-    """Of the step's known values, given the earlier steps'."""
 
     def regime_shares(self, mass: Float[Tensor, "sequence draw particle"], states: int) -> Tensor:
         """Sum something over each regime's particles."""
         return total_by(mass, self.regime, states)
 
 
-def filter_steps(parameters: Parameters, observed: Observed, most: int) -> Iterator[Particles]:
-    """The particles at each step that has a regime. There are at most `most`, which is no fewer than the regimes."""
+class Segment(NamedTuple):
+    """One step whose row has a hole, or consecutive *complete* steps, whose rows have none in any sequence."""
+
+    steps: range
+    last: Particles
+    """After complete steps, there is one for each regime."""
+    filtered: Float[Tensor, "sequence draw step state"]
+    log_density: Float[Tensor, "sequence draw step"]
+    """Of each step's known values, given the earlier steps'."""
+    complete: ffbs.HiddenMarkov | None
+    """The complete steps, with each draw as a chain."""
+
+
+def filter_segments(parameters: Parameters, observed: Observed, most: int) -> Iterator[Segment]:
+    """Filter the steps that have a regime, with at most `most` particles, which is no fewer than the regimes."""
     gaussian = Gaussian.at_start(observed, len(parameters.emission), 1)
     zeros = gaussian.log_volume()
-    particles = Particles(zeros.long(), zeros.long(), zeros, zeros + 1, zeros[..., 0])
-    for step in observed.modelled:
-        parent, regime, log_weight = _branch(particles, parameters, observed, step, most)
-        before = gaussian.of_particles(parent)
-        row = Row.of(parameters.emission, observed, step).in_regimes(regime)
-        precision = torch.ones_like(log_weight)
-        if parameters.df is not None:
-            precision, log_ratio = _draw_precision(before, row, pick(parameters.df[None], regime), observed, step)
-            log_weight = log_weight + log_ratio
-        after, log_density = condition(before, row, precision, observed, step)
-        gaussian = after.without_first(observed.sizes.slots[step - observed.lags])
-        log_weight = log_weight + log_density
-        total = log_weight.logsumexp(-1)
-        particles = Particles(regime, parent, log_weight - total[..., None], precision, total)
-        yield particles
+    particles = Particles(zeros.long(), zeros.long(), zeros, zeros + 1)
+    for has_holes, group in groupby(observed.modelled, observed.has_holes):
+        steps = list(group)
+        if not has_holes:
+            segment = _filter_complete(particles, parameters, observed, range(steps[0], steps[-1] + 1))
+            particles = segment.last
+            yield segment
+            continue
+        for step in steps:
+            segment, gaussian = _filter_incomplete(particles, gaussian, parameters, observed, step, most)
+            particles = segment.last
+            yield segment
+
+
+def _filter_complete(previous: Particles, parameters: Parameters, observed: Observed, steps: range) -> Segment:
+    """The Hamilton filter."""
+    rows = observed.rows(steps, observed.values)
+    fit = log_likelihood(rows.flatten(0, 1)[None], parameters.emission, parameters.df).unflatten(1, rows.shape[:2])
+    fit = fit.masked_fill_(observed.is_ahead[:, steps.start : steps.stop, None], 0)
+    fit += parameters.weights(observed, steps).log()
+    onward = pick(parameters.into(observed, steps.start, weighted=False), previous.regime)
+    initial = (previous.log_weight.exp()[..., None] * onward).sum(2).transpose(0, 1)
+    complete = ffbs.HiddenMarkov(initial, parameters.transitions(observed, steps), fit)
+
+    filtered, log_density = (each.transpose(0, 1) for each in ffbs.filter_forward(complete))
+    log_weight = filtered[:, :, -1].log()
+    regime = torch.arange(log_weight.shape[-1], device=log_weight.device).expand_as(log_weight)
+    last = Particles(regime, torch.zeros_like(regime), log_weight, torch.ones_like(log_weight))
+    return Segment(steps, last, filtered, log_density, complete)
+
+
+def _filter_incomplete(
+    previous: Particles, gaussian: Gaussian, parameters: Parameters, observed: Observed, step: int, most: int
+) -> tuple[Segment, Gaussian]:
+    """One step, and each particle's Gaussian over the holes that later rows have too."""
+    parent, regime, log_weight = _branch(previous, parameters, observed, step, most)
+    before = gaussian.of_particles(parent)
+    row = Row.of(parameters.emission, observed, step).in_regimes(regime)
+    precision = torch.ones_like(log_weight)
+    if parameters.df is not None:
+        precision, log_ratio = _draw_precision(before, row, pick(parameters.df[None], regime), observed, step)
+        log_weight = log_weight + log_ratio
+    after, log_density = condition(before, row, precision, observed, step)
+    log_weight = log_weight + log_density
+    total = log_weight.logsumexp(-1, keepdim=True)
+
+    particles = Particles(regime, parent, log_weight - total, precision)
+    filtered = particles.regime_shares(particles.log_weight.exp(), parameters.initial.shape[-1])
+    segment = Segment(range(step, step + 1), particles, filtered[:, :, None], total, None)
+    return segment, after.without_first(observed.sizes.slots[step - observed.lags])
 
 
 def _branch(
@@ -68,11 +117,8 @@ def _branch(
     onward = pick(parameters.into(observed, step), previous.regime).log()
     candidates = (previous.log_weight[..., None] + onward).mT
     is_student = parameters.df is not None
-    has_holes = any(observed.sizes.slots[step - observed.lags : step + 1])
-    if is_student and has_holes:
-        count = most
-    else:
-        count = states if observed.sizes.all_fresh[step] else min(most, states * parents)
+    paths = states if observed.sizes.all_fresh[step] else states * parents
+    count = most if is_student else min(most, paths)
 
     # Under Student-t errors, spare particles repeat the others, to draw more precisions.
     regime, pooled = _filled_up(candidates.logsumexp(-1), count, is_student)

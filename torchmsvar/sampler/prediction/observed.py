@@ -85,14 +85,24 @@ class Observed(NamedTuple):
         """The steps that have a regime."""
         return range(self.lags, self.values.shape[1])
 
+    def has_holes(self, step: int) -> bool:
+        """Whether any sequence has a hole in a step's row: among its values or its lags."""
+        return any(self.sizes.slots[step - self.lags : step + 1])
+
+    def rows(
+        self, steps: range, values: Float[Tensor, "sequence *batch step dim"]
+    ) -> Float[Tensor, "sequence *batch chosen width"]:
+        """What a whitened regression multiplies: one, the covariates, the lags from the latest, and the step."""
+        own, *lagged = (values[..., steps.start - lag : steps.stop - lag, :] for lag in range(self.lags + 1))
+        fixed = torch.nn.functional.pad(self.covariates[:, steps.start : steps.stop], (1, 0), value=1).to(values.dtype)
+        fixed = fixed.view(len(fixed), *[1] * (values.ndim - 3), len(steps), -1).expand(*own.shape[:-1], -1)
+        return torch.cat([fixed, *lagged, own], -1)
+
     def row(
         self, step: int, values: Float[Tensor, "sequence *batch step dim"]
     ) -> Float[Tensor, "sequence *batch width"]:
-        """What a whitened regression multiplies: one, the covariates, the lags from the latest, and the step."""
-        lagged = values[..., step - self.lags : step, :].flip(-2).flatten(-2)
-        fixed = torch.nn.functional.pad(self.covariates[:, step], (1, 0), value=1).to(values.dtype)
-        fixed = fixed.view(len(fixed), *[1] * (values.ndim - 3), -1).expand(*lagged.shape[:-1], -1)
-        return torch.cat([fixed, lagged, values[..., step, :]], -1)
+        """The row of one step."""
+        return self.rows(range(step, step + 1), values).squeeze(-2)
 
     def slot_columns(self, step: int) -> tuple[Int[Tensor, "sequence slot"], Bool[Tensor, "sequence slot"]]:
         """For the holes of a step's row, earliest step first: their columns, and which slots hold one."""

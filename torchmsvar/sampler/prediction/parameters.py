@@ -21,16 +21,27 @@ class Parameters(NamedTuple):
     period_weights: Float[Tensor, "draw period state"]
     """Scaled to a mean of one."""
 
-    def into(self, observed: Observed, step: int) -> Float[Tensor, "#sequence draw state state"]:
+    def transitions(self, observed: Observed, steps: range) -> Float[Tensor, "draw #sequence #step state state"]:
+        """Those into some steps, before the periods' weights."""
+        transition = self.transition[:, None, None]
+        if not self.transition_coef.shape[-1]:
+            return transition
+        covariates = observed.transition_covariates[:, steps.start : steps.stop, None, None]
+        return hmm.tilted(transition, self.transition_coef[:, None, None], covariates)
+
+    def weights(self, observed: Observed, steps: range) -> Float[Tensor, "draw #sequence #step state"]:
+        """Those of some steps' periods."""
+        if self.period_weights.shape[1] == 1:
+            return self.period_weights[:, None]
+        return self.period_weights[:, observed.period[:, steps.start : steps.stop]]
+
+    def into(self, observed: Observed, step: int, weighted: bool = True) -> Float[Tensor, "#sequence draw state state"]:
         """The probability of each regime at a step after each one at the step before."""
+        steps = range(step, step + 1)
         if step == observed.lags:
-            transition = self.initial[:, None].expand_as(self.transition)[None]
-        elif self.transition_coef.shape[-1]:
-            covariates = observed.transition_covariates[:, step, None, None, None]
-            transition = hmm.tilted(self.transition, self.transition_coef, covariates)
+            transition = self.initial[:, None, None].expand(-1, 1, *self.transition.shape[1:])
         else:
-            transition = self.transition[None]
-        weights = self.period_weights.transpose(0, 1)
-        if len(weights) > 1:
-            weights = weights[observed.period[:, step]]
-        return hmm.at_least_possible(transition * weights[:, :, None])
+            transition = self.transitions(observed, steps)[:, :, 0]
+        if weighted:
+            transition = transition * self.weights(observed, steps)
+        return hmm.at_least_possible(transition).transpose(0, 1)

@@ -1,7 +1,5 @@
 """Joint samples of the unknown values, given each sample's path of regimes."""
 
-from collections.abc import Sequence
-
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -12,32 +10,31 @@ from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.prediction.holes import Gaussian, Row, condition, pick
 from torchmsvar.sampler.prediction.observed import Observed
 from torchmsvar.sampler.prediction.parameters import Parameters
-from torchmsvar.sampler.prediction.smoothing import Path
+from torchmsvar.sampler.prediction.smoothing import Paths
 
 
 def sample_values(
-    paths: Sequence[Path], parameters: Parameters, observed: Observed
+    paths: Paths, parameters: Parameters, observed: Observed
 ) -> Float[Tensor, "sequence draw sample step dim"]:
     """The known values, the holes and the steps ahead, in standard units."""
-    _, draws, samples = paths[0].regime.shape
+    _, draws, samples, _ = paths.regime.shape
     values = observed.values[:, None, None].repeat(1, draws, samples, 1, 1)
     _fill_holes(values, paths, parameters, observed)
     _simulate_ahead(values, paths, parameters, observed)
     return values
 
 
-def _fill_holes(values: Tensor, paths: Sequence[Path], parameters: Parameters, observed: Observed) -> None:
+def _fill_holes(values: Tensor, paths: Paths, parameters: Parameters, observed: Observed) -> None:
     """Filter forward along the paths, and then draw each step's holes given the later ones."""
     lags, slots = observed.lags, observed.sizes.slots
     gaussian = Gaussian.at_start(observed, *values.shape[1:3])
     # A step's factor is over its own slots, and then those of the steps that share a row with it.
     factors: dict[int, Gaussian] = {}
-    for step, path in zip(observed.modelled, paths, strict=True):
-        if any(slots[step - lags : step + 1]):
-            row = Row.of(parameters.emission, observed, step).in_regimes(path.regime)
-            gaussian, _ = condition(gaussian, row, path.precision, observed, step)
-            factors[step - lags] = gaussian
-            gaussian = gaussian.without_first(slots[step - lags])
+    for step in filter(observed.has_holes, observed.modelled):
+        row = Row.of(parameters.emission, observed, step).in_regimes(paths.regime[..., step - lags])
+        gaussian, _ = condition(gaussian, row, paths.precision[..., step - lags], observed, step)
+        factors[step - lags] = gaussian
+        gaussian = gaussian.without_first(slots[step - lags])
     for step in range(len(slots) - lags, len(slots)):
         factors[step] = gaussian
         gaussian = gaussian.without_first(slots[step])
@@ -55,17 +52,16 @@ def _fill_holes(values: Tensor, paths: Sequence[Path], parameters: Parameters, o
         later = torch.cat([drawn, later], -2)
 
 
-def _simulate_ahead(values: Tensor, paths: Sequence[Path], parameters: Parameters, observed: Observed) -> None:
+def _simulate_ahead(values: Tensor, paths: Paths, parameters: Parameters, observed: Observed) -> None:
     """Go on from each sequence's last known value. Those steps still hold zeros."""
     dim = values.shape[-1]
     colour = invert_tril(parameters.emission[..., -dim:])
-    for step, path in zip(observed.modelled, paths, strict=True):
-        if step <= observed.sizes.last_known:
-            continue
-        noise = standard_normal((*path.regime.shape, dim), values)
+    for step in range(observed.sizes.last_known + 1, values.shape[-2]):
+        regime = paths.regime[..., step - observed.lags]
+        noise = standard_normal((*regime.shape, dim), values)
         if parameters.df is not None:
-            noise /= precision_given(pick(parameters.df[None], path.regime)).sample().sqrt()[..., None]
+            noise /= precision_given(pick(parameters.df[None], regime)).sample().sqrt()[..., None]
         white = noise[..., None, :] - torch.einsum("sdmw,dkiw->sdmki", observed.row(step, values), parameters.emission)
         by_regime = torch.einsum("sdmkj,dkij->sdmki", white, colour)
-        drawn = by_regime.take_along_dim(path.regime[..., None, None], -2)[..., 0, :]
+        drawn = by_regime.take_along_dim(regime[..., None, None], -2)[..., 0, :]
         values[..., step, :] = drawn.where(observed.is_ahead[:, step, None, None, None], values[..., step, :])

@@ -1,20 +1,21 @@
 """The sampler: a state, how it starts, and one sweep."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.distributions import MatrixNormalInverseWishart, hmm
+from torchmsvar.distributions.emission import log_likelihood
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.sweep.active_set import ActiveSet, activation_rate
 from torchmsvar.sampler.sweep.blocks import count_each, own_products
 from torchmsvar.sampler.sweep.carried import Carried
 from torchmsvar.sampler.sweep.collapsed import Partition, Target
-from torchmsvar.sampler.sweep.emission import log_likelihood
-from torchmsvar.sampler.sweep.hamiltonian import Parameters, hamiltonian_move, is_small
+from torchmsvar.sampler.sweep.hamiltonian import hamiltonian_move, is_small
+from torchmsvar.sampler.sweep.marginal import Parameters
 from torchmsvar.sampler.sweep.missing import draw_missing
 from torchmsvar.sampler.sweep.mixture import mixture_regimes
 from torchmsvar.sampler.sweep.one_regime import FixedStatistics, draw_regression
@@ -30,13 +31,14 @@ MOVES = ("reassign", "split_or_merge", "nudge")
 """As `Diagnostics.moves` names them. The last is the Hamiltonian move."""
 # In sweeps. At the paper's size, each move then takes about a twentieth of the time.
 _REASSIGN_EVERY, _SPLIT_EVERY = 4, 32
-_HAMILTONIAN_EVERY = 2  # Sweeps. A trajectory takes as long as several, and is worth over ten.
+_HAMILTONIAN_EVERY = 3  # Sweeps. A trajectory takes as long as several, and is worth over ten.
 
 
 class State(NamedTuple):
     """All that one sweep hands to the next. The regressions are drawn anew from it."""
 
     sweep: int
+    """How many have been made. Inside a CUDA graph this is a tensor, so `update` never branches on it."""
     regimes: Int[Tensor, "chain row"]
     fills: Float[Tensor, "chain hole"]
     switching: SwitchingParameters
@@ -60,6 +62,32 @@ class SweepInfo(NamedTuple):
     """For each of `MOVES`: one if it changed anything, zero if not, and NaN if it was not made."""
 
 
+class Moves(NamedTuple):
+    """What a sweep does besides the Gibbs steps. On a GPU, this alone decides which operations it makes."""
+
+    search: Literal["", "split", "merge"] = ""
+    """The last proposal of a step of the search, if one is taken."""
+    reassign: bool = False
+    split_or_merge: bool = False
+    hamiltonian: bool = False
+    collapsed: bool = False
+    """Whether the fit makes any such moves."""
+
+    @classmethod
+    def due(cls, sweep: int, prior: Prior, collapsed: bool, searching: bool) -> "Moves":
+        """The moves of the sweep with this number."""
+        if not collapsed or prior.states == 1:
+            return cls()
+        if searching:
+            return cls(search="split" if sweep % 2 else "merge", collapsed=True)
+        return cls(
+            reassign=sweep % _REASSIGN_EVERY == 0,
+            split_or_merge=sweep % _SPLIT_EVERY == 0,
+            hamiltonian=sweep % _HAMILTONIAN_EVERY == 0 and is_small(prior.states, prior.dim, prior.gram.shape[-1]),
+            collapsed=True,
+        )
+
+
 def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) -> State:
     """Start each chain from its own rough mixture of the rows, with every hole at the mean.
 
@@ -75,24 +103,30 @@ def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) 
 
 
 def sweep(
+    state: State, data: Sequences, prior: Prior, *, collapsed: bool = True, search: float = 0.0
+) -> tuple[State, SweepInfo]:
+    """Update every chain once, with the moves that are due. It is exact unless `search`, a temperature, is above 0."""
+    return update(state, data, prior, Moves.due(state.sweep, prior, collapsed, bool(search)), search)
+
+
+def update(
     state: State,
     data: Sequences,
     prior: Prior,
+    moves: Moves,
+    temperature: Tensor | float,
     *,
-    collapsed: bool = True,
-    search: float = 0.0,
-    scan: bool = False,
+    fused: bool = False,
     fixed: FixedStatistics | None = None,
 ) -> tuple[State, SweepInfo]:
-    """Update every chain once. It is exact unless `search`, a temperature, is above zero.
+    """One sweep with the given moves. The temperature is the search's, and `fused` is as in `draw_regimes`.
 
     With one Gaussian regime, `fixed` saves working out again what is the same at every sweep.
     """
     if prior.is_one_gaussian:
         return _sweep_one_regime(state, data, prior, fixed or FixedStatistics.of(data, prior))
-    collapsed = collapsed and prior.states > 1
     rows = data.filled(state.fills)
-    active = _sample_active_set(state, data, prior, collapsed, search)
+    active = _sample_active_set(state, data, prior, moves)
     target = Target.of(rows, data, prior, active, state.tails)
 
     # The regimes, with the regressions integrated out.
@@ -101,24 +135,19 @@ def sweep(
         partition = Partition(slots, state.carried.regressions_of(slots, target), state.switching)
     else:
         partition = target.partition(slots, state.switching)
-    partition, taken = _collapsed_moves(partition, target, state.sweep, search) if collapsed else (partition, {})
+    partition, taken = _collapsed_moves(partition, target, moves, temperature)
 
     # The parameters, given the regimes.
     emission = partition.regressions.draw(prior.dim)
     counts = target.counts(partition.slots)
-    switching, accepted = _draw_switching(partition, counts, target, search)
-    if (
-        collapsed
-        and not search
-        and state.sweep % _HAMILTONIAN_EVERY == 0
-        and is_small(prior.states, *emission.shape[-2:])
-    ):
+    switching, accepted = _draw_switching(partition, counts, target, greedy=bool(moves.search))
+    if moves.hamiltonian:
         (emission, switching), taken["nudge"] = hamiltonian_move(Parameters(emission, switching), counts, target)
 
     # The regimes, the tails and the holes, given the parameters.
     in_play = switching.among(active)
     tails = target.tails
-    slots, log_marginal = draw_regimes(log_likelihood(rows, emission, tails and tails.df), in_play, data, scan=scan)
+    slots, log_marginal = draw_regimes(log_likelihood(rows, emission, tails and tails.df), in_play, data, fused=fused)
     slots = slots.where(active.admits(partition.slots, slots), partition.slots)
     if tails:
         distance = own_products(emission, rows, slots).square().sum(-1).to(tails.df.dtype)
@@ -131,40 +160,39 @@ def sweep(
     moved = (regimes != state.regimes).to(fills.dtype).mean(-1)
     in_use = (count_each(regimes, prior.states) > 0).sum(-1)
     not_made = torch.full_like(moved, torch.nan)
-    moves = torch.stack([taken.get(name, not_made).to(moved.dtype) for name in MOVES], 1)
-    info = SweepInfo(active, emission, log_marginal, target.log_joint(partition), moved, in_use, accepted, moves)
+    shares = torch.stack([taken.get(name, not_made).to(moved.dtype) for name in MOVES], 1)
+    info = SweepInfo(active, emission, log_marginal, target.log_joint(partition), moved, in_use, accepted, shares)
     return State(state.sweep + 1, regimes, fills, switching, tails, Carried.of(partition, target)), info
 
 
-def _sample_active_set(state: State, data: Sequences, prior: Prior, collapsed: bool, search: float) -> ActiveSet:
+def _sample_active_set(state: State, data: Sequences, prior: Prior, moves: Moves) -> ActiveSet:
     # Transitions that depend on covariates are normalised over all the regimes, row by row, so none sits out.
-    if not collapsed or state.switching.has_covariates:
+    if not moves.collapsed or state.switching.has_covariates:
         return ActiveSet.sample(state.regimes, prior.states, 1)
-    collapsing = bool(search) or state.sweep % _REASSIGN_EVERY == 0
-    rate = activation_rate(prior.states, prior.dim, data.rows.device, collapsing)
-    return ActiveSet.sample(state.regimes, prior.states, rate, spare=bool(search))
+    rate = activation_rate(prior.states, prior.dim, data.rows.device, bool(moves.search) or moves.reassign)
+    return ActiveSet.sample(state.regimes, prior.states, rate, spare=bool(moves.search))
 
 
 def _collapsed_moves(
-    partition: Partition, target: Target, sweep: int, search: float
+    partition: Partition, target: Target, moves: Moves, temperature: Tensor | float
 ) -> tuple[Partition, dict[str, Tensor]]:
-    """Those that are due at this sweep, and the chains that took each."""
-    if search:
-        return search_step(partition, target, search, sweep), {}
+    """The partition after the moves on it, and the chains that took each."""
+    if moves.search:
+        return search_step(partition, target, temperature, splits=moves.search == "split"), {}
     taken = {}
-    if sweep % _REASSIGN_EVERY == 0:
+    if moves.reassign:
         partition, taken["reassign"] = reassign(partition, target)
-    if sweep % _SPLIT_EVERY == 0:
+    if moves.split_or_merge:
         partition, taken["split_or_merge"] = split_or_merge(partition, target)
     return partition, taken
 
 
 def _draw_switching(
-    partition: Partition, counts: TransitionCounts, target: Target, search: float
+    partition: Partition, counts: TransitionCounts, target: Target, greedy: bool
 ) -> tuple[SwitchingParameters, Bool[Tensor, " chain"]]:
     current = partition.switching
     if current.has_covariates:
-        drawn = draw_with_covariates(current, partition.slots, counts, target.data, greedy=bool(search))
+        drawn = draw_with_covariates(current, partition.slots, counts, target.data, greedy=greedy)
     else:
         drawn = counts.draw(current)
     return accept_switching(current, drawn, counts)

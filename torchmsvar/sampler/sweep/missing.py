@@ -87,7 +87,7 @@ def draw_missing(
     switching: SwitchingParameters,
     data: Sequences,
     active: ActiveSet,
-    turn: int,
+    turn: Tensor | int,
     tails: Tails | None = None,
 ) -> tuple[Float[Tensor, "chain hole"], Int[Tensor, "chain row"]]:
     """Draw the holes and regimes of every second step, or with more lags every third and so on, given the others."""
@@ -137,7 +137,7 @@ def draw_missing(
 
 
 def _this_turn(
-    steps: IncompleteSteps, turn: int
+    steps: IncompleteSteps, turn: Tensor | int
 ) -> tuple[Int[Tensor, "incomplete slot"], Int[Tensor, "incomplete slot"], Bool[Tensor, "incomplete slot"]]:
     """Which values are drawn, which holes they are, and which slots are in use."""
     slot = torch.arange(min(AT_ONCE, steps.dims.shape[1]), device=steps.dims.device)

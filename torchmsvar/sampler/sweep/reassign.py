@@ -45,7 +45,7 @@ def pick_rows(current: Partition, count: int) -> Int[Tensor, "chain pick"]:
 
 
 def log_conditional(
-    partition: Partition, picks: Int[Tensor, "chain pick"], target: Target, temperature: float = 1.0
+    partition: Partition, picks: Int[Tensor, "chain pick"], target: Target, temperature: Tensor | float = 1.0
 ) -> Float[Tensor, "chain pick slot"]:
     """Nearly the log probability of each slot for some rows, given all the other rows' slots."""
     switching = target.counts(partition.slots).mean(partition.switching).among(target.active)

@@ -11,13 +11,15 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.distributions.bartlett import Bartlett
+from torchmsvar.distributions.emission import squared_distance
 from torchmsvar.distributions.linalg import add_up, inverse_cholesky, log_diagonal
-from torchmsvar.distributions.mniw import MatrixNormalInverseWishart, log_normaliser
+from torchmsvar.distributions.mniw import log_normaliser
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.sweep.blocks import Blocks, count_each
-from torchmsvar.sampler.sweep.emission import squared_distance
 
 _LEAST_LEFT = 1e-7  # Of a determinant, once a row is taken out. Rounding could make it negative.
+_MOST_UNSORTED = 16  # Regimes times columns. Up to this, a pass for each regime is quicker than sorting the rows.
 _NARROWEST_UPDATED = 32  # Columns. Narrower rows are summed afresh sooner than the changes are found.
 
 
@@ -84,7 +86,7 @@ class Regressions(NamedTuple):
 
     def draw(self, dim: int) -> Float[Tensor, "chain state dim width"]:
         """Whitened regressions."""
-        return MatrixNormalInverseWishart.from_root(self.root, self.df.to(self.root.dtype), dim).rsample_whitened()
+        return Bartlett(self.df.to(self.root.dtype), dim, self.root.shape[-1] - dim).rsample() @ self.root
 
     def mean(self, dim: int) -> Float[Tensor, "chain state dim width"]:
         """The whitened regressions that have the mean coefficients and the mean inverse covariance."""
@@ -111,7 +113,10 @@ class Regressions(NamedTuple):
 
 
 def _scatter_matrices(rows: Tensor, regimes: Tensor, states: int) -> Float[Tensor, "chain state width width"]:
-    """The sum of u u' over each regime's rows, in one pass."""
+    """The sum of u u' over each regime's rows."""
+    if states * rows.shape[-1] <= _MOST_UNSORTED:
+        is_member = regimes[:, None, None] == torch.arange(states, device=regimes.device)[:, None, None]
+        return (is_member * rows.mT[:, None]) @ rows[:, None]
     blocks = Blocks.of(regimes, states)
     arranged = blocks.arrange(rows)
     return add_up((arranged.mT @ arranged).flatten(2), blocks.regime, states).unflatten(-1, (rows.shape[-1], -1))

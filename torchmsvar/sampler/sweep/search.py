@@ -7,8 +7,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchmsvar.distributions import hmm
+from torchmsvar.distributions.emission import log_likelihood
 from torchmsvar.sampler.sweep.collapsed import Partition, Target
-from torchmsvar.sampler.sweep.emission import log_likelihood
 from torchmsvar.sampler.sweep.metropolis import per_chain
 from torchmsvar.sampler.sweep.paths import log_marginal
 from torchmsvar.sampler.sweep.reassign import log_conditional, pick_rows
@@ -18,13 +18,13 @@ _REASSIGNED_SHARE = 1 / 3  # Of the rows, at each step. With more, those that mo
 _OVERLAPPING_DIM = 16  # With more values than this, a row leaves little doubt of its regime.
 
 
-def search_step(partition: Partition, target: Target, temperature: float, step: int) -> Partition:
-    """Redraw some rows at once, and try to lose a regime, and then to gain or lose another."""
+def search_step(partition: Partition, target: Target, temperature: Tensor | float, splits: bool) -> Partition:
+    """Redraw some rows at once, and try to lose a regime, and then to gain another if it `splits`, or else lose one."""
     picks = pick_rows(partition, math.ceil(_REASSIGNED_SHARE * partition.slots.shape[1]))
     slots = hmm.sample_categorical(log_conditional(partition, picks, target, temperature).exp())
     partition = target.moved(partition, partition.slots.scatter(1, picks, slots))
     best = search_objective(partition, target)
-    for propose in (_dissolved, some_split if step % 2 else some_merge):
+    for propose in (_dissolved, some_split if splits else some_merge):
         proposed = propose(partition, target)
         new = search_objective(proposed, target).where((proposed.slots != partition.slots).any(1), -torch.inf)
         partition = per_chain(new > best, proposed, partition)

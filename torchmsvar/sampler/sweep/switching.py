@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float, Int
-from pyro.distributions import Dirichlet
 from torch import Tensor
 
 from torchmsvar.distributions import hmm
+from torchmsvar.distributions.dirichlet import SparseDirichlet
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.settings import Switching
@@ -124,18 +124,25 @@ class TransitionCounts(NamedTuple):
 
         A Dirichlet draw is of gammas, normalised. Transition covariates give those gammas unequal `rates`.
         """
-        shares = Dirichlet(self.counts + self.concentration, validate_args=False).sample()
+        shares = SparseDirichlet(self.counts + self.concentration, validate_args=False).sample()
         return self._with_stationary_start(self._as_parameters(shares / rates, like))
+
+    def shares(self, switching: SwitchingParameters) -> Float[Tensor, "chain origin state"]:
+        """The probabilities of the choices that are counted."""
+        if self.switching == "periodic":
+            return switching.weights / switching.weights.shape[-1]
+        return torch.cat([switching.transition, switching.initial[:, None]], 1)
+
+    def log_prior(self, switching: SwitchingParameters) -> Float[Tensor, " chain"]:
+        """The prior's log density for the logarithms of the probabilities, up to a constant."""
+        return self._over_free_origins((self.concentration * self.shares(switching).log()).sum(-1))
 
     def shifted(
         self, switching: SwitchingParameters, steps: Float[Tensor, "chain origin state"]
-    ) -> tuple[SwitchingParameters, Float[Tensor, " chain"]]:
-        """The probabilities with steps added to their logarithms, and their log prior density on that scale."""
-        periodic = self.switching == "periodic"
-        old = switching.weights if periodic else torch.cat([switching.transition, switching.initial[:, None]], 1)
-        logs = (old.log() + steps).log_softmax(-1)
-        log_prior = self._over_free_origins((self.concentration * logs).sum(-1))
-        return self._with_stationary_start(self._as_parameters(logs.exp(), switching)), log_prior
+    ) -> SwitchingParameters:
+        """The probabilities with steps added to their logarithms."""
+        weights = (self.shares(switching).log() + steps).softmax(-1)
+        return self._with_stationary_start(self._as_parameters(weights, switching))
 
     def _over_free_origins(self, terms: Float[Tensor, "chain origin"]) -> Float[Tensor, " chain"]:
         return terms[:, : -1 if self.switching == "stationary" else None].sum(-1)

@@ -4,16 +4,16 @@ import torch
 from scipy import stats
 
 from tests.support import covariances
-from torchmsvar.distributions import linalg
+from torchmsvar.distributions import emission, linalg
 from torchmsvar.distributions.mniw import whiten
-from torchmsvar.sampler.sweep import emission, regressions
+from torchmsvar.sampler.sweep import regressions
 
 
 @pytest.mark.parametrize("add_up", [linalg._add_by_index, linalg._add_by_product])
-@pytest.mark.parametrize("copies", [1, 3])
-def test_blocked_statistics_equal_each_regimes_own_sum(add_up, copies, monkeypatch, device):
+@pytest.mark.parametrize(("copies", "width"), [(1, 4), (3, 4), (1, 3), (3, 3)])
+def test_statistics_equal_each_regimes_own_sum(add_up, copies, width, monkeypatch, device):
     monkeypatch.setattr(linalg, "_add_by_index", add_up)
-    rows = torch.randn(copies, 200, 4).double().to(device)
+    rows = torch.randn(copies, 200, width).double().to(device)
     regimes = torch.stack([torch.randint(5, (200,)), torch.full((200,), 4), torch.arange(200) // 32 % 2]).to(device)
     member = torch.nn.functional.one_hot(regimes, 5).double()
     expected = torch.einsum("crk,cri,crj->ckij", member, rows, rows)

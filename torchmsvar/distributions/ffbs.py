@@ -1,0 +1,245 @@
+"""Forward filtering, backward sampling (FFBS) and smoothing, in few tensor operations however long the sequences.
+
+Each sequence is cut into blocks of steps, and one loop runs through all the blocks side by side. A block does not know
+how its neighbour ends, so it is first worked out for every regime there, and the blocks are then joined by a parallel
+prefix scan. With one block this is the textbook loop. The block length changes the time taken, and not the result.
+
+Inside, the last axis is the *lane*, which is one block of one sequence. Sums over a short last axis are slow on a CPU.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple, TypeAlias
+
+import torch
+from jaxtyping import Float, Int, Shaped
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmsvar.distributions.hmm import at_least_possible, race_times, smallest_probability
+
+# How many more elements make an operation take twice as long as an empty one. The CPU's was measured. A GPU's is an
+# estimate: 5 microseconds of a launch, at 1 TB/s.
+_CPU_ELEMENTS, _GPU_ELEMENTS = 5_000, 300_000
+_LOOK_EVERY = 8  # Steps, between a CPU's looks at whether a block's options have become alike.
+_ROUNDING = 1e-13
+
+_Matrices: TypeAlias = Float[Tensor, "chain state state #lane"]
+"""Transposed transitions, which take a column of probabilities at one step to those at the next."""
+_Columns: TypeAlias = Float[Tensor, "chain state #option #lane"]
+
+
+class HiddenMarkov(NamedTuple):
+    """Sequences under hidden Markov chains. No move counts as less likely than `hmm.smallest_probability`."""
+
+    initial: Float[Tensor, "chain #sequence state"]
+    transition: Float[Tensor, "chain #sequence #step state state"]
+    """Either all of a chain's sequences and steps share one, or each step has the one that leads into it."""
+    log_likelihood: Float[Tensor, "chain sequence step state"]
+
+
+class Filtered(NamedTuple):
+    """P(regime at a step | the steps up to it), and the log density of each step given those before it."""
+
+    probabilities: Float[Tensor, "chain sequence step state"]
+    log_density: Float[Tensor, "chain sequence step"]
+
+
+class Smoothed(NamedTuple):
+    """Given all the steps: P(regime at a step), and P(regimes at a step and at the next)."""
+
+    probabilities: Float[Tensor, "chain sequence step state"]
+    pairs: Float[Tensor, "chain sequence step-1 state state"]
+    log_density: Float[Tensor, "chain sequence step"]
+    """As in `Filtered`."""
+
+
+@lru_cache(maxsize=256)
+def block_length(steps: int, sequences: int, states: int, on_cpu: bool) -> int:
+    """The quickest number of steps to a block, for so many sequences over all chains."""
+
+    def cost(blocks: int) -> float:
+        length, rounds = math.ceil(steps / blocks), math.log2(blocks)
+        if blocks == 1:
+            return length
+        elements = sequences * states**2 * (steps + blocks * rounds * states / 2)
+        return 2 * length + 2 * rounds + elements / (_CPU_ELEMENTS if on_cpu else _GPU_ELEMENTS)
+
+    return math.ceil(steps / min((2**power for power in range(steps.bit_length() + 1)), key=cost))
+
+
+def least_log_likelihood(dtype: torch.dtype) -> float:
+    """The floor under a regime's log-likelihood at a step, relative to the best regime's.
+
+    Underflow is slow on a CPU. The floor matters only where the best regime needs a move that is all but impossible.
+    """
+    return 1.6 * math.log(smallest_probability(dtype))
+
+
+def filter_forward(model: HiddenMarkov) -> Filtered:
+    """The forward recursion, in the dtype of the transitions."""
+    layout = _Layout.of(model.log_likelihood)
+    dtype = model.transition.dtype
+    log_likelihood = layout.into_lanes(model.log_likelihood).to(dtype)
+    peak = log_likelihood.amax(2, keepdim=True)
+    likelihood = (log_likelihood - peak).clamp_(min=least_log_likelihood(dtype)).exp_().unsqueeze(3).unbind()
+    transitions = layout.transitions(model.transition)
+
+    predicted = at_least_possible(model.initial).mT.unsqueeze(2)
+    if layout.blocks > 1:
+        predicted = _predict_first_steps(predicted, transitions, likelihood, layout)
+    steps = [_condition(predicted, likelihood[0])]
+    for transition, own in zip(transitions[1:], likelihood[1:], strict=True):
+        steps.append(_condition(_times(transition, steps[-1][0]), own))
+
+    filtered, evidence = zip(*steps, strict=True)
+    log_density = layout.out_of_lanes(torch.stack(evidence).squeeze(3).log_().add_(peak))
+    return Filtered(layout.out_of_lanes(torch.stack(filtered).squeeze(3)), log_density.squeeze(3))
+
+
+def sample_backward(
+    filtered: Float[Tensor, "chain sequence step state"], transition: Float[Tensor, "chain #sequence #step state state"]
+) -> Int[Tensor, "chain sequence step"]:
+    """Draw whole paths of regimes from filtered probabilities."""
+    layout = _Layout.of(filtered)
+    chains, _, _, states = filtered.shape
+    scores = filtered / path_noise(filtered)
+    # The last step depends on no later one, so only its winner keeps a score.
+    last = scores[:, :, -1]
+    last.copy_(last == last.amax(-1, keepdim=True))
+    onward = layout.transitions(transition.roll(-1, 2))
+
+    # Each block is drawn for every regime that could follow it. Nothing follows a lone block.
+    options = states if layout.blocks > 1 else 1
+    regime = torch.arange(options, device=filtered.device)[:, None].expand(chains, 1, options, layout.lanes)
+    drawn: list[Tensor] = []
+    for score, matrix in zip(layout.into_lanes(scores).unsqueeze(3).unbind()[::-1], onward[::-1], strict=True):
+        into_next = matrix.transpose(1, 2).expand(-1, -1, -1, layout.lanes).gather(2, regime.expand(-1, states, -1, -1))
+        regime = into_next.mul_(score).max(1, keepdim=True).indices
+        drawn.append(regime.expand(-1, -1, options, -1))
+        regime = _one_if_alike(regime, len(drawn))
+    paths = torch.stack(drawn[::-1]).squeeze(2)
+    if layout.blocks > 1:
+        paths = paths.take_along_dim(_following_regimes(paths[0], layout)[None], 2)
+    return layout.out_of_lanes(paths).squeeze(3)
+
+
+def path_noise(like: Float[Tensor, "chain sequence step state"]) -> Float[Tensor, "chain sequence step state"]:
+    """The random numbers that decide a draw of paths, with each regime's together in memory."""
+    chains, sequences, steps, states = like.shape
+    return race_times((chains, states, sequences, steps), like).movedim(1, -1)
+
+
+def smooth(model: HiddenMarkov) -> Smoothed:
+    """The forward-backward algorithm. Its backward pass is the filter of the reversed chain, so both run as one."""
+    initial, transition, log_likelihood = model
+    reversed_chain = torch.ones_like(initial), transition.flip(2).roll(1, 2).mT, log_likelihood.flip(2)
+    both = HiddenMarkov._make(map(torch.cat, zip(model, reversed_chain, strict=True)))
+    filtered = filter_forward(both)
+    forward, backward = filtered.probabilities.movedim(-1, 0).chunk(2, 1)
+    backward = backward.flip(-1)
+
+    moves = at_least_possible(transition if transition.shape[2] == 1 else transition[:, :, 1:]).permute(3, 4, 0, 1, 2)
+    pairs = forward[:, None, :, :, :-1] * moves * backward[..., 1:]
+    pairs /= pairs.sum((0, 1))
+    first = at_least_possible(initial).movedim(-1, 0)[..., None] * backward[..., :1]
+    probabilities = torch.cat([first / first.sum(0), pairs.sum(0)], -1)
+    return Smoothed(probabilities.movedim(0, -1), pairs.permute(2, 3, 4, 0, 1), filtered.log_density[: len(initial)])
+
+
+class _Layout(NamedTuple):
+    """How some sequences are cut into blocks."""
+
+    sequences: int
+    steps: int
+    length: int
+    blocks: int
+
+    @classmethod
+    def of(cls, by_step: Float[Tensor, "chain sequence step state"]) -> "_Layout":
+        chains, sequences, steps, states = by_step.shape
+        length = block_length(steps, chains * sequences, states, by_step.is_cpu)
+        return cls(sequences, steps, length, math.ceil(steps / length))
+
+    @property
+    def lanes(self) -> int:
+        return self.sequences * self.blocks
+
+    def into_lanes(self, by_step: Float[Tensor, "chain sequence step x"]) -> Float[Tensor, "length chain x lane"]:
+        """The lanes have every sequence's first block, then every second one, and so on. The padding is zeros."""
+        padded = pad(by_step.permute(0, 3, 1, 2), (0, self.blocks * self.length - self.steps))
+        return padded.unflatten(3, (self.blocks, self.length)).permute(4, 0, 1, 3, 2).contiguous().flatten(3)
+
+    def out_of_lanes(self, by_lane: Float[Tensor, "length chain x lane"]) -> Float[Tensor, "chain sequence step x"]:
+        padded = by_lane.unflatten(3, (self.blocks, self.sequences)).permute(1, 2, 4, 3, 0).flatten(3)
+        return padded.narrow(3, 0, self.steps).permute(0, 2, 3, 1)
+
+    def transitions(self, transition: Float[Tensor, "chain #sequence #step state state"]) -> Sequence[_Matrices]:
+        """One for each step of a block."""
+        if transition.shape[1:3] == (1, 1):
+            return [at_least_possible(transition.squeeze(2).permute(0, 3, 2, 1).contiguous())] * self.length
+        every = transition.mT.flatten(3).expand(-1, self.sequences, self.steps, -1)
+        return at_least_possible(self.into_lanes(every)).unflatten(2, transition.shape[3:]).unbind()
+
+    def doublings(self) -> Iterator[int]:
+        """How many lanes apart the blocks are that each round of a scan joins."""
+        return (self.sequences << power for power in range((self.blocks - 1).bit_length()))
+
+
+def _times(matrices: _Matrices, columns: _Columns) -> _Columns:
+    """Each lane's matrix product."""
+    if matrices.shape[3] == 1:
+        return torch.bmm(matrices.squeeze(3), columns.flatten(2)).view_as(columns)
+    return (matrices.unsqueeze(3) * columns.unsqueeze(1)).sum(2)
+
+
+def _condition(predicted: _Columns, likelihood: _Columns) -> tuple[_Columns, Float[Tensor, "chain 1 option lane"]]:
+    """One step's filtered probabilities, and its evidence."""
+    joint = predicted * likelihood
+    evidence = joint.sum(1, keepdim=True)
+    return joint.div_(evidence), evidence
+
+
+def _one_if_alike(options: Shaped[Tensor, "chain x option lane"], step: int) -> Shaped[Tensor, "chain x #option lane"]:
+    """A chain soon forgets how it began, and one option then stands for all. To find that out, a GPU would wait."""
+    if step % _LOOK_EVERY or not options.is_cpu or options.shape[2] == 1:
+        return options
+    first = options[:, :, :1]
+    return first.contiguous() if torch.allclose(options, first, rtol=_ROUNDING, atol=0) else options
+
+
+def _predict_first_steps(
+    initial: _Columns, transitions: Sequence[_Matrices], likelihood: Sequence[_Columns], layout: _Layout
+) -> _Columns:
+    """P(regime at each block's first step | the blocks before it)."""
+    entering = transitions[0].expand(-1, -1, -1, layout.lanes).clone(memory_format=torch.contiguous_format)
+    entering.narrow(3, 0, layout.sequences).copy_(initial)
+
+    # A block's matrix is P(its steps, and its last regime | the regime before it), up to a factor.
+    filtered, evidence = _condition(entering, likelihood[0])
+    by_option = [evidence]
+    for step in range(1, layout.length):
+        filtered, evidence = _condition(_times(transitions[step], filtered), likelihood[step])
+        if evidence.shape[2] > 1:
+            by_option.append(evidence)
+        filtered = _one_if_alike(filtered, step)
+    # Its entries sum to 1 / least, since an entry of a product can matter though it is three least likely moves small.
+    least = smallest_probability(filtered.dtype)
+    matrices = filtered * torch.stack(by_option).log_().sum(0).softmax(2).div_(least)
+
+    # Each becomes the product of all up to its own. The first block's columns are alike, so then those of all are.
+    for reach in layout.doublings():
+        later = matrices.narrow(3, reach, layout.lanes - reach)
+        joined = _times(later, matrices.narrow(3, 0, layout.lanes - reach))
+        torch.div(joined, joined.sum((1, 2), keepdim=True).mul_(least), out=later)
+    before = matrices.narrow(2, 0, 1).roll(layout.sequences, 3)
+    return _times(entering, before.div_(before.sum(1, keepdim=True)))
+
+
+def _following_regimes(first: Int[Tensor, "chain state lane"], layout: _Layout) -> Int[Tensor, "chain 1 lane"]:
+    """The regime that follows each block, from each block's first regime for every one that could follow it."""
+    maps = first.clone()
+    for reach in layout.doublings():
+        maps[..., :-reach] = maps[..., :-reach].gather(1, maps[..., reach:])
+    return maps[:, :1].roll(-layout.sequences, 2)
