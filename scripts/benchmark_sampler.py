@@ -1,6 +1,6 @@
 """Time the sampler at the paper's size: 15 days of 134 runs, 63 values, 30 regimes and 4 chains.
 
-python scripts/benchmark_sampler.py [--device cuda] [--only ratios|scaling|job]
+python scripts/benchmark_sampler.py [--device cuda] [--only ratios|scaling]
 
 Contestants take turns within one run, so that a noisy machine slows all alike. jax-moseq is timed
 where it is installed. It is no dependency, since its licence is non-commercial.
@@ -164,13 +164,6 @@ def peak_mb(device: torch.device) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
-def job(device: torch.device) -> None:
-    """The paper's whole job, of 10,000 sweeps, on a simulated route of its size."""
-    visits, start = torchmsvar.simulate(days=15, stops=32, headway_minutes=8), time.perf_counter()
-    summary = torchmsvar.fit(visits, "paper", device=device).summary()
-    print(f"{summary}\nThe paper's job: {time.perf_counter() - start:.0f} s, {peak_mb(device):.0f} MB")
-
-
 def measure(device: torch.device, size: dict[str, int]) -> tuple[float, float]:
     """Milliseconds per sweep, and the peak MB that sampling adds to a fresh process."""
     before, work = peak_mb(device), sweeps(*problem(device, **size))
@@ -188,13 +181,13 @@ def scaling(device: torch.device) -> None:
 
 def main() -> None:
     """Print each section."""
-    sections = {"ratios": ratios, "scaling": scaling, "job": job}
+    sections = {"ratios": ratios, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--device", default="auto")
     parser.add_argument("--only", choices=sections)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    for name in [arguments.only] if arguments.only else ["ratios", "scaling"]:
+    for name in [arguments.only] if arguments.only else sections:
         sections[name](pick_device(arguments.device))
 
 
