@@ -10,6 +10,7 @@ Inside, the last axis is the *lane*, which is one block of one sequence. Sums ov
 import math
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import torch
@@ -25,9 +26,9 @@ _CPU_ELEMENTS, _GPU_ELEMENTS = 5_000, 300_000
 _LOOK_EVERY = 8  # Steps, between a CPU's looks at whether a block's options have become alike.
 _ROUNDING = 1e-13
 
-_Matrices: TypeAlias = Float[Tensor, "chain state state #lane"]
-"""Transposed transitions, which take a column of probabilities at one step to those at the next."""
-_Columns: TypeAlias = Float[Tensor, "chain state #option #lane"]
+_Matrices: TypeAlias = Float[Tensor, "chain state state *lane"]
+"""Transposed transitions, which take a column of probabilities at one step to those at the next. Lanes may share."""
+_Columns: TypeAlias = Float[Tensor, "chain state *option #lane"]
 
 
 class HiddenMarkov(NamedTuple):
@@ -83,19 +84,20 @@ def filter_forward(model: HiddenMarkov) -> Filtered:
     dtype = model.transition.dtype
     log_likelihood = layout.into_lanes(model.log_likelihood).to(dtype)
     peak = log_likelihood.amax(2, keepdim=True)
-    likelihood = (log_likelihood - peak).clamp_(min=least_log_likelihood(dtype)).exp_().unsqueeze(3).unbind()
-    transitions = layout.transitions(model.transition)
+    likelihood = (log_likelihood - peak).clamp_(min=least_log_likelihood(dtype)).exp_()
+    transitions = layout.matrices(model.transition.mT).squeeze(4).unbind()
 
-    predicted = at_least_possible(model.initial).mT.unsqueeze(2)
+    predicted = at_least_possible(model.initial).mT
     if layout.blocks > 1:
-        predicted = _predict_first_steps(predicted, transitions, likelihood, layout)
-    steps = [_condition(predicted, likelihood[0])]
-    for transition, own in zip(transitions[1:], likelihood[1:], strict=True):
-        steps.append(_condition(_times(transition, steps[-1][0]), own))
+        predicted = _predict_first_steps(predicted, transitions, likelihood.unsqueeze(3).unbind(), layout)
+    # The likelihoods become the filtered probabilities, in place.
+    filtered = likelihood.unbind()
+    evidence = [_normalise_(filtered[0].mul_(predicted))]
+    for transition, (before, own) in zip(transitions[1:], pairwise(filtered), strict=True):
+        evidence.append(_normalise_(own.mul_(_times(transition, before))))
 
-    filtered, evidence = zip(*steps, strict=True)
-    log_density = layout.out_of_lanes(torch.stack(evidence).squeeze(3).log_().add_(peak))
-    return Filtered(layout.out_of_lanes(torch.stack(filtered).squeeze(3)), log_density.squeeze(3))
+    log_density = torch.stack(evidence).log_().add_(peak)
+    return Filtered(layout.out_of_lanes(likelihood), layout.out_of_lanes(log_density).squeeze(3))
 
 
 def sample_backward(
@@ -108,18 +110,17 @@ def sample_backward(
     # The last step depends on no later one, so only its winner keeps a score.
     last = scores[:, :, -1]
     last.copy_(last == last.amax(-1, keepdim=True))
-    onward = layout.transitions(transition.roll(-1, 2))
+    onward = layout.matrices(transition.roll(-1, 2)).expand(-1, -1, -1, -1, layout.lanes).unbind()
 
     # Each block is drawn for every regime that could follow it. Nothing follows a lone block.
     options = states if layout.blocks > 1 else 1
     regime = torch.arange(options, device=filtered.device)[:, None].expand(chains, 1, options, layout.lanes)
     drawn: list[Tensor] = []
     for score, matrix in zip(layout.into_lanes(scores).unsqueeze(3).unbind()[::-1], onward[::-1], strict=True):
-        into_next = matrix.transpose(1, 2).expand(-1, -1, -1, layout.lanes).gather(2, regime.expand(-1, states, -1, -1))
-        regime = into_next.mul_(score).max(1, keepdim=True).indices
-        drawn.append(regime.expand(-1, -1, options, -1))
-        regime = _one_if_alike(regime, len(drawn))
-    paths = torch.stack(drawn[::-1]).squeeze(2)
+        into_next = matrix.gather(2, regime.expand(-1, states, -1, -1))
+        drawn.append(into_next.mul_(score).max(1, keepdim=True).indices)
+        regime = _one_if_alike(drawn[-1], len(drawn))
+    paths = torch.stack(torch.broadcast_tensors(*drawn[::-1])).squeeze(2)
     if layout.blocks > 1:
         paths = paths.take_along_dim(_following_regimes(paths[0], layout)[None], 2)
     return layout.out_of_lanes(paths).squeeze(3)
@@ -175,12 +176,14 @@ class _Layout(NamedTuple):
         padded = by_lane.unflatten(3, (self.blocks, self.sequences)).permute(1, 2, 4, 3, 0).flatten(3)
         return padded.narrow(3, 0, self.steps).permute(0, 2, 3, 1)
 
-    def transitions(self, transition: Float[Tensor, "chain #sequence #step state state"]) -> Sequence[_Matrices]:
-        """One for each step of a block."""
-        if transition.shape[1:3] == (1, 1):
-            return [at_least_possible(transition.squeeze(2).permute(0, 3, 2, 1).contiguous())] * self.length
-        every = transition.mT.flatten(3).expand(-1, self.sequences, self.steps, -1)
-        return at_least_possible(self.into_lanes(every)).unflatten(2, transition.shape[3:]).unbind()
+    def matrices(
+        self, by_step: Float[Tensor, "chain #sequence #step state state"]
+    ) -> Float[Tensor, "length chain state state #lane"]:
+        """Transitions for each step of a block, with none under the smallest probability."""
+        if by_step.shape[1:3] == (1, 1):
+            return at_least_possible(by_step).contiguous().permute(1, 0, 3, 4, 2).expand(self.length, -1, -1, -1, -1)
+        every = by_step.flatten(3).expand(-1, self.sequences, self.steps, -1)
+        return at_least_possible(self.into_lanes(every)).unflatten(2, by_step.shape[3:])
 
     def doublings(self) -> Iterator[int]:
         """How many lanes apart the blocks are that each round of a scan joins."""
@@ -189,16 +192,17 @@ class _Layout(NamedTuple):
 
 def _times(matrices: _Matrices, columns: _Columns) -> _Columns:
     """Each lane's matrix product."""
-    if matrices.shape[3] == 1:
-        return torch.bmm(matrices.squeeze(3), columns.flatten(2)).view_as(columns)
-    return (matrices.unsqueeze(3) * columns.unsqueeze(1)).sum(2)
+    if matrices.ndim == 3:
+        product = matrices.bmm(columns.flatten(2))
+        return product if columns.ndim == 3 else product.view_as(columns)
+    return ((matrices if columns.ndim == 3 else matrices.unsqueeze(3)) * columns.unsqueeze(1)).sum(2)
 
 
-def _condition(predicted: _Columns, likelihood: _Columns) -> tuple[_Columns, Float[Tensor, "chain 1 option lane"]]:
-    """One step's filtered probabilities, and its evidence."""
-    joint = predicted * likelihood
-    evidence = joint.sum(1, keepdim=True)
-    return joint.div_(evidence), evidence
+def _normalise_(weights: _Columns) -> Float[Tensor, "chain 1 *option lane"]:
+    """Make each column sum to one, in place, and give what it summed to."""
+    total = weights.sum(1, keepdim=True)
+    weights.div_(total)
+    return total
 
 
 def _one_if_alike(options: Shaped[Tensor, "chain x option lane"], step: int) -> Shaped[Tensor, "chain x #option lane"]:
@@ -213,14 +217,18 @@ def _predict_first_steps(
     initial: _Columns, transitions: Sequence[_Matrices], likelihood: Sequence[_Columns], layout: _Layout
 ) -> _Columns:
     """P(regime at each block's first step | the blocks before it)."""
-    entering = transitions[0].expand(-1, -1, -1, layout.lanes).clone(memory_format=torch.contiguous_format)
-    entering.narrow(3, 0, layout.sequences).copy_(initial)
+    chains, states, _ = initial.shape
+    entering = initial.new_empty(chains, states, states, layout.lanes).copy_(
+        transitions[0].view(chains, states, states, -1)
+    )
+    entering.narrow(3, 0, layout.sequences).copy_(initial.unsqueeze(2))
 
     # A block's matrix is P(its steps, and its last regime | the regime before it), up to a factor.
-    filtered, evidence = _condition(entering, likelihood[0])
-    by_option = [evidence]
+    filtered = entering * likelihood[0]
+    by_option = [_normalise_(filtered)]
     for step in range(1, layout.length):
-        filtered, evidence = _condition(_times(transitions[step], filtered), likelihood[step])
+        filtered = _times(transitions[step], filtered).mul_(likelihood[step])
+        evidence = _normalise_(filtered)
         if evidence.shape[2] > 1:
             by_option.append(evidence)
         filtered = _one_if_alike(filtered, step)
@@ -233,8 +241,9 @@ def _predict_first_steps(
         later = matrices.narrow(3, reach, layout.lanes - reach)
         joined = _times(later, matrices.narrow(3, 0, layout.lanes - reach))
         torch.div(joined, joined.sum((1, 2), keepdim=True).mul_(least), out=later)
-    before = matrices.narrow(2, 0, 1).roll(layout.sequences, 3)
-    return _times(entering, before.div_(before.sum(1, keepdim=True)))
+    before = matrices.select(2, 0).roll(layout.sequences, 2)
+    _normalise_(before)
+    return _times(entering, before)
 
 
 def _following_regimes(first: Int[Tensor, "chain state lane"], layout: _Layout) -> Int[Tensor, "chain 1 lane"]:

@@ -41,7 +41,8 @@ def log_diagonal(tril: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch
 def inverse_cholesky(matrix: Float[Tensor, "*batch dim dim"]) -> Float[Tensor, "*batch dim dim"]:
     """The inverse of the lower Cholesky factor, or NaN where the matrix is not positive definite."""
     # On a CPU torch factorises a batch one matrix after another, but multiplies it in parallel.
-    if matrix.device.type != "cpu" or matrix.shape[:-2].numel() < _MANY or matrix.requires_grad:
+    is_large = matrix.shape[:-2].numel() >= _MANY and matrix.shape[-1] > _PANEL
+    if not (is_large and matrix.is_cpu) or matrix.requires_grad:
         return invert_tril(cholesky(matrix))
     stack = matrix.flatten(0, -3)
     inverse = torch.zeros_like(stack)
