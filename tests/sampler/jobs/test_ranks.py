@@ -36,6 +36,7 @@ def probed(monkeypatch):
     """The devices on which the fourth rank of a machine allocates."""
     names = []
     monkeypatch.setenv("WORLD_SIZE", "4")
+    monkeypatch.setenv("RANK", "3")
     monkeypatch.setenv("LOCAL_RANK", "3")
     monkeypatch.setattr(ranks, "pick_device", lambda name: names.append(name) or torch.device(name))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)

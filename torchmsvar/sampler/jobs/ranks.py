@@ -82,15 +82,14 @@ def launched_world(device: DeviceLike) -> Iterator[tuple[World, torch.device]]:
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "LOCAL_RANK" not in os.environ:
         yield World(), pick_device(device)
         return
+    chosen = World(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])).own_device(device)
+    if chosen.type == "cuda":
+        torch.cuda.set_device(chosen)
     # torch.optim imports this on first use. Its default arguments would then keep the group, and so gloo's threads,
     # alive until the interpreter exits, which they can abort.
     import_module("torch.distributed.nn")
     dist.init_process_group("gloo", timeout=_PATIENCE)
     try:
-        world = World.of(distributed=True)
-        chosen = world.own_device(device)
-        if chosen.type == "cuda":
-            torch.cuda.set_device(chosen)
-        yield world, chosen
+        yield World.of(distributed=True), chosen
     finally:
         dist.destroy_process_group()
