@@ -153,12 +153,13 @@ def waits(check: Check) -> Figures:
 
 def sweeps(check: Check) -> Figures:
     """The milliseconds of a sweep of all the chains, with all that is kept of it."""
-    timed = {}
+    timed, groups = {}, {}
     for chains in (2,) if check.quick else (4, 64, 256):
         clock: list[float] = []
         _mark_sweeps(check, chains, CYCLE, lambda clock=clock: clock.append(time.perf_counter()))
-        timed[chains] = round(1e3 * (clock[1] - clock[0]) / CYCLE, 2)
-        yield {"ms_a_sweep_by_chains": timed, "peak_mb": round(peak_mb(check.device))}
+        # Chains that do not fit the memory budget at once run in groups, each of which is marked.
+        timed[chains], groups[chains] = round(1e3 * (sum(clock[1::2]) - sum(clock[::2])) / CYCLE, 2), len(clock) // 2
+        yield {"ms_a_sweep_by_chains": timed, "groups": groups, "peak_mb": round(peak_mb(check.device))}
 
 
 def _mark_sweeps(check: Check, chains: int, count: int, mark: Callable[[], object]) -> None:
@@ -166,13 +167,11 @@ def _mark_sweeps(check: Check, chains: int, count: int, mark: Callable[[], objec
     warmup = 4 if check.quick else 20
 
     def at_the_ends(record: torchmsvar.SweepRecord) -> None:
-        assert len(record.chains) == chains, f"{chains} chains do not fit the memory budget at once."
         if record.sweep in (2 * CYCLE + 1 - count, 2 * CYCLE + 1):
             wait_for(check.device)
             mark()
 
-    memory = None if check.device.type == "cuda" else 100.0 * chains + 4000
-    config = check.config(chains=chains, warmup=warmup, draws=2 * CYCLE + 1 - warmup, memory_mb=memory)
+    config = check.config(chains=chains, warmup=warmup, draws=2 * CYCLE + 1 - warmup)
     torchmsvar.sample_posterior(check.series, config=config, device=check.device, callback=at_the_ends)
 
 
