@@ -17,8 +17,9 @@ from torchmsvar.route.model import RouteModel
 from torchmsvar.sampler.jobs.fit import sample_posterior
 
 # Four regimes have room for quiet, ordinary, peak and incident. More only grade those. The stickiness is ten runs'
-# worth of staying, which keeps a lone odd run from counting as a spell.
-_SHORT_FIT = {"states": 4, "lag": False, "switching": "free", "stickiness": 10, "warmup": 80, "draws": 40}
+# worth of staying, which keeps a lone odd run from counting as a spell. Eight chains outvote one that splits the runs
+# otherwise, and take a third longer than four.
+_SHORT_FIT = {"states": 4, "lag": False, "switching": "free", "stickiness": 10, "chains": 8, "warmup": 80, "draws": 40}
 
 
 @own_defaults()
