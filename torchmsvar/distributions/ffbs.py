@@ -5,6 +5,7 @@ how its neighbour ends, so it is first worked out for every regime there, and th
 prefix scan. With one block this is the textbook loop. The block length changes the time taken, and not the result.
 
 Inside, the last axis is the *lane*, which is one block of one sequence. Sums over a short last axis are slow on a CPU.
+An *option* is one regime that the neighbouring block may have.
 """
 
 import math
@@ -24,7 +25,7 @@ from torchmsvar.distributions.hmm import at_least_possible, race_times, smallest
 # estimate: 5 microseconds of a launch, at 1 TB/s.
 _CPU_ELEMENTS, _GPU_ELEMENTS = 5_000, 300_000
 _LOOK_EVERY = 8  # Steps, between a CPU's looks at whether a block's options have become alike.
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # Options that differ by a smaller share than this are alike.
 
 _Matrices: TypeAlias = Float[Tensor, "chain state state *lane"]
 """Transposed transitions, which take a column of probabilities at one step to those at the next. Lanes may share."""
