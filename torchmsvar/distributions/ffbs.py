@@ -59,7 +59,7 @@ class Smoothed(NamedTuple):
 
 @lru_cache(maxsize=256)
 def block_length(steps: int, sequences: int, states: int, on_cpu: bool) -> int:
-    """The quickest number of steps to a block, for so many sequences over all chains."""
+    """The number of steps to a block that should be quickest. `sequences` counts those of every chain."""
 
     def cost(blocks: int) -> float:
         length, rounds = math.ceil(steps / blocks), math.log2(blocks)
@@ -207,7 +207,10 @@ def _normalise_(weights: _Columns) -> Float[Tensor, "chain 1 *option lane"]:
 
 
 def _one_if_alike(options: Shaped[Tensor, "chain x option lane"], step: int) -> Shaped[Tensor, "chain x #option lane"]:
-    """A chain soon forgets how it began, and one option then stands for all. To find that out, a GPU would wait."""
+    """The options, or only the first once they all agree, as they do when the chain has forgotten how it began.
+
+    Only a CPU looks, since a GPU would have to be waited for.
+    """
     if step % _LOOK_EVERY or not options.is_cpu or options.shape[2] == 1:
         return options
     first = options[:, :, :1]
@@ -219,9 +222,8 @@ def _predict_first_steps(
 ) -> _Columns:
     """P(regime at each block's first step | the blocks before it)."""
     chains, states, _ = initial.shape
-    entering = initial.new_empty(chains, states, states, layout.lanes).copy_(
-        transitions[0].view(chains, states, states, -1)
-    )
+    entering = initial.new_empty(chains, states, states, layout.lanes)
+    entering.copy_(transitions[0].view(chains, states, states, -1))
     entering.narrow(3, 0, layout.sequences).copy_(initial.unsqueeze(2))
 
     # A block's matrix is P(its steps, and its last regime | the regime before it), up to a factor.
@@ -233,11 +235,13 @@ def _predict_first_steps(
         if evidence.shape[2] > 1:
             by_option.append(evidence)
         filtered = _one_if_alike(filtered, step)
-    # Its entries sum to 1 / least, since an entry of a product can matter though it is three least likely moves small.
+    # An entry of a product can matter though it is as small as `least` cubed. So each matrix is scaled to sum to
+    # 1 / least, and not to one, which keeps such an entry from underflowing.
     least = smallest_probability(filtered.dtype)
     matrices = filtered * torch.stack(by_option).log_().sum(0).softmax(2).div_(least)
 
-    # Each becomes the product of all up to its own. The first block's columns are alike, so then those of all are.
+    # The scan makes each matrix the product of all up to its own. The first block starts from `initial` whatever the
+    # option, so every product has equal columns, and any one of them is the filter at that block's end.
     for reach in layout.doublings():
         later = matrices.narrow(3, reach, layout.lanes - reach)
         joined = _times(later, matrices.narrow(3, 0, layout.lanes - reach))

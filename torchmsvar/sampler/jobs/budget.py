@@ -22,9 +22,8 @@ _HOST_BUDGET_MB = 4000.0  # A network's fit has one such on each core.
 _SHARE_OF_GPU = 0.5  # The rest is for the allocator's cache, for CUDA graphs and for other programs.
 _SHARE_STORED = 0.25  # Of the budget. Stored draws exist up to three times over while they are joined or written.
 _FEWEST_CHAINS_STORED = 4
-_SMALL_SWEEP = (
-    3e7  # Multiplications behind the likelihoods. On two cores, a second thread lost at 4e6 and gained at 8e7.
-)
+# Multiplications behind a sweep's likelihoods. On two cores, a second thread lost at 4e6 and gained at 8e7.
+_SMALL_SWEEP = 3e7
 
 
 class Budget(NamedTuple):

@@ -37,7 +37,7 @@ class World(NamedTuple):
         return cls(dist.get_rank(), dist.get_world_size())
 
     def own_device(self, name: DeviceLike) -> torch.device:
-        """As `pick_device`, but ranks take a machine's GPUs in turn, unless one is named or has been made current."""
+        """This rank's device. Ranks take a machine's GPUs in turn, unless one is named or has been made current."""
         is_any_gpu = str(name) in ("auto", "cuda") and torch.cuda.is_available() and torch.cuda.current_device() == 0
         if self.size > 1 and is_any_gpu:
             name = f"cuda:{int(os.environ.get('LOCAL_RANK', self.rank)) % torch.cuda.device_count()}"

@@ -22,7 +22,7 @@ class Parameters(NamedTuple):
     """Scaled to a mean of one."""
 
     def transitions(self, observed: Observed, steps: range) -> Float[Tensor, "draw #sequence #step state state"]:
-        """Those into some steps, before the periods' weights."""
+        """The transition matrices into some steps, without the periods' weights."""
         transition = self.transition[:, None, None]
         if not self.transition_coef.shape[-1]:
             return transition
@@ -30,7 +30,7 @@ class Parameters(NamedTuple):
         return hmm.tilted(transition, self.transition_coef[:, None, None], covariates)
 
     def weights(self, observed: Observed, steps: range) -> Float[Tensor, "draw #sequence #step state"]:
-        """Those of some steps' periods."""
+        """Each regime's weight in the periods of some steps."""
         if self.period_weights.shape[1] == 1:
             return self.period_weights[:, None]
         return self.period_weights[:, observed.period[:, steps.start : steps.stop]]
