@@ -80,6 +80,12 @@ def test_a_network_trained_through_log_prob_improves_held_out_days():
 
 
 @pytest.mark.slow
+def test_a_network_that_supplies_a_routes_covariate_lowers_the_held_out_loss():
+    without, supplied = example("route_covariates")
+    assert supplied < without - 0.1
+
+
+@pytest.mark.slow
 def test_forecast_features_help_another_model():
     without, with_features = example("features_for_another_model")
     assert with_features < 0.8 * without

@@ -13,6 +13,11 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar.buffers import Buffers
+from torchmsvar.distributions.prediction.filtering import filter_segments
+from torchmsvar.distributions.prediction.observed import Observed
+from torchmsvar.distributions.prediction.parameters import Parameters
+from torchmsvar.distributions.prediction.smoothing import sample_paths, smoothed
+from torchmsvar.distributions.prediction.values import sample_values
 from torchmsvar.route.forecast.answers import answer
 from torchmsvar.route.forecast.arrivals import Rows, sample_arrivals
 from torchmsvar.route.forecast.live import state_of_records
@@ -20,12 +25,8 @@ from torchmsvar.route.forecast.routes import Request, Routes
 from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.model import Route
 from torchmsvar.sampler.data.series import make_series
+from torchmsvar.sampler.jobs.tuning import make_plan
 from torchmsvar.sampler.posterior.probes import Probes
-from torchmsvar.sampler.prediction.filtering import filter_segments
-from torchmsvar.sampler.prediction.observed import Observed
-from torchmsvar.sampler.prediction.parameters import Parameters
-from torchmsvar.sampler.prediction.smoothing import sample_paths, smoothed
-from torchmsvar.sampler.prediction.values import sample_values
 from torchmsvar.sampler.priors.prior import make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
@@ -79,7 +80,7 @@ class Watch(TorchDispatchMode):
         return result
 
 
-def problem(shape, states, switching, holes=False, wide=torch.float64, errors="gaussian", drivers=0):
+def problem(shape, states, switching, holes=False, wide=torch.float64, errors="gaussian", drivers=0, pooled=False):
     y = torch.randn(shape)
     y[torch.rand(shape) < 0.2 * holes] = torch.nan
     series = make_series(y, transition_covariates=torch.randn(*shape[:2], drivers))
@@ -90,6 +91,9 @@ def problem(shape, states, switching, holes=False, wide=torch.float64, errors="g
         states,
         SamplerSettings(switching=switching, errors=errors),
     )
+    if pooled:
+        settings, cpu = SamplerSettings(states=states), torch.device("cpu")
+        prior = make_plan(series, settings, cpu, 4, None, False).prior(series, settings, cpu, False)
     return gibbs.init(4, data, prior), data, prior, Probes.of(data, series.layout.value_kind)
 
 
@@ -128,6 +132,16 @@ def test_a_sweep_stays_on_its_device(check, states, switching, holes, shape, opt
             probes.forecast(info.emission, state.switching),
         ]
     assert {each.device for each in results} == {data.rows.device}
+
+
+@CHECKS
+@pytest.mark.parametrize("states", [1, 3])
+def test_so_does_one_that_draws_the_common_regression(check, states):
+    mode, (state, data, prior, _) = placed(check, problem((3, 6, 4), states, "free", pooled=True))
+    with mode:
+        after, _ = gibbs.sweep(state, data, prior)
+    assert after.common.residual is not state.common.residual
+    assert {each.device for each in after.common} == {data.rows.device}
 
 
 @CHECKS

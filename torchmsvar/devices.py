@@ -100,8 +100,8 @@ def own_defaults() -> Iterator[None]:
 
 
 @contextmanager
-def reproducible(seed: int | None, device: torch.device) -> Iterator[None]:
-    """Draw from `seed`, without gradients and at full precision, then restore the caller's state.
+def reproducible(seed: int | None, device: torch.device, gradients: bool = False) -> Iterator[None]:
+    """Draw from `seed`, at full precision and by default without gradients, then restore the caller's state.
 
     Pyro's distributions take no generator, so the global one is borrowed. With no seed, one is taken
     from the operating system.
@@ -109,7 +109,12 @@ def reproducible(seed: int | None, device: torch.device) -> Iterator[None]:
     seed = torch.Generator().seed() if seed is None else int(seed) % 2**64
     accelerators = [] if device.type in ("cpu", "meta") else [device]
     kind = device.type if accelerators else "cpu"
-    with _GLOBAL_STATE, torch.random.fork_rng(accelerators, device_type=kind), _exact_products(), torch.no_grad():
+    with (
+        _GLOBAL_STATE,
+        torch.random.fork_rng(accelerators, device_type=kind),
+        _exact_products(),
+        torch.set_grad_enabled(gradients),
+    ):
         torch.default_generator.manual_seed(seed)
         for accelerator in accelerators:
             fresh = torch.Generator(accelerator).manual_seed(seed)

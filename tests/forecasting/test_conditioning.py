@@ -65,7 +65,7 @@ def posterior_of(regimes, device, dtype):
         "period_weights": np.full((1, len(regimes)), 0.5),
     }
     tensors = {name: torch.as_tensor(each)[None, None] for name, each in tensors.items()}
-    nothing = {"_loc": torch.zeros(3), "_scale": torch.ones(3), "_probes": torch.zeros(0), "_strength": torch.zeros(())}
+    nothing = {"_loc": torch.zeros(3), "_scale": torch.ones(3), "_probes": torch.zeros(0)}
     return Posterior(**tensors, **nothing).to(device, dtype)
 
 

@@ -30,6 +30,7 @@ def fit(
     resume: bool = False,
     start: Path | None = None,
     all_routes: bool = False,
+    keep_checkpoint: bool = False,
     json: Json = False,
 ) -> None:
     """Fit a route and write its model.
@@ -45,16 +46,19 @@ def fit(
         chains: The number of chains.
         warmup: Sweeps before the first draw. Without this or --draws, the default stops once it has converged.
         draws: Sweeps after the warm-up.
-        resume: Go on from the checkpoint of a fit that was stopped.
+        resume: Go on from the checkpoint of a fit that was stopped or kept. --draws may be raised.
         start: An earlier model of the route to start from, for a shorter warm-up.
         all_routes: Fit every route and direction that has no model in OUT yet. --device auto is then the CPU.
+        keep_checkpoint: Keep it once the fit ends, so that --resume with more --draws can go on from there.
     """
     began, paths = time.monotonic(), given(data, gtfs, needed=gtfs is None)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
     check_moments(until=until)
     check_target(None if all_routes else out, *data)
-    if all_routes and start:
-        raise InputError("--start is for one route. Drop it, or drop --all-routes.")
+    if all_routes and (start or keep_checkpoint):
+        raise InputError(
+            f"--{'start' if start else 'keep-checkpoint'} is for one route. Drop it, or drop --all-routes."
+        )
     from torchmsvar.devices import for_many_fits
     from torchmsvar.route.fit import fit as fit_route
     from torchmsvar.route.loading import load
@@ -84,7 +88,8 @@ def fit(
         world.share(lambda: model.save(out))
         if world.rank:
             return
-    remove_checkpoints(checkpoint)
+    if not keep_checkpoint:
+        remove_checkpoints(checkpoint)
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB) after {time.monotonic() - began:.0f} s.")
     if json:
         diagnostics = [asdict(posterior.diagnostics) for posterior in model.posteriors]

@@ -47,18 +47,27 @@ def stationary(transition: Float[Tensor, "*batch state state"]) -> Float[Tensor,
     return power.mean(-2)
 
 
+def log_forward(
+    initial: Float[Tensor, "*#batch state"],
+    transition: Float[Tensor, "*#batch #step state state"],
+    log_likelihood: Float[Tensor, "*#batch step state"],
+) -> Float[Tensor, "*batch step state"]:
+    """Log p(regime, the steps so far), in log space: differentiable, and exact when some moves are impossible."""
+    first, *later = log_likelihood.unbind(-2)
+    log_transitions = _log(transition).expand(*transition.shape[:-3], 1 + len(later), -1, -1).unbind(-3)
+    forward = [_log(initial) + first]
+    for log_transition, step in zip(log_transitions[1:], later, strict=True):
+        forward.append((forward[-1][..., None] + log_transition).logsumexp(-2) + step)
+    return torch.stack(torch.broadcast_tensors(*forward), -2)
+
+
 def log_marginal(
     initial: Float[Tensor, "*#batch state"],
     transition: Float[Tensor, "*#batch #step state state"],
     log_likelihood: Float[Tensor, "*#batch step state"],
 ) -> Float[Tensor, "*batch"]:
-    """Sum the regimes out in log space: differentiable, and exact when some moves are impossible."""
-    first, *later = log_likelihood.unbind(-2)
-    log_transitions = _log(transition).expand(*transition.shape[:-3], 1 + len(later), -1, -1).unbind(-3)
-    forward = _log(initial) + first
-    for log_transition, step in zip(log_transitions[1:], later, strict=True):
-        forward = (forward[..., None] + log_transition).logsumexp(-2) + step
-    return forward.logsumexp(-1)
+    """The log-likelihood with the regimes summed out."""
+    return log_forward(initial, transition, log_likelihood)[..., -1, :].logsumexp(-1)
 
 
 def sample_categorical(weights: Float[Tensor, "*batch state"]) -> Int[Tensor, "*batch"]:

@@ -20,7 +20,6 @@ from torchmsvar.forecasting.evidence import Drawn, Evidence, Outline
 from torchmsvar.forecasting.padding import Padding
 from torchmsvar.forecasting.tails import log_survival, normal_above
 from torchmsvar.noise import as_uniform
-from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sampler.posterior.stored import Stored
 from torchmsvar.stacking import rows_of, send
@@ -46,7 +45,7 @@ class Gaussian(NamedTuple):
         """From a posterior of one regime, as a stack of one route."""
         stored = Stored.of(posterior)
         if stored.closed_form:
-            moments = _moments(stored.closed_form, stored.emission.shape[-2], wide)
+            moments = stored.closed_form.moments(stored.dim, wide)
         else:
             moments = _moments_of_draws(stored.emission.flatten(0, 2).to(wide))
         emission, doubt = (each.to(stored.loc) for each in moments)
@@ -54,13 +53,6 @@ class Gaussian(NamedTuple):
         own = padding.regressors(len(emission), len(doubt)).to(doubt.device)
         count = wider.shape[-1] - padding.dim
         return cls(wider[None], doubt.new_zeros(count, count).index_put_((own[:, None], own), doubt)[None], wide)
-
-
-def _moments(
-    posterior: ClosedForm, dim: int, wide: torch.dtype
-) -> tuple[Float[Tensor, "dim width"], Float[Tensor, "regressor regressor"]]:
-    root = posterior.root(wide)
-    return root[-dim:] * (float(posterior.df) - dim - 1) ** 0.5, root[:-dim, :-dim].T @ root[:-dim, :-dim]
 
 
 def _moments_of_draws(

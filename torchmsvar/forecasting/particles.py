@@ -62,6 +62,8 @@ def sample_switching(
         log_predicted = _pick(log_transition - ahead.mT, regime.add(own // own.shape[-1], alpha=states))
         by_regime = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
         change = _pick(by_regime, regime.add(own, alpha=states))
+        reach = draws.reach[:, None, None, dim - change.shape[-1] :]
+        change.clamp_(-reach, reach)
         history.append(_Past(change, parent, regime))
     return _trace_back(start, outline, history, log_weight, states, samples)
 

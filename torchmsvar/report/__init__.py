@@ -8,6 +8,7 @@ from torchmsvar.report.forecast import forecast_diagram, forecast_distributions
 from torchmsvar.report.model import chain_traces, regime_parameters, regimes_by_time, transition_matrix
 from torchmsvar.report.page import write_report
 from torchmsvar.report.scores import calibration, error_by_stops_ahead
+from torchmsvar.report.series import forecast_fan, impulse_responses, regime_history
 
 __all__ = [
     "calibration",
@@ -16,6 +17,9 @@ __all__ = [
     "error_by_stops_ahead",
     "forecast_diagram",
     "forecast_distributions",
+    "forecast_fan",
+    "impulse_responses",
+    "regime_history",
     "regime_parameters",
     "regimes_by_time",
     "time_space_diagram",

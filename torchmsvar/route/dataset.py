@@ -1,14 +1,22 @@
-"""A route's runs as a torch Dataset."""
+"""A route's runs as torch Datasets."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import Dataset
 
 from torchmsvar.devices import own_defaults
+from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import read_records
 from torchmsvar.transit.records.visits import name_of
-from torchmsvar.transit.runs.batch import RunBatch, day_tensors
+from torchmsvar.transit.runs.batch import RunBatch, collate_runs, day_tensors
 from torchmsvar.transit.runs.line import Line, survey
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables.sources import Data
@@ -52,3 +60,40 @@ def dataset_of(line: Line, runs: Runs, faults: Faults) -> RunDataset:
     dataset = RunDataset.__new__(RunDataset)
     dataset._fill(line, runs, faults)  # noqa: SLF001
     return dataset
+
+
+class MomentDataset(Dataset[tuple[RunBatch, Tensor]]):
+    """One item for each moment at which a bus was on the road. `RouteModel.moments` makes one.
+
+    Attributes:
+        days: each item's service date.
+        seconds: each item's moment, in seconds since that date's midnight.
+    """
+
+    def __init__(self, line: Line, runs: Runs, every_minutes: float) -> None:
+        if not every_minutes >= 1:
+            raise InputError(f"every_minutes cannot be {every_minutes}. Give 1 or more.")
+        self._line = line
+        self._items: list[tuple[Runs, float]] = []
+        for day in runs.days():
+            began, ended = np.fmin.reduce(day.times, axis=1), day.last_time
+            moments = np.arange(day.midnight[0], np.nanmax(ended), 60 * every_minutes)
+            self._items += [(day, now) for now in moments if ((began <= now) & (now < ended)).any()]
+        self.days = [day.date[0] for day, _ in self._items]
+        self.seconds = [float(now - day.midnight[0]) for day, now in self._items]
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, index: int) -> tuple[RunBatch, Bool[Tensor, "run dim"]]:
+        day, now = self._items[index]
+        day = day[np.fmin.reduce(day.times, axis=1) <= now]
+        # A stop with no time had been passed once a later one had been reached.
+        is_past = np.logical_or.accumulate(day.times[:, ::-1] <= now, axis=1)[:, ::-1]
+        so_far = replace(day, times=np.where(is_past, day.times, np.nan), loads=np.where(is_past, day.loads, np.nan))
+        return day_tensors(self._line, day, Faults()), ~day_tensors(self._line, so_far, Faults()).values.isnan()
+
+    @staticmethod
+    def collate(items: Sequence[tuple[RunBatch, Tensor]]) -> tuple[RunBatch, Bool[Tensor, "batch run dim"]]:
+        """Pad items into a batch. This is the `collate_fn` for a `DataLoader`."""
+        return collate_runs([runs for runs, _ in items]), pad_sequence([seen for _, seen in items], batch_first=True)

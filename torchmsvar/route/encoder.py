@@ -130,7 +130,7 @@ class Encoder(torch.nn.Module):
         usual = (self.calendar.at(batch.clock, batch.weekday) if usual is None else usual).to(dtype)
         # No other value's score depends on a link's time, so one search serves the values and the waits.
         low, high = self.transform.score_range(values.fmax(on_link))
-        surprise = median_score(low, high).sub_(usual).masked_fill_(values.isnan(), torch.nan)
+        surprise = (median_score(low, high) - usual).masked_fill_(values.isnan(), torch.nan)
         covariates, spread = self.features(batch, surprise, on_link, self.line, chosen)
 
         values, usual, surprise, on_link, high = (

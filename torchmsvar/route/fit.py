@@ -6,6 +6,7 @@ from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
 from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import RouteModel
+from torchmsvar.route.parts import RouteParts
 from torchmsvar.route.reading import with_zone
 from torchmsvar.route.training import Training
 from torchmsvar.sampler.jobs.checkpoint import resumed_settings, stored_header
@@ -60,7 +61,7 @@ def fit(
         start: an earlier model of the route. Its regimes start the chains, which then need a quarter of the warm-up.
         callback: called with a `SweepRecord` after each sweep.
         checkpoint: a folder for checkpoints.
-        resume: whether to go on from the checkpoints there.
+        resume: whether to go on from the checkpoints there. With more `draws`, a finished fit goes on too.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
             The pace then serves alone if the records are too few for a posterior.
@@ -109,7 +110,8 @@ def _prepare(records: Records, config: Config, how: Execution, faults: Faults, n
 def pace_model(paced: PacedRoute, config: Config, faults: Faults) -> RouteModel:
     """A route that has no model of its own."""
     past, fitted = paced
-    return RouteModel(past.line.replace(starting=fitted.starting), config, fitted.pace, None, past.days, list(faults))
+    line = past.line.replace(starting=fitted.starting)
+    return RouteModel(RouteParts(line, config, fitted.pace, None, past.days, list(faults)))
 
 
 def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:

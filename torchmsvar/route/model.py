@@ -10,16 +10,15 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from torchmsvar.archive import write_archive
+from torchmsvar.archive import section, write_archive
 from torchmsvar.buffers import Buffers, Watched
 from torchmsvar.devices import own_defaults, reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.formats import FORMAT, stored_settings
+from torchmsvar.formats import FORMAT
 from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
-from torchmsvar.route.dataset import RunDataset, dataset_of
-from torchmsvar.route.encoder import Encoder
+from torchmsvar.route.dataset import MomentDataset, RunDataset, dataset_of
 from torchmsvar.route.forecast.bridging import through_known_loads
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.forecast import Forecast
@@ -27,6 +26,8 @@ from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.impute import fill_gaps
 from torchmsvar.route.forecast.live import LiveForecaster, forecast_records
 from torchmsvar.route.forecast.sequences import Samples, sample_in_full, whole_sequences
+from torchmsvar.route.likelihood import log_prob_of_runs
+from torchmsvar.route.parts import Modelled, RouteParts, settings_of
 from torchmsvar.route.reading import line_visits
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.transit.faults import Fault, Faults
@@ -38,23 +39,22 @@ from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable, read_gtfs
 
 
-class Modelled(NamedTuple):
-    """The route's own model, and the runs that it was fitted on."""
-
-    encoder: Encoder
-    posteriors: Sequence[Posterior]
-    history: RunBatch
-
-
 class RouteModel(torch.nn.Module):
     """A route's stops, its pace and, where there were records enough, its posterior. `fit` and `load` make one.
+
+    `RouteModel()` is empty, for `load_state_dict` to fill.
 
     Attributes:
         days: the service dates that it was fitted on. There are none if it is from the timetable alone.
         faults: what was dropped or repaired in them.
     """
 
-    def __init__(
+    def __init__(self, parts: RouteParts | None = None) -> None:
+        super().__init__()
+        if parts:
+            self._take(*parts)
+
+    def _take(
         self,
         line: Line,
         config: Config,
@@ -63,7 +63,6 @@ class RouteModel(torch.nn.Module):
         days: Sequence[str],
         faults: Sequence[Fault],
     ) -> None:
-        super().__init__()
         self._line = line
         self._config = config
         self._encoder = modelled.encoder if modelled else None
@@ -143,6 +142,44 @@ class RouteModel(torch.nn.Module):
         return dataset_of(self._line, self._line.in_order(runs), faults)
 
     @own_defaults()
+    def moments(self, visits: Data, *, every_minutes: float = 15) -> MomentDataset:
+        """The days in `visits`, stopped at regular moments, as a torch Dataset. Batch it with its own `collate`.
+
+        An item is `(runs, seen)`: the runs that had left by then, in full, and the mask of what had been seen of them.
+        Moments with no bus on the road are left out.
+        """
+        faults = Faults()
+        runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
+        faults.warn()
+        return MomentDataset(self._line, self._line.in_order(runs), every_minutes)
+
+    @own_defaults()
+    def log_prob(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None = None) -> Float[Tensor, " batch"]:
+        """The log density of each sequence's known values, differentiable in `runs.extras` and in the times.
+
+        It is that of the transformed values, since seconds and loads have point masses. NaN is integrated out.
+
+        Args:
+            runs: sequences, each of which starts a day.
+            seen: the values to condition on. The density is then that of the others, as a forecast would have it.
+        """
+        encoder, seen = Route.of(self).engine.encoder, None if seen is None else seen.to(runs.values.device)
+        return log_prob_of_runs(encoder, self.posteriors, self._without_padding(runs, seen), seen)
+
+    def _without_padding(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None) -> RunBatch:
+        """The runs, with NaN for the values of their padding, if they and a mask have this route's shapes."""
+        shape = (*runs.clock.shape, len(self.value_names))
+        expected = [(runs.values, shape), (runs.extras, (*shape[:2], len(self.extra_names))), (seen, shape)]
+        if len(shape) != 3 or any(given is not None and given.shape != wanted for given, wanted in expected):
+            raise InputError(
+                f"Expected values and seen as [batch, run, {shape[-1]}], clock as [batch, run] and extras as "
+                f"[batch, run, {len(self.extra_names)}]; values is {list(runs.values.shape)}. "
+                "For one day, use collate_runs([day])."
+            )
+        is_run = torch.arange(shape[1], device=runs.lengths.device) < runs.lengths[:, None]
+        return runs._replace(values=runs.values.where(is_run[..., None], torch.nan))
+
+    @own_defaults()
     def forward(
         self,
         runs: RunBatch,
@@ -165,17 +202,9 @@ class RouteModel(torch.nn.Module):
             `values` [sample, batch, run, dim], which repeat what was seen; `regime_probabilities`
             [batch, run, state]; and `effective_samples` [batch].
         """
-        engine, shape = Route.of(self).engine, (*runs.clock.shape, len(self.value_names))
-        expected = [(runs.values, shape), (runs.extras, (*shape[:2], len(self.extra_names))), (seen, shape)]
-        if len(shape) != 3 or any(given is not None and given.shape != wanted for given, wanted in expected):
-            raise InputError(
-                f"Expected values and seen as [batch, run, {shape[-1]}], clock as [batch, run] and extras as "
-                f"[batch, run, {len(self.extra_names)}]; values is {list(runs.values.shape)}. "
-                "For one day, use collate_runs([day])."
-            )
-        usable = (torch.arange(shape[1], device=runs.lengths.device) < runs.lengths[:, None])[..., None]
-        usable = usable if seen is None else usable & seen.to(usable.device)
-        known = runs.values.where(usable, torch.nan)
+        engine, known = Route.of(self).engine, self._without_padding(runs, seen).values
+        if seen is not None:
+            known = known.where(seen.to(known.device), torch.nan)
         with reproducible(seed, engine.device):
             drawn = sample_in_full(engine, whole_sequences(engine, runs._replace(values=known), waited), samples)
             return drawn._replace(values=through_known_loads(drawn.values, known.to(drawn.values), self._line))
@@ -231,6 +260,12 @@ class RouteModel(torch.nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """A state from format 1 has tensors alone, and one from before format 3 has no pace."""
+        if not self._modules:
+            if f"{prefix}_extra_state" not in state_dict:
+                raise InputError(f"The state has no '{prefix}_extra_state', so it is no whole model. Open its file.")
+            header = json.loads(state_dict[f"{prefix}_extra_state"].cpu().numpy().tobytes())
+            own = section(state_dict, prefix[:-1]) if prefix else state_dict
+            self._take(*RouteParts.stored(header, own, "The state"))
         if f"{prefix}_pace.level" not in state_dict:
             state_dict.update(Pace.untaught(self._pace.level, 1.0).state_dict(prefix=f"{prefix}_pace."))
         super()._load_from_state_dict(
@@ -330,11 +365,3 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
     filled = fill_gaps(Route.of(model).engine, visits, ends, samples, seed, faults)
     faults.warn()
     return filled
-
-
-def settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
-    """What a model file's header holds, with some changes to its settings."""
-    if fixed := set(tables) - {"data", "forecast"}:
-        raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
-    config = Config.load(Config.checked(stored_settings(header), source), **tables)
-    return config, Line.checked(header["line"], source).replace(mend=config.data.mend)

@@ -19,11 +19,11 @@ from torchmsvar.route.forecast.forecaster import Forecaster
 from torchmsvar.route.forecast.sequences import likeliest_regimes
 from torchmsvar.route.handover import model_share
 from torchmsvar.route.history import PacedRoute, fit_paces
-from torchmsvar.route.model import Modelled, Route, RouteModel
+from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.parts import Modelled, RouteParts
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.fit import Execution, fit_series
 from torchmsvar.sampler.posterior.posterior import Posterior
-from torchmsvar.sampler.posterior.stored import Stored
 from torchmsvar.state.past import Past
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.faults import Faults
@@ -32,8 +32,6 @@ from torchmsvar.transit.runs.line import Line, check_enough, survey
 from torchmsvar.transit.timetable.schedule import Schedule
 
 _CPU = torch.device("cpu")
-# Weaker priors find regimes in how the records were kept, such as tied loads, and forecast worse on validation days.
-_STRENGTH, _STRENGTH_FOR_ASKED_REGIMES = 10.0, 0.5
 _TRIAL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}  # The sweeps of the fit that held-back days judge.
 
 
@@ -98,7 +96,8 @@ class Training:
             pace = self._paced.fitted.pace
             asked = self._asked_share
             pace.model_share.fill_(self._model_share(self._paced, how) if asked is None else asked)
-        return RouteModel(self.line, self.config, pace, modelled, sorted(days), list(self.faults)).to(how.device)
+        parts = RouteParts(self.line, self.config, pace, modelled, sorted(days), list(self.faults))
+        return RouteModel(parts).to(how.device)
 
     def _model_share(self, paced: PacedRoute, how: Execution) -> float:
         """Try a short fit to the days before those that the pace held back."""
@@ -130,9 +129,7 @@ class Training:
             sizes = config.sampler.model_dump(include={"storage_mb", "chain_storage_mb"}, exclude_none=True)
             settings = config.sampler.replace(**{name: size / len(parts) for name, size in sizes.items()})
             if start and starts:
-                old = start.posteriors[index]
-                strength = settings.strength or float(Stored.of(old).strength) or None
-                settings = settings.replace(states=old.initial.shape[-1], strength=strength)
+                settings = settings.replace(states=start.posteriors[index].initial.shape[-1])
             posteriors.append(
                 fit_series(
                     self._series(encoded, batch.lengths, part, encoder.periods),
@@ -141,8 +138,7 @@ class Training:
                     context,
                     name=f"part-{index}-",
                     start=starts[index] if starts else None,
-                    strengths=(_STRENGTH_FOR_ASKED_REGIMES if (settings.states or 1) > 1 else _STRENGTH,),
-                    prefer_closed_form=True,
+                    is_route=True,
                 )
             )
         return encoder, posteriors

@@ -27,9 +27,9 @@ class SamplerSettings(Settings):
     """Whether to search during the warm-up, and then make the moves that integrate the regressions out."""
     prior: Literal["pooled", "paper"] = "pooled"
     strength: float | None = Field(default=None, gt=0)
-    """The pooled prior's weight, as a multiple of the data's. Unset, a route has a fixed one and a series chooses."""
-    concentration: float = Field(default=0.02, gt=0)
-    """The Dirichlet parameter of each regime probability (alpha). A small one leaves spare regimes empty."""
+    """The pooled prior's weight, as a multiple of the data's. Unset, a series learns it and a route has 0.5."""
+    concentration: float | None = Field(default=None, gt=0)
+    """The Dirichlet parameter of each regime probability (alpha). Unset, it falls with the number of regimes."""
     stickiness: float = Field(default=0.0, ge=0)
     """What is added to that for staying in the same regime (kappa)."""
     switching: Switching = "free"
@@ -55,6 +55,10 @@ class SamplerSettings(Settings):
     def lags_used(self) -> int:
         """How many earlier steps a step is regressed on."""
         return self.lags * self.lag
+
+    def concentration_for(self, states: int) -> float:
+        """Two regimes get Jeffreys' 0.5, so that both are used. Ten or more get 0.02, which leaves spare ones empty."""
+        return self.concentration or 2 / min(states, 10) ** 2
 
     @classmethod
     def implied(cls, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 import errno
 import os
 import signal
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -117,13 +118,40 @@ def test_a_numerical_failure_keeps_the_last_sound_checkpoint(y, tmp_path):
 
 def test_resuming_another_job_is_refused_with_the_difference(y, tmp_path):
     sample_posterior(y, checkpoint=tmp_path, **JOB)
-    with pytest.raises(InputError, match=r"sampler.draws was 8 and is now 9"):
-        sample_posterior(y, checkpoint=tmp_path, resume=True, **JOB | {"draws": 9})
+    with pytest.raises(InputError, match=r"sampler.draws was 8 and is now 7"):
+        sample_posterior(y, checkpoint=tmp_path, resume=True, **JOB | {"draws": 7})
     with pytest.raises(InputError, match="seed was 0 and is now 3"):
         sample_posterior(y, checkpoint=tmp_path, resume=True, seed=3, **JOB)
     with pytest.raises(InputError, match="the training data differ"):
         sample_posterior(y[1:], checkpoint=tmp_path, resume=True, **JOB)
     assert_resumes(y, tmp_path, 14)
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+@pytest.mark.usefixtures("every_sweep")
+def test_a_fit_that_is_given_more_draws_equals_a_longer_one(y, stopped, tmp_path):
+    with pytest.raises(CrashError) if stopped else nullcontext():
+        sample_posterior(y, checkpoint=tmp_path, callback=at_sweep(10 * stopped, crash), **JOB | {"draws": 5})
+    assert_resumes(y, tmp_path, 9 if stopped else 11)
+
+
+def test_with_more_draws_the_stored_ones_are_spread_over_them_all(y, tmp_path):
+    job = JOB | {"checkpoint": tmp_path, "storage_mb": 0.005}
+    first = sample_posterior(y, **job)
+    longer = sample_posterior(y, resume=True, **job | {"draws": 16})
+    assert first.coef.shape[1] == longer.coef.shape[1] == 4
+    assert torch.equal(longer.coef[:, :2].sort(2).values, first.coef[:, 1::2].sort(2).values)
+
+
+def test_a_fit_that_stopped_early_goes_on_without_the_stages_that_it_discarded(y, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchmsvar.sampler.jobs.stages._FIRST_STAGE", 4)
+    monkeypatch.setattr("torchmsvar.sampler.jobs.fit.has_converged", lambda probes: probes.shape[1] == 8)
+    first = sample_posterior(y, states=1, checkpoint=tmp_path)
+    with pytest.raises(InputError, match="has made 12 draws"):
+        sample_posterior(y, states=1, checkpoint=tmp_path, resume=True, draws=11)
+    longer = sample_posterior(y, states=1, checkpoint=tmp_path, resume=True, draws=20)
+    assert (longer.moved.shape[1], longer.coef.shape[1]) == (30, 16)
+    assert torch.equal(longer.coef[:, :8], first.coef)
 
 
 def test_a_fit_resumes_on_a_processor_that_rounds_otherwise(y, visits, tmp_path, monkeypatch, caplog):

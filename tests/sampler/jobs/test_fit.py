@@ -51,10 +51,32 @@ def test_parameters_are_recovered_with_a_fifth_of_the_values_missing(config, dev
     assert_recovered(sample_posterior(y.to(device), config=config, states=2, chains=2, warmup=100, draws=40), 0.17)
 
 
-def test_the_number_of_regimes_comes_from_the_data():
+def test_the_number_of_regimes_comes_from_the_data_whatever_the_seed():
     short = {"chains": 2, "warmup": 20, "draws": 10}
-    assert sample_posterior(two_regimes(20, 100), **short).initial.shape[-1] == 2
-    assert sample_posterior(torch.randn(20, 100, 2), **short).initial.shape[-1] == 1
+    found = sample_posterior(two_regimes(20, 30), **short).diagnostics
+    (gain, error), (further, _) = found.regime_gains
+    assert (found.regimes, gain > 5 * error, further < 4) == (2, True, True)
+    assert "Regimes chosen: 2." in str(found)
+    noise = torch.randn(20, 30, 2)
+    first, second = (sample_posterior(noise, seed=seed, **short).diagnostics for seed in (0, 1))
+    assert (first.regimes, first.regime_gains) == (1, second.regime_gains)
+
+
+def test_between_stages_a_chain_in_a_local_mode_starts_again_from_the_best(monkeypatch):
+    start = gibbs.init
+
+    def with_one_regime_in_chain_0(*arguments, **options):
+        state = start(*arguments, **options)
+        state.regimes[0] = 0
+        return state
+
+    monkeypatch.setattr(gibbs, "init", with_one_regime_in_chain_0)
+    config = torchmsvar.Config.load(sampler={"collapsed": False, "concentration": 1e-4})
+    posterior = sample_posterior(two_regimes(), config=config, states=2)
+    before, after = (posterior.log_likelihood[:, sweeps].mean(1) for sweeps in (slice(80, 100), slice(110, None)))
+    assert before[0] < before[1] - 100
+    assert after.max() - after.min() < 5
+    assert posterior.diagnostics.ending == "converged"
 
 
 def test_covariate_coefficients_are_in_the_users_units():
@@ -69,7 +91,7 @@ def test_the_pooled_regression_finds_a_faint_effect_that_many_values_share():
     for step in range(1, 50):
         y[:, step] += 0.1 * y[:, step - 1]
     series = make_series(y)
-    pooled = fit_pooled(series.packed(), series.layout)[0]
+    pooled = fit_pooled(series.packed(), series.layout)[0].estimate
     lag = -pooled[:, 1:31] / pooled[:, 31:].diagonal()[:, None]
     assert (lag - 0.1 * torch.eye(30)).square().mean().sqrt() < 0.015  # Least squares would miss by 0.06.
 
@@ -211,7 +233,7 @@ def test_in_eight_dimensions_they_are_found_as_well_as_the_true_parameters_allow
 @pytest.mark.parametrize(("config", "states", "dim"), [("paper", 4, 14), ("default", 6, 30)])
 def test_with_thirty_allowed_every_chain_finds_the_true_regimes_and_nothing_is_reported(config, states, dim):
     y, truth, _ = separate_regimes(states, dim)
-    posterior = sample_posterior(y, config=config, states=30, chains=2, warmup=40, draws=100)
+    posterior = sample_posterior(y, config=config, states=30, chains=2, warmup=40, draws=200)
     found = posterior.regime_probabilities[:, 1:].argmax(-1).flatten()
     assert len(found.unique()) == len((found * states + truth[:, 1:].flatten()).unique()) == states
     assert posterior.diagnostics.agreement > 0.99
@@ -328,7 +350,7 @@ def test_a_numerical_failure_is_an_error_that_names_the_sweep(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": torch.zeros(5, 2)}, r"use y\[None\]"),
+        ({"y": torch.zeros(5, 2, 2, 2)}, r"Give \[step, column\] or"),
         ({"y": "text"}, "must be a tensor"),
         ({"y": torch.tensor([[[0.0, torch.nan]] * 5])}, r"Column \[1\] of y is never observed"),
         ({"y": torch.full((1, 5, 1), torch.inf)}, r"infinite at \[0, 0, 0\]"),
@@ -349,9 +371,9 @@ def test_bad_arguments_are_named(arguments, message):
 
 
 def test_on_a_long_line_the_pooled_regression_keeps_the_nearest_regressors(monkeypatch):
-    monkeypatch.setattr("torchmsvar.sampler.priors.pooled._NEAREST", 7)
+    monkeypatch.setattr("torchmsvar.sampler.priors.groups._NEAREST", 7)
     series = make_series(torch.randn(6, 100, 20).double().cumsum(-1))
-    pooled = fit_pooled(series.packed(), series.layout)[0]
+    pooled = fit_pooled(series.packed(), series.layout)[0].estimate
     apart = (torch.arange(20)[:, None] - torch.arange(20)).abs()
     assert not pooled[4:-4, 1:][apart.repeat(1, 2)[4:-4] > 2].any()
     white = series.packed().rows @ pooled.T
@@ -364,5 +386,5 @@ def test_the_pooled_regression_is_the_same_by_rows_as_by_columns(monkeypatch):
     for dual_below in (0.0, 100.0):
         monkeypatch.setattr("torchmsvar.sampler.priors.pooled._DUAL_BELOW", dual_below)
         torch.manual_seed(0)
-        found.append(fit_pooled(series.packed(), series.layout)[0])
+        found.append(fit_pooled(series.packed(), series.layout)[0].estimate)
     torch.testing.assert_close(*found, atol=1e-4, rtol=1e-4)

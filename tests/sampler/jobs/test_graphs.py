@@ -64,6 +64,8 @@ KINDS = {
     "hamiltonian": ({"states": 2}, 1, False),
     "student, with transition covariates": ({"errors": "student"}, 2, True),
     "one regime": ({"states": 1}, 18, False),
+    "pooled": ({"prior": "pooled"}, 3, False),
+    "pooled, one regime": ({"prior": "pooled", "states": 1, "errors": "student"}, 3, False),
 }
 
 

@@ -19,17 +19,30 @@ def fitted(closed, holes=0.0, **settings):
     y = np.random.default_rng(0).normal(size=(2, 15, 3)).cumsum(1)
     y[np.random.default_rng(1).random(y.shape) < holes] = np.nan
     sampler = SamplerSettings(states=1, chains=20, warmup=10, draws=100, early_stop=False, **settings)
-    return fit_series(make_series(y), sampler, Execution(0, torch.device("cpu")), {}, prefer_closed_form=closed)
+    return fit_series(make_series(y), sampler, Execution(0, torch.device("cpu")), {}, is_route=closed)
 
 
-@pytest.mark.parametrize("settings", [{"prior": "paper"}, {"holes": 0.2, "strength": 10}])
-def test_its_draws_are_like_the_samplers(settings):
-    whole, drawn = fitted(True, **settings), fitted(False, **settings)
+def test_its_draws_are_like_the_samplers():
+    whole, drawn = fitted(True, prior="paper"), fitted(False, prior="paper")
     assert Stored.of(whole).emission.numel() == 0
     for name in ("coef", "intercept", "covariance"):
         ours, theirs = (getattr(each, name).flatten(0, 1).flatten(1) for each in (whole, drawn))
         np.testing.assert_allclose((ours.mean(0) - theirs.mean(0)) / theirs.std(0), 0, atol=0.15)
         np.testing.assert_allclose(ours.std(0), theirs.std(0), rtol=0.15)
+
+
+def test_under_the_pooled_prior_each_equation_is_a_textbook_ridge_regression():
+    form = Stored.of(fitted(True)).closed_form
+    rows = make_series(np.random.default_rng(0).normal(size=(2, 15, 3)).cumsum(1)).packed().rows.numpy()
+    drawn = form.draw(torch.Size([40_000]), 3)[:, -1].numpy()
+    mean, x = form.mean[-1].numpy(), rows[:, :-1]
+    spread = np.linalg.inv(x.T @ x * mean[-1] ** 2 + np.diag(form.prior_sd[-1, :-1].numpy() ** -2.0))
+    freedom = len(x) - np.trace(spread @ x.T @ x) * mean[-1] ** 2
+    noise = freedom / len(x) / mean[-1] ** 2
+    assert stats.kstest(drawn[:, -1] ** 2 * noise * freedom, stats.chi2(freedom).cdf).pvalue > 1e-3
+    errors = (drawn[:, :-1] - drawn[:, -1:] * mean[:-1] / mean[-1]) / mean[-1]
+    white = errors @ np.linalg.inv(np.linalg.cholesky(spread)).T
+    np.testing.assert_allclose(white.T @ white / len(white), np.eye(6), atol=0.03)
 
 
 def test_draws_are_kept_where_the_holes_matter():

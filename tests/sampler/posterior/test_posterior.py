@@ -183,7 +183,7 @@ def test_heavy_tails_alone_are_not_taken_for_a_second_regime():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"values": torch.zeros(5, 2)}, r"use values\[None\]"),
+        ({"values": torch.zeros(1, 1, 5, 2)}, r"Give \[step, column\] or"),
         ({"values": torch.zeros(1, 5, 3)}, "3 columns, and the fit had 2"),
         ({"values": torch.full((1, 5, 2), torch.inf)}, r"infinite at \[0, 0, 0\]"),
         ({"values": torch.zeros(1, 1, 2)}, "needs more than 2"),

@@ -24,7 +24,7 @@ from torchmsvar.sampler.sweep.active_set import ActiveSet, activation_rate
 from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.switching import SwitchingParameters
 
-CHAINS, STATES, ALPHA = 6000, 10, SamplerSettings().concentration
+CHAINS, STATES, ALPHA = 6000, 10, SamplerSettings().concentration_for(10)
 CPU = torch.device("cpu")
 RARE, COLLAPSING = (activation_rate(30, 63, CPU, collapsing) for collapsing in (False, True))
 MIXED = DATA.to(CPU, torch.float32)
@@ -196,6 +196,6 @@ def test_a_sweeps_parameters_are_drawn_by_pyro_distributions(states, monkeypatch
         real = kind.rsample
         monkeypatch.setattr(kind, "rsample", lambda self, *a, real=real: used.add(type(self)) or real(self, *a))
     gibbs.sweep(state, DATA, prior)
-    assert used == ({Bartlett} if states == 1 else {Bartlett, SparseDirichlet})
+    assert used == {Bartlett, SparseDirichlet}
     assert issubclass(Bartlett, TorchDistribution)
     assert issubclass(SparseDirichlet, Dirichlet)

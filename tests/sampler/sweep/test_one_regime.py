@@ -8,7 +8,7 @@ from torchmsvar.distributions.mniw import unwhiten
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.priors.prior import make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
-from torchmsvar.sampler.sweep import gibbs, one_regime
+from torchmsvar.sampler.sweep import gibbs
 
 CHAINS, DIM = 4000, 2
 
@@ -54,16 +54,3 @@ def test_the_log_joint_is_the_product_of_each_rows_predictive(device):
         shape = scale * (1 + x[row] @ spread @ x[row]) / (df - DIM + 1)
         expected += stats.multivariate_t(mean @ x[row], shape, df - DIM + 1).logpdf(y[row])
     np.testing.assert_allclose(info.log_joint.cpu(), expected)
-
-
-def test_with_holes_and_covariates_a_draw_is_that_of_the_whole_gram_matrix(monkeypatch):
-    y = torch.randn(3, 9, 4).masked_fill(torch.rand(3, 9, 4) < 0.1, torch.nan)
-    data = make_series(y, covariates=torch.randn(3, 9, 3)).packed()
-    prior = make_prior(paper_emission(data), data, 1, SamplerSettings())
-    rows, noise = data.filled(torch.randn(2, data.holes).double()), torch.randn(2, 4, 12).double().tril(8)
-    monkeypatch.setattr(one_regime.Bartlett, "rsample", lambda _: noise.clone())
-    fixed = one_regime.FixedStatistics.of(data, prior)
-    found = one_regime.draw_regression(rows[:, data.incomplete_rows], rows.shape[1], fixed, prior, 2)[0]
-    assert 0 < len(data.incomplete_rows) < rows.shape[1]
-    expected = noise.numpy() @ np.linalg.inv(np.linalg.cholesky((prior.gram[0] + rows.mT @ rows).numpy()))
-    np.testing.assert_allclose(found[:, 0], expected, atol=1e-10)

@@ -17,8 +17,10 @@ from torchmsvar.route.encoder import HIGHEST_BOUND, Encoded, Encoder
 from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sizes import size_class
-from torchmsvar.stacking import concatenate, rows_of
-from torchmsvar.transit.features.transforms import HIGHEST_SCORE, Cells
+from torchmsvar.stacking import concatenate, padded_tensor, rows_of
+from torchmsvar.transit.features.transforms import HIGHEST_SCORE, Cells, ZScores
+from torchmsvar.transit.runs.batch import LONGEST_HEADWAY
+from torchmsvar.transit.runs.line import Line
 
 SLOTS, SLOT_SECONDS = 60, 1800
 """The half hours of a service day."""
@@ -26,7 +28,6 @@ SCORES = np.linspace(-HIGHEST_SCORE, HIGHEST_SCORE, 166)
 """As fine as a transform's own knots."""
 
 _DAY_TYPES = (0, 5, 6)  # A calendar tells no more weekdays apart than Monday, Saturday and Sunday.
-_DOUBT_DAYS = 0.6  # Over the number of training days, it is the spread of a whole run's scores that they miss.
 
 
 class Part(NamedTuple):
@@ -44,7 +45,8 @@ class Stack(NamedTuple):
     parts: tuple[Part, ...]
     longest_wait: Float[Tensor, "route stop"]
     """The longest time to each stop, from the one before, that a score can stand for."""
-    day_doubt: Float[Tensor, " route"]
+    ceiling: Float[Tensor, "route dim"]
+    """The most that a bus can have of each value, by the limits on its records."""
 
 
 class Columns(NamedTuple):
@@ -82,17 +84,20 @@ class Engine:
         padded = encoder.as_stack(size_class(len(self.line.stops)))
         self.padded_line = padded.line
         self.columns: list[Columns] = []
+        ceiling = _ceiling(self.line, padded.line.dim).to(like)
         parts = []
         for posterior, (values, covariates, layout) in zip(posteriors, padded.parts(), strict=True):
             own = (values.to(self.device), covariates.to(self.device))
             self.columns.append(Columns(values.numpy(), own if len(posteriors) > 1 else (slice(None), slice(None))))
             padding = Padding(layout.covariate_place < len(self.line.stops), len(values))
-            parts.append(Part(self._law(posterior, padding), *padding.scalings(posterior)))
+            law, (of_values, of_covariates) = self._law(posterior, padding), padding.scalings(posterior)
+            if isinstance(law, Draws) and isinstance(padded.transform, ZScores):  # Normal scores are bounded anyway.
+                span = padded.transform.encode(ceiling[None]) - padded.transform.encode(0 * ceiling[None])
+                law = law._replace(reach=(span[..., own[0]] / of_values.scale)[0])
+            parts.append(Part(law, of_values, of_covariates))
 
-        operations = self.line.operations
-        day_doubt = like.new_tensor([_DOUBT_DAYS / max(2, operations.days) if operations else 0.0])
         longest_wait = _times_at(padded, like.new_full((1, padded.line.dim), HIGHEST_BOUND))
-        self.stack = Stack(padded, tuple(parts), longest_wait, day_doubt)
+        self.stack = Stack(padded, tuple(parts), longest_wait, ceiling)
         self.usual_links: Float[np.ndarray, "day_type 3 slot link"] = _usual_links(padded)
         scores = like.new_tensor(SCORES)[:, None].expand(-1, padded.line.dim)
         self.link_quantiles: Float[np.ndarray, "link score"] = _times_at(padded, scores)[:, 1:].T.cpu().numpy()
@@ -129,6 +134,12 @@ def stack_engines(engines: Sequence[Engine]) -> Stack:
 def scores_before(day: Encoded, start: Int[Tensor, " batch"]) -> Float[Tensor, "batch 1 dim"]:
     """The scores of the run before one of each day's, or NaN before its first."""
     return rows_of(day.scores, (start - 1).clamp(min=0)[:, None]).masked_fill_((start == 0)[:, None, None], torch.nan)
+
+
+def _ceiling(line: Line, padded_dim: int) -> Float[Tensor, "1 dim"]:
+    ceiling = torch.full((line.dim,), LONGEST_HEADWAY, dtype=torch.float64)
+    ceiling[line.seconds], ceiling[line.loads] = ceiling.new_tensor(line.max_seconds), line.max_load
+    return padded_tensor(ceiling, padded_dim)[None]
 
 
 def _times_at(encoder: Encoder, scores: Float[Tensor, "row dim"]) -> Float[Tensor, "row stop"]:

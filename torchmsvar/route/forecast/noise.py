@@ -22,7 +22,7 @@ _UNIFORMS = 8
 class Noise(NamedTuple):
     """Standard normals for the models and for the pace, and uniforms for the rest."""
 
-    of_model: Float[Tensor, "place dim+1 sample"]
+    of_model: Float[Tensor, "place dim sample"]
     first_place: Int[np.ndarray, " queue"]
     of_pace: Float[Tensor, "bus step sample"]
     lasting: Float[Tensor, "bus sample"]
@@ -39,7 +39,7 @@ class Noise(NamedTuple):
         forecasters = [scenes.routes.forecasters[route] for route in buses.route[own.first].tolist()]
         lengths, step, of_model = own.sizes, own.nth, 0
         if modelled := scenes.modelled:
-            lengths, step, of_model = modelled.windows.length, modelled.step, modelled.engines[0].padded_line.dim + 1
+            lengths, step, of_model = modelled.windows.length, modelled.step, modelled.engines[0].padded_line.dim
         first_place = _totals_before(lengths, np.array([id(forecaster) for forecaster in forecasters]))
 
         like = forecasters[0].pace.level

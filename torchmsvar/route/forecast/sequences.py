@@ -70,8 +70,8 @@ def likeliest_regimes(engine: Engine, runs: RunBatch) -> Iterator[Int[Tensor, "b
 
 
 def _sample_piece(engine: Engine, windows: Windows, samples: int) -> tuple[Tensor, Tensor, Tensor]:
-    like = engine.stack.day_doubt
-    noise = paired_normals((int(windows.length.sum()), engine.padded_line.dim + 1, samples), like)
+    like = engine.stack.ceiling
+    noise = paired_normals((int(windows.length.sum()), engine.padded_line.dim, samples), like)
     sampled = sample_windows([engine] * len(windows.start), windows, noise, windows.length.cumsum() - windows.length)
     row: Int[np.ndarray, "window step dim"] = sampled.row[..., : engine.line.dim]
     of_loads = row[..., engine.line.loads]

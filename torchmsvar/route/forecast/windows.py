@@ -85,7 +85,7 @@ def sample_windows(
     own = send(place[order][window] + step, noise)
     dim = engines[0].padded_line.dim
     runs, drawn = _sample_scores(engines, stack, windows, outline, take(noise[:, :dim], own))
-    times, loads, row = _decode(engines, stack, runs, outline, drawn.values, take(noise[:, dim], own))
+    times, loads, row = _decode(engines, stack, runs, outline, drawn.values)
     back = np.argsort(order)
     sent_back = send(back, noise)
     return Sampled(times, loads, row[back], drawn.regime_probabilities[sent_back], drawn.effective_samples[sent_back])
@@ -158,7 +158,6 @@ def _decode(
     runs: Encoded,
     outline: Outline,
     standard: Float[Tensor, "run dim sample"],
-    of_day: Float[Tensor, "run sample"],
 ) -> tuple[Float[Tensor, "time sample"], Float[Tensor, "load sample"], Int[np.ndarray, "window step dim"]]:
     """No work is spent on the links that a bus has behind it, nor on padding."""
     line = engines[0].padded_line
@@ -181,20 +180,17 @@ def _decode(
         """Some places' samples, those places, and where they are in the tensors of `runs`."""
         row[window[run], step[run], column] = np.arange(len(run))
         index = send(np.ravel_multi_index((window[run], step[run], column), row.shape), standard)
-        cells = Cells(send(window[run] % len(stack.day_doubt), standard), send(column, standard))
+        cells = Cells(send(window[run] % len(stack.ceiling), standard), send(column, standard))
         samples = _rows(standard, send(run, standard), cells.column)
         return samples.mul_(_at(width, index)[:, None]).add_(_at(centre, index)[:, None]), cells, index
 
     stop = np.arange(len(line.stops))
     run, stop = ((stop == 0) | ((stop > first_link[:, None]) & (stop <= links[:, None]))).nonzero()
     scores, cells, index = at(run, per_link * stop)
-    # A few days understate how much days differ, which shows in whole trips more than in single links.
-    is_ahead = _at(is_unseen & runs.lower.isnan(), index) & (cells.column > 0)
-    doubt = stack.day_doubt[cells.route] * _at(runs.spread, index) * is_ahead
-    scores.addcmul_(take(of_day, send(run, standard)), doubt[:, None])
     waited = _at(runs.waited, index).nan_to_num_()[:, None]
     beyond = (waited - stack.longest_wait[cells.route, cells.column // per_link, None]).relu_()
-    times = stack.encoder.transform.decode_times(scores, cells).add_(beyond).clamp_(min=waited)
+    times = stack.encoder.transform.decode_times(scores, cells).clamp_(max=stack.ceiling[cells][:, None])
+    times.add_(beyond).clamp_(min=waited)
     if not line.has_loads:
         return times, times[:0], row
 
@@ -207,6 +203,7 @@ def _decode(
     on_board = _at(runs.values, send(np.ravel_multi_index(before, row.shape), standard)).nan_to_num_()
     on_board *= send(first_link[by_progress] > 0, standard)
     loads = stack.encoder.transform.decode_loads(scores, cells, has_cell.sum(axis=1).tolist(), known, on_board)
+    loads.clamp_(max=stack.ceiling[cells][:, None])
     # A load that has a score is given exactly, and not as its table has it.
     seen = send(row[..., line.loads][outline.is_seen[..., line.loads] & (row[..., line.loads] >= 0)], standard)
     loads[seen] = known[seen, None]

@@ -11,13 +11,15 @@ from torchmsvar.errors import InputError
 
 
 def on_host(array: Any, name: str) -> Tensor:
-    """A tensor, an array or nested lists."""
+    """A tensor, an array or nested lists. Gradients pass through."""
     if isinstance(array, Tensor):
-        return array.detach().cpu().double()
+        return array.cpu().double()
     try:
         return torch.tensor(np.ascontiguousarray(array, dtype=np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a tensor or an array of numbers, not a {type(array).__name__}.") from error
+        raise InputError(
+            f"{name} must be a tensor, an array or a DataFrame of numbers, not a {type(array).__name__}."
+        ) from error
 
 
 def refuse(bad: Bool[Tensor, "..."], message: str) -> None:
@@ -36,9 +38,7 @@ def checked_values(array: Any, name: str) -> Float[Tensor, "sequence step dim"]:
     """The series themselves."""
     values = on_host(array, name)
     if values.ndim != 3 or 0 in values.shape:
-        raise InputError(
-            f"{name} has shape {tuple(values.shape)}. It must be [sequence, step, dim]; for one, use {name}[None]."
-        )
+        raise InputError(f"{name} has shape {tuple(values.shape)}. Give at least one sequence, step and column.")
     return values
 
 

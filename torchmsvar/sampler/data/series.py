@@ -60,6 +60,7 @@ class Series(NamedTuple):
         )
 
 
+@torch.no_grad()
 def make_series(
     y: Float[Tensor, "sequence step dim"],
     lengths: Int[Tensor, " sequence"] | Sequence[int] | None = None,
@@ -106,5 +107,5 @@ def make_series(
 
 def fingerprint(*arrays: Any) -> str:
     """Tells data apart. Give them as they came: what is computed from them rounds otherwise on another processor."""
-    given = {str(index): on_host(array, "data") for index, array in enumerate(arrays) if array is not None}
+    given = {str(index): on_host(array, "data").detach() for index, array in enumerate(arrays) if array is not None}
     return digest({name: array.nan_to_num(torch.inf) for name, array in given.items()})

@@ -84,6 +84,8 @@ class Checkpoints:
         header, tensors = read_archive(self.folder / f"{self._prefix}{name}{_SUFFIX}", "checkpoint")
         # A setting that is newer than the checkpoint cannot have differed in it.
         changed = [key for key, value in header["job"].items() if self._job.get(key, value) != value]
+        if _goes_further(header["job"], self._job):
+            changed = [key for key in changed if key not in ("sampler.draws", "sampler.early_stop")]
         named = [
             f"{key} was {header['job'][key]!r} and is now {self._job[key]!r}" for key in changed if key != "digest"
         ]
@@ -93,6 +95,13 @@ class Checkpoints:
                 "Repeat the first command, or drop --resume to start afresh."
             )
         return tensors
+
+
+def _goes_further(before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Whether a job asks for more draws than an earlier one, or follows one that was to stop once converged."""
+    if before.get("sampler.early_stop"):
+        return True
+    return not now.get("sampler.early_stop") and now.get("sampler.draws", 0) >= before.get("sampler.draws", 0)
 
 
 def stored_header(folder: PathLike | None, prefix: str = "") -> dict[str, Any]:
@@ -109,6 +118,8 @@ def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str 
     """
     header = stored_header(folder, prefix)
     lacking = as_in_format(header["format"], table)
+    if table == "sampler" and header["format"] < 4 and given.model_dump()["concentration"] is None:
+        lacking["concentration"] = header["job"].get("sampler.concentration")  # It always had a value then.
     if header["format"] > 1:
         return given.replace(**lacking) if lacking else given
     now, defaults = given.model_dump(), type(given)().model_dump()

@@ -7,33 +7,34 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Int
 from torch import Tensor
 
 from torchmsvar.devices import DeviceLike, dtypes, keep_freed_memory, one_thread_if, own_defaults, reproducible, stream
 from torchmsvar.errors import ConvergenceWarning, InputError, warn
 from torchmsvar.files import PathLike
 from torchmsvar.presets import Settings, read_preset
+from torchmsvar.sampler.data.frames import Labels, Sequential, Table, is_double
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.budget import plan_budget, split_chains, with_sizes
 from torchmsvar.sampler.jobs.checkpoint import Checkpoints, resumed_settings, stored_header
 from torchmsvar.sampler.jobs.ranks import World
+from torchmsvar.sampler.jobs.regime_count import MOST_STATES
 from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
 from torchmsvar.sampler.jobs.stages import has_converged, stages
-from torchmsvar.sampler.jobs.tuning import MOST_STATES, STRENGTHS, Plan, make_plan
-from torchmsvar.sampler.posterior.assembly import assemble, in_closed_form
-from torchmsvar.sampler.posterior.closed_form import ClosedForm, has_closed_form
+from torchmsvar.sampler.jobs.tuning import Plan, make_plan
+from torchmsvar.sampler.posterior.assembly import assemble, in_closed_form, with_training_data
+from torchmsvar.sampler.posterior.closed_form import Conjugate
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sampler.posterior.probes import Probes
-from torchmsvar.sampler.priors.prior import make_prior
 from torchmsvar.sampler.settings import Errors, SamplerSettings
-from torchmsvar.sampler.sweep.one_regime import FixedStatistics
 
 log = logging.getLogger("torchmsvar")
 
 T = TypeVar("T")
 
 _SERIES_CHAIN_STORAGE_MB = 250.0
+_SERIES_CAP = 7620  # Draws: seven stages. A route keeps the preset's three.
 _PRECISION = {None: None, torch.float32: "mixed", torch.float64: "float64"}
 
 
@@ -50,7 +51,7 @@ class Execution(NamedTuple):
 
 @own_defaults()
 def sample_posterior(
-    y: Float[Tensor, "sequence step dim"],
+    y: Sequential,
     lengths: Int[Tensor, " sequence"] | Sequence[int] | None = None,
     *,
     config: PathLike | Settings = "default",
@@ -59,8 +60,8 @@ def sample_posterior(
     warmup: int | None = None,
     draws: int | None = None,
     seed: int = 0,
-    covariates: Float[Tensor, "sequence step covariate"] | None = None,
-    period: Int[Tensor, "sequence step"] | None = None,
+    covariates: Sequential = None,
+    period: Sequential = None,
     device: DeviceLike | None = None,
     dtype: torch.dtype | None = None,
     storage_mb: float | None = None,
@@ -71,20 +72,21 @@ def sample_posterior(
     lags: int | None = None,
     stickiness: float | None = None,
     errors: Errors | None = None,
-    transition_covariates: Float[Tensor, "sequence step transition_covariate"] | None = None,
+    transition_covariates: Sequential = None,
 ) -> Posterior:
     """Fit a Markov-switching vector autoregression to any multivariate series.
 
     Args:
-        y: padded sequences, with NaN for a missing value. Each one's first step is conditioned on.
-        lengths: each sequence's length. By default there is no padding.
+        y: a DataFrame, a Series or [step, dim]; a list of those; or padded, [sequence, step, dim]. NaN is a missing
+            value. Each sequence's first step is conditioned on.
+        lengths: each sequence's length, if `y` is padded.
         config: a preset's name, a TOML file or a `Config`. Only its `sampler` table is used.
         states: the number of regimes. This and the next three override `config`.
         chains: the number of chains.
         warmup: sweeps before the first draw.
         draws: sweeps after the warm-up. Without this or `warmup`, `default` stops once converged.
         seed: the same seed gives the same draws on the same hardware. Torch's generator is left alone.
-        covariates: further regressors for each step.
+        covariates: further regressors for each step, in any of the forms of `y`.
         period: each step's period, from 0, for `switching = "periodic"`.
         device: where to run, or "auto". By default, where `y` is.
         dtype: float32 or float64. By default, float64 if `y` is, unless `config` says otherwise.
@@ -92,7 +94,7 @@ def sample_posterior(
             within a quarter of the memory budget.
         callback: called with a `SweepRecord` after each sweep.
         checkpoint: a folder for checkpoints.
-        resume: whether to go on from the checkpoints there.
+        resume: whether to go on from the checkpoints there. With more `draws`, a finished fit goes on too.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         lags: how many earlier steps a step is regressed on, and so how many at the start are conditioned on.
         stickiness: what the prior adds to the count of staying in a regime (kappa).
@@ -100,7 +102,7 @@ def sample_posterior(
         transition_covariates: what the probabilities of the transition into each step depend on.
     """
     settings = _sampler_settings(config)
-    if dtype is None and getattr(y, "dtype", None) in (torch.float64, "float64") and settings.precision == "mixed":
+    if dtype is None and is_double(y) and settings.precision == "mixed":
         dtype = torch.float64
     if dtype not in _PRECISION:
         raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype}.")
@@ -117,16 +119,37 @@ def sample_posterior(
         stickiness=stickiness,
         errors=errors,
     )
+    if settings.early_stop and settings.draws == SamplerSettings().draws:
+        settings = settings.model_copy(update={"draws": _SERIES_CAP})
     if transition_covariates is not None and settings.switching == "periodic":
         raise InputError('Periodic weights have no transitions for transition_covariates. Set switching = "free".')
     world = World.of(distributed)
     chosen = world.own_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
     how = Execution(seed, chosen, callback, checkpoint, resume, world)
+    table = Table.of(y, "y")
+    regressors = table.beside(covariates, "covariates")
+    drivers = table.beside(transition_covariates, "transition_covariates")
+    periods = table.periods(period)
     series = make_series(
-        y, lengths, covariates, period, lags=settings.lags_used, transition_covariates=transition_covariates
+        table.values,
+        table.lengths if lengths is None else lengths,
+        regressors.values,
+        periods,
+        lags=settings.lags_used,
+        transition_covariates=drivers.values,
     )
-    digest = fingerprint(y, series.lengths, covariates, series.period, transition_covariates)
-    posterior = fit_series(series, settings, how, {"digest": digest})
+    # What was not given is left out of the digest.
+    x, w = (
+        None if given is None else own.values
+        for given, own in ((covariates, regressors), (transition_covariates, drivers))
+    )
+    posterior = fit_series(
+        series, settings, how, {"digest": fingerprint(table.values, series.lengths, x, series.period, w)}
+    )
+    indexes = table.indexes and [
+        index[:length] for index, length in zip(table.indexes, series.lengths.tolist(), strict=True)
+    ]
+    posterior = with_training_data(posterior, series, Labels(table.names, regressors.names, drivers.names, indexes))
     warn_of_problems(posterior)
     return posterior
 
@@ -139,15 +162,13 @@ def fit_series(
     *,
     name: str = "",
     start: Int[Tensor, " row"] | None = None,
-    strengths: Sequence[float] = STRENGTHS,
-    prefer_closed_form: bool = False,
+    is_route: bool = False,
 ) -> Posterior:
     """Sample the posterior.
 
     `context` is whatever else a resumed fit must share with the stopped one, with the data's fingerprint
     as "digest". `name` sets the checkpoint files apart, and `start` is the regimes to start from.
-    `strengths` are those of the pooled prior to choose among, if the settings give none.
-    With `prefer_closed_form`, a posterior that has one is kept so, and not as draws.
+    A route is fitted by the hundred, so its regimes are chosen by one search, and one regime is kept in closed form.
     """
     device, world = how.device, how.world
     resumed = how.checkpoint if how.resume else None
@@ -163,11 +184,16 @@ def fit_series(
 
     def plan_once() -> Plan:
         if saved := checkpoints.load("plan"):
-            return Plan(**{"warmup": torch.tensor(settings.warmup), **saved})  # The first plans had none of their own.
+            # Up to format 3, a plan had a strength. The first plans had no warm-up of their own.
+            if saved.pop("strength", 0):
+                log.warning(
+                    "This checkpoint has an earlier release's prior, whose intervals are too narrow. Fit afresh."
+                )
+            return Plan(**{"warmup": torch.tensor(settings.warmup), **saved})
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device), one_thread_if(budget.is_small):
-            plan = make_plan(series, settings, device, budget.chains_at_once, start, strengths)
+            plan = make_plan(series, settings, device, budget.chains_at_once, start, is_route)
         if not how.resume:
             checkpoints.clear()
         checkpoints.save("plan", plan._asdict())
@@ -175,15 +201,16 @@ def fit_series(
 
     plan = world.share(plan_once)
     settings = settings.model_copy(update={"warmup": int(plan.warmup)})
-    dtype, wide = dtypes(settings.precision, device)
+    dtype = dtypes(settings.precision, device)[0]
     data = series.packed().to(device, dtype)
-    prior = make_prior((plan.gram.to(wide).to(device), plan.df.to(wide).to(device)), data, int(plan.states), settings)
+    prior = plan.prior(series, settings, device, is_route)
     final = plan_budget(series, settings, prior.states, device)
     first = plan.start.to(device) if len(plan.start) else None
-    fixed = FixedStatistics.of(data, prior) if prior.is_one_gaussian else None
-    job = Job(
-        data, prior, Probes.of(data, series.layout.value_kind), settings, final.stored_draws, how.seed, first, fixed
-    )
+    is_closed = is_route and prior.states == 1 and (prior.hierarchy is not None or Conjugate.suits(data, prior))
+    equationwise = plan.equationwise(series, dtype) if is_closed and prior.hierarchy else None
+    probed = Probes.of(data, series.layout.value_kind)
+    known = equationwise.factorised(device) if equationwise else None
+    job = Job(data, prior, probed, settings, final.stored_draws, how.seed, first, known)
 
     groups = split_chains(settings.chains, budget.chains_at_once, world.size, world.share(checkpoints.chain_groups))
     mine = [ChainGroup(job, chains, checkpoints, how.callback) for chains in groups[world.rank :: world.size]]
@@ -192,8 +219,7 @@ def fit_series(
         by_rank = world.gather(own)
         return [by_rank[group % world.size][group // world.size] for group in range(len(groups))]
 
-    is_closed = prefer_closed_form and has_closed_form(data, prior)
-    for stage in stages(settings, is_closed):
+    for stage in stages(settings, is_closed, max(from_all([group.kept_from for group in mine]))):
         with one_thread_if(final.is_small):
             probes = torch.cat(from_all([group.run(stage) for group in mine]))
         if done := settings.early_stop and world.share(partial(has_converged, probes)):
@@ -204,9 +230,9 @@ def fit_series(
         for name in list(histories[0])
     }
     ending = "converged" if done else "cap" if settings.early_stop else "as given"
-    posterior = assemble(joined, probes, series, plan.strength, ending)
+    posterior = assemble(joined, probes, series, plan.regime_gains, ending)
     if is_closed:
-        posterior = in_closed_form(posterior, ClosedForm.of(data, prior, joined["fills"].to(device)))
+        posterior = in_closed_form(posterior, equationwise or Conjugate.of(data, prior, joined["fills"].to(device)))
     return posterior.to(device)
 
 

@@ -8,26 +8,27 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.utils._pytree import tree_map_only  # noqa: PLC2701
 
 from torchmsvar.archive import section
 from torchmsvar.devices import reproducible, stream
-from torchmsvar.errors import SamplingError, StoppedError
+from torchmsvar.errors import InputError, SamplingError, StoppedError
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.jobs.checkpoint import Checkpoints, deferred_signals
 from torchmsvar.sampler.jobs.graphs import Graphed
 from torchmsvar.sampler.jobs.snapshot import restore, snapshot
 from torchmsvar.sampler.jobs.stages import Stage, search_temperature
+from torchmsvar.sampler.posterior.closed_form import Factorised
 from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
-from torchmsvar.sampler.sweep.one_regime import FixedStatistics
 
 log = logging.getLogger("torchmsvar")
 
 _CHECK_EVERY = 50  # Sweeps between looks for a numerical failure, each of which waits for the device.
-_EMPTY_SWEEPS = 16  # Sweeps for which one draw of the regimes that sit out is stored. It costs as much as a sweep.
 _MOST_FUSED_STATES = 64  # A larger transition matrix does not fit in the registers of the FFBS kernel.
+_STUCK_SPREADS = 5  # The best chain's standard deviations of log-likelihood, by which a stuck one is below it.
 _TRACED = ("log_likelihood", "log_joint", "moved", "in_use", "accepted", "taken")
 
 
@@ -60,7 +61,7 @@ class Job(NamedTuple):
     stored_draws: int
     seed: int
     start: Int[Tensor, " row"] | None
-    fixed: FixedStatistics | None
+    closed_form: Factorised | None
 
     @property
     def is_fused(self) -> bool:
@@ -111,7 +112,11 @@ class ChainGroup:
         self.job, self.chains, self._checkpoints, self._callback = job, chains, checkpoints, callback
         self._name, self._seed = f"chains-{chains.start}", stream(job.seed, "chains", chains.start)
         self._kept = checkpoints.load(self._name)
+        self.kept_from = int((self._kept or {}).get("kept_from", 0))
+        """The sweep after which the checkpoint's draws were kept."""
         if self._kept:
+            if (made := int(self._kept["sweep"]) - job.settings.warmup) > job.settings.draws:
+                raise InputError(f"The fit in {checkpoints.folder} has made {made} draws. Ask for at least as many.")
             log.info("Resuming chains %d to %d after sweep %d.", chains.start + 1, chains.stop, self._kept["sweep"])
 
     def run(self, stage: Stage) -> Float[Tensor, "chain draw quantity"]:
@@ -136,19 +141,19 @@ class ChainGroup:
         logs = {
             "trace": _Log(stage.end, section(saved, "trace")),
             "probe": _Log(stage.end - settings.warmup, section(saved, "probe")),
-            "draw": _Log(len(stored), {name: each[:, :carried] for name, each in section(saved, "draw").items()}),
+            "draw": _Log(len(stored), {name: _thinned(each, carried) for name, each in section(saved, "draw").items()}),
         }
 
         @lru_cache(maxsize=1)
         def empty(turn: int) -> Float[Tensor, "chain state dim width"]:
-            """Nothing depends on the regimes that sit out, so a draw from their prior serves for some sweeps."""
+            """Nothing depends on the regimes that sit out, so a draw from their prior serves while that lasts."""
             with reproducible(stream(self._seed, "empty", turn), device):
-                return gibbs.from_prior(job.prior, len(self.chains), job.data.rows.dtype)
+                return gibbs.from_prior(job.prior.given(state.common), len(self.chains), job.data.rows.dtype)
 
         def everything() -> dict[str, Tensor]:
             tensors = {key: tensor for kind, each in logs.items() for key, tensor in each.tensors(kind).items()}
             _check_finite(tensors["trace.log_likelihood"], self.chains)
-            return tensors | snapshot(state)
+            return tensors | snapshot(state) | {"kept_from": torch.tensor(stage.start)}
 
         sweep: Callable[..., tuple[gibbs.State, gibbs.SweepInfo, Tensor | None]] = partial(_sweep, job)
         if job.is_fused:
@@ -156,6 +161,9 @@ class ChainGroup:
 
         with deferred_signals(checkpoints.folder is not None) as signals:
             for done in range(state.sweep, stage.end):
+                if done == stage.start > settings.warmup:
+                    trace = logs["trace"].tensors("trace")["trace.log_likelihood"]
+                    state = _without_stuck_chains(state, trace[:, (settings.warmup + done) // 2 :])
                 temperature = search_temperature(settings, done, job.data.dim)
                 moves = gibbs.Moves.due(done, job.prior, settings.collapsed, bool(temperature))
                 # A seed per sweep lets a checkpoint do without the generator's state.
@@ -166,7 +174,7 @@ class ChainGroup:
                     if probes is not None:
                         logs["probe"].append(forecast=probes)
                     if state.sweep in stored:
-                        _store_draw(logs["draw"], state, info, empty)
+                        _store_draw(logs["draw"], state, info, partial(empty, done // gibbs.prior_lifetime(job.prior)))
                 if self._callback:
                     place = state.sweep, stage.end, state.sweep <= settings.warmup, self.chains
                     own = (each.clone() for each in (info.log_likelihood, info.moved, info.in_use))
@@ -190,16 +198,25 @@ def _sweep(
 ) -> tuple[gibbs.State, gibbs.SweepInfo, Tensor | None]:
     """One sweep, and its forecast probes if they are wanted. This is what a CUDA graph holds."""
     fused = job.is_fused and job.prior.states <= _MOST_FUSED_STATES
-    state, info = gibbs.update(state, job.data, job.prior, kind.moves, temperature, fused=fused, fixed=job.fixed)
+    known = job.closed_form.draw if job.closed_form else None
+    state, info = gibbs.update(state, job.data, job.prior, kind.moves, temperature, fused=fused, closed_form=known)
     probes = job.probes.forecast(info.emission, state.switching.among(info.active)) if kind.is_probed else None
     return state, info, probes
 
 
-def _store_draw(draws: _Log, state: gibbs.State, info: gibbs.SweepInfo, empty: Callable[[int], Tensor]) -> None:
+def _thinned(draws: Tensor, count: int) -> Tensor:
+    """So many of each chain's stored draws, evenly spread. A fit that runs longer keeps them further apart."""
+    stored = draws.shape[1]
+    if count in (0, stored) or not stored:
+        return draws[:, :count]
+    return draws[:, (torch.arange(1, count + 1, device=draws.device) * stored - 1) // count]
+
+
+def _store_draw(draws: _Log, state: gibbs.State, info: gibbs.SweepInfo, empty: Callable[[], Tensor]) -> None:
     df = {"df": state.tails.df} if state.tails else {}
     others = {key: value.to(info.emission.dtype) for key, value in (state.switching._asdict() | df).items()}
     has_all = info.active.rate == 1
-    emission = info.emission if has_all else empty(state.sweep // _EMPTY_SWEEPS)
+    emission = info.emission if has_all else empty()
     draws.append(emission=emission, regimes=state.regimes.byte(), **others)
     if not has_all:  # Writing over the stored copy saves making another.
         info.active.put(draws.last("emission"), info.emission)
@@ -209,6 +226,15 @@ def _start(job: Job, chains: int, seed: int) -> gibbs.State:
     with reproducible(seed, job.data.rows.device):
         state = gibbs.init(chains, job.data, job.prior, collapsed=job.settings.collapsed and job.start is None)
     return state if job.start is None else state._replace(regimes=job.start.repeat(chains, 1))
+
+
+def _without_stuck_chains(state: gibbs.State, log_likelihood: Float[Tensor, "chain sweep"]) -> gibbs.State:
+    """Between stages, all of which so far are warm-up: a chain in a local mode goes on from the best chain's state."""
+    mean = log_likelihood.mean(1)
+    best = mean.argmax()
+    is_stuck = mean < mean[best] - _STUCK_SPREADS * log_likelihood[best].std()
+    source = best.where(is_stuck, torch.arange(len(mean), device=mean.device))
+    return tree_map_only(Tensor, lambda by_chain: by_chain[source], state)
 
 
 def _check_finite(log_likelihood: Float[Tensor, "chain sweep"], chains: range) -> None:

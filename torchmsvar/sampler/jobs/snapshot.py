@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmsvar.archive import section
+from torchmsvar.sampler.priors.hierarchy import Common
 from torchmsvar.sampler.sweep.carried import Carried
 from torchmsvar.sampler.sweep.gibbs import State
 from torchmsvar.sampler.sweep.regressions import Regressions
@@ -22,6 +23,8 @@ def snapshot(state: State) -> dict[str, Tensor]:
     tensors |= _named(_SWITCHING, state.switching)
     if state.tails:
         tensors |= _named("tails", state.tails)
+    if state.common:
+        tensors |= _named("common", state.common)
     if state.carried:
         tensors |= {"carried.regimes": state.carried.regimes, "carried.slot": state.carried.slot}
         tensors |= _named("regressions", state.carried.regressions)
@@ -32,7 +35,7 @@ def restore(saved: Mapping[str, Tensor]) -> State:
     """The state again. Before format 3, transitions had no coefficients."""
     switching = section(saved, _SWITCHING)
     switching.setdefault("coef", switching["transition"][..., None][..., :0])
-    tails, carried = section(saved, "tails"), section(saved, "carried")
+    tails, carried, common = (section(saved, name) for name in ("tails", "carried", "common"))
     return State(
         sweep=int(saved["sweep"]),
         regimes=saved["regimes"],
@@ -40,6 +43,7 @@ def restore(saved: Mapping[str, Tensor]) -> State:
         switching=SwitchingParameters(**switching),
         tails=Tails(**tails) if tails else None,
         carried=Carried(**carried, regressions=Regressions(**section(saved, "regressions"))) if carried else None,
+        common=Common(**common) if common else None,
     )
 
 

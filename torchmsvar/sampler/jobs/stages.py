@@ -32,13 +32,16 @@ def warmup_for(settings: SamplerSettings, states: int | None) -> int:
     return settings.warmup // 4 if left_to_us and states == 1 else settings.warmup
 
 
-def stages(settings: SamplerSettings, is_closed: bool) -> list[Stage]:
+def stages(settings: SamplerSettings, is_closed: bool, kept_from: int) -> list[Stage]:
     """One stage or, to stop early, each twice the last until the next would not fit.
 
     A posterior in closed form keeps no draws, so its first stage is also looked at on the way.
+    A fit that is given more draws does not take back the sweeps that it had discarded, those before `kept_from`.
     """
     start, end, length, found = settings.warmup, settings.warmup + settings.draws, _FIRST_STAGE, []
-    while settings.early_stop and start + 3 * length <= end:
+    if not settings.early_stop:
+        return [Stage(max(start, kept_from), end)]
+    while start + 3 * length <= end:
         found.append(Stage(start, start + length))
         start, length = start + length, 2 * length
     looks = [Stage(settings.warmup, settings.warmup + draws) for draws in _EARLY_LOOKS if found and is_closed]

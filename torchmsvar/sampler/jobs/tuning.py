@@ -1,58 +1,90 @@
-"""Settling the prior and the number of regimes, from the training data alone."""
+"""What is settled before the chains run: a point estimate to start from, and the number of regimes."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmsvar.devices import dtypes
+from torchmsvar.distributions.linalg import cholesky
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import Series
+from torchmsvar.sampler.jobs.regime_count import MOST_STATES, count_regimes, search_regimes
 from torchmsvar.sampler.jobs.stages import warmup_for
-from torchmsvar.sampler.priors.pooled import PooledRegression
-from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission, pooled_emission
+from torchmsvar.sampler.posterior.closed_form import Equationwise, pack_triangle
+from torchmsvar.sampler.priors.groups import Groups
+from torchmsvar.sampler.priors.hierarchy import Hierarchy
+from torchmsvar.sampler.priors.pooled import LEAST_NOISE, PooledRegression
+from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission, pooled_prior
 from torchmsvar.sampler.settings import Errors, SamplerSettings
-from torchmsvar.sampler.sweep import gibbs
 from torchmsvar.sampler.sweep.active_set import ActiveSet
-from torchmsvar.sampler.sweep.blocks import count_each
-from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.missing import AT_ONCE, draw_missing
-from torchmsvar.sampler.sweep.search import search_objective
 from torchmsvar.sampler.sweep.switching import SwitchingParameters
 from torchmsvar.sampler.sweep.tails import Tails
 
 log = logging.getLogger("torchmsvar")
 
-MOST_STATES = 10  # What the search is allowed. Real routes fill about five under the weakest priors.
-# From regimes that are free, to ones that hardly leave the pooled regression. On thousands of rows, even the second
-# adds a tenth to the variance of a regime that lies far from it.
-STRENGTHS = (0.0001, 0.001, 0.03, 0.5, 10.0)
 # Each round of the pooled regression is a turn of its equations, or None for all. The whole rounds take three times as
 # long. On validation days they forecast 0.2 % better from 17 days of records, and times no better from four.
 _WHOLE_ROUNDS = (None,) * 8
 _QUICK_ROUNDS = (0, 1, 2, 3, None, None)
 _WHOLE_FROM_ROWS = 1000
-_MOST_STEPS, _PATIENCE = 60, 6  # Sweeps of the search: in all, and over which its gain is judged.
-_WORTH = 0.02  # The gain in log joint per row that keeps a search going.
-_PRICE = 5.0  # What a regime must add, to be more than the noise of a search.
 _MOST_HOLES = 0.1  # The share of its values that a sequence may lack, and still have a say in the regimes.
-_FEWEST_ROWS, _LEAST_SHARE = 5, 0.01  # A regime with fewer of the rows is not counted.
 _ROWS_PER_VALUE = 4  # With fewer, no second regime could be learnt.
+# Weaker priors find regimes in how a route's records were kept, such as tied loads, and forecast worse.
+_ROUTE_SEARCH_STRENGTH, _ROUTE_STRENGTH = 10.0, 0.5
+_NONE = torch.zeros(0, device="cpu")
 
 
 class Plan(NamedTuple):
-    """The prior on the regressions, and the regimes that the chains start from, if not their own."""
+    """It has a fixed prior on the regressions, or else an `estimate` of the pooled prior's common regression."""
 
-    gram: Float[Tensor, "1 #state width width"]
-    df: Float[Tensor, " 1"]
     states: Int[Tensor, ""]
-    strength: Float[Tensor, ""]
-    start: Int[Tensor, " #row"]
     warmup: Int[Tensor, ""]
+    start: Int[Tensor, " #row"]
+    """The regimes that the chains start from, if not their own."""
+    gram: Float[Tensor, "1 #state width width"] = _NONE
+    df: Float[Tensor, " 1"] = _NONE
+    estimate: Float[Tensor, "dim width"] = _NONE
+    coefficient_prior: Float[Tensor, "2 dim width"] = _NONE
+    fills: Float[Tensor, "1 hole"] = _NONE
+    regime_gains: Float[Tensor, "addition 2"] = _NONE
+    """If a series' number of regimes was chosen: what the second, third and so on add, as in `Diagnostics`."""
+
+    def prior(self, series: Series, settings: SamplerSettings, device: torch.device, is_route: bool) -> Prior:
+        """The prior, on a device."""
+        wide = dtypes(settings.precision, device)[1]
+        data = series.packed().to(device, wide)
+        gram, df, estimate, fills = (
+            each.to(wide).to(device) for each in (self.gram, self.df, self.estimate, self.fills)
+        )
+        if not len(estimate):
+            return make_prior((gram, df), data, int(self.states), settings)
+        groups = Groups.of(series.layout, series.lags)
+        strength = settings.strength or (_ROUTE_STRENGTH if is_route else None)
+        hierarchy = Hierarchy.of(groups, data.filled(fills)[0], estimate, strength)
+        if is_route:  # It has hundreds of groups, most of them null, which the point estimate prunes.
+            hierarchy = hierarchy._replace(coefficient_prior=self.coefficient_prior.to(estimate))
+        return pooled_prior(hierarchy, data, int(self.states), settings)
+
+    def equationwise(self, series: Series, dtype: torch.dtype) -> Equationwise:
+        """The pooled prior's posterior of one regime, with the groups' priors at their estimates."""
+        data = series.packed()
+        rows = data.filled(self.fills.double())[0]
+        # A regressor is worth only the share of it that is known.
+        known = (~data.missing).sum(0).clamp(min=1).double()
+        rows = (
+            rows * pad((known / len(rows)).repeat(1 + data.lags), (1 + series.covariates.shape[2], 0), value=1).sqrt()
+        )
+        # The jitter keeps constant and repeated columns factorisable.
+        tril = cholesky(rows.T @ rows / len(rows) + LEAST_NOISE * torch.eye(rows.shape[1], dtype=rows.dtype))
+        fields = pack_triangle(tril), self.estimate, self.coefficient_prior[1], known
+        return Equationwise._make(each.to(dtype) for each in fields)
 
 
 def make_plan(
@@ -61,35 +93,43 @@ def make_plan(
     device: torch.device,
     at_once: int,
     start: Int[Tensor, " row"] | None,
-    strengths: Sequence[float],
+    is_route: bool,
 ) -> Plan:
-    """Fit the prior, if it is the pooled one, and choose what the settings leave open."""
+    """Estimate the pooled prior's common regression, and choose the number of regimes if it is left open."""
     dtype, wide = dtypes(settings.precision, device)
-    data, states, strength = series.packed().to(device, wide), settings.states, 0.0
+    data, states = series.packed().to(device, wide), settings.states
+    found: dict[str, Tensor] = {}
     if settings.prior == "paper":
-        gram, df = paper_emission(data)
+        found["gram"], found["df"] = paper_emission(data)
     else:
-        log.debug("Fitting the prior.")
-        pooled, fills = fit_pooled(data, series.layout, settings.errors)
-        rows = data.filled(fills)[0]
-        states, strength = _choose(
-            pooled,
-            rows,
-            _mostly_whole(series, fills[0].cpu()).to(device, dtype),
-            settings,
-            at_once,
-            [settings.strength] if settings.strength else strengths,
-        )
-        gram, df = pooled_emission(pooled, rows, rows.new_tensor([strength]))
+        log.debug("Estimating the common regression.")
+        regression, fills = fit_pooled(data, series.layout, settings.errors)
+        groups = Groups.of(series.layout, series.lags)
+        found = {
+            "estimate": regression.estimate,
+            "coefficient_prior": regression.coefficient_prior(groups),
+            "fills": fills,
+        }
+        if states is None:
+            whole = _mostly_whole(series, fills[0].cpu()).to(device, dtype)
+            strength = settings.strength or (_ROUTE_SEARCH_STRENGTH if is_route else None)
+            hierarchy = Hierarchy.of(groups, data.filled(fills)[0], regression.estimate, strength)
+            prior_for = partial(pooled_prior, hierarchy, data, settings=settings)
+            if len(whole.rows) < _ROWS_PER_VALUE * data.dim:
+                states = 1
+            elif is_route:
+                states = search_regimes(whole, prior_for(MOST_STATES)._replace(hierarchy=None))
+            else:
+                states, found["regime_gains"] = count_regimes(whole, prior_for, at_once)
     first = torch.zeros(0, dtype=torch.long) if start is None else start
-    chosen = torch.tensor(states), torch.tensor(strength, dtype=torch.float64)
-    return Plan(gram.cpu(), df.cpu(), *chosen, first, torch.tensor(warmup_for(settings, states)))
+    sizes = torch.tensor(states), torch.tensor(warmup_for(settings, states))
+    return Plan(*sizes, first, **{name: tensor.cpu() for name, tensor in found.items()})
 
 
 def fit_pooled(
     data: Sequences, layout: Layout, errors: Errors = "gaussian"
-) -> tuple[Float[Tensor, "dim width"], Float[Tensor, "1 hole"]]:
-    """The whitened pooled regression, and a draw of the missing values under it, by stochastic EM."""
+) -> tuple[PooledRegression, Float[Tensor, "1 hole"]]:
+    """The pooled regression, and a draw of the missing values under it, by stochastic EM."""
     regression = PooledRegression(data, layout)
     fills = data.rows.new_zeros(1, data.holes)
     regimes = torch.zeros_like(data.period)[None]
@@ -101,20 +141,15 @@ def fit_pooled(
     rounds = _WHOLE_ROUNDS if is_student or len(data.rows) >= _WHOLE_FROM_ROWS else _QUICK_ROUNDS
     for number, own in enumerate(rounds, 1):
         rows = data.filled(fills)
-        pooled = regression.improve((tails.weigh(rows) if tails else rows)[0], own, is_last=number == len(rounds))
+        regression.improve((tails.weigh(rows) if tails else rows)[0], own, is_last=number == len(rounds))
+        emission = regression.estimate[None, None]
         if is_student:
-            tails = _tails_under(pooled, rows, 1)
+            tails = Tails.draw((rows @ regression.estimate.T).square().sum(-1), regimes, 1, data.dim)
             # At the fixed point their mean is one. To hold it there is quicker (Kent, Tyler and Vardi, 1994).
             tails.precision.div_(tails.precision.mean())
         for turn in range(-(-int(data.missing.sum(-1).max()) // AT_ONCE)):
-            fills, _ = draw_missing(fills, regimes, pooled[None, None], switching, data, active, turn, tails)
-    return pooled, fills
-
-
-def _tails_under(pooled: Float[Tensor, "dim width"], rows: Float[Tensor, "1 row width"], chains: int) -> Tails:
-    """Those of one regime, which has the pooled regression."""
-    distance = (rows.to(pooled.dtype) @ pooled.T).square().sum(-1).expand(chains, -1)
-    return Tails.draw(distance, torch.zeros_like(distance, dtype=torch.long), 1, len(pooled))
+            fills, _ = draw_missing(fills, regimes, emission, switching, data, active, turn, tails)
+    return regression, fills
 
 
 def _mostly_whole(series: Series, fills: Float[Tensor, " hole"]) -> Sequences:
@@ -126,51 +161,3 @@ def _mostly_whole(series: Series, fills: Float[Tensor, " hole"]) -> Sequences:
     return series._replace(
         values=series.values.masked_scatter(holes, fills.double()), lengths=series.lengths * kept
     ).packed()
-
-
-def _choose(
-    pooled: Float[Tensor, "dim width"],
-    rows: Float[Tensor, "row width"],
-    data: Sequences,
-    settings: SamplerSettings,
-    at_once: int,
-    options: Sequence[float],
-) -> tuple[int, float]:
-    """Search for regimes under each strength of the prior, and keep the pair with the greatest objective."""
-    if len(options) == 1 and (settings.states or len(data.rows) < _ROWS_PER_VALUE * data.dim):
-        return settings.states or 1, options[0]
-    found: list[tuple[float, int, float]] = []
-    for strengths in rows.new_tensor(options).split(at_once):
-        prior = make_prior(pooled_emission(pooled, rows, strengths), data, settings.states or MOST_STATES, settings)
-        for objectives, counts in _search(data, prior, pooled):
-            found += zip(objectives.nan_to_num(-torch.inf).tolist(), counts.tolist(), strengths.tolist(), strict=True)
-    _, count, strength = max(found)
-    return settings.states or count, strength
-
-
-def _search(
-    data: Sequences, prior: Prior, pooled: Float[Tensor, "dim width"]
-) -> Iterator[tuple[Float[Tensor, " chain"], Int[Tensor, " chain"]]]:
-    """Objectives, with the number of regimes that are not tiny: of one regime, and then along a search from many."""
-    state = gibbs.init(len(prior.df), data, prior)
-    if state.tails:
-        df, precision = _tails_under(pooled, data.rows[None], len(prior.df))
-        state = state._replace(tails=Tails(df.expand(-1, prior.states), precision))
-    regimes = torch.zeros_like(state.regimes)
-    fewest = max(_FEWEST_ROWS, _LEAST_SHARE * len(data.rows))
-    rate = 1 / prior.states if regimes.is_cpu and not state.switching.has_covariates else 1
-    path = []
-    for step in range(_MOST_STEPS):
-        active = ActiveSet.sample(regimes, prior.states, rate)
-        target = Target.of(data.rows[None], data, prior, active, state.tails)
-        counts = (count_each(regimes, prior.states) >= fewest).sum(1).clamp(min=1)
-        partition = target.partition(active.slot.gather(1, regimes), state.switching)
-        path.append(search_objective(partition, target) - _PRICE * counts)
-        yield path[-1], counts
-        # A chain counts while it still gains, and is either on top or is set to get there.
-        gain = path[-1] - path[max(1, step - _PATIENCE)] if step else 0
-        hopeful = (gain > _WORTH * len(data.rows)) & (path[-1] + gain > torch.stack(path).max())
-        if prior.states == 1 or len(data.rows) < _ROWS_PER_VALUE * data.dim or (step > _PATIENCE and not hopeful.any()):
-            return
-        state, _ = gibbs.sweep(state, data, prior, search=1.0)
-        regimes = state.regimes

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmsvar.archive import section
 from torchmsvar.distributions.emission import piece_bytes
+from torchmsvar.sampler.data.frames import Labels
 from torchmsvar.sampler.data.sequences import step_masks
 from torchmsvar.sampler.data.series import Series
 from torchmsvar.sampler.posterior.closed_form import ClosedForm
@@ -20,7 +21,7 @@ _LEAST_DRAWS = 25  # For each chain, of a posterior that is drawn from when aske
 
 
 def assemble(
-    histories: Mapping[str, Tensor], probes: Tensor, series: Series, strength: Tensor, ending: str
+    histories: Mapping[str, Tensor], probes: Tensor, series: Series, regime_gains: Tensor, ending: str
 ) -> Posterior:
     """Build the posterior, on the CPU, from the histories of all chains, which it uses up."""
     draws, traces = section(histories, "draw"), section(histories, "trace")
@@ -47,7 +48,7 @@ def assemble(
         "_transition_loc": series.transition_scaling.loc,
         "_transition_scale": series.transition_scaling.scale,
         "_probes": probes,
-        "_strength": strength,
+        "_regime_gains": regime_gains,
     }
     # The checkpoint of an earlier format lacks some of these.
     if "taken" in traces:
@@ -72,7 +73,24 @@ def in_closed_form(posterior: Posterior, closed_form: ClosedForm) -> Posterior:
     certain = ("initial", "transition", "period_weights", "_transition_coef")
     repeated = {name: own[name][:, :1].repeat_interleave(count, 1) for name in certain}
     emission = own["_emission"].new_empty(chains, 0, *own["_emission"].shape[2:])
-    return Posterior(**own | repeated | {"_emission": emission, "_packed": closed_form.packed, "_df": closed_form.df})
+    form = {f"_{name}": tensor for name, tensor in closed_form._asdict().items()}
+    return Posterior(**own | repeated | form | {"_emission": emission})
+
+
+def with_training_data(posterior: Posterior, series: Series, labels: Labels) -> Posterior:
+    """The same posterior, with what its tables, its figures and ArviZ's log-likelihood need of the data."""
+    is_padding = torch.arange(series.values.shape[1]) >= series.lengths[:, None]
+    is_real = step_masks(series.lengths, series.values.shape[1], series.lags)[0]
+    columns = torch.cat(
+        [series.transition_covariates, series.covariates, series.values.where(is_real[..., None], torch.nan)], 2
+    )
+    device = posterior.initial.device
+    data = {
+        "_training": columns.to(posterior.initial),
+        "_training_period": series.period.masked_fill(is_padding, -1).to(device),
+        "_labels": labels.packed().to(device),
+    }
+    return Posterior(**posterior.stored | data)
 
 
 def _relabelled(

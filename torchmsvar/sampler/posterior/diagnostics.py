@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torchmsvar.noise import normal_quantile
 
 _RHAT_LIMIT = 1.05
 _LEAST_ESS = 100  # A mean is then known to a tenth of its posterior's spread.
-_FROZEN_BELOW, _LEAST_AGREEMENT = 0.01, 0.8  # Shares of the steps: that move in a sweep, and that chains agree on.
+FROZEN_BELOW, _LEAST_AGREEMENT = 0.01, 0.8  # Shares of the steps: that move in a sweep, and that chains agree on.
 _BEHIND_PER_STEP, _BEHIND_SPREADS = 0.25, 10  # A stuck chain's gap in log joint: per step, and in its own spreads.
 _LEAST_DRAWS = 8  # Four in each half of a chain.
 _ENDING_TEXTS = {
@@ -59,6 +60,11 @@ class Diagnostics:
     """What ended sampling: "converged", "cap", or "as given" for a fixed number of sweeps."""
     stored_draws: int | None
     """How many draws were kept, or None if the posterior was kept whole, in closed form."""
+    regime_gains: tuple[tuple[float, float], ...] = ()
+    """If a series' number of regimes was chosen: what the second, the third and so on add to the expected log score
+    of all the steps, each with its standard error."""
+    explosive: tuple[int, ...] = ()
+    """The regimes in use that are explosive in most draws: the values grow without bound while one lasts."""
 
     @property
     def ess_stored(self) -> float:
@@ -75,7 +81,7 @@ class Diagnostics:
                 f"A chain is stuck: the log joint of chain {np.argmin(self.log_joint) + 1} stays {behind:,.0f} below "
                 "the best chain's, so it has missed a better split into regimes. Give a longer warm-up."
             )
-        if self.regimes_in_use > 1 and self.moved < _FROZEN_BELOW and self.agreement < _LEAST_AGREEMENT:
+        if self.regimes_in_use > 1 and self.moved < FROZEN_BELOW and self.agreement < _LEAST_AGREEMENT:
             found.append(
                 f"The chains are frozen: only {self.moved:.2%} of the data change regime per sweep, and the chains "
                 f"agree on only {self.agreement:.0%} of them. Give a longer warm-up, or use the default preset."
@@ -105,7 +111,25 @@ class Diagnostics:
         )
         if math.isnan(self.rhat_forecast):
             chains = f"R-hat and ESS need at least {_LEAST_DRAWS} draws."
-        return "\n".join(filter(None, [regimes, chains, log_joint, moves, _ENDING_TEXTS[self.ending]]))
+        explosive = " ".join(
+            f"Regime {regime} is explosive: while it lasts, the values grow without bound." for regime in self.explosive
+        )
+        return "\n".join(
+            filter(
+                None, [self._about_choice(), regimes, chains, log_joint, moves, explosive, _ENDING_TEXTS[self.ending]]
+            )
+        )
+
+    def _about_choice(self) -> str:
+        if not self.regime_gains:
+            return ""
+        gains = (f"{gain:+.1f} ± {error:.1f} with {n}" for n, (gain, error) in enumerate(self.regime_gains, 2))
+        gain, error = self.regime_gains[-1]
+        chance = NormalDist().cdf(gain / max(error, 1e-9))
+        doubt = f" The chance that one more would forecast better is about {chance:.0%}."
+        return f"Regimes chosen: {self.regimes}. The log score changes by {', '.join(gains)}." + (
+            doubt if len(self.regime_gains) == self.regimes else " No more are tried."
+        )
 
     def _about_regimes(self) -> tuple[str, str, str]:
         """The lines that mean nothing with one regime. Any may be empty."""
@@ -125,15 +149,24 @@ def converged(rhat: float, ess: float) -> bool:
 
 def rhat_and_ess(traces: Float[Tensor, "chain draw quantity"]) -> tuple[float, float]:
     """The largest R-hat and the smallest ESS. A lone chain is compared with its own second half."""
-    values = traces.cpu().double()
-    values = values[..., values.amax((0, 1)) > values.amin((0, 1))]
+    rhat, ess = each_rhat_and_ess(traces.cpu().double())
+    varies = ~rhat.isnan()
+    return (float(rhat[varies].max()), float(ess[varies].min())) if varies.any() else (math.nan, math.nan)
+
+
+def each_rhat_and_ess(
+    values: Float[Tensor, "chain draw quantity"],
+) -> tuple[Float[Tensor, " quantity"], Float[Tensor, " quantity"]]:
+    """They are NaN for a constant, and with too few draws."""
+    unknown = values.new_full(values.shape[2:], torch.nan)
     if values.shape[1] < _LEAST_DRAWS or not values.shape[2]:
-        return math.nan, math.nan
+        return unknown, unknown
     half = values.shape[1] // 2
     halves = torch.cat([values[:, :half], values[:, -half:]])
     bulk, tails = (_normal_scores(each) for each in (halves, (halves - halves.flatten(0, 1).median(0).values).abs()))
     rhat = torch.fmax(stats.gelman_rubin(bulk), stats.gelman_rubin(tails))
-    return float(rhat.max()), float(_effective_size(bulk).min())
+    varies = values.amax((0, 1)) > values.amin((0, 1))
+    return rhat.where(varies, unknown), _effective_size(bulk).where(varies, unknown)
 
 
 def _effective_size(values: Float[Tensor, "chain draw quantity"]) -> Float[Tensor, " quantity"]:

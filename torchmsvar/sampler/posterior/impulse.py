@@ -16,3 +16,11 @@ def impulse_responses(
         lagged = torch.cat([responses[-1], lagged], -2)[..., :width, :]
         responses.append(coef @ lagged)
     return torch.stack(responses, -3)
+
+
+def spectral_radius(coef: Float[Tensor, "*batch dim lags*dim"]) -> Float[Tensor, "*batch"]:
+    """The factor by which a shock grows at each step in the long run, on the CPU. Above one is explosive."""
+    dim, width = coef.shape[-2:]
+    shift = torch.eye(width - dim, width, dtype=torch.float64).expand(*coef.shape[:-2], -1, -1)
+    companion = torch.cat([coef.cpu().double().nan_to_num(), shift], -2)
+    return torch.linalg.eigvals(companion).abs().amax(-1)

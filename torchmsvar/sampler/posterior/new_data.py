@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,19 +11,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.devices import widest_float
+from torchmsvar.distributions.prediction.filtering import PARTICLES, filter_segments, log_densities
+from torchmsvar.distributions.prediction.observed import Observed, find_holes
+from torchmsvar.distributions.prediction.parameters import Parameters
+from torchmsvar.distributions.prediction.smoothing import sample_paths, smoothed
+from torchmsvar.distributions.prediction.values import sample_values
 from torchmsvar.errors import InputError
 from torchmsvar.noise import standard_uniform
 from torchmsvar.sampler.data.checks import check_count, checked_covariates, checked_period, checked_values, refuse
+from torchmsvar.sampler.data.frames import Sequential
 from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.posterior.stored import Stored
-from torchmsvar.sampler.prediction.filtering import filter_segments
-from torchmsvar.sampler.prediction.observed import Observed, find_holes
-from torchmsvar.sampler.prediction.parameters import Parameters
-from torchmsvar.sampler.prediction.smoothing import sample_paths, smoothed
-from torchmsvar.sampler.prediction.values import sample_values
 
-PARTICLES = 64
-"""Enough for every path of two regimes through a hole of five steps, or of four through one of two."""
 # Samples that share a filter share its errors. So a draw is filtered again for every 16, up to this many filters.
 _SAMPLES_PER_FILTER, _ENOUGH_FILTERS = 16, 256
 _PIECE_BYTES = 2**27  # Of working memory. Each piece loops over the steps, so smaller ones are slower.
@@ -44,17 +44,18 @@ class NewData(NamedTuple):
     def of(
         cls,
         stored: Stored,
-        values: Any,
+        values: Sequential,
         steps: int,
-        covariates: Any,
-        transition_covariates: Any,
-        period: Any,
-        particles: int,
+        covariates: Sequential,
+        transition_covariates: Sequential,
+        period: Sequential,
+        particles: int = PARTICLES,
     ) -> "NewData":
         """Refuse whatever does not match the fit."""
         check_count(steps, "steps", 0)
         check_count(particles, "particles", 1)
-        given = checked_values(values, "values")
+        table, labels = stored.table_of(values), stored.labels
+        given = checked_values(table.values, "values")
         if given.shape[2] != stored.dim:
             raise InputError(f"values has {given.shape[2]} columns, and the fit had {stored.dim}. Give the same ones.")
         refuse(given.isinf(), "values is infinite at {}. Use NaN for an unknown value.")
@@ -66,11 +67,17 @@ class NewData(NamedTuple):
                 "Give a longer history, with NaN for what is unknown."
             )
         modelled = (torch.arange(given.shape[1]) >= conditioned).expand(given.shape[:2])
+        covariates = table.beside(covariates, "covariates", labels.covariates, steps).values
+        transition_covariates = table.beside(
+            transition_covariates, "transition_covariates", labels.transition_covariates, steps
+        ).values
         regressors = _standard(covariates, "covariates", stored.covariate_scaling, modelled)
         drivers = _standard(transition_covariates, "transition_covariates", stored.transition_scaling, modelled)
         standard = _on_cpu(stored.value_scaling).apply(given)
         most = max(particles, stored.shape[2])
-        return cls(stored, given, standard, regressors, drivers, _period(period, stored, modelled), most)
+        return cls(
+            stored, given, standard, regressors, drivers, _period(table.periods(period, steps), stored, modelled), most
+        )
 
     def forecast(self, samples: int, draws: int | None) -> Float[Tensor, "sample sequence step dim"]:
         """The draws that are used have equal shares of the samples."""
@@ -108,14 +115,22 @@ class NewData(NamedTuple):
         """The log of the mean density over the draws, in the user's units."""
         chosen = self.stored.spread(self._draw_count(draws))
 
-        def log_total(parameters: Parameters, observed: Observed) -> Float[Tensor, "sequence step"]:
-            history = filter_segments(parameters, observed, self.particles)
-            return torch.cat([each.log_density.logsumexp(1) for each in history], 1)
+        def log_total(parameters: Parameters, observed: Observed) -> Float[Tensor, "sequence 1 step"]:
+            return log_densities(parameters, observed, self.particles).logsumexp(1, keepdim=True)
 
         standard = self._in_pieces(log_total, chosen, 1, lambda pieces: torch.stack(pieces).logsumexp(0))
-        is_known = ~self.given[:, -standard.shape[1] :].isnan().to(standard.device)
+        return self._from_first_step(self._in_units(standard - math.log(len(chosen)))[:, 0])
+
+    def log_density(self, draws: int | None) -> Float[Tensor, "sequence draw step"]:
+        """That of each step that has a regime, given those before, under each draw and in the user's units."""
+        chosen = self.stored.spread(self._draw_count(draws))
+        standard = self._in_pieces(partial(log_densities, most=self.particles), chosen, 1, partial(torch.cat, dim=1))
+        return self._in_units(standard).to(self.stored.loc.dtype)
+
+    def _in_units(self, standard: Float[Tensor, "sequence draw step"]) -> Float[Tensor, "sequence draw step"]:
+        is_known = ~self.given[:, None, -standard.shape[2] :].isnan().to(standard.device)
         units = (is_known * self.stored.value_scaling.scale.log()).sum(-1)
-        return self._from_first_step((standard - math.log(len(chosen)) - units).where(is_known.any(-1), 0))
+        return (standard - units).where(is_known.any(-1), 0)
 
     def _from_first_step(self, modelled: Float[Tensor, "sequence step *rest"]) -> Tensor:
         """With zeros for the steps that are conditioned on, and in the posterior's dtype."""
@@ -154,7 +169,7 @@ class NewData(NamedTuple):
         """Roughly what one sequence under one draw holds at once."""
         (_, steps, dim), states = self.values.shape, self.stored.shape[2]
         lags = max(1, self.stored.lags)
-        is_hole, _ = find_holes(self.values, lags)
+        is_hole, _ = find_holes(self.values.detach(), lags)
         slots = pad(is_hole.sum(-1).amax(0), (lags, 0)).unfold(0, lags + 1, 1).sum(-1)
         widest, gappy = int(slots.max()), int((slots > 0).sum())
         particles = self.particles if gappy else states

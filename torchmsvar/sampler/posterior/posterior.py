@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
@@ -11,16 +12,20 @@ from torch import Tensor
 from torchmsvar.archive import read_archive, write_archive
 from torchmsvar.buffers import Buffers
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device, reproducible, widest_float
-from torchmsvar.distributions import hmm
+from torchmsvar.distributions import MarkovSwitchingVAR, hmm
 from torchmsvar.distributions.mniw import unwhiten
+from torchmsvar.distributions.prediction.filtering import PARTICLES
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.sampler.data.checks import check_count, on_host
-from torchmsvar.sampler.posterior import export, impulse
+from torchmsvar.sampler.data.frames import Sequential
+from torchmsvar.sampler.posterior import export, impulse, tables
 from torchmsvar.sampler.posterior.diagnostics import ENDINGS, Diagnostics, rhat_and_ess
-from torchmsvar.sampler.posterior.new_data import PARTICLES, NewData
+from torchmsvar.sampler.posterior.new_data import NewData
 from torchmsvar.sampler.posterior.stored import Stored, with_newer_buffers
 from torchmsvar.sampler.sweep.gibbs import MOVES
+
+_DRAWS_FOR_EXPLOSION = 32  # Each costs an eigendecomposition for each regime in use.
 
 
 class Posterior(Buffers):
@@ -28,6 +33,7 @@ class Posterior(Buffers):
 
     The parameters have the axes [chain, draw, state, ...] and the meaning that they have in `MarkovSwitchingVAR`.
     It is a torch module, so `.to(device)` moves it, and its methods work where it is.
+    `Posterior()` is empty, for `load_state_dict` to fill.
     """
 
     transition: Float[Tensor, "chain draw state state"]
@@ -50,12 +56,18 @@ class Posterior(Buffers):
     _accepted: Bool[Tensor, "chain sweep"]
     _taken: Float[Tensor, "chain sweep move"]
     _ending: Int[Tensor, ""]
+    _regime_gains: Float[Tensor, "addition 2"]
 
     def __init__(self, **buffers: Tensor) -> None:
         super().__init__(**with_newer_buffers(buffers))
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *arguments: Any) -> None:
-        super()._load_from_state_dict(with_newer_buffers(state_dict, prefix), prefix, *arguments)
+        current = with_newer_buffers(state_dict, prefix)
+        if not self.stored:
+            for name, tensor in current.items():
+                if name.startswith(prefix):
+                    self.register_buffer(name.removeprefix(prefix), tensor)
+        super()._load_from_state_dict(current, prefix, *arguments)
 
     @property
     @own_defaults()
@@ -138,18 +150,20 @@ class Posterior(Buffers):
             moves=dict(zip(MOVES, self._taken[:, kept].nanmean((0, 1)).tolist(), strict=True)),
             ending=ENDINGS[int(self._ending)],
             stored_draws=None if stored.closed_form else self.initial.shape[:2].numel(),
+            regime_gains=tuple((gain, error) for gain, error in self._regime_gains.tolist()),
+            explosive=self._explosive(),
         )
 
     @own_defaults()
     def forecast(
         self,
-        values: Float[Tensor, "sequence step dim"],
+        values: Sequential,
         steps: int = 1,
         samples: int = 500,
         *,
-        covariates: Float[Tensor, "sequence step+steps covariate"] | None = None,
-        transition_covariates: Float[Tensor, "sequence step+steps transition_covariate"] | None = None,
-        period: Int[Tensor, "sequence step+steps"] | None = None,
+        covariates: Sequential = None,
+        transition_covariates: Sequential = None,
+        period: Sequential = None,
         draws: int | None = None,
         particles: int = PARTICLES,
         seed: int | None = 0,
@@ -157,7 +171,8 @@ class Posterior(Buffers):
         """The known values, and joint samples of all the others given them. They do not update the parameters.
 
         Args:
-            values: sequences in the data's units, with NaN for whatever is unknown. Pad a short one with NaN.
+            values: sequences in any form that the fit takes, with NaN for whatever is unknown. A shorter one is
+                padded with NaN, so its forecast starts where it ends.
             steps: how many more steps to sample. With none, it only fills the holes.
             samples: how many joint samples to give.
             covariates: as in the fit, for the steps to come too. So are the next two.
@@ -172,14 +187,38 @@ class Posterior(Buffers):
             return data.forecast(samples, draws)
 
     @own_defaults()
+    def forecast_table(
+        self,
+        values: Sequential = None,
+        steps: int = 1,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        **options: Any,
+    ) -> tables.DataFrame:
+        """A forecast as a DataFrame, with a row for each unknown value: its `mean`, `sd` and quantiles, such as `q05`.
+
+        A row is named by `sequence`, `step`, `ahead` and `value`. `step` is the date, or whatever else labels the
+        rows of `values`, carried on if it is regular. `ahead` is 1 for the first new step, and less for a hole.
+
+        Args:
+            values: as in `forecast`. By default, the training data.
+            steps: how many more steps to forecast.
+            quantiles: the levels to give.
+            options: the other arguments of `forecast`.
+        """
+        stored = Stored.of(self)
+        samples = self.forecast(values, steps, **options)
+        return tables.forecast_table(samples, stored.table_of(values), stored.names("values"), quantiles)
+
+    @own_defaults()
     def infer_regimes(
         self,
-        values: Float[Tensor, "sequence step dim"],
+        values: Sequential,
         *,
         filtered: bool = False,
-        covariates: Float[Tensor, "sequence step covariate"] | None = None,
-        transition_covariates: Float[Tensor, "sequence step transition_covariate"] | None = None,
-        period: Int[Tensor, "sequence step"] | None = None,
+        covariates: Sequential = None,
+        transition_covariates: Sequential = None,
+        period: Sequential = None,
         draws: int | None = None,
         particles: int = PARTICLES,
         seed: int = 0,
@@ -195,21 +234,22 @@ class Posterior(Buffers):
     @own_defaults()
     def log_score(
         self,
-        values: Float[Tensor, "sequence step dim"],
+        values: Sequential,
         *,
-        covariates: Float[Tensor, "sequence step covariate"] | None = None,
-        transition_covariates: Float[Tensor, "sequence step transition_covariate"] | None = None,
-        period: Int[Tensor, "sequence step"] | None = None,
+        covariates: Sequential = None,
+        transition_covariates: Sequential = None,
+        period: Sequential = None,
         draws: int | None = None,
         particles: int = PARTICLES,
         seed: int = 0,
     ) -> Float[Tensor, "sequence step"]:
         """The log predictive density of each step's known values, given the steps before. Higher is better.
 
-        It is zero where nothing is known, and at the first steps. The other arguments are those of `forecast`.
+        It is zero where nothing is known, and at the first steps. It is differentiable in the values and in both kinds
+        of covariates. The other arguments are those of `forecast`.
         """
         data = NewData.of(Stored.of(self), values, 0, covariates, transition_covariates, period, particles)
-        with reproducible(seed, self.initial.device):
+        with reproducible(seed, self.initial.device, torch.is_grad_enabled()):
             return data.log_score(draws)
 
     @own_defaults()
@@ -230,6 +270,50 @@ class Posterior(Buffers):
         return impulse.impulse_responses(self.coef, impact, steps)
 
     @own_defaults()
+    def distribution(
+        self,
+        first: Float[Tensor, "*batch lag dim"],
+        steps: int,
+        *,
+        lengths: Int[Tensor, "*#batch"] | None = None,
+        covariates: Float[Tensor, "*#batch step covariate"] | None = None,
+        transition_covariates: Float[Tensor, "*#batch step transition_covariate"] | None = None,
+    ) -> MarkovSwitchingVAR:
+        """The draws as a `MarkovSwitchingVAR` of the steps after `first`, with the batch shape [chain, draw, *batch].
+
+        `first` has the steps that are conditioned on, in time order, such as `y[:, :1]` for one lag. The other
+        arguments are that class's.
+        """
+        stored = Stored.of(self)
+        stored.check_distribution(first, covariates, transition_covariates)
+        own = {name: getattr(self, name) for name in ("coef", "intercept", "covariance", "initial", "df")}
+        own["transition"] = self.transition_at(torch.zeros(len(stored.transition_scaling.loc)))
+        own["covariate_coef"] = None if covariates is None else self.covariate_coef
+        own["transition_coef"] = None if transition_covariates is None else self.transition_coef
+        by_batch = (slice(None), slice(None), *[None] * (first.ndim - 2))
+        return MarkovSwitchingVAR(
+            **{name: each[by_batch].to(first.dtype) for name, each in own.items() if each is not None},
+            first=first if stored.lags > 1 else first[..., 0, :],
+            steps=steps,
+            lengths=lengths,
+            covariates=covariates,
+            transition_covariates=transition_covariates,
+            validate_args=False,
+        )
+
+    @own_defaults()
+    def summary(self) -> tables.DataFrame:
+        """A DataFrame of each parameter's mean, sd, quantiles, R-hat and ESS, in the regimes that are in use.
+
+        Its index is `regime`, `parameter` and `entry`. An entry names a row and then a column: "a, b" of `coef` is
+        the effect of b's last value on a. `note` marks the `spectral_radius` of a regime that is explosive.
+        """
+        parameters = self._parameters_by_name() | {"spectral_radius": impulse.spectral_radius(self.coef)}
+        table = tables.summary(parameters, export.coordinates(Stored.of(self)), self._regimes_in_use())
+        is_radius = table.index.get_level_values("parameter") == "spectral_radius"
+        return table.assign(note=np.where(is_radius & (table["q50"] > 1), "explosive", ""))
+
+    @own_defaults()
     def save(self, path: PathLike) -> None:
         """Write one safetensors file, which `Posterior.load` opens in this and every later release."""
         write_archive(path, "posterior", {}, self.stored)
@@ -242,21 +326,41 @@ class Posterior(Buffers):
         posterior = cls(**read_archive(path, "posterior")[1])
         return (posterior if widest_float(chosen) == torch.float64 else posterior.float()).to(chosen)
 
+    @own_defaults()
     def to_arviz(self, names: Sequence[str] | None = None) -> Any:
         """The draws as ArviZ's container: an `InferenceData` before ArviZ 1, and a `DataTree` since.
 
+        That of a series has the log-likelihood of each training step given the steps before, for `arviz.loo`.
+
         Args:
-            names: a label for each of the series' dimensions.
+            names: a label for each of the series' dimensions, in place of its columns' names.
         """
-        stored = Stored.of(self)
-        parameters = {name: each for name in export.AXES if (each := getattr(self, name)) is not None and each.numel()}
-        if self.period_weights.shape[2] == 1:
-            del parameters["period_weights"]
-        return export.to_arviz(parameters, range(stored.dim) if names is None else names, stored.lags)
+        return export.to_arviz(self._parameters_by_name(), Stored.of(self), names)
 
     def extra_repr(self) -> str:
         """The sizes, for printing."""
+        if not self.stored:
+            return "empty"
         return "chains={}, draws={}, states={}, dim={}".format(*self.initial.shape, Stored.of(self).dim)
+
+    def _parameters_by_name(self) -> dict[str, Tensor]:
+        """Those that the model has."""
+        found = {name: each for name in export.AXES if (each := getattr(self, name, None)) is not None and each.numel()}
+        if self.period_weights.shape[2] == 1:
+            del found["period_weights"]
+        return found
+
+    def _regimes_in_use(self) -> list[int]:
+        """Those that hold a step, on average."""
+        return (self.regime_probabilities.sum((0, 1)) >= 0.5).nonzero()[:, 0].tolist()
+
+    def _explosive(self) -> tuple[int, ...]:
+        stored, regimes = Stored.of(self).at_mean(), self._regimes_in_use()
+        if not stored.lags:
+            return ()
+        some = stored.emission.flatten(0, 1)[stored.spread(_DRAWS_FOR_EXPLOSION)][:, regimes]
+        radius = impulse.spectral_radius(unwhiten(some)[0][..., -stored.lags * stored.dim :])
+        return tuple(regime for regime, own in zip(regimes, radius.T, strict=True) if own.quantile(0.5) > 1)
 
     def _slopes(self) -> Float[Tensor, "chain draw state dim regressor"]:
         stored = Stored.of(self)

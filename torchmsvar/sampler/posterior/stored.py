@@ -1,15 +1,18 @@
 """The tensors behind a `Posterior`, which apply to standardised columns."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 
 from torchmsvar.buffers import Buffers
+from torchmsvar.devices import reproducible
+from torchmsvar.errors import InputError
+from torchmsvar.sampler.data.frames import Labels, Sequential, Table
 from torchmsvar.sampler.data.series import Scaling
-from torchmsvar.sampler.posterior.closed_form import ClosedForm
+from torchmsvar.sampler.posterior.closed_form import ClosedForm, Conjugate, Equationwise
 from torchmsvar.sampler.sweep.gibbs import MOVES
 
 
@@ -28,15 +31,20 @@ class Stored(NamedTuple):
     scale: Float[Tensor, " covariate+dim"]
     transition_scaling: Scaling
     probes: Float[Tensor, "chain kept quantity"]
-    strength: Float[Tensor, ""]
+    training: Float[Tensor, "sequence step transition_covariate+covariate+dim"]
+    """A series' training data. A route's posterior has none, and nor has one from before format 4."""
+    training_period: Int[Tensor, "sequence step"]
+    """It is -1 at padding."""
+    packed_labels: UInt8[Tensor, " byte"]
 
     @classmethod
     def of(cls, posterior: Buffers) -> "Stored":
         """The posterior's tensors as they now stand."""
         own = posterior.stored
+        form = Equationwise if len(own["_mean"]) else Conjugate
         return cls(
             emission=own["_emission"],
-            closed_form=ClosedForm(own["_packed"], own["_df"]) if len(own["_packed"]) else None,
+            closed_form=form._make(own[f"_{name}"] for name in form._fields) if len(own["_packed"]) else None,
             error_df=own["_error_df"] if own["_error_df"].numel() else None,
             initial=own["initial"],
             transition=own["transition"],
@@ -46,7 +54,9 @@ class Stored(NamedTuple):
             scale=own["_scale"],
             transition_scaling=Scaling(own["_transition_loc"], own["_transition_scale"]),
             probes=own["_probes"],
-            strength=own["_strength"],
+            training=own["_training"],
+            training_period=own["_training_period"],
+            packed_labels=own["_labels"],
         )
 
     @property
@@ -87,6 +97,60 @@ class Stored(NamedTuple):
             torch.cat([of_covariates, of_values.repeat(self.lags)]) for of_covariates, of_values in pairs
         )
 
+    @property
+    def labels(self) -> Labels:
+        """The names and dates that the training data came with."""
+        return Labels.unpacked(self.packed_labels)
+
+    def names(self, kind: Literal["values", "covariates", "transition_covariates"]) -> list[str]:
+        """Those of some columns, or else their numbers."""
+        scalings = {"values": self.value_scaling, "covariates": self.covariate_scaling}
+        count = len(scalings.get(kind, self.transition_scaling).loc)
+        return getattr(self.labels, kind) or [str(column) for column in range(count)]
+
+    @property
+    def training_inputs(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The values, covariates, transition covariates and periods, in their own units and on the CPU."""
+        if not len(self.training):
+            raise InputError(
+                "This posterior keeps no training data: it is a route's, or an earlier release's. Give values."
+            )
+        scalings = self.transition_scaling, self.covariate_scaling, self.value_scaling
+        standard = self.training.split([len(scaling.loc) for scaling in scalings], 2)
+        drivers, covariates, values = (
+            (each * scale + loc).cpu() for each, (loc, scale) in zip(standard, scalings, strict=True)
+        )
+        return values, covariates, drivers, self.training_period.cpu().clamp(min=0)
+
+    def table_of(self, values: Sequential) -> Table:
+        """New values with the fit's columns, or for None the training data."""
+        if values is not None:
+            return Table.of(values, "values", self.labels.values)
+        labels = self.labels
+        return Table(self.training_inputs[0], (self.training_period >= 0).sum(1).cpu(), labels.values, labels.indexes)
+
+    def check_distribution(self, first: Tensor, covariates: Tensor | None, drivers: Tensor | None) -> None:
+        """Refuse what a `MarkovSwitchingVAR` of these draws could not be given, or could not say."""
+        if not (self.period_weights == self.period_weights[..., :1]).all():
+            raise InputError("MarkovSwitchingVAR has no weights for each period. Use forecast and log_score.")
+        if first.shape[-2:] != (wanted := (max(1, self.lags), self.dim)):
+            raise InputError(f"first has shape {tuple(first.shape)}. It must end in {list(wanted)}: [lag, dim].")
+        for name, given, scaling in (
+            ("covariates", covariates, self.covariate_scaling),
+            ("transition_covariates", drivers, self.transition_scaling),
+        ):
+            if (count := 0 if given is None else given.shape[-1]) != len(scaling.loc):
+                raise InputError(
+                    f"The fit had {len(scaling.loc) or 'no'} {name}, and {count} were given. Give the same."
+                )
+
+    def at_mean(self) -> "Stored":
+        """With a closed form as one draw, which has its mean and a new step's covariance. Draws stay as they are."""
+        if self.closed_form is None:
+            return self
+        emission = self.closed_form.moments(self.dim, self.loc.dtype)[0].to(self.loc)
+        return self._replace(emission=emission[None, None, None], closed_form=None, initial=self.initial[:1, :1])
+
     def spread(self, most: int) -> Int[Tensor, " draw"]:
         """Up to so many draws, evenly over the chains and sweeps, counting through both."""
         total = self.shape[:2].numel()
@@ -95,22 +159,30 @@ class Stored(NamedTuple):
 
     @property
     def draws(self) -> Float[Tensor, "chain draw state dim width"]:
-        """The whitened regressions, however they are kept."""
-        return self.closed_form.draw(self.shape, self.dim) if self.closed_form else self.emission
+        """The whitened regressions, however they are kept. A closed form gives the same ones each time."""
+        if self.closed_form is None:
+            return self.emission
+        with reproducible(0, torch.device("cpu")):
+            return self.closed_form.draw(self.shape, self.dim).to(self.emission.device)
 
 
 def with_newer_buffers(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Tensor]:
     """Add what an earlier format lacks, as it is for a model that does without.
 
-    Format 3 added the closed form, Student-t errors and transition covariates. Format 2 added two traces.
+    Format 4 added the equationwise closed form, what each regime gains and the training data, and has no `_strength`.
+    Format 3 added the conjugate closed form, Student-t errors and transition covariates. Format 2 added two traces.
     """
     newer: dict[str, Tensor] = {}
     if (transition := tensors.get(f"{prefix}transition")) is not None:
         empty = ("_packed", "_error_df", "_transition_loc", "_transition_scale")
-        newer |= {name: transition.new_empty(0) for name in empty}
+        empty_before_4 = ("_mean", "_prior_sd", "_known_rows", "_regime_gains", "_training")
+        newer |= {name: transition.new_empty(0) for name in empty + empty_before_4}
+        newer["_training_period"] = transition.new_empty(0, dtype=torch.long)
+        newer["_labels"] = transition.new_empty(0, dtype=torch.uint8)
         newer |= {"_df": transition.new_zeros(()), "_transition_coef": transition.new_empty(*transition.shape, 0)}
     if (moved := tensors.get(f"{prefix}moved")) is not None:
         unknown = torch.full_like(moved, torch.nan)
         newer |= {"log_joint": unknown, "_taken": torch.stack([unknown] * len(MOVES), -1)}
         newer["_ending"] = moved.new_zeros((), dtype=torch.uint8)  # It ran the sweeps that it was given.
-    return {**tensors, **{prefix + name: each for name, each in newer.items() if prefix + name not in tensors}}
+    kept = {name: each for name, each in tensors.items() if name != f"{prefix}_strength"}
+    return kept | {prefix + name: each for name, each in newer.items() if prefix + name not in tensors}

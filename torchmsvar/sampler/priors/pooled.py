@@ -1,8 +1,7 @@
-"""One regression for all the data, on which every regime's prior is centred.
+"""A point estimate of the common regression, by empirical Bayes.
 
-Each value is regressed on the covariates, the earlier steps and the step's own earlier values. The
-coefficients fall into groups, by the kinds of value that they link and by how far apart those lie.
-Each group has a Gaussian prior, whose mean and variance maximise the marginal likelihood.
+Each group of coefficients has a Gaussian prior, whose mean and variance are raised toward the greatest marginal
+likelihood.
 """
 
 from collections.abc import Callable
@@ -17,30 +16,23 @@ from torchmsvar.distributions.linalg import add_up, cholesky, invert_tril
 from torchmsvar.kernels import take
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
+from torchmsvar.sampler.priors.groups import PRIOR_DEVIATION, WEAK_VARIANCE, Equations, Groups
 
-_NEAREST = 256  # The most regressors along the line in one equation, whose cost is cubic in their number.
-_LEAST_NOISE = 1e-4  # Of a unit variance. It keeps constant and repeated columns factorisable.
+LEAST_NOISE = 1e-4
+"""Of a unit variance. It keeps constant and repeated columns factorisable."""
 _DUAL_BELOW = 0.75  # With fewer rows than this to a column, it is quicker to solve for the rows.
 _LEAST_EQUATIONS = 8  # Of a kind, in a round that takes only some.
 PIECE_BYTES = 2**22
 
 
-class _Equations(NamedTuple):
-    """For each value: its own column and then others, which of those it is regressed on, and their groups."""
-
-    columns: Int[Tensor, "dim column"]
-    used: Bool[Tensor, "dim column"]
-    group: Int[Tensor, "dim column"]
-
-
-class _Groups(NamedTuple):
+class _Priors(NamedTuple):
     """For one kind of value: the prior of each group of coefficients, and the prior variance of its mean."""
 
     mean: Float[Tensor, " group"]
     variance: Float[Tensor, " group"]
     mean_variance: Float[Tensor, " group"]
 
-    def of(self, equations: _Equations) -> tuple[Float[Tensor, "equation column"], Float[Tensor, "equation column"]]:
+    def of(self, equations: Equations) -> tuple[Float[Tensor, "equation column"], Float[Tensor, "equation column"]]:
         """The weights that give each equation's residual at the prior's mean, and their standard deviations."""
         _, used, group = equations
         start = -self.mean[group] * used
@@ -58,19 +50,19 @@ class _Evidence(NamedTuple):
 
 
 class PooledRegression:
-    """The regression and its groups' priors. An equation uses only the rows in which its own value is known."""
+    """The whitened `estimate`, and its groups' priors. An equation uses the rows in which its own value is known."""
 
     def __init__(self, data: Sequences, layout: Layout) -> None:
         device, self._missing = data.rows.device, data.missing
-        self._equations = _Equations(*(field.to(device) for field in _equations(data, layout)))
+        self._equations = Equations._make(field.to(device) for field in Equations.of(layout, data.lags))
         self._kinds = [(layout.value_kind == kind).nonzero()[:, 0].to(device) for kind in layout.value_kind.unique()]
         ones = data.rows.new_ones(int(self._equations.group.max()) + 1)
-        self._priors = [_Groups(0 * ones, 0.003 * ones, 0.01 * ones)] * len(self._kinds)
+        self._priors = [_Priors(0 * ones, 0.003 * ones, 0.01 * ones)] * len(self._kinds)
         self._noise = data.rows.new_ones(data.dim)
-        self._pooled = data.rows.new_zeros(data.dim, data.rows.shape[1])
-        self._pooled[:, -data.dim :].fill_diagonal_(1)
+        self.estimate = data.rows.new_zeros(data.dim, data.rows.shape[1])
+        self.estimate[:, -data.dim :].fill_diagonal_(1)
 
-    def improve(self, rows: Float[Tensor, "row width"], turn: int | None, is_last: bool) -> Float[Tensor, "dim width"]:
+    def improve(self, rows: Float[Tensor, "row width"], turn: int | None, is_last: bool) -> None:
         """Fit the whitened regression under the groups' priors, and move those toward the evidence for the next round.
 
         With a `turn`, only some of a long line's equations are fitted again, and they stand for the others.
@@ -88,7 +80,7 @@ class PooledRegression:
             evidence = []
             for some in chosen.split(per_piece):
                 needed = 1 + int(self._equations.used[some].sum(1).max())  # The unused columns come last.
-                equations = _Equations._make(field[some, :needed] for field in self._equations)
+                equations = Equations._make(field[some, :needed] for field in self._equations)
                 if grams:
                     solve = partial(_by_columns, grams.of(some, equations.columns))
                 else:
@@ -98,7 +90,7 @@ class PooledRegression:
                 solved = solve(start, root, self._noise[some])
                 self._noise[some] = solved.noise(count)
                 slopes = start - root * solved.deviation
-                self._pooled[some[:, None], equations.columns] = slopes / self._noise[some, None].sqrt()
+                self.estimate[some[:, None], equations.columns] = slopes / self._noise[some, None].sqrt()
                 if not is_last:
                     evidence.append(_evidence(solved, equations, self._priors[kind]))
             if turn == 0:  # The others start from what these have shown.
@@ -106,7 +98,20 @@ class PooledRegression:
             if evidence:
                 total = _Evidence._make(len(values) / len(chosen) * sum(each) for each in zip(*evidence, strict=True))
                 self._priors[kind] = _improve(self._priors[kind], total)
-        return self._pooled
+
+    def coefficient_prior(self, groups: Groups) -> Float[Tensor, "2 dim width"]:
+        """The prior mean and standard deviation of minus each coefficient, on the CPU.
+
+        The standard deviation is widened for what is unknown of the group's mean and variance.
+        """
+        columns, _, group = self._equations
+        dense = self.estimate.new_zeros(2, *self.estimate.shape)
+        for values, priors in zip(self._kinds, self._priors, strict=True):
+            dense[:, values[:, None], columns[values]] = torch.stack([-priors.mean, priors.variance])[:, group[values]]
+        mean, variance = dense.cpu()
+        variance += PRIOR_DEVIATION**2 / (len(self._missing) * groups.sizes.to(variance)[groups.group])
+        sd = variance.where(groups.is_grouped, WEAK_VARIANCE).sqrt()
+        return torch.stack([mean * groups.is_grouped, sd * groups.is_used])
 
 
 class _Grams:
@@ -123,23 +128,6 @@ class _Grams:
         known = take(self._incomplete, columns) * self._is_known[values, None]
         of_whole = take(self._of_whole, columns).gather(2, columns[:, None].expand(-1, columns.shape[1], -1))
         return of_whole.baddbmm_(known, known.mT)
-
-
-def _equations(data: Sequences, layout: Layout) -> _Equations:
-    roles, intercept = data.lags + 2, torch.tensor([0])
-    steps = roles * layout.value_kind + torch.arange(1, roles)[:, None]
-    kind = torch.cat([intercept, roles * layout.covariate_kind, steps.flatten()])
-    place = torch.cat([intercept - 1, layout.covariate_place, layout.value_place.repeat(roles - 1)])
-    distance = place - layout.value_place[:, None]
-    band = torch.bucketize(distance.abs(), torch.tensor([0, 1, 2, 4, 8, 16])) * distance.sign()
-    # A regressor that lies nowhere is a group of its own.
-    band = band.where(place >= 0, 100 + torch.arange(len(place)))
-    group = (kind * (band.max() - band.min() + 1) + band).unique(return_inverse=True)[1]
-
-    offset = torch.arange(len(place)) - torch.arange(len(place))[-data.dim :, None]
-    rank = (distance.abs() * (place >= 0)).masked_fill(offset == 0, -1).masked_fill(offset > 0, len(place))
-    nearest = rank.argsort(stable=True)[:, : 1 + int((place < 0).sum()) + _NEAREST]
-    return _Equations(nearest, offset.gather(1, nearest) < 0, group.gather(1, nearest))
 
 
 class _Explained(NamedTuple):
@@ -165,7 +153,7 @@ class _Solved(NamedTuple):
         """By generalised cross-validation: the variance to expect on new rows, not the smaller one on these."""
         degrees_of_freedom = (1 - torch.linalg.vector_norm(self.inverse, dim=2).square()).sum(1)
         variance = self.squares / rows / (1 - degrees_of_freedom / rows).clamp(min=0.1).square()
-        return variance.clamp(min=_LEAST_NOISE)
+        return variance.clamp(min=LEAST_NOISE)
 
 
 def _by_columns(
@@ -174,7 +162,7 @@ def _by_columns(
     root: Float[Tensor, "equation column"],
     noise: Float[Tensor, " equation"],
 ) -> _Solved:
-    """`start` and `root` are as `_Groups.of` gives them."""
+    """`start` and `root` are as `_Priors.of` gives them."""
     precision = (gram * root[:, :, None]).mul_((root / noise[:, None])[:, None, :])
     precision.diagonal(dim1=-2, dim2=-1).add_(1)
     inverse = invert_tril(cholesky(precision))
@@ -219,7 +207,7 @@ def _by_group(
     return grouped @ grouped.T
 
 
-def _evidence(solved: _Solved, equations: _Equations, groups: _Groups) -> _Evidence:
+def _evidence(solved: _Solved, equations: Equations, groups: _Priors) -> _Evidence:
     count = len(groups.mean)
     variance = groups.variance[equations.group]
     deviation = variance.sqrt() * solved.deviation
@@ -230,12 +218,12 @@ def _evidence(solved: _Solved, equations: _Equations, groups: _Groups) -> _Evide
     return _Evidence._make([*totals, curvature])
 
 
-def _improve(groups: _Groups, evidence: _Evidence) -> _Groups:
+def _improve(groups: _Priors, evidence: _Evidence) -> _Priors:
     """A Newton step for the means, and MacKay's fixed-point step, damped, for the variances."""
     covariance = torch.cholesky_inverse(cholesky(evidence.curvature + (1 / groups.mean_variance).diag()))
     mean = groups.mean + covariance @ (evidence.gradient - groups.mean / groups.mean_variance)
     variance = (evidence.deviation + 0.1 * groups.variance) / (evidence.determined + 0.1)
-    return _Groups(mean, variance.clamp(1e-5, 1), (mean.square() + covariance.diagonal()).clamp(min=1e-6))
+    return _Priors(mean, variance.clamp(1e-5, 1), (mean.square() + covariance.diagonal()).clamp(min=1e-6))
 
 
 def _times(vector: Float[Tensor, "equation x"], matrix: Float[Tensor, "equation x y"]) -> Float[Tensor, "equation y"]:

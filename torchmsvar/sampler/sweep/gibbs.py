@@ -1,5 +1,6 @@
 """The sampler: a state, how it starts, and one sweep."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import torch
@@ -7,18 +8,19 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.distributions import MatrixNormalInverseWishart, hmm
-from torchmsvar.distributions.emission import log_likelihood
+from torchmsvar.distributions.emission import log_likelihood, squared_distance
 from torchmsvar.sampler.data.sequences import Sequences
+from torchmsvar.sampler.priors.hierarchy import Common, Hierarchy
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.sweep.active_set import ActiveSet, activation_rate
 from torchmsvar.sampler.sweep.blocks import count_each, own_products
 from torchmsvar.sampler.sweep.carried import Carried
 from torchmsvar.sampler.sweep.collapsed import Partition, Target
+from torchmsvar.sampler.sweep.common import draw_for_one_regime, draw_for_regimes
 from torchmsvar.sampler.sweep.hamiltonian import hamiltonian_move, is_small
 from torchmsvar.sampler.sweep.marginal import Parameters
 from torchmsvar.sampler.sweep.missing import draw_missing
 from torchmsvar.sampler.sweep.mixture import mixture_regimes
-from torchmsvar.sampler.sweep.one_regime import FixedStatistics, draw_regression
 from torchmsvar.sampler.sweep.paths import draw_regimes
 from torchmsvar.sampler.sweep.reassign import reassign
 from torchmsvar.sampler.sweep.search import search_step
@@ -32,6 +34,8 @@ MOVES = ("reassign", "split_or_merge", "nudge")
 # In sweeps. At the paper's size, each move then takes about a twentieth of the time.
 _REASSIGN_EVERY, _SPLIT_EVERY = 4, 32
 _HAMILTONIAN_EVERY = 3  # Sweeps. A trajectory takes as long as several, and is worth over ten.
+_COMMON_EVERY, _WIDE_DIM = 4, 32
+_FIXED_PRIOR_LIFETIME = 16
 
 
 class State(NamedTuple):
@@ -45,6 +49,8 @@ class State(NamedTuple):
     tails: Tails | None = None
     """None if the errors are Gaussian."""
     carried: Carried | None = None
+    common: Common | None = None
+    """None if the prior is fixed."""
 
 
 class SweepInfo(NamedTuple):
@@ -70,22 +76,35 @@ class Moves(NamedTuple):
     reassign: bool = False
     split_or_merge: bool = False
     hamiltonian: bool = False
+    common: bool = False
+    """Whether the pooled prior's common regression is drawn."""
     collapsed: bool = False
     """Whether the fit makes any such moves."""
 
     @classmethod
     def due(cls, sweep: int, prior: Prior, collapsed: bool, searching: bool) -> "Moves":
         """The moves of the sweep with this number."""
-        if not collapsed or prior.states == 1:
+        if prior.states == 1:
             return cls()
+        common = prior.hierarchy is not None and sweep % (2 if searching else prior_lifetime(prior)) == 0
+        if not collapsed:
+            return cls(common=common)
         if searching:
-            return cls(search="split" if sweep % 2 else "merge", collapsed=True)
+            return cls(search="split" if sweep % 2 else "merge", common=common, collapsed=True)
         return cls(
+            common=common,
             reassign=sweep % _REASSIGN_EVERY == 0,
             split_or_merge=sweep % _SPLIT_EVERY == 0,
             hamiltonian=sweep % _HAMILTONIAN_EVERY == 0 and is_small(prior.states, prior.dim, prior.gram.shape[-1]),
             collapsed=True,
         )
+
+
+def prior_lifetime(prior: Prior) -> int:
+    """The sweeps between draws of the common regression, each of which costs a factorisation for every value."""
+    if prior.hierarchy is None:
+        return _FIXED_PRIOR_LIFETIME
+    return _COMMON_EVERY * (1 if prior.dim < _WIDE_DIM else 2)
 
 
 def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) -> State:
@@ -99,7 +118,8 @@ def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) 
         regimes = hmm.sample_categorical(data.rows.new_ones(chains, len(data.rows), prior.states))
     switching = SwitchingParameters.even(chains, data, prior)
     tails = Tails.start(chains, prior.states, len(data.rows), prior.gram) if prior.errors == "student" else None
-    return State(0, regimes, data.rows.new_zeros(chains, data.holes), switching, tails)
+    common = prior.hierarchy.start(chains) if prior.hierarchy else None
+    return State(0, regimes, data.rows.new_zeros(chains, data.holes), switching, tails, None, common)
 
 
 def sweep(
@@ -117,14 +137,16 @@ def update(
     temperature: Tensor | float,
     *,
     fused: bool = False,
-    fixed: FixedStatistics | None = None,
+    closed_form: Callable[[int], Float[Tensor, "chain dim width"]] | None = None,
 ) -> tuple[State, SweepInfo]:
     """One sweep with the given moves. The temperature is the search's, and `fused` is as in `draw_regimes`.
 
-    With one Gaussian regime, `fixed` saves working out again what is the same at every sweep.
+    If the posterior of one regime is known, `closed_form` gives so many draws from it.
     """
-    if prior.is_one_gaussian:
-        return _sweep_one_regime(state, data, prior, fixed or FixedStatistics.of(data, prior))
+    if prior.hierarchy and prior.states == 1:
+        return _sweep_one_regime(state, data, prior.hierarchy, closed_form)
+    common = state.common
+    prior = prior.given(common)
     rows = data.filled(state.fills)
     active = _sample_active_set(state, data, prior, moves)
     target = Target.of(rows, data, prior, active, state.tails)
@@ -134,6 +156,10 @@ def update(
     if state.carried:
         partition = Partition(slots, state.carried.regressions_of(slots, target), state.switching)
     else:
+        partition = target.partition(slots, state.switching)
+    if moves.common and common and prior.hierarchy:
+        common = draw_for_regimes(common, partition.regressions, prior.hierarchy)
+        target = target._replace(prior=prior.given(common))
         partition = target.partition(slots, state.switching)
     partition, taken = _collapsed_moves(partition, target, moves, temperature)
 
@@ -162,7 +188,7 @@ def update(
     not_made = torch.full_like(moved, torch.nan)
     shares = torch.stack([taken.get(name, not_made).to(moved.dtype) for name in MOVES], 1)
     info = SweepInfo(active, emission, log_marginal, target.log_joint(partition), moved, in_use, accepted, shares)
-    return State(state.sweep + 1, regimes, fills, switching, tails, Carried.of(partition, target)), info
+    return State(state.sweep + 1, regimes, fills, switching, tails, Carried.of(partition, target), common), info
 
 
 def _sample_active_set(state: State, data: Sequences, prior: Prior, moves: Moves) -> ActiveSet:
@@ -198,20 +224,32 @@ def _draw_switching(
     return accept_switching(current, drawn, counts)
 
 
-def _sweep_one_regime(state: State, data: Sequences, prior: Prior, fixed: FixedStatistics) -> tuple[State, SweepInfo]:
-    chains = len(state.regimes)
-    rows = data.filled(state.fills)
+def _sweep_one_regime(
+    state: State, data: Sequences, hierarchy: Hierarchy, closed_form: Callable[[int], Tensor] | None
+) -> tuple[State, SweepInfo]:
+    """Under the pooled prior, one regime has no path and no MNIW, and so no log joint."""
+    chains, fills, tails, common = len(state.regimes), state.fills, state.tails, state.common
+    assert common
+    rows = data.filled(fills)
+    if closed_form:
+        emission = closed_form(chains)[:, None]
+    else:
+        weighed = tails.weigh(rows) if tails else rows
+        common = draw_for_one_regime(common, weighed.to(common.noise.dtype), hierarchy)
+        emission = (common.residual * common.noise.rsqrt()[..., None]).to(rows.dtype)[:, None]
+    log_marginal = log_likelihood(rows, emission, tails and tails.df).sum((1, 2), dtype=common.noise.dtype)
+    if tails:
+        tails = Tails.draw(squared_distance(rows, emission)[:, 0].to(tails.df.dtype), state.regimes, 1, data.dim)
     active = ActiveSet.sample(state.regimes, 1, 1)
-    emission, log_joint = draw_regression(rows[:, data.incomplete_rows], len(data.rows), fixed, prior, chains)
-    log_marginal = log_likelihood(rows, emission).sum((1, 2), dtype=log_joint.dtype)
-    fills, _ = draw_missing(state.fills, state.regimes, emission, state.switching, data, active, state.sweep)
+    fills, _ = draw_missing(fills, state.regimes, emission, state.switching, data, active, state.sweep, tails)
     moved = rows.new_zeros(chains)
+    log_joint = torch.full_like(log_marginal, torch.nan)
     moves = rows.new_full((chains, len(MOVES)), torch.nan)
     info = SweepInfo(active, emission, log_marginal, log_joint, moved, moved.long() + 1, moved == 0, moves)
-    return state._replace(sweep=state.sweep + 1, fills=fills), info
+    return state._replace(sweep=state.sweep + 1, fills=fills, tails=tails, common=common), info
 
 
 def from_prior(prior: Prior, chains: int, dtype: torch.dtype) -> Float[Tensor, "chain state dim width"]:
     """A regression for every regime, as if it were empty."""
-    df = prior.df.to(dtype).expand(chains, prior.states)
-    return MatrixNormalInverseWishart.from_root(prior.root[0, 0].to(dtype), df, prior.dim).rsample_whitened()
+    df = prior.df[:, None].to(dtype).expand(chains, prior.states)
+    return MatrixNormalInverseWishart.from_root(prior.root.to(dtype), df, prior.dim).rsample_whitened()

@@ -52,7 +52,8 @@ def _score_range(
 ) -> Float[Tensor, "2 value"]:
     value = value.clamp(take(knots, first), take(knots[KNOTS - 1 :], first))
     # Bisection finds the last knot that is below the value, and the last that is not above it.
-    sought = torch.stack([value, value.nextafter(value.new_full((), torch.inf))]).flatten()
+    plain = value.detach()
+    sought = torch.stack([plain, plain.nextafter(plain.new_full((), torch.inf))]).flatten()
     knot = first.repeat(2)
     count = KNOTS - 1
     while count > 1:
@@ -77,8 +78,8 @@ def place_among(tables: Float[np.ndarray, "row knot"], values: Float[np.ndarray,
 
 
 def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
-    """The standard normal quantile at `chance` within an interval."""
-    start, end = torch.special.ndtr(low), torch.special.ndtr(high)
+    """The standard normal quantile at `chance` within an interval. Only an interval that is a point has a gradient."""
+    start, end = torch.special.ndtr(low.detach()), torch.special.ndtr(high.detach())
     return normal_quantile(start + chance * (end - start)).where(high > low, low)
 
 

@@ -151,13 +151,13 @@ class NormalScores(Transform):
         """Look each value up. A load after a missing one has no known change, and so no score."""
         ends = values.new_empty(2, *values.shape)
         times, loads = _part(values, self._has_loads)
-        of_times, of_loads = _part(ends, self._has_loads)
-        of_times.copy_(score_range(self.time_tables, times, _numbers(self.time_tables.shape[:-1], values)))
+        of_times = score_range(self.time_tables, times, _numbers(self.time_tables.shape[:-1], values))
+        ends[..., :: 1 + self._has_loads] = of_times
         if self._has_loads:
-            arriving, change = _load_change(loads)
+            arriving, change = _load_change(loads.detach())  # Counts have no gradient.
             band = count_above(arriving.mT, self.load_edges).mT
             table = band.add_(_numbers(self.load_edges.shape[:-1], values), alpha=_BANDS)
-            of_loads.copy_(score_range(self.load_tables, change, table))
+            ends[..., 1::2] = score_range(self.load_tables, change, table)
         low, high = ends.clamp_(-HIGHEST_SCORE, HIGHEST_SCORE)
         return low, high
 

@@ -19,7 +19,7 @@ from torchmsvar.transit.runs.rules import Rules
 from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables.dates import DAY
 
-_LONGEST_HEADWAY = 2 * 3600.0
+LONGEST_HEADWAY = 2 * 3600.0
 _LATEST = 1800.0
 
 
@@ -95,7 +95,7 @@ def as_batch(
     if less_holds and rules.keeps_to_schedule.any():
         links = np.maximum(links - rules.by_schedule(runs.due), 0)
     values = np.empty((len(runs), line.dim))
-    values[:, 0] = queues.since_the_last(departure).clip(max=_LONGEST_HEADWAY)
+    values[:, 0] = queues.since_the_last(departure).clip(max=LONGEST_HEADWAY)
     values[:, line.seconds] = links
     if line.has_loads:
         is_link = np.arange(links.shape[1]) < rules.links[rules.route, None]
@@ -103,7 +103,7 @@ def as_batch(
 
     if line.timetable:
         due = rules.departures(runs, runs.scheduled)
-        spacing = queues.since_the_last(due).clip(0, _LONGEST_HEADWAY)
+        spacing = queues.since_the_last(due).clip(0, LONGEST_HEADWAY)
         extras = np.column_stack([extras, (departure - due).clip(-_LATEST, _LATEST), spacing])
     days = runs.date[queues.first].astype("datetime64[D]").astype(int)
     vehicle = np.where(runs.vehicle == "", -1, pd.factorize(runs.vehicle)[0])

@@ -13,15 +13,17 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.distributions import ffbs
+from torchmsvar.distributions import ffbs, hmm
 from torchmsvar.distributions.emission import log_likelihood
+from torchmsvar.distributions.prediction.holes import Gaussian, Row, condition, pick, total_by
+from torchmsvar.distributions.prediction.observed import Observed
+from torchmsvar.distributions.prediction.parameters import Parameters
 from torchmsvar.distributions.resampling import without_repeats
 from torchmsvar.distributions.student import precision_given
 from torchmsvar.noise import standard_uniform
-from torchmsvar.sampler.prediction.holes import Gaussian, Row, condition, pick, total_by
-from torchmsvar.sampler.prediction.observed import Observed
-from torchmsvar.sampler.prediction.parameters import Parameters
 
+PARTICLES = 64
+"""Enough for every path of two regimes through a hole of five steps, or of four through one of two."""
 _FROM_PRIOR = 0.25  # The share of precisions drawn from their prior after a hole, which bounds the weights.
 
 
@@ -71,6 +73,11 @@ def filter_segments(parameters: Parameters, observed: Observed, most: int) -> It
             yield segment
 
 
+def log_densities(parameters: Parameters, observed: Observed, most: int) -> Float[Tensor, "sequence draw step"]:
+    """That of the known values of each step that has a regime, given the earlier steps'. It is differentiable."""
+    return torch.cat([each.log_density for each in filter_segments(parameters, observed, most)], 2)
+
+
 def _filter_complete(previous: Particles, parameters: Parameters, observed: Observed, steps: range) -> Segment:
     """The Hamilton filter."""
     rows = observed.rows(steps, observed.values)
@@ -81,8 +88,14 @@ def _filter_complete(previous: Particles, parameters: Parameters, observed: Obse
     initial = (previous.log_weight.exp()[..., None] * onward).sum(2).transpose(0, 1)
     complete = ffbs.HiddenMarkov(initial, parameters.transitions(observed, steps), fit)
 
-    filtered, log_density = (each.transpose(0, 1) for each in ffbs.filter_forward(complete))
-    log_weight = filtered[:, :, -1].log()
+    if any(each.requires_grad for each in complete):  # FFBS works in place.
+        forward = hmm.log_forward(*complete).transpose(0, 1)
+        so_far = forward.logsumexp(-1)
+        filtered, log_weight = forward.softmax(-1), forward[:, :, -1].log_softmax(-1)
+        log_density = so_far.diff(prepend=torch.zeros_like(so_far[..., :1]))
+    else:
+        filtered, log_density = (each.transpose(0, 1) for each in ffbs.filter_forward(complete))
+        log_weight = filtered[:, :, -1].log()
     regime = torch.arange(log_weight.shape[-1], device=log_weight.device).expand_as(log_weight)
     last = Particles(regime, torch.zeros_like(regime), log_weight, torch.ones_like(log_weight))
     return Segment(steps, last, filtered, log_density, complete)
@@ -160,7 +173,7 @@ def _draw_precision(
     prior = precision_given(df)
     fitted = precision_given(df, distance.clamp(min=0), known[:, None, None])
     share = ~observed.is_fresh[:, step, None, None] * df.new_full((), _FROM_PRIOR)
-    precision = prior.sample().where(standard_uniform(df.shape, df) < share, fitted.sample())
+    precision = prior.rsample().where(standard_uniform(df.shape, df) < share, fitted.rsample())
     log_prior = prior.log_prob(precision)
     return precision, log_prior - torch.logaddexp(
         share.log() + log_prior, (-share).log1p() + fitted.log_prob(precision)

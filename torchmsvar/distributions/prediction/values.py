@@ -5,12 +5,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchmsvar.distributions.linalg import invert_tril
+from torchmsvar.distributions.prediction.holes import Gaussian, Row, condition, pick
+from torchmsvar.distributions.prediction.observed import Observed
+from torchmsvar.distributions.prediction.parameters import Parameters
+from torchmsvar.distributions.prediction.smoothing import Paths
 from torchmsvar.distributions.student import precision_given
 from torchmsvar.noise import standard_normal
-from torchmsvar.sampler.prediction.holes import Gaussian, Row, condition, pick
-from torchmsvar.sampler.prediction.observed import Observed
-from torchmsvar.sampler.prediction.parameters import Parameters
-from torchmsvar.sampler.prediction.smoothing import Paths
 
 
 def sample_values(

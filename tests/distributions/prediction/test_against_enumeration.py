@@ -8,10 +8,10 @@ import torch
 from scipy import special
 
 import torchmsvar
-from tests.sampler.prediction import dense
+from tests.distributions.prediction import dense
+from torchmsvar.distributions.prediction import filtering, holes, smoothing
 from torchmsvar.sampler.posterior import new_data
 from torchmsvar.sampler.posterior.stored import Stored
-from torchmsvar.sampler.prediction import filtering, holes, smoothing
 
 SAMPLES = 20_000
 KINDS = {

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.distributions import ffbs, hmm
-from torchmsvar.sampler.prediction.filtering import Particles, Segment
-from torchmsvar.sampler.prediction.holes import pick, total_by
-from torchmsvar.sampler.prediction.observed import Observed
-from torchmsvar.sampler.prediction.parameters import Parameters
+from torchmsvar.distributions.prediction.filtering import Particles, Segment
+from torchmsvar.distributions.prediction.holes import pick, total_by
+from torchmsvar.distributions.prediction.observed import Observed
+from torchmsvar.distributions.prediction.parameters import Parameters
 
 
 class Paths(NamedTuple):

@@ -59,8 +59,8 @@ class Observed(NamedTuple):
         lags: int,
         like: Tensor,
     ) -> "Observed":
-        """Send CPU tensors, in which NaN is unknown, to the device of `like`, and in its dtype."""
-        is_hole, last_known = find_holes(values, lags)
+        """Send tensors, in which NaN is unknown, to the device of `like`, and in its dtype."""
+        is_hole, last_known = find_holes(values.detach().cpu(), lags)
         is_ahead = torch.arange(values.shape[1]) > last_known
         holes = is_hole.sum(-1)
         earlier = torch.nn.functional.pad(holes, (lags, 0)).unfold(1, lags, 1)[:, :-1].sum(-1)

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.distributions.linalg import add_up, cholesky, log_diagonal
+from torchmsvar.distributions.prediction.observed import Observed
 from torchmsvar.kernels import take
-from torchmsvar.sampler.prediction.observed import Observed
 
 # In roundings of the diagonal. An empty regime's draw may be explosive, and then leaves a long hole so little
 # precision that rounding could make it negative.

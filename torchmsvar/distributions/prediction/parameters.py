@@ -6,7 +6,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchmsvar.distributions import hmm
-from torchmsvar.sampler.prediction.observed import Observed
+from torchmsvar.distributions.prediction.observed import Observed
 
 
 class Parameters(NamedTuple):
