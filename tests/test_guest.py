@@ -76,7 +76,8 @@ def everything(y, visits, path):
     ],
     ids=["device", "float64", "bfloat16", "autocast", "inference"],
 )
-def test_the_programs_defaults_change_no_result(host, visits, tmp_path):
+def test_the_programs_defaults_change_no_result(host, visits, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchmsvar.sampler.jobs.regime_count._SWEEPS", 60)
     y, visits = two_regimes(4, 30), visits[visits.service_date >= "2025-03-05"].drop(index=[2500, 2501])
     tables, *rest = everything(y, visits, tmp_path / "plain")
     with host():

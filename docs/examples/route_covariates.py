@@ -1,7 +1,7 @@
 """A small network supplies a route model's covariate, and is trained through `RouteModel.log_prob`.
 
 On the simulated route, some runs are slowed by a fifth. The model is fitted to records that say which. In service there
-are only three noisy sensors. The network learns what to make of them from the forecasts' loss, and never sees the truth.
+are only three noisy sensors. The network learns what to make of them from the forecasts' loss alone.
 """
 
 import numpy as np

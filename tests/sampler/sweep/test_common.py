@@ -33,8 +33,10 @@ def from_prior(rng, states):
     residual = np.concatenate([2 * rng.normal(size=(CHAINS, DIM, 1)), grouped, np.zeros((CHAINS, DIM, 1))], 2)
     residual[:, 0, 3] = residual[:, 1, 4] = 1
     noise = ESTIMATED_NOISE * rng.chisquare(1, (CHAINS, DIM)) ** (1 if states > 1 else -1)
-    density = stats.chi2(1).pdf(COVARIANCE_WEIGHTS) * COVARIANCE_WEIGHTS
-    weights = np.c_[rng.chisquare(1, (CHAINS, 2)), rng.choice(COVARIANCE_WEIGHTS, CHAINS, p=density / density.sum())]
+    density = stats.chi2(1, scale=4).pdf(COVARIANCE_WEIGHTS) * COVARIANCE_WEIGHTS
+    weights = np.c_[
+        4 * rng.chisquare(1, (CHAINS, 2)), rng.choice(COVARIANCE_WEIGHTS, CHAINS, p=density / density.sum())
+    ]
     return residual, noise, precision, weights
 
 

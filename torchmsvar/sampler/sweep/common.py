@@ -13,9 +13,10 @@ from torchmsvar.sampler.priors.hierarchy import Common, Hierarchy
 from torchmsvar.sampler.priors.pooled import LEAST_NOISE
 from torchmsvar.sampler.sweep.regressions import Regressions
 
-COVARIANCE_WEIGHTS = 64
-"""The covariance's weight takes this many values, 19 % apart from half a row up, so its draw is exact."""
+# The covariance's weight takes this many values, 19 % apart from half a row up, so its draw is exact.
+_COVARIANCE_WEIGHTS = 64
 _WEIGHTS_PER_DOUBLING = 4
+_MEAN_WEIGHT = 4.0  # Rows, under the weights' prior. On US data, 1 forecast worse, and 16 no better on validation.
 
 
 def draw_for_one_regime(common: Common, rows: Float[Tensor, "#chain row width"], hierarchy: Hierarchy) -> Common:
@@ -58,22 +59,22 @@ def _draw_weights(
     in_use: Bool[Tensor, "chain slot"],
     noise: Float[Tensor, "chain dim"],
 ) -> Float[Tensor, "chain 3"]:
-    """Each has a chi-square prior with one degree of freedom, so it is large only where many parameters agree."""
+    """Each has a scaled chi-square prior with one degree of freedom, so is large only where many parameters agree."""
     dim, count = noise.shape[1], in_use.sum(1, keepdim=True).to(noise.dtype)
     squares = deviation.square().sum((1, 2))
     of_level, of_slopes, of_residuals = squares[:, :1], squares[:, 1:-dim], squares[:, -dim:]
-    level = _precision_given(count * dim + 1, of_level + 1)
-    slopes = _precision_given(count * dim * of_slopes.shape[1] + 1, of_slopes.sum(1, keepdim=True) + 1)
+    level = _precision_given(count * dim + 1, of_level + 1 / _MEAN_WEIGHT)
+    slopes = _precision_given(count * dim * of_slopes.shape[1] + 1, of_slopes.sum(1, keepdim=True) + 1 / _MEAN_WEIGHT)
 
     # The regimes' inverse covariances are Wishart, with the mean 1 / noise.
-    steps = torch.arange(COVARIANCE_WEIGHTS, dtype=noise.dtype, device=noise.device)
+    steps = torch.arange(_COVARIANCE_WEIGHTS, dtype=noise.dtype, device=noise.device)
     options = 2 ** (steps / _WEIGHTS_PER_DOUBLING - 1)
     half_df = (options + dim + 1) / 2
     log_gamma = (half_df[:, None] - torch.arange(dim, device=noise.device) / 2).lgamma().sum(1)
     log_determinants = 2 * log_diagonal(deviation[..., -dim:]).sum(-1).where(in_use, 0).sum(1, keepdim=True)
     fit = log_determinants + (count * noise.log() - noise * of_residuals).sum(1, keepdim=True)
     log_likelihood = half_df * fit + count * (dim * half_df * half_df.log() - log_gamma)
-    log_prior = (options.log() - options) / 2  # The density, times the options' spacing.
+    log_prior = (options.log() - options / _MEAN_WEIGHT) / 2  # The density, times the options' spacing.
     covariance = options[hmm.sample_categorical((log_likelihood + log_prior).softmax(1))]
     return torch.cat([level, slopes, covariance[:, None]], 1)
 

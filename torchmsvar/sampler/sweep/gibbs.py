@@ -34,8 +34,8 @@ MOVES = ("reassign", "split_or_merge", "nudge")
 # In sweeps. At the paper's size, each move then takes about a twentieth of the time.
 _REASSIGN_EVERY, _SPLIT_EVERY = 4, 32
 _HAMILTONIAN_EVERY = 3  # Sweeps. A trajectory takes as long as several, and is worth over ten.
-_COMMON_EVERY, _WIDE_DIM = 4, 32
-_FIXED_PRIOR_LIFETIME = 16
+# Sweeps between draws of the common regression. From this many values on, a draw takes as long as two or three sweeps.
+_COMMON_EVERY, _WIDE_COMMON_EVERY, _WIDE_DIM = 4, 16, 32
 
 
 class State(NamedTuple):
@@ -101,10 +101,8 @@ class Moves(NamedTuple):
 
 
 def prior_lifetime(prior: Prior) -> int:
-    """The sweeps between draws of the common regression, each of which costs a factorisation for every value."""
-    if prior.hierarchy is None:
-        return _FIXED_PRIOR_LIFETIME
-    return _COMMON_EVERY * (1 if prior.dim < _WIDE_DIM else 2)
+    """The sweeps for which the regimes' prior stays the same. A fixed prior is treated as a wide one."""
+    return _COMMON_EVERY if prior.hierarchy and prior.dim < _WIDE_DIM else _WIDE_COMMON_EVERY
 
 
 def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) -> State:
