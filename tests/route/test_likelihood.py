@@ -107,5 +107,5 @@ def test_samples_of_an_explosive_model_stay_within_what_a_bus_can_have():
         drawn = model(runs, seen, samples=50).values[:, 0, 3:]
         assert "is explosive" in model.summary()
         assert drawn.min() >= 0
-        assert drawn[..., 1::2].max() == model._line.max_load
+        assert drawn[:, 0, 1::2].mean() < drawn[..., 1::2].max() <= model._line.max_load
         assert (drawn[..., 2::2] <= torch.tensor(model._line.max_seconds)).all()

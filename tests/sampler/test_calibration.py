@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from statsmodels.tsa.ar_model import AutoReg
 
 import torchmsvar
 from scripts.benchmark_calibration import Family, Truth, coverage
@@ -28,6 +29,13 @@ def test_intervals_hold_the_truth_about_nine_times_in_ten(family):
     table = coverage(family, family.fits).drop(columns="converged").dropna(axis=1)
     assert ((table.mean() - 0.9).abs() < 0.05 + 2.5 * table.sem()).all()
     assert table.mean().min() > 0.7
+
+
+def test_a_steep_trends_posterior_is_that_of_least_squares():
+    y = (30 + np.random.default_rng(0).normal(size=500)).cumsum()
+    posterior, expected = torchmsvar.sample_posterior(y, states=1), AutoReg(y, 1).fit()
+    assert posterior.covariance.mean().item() == pytest.approx(expected.sigma2, rel=0.05)
+    assert posterior.coef.std().item() == pytest.approx(expected.bse[1], rel=0.15)
 
 
 def test_a_routes_closed_form_is_as_honest():

@@ -27,8 +27,6 @@ class Draws(NamedTuple):
     initial: Float[Tensor, "route draw state"]
     transition: Float[Tensor, "route draw state state"]
     log_weights: Float[Tensor, "route period draw state"]
-    reach: Float[Tensor, "route dim"]
-    """How far from its start a sample may be. Under an explosive regime it would grow from step to step."""
     wide: torch.dtype
     """The dtype of factorisations and of the filter."""
 
@@ -50,7 +48,6 @@ class Draws(NamedTuple):
             initial=initial,
             transition=transition,
             log_weights=weights.log().transpose(1, 2).contiguous(),
-            reach=emission.new_full((1, dim), torch.inf),
             wide=wide,
         )
 

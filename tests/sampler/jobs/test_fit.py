@@ -167,6 +167,11 @@ def test_twin_constant_and_outlying_columns_give_a_finite_fit(config, precision,
     assert all(each.isfinite().all() for each in (posterior.coef, posterior.covariance, posterior.regime_probabilities))
 
 
+def test_so_do_exact_twins_in_a_long_series():
+    y = torch.nn.functional.pad(torch.randn(20_000, 1).double().expand(-1, 2), (0, 1))
+    assert sample_posterior(y, **SHORT).covariance.isfinite().all()
+
+
 def test_an_empty_regime_draws_from_its_prior():
     y = torch.randn(1, 31, 1).double()
     posterior = sample_posterior(y, config="paper", states=40, chains=8, warmup=50, draws=100)

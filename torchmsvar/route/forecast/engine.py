@@ -18,7 +18,7 @@ from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sizes import size_class
 from torchmsvar.stacking import concatenate, padded_tensor, rows_of
-from torchmsvar.transit.features.transforms import HIGHEST_SCORE, Cells, ZScores
+from torchmsvar.transit.features.transforms import HIGHEST_SCORE, Cells
 from torchmsvar.transit.runs.batch import LONGEST_HEADWAY
 from torchmsvar.transit.runs.line import Line
 
@@ -84,18 +84,14 @@ class Engine:
         padded = encoder.as_stack(size_class(len(self.line.stops)))
         self.padded_line = padded.line
         self.columns: list[Columns] = []
-        ceiling = _ceiling(self.line, padded.line.dim).to(like)
         parts = []
         for posterior, (values, covariates, layout) in zip(posteriors, padded.parts(), strict=True):
             own = (values.to(self.device), covariates.to(self.device))
             self.columns.append(Columns(values.numpy(), own if len(posteriors) > 1 else (slice(None), slice(None))))
             padding = Padding(layout.covariate_place < len(self.line.stops), len(values))
-            law, (of_values, of_covariates) = self._law(posterior, padding), padding.scalings(posterior)
-            if isinstance(law, Draws) and isinstance(padded.transform, ZScores):  # Normal scores are bounded anyway.
-                span = padded.transform.encode(ceiling[None]) - padded.transform.encode(0 * ceiling[None])
-                law = law._replace(reach=(span[..., own[0]] / of_values.scale)[0])
-            parts.append(Part(law, of_values, of_covariates))
+            parts.append(Part(self._law(posterior, padding), *padding.scalings(posterior)))
 
+        ceiling = _ceiling(self.line, padded.line.dim).to(like)
         longest_wait = _times_at(padded, like.new_full((1, padded.line.dim), HIGHEST_BOUND))
         self.stack = Stack(padded, tuple(parts), longest_wait, ceiling)
         self.usual_links: Float[np.ndarray, "day_type 3 slot link"] = _usual_links(padded)

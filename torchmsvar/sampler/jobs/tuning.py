@@ -19,7 +19,7 @@ from torchmsvar.sampler.jobs.stages import warmup_for
 from torchmsvar.sampler.posterior.closed_form import Equationwise, pack_triangle
 from torchmsvar.sampler.priors.groups import Groups
 from torchmsvar.sampler.priors.hierarchy import Hierarchy
-from torchmsvar.sampler.priors.pooled import LEAST_NOISE, PooledRegression
+from torchmsvar.sampler.priors.pooled import PooledRegression
 from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission, pooled_prior
 from torchmsvar.sampler.settings import Errors, SamplerSettings
 from torchmsvar.sampler.sweep.active_set import ActiveSet
@@ -38,6 +38,9 @@ _MOST_HOLES = 0.1  # The share of its values that a sequence may lack, and still
 _ROWS_PER_VALUE = 4  # With fewer, no second regime could be learnt.
 # Weaker priors find regimes in how a route's records were kept, such as tied loads, and forecast worse.
 _ROUTE_SEARCH_STRENGTH, _ROUTE_STRENGTH = 10.0, 0.5
+# Of a unit variance. These keep constant and repeated columns factorisable: in float32, as a route's forecasts need,
+# and in float64, where rounding grows with the rows. A steep trend's errors are below the first.
+_LEAST_NOISE, _LEAST_NOISE_PER_ROW = 1e-4, 1e-11
 _NONE = torch.zeros(0, device="cpu")
 
 
@@ -67,7 +70,7 @@ class Plan(NamedTuple):
             return make_prior((gram, df), data, int(self.states), settings)
         groups = Groups.of(series.layout, series.lags)
         strength = settings.strength or (_ROUTE_STRENGTH if is_route else None)
-        hierarchy = Hierarchy.of(groups, data.filled(fills)[0], estimate, strength)
+        hierarchy = Hierarchy.of(groups, data.filled(fills)[0], estimate, _least_noise(data, is_route), strength)
         if is_route:  # It has hundreds of groups, most of them null, which the point estimate prunes.
             hierarchy = hierarchy._replace(coefficient_prior=self.coefficient_prior.to(estimate))
         return pooled_prior(hierarchy, data, int(self.states), settings)
@@ -82,7 +85,7 @@ class Plan(NamedTuple):
             rows * pad((known / len(rows)).repeat(1 + data.lags), (1 + series.covariates.shape[2], 0), value=1).sqrt()
         )
         # The jitter keeps constant and repeated columns factorisable.
-        tril = cholesky(rows.T @ rows / len(rows) + LEAST_NOISE * torch.eye(rows.shape[1], dtype=rows.dtype))
+        tril = cholesky(rows.T @ rows / len(rows) + _LEAST_NOISE * torch.eye(rows.shape[1], dtype=rows.dtype))
         fields = pack_triangle(tril), self.estimate, self.coefficient_prior[1], known
         return Equationwise._make(each.to(dtype) for each in fields)
 
@@ -103,7 +106,8 @@ def make_plan(
         found["gram"], found["df"] = paper_emission(data)
     else:
         log.debug("Estimating the common regression.")
-        regression, fills = fit_pooled(data, series.layout, settings.errors)
+        least_noise = _least_noise(data, is_route)
+        regression, fills = fit_pooled(data, series.layout, settings.errors, least_noise)
         groups = Groups.of(series.layout, series.lags)
         found = {
             "estimate": regression.estimate,
@@ -113,7 +117,7 @@ def make_plan(
         if states is None:
             whole = _mostly_whole(series, fills[0].cpu()).to(device, dtype)
             strength = settings.strength or (_ROUTE_SEARCH_STRENGTH if is_route else None)
-            hierarchy = Hierarchy.of(groups, data.filled(fills)[0], regression.estimate, strength)
+            hierarchy = Hierarchy.of(groups, data.filled(fills)[0], regression.estimate, least_noise, strength)
             prior_for = partial(pooled_prior, hierarchy, data, settings=settings)
             if len(whole.rows) < _ROWS_PER_VALUE * data.dim:
                 states = 1
@@ -127,10 +131,10 @@ def make_plan(
 
 
 def fit_pooled(
-    data: Sequences, layout: Layout, errors: Errors = "gaussian"
+    data: Sequences, layout: Layout, errors: Errors = "gaussian", least_noise: float = _LEAST_NOISE
 ) -> tuple[PooledRegression, Float[Tensor, "1 hole"]]:
     """The pooled regression, and a draw of the missing values under it, by stochastic EM."""
-    regression = PooledRegression(data, layout)
+    regression = PooledRegression(data, layout, least_noise)
     fills = data.rows.new_zeros(1, data.holes)
     regimes = torch.zeros_like(data.period)[None]
     active = ActiveSet.sample(regimes, 1, 1)
@@ -150,6 +154,10 @@ def fit_pooled(
         for turn in range(-(-int(data.missing.sum(-1).max()) // AT_ONCE)):
             fills, _ = draw_missing(fills, regimes, emission, switching, data, active, turn, tails)
     return regression, fills
+
+
+def _least_noise(data: Sequences, is_route: bool) -> float:
+    return _LEAST_NOISE if is_route or data.rows.dtype != torch.float64 else _LEAST_NOISE_PER_ROW * len(data.rows)
 
 
 def _mostly_whole(series: Series, fills: Float[Tensor, " hole"]) -> Sequences:

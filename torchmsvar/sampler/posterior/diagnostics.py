@@ -111,7 +111,7 @@ class Diagnostics:
         )
         if math.isnan(self.rhat_forecast):
             chains = f"R-hat and ESS need at least {_LEAST_DRAWS} draws."
-        explosive = " ".join(
+        explosive = "\n".join(
             f"Regime {regime} is explosive: while it lasts, the values grow without bound." for regime in self.explosive
         )
         return "\n".join(

@@ -113,7 +113,7 @@ class Stored(NamedTuple):
         """The values, covariates, transition covariates and periods, in their own units and on the CPU."""
         if not len(self.training):
             raise InputError(
-                "This posterior keeps no training data: it is a route's, or an earlier release's. Give values."
+                "A route's posterior keeps no training data, nor does an earlier release's. Give values, or fit again."
             )
         scalings = self.transition_scaling, self.covariate_scaling, self.value_scaling
         standard = self.training.split([len(scaling.loc) for scaling in scalings], 2)

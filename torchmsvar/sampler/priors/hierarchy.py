@@ -49,6 +49,7 @@ class Hierarchy(NamedTuple):
     """Takes a row to a one and its regressors, centred and whitened."""
     estimate: Float[Tensor, "dim width"]
     """A whitened point estimate of the common regression, which the chains start from."""
+    least_noise: float
     strength: float | None
     """The prior's weight as a multiple of the rows, if it is not learnt."""
     coefficient_prior: Float[Tensor, "2 dim width"] | None = None
@@ -60,6 +61,7 @@ class Hierarchy(NamedTuple):
         groups: Groups,
         rows: Float[Tensor, "row width"],
         estimate: Float[Tensor, "dim width"],
+        least_noise: float,
         strength: float | None,
     ) -> "Hierarchy":
         """From rows whose holes are filled."""
@@ -75,6 +77,7 @@ class Hierarchy(NamedTuple):
             rows=len(rows),
             whitener=pad(invert_tril(cholesky(moments)), (0, dim)),
             estimate=estimate,
+            least_noise=least_noise,
             strength=strength,
         )
 

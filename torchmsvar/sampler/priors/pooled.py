@@ -18,8 +18,6 @@ from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.groups import PRIOR_DEVIATION, WEAK_VARIANCE, Equations, Groups
 
-LEAST_NOISE = 1e-4
-"""Of a unit variance. It keeps constant and repeated columns factorisable."""
 _DUAL_BELOW = 0.75  # With fewer rows than this to a column, it is quicker to solve for the rows.
 _LEAST_EQUATIONS = 8  # Of a kind, in a round that takes only some.
 PIECE_BYTES = 2**22
@@ -52,7 +50,8 @@ class _Evidence(NamedTuple):
 class PooledRegression:
     """The whitened `estimate`, and its groups' priors. An equation uses the rows in which its own value is known."""
 
-    def __init__(self, data: Sequences, layout: Layout) -> None:
+    def __init__(self, data: Sequences, layout: Layout, least_noise: float) -> None:
+        self._least_noise = least_noise
         device, self._missing = data.rows.device, data.missing
         self._equations = Equations._make(field.to(device) for field in Equations.of(layout, data.lags))
         self._kinds = [(layout.value_kind == kind).nonzero()[:, 0].to(device) for kind in layout.value_kind.unique()]
@@ -88,7 +87,7 @@ class PooledRegression:
                 count = is_known[some].sum(1).clamp(min=1)
                 start, root = self._priors[kind].of(equations)
                 solved = solve(start, root, self._noise[some])
-                self._noise[some] = solved.noise(count)
+                self._noise[some] = solved.noise(count).clamp(min=self._least_noise)
                 slopes = start - root * solved.deviation
                 self.estimate[some[:, None], equations.columns] = slopes / self._noise[some, None].sqrt()
                 if not is_last:
@@ -152,8 +151,7 @@ class _Solved(NamedTuple):
     def noise(self, rows: Float[Tensor, " equation"]) -> Float[Tensor, " equation"]:
         """By generalised cross-validation: the variance to expect on new rows, not the smaller one on these."""
         degrees_of_freedom = (1 - torch.linalg.vector_norm(self.inverse, dim=2).square()).sum(1)
-        variance = self.squares / rows / (1 - degrees_of_freedom / rows).clamp(min=0.1).square()
-        return variance.clamp(min=LEAST_NOISE)
+        return self.squares / rows / (1 - degrees_of_freedom / rows).clamp(min=0.1).square()
 
 
 def _by_columns(

@@ -10,7 +10,6 @@ from torchmsvar.distributions.linalg import add_up, cholesky, invert_tril, log_d
 from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.priors.groups import PRIOR_DEVIATION, WEAK_VARIANCE
 from torchmsvar.sampler.priors.hierarchy import Common, Hierarchy
-from torchmsvar.sampler.priors.pooled import LEAST_NOISE
 from torchmsvar.sampler.sweep.regressions import Regressions
 
 # The covariance's weight takes this many values, 19 % apart from half a row up, so its draw is exact.
@@ -26,6 +25,7 @@ def draw_for_one_regime(common: Common, rows: Float[Tensor, "#chain row width"],
     residual, group_precision = _draw_coefficients(common, scatter[:, None], precision[:, None], hierarchy)
     squares = (rows @ residual.mT).square().sum(1) + hierarchy.estimated_noise
     noise = _precision_given(squares.new_full((), rows.shape[1] + 1), squares).reciprocal()
+    noise = noise.clamp(min=hierarchy.least_noise)
     return common._replace(residual=residual, noise=noise, group_precision=group_precision)
 
 
@@ -43,7 +43,7 @@ def draw_for_regimes(common: Common, regressions: Regressions, hierarchy: Hierar
     # The noise's prior is chi-square with one degree of freedom, times the point estimate's.
     df = weights[:, 2:] + dim + 1
     squares = df * precision.diagonal(dim1=-2, dim2=-1).sum(1) + 1 / hierarchy.estimated_noise
-    noise = _precision_given(df * in_use.sum(1, keepdim=True) + 1, squares).clamp(min=LEAST_NOISE)
+    noise = _precision_given(df * in_use.sum(1, keepdim=True) + 1, squares).clamp(min=hierarchy.least_noise)
 
     # With the regimes' own coefficients integrated out, only what those cannot explain bears on the common ones.
     scatter = regressions.gram - common.gram
