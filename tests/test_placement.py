@@ -93,7 +93,7 @@ def problem(shape, states, switching, holes=False, wide=torch.float64, errors="g
     )
     if pooled:
         settings, cpu = SamplerSettings(states=states), torch.device("cpu")
-        prior = make_plan(series, settings, cpu, 4, None, False).prior(series, settings, cpu, False)
+        prior = make_plan(series, settings, cpu, None, False).prior(series, settings, cpu, False)
     return gibbs.init(4, data, prior), data, prior, Probes.of(data, series.layout.value_kind)
 
 

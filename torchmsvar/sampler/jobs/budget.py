@@ -22,6 +22,7 @@ _HOST_BUDGET_MB = 4000.0  # A network's fit has one such on each core.
 _SHARE_OF_GPU = 0.5  # The rest is for the allocator's cache, for CUDA graphs and for other programs.
 _SHARE_STORED = 0.25  # Of the budget. Stored draws exist up to three times over while they are joined or written.
 _FEWEST_CHAINS_STORED = 4
+_MOST_OF_A_STAGE = 480  # Stored draws. A longer stage is run only where neighbouring draws are much alike.
 # Multiplications behind a sweep's likelihoods. On two cores, a second thread lost at 4e6 and gained at 8e7.
 _SMALL_SWEEP = 3e7
 
@@ -61,7 +62,8 @@ def plan_budget(series: Series, settings: SamplerSettings, states: int, device: 
     blocks, block = block_shape(rows, states)
 
     draw = states * (dim * width + states * (1 + drivers) + series.periods + 1) * size + rows
-    stored = min(settings.draws, max(1, int(settings.storage_mb * _MB) // (settings.chains * draw)))
+    most = min(settings.draws, _MOST_OF_A_STAGE) if settings.early_stop else settings.draws
+    stored = min(most, max(1, int(settings.storage_mb * _MB) // (settings.chains * draw)))
     per_chain = (
         blocks * (block + width) * width * wide
         + states * width * (width * (2 * size + 4 * wide) + 4 * dim * size)

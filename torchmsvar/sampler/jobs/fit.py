@@ -193,7 +193,7 @@ def fit_series(
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device), one_thread_if(budget.is_small):
-            plan = make_plan(series, settings, device, budget.chains_at_once, start, is_route)
+            plan = make_plan(series, settings, device, start, is_route)
         if not how.resume:
             checkpoints.clear()
         checkpoints.save("plan", plan._asdict())

@@ -22,10 +22,10 @@ from torchmsvar.sampler.sweep.search import search_objective
 
 MOST_STATES = 10  # Real routes fill about five under the weakest priors.
 
-_CHAINS = 12
+CHAINS = 12
 _SEARCH_SWEEPS, _WARMUP_SWEEPS, _SWEEPS, _THINNING = 30, 50, 200, 3
 _LEAST_GAIN = 4.0  # A smaller difference in log score is within its error, whatever that seems (Sivula et al., 2020).
-_STANDARD_ERRORS = 2.33  # A regime is added if it is 99 % sure to help.
+_STANDARD_ERRORS = 2.0
 _SAME_MODE = 2.0  # Standard deviations within a chain, by which two chains' mean scores of the rows may differ.
 
 _FEWEST_ROWS, _LEAST_SHARE = 5, 0.01  # In a route's search, a regime with fewer of the rows is not counted.
@@ -39,24 +39,25 @@ def count_regimes(
 ) -> tuple[int, Float[Tensor, "addition 2"]]:
     """Add regimes while each clearly improves the forecasts. Gives each one's gain in log score, and its error.
 
+    A regime must also gain one for each effective parameter that it adds. WAIC alone, like AIC, keeps too many.
     The chains have a seed of their own, so that the same data always give the same model.
     """
     gains = []
     with reproducible(stream(0, "regimes"), data.rows.device):
-        before = _expected_log_scores(data, prior_for(1), at_once)
+        before, fewer = _expected_log_scores(data, prior_for(1), at_once)
         for states in range(2, MOST_STATES + 1):
-            after = _expected_log_scores(data, prior_for(states), at_once)
+            after, parameters = _expected_log_scores(data, prior_for(states), at_once)
             gain, error = float((after - before).sum()), float((after - before).std()) * len(after) ** 0.5
             gains.append((gain, error))
-            if not gain > max(_LEAST_GAIN, _STANDARD_ERRORS * error):
+            if not gain > max(_LEAST_GAIN, _STANDARD_ERRORS * error, parameters - fewer):
                 return states - 1, torch.tensor(gains, dtype=torch.float64)
-            before = after
+            before, fewer = after, parameters
     return MOST_STATES, torch.tensor(gains, dtype=torch.float64)
 
 
-def _expected_log_scores(data: Sequences, prior: Prior, at_once: int) -> Float[Tensor, " row"]:
-    """Each row's one-step log score as if it had been left out, by WAIC (Watanabe, 2010)."""
-    groups = torch.arange(_CHAINS).split(at_once)
+def _expected_log_scores(data: Sequences, prior: Prior, at_once: int) -> tuple[Float[Tensor, " row"], float]:
+    """Each row's one-step log score as if left out, and the effective parameters, by WAIC (Watanabe, 2010)."""
+    groups = torch.arange(CHAINS).split(at_once)
     scores, moved = map(torch.cat, zip(*(_log_scores(data, prior, len(chains)) for chains in groups), strict=True))
     # With too few regimes, chains differ on which of the true ones to merge. Only the best chain's mode counts.
     means = scores.mean(1)
@@ -64,7 +65,7 @@ def _expected_log_scores(data: Sequences, prior: Prior, at_once: int) -> Float[T
     is_frozen = prior.states > 1 and moved.mean() < FROZEN_BELOW
     tolerance = 0 if is_frozen else _SAME_MODE**2 * scores[best].var(0).sum()
     drawn = scores[(means - means[best]).square().sum(1) <= tolerance].flatten(0, 1)
-    return drawn.logsumexp(0) - math.log(len(drawn)) - drawn.var(0)
+    return drawn.logsumexp(0) - math.log(len(drawn)) - drawn.var(0), float(drawn.var(0).sum())
 
 
 def _log_scores(

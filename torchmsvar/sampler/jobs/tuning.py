@@ -14,7 +14,8 @@ from torchmsvar.distributions.linalg import cholesky
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import Series
-from torchmsvar.sampler.jobs.regime_count import MOST_STATES, count_regimes, search_regimes
+from torchmsvar.sampler.jobs.budget import plan_budget
+from torchmsvar.sampler.jobs.regime_count import CHAINS, MOST_STATES, count_regimes, search_regimes
 from torchmsvar.sampler.jobs.stages import warmup_for
 from torchmsvar.sampler.posterior.closed_form import Equationwise, pack_triangle
 from torchmsvar.sampler.priors.groups import Groups
@@ -94,7 +95,6 @@ def make_plan(
     series: Series,
     settings: SamplerSettings,
     device: torch.device,
-    at_once: int,
     start: Int[Tensor, " row"] | None,
     is_route: bool,
 ) -> Plan:
@@ -124,6 +124,9 @@ def make_plan(
             elif is_route:
                 states = search_regimes(whole, prior_for(MOST_STATES)._replace(hierarchy=None))
             else:
+                at_once = plan_budget(
+                    series, settings.replace(chains=CHAINS, draws=1), MOST_STATES, device
+                ).chains_at_once
                 states, found["regime_gains"] = count_regimes(whole, prior_for, at_once)
     first = torch.zeros(0, dtype=torch.long) if start is None else start
     sizes = torch.tensor(states), torch.tensor(warmup_for(settings, states))

@@ -126,7 +126,7 @@ class Diagnostics:
         gains = (f"{gain:+.1f} ± {error:.1f} with {n}" for n, (gain, error) in enumerate(self.regime_gains, 2))
         gain, error = self.regime_gains[-1]
         chance = NormalDist().cdf(gain / max(error, 1e-9))
-        doubt = f" The last is left out, as too small or too unsure: it is a gain with a chance of {chance:.1%}."
+        doubt = f" The last is a gain with a chance of {chance:.1%}, but too unsure or too small for what it adds."
         return f"Regimes chosen: {self.regimes}. The log score changes by {', '.join(gains)}." + (
             doubt if len(self.regime_gains) == self.regimes else " No more are tried."
         )
