@@ -102,7 +102,9 @@ class Moves(NamedTuple):
 
 def prior_lifetime(prior: Prior) -> int:
     """The sweeps for which the regimes' prior stays the same. A fixed prior is treated as a wide one."""
-    return _COMMON_EVERY if prior.hierarchy and prior.dim < _WIDE_DIM else _WIDE_COMMON_EVERY
+    # A strength that is given, as a route's is, ties the regimes so closely that they mix no faster than their centre.
+    is_often = prior.hierarchy and (prior.dim < _WIDE_DIM or prior.hierarchy.strength)
+    return _COMMON_EVERY if is_often else _WIDE_COMMON_EVERY
 
 
 def init(chains: int, data: Sequences, prior: Prior, *, collapsed: bool = True) -> State:
