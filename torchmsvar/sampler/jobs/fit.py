@@ -126,30 +126,8 @@ def sample_posterior(
     world = World.of(distributed)
     chosen = world.own_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
     how = Execution(seed, chosen, callback, checkpoint, resume, world)
-    table = Table.of(y, "y")
-    regressors = table.beside(covariates, "covariates")
-    drivers = table.beside(transition_covariates, "transition_covariates")
-    periods = table.periods(period)
-    series = make_series(
-        table.values,
-        table.lengths if lengths is None else lengths,
-        regressors.values,
-        periods,
-        lags=settings.lags_used,
-        transition_covariates=drivers.values,
-    )
-    # What was not given is left out of the digest.
-    x, w = (
-        None if given is None else own.values
-        for given, own in ((covariates, regressors), (transition_covariates, drivers))
-    )
-    posterior = fit_series(
-        series, settings, how, {"digest": fingerprint(table.values, series.lengths, x, series.period, w)}
-    )
-    indexes = table.indexes and [
-        index[:length] for index, length in zip(table.indexes, series.lengths.tolist(), strict=True)
-    ]
-    posterior = with_training_data(posterior, series, Labels(table.names, regressors.names, drivers.names, indexes))
+    series, labels, digest = _read(y, lengths, covariates, transition_covariates, period, settings.lags_used)
+    posterior = with_training_data(fit_series(series, settings, how, {"digest": digest}), series, labels)
     warn_of_problems(posterior)
     return posterior
 
@@ -186,9 +164,7 @@ def fit_series(
         if saved := checkpoints.load("plan"):
             # Up to format 3, a plan had a strength. The first plans had no warm-up of their own.
             if saved.pop("strength", 0):
-                log.warning(
-                    "This checkpoint has an earlier release's prior, whose intervals are too narrow. Fit afresh."
-                )
+                log.warning("This checkpoint has an earlier release's prior, which is too narrow. Fit afresh.")
             return Plan(**{"warmup": torch.tensor(settings.warmup), **saved})
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
@@ -240,6 +216,27 @@ def warn_of_problems(posterior: Posterior) -> None:
     """Tell the user if the chains cannot be trusted."""
     for problem in posterior.diagnostics.problems():
         warn(problem, ConvergenceWarning)
+
+
+def _read(
+    y: Sequential,
+    lengths: Int[Tensor, " sequence"] | Sequence[int] | None,
+    covariates: Sequential,
+    transition_covariates: Sequential,
+    period: Sequential,
+    lags: int,
+) -> tuple[Series, Labels, str]:
+    """A user's data as the sampler takes them, their names and dates, and their fingerprint."""
+    table = Table.of(y, "y")
+    regressors = table.beside(covariates, "covariates")
+    drivers = table.beside(transition_covariates, "transition_covariates")
+    x = None if covariates is None else regressors.values
+    w = None if transition_covariates is None else drivers.values
+    lengths = table.lengths if lengths is None else lengths
+    series = make_series(table.values, lengths, x, table.periods(period), lags=lags, transition_covariates=w)
+    indexes = [index[:length] for index, length in zip(table.indexes or [], series.lengths.tolist(), strict=False)]
+    labels = Labels(table.names, regressors.names, drivers.names, indexes)
+    return series, labels, fingerprint(table.values, series.lengths, x, series.period, w)
 
 
 def _sampler_settings(config: PathLike | Settings) -> SamplerSettings:

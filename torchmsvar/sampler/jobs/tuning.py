@@ -82,9 +82,8 @@ class Plan(NamedTuple):
         rows = data.filled(self.fills.double())[0]
         # A regressor is worth only the share of it that is known.
         known = (~data.missing).sum(0).clamp(min=1).double()
-        rows = (
-            rows * pad((known / len(rows)).repeat(1 + data.lags), (1 + series.covariates.shape[2], 0), value=1).sqrt()
-        )
+        share = pad((known / len(rows)).repeat(1 + data.lags), (1 + series.covariates.shape[2], 0), value=1)
+        rows = rows * share.sqrt()
         # The jitter keeps constant and repeated columns factorisable.
         tril = cholesky(rows.T @ rows / len(rows) + _LEAST_NOISE * torch.eye(rows.shape[1], dtype=rows.dtype))
         fields = pack_triangle(tril), self.estimate, self.coefficient_prior[1], known
@@ -124,10 +123,8 @@ def make_plan(
             elif is_route:
                 states = search_regimes(whole, prior_for(MOST_STATES)._replace(hierarchy=None))
             else:
-                at_once = plan_budget(
-                    series, settings.replace(chains=CHAINS, draws=1), MOST_STATES, device
-                ).chains_at_once
-                states, found["regime_gains"] = count_regimes(whole, prior_for, at_once)
+                budget = plan_budget(series, settings.replace(chains=CHAINS, draws=1), MOST_STATES, device)
+                states, found["regime_gains"] = count_regimes(whole, prior_for, budget.chains_at_once)
     first = torch.zeros(0, dtype=torch.long) if start is None else start
     sizes = torch.tensor(states), torch.tensor(warmup_for(settings, states))
     return Plan(*sizes, first, **{name: tensor.cpu() for name, tensor in found.items()})

@@ -111,14 +111,9 @@ class Diagnostics:
         )
         if math.isnan(self.rhat_forecast):
             chains = f"R-hat and ESS need at least {_LEAST_DRAWS} draws."
-        explosive = "\n".join(
-            f"Regime {regime} is explosive: while it lasts, the values grow without bound." for regime in self.explosive
-        )
-        return "\n".join(
-            filter(
-                None, [self._about_choice(), regimes, chains, log_joint, moves, explosive, _ENDING_TEXTS[self.ending]]
-            )
-        )
+        explosive = [f"Regime {n} is explosive: while it lasts, the values grow without bound." for n in self.explosive]
+        lines = [self._about_choice(), regimes, chains, log_joint, moves, *explosive, _ENDING_TEXTS[self.ending]]
+        return "\n".join(filter(None, lines))
 
     def _about_choice(self) -> str:
         if not self.regime_gains:
@@ -126,10 +121,9 @@ class Diagnostics:
         gains = (f"{gain:+.1f} ± {error:.1f} with {n}" for n, (gain, error) in enumerate(self.regime_gains, 2))
         gain, error = self.regime_gains[-1]
         chance = NormalDist().cdf(gain / max(error, 1e-9))
-        doubt = f" The last is a gain with a chance of {chance:.1%}, but too unsure or too small for what it adds."
-        return f"Regimes chosen: {self.regimes}. The log score changes by {', '.join(gains)}." + (
-            doubt if len(self.regime_gains) == self.regimes else " No more are tried."
-        )
+        doubt = f"The last is left out, as too unsure or too small. Its chance of being a gain is {chance:.1%}."
+        ending = doubt if len(self.regime_gains) == self.regimes else "No more are tried."
+        return f"Regimes chosen: {self.regimes}. The log score changes by {', '.join(gains)}. {ending}"
 
     def _about_regimes(self) -> tuple[str, str, str]:
         """The lines that mean nothing with one regime. Any may be empty."""
