@@ -29,6 +29,8 @@ class Draws(NamedTuple):
     log_weights: Float[Tensor, "route period draw state"]
     wide: torch.dtype
     """The dtype of factorisations and of the filter."""
+    reach: float = torch.inf
+    """The most that a sample moves from its start. Under an explosive regime, it would grow from step to step."""
 
     @classmethod
     def of(cls, posterior: Posterior, padding: Padding, most: int, wide: torch.dtype) -> "Draws":

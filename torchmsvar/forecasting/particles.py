@@ -27,9 +27,6 @@ from torchmsvar.noise import standard_exponential, standard_normal, standard_uni
 from torchmsvar.stacking import send
 
 _LEAST_PARTICLES = 16
-# The most that a sample moves from its start, in the training data's standard deviations. That is twice as far as a
-# normal score can. Under an explosive regime, a sample would otherwise grow from step to step.
-_REACH = 8.0
 
 
 def particles_per_draw(samples: int, draws: int, oversample: float) -> int:
@@ -65,7 +62,7 @@ def sample_switching(
         log_predicted = _pick(log_transition - ahead.mT, regime.add(own // own.shape[-1], alpha=states))
         by_regime = _draw_rest(draws, step, white, seen, regime.add(parent, alpha=states))
         change = _pick(by_regime, regime.add(own, alpha=states))
-        change.clamp_(-_REACH, _REACH)
+        change.clamp_(-draws.reach, draws.reach)
         history.append(_Past(change, parent, regime))
     return _trace_back(start, outline, history, log_weight, states, samples)
 

@@ -28,6 +28,7 @@ SCORES = np.linspace(-HIGHEST_SCORE, HIGHEST_SCORE, 166)
 """As fine as a transform's own knots."""
 
 _DAY_TYPES = (0, 5, 6)  # A calendar tells no more weekdays apart than Monday, Saturday and Sunday.
+_Z_SCORE_REACH = 8.0  # Standard deviations: twice the end of the tables that bound normal scores.
 
 
 class Part(NamedTuple):
@@ -109,7 +110,8 @@ class Engine:
         wide = torch.promote_types(posterior.initial.dtype, dtypes(self.config.sampler.precision, self.device)[1])
         if posterior.initial.shape[-1] == 1:
             return Gaussian.of(posterior, padding, wide)
-        return Draws.of(posterior, padding, self.config.forecast.draws, wide)
+        draws = Draws.of(posterior, padding, self.config.forecast.draws, wide)
+        return draws._replace(reach=_Z_SCORE_REACH) if self.config.model.transform == "z-scores" else draws
 
     def _kind(self) -> tuple[object, ...]:
         line = self.padded_line
