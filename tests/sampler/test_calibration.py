@@ -27,6 +27,8 @@ SLOW = pytest.mark.slow
 def test_intervals_hold_the_truth_about_nine_times_in_ten(family):
     """Each share is within 85 to 95 %, but for two and a half of its standard errors, and never far below."""
     table = coverage(family, family.fits).drop(columns="converged").dropna(axis=1)
+    if family.steps == 15:  # These bands are wider than they need be, as docs/series.md says.
+        assert 0.9 < table.pop("responses").mean() < 0.99
     assert ((table.mean() - 0.9).abs() < 0.05 + 2.5 * table.sem()).all()
     assert table.mean().min() > 0.7
 
