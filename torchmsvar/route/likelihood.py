@@ -18,7 +18,7 @@ from torchmsvar.transit.runs.batch import RunBatch
 def log_prob_of_runs(
     encoder: Encoder, posteriors: Sequence[Posterior], runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None
 ) -> Float[Tensor, " batch"]:
-    """That of the runs' transformed values or, with `seen`, of the others given those. Padding must be NaN."""
+    """The log density of the runs' transformed values, given any that are `seen`. Padding must be NaN."""
     # A missing value's gradient would be NaN.
     runs = runs._replace(values=runs.values.where(~runs.values.isnan(), torch.nan))
     encoded = encoder(runs if seen is None else runs._replace(values=runs.values.where(seen, torch.nan)))

@@ -34,6 +34,7 @@ from torchmsvar.transit.faults import Fault, Faults
 from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import LEAST_RUNS, Line
+from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable, read_gtfs
@@ -138,8 +139,7 @@ class RouteModel(torch.nn.Module):
     def dataset(self, visits: Data) -> RunDataset:
         """The runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
         faults = Faults()
-        runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
-        return dataset_of(self._line, self._line.in_order(runs), faults)
+        return dataset_of(self._line, self._runs_in(visits, faults), faults)
 
     @own_defaults()
     def moments(self, visits: Data, *, every_minutes: float = 15) -> MomentDataset:
@@ -149,9 +149,14 @@ class RouteModel(torch.nn.Module):
         Moments with no bus on the road are left out.
         """
         faults = Faults()
-        runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
+        runs = self._runs_in(visits, faults)
         faults.warn()
-        return MomentDataset(self._line, self._line.in_order(runs), every_minutes)
+        return MomentDataset(self._line, runs, every_minutes)
+
+    def _runs_in(self, visits: Data, faults: Faults) -> Runs:
+        """The runs in some records, on this route's stops and in order of departure."""
+        runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
+        return self._line.in_order(runs)
 
     @own_defaults()
     def log_prob(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None = None) -> Float[Tensor, " batch"]:
@@ -163,7 +168,8 @@ class RouteModel(torch.nn.Module):
             runs: sequences, each of which starts a day.
             seen: the values to condition on. The density is then that of the others, as a forecast would have it.
         """
-        encoder, seen = Route.of(self).engine.encoder, None if seen is None else seen.to(runs.values.device)
+        encoder = Route.of(self).engine.encoder
+        seen = None if seen is None else seen.to(runs.values.device)
         return log_prob_of_runs(encoder, self.posteriors, self._without_padding(runs, seen), seen)
 
     def _without_padding(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None) -> RunBatch:
@@ -240,7 +246,7 @@ class RouteModel(torch.nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         """For `load_state_dict`: become another fit of the same route, keeping the data and forecast settings."""
-        header = json.loads(state.cpu().numpy().tobytes())
+        header = _header_in(state)
         config, line = settings_of(
             header, "The state", data=self.config.data.model_dump(), forecast=self.config.forecast.model_dump()
         )
@@ -263,7 +269,7 @@ class RouteModel(torch.nn.Module):
         if not self._modules:
             if f"{prefix}_extra_state" not in state_dict:
                 raise InputError(f"The state has no '{prefix}_extra_state', so it is no whole model. Open its file.")
-            header = json.loads(state_dict[f"{prefix}_extra_state"].cpu().numpy().tobytes())
+            header = _header_in(state_dict[f"{prefix}_extra_state"])
             own = section(state_dict, prefix[:-1]) if prefix else state_dict
             self._take(*RouteParts.stored(header, own, "The state"))
         if f"{prefix}_pace.level" not in state_dict:
@@ -295,6 +301,10 @@ class RouteModel(torch.nn.Module):
                 engine = Engine(self._encoder, self.posteriors) if self._encoder else None
                 self._prepared = prepared = Watched(self), Forecaster(self._line, self._config, self._pace, engine)
         return prepared[1]
+
+
+def _header_in(extra_state: Tensor) -> dict[str, Any]:
+    return json.loads(extra_state.cpu().numpy().tobytes())
 
 
 def forecaster_of(model: RouteModel) -> Forecaster:

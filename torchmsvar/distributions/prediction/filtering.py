@@ -74,7 +74,7 @@ def filter_segments(parameters: Parameters, observed: Observed, most: int) -> It
 
 
 def log_densities(parameters: Parameters, observed: Observed, most: int) -> Float[Tensor, "sequence draw step"]:
-    """That of the known values of each step that has a regime, given the earlier steps'. It is differentiable."""
+    """The differentiable log density of each modelled step's known values, given the earlier steps'."""
     return torch.cat([each.log_density for each in filter_segments(parameters, observed, most)], 2)
 
 

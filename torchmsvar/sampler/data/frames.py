@@ -127,7 +127,7 @@ class Labels(NamedTuple):
     indexes: list[pd.Index] | None = None
 
     def packed(self) -> UInt8[Tensor, " byte"]:
-        """No bytes, if nothing had a label."""
+        """The labels as the bytes of a Parquet file. There are none if nothing had a label."""
         if not any(self):
             return torch.zeros(0, dtype=torch.uint8)
         indexes = self.indexes or []
@@ -138,7 +138,7 @@ class Labels(NamedTuple):
 
     @classmethod
     def unpacked(cls, packed: UInt8[Tensor, " byte"]) -> "Labels":
-        """The reverse."""
+        """The labels that `packed` wrote."""
         if not len(packed):
             return cls()
         frame = pd.read_parquet(io.BytesIO(packed.cpu().numpy().tobytes()))

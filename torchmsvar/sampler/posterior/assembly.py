@@ -78,7 +78,7 @@ def in_closed_form(posterior: Posterior, closed_form: ClosedForm) -> Posterior:
 
 
 def with_training_data(posterior: Posterior, series: Series, labels: Labels) -> Posterior:
-    """The same posterior, with what its tables, its figures and ArviZ's log-likelihood need of the data."""
+    """A posterior that also holds its training data and labels, for tables, figures and ArviZ's log-likelihood."""
     is_padding = torch.arange(series.values.shape[1]) >= series.lengths[:, None]
     is_real = step_masks(series.lengths, series.values.shape[1], series.lags)[0]
     columns = torch.cat(

@@ -56,7 +56,7 @@ def to_arviz(parameters: Mapping[str, Tensor], stored: Stored, names: Sequence[A
 
 
 def _log_likelihood(stored: Stored) -> tuple[Float[Tensor, "chain draw step"], list[Any]]:
-    """That of each training step with a known value, given the steps before it, and those steps' labels."""
+    """The log-likelihood of each observed training step given the earlier ones, and those steps' labels."""
     values, covariates, drivers, period = stored.training_inputs
     with reproducible(0, stored.loc.device):
         by_step = NewData.of(stored, values, 0, covariates, drivers, period).log_density(None)

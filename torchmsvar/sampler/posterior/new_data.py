@@ -122,7 +122,7 @@ class NewData(NamedTuple):
         return self._from_first_step(self._in_units(standard - math.log(len(chosen)))[:, 0])
 
     def log_density(self, draws: int | None) -> Float[Tensor, "sequence draw step"]:
-        """That of each step that has a regime, given those before, under each draw and in the user's units."""
+        """The log density of each modelled step given the earlier ones, under each draw and in the user's units."""
         chosen = self.stored.spread(self._draw_count(draws))
         standard = self._in_pieces(partial(log_densities, most=self.particles), chosen, 1, partial(torch.cat, dim=1))
         return self._in_units(standard).to(self.stored.loc.dtype)

@@ -344,14 +344,14 @@ class Posterior(Buffers):
         return "chains={}, draws={}, states={}, dim={}".format(*self.initial.shape, Stored.of(self).dim)
 
     def _parameters_by_name(self) -> dict[str, Tensor]:
-        """Those that the model has."""
+        """The draws of each parameter that this model has."""
         found = {name: each for name in export.AXES if (each := getattr(self, name, None)) is not None and each.numel()}
         if self.period_weights.shape[2] == 1:
             del found["period_weights"]
         return found
 
     def _regimes_in_use(self) -> list[int]:
-        """Those that hold a step, on average."""
+        """The regimes that hold at least one training step, to the nearest whole number."""
         return (self.regime_probabilities.sum((0, 1)) >= 0.5).nonzero()[:, 0].tolist()
 
     def _explosive(self) -> tuple[int, ...]:

@@ -103,7 +103,7 @@ class Stored(NamedTuple):
         return Labels.unpacked(self.packed_labels)
 
     def names(self, kind: Literal["values", "covariates", "transition_covariates"]) -> list[str]:
-        """Those of some columns, or else their numbers."""
+        """The names of one kind of column, or their numbers if they had no names."""
         scalings = {"values": self.value_scaling, "covariates": self.covariate_scaling}
         count = len(scalings.get(kind, self.transition_scaling).loc)
         return getattr(self.labels, kind) or [str(column) for column in range(count)]
