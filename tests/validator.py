@@ -6,6 +6,7 @@ pandas alone, so that the package's reader is not checked against itself.
 
 import datetime
 import functools
+import io
 import re
 import weakref
 import zipfile
@@ -19,6 +20,7 @@ from google.transit import gtfs_realtime_pb2 as rt
 from torchmsvar.route.forecast.forecast import Forecast, outlook_of
 from torchmsvar.state.stops import RouteStops
 from torchmsvar.transit.records.gtfs_realtime import FeedStamps
+from torchmsvar.transit.tables.sources import Download
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
 TRIP, CALL = rt.TripDescriptor, rt.TripUpdate.StopTimeUpdate
@@ -35,7 +37,9 @@ class Timetable:
         if isinstance(source, dict):
             tables = {name: table.astype(object).where(table.notna(), "").astype(str) for name, table in source.items()}
         else:
-            root = Path(source) if Path(source).is_dir() else zipfile.Path(source)
+            is_folder = not isinstance(source, Download) and Path(source).is_dir()
+            source = io.BytesIO(source.content) if isinstance(source, Download) else source
+            root = Path(source) if is_folder else zipfile.Path(source)
             tables = {
                 file.name.removesuffix(".txt"): pd.read_csv(file.open("rb"), dtype=str, keep_default_na=False)
                 for file in root.iterdir()

@@ -1,7 +1,11 @@
 """The errors and warnings that users meet. Each message names the cause and the remedy."""
 
 import inspect
+import re
 import warnings
+
+_ADDRESS = re.compile(r"""\b([a-z]{3,}:/+)(?:[^\s/]*@)?([^\s/?'"]*)[^\s'"]*""", re.IGNORECASE)
+_QUERY = re.compile(r"""\?[^\s'"=]+=[^\s'"]*""")
 
 
 class TorchmsvarError(Exception):
@@ -45,6 +49,11 @@ class DataWarning(TorchmsvarWarning):
 
 class TooFewRecordsError(InputError):
     """The records are sound, but a route's model cannot be learnt from so few. With a timetable, the pace can."""
+
+
+def without_keys(text: str) -> str:
+    """A text in which each web address is cut down to its host, since any other part may hold a key."""
+    return _QUERY.sub("?...", _ADDRESS.sub(r"\1\2/...", text))
 
 
 def warn(message: str, category: type[TorchmsvarWarning]) -> None:

@@ -28,6 +28,7 @@ COMMANDS = [
     "visits",
     "serve",
     "export",
+    "backup",
 ]
 
 

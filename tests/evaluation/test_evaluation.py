@@ -2,11 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import scoringrules
+import torch
 
 import torchmsvar
 from torchmsvar.evaluation import replay
 from torchmsvar.evaluation.compare import choose_states, gap_interval, wide_table
 from torchmsvar.evaluation.scores import crps, score_cases, summarise
+from torchmsvar.route.model import Route
 
 
 def test_crps_matches_scoringrules():
@@ -88,3 +90,24 @@ def test_coverage_is_by_numpys_quantiles(count):
     for level in (50, 80, 90):
         low, high = np.quantile(samples, [0.5 - level / 200, 0.5 + level / 200], axis=0)
         assert (scores[f"cover{level}"] == ((low <= truth[0]) & (truth[0] <= high))).all()
+
+
+def test_what_impute_filled_is_neither_scored_nor_learnt_from(model, visits, tmp_path):
+    recorded = visits[visits.service_date >= "2025-03-06"].reset_index(drop=True)
+    recorded = recorded.drop(index=recorded.index[3::11])
+    recorded["departure_load"] = recorded.departure_load.mask(recorded.index % 13 == 5)
+    recorded = recorded.drop(columns=["boarding_1", "alighting_1", "schedule_arrival_time"])
+    filled = torchmsvar.impute(model, recorded, samples=20)
+    assert min(filled.arrival_imputed.sum(), (filled.load_imputed & ~filled.arrival_imputed).sum()) > 20
+    filled.to_csv(tmp_path / "filled.csv", index=False)
+
+    def outcome(data):
+        cases = torchmsvar.evaluate(model, data, since="2025-03-07", every_minutes=120, samples=8).cases
+        learnt = torchmsvar.fit(data, states=1, chains=1, warmup=2, draws=8)
+        return cases, Route.of(learnt).history.values
+
+    expected = outcome(recorded)
+    for data in (filled, tmp_path / "filled.csv"):
+        cases, values = outcome(data)
+        pd.testing.assert_frame_equal(cases, expected[0])
+        torch.testing.assert_close(values, expected[1], equal_nan=True)

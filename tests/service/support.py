@@ -27,7 +27,9 @@ class Agency(HTTPServer):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             self.server.asked.append(self.headers)
-            status, headers, body = self.server.answer(self)
+            if not (answer := self.server.answer(self)):
+                return
+            status, headers, body = answer
             self.send_response(status)
             for name, value in ({"Content-Length": len(body)} | headers).items():
                 self.send_header(name, str(value))
@@ -41,6 +43,9 @@ class Agency(HTTPServer):
         super().__init__(("127.0.0.1", 0), self.Handler)
         self.url, self.asked = f"http://127.0.0.1:{self.server_port}", []
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
+
+    def handle_error(self, request, address):
+        """A client may hang up."""
 
     def __exit__(self, *_):
         self.shutdown()

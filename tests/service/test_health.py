@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from tests.service.support import client_of, settle
-from torchmsvar.service import core, health
+from tests.service.support import client_of, eventually, settle
+from torchmsvar.service import core, freshness, health
 from torchmsvar.service.options import Options
 from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.tables.writing import records
@@ -79,3 +79,43 @@ def test_the_timetables_last_week_is_a_warning_and_its_end_a_problem(at):
     assert at.client.get("/healthz/strict").status_code == 200
     assert "ran out on 2025-03-20" in at("05:00", days=15)["dates"].text
     assert at.client.get("/healthz/strict").status_code == 503
+
+
+def test_sent_positions_that_only_get_new_times_are_frozen(at, town, monkeypatch):
+    stuck = recent(town, "08:00").drop_duplicates("vehicle_id", keep="last")
+    began = time.monotonic()
+    for minute in range(4):
+        monkeypatch.setattr(freshness, "time", SimpleNamespace(monotonic=lambda minute=minute: began + 59 * minute))
+        found = at(f"08:0{minute}", stuck.assign(timestamp=stuck.timestamp + 60 * minute))
+        assert ("frozen" in found) == (minute == 3)
+    assert at("08:04", recent(town, "08:04")) == {}
+
+
+@pytest.mark.parametrize(("free", "total", "is_warned"), [(0.9e9, 5e9, True), (2e9, 5e9, False), (2e9, 1e12, False)])
+def test_a_disk_that_is_nearly_full_is_a_warning(at, monkeypatch, free, total, is_warned):
+    monkeypatch.setattr(health.shutil, "disk_usage", lambda _: SimpleNamespace(free=free, total=total))
+    assert [each.is_problem for each in at("05:00").values()] == [False] * is_warned
+
+
+def test_metrics_give_times_that_stand_still_when_the_feed_does_and_counters_from_zero(at, town):
+    def metrics():
+        lines = at.client.get("/metrics").text.splitlines()
+        return {name: float(value) for name, value in (line.rsplit(" ", 1) for line in lines if line[0] != "#")}
+
+    assert metrics()['torchmsvar_rows_total{kind="positions",outcome="refused"}'] == 0
+    pings = recent(town, "08:00")
+    at("08:00", pings)
+    assert (
+        metrics()['torchmsvar_forecast_timestamp_seconds{direction="0",route="1-spring"}']
+        == town.old.at("08:00").timestamp()
+    )
+    at("09:00")
+    assert metrics()["torchmsvar_newest_record_timestamp_seconds"] == pings.timestamp.max()
+    assert metrics()["torchmsvar_timetable_end_timestamp_seconds"] == pd.Timestamp("2025-03-21 00:00-03:00").timestamp()
+    assert not [name for name in metrics() if "_age_" in name or "_left_" in name]
+
+
+def test_a_refit_that_hangs_is_a_problem(town_service, monkeypatch):
+    monkeypatch.setitem(health._LONGEST_STEPS, "refits", 0.05)
+    town_service.threads.start("refits", town_service.threads.stopping.wait)
+    eventually(lambda: any("refits has hung" in each.text for each in health.Monitor(town_service).findings()))

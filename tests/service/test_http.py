@@ -170,6 +170,20 @@ def test_writes_need_the_token(service, day, token, sent, status):
     assert stored_visits(service.options.state) == []
 
 
+def test_a_bodys_shape_is_judged_before_it_is_parsed_and_not_by_what_its_texts_hold(client, day, monkeypatch):
+    row = rows_of(day)[0]
+    widest = row | {f"n{n}": '\\",[{' * 60 + "\\" for n in range(200 - len(row))}
+    assert client.post("/visits", json=[widest, widest]).json()["taken"] == 2
+    monkeypatch.setattr(writes, "_ROWS", None)
+    for body, status in (
+        ([widest | {"one more": 1}], 413),
+        ([{"a": []}], 422),
+        ([{"a": 1, "b": {}}], 422),
+        ([1, 2, 3], 422),
+    ):
+        assert client.post("/visits", json=body).status_code == status
+
+
 def test_limits_are_refused(client, day):
     assert client.post("/visits", content=b" " * (writes.MOST_BYTES + 1)).status_code == 413
     assert client.post("/visits", json=[{}] * (writes.MOST_ROWS + 1)).status_code == 413

@@ -14,7 +14,7 @@ import safetensors.torch
 import torch
 
 import torchmsvar
-from tests.service.support import client_of, eventually, settle
+from tests.service.support import client_of, eventually, settle, stored_pings
 from torchmsvar.cli import main
 from torchmsvar.evaluation.trial import Contender, errors_on
 from torchmsvar.route.history import Records
@@ -60,6 +60,11 @@ def service(feeds, tmp_path, monkeypatch):
         yield service
 
 
+def verdicts_of(options, date):
+    (scratch := options.state / "scratch").mkdir()
+    return [decision.verdict for decision in refit.refit(refit.Job(options, date, np.inf, scratch))[1]]
+
+
 def night(service):
     settle(service)
     with closing(nightly.Nightly(service)) as watcher:
@@ -94,6 +99,45 @@ def test_a_better_model_is_put_in_and_a_fit_by_hand_gives_the_same(service, ping
     torch.testing.assert_close(by_hand, by_night, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.slow
+def test_a_refit_replaces_the_servers_own_model_and_no_file_of_the_users(service, pings):
+    state = service.options.state
+    own = dict.fromkeys(("refit/notes.txt", "refit-0123456789abcdef/notes.txt", "timetables/2024.zip"), b"mine")
+    for name, content in own.items():
+        (state / name).parent.mkdir(exist_ok=True)
+        (state / name).write_bytes(content)
+    left_by_a_crash = service.store.files.new_scratch()
+    service.take("positions", records(scaled(pings)))
+    night(service)
+    (served,) = service.network.models.files.values()
+    assert not left_by_a_crash.exists()
+    assert {path.name for path in state.iterdir() if path.is_dir()} == {"models", *(name.split("/")[0] for name in own)}
+
+    worse = state.parent / "worse.safetensors"
+    torchmsvar.fit(None, gtfs=service.options.gtfs).save(worse)
+    service.store.files.write(served, worse.read_bytes())
+    service.refit = None
+    assert night(service).routes[0].replaced
+    assert torchmsvar.load(served).days
+
+    torchmsvar.fit(None, gtfs=service.options.gtfs, chains=3).save(served)
+    own[f"models/{served.name}"] = served.read_bytes()
+    service.refit = None
+    (verdict,) = night(service).routes
+    assert not verdict.replaced
+    assert served.name in verdict.reason
+    assert {name: (state / name).read_bytes() for name in own} == own
+
+
+def test_a_refit_learns_from_the_last_days_and_the_store_keeps_the_rest(service, pings, monkeypatch):
+    monkeypatch.setattr(refit, "_DAYS", 1)
+    service.take("positions", records(scaled(pings)))
+    night(service)
+    (served,) = service.network.models.files.values()
+    assert torchmsvar.load(served).days == (DAY,)
+    assert len(stored_pings(service.options.state)) == len(pings)
+
+
 def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, caplog):
     """A day of snow is followed by one on which buses keep to the timetable."""
     caplog.set_level(logging.INFO, "torchmsvar")
@@ -117,7 +161,7 @@ def test_the_runs_that_a_trial_learnt_from_are_no_news_to_either_model(service, 
         day = pd.concat([scaled(pings[is_of_day & is_early], factor), scaled(pings[is_of_day & ~is_early])])
         with closing(core.Service(options)) as own:
             own.take("positions", records(day))
-        verdicts += refit.refit(refit.Job(options, DAY, np.inf)).routes
+        verdicts += verdicts_of(options, DAY)
     assert all("had not seen" in verdict.reason for verdict in verdicts)
     assert verdicts[0].old_error == verdicts[1].old_error
     assert verdicts[0].new_error < verdicts[1].new_error
@@ -134,8 +178,7 @@ def test_a_network_of_many_routes_gets_its_models_on_the_first_night(tmp_path, m
     with closing(core.Service(options)) as service:
         for _, hour in pings.groupby(pings.timestamp // 3600):
             assert not service.take("positions", records(hour))
-    report = refit.refit(refit.Job(options, "2025-03-10", np.inf))
-    assert sum(verdict.replaced for verdict in report.routes) >= 76
+    assert sum(verdict.replaced for verdict in verdicts_of(options, "2025-03-10")) >= 76
 
 
 def test_visits_that_are_sent_are_refitted_too_and_an_absurd_value_does_not_fail_it(service, feeds):
@@ -166,9 +209,9 @@ def test_a_large_store_is_refitted_some_routes_at_a_time(town, town_service, mon
     monkeypatch.setattr(refit, "_ROWS_AT_ONCE", len(pings) // 2 + 1)
     town_service.take("positions", records(pings))
     options = replace(town_service.options, routes="1,2,L", config=torchmsvar.Config.load(sampler=SAMPLER))
-    report = refit.refit(refit.Job(options, town.old.date, np.inf))
-    assert sorted(verdict.route_name for verdict in report.routes) == ["1", "1", "2", "2", "L"]
-    assert all(verdict.new_error for verdict in report.routes)
+    verdicts = verdicts_of(options, town.old.date)
+    assert sorted(verdict.route_name for verdict in verdicts) == ["1", "1", "2", "2", "L"]
+    assert all(verdict.new_error for verdict in verdicts)
 
 
 def test_a_trials_error_is_that_of_the_forecasts_that_a_user_would_get(feeds, monkeypatch):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import torchmsvar
-from tests.service.support import rows_of, settle, stored_pings, stored_visits
+from tests.service.support import rows_of, stored_pings, stored_visits
 from torchmsvar.cli import main
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
@@ -33,17 +33,6 @@ def test_a_full_disk_gives_an_error_and_stores_nothing(client, service, day, tmp
     service.store._db.execute("PRAGMA max_page_count = 100000")
     assert client.post("/visits", json=rows_of(day)).status_code == 200
     assert client.get("/healthz").json()["status"] == "ok"
-
-
-def test_old_days_are_forgotten_and_the_rest_can_be_fitted(models, visits, tmp_path):
-    service = core.Service(Options(models, tmp_path / "state", "records", keep_days=3.5))
-    service.take("visits", rows_of(visits))
-    settle(service)
-    service.close()
-    main(["export", str(tmp_path / "state"), "--out", str(tmp_path / "out.csv")])
-    found = torchmsvar.read_visits(tmp_path / "out.csv")
-    assert sorted(set(found.service_date.astype(str))) == [f"2025-03-0{n}" for n in range(4, 8)]
-    assert len(found) == len(rows_of(visits[visits.service_date > "2025-03-03"]))
 
 
 def test_an_export_before_the_first_visit_is_still_a_table(tmp_path):

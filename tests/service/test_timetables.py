@@ -1,14 +1,17 @@
 """New editions of the timetable, while the service runs."""
 
 from contextlib import closing
+from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import torchmsvar
 from tests.service.support import client_of, feed_of, settle, stored_pings, stored_visits
+from torchmsvar.cli import main
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
+from torchmsvar.service.store.editions import editions_of
 from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.tables.writing import records
 
@@ -113,3 +116,49 @@ def test_a_restart_needs_no_timetable_but_a_first_start_does(publish, town):
     with closing(core.Service(publish.options)) as service:
         assert editions_in_feed(service) == {"spring"}
         assert client_of(service).get("/healthz/strict").status_code == 503
+
+
+def test_a_timetable_is_new_only_if_its_tables_are(publish, town):
+    publish(zipped(town.old.tables))
+    with closing(core.Service(publish.options)) as service:
+        send(service, town.old, "08:00")
+        network, copies = service.network, publish.options.state / "timetables"
+        backwards = {name: table.iloc[::-1, ::-1] for name, table in reversed(town.old.tables.items())}
+        publish(zipped(backwards | {"feed_info": pd.DataFrame({"feed_version": [2]})}), service)
+        assert service.network is network
+        assert len(list(copies.iterdir())) == 1
+        calls = town.old.tables["stop_times"].copy()
+        calls.loc[calls.index[0], "departure_time"] = "05:59:59"
+        publish(zipped(town.old.tables | {"stop_times": calls}), service)
+        assert service.network is not network
+        assert len(list(copies.iterdir())) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lost", [[0], [1], [0, 1]], ids=["old", "in use", "both"])
+@pytest.mark.parametrize("lose", [Path.unlink, lambda path: path.write_bytes(b"PK")], ids=["missing", "damaged"])
+def test_a_lost_copy_of_a_timetable_is_named_and_costs_no_ping(town, town_gtfs, tmp_path, lost, lose, capsys):
+    options = Options(None, tmp_path / "state", "records", town_gtfs, samples=8)
+    for tables, clock in ((town.old.tables, "08:00"), (renamed(town.old.tables), "08:20")):
+        town_gtfs.write_bytes(zipped(tables))
+        with closing(core.Service(options)) as service:
+            send(service, town.old, clock)
+            with service.store.reading() as contents:
+                copies = [edition.path for edition in editions_of(contents)]
+    count = len(stored_pings(options.state))
+    for number in lost:
+        lose(copies[number])
+    for flags in (["--positions"], []):
+        assert main(["export", str(options.state), *flags, "--out", str(tmp_path / f"{len(flags)}.csv")]) == 0
+        assert copies[lost[0]].name in capsys.readouterr().err
+    assert len(pd.read_csv(tmp_path / "1.csv")) == count
+    with closing(core.Service(options)) as service:
+        assert service.snapshot.buses
+        assert "copies of timetables" in " ".join(client_of(service).get("/healthz").json()["warnings"])
+
+
+def test_an_address_that_asks_to_be_left_alone_is(agency, town, tmp_path):
+    agency.answer = lambda _: (200, {}, zipped(town.old.tables))
+    with closing(core.Service(Options(None, tmp_path / "state", "records", agency.url))) as service:
+        agency.answer = lambda _: (503, {"Retry-After": "7200"}, b"")
+        assert service.timetables.look() == 7200

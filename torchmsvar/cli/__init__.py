@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 from torchmsvar import __version__
 from torchmsvar.cli import assessing, demo, fitting, forecasting, records, serving
 from torchmsvar.cli.messages import route_messages, say
-from torchmsvar.errors import StoppedError, TorchmsvarError
+from torchmsvar.errors import StoppedError, TorchmsvarError, without_keys
 
 app = App(
     name="torchmsvar",
@@ -29,6 +29,7 @@ _COMMANDS: tuple[Callable[..., None], ...] = (
     forecasting.forecast,
     serving.serve,
     serving.export,
+    serving.backup,
     assessing.evaluate,
     assessing.compare,
     assessing.report,
@@ -50,10 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             app(arguments, exit_on_error=False, print_error=False)
             sys.stdout.flush()
     except CycloptsError as error:
-        say(f"Error: {error} See --help.")
+        say(without_keys(f"Error: {error} See --help."))
         return 2
     except TorchmsvarError as error:
-        say(f"Error: {error}")
+        say(without_keys(f"Error: {error}"))
         return 128 + error.signal if isinstance(error, StoppedError) else 1
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say, show, show_json
 from torchmsvar.cli.options import (
     READING,
@@ -17,7 +18,7 @@ from torchmsvar.cli.options import (
     Reading,
     Seed,
     check_moments,
-    check_target,
+    check_table_output,
     given,
     write_table,
 )
@@ -54,7 +55,7 @@ def evaluate(
         samples: Samples per forecast.
         out: A .csv, .parquet or .json file to write the table to as well. With --predictions, it is the comparison.
     """
-    check_target(out, model, *data, *predictions, table=True)
+    check_table_output(out, outputs.SCORES, model, *data, *predictions, gtfs, reading.config)
     check_moments(since=since, until=until)
     paths, models = given(data, gtfs), reading.models(model, device)
     from torchmsvar.evaluation.evaluate import evaluate as replay
@@ -114,7 +115,7 @@ def compare(
         every_minutes: The time between forecasts.
         out: A .csv, .parquet or .json file to write the full table to.
     """
-    check_target(out, *data, table=True)
+    check_table_output(out, outputs.SCORES, *data, gtfs, reading.config)
     check_moments(until=until)
     paths, config = given(data, gtfs), reading.settings()
     from torchmsvar.evaluation.compare import compare as compare_models
@@ -164,7 +165,7 @@ def report(
         since: The first test day. By default, the day after the model's last training day.
         at: The moment of the example forecast. By default, the last day's busiest.
     """
-    check_target(out, model, *data, *predictions)
+    outputs.check_output(out, outputs.REPORT, model, *data, *predictions, gtfs, reading.config)
     check_moments(since=since, at=at)
     paths, models = given(data, gtfs), reading.models(model, device)
     from torchmsvar.report import write_report

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import progress, say, show, show_json
 from torchmsvar.cli.options import Device, Json, Seed, write_table
 from torchmsvar.cli.serving import check_extra
@@ -15,6 +16,12 @@ if TYPE_CHECKING:
 
 _LAST_TRAINING_DAY, _MOMENT = "2025-03-17", "2025-03-19 17:30"
 _PAPER_SWEEPS = {"chains": 2, "warmup": 120, "draws": 24}  # Of the paper's 10,000, to keep the demo under a minute.
+_FILES = {
+    "stop_visits.csv": outputs.SIMULATED,
+    "forecast.csv": outputs.FORECAST,
+    "route.safetensors": outputs.MODEL,
+    "report.html": outputs.REPORT,
+}
 
 
 def demo(
@@ -43,13 +50,14 @@ def demo(
         return
     import torchmsvar
     from torchmsvar.cli.publishing import readable
-    from torchmsvar.files import check_writable, make_folder
+    from torchmsvar.files import make_folder
     from torchmsvar.report.regime_runs import runs_by_regime
     from torchmsvar.report.regime_words import describe
     from torchmsvar.transit.tables.writing import as_text, records
 
     if out:
-        check_writable(make_folder(out) / "report.html")
+        for name, kind in _FILES.items():
+            outputs.check_output(make_folder(out) / name, kind)
     say("Simulating 18 days of a route with 16 stops, and fitting the first 15.")
     visits = torchmsvar.simulate(days=18, seed=seed)
     with progress() as callback:

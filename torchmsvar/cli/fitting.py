@@ -6,8 +6,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import progress, say, show, show_json
-from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, check_target, given
+from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, given
 from torchmsvar.errors import InputError
 
 if TYPE_CHECKING:
@@ -46,15 +47,16 @@ def fit(
         chains: The number of chains.
         warmup: Sweeps before the first draw. Without this or --draws, the default stops once it has converged.
         draws: Sweeps after the warm-up.
-        resume: Go on from the checkpoint of a fit that was stopped or kept. --draws may be raised.
+        resume: Go on from a checkpoint that has fewer --draws, or is an earlier release's. The same fit always does.
         start: An earlier model of the route to start from, for a shorter warm-up.
-        all_routes: Fit every route and direction that has no model in OUT yet. --device auto is then the CPU.
+        all_routes: Fit every route and direction, but those in OUT from these records and settings. auto is the CPU.
         keep_checkpoint: Keep it once the fit ends, so that --resume with more --draws can go on from there.
     """
     began, paths = time.monotonic(), given(data, gtfs, needed=gtfs is None)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
     check_moments(until=until)
-    check_target(None if all_routes else out, *data)
+    # Not --start: to bring a model up to date in its own file is what that is for.
+    outputs.check_output(None if all_routes else out, outputs.MODEL, *data, gtfs, reading.config)
     if all_routes and (start or keep_checkpoint):
         raise InputError(
             f"--{'start' if start else 'keep-checkpoint'} is for one route. Drop it, or drop --all-routes."
@@ -62,6 +64,7 @@ def fit(
     from torchmsvar.devices import for_many_fits
     from torchmsvar.route.fit import fit as fit_route
     from torchmsvar.route.loading import load
+    from torchmsvar.route.training import CHECKPOINT_PREFIX
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
     from torchmsvar.sampler.jobs.fit import Execution
     from torchmsvar.sampler.jobs.ranks import launched_world
@@ -88,8 +91,8 @@ def fit(
         world.share(lambda: model.save(out))
         if world.rank:
             return
-    if not keep_checkpoint:
-        remove_checkpoints(checkpoint)
+    if model.posteriors and not keep_checkpoint:  # With none, the fit has not looked whose checkpoint that is.
+        remove_checkpoints(checkpoint, CHECKPOINT_PREFIX)
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB) after {time.monotonic() - began:.0f} s.")
     if json:
         diagnostics = [asdict(posterior.diagnostics) for posterior in model.posteriors]

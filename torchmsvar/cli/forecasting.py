@@ -4,8 +4,9 @@ import sys
 from pathlib import Path
 from typing import Literal
 
+from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say
-from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, check_target, given
+from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, given
 from torchmsvar.errors import InputError
 
 
@@ -48,8 +49,6 @@ def forecast(
         raise InputError('Give either --at, as in --at "2025-03-17 17:30", or --follow.')
     if model.is_dir() and (follow or plot or planned):
         raise InputError("--follow, --plot and --planned are for one route. Name its model file, not the folder.")
-    check_target(out, model, *data)
-    check_target(plot, model, *data)
     check_moments(at=at)
     if follow and plot:
         raise InputError("--plot draws one moment. Use it with --at.")
@@ -58,6 +57,9 @@ def forecast(
     publisher = Publisher(
         out, "json" if json or (follow and not out and not format) else format, capacity, follow, shown
     )
+    inputs = model, *data, planned, gtfs, reading.config
+    outputs.check_output(out, outputs.TRIP_UPDATES if publisher.kind == "gtfs-rt" else outputs.FORECAST, *inputs)
+    outputs.check_output(plot, outputs.FIGURE, *inputs)
     paths = given(data, gtfs) if data or not follow else []
     if at is None:
         route = reading.model(model, device)

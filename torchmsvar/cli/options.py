@@ -7,9 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from torchmsvar.cli.outputs import FileKind, check_output
 from torchmsvar.errors import InputError
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    import pandas as pd
+
     from torchmsvar.network.folder import Network
     from torchmsvar.route.config import Config
     from torchmsvar.route.model import RouteModel
@@ -119,18 +124,12 @@ def check_moments(**moments: str | None) -> None:
             read_moment(moment, name)
 
 
-def check_target(out: Path | None, *inputs: Path, table: bool = False) -> None:
-    """Refuse, before any work, an output that cannot be written or would replace an input."""
-    from torchmsvar.files import check_writable
-
-    if out is None:
-        return
-    if any(out.resolve() == path.resolve() for path in inputs):
-        raise InputError(f"--out {out} would replace an input. Give another name.")
-    check_writable(out)
-    if table:
+def check_table_output(out: Path | None, kind: FileKind, *inputs: Path | str | None) -> None:
+    """As `check_output`, for a table, whose file's name must tell its format."""
+    if out:
         from torchmsvar.transit.tables.writing import format_of
 
+        check_output(out, kind, *inputs)
         format_of(out)
 
 
@@ -140,8 +139,16 @@ def write_table(table: "Table", out: Path) -> None:
     from torchmsvar.files import write_atomically
     from torchmsvar.transit.tables.writing import encode_parts, format_of, parts_of
 
-    write_atomically(out, encode_parts(parts_of(table), format_of(out)))
-    say(f"Wrote {len(table):,} rows to {out}.")
+    rows = 0
+
+    def counted_parts() -> "Iterator[pd.DataFrame]":
+        nonlocal rows
+        for part in parts_of(table):
+            rows += len(part)
+            yield part
+
+    write_atomically(out, encode_parts(counted_parts(), format_of(out)))
+    say(f"Wrote {rows:,} rows to {out}.")
 
 
 def deliver_table(table: "Table", out: Path | None, json: bool) -> None:

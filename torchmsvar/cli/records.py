@@ -5,6 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say, show, show_json
 from torchmsvar.cli.options import (
     READING,
@@ -15,7 +16,7 @@ from torchmsvar.cli.options import (
     Model,
     Reading,
     Seed,
-    check_target,
+    check_table_output,
     deliver_table,
     given,
     write_table,
@@ -67,7 +68,7 @@ def impute(
         out: A .csv, .parquet or .json file to write. Without it, CSV is printed.
         between_only: Leave out the stops before a run's first record and after its last.
     """
-    check_target(out, model, *data, table=True)
+    check_table_output(out, outputs.FILLED, model, *data, reading.config)
     paths, route = given(data), reading.model(model, device)
     from torchmsvar.route.model import impute as fill
 
@@ -98,8 +99,8 @@ def visits(
     """
     from torchmsvar.transit.faults import Faults
 
-    check_target(out, gtfs, *positions, table=True)
-    check_target(plot, gtfs, *positions)
+    check_table_output(out, outputs.FOUND_VISITS, gtfs, *positions, reading.config)
+    outputs.check_output(plot, outputs.FIGURE, gtfs, *positions, reading.config)
     feeds, faults = given(positions, gtfs), Faults()
     match = feeds.match(reading.settings().data, faults, trip)
     say("\n  ".join([match.account(), *faults.lines()]))
@@ -141,7 +142,7 @@ def simulate(
     """
     from torchmsvar.transit.simulation.simulate import simulate as run_buses
 
-    check_target(out, table=True)
+    check_table_output(out, outputs.SIMULATED)
     if town:
         if out or feeds or rides or json:
             raise InputError("--town writes a folder of its own. Drop --out, --feeds, --rides and --json.")
@@ -149,23 +150,31 @@ def simulate(
         return
     if feeds and rides:
         raise InputError("--feeds writes positions, and not rides. Drop one of the two.")
+    if feeds:
+        _check_simulated(feeds, "gtfs.zip", "positions.csv")
     table = run_buses(days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides)
     if feeds:
         from torchmsvar.transit.simulation.feeds import simulate_feeds, zipped
 
         timetable, pings = simulate_feeds(table, seed)
-        write_atomically(make_folder(feeds) / "gtfs.zip", zipped(timetable))
+        write_atomically(feeds / "gtfs.zip", zipped(timetable))
         write_table(pings, feeds / "positions.csv")
     if out or json or not feeds:
         deliver_table(table, out, json)
+
+
+def _check_simulated(folder: Path, *names: str) -> None:
+    for name in names:
+        kind = outputs.SIMULATED_GTFS if name.endswith(".zip") else outputs.SIMULATED
+        outputs.check_output(make_folder(folder) / name, kind)
 
 
 def _write_town(folder: Path, days: int, start: str, seed: int) -> None:
     from torchmsvar.transit.simulation.feeds import zipped
     from torchmsvar.transit.simulation.town import simulate_town
 
+    _check_simulated(folder, "gtfs.zip", "gtfs-next.zip", "positions.csv", "positions-next.csv", "true_stop_visits.csv")
     town = simulate_town(days, start, seed)
-    make_folder(folder)
     for name, tables in zip(("gtfs.zip", "gtfs-next.zip"), town.editions, strict=True):
         write_atomically(folder / name, zipped(tables))
     is_last_day = town.pings["timestamp"] > town.pings["timestamp"].max() - 86_400 / 2

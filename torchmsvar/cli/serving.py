@@ -1,4 +1,4 @@
-"""The commands of the live service: `serve` and `export`."""
+"""The commands of the live service: `serve`, `export` and `backup`."""
 
 import importlib.util
 import os
@@ -7,10 +7,13 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
-from torchmsvar.cli.options import READING, Device, Json, Reading, check_target, deliver_table
+from torchmsvar.cli import outputs
+from torchmsvar.cli.messages import say
+from torchmsvar.cli.options import READING, Device, Json, Reading, check_table_output, deliver_table
 from torchmsvar.errors import InputError
 
 _MODELS = "A model file, or the folder that `fit --all-routes` wrote. Without it, the server fits its own each night."
+State = Annotated[Path, Parameter(help="The folder that `serve` has as --state.")]
 
 
 def serve(
@@ -27,7 +30,7 @@ def serve(
     routes: str | None = None,
     capacity: float | None = None,
     samples: int | None = None,
-    keep_days: float = 35.0,
+    keep_days: float | None = None,
     cors: tuple[str, ...] = (),
     reading: Reading = READING,
     device: Device = "cpu",
@@ -47,7 +50,7 @@ def serve(
         routes: Serve only these route ids, with commas between, or a part of the network such as 2/4.
         capacity: The passengers that a vehicle holds, for crowding and occupancy.
         samples: Samples per forecast. Without it 500, or 200 where over 200 routes are served.
-        keep_days: How long the store keeps records.
+        keep_days: Delete records once they are this old. The store remembers it. At first, and with inf, all are kept.
         cors: A site whose pages may read the forecasts, such as https://example.org, or * for any. May be repeated.
     """
     check_extra()
@@ -56,7 +59,8 @@ def serve(
             "--positions needs the timetable to match them to" if positions else "With no models, it needs a timetable"
         )
         raise InputError(f"{needing}. Give --gtfs.")
-    if not (keep_days >= 2 and all(each is None or each > 0 for each in (samples, poll_seconds, capacity))):
+    are_positive = all(each is None or each > 0 for each in (samples, poll_seconds, capacity))
+    if not (are_positive and (keep_days is None or keep_days >= 2)):
         raise InputError("--samples, --poll-seconds and --capacity must be above zero, and --keep-days at least 2.")
     if models and not models.exists():
         raise InputError(f"There is no model or folder {models}. Check the path.")
@@ -89,10 +93,11 @@ def serve(
 
 
 def export(
-    state: Annotated[Path, Parameter(help="The folder that `serve` has as --state.")],
+    state: State,
     /,
     *,
     out: Path | None = None,
+    since: str | None = None,
     positions: bool = False,
     json: Json = False,
 ) -> None:
@@ -102,25 +107,48 @@ def export(
 
     Args:
         out: A .csv, .parquet or .json file to write. Without it, CSV is printed.
+        since: The first service date to write.
         positions: Write the positions themselves, which is what the nightly refit learns from.
     """
-    from torchmsvar.service.store.export import Positions, Visits
+    from torchmsvar.service.store.export import Positions, Visits, start_of
     from torchmsvar.service.store.reading import read_store
+    from torchmsvar.transit.tables.clock import read_date
 
-    check_target(out, table=True)
+    check_table_output(out, outputs.EXPORTED_POSITIONS if positions else outputs.EXPORTED_VISITS)
+    first = read_date(since, "since") if since else ""
     with read_store(state) as contents:
+        if first:
+            contents.since = start_of(first, contents.settings())
         if positions:
             deliver_table(Positions(contents), out, json)
-            return
-        visits = Visits(contents)
-        visits.add_found()
-        visits.add_sent()
-    visits.faults.warn()
-    deliver_table(visits, out, json)
+        else:
+            visits = Visits(contents)
+            visits.add_found()
+            visits.add_sent(first)
+    if not positions:
+        visits.faults.warn()
+        deliver_table(visits, out, json)
+    contents.damage.warn()
+
+
+def backup(state: State, /, *, out: Path) -> None:
+    """Copy a server's store, with its timetables and models, and check the copy. The server may be running.
+
+    To restore it, give the copy to `serve` as --state.
+
+    Example: torchmsvar backup state --out state-2025-03-07
+
+    Args:
+        out: A new folder to write.
+    """
+    from torchmsvar.service.store.backup import back_up
+
+    back_up(state, out).warn()
+    say(f"Wrote {out}.")
 
 
 def check_extra() -> None:
     """Refuse to go on without the packages that serving needs."""
-    for name in ("fastapi", "uvicorn", "prometheus_client", "requests", "google", "google.transit"):
+    for name in ("fastapi", "uvicorn", "prometheus_client", "httpx", "google", "google.transit"):
         if importlib.util.find_spec(name) is None:
             raise InputError('Serving needs the `serve` extra. In the clone, run: pip install ".[serve]"')

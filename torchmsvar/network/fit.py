@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchmsvar.archive import read_archive
+from torchmsvar.archive import digest, read_archive
 from torchmsvar.devices import own_defaults, wait_for
 from torchmsvar.errors import InputError, StoppedError, TooFewRecordsError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
+from torchmsvar.formats import FORMAT
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
 from torchmsvar.route.fit import pace_model, resumed_config
 from torchmsvar.route.history import PacedRoute, Records, fit_paces
-from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.training import Training
+from torchmsvar.route.model import Route, RouteModel, save_with_source
+from torchmsvar.route.training import CHECKPOINT_PREFIX, Training
 from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
@@ -49,12 +50,13 @@ def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
 def fit_network(
     records: Records, config: Config, folder: Path, how: Execution, only: Container[str] | None = None
 ) -> pd.DataFrame:
-    """Fit each route that has no model in `folder` yet, or `only` some of the timetable's.
+    """Fit each route, or `only` some of the timetable's, unless `folder` has its model from these records and settings.
 
-    The ranks share out the routes, not the chains.
+    All the records count, since routes share their pace. The ranks share out the routes, not the chains.
     """
     check_writable(make_folder(folder) / "model")
     alone = how._replace(world=World())
+    source = digest({}, [FORMAT, records.digest(), config.model_dump(mode="json"), how.seed])
     groups = {} if records.visits is None else split_lines(records.visits)
     routes: dict[LineKey, Past] = {}
     if records.schedule:
@@ -70,7 +72,7 @@ def fit_network(
     results = []
     surveyed = []
     for line, own in list(timetable_line.items())[how.world.rank :: how.world.size]:
-        task = _Task(line, own, model_path(folder, *line), alone)
+        task = _Task(line, own, model_path(folder, *line), alone, source)
         outcome = _survey(task, records, groups.get(line), routes.get(own) if own else None, config)
         if isinstance(outcome, _Task):
             surveyed.append(outcome)
@@ -82,7 +84,7 @@ def fit_network(
             tasks.append(task._replace(training=task.training.with_pace(paced)) if paced else task)
         elif paced:
             model = pace_model(paced, config, Faults())
-            model.save(task.path)
+            save_with_source(model, task.path, task.source)
             results.append(task.outcome("fitted", task.note, model=model))
 
     # Many small fits use a CPU far better one to a core than each on all cores.
@@ -100,6 +102,7 @@ class _Task(NamedTuple):
     timetable_line: LineKey | None
     path: Path
     how: Execution
+    source: str
     training: Training | None = None
     note: str = ""
 
@@ -132,8 +135,12 @@ def _survey(
     task: _Task, records: Records, rows: np.ndarray | None, past: Past | None, config: Config
 ) -> _Task | dict[str, Any]:
     """The task, with its training runs if it has enough, or else its outcome. `past` is that of a timetable's line."""
-    if _is_done(task.path, has_records=rows is not None or bool(past and past.days)):
-        return task.outcome("skipped", "Its model is already there.")
+    there = _header_at(task.path)
+    if there.get("source") == task.source:
+        return task.outcome("skipped", "Its model is from these records and settings.")
+    if there.get("days") and rows is None and not (past and past.days):
+        problem = "These records have no run of it, so its model from earlier ones stays."
+        return task.outcome("kept", problem, problem)
     if records.visits is None or rows is None:
         return task
     how = task.how._replace(checkpoint=task.checkpoint, resume=task.how.resume and task.checkpoint.exists())
@@ -169,7 +176,9 @@ def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:
     try:
         yield from workers.as_completed(tasks, count)
     except KeyboardInterrupt:
-        raise StoppedError("Stopped. The finished models are kept; add --resume to go on.", signal.SIGINT) from None
+        raise StoppedError(
+            "Stopped. The finished models are kept; repeat the command to go on.", signal.SIGINT
+        ) from None
     finally:
         workers.close()
 
@@ -185,13 +194,13 @@ def _sample(task: _Task) -> dict[str, Any]:
     assert training is not None
     try:
         model = training.fit(task.how)
-        model.save(task.path)
+        save_with_source(model, task.path, task.source)
     except StoppedError:
         raise
     except Exception as error:
         wait_for(task.how.device)  # If that has failed, so would every other route.
         return task.failure(error)
-    remove_checkpoints(task.checkpoint)
+    remove_checkpoints(task.checkpoint, CHECKPOINT_PREFIX)
     doubts = [problem.split(":")[0] + "." for each in model.posteriors for problem in each.diagnostics.problems()]
     batch = training.batch
     is_run = torch.arange(batch.values.shape[1]) < batch.lengths[:, None]
@@ -201,9 +210,9 @@ def _sample(task: _Task) -> dict[str, Any]:
     return task.outcome("fitted", " ".join(notes), " ".join(problems), model)
 
 
-def _is_done(path: Path, has_records: bool) -> bool:
-    """A model from the timetable alone gives way to one from records."""
+def _header_at(path: Path) -> dict[str, Any]:
+    """The header of the model that is there, or nothing if there is no sound one."""
     try:
-        return bool(read_archive(path, "model")[0]["days"]) or not has_records
+        return read_archive(path, "model")[0]
     except InputError:
-        return False
+        return {}

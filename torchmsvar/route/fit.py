@@ -8,7 +8,7 @@ from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import RouteModel
 from torchmsvar.route.parts import RouteParts
 from torchmsvar.route.reading import with_zone
-from torchmsvar.route.training import Training
+from torchmsvar.route.training import CHECKPOINT_PREFIX, Training
 from torchmsvar.sampler.jobs.checkpoint import resumed_settings, stored_header
 from torchmsvar.sampler.jobs.fit import Execution, warn_of_problems
 from torchmsvar.sampler.jobs.ranks import World
@@ -19,6 +19,8 @@ from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
 from torchmsvar.transit.timetable.gtfs import Timetable
+
+_FIRST_PART = f"{CHECKPOINT_PREFIX}0-"
 
 
 @own_defaults()
@@ -60,8 +62,8 @@ def fit(
         device: where to sample and to leave the model, or "auto".
         start: an earlier model of the route. Its regimes start the chains, which then need a quarter of the warm-up.
         callback: called with a `SweepRecord` after each sweep.
-        checkpoint: a folder for checkpoints.
-        resume: whether to go on from the checkpoints there. With more `draws`, a finished fit goes on too.
+        checkpoint: a folder for checkpoints. The fit goes on from its own there, and refuses another fit's.
+        resume: whether to go on from one that has fewer `draws`, or is an earlier release's, too.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
             The pace then serves alone if the records are too few for a posterior.
@@ -69,7 +71,7 @@ def fit(
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
     older = checkpoint if resume else None
-    if start is not None and warmup is None and stored_header(older)["format"] > 1:
+    if start is not None and warmup is None and stored_header(older, _FIRST_PART)["format"] > 1:
         shorter = {"warmup": settings.sampler.warmup // 4, "early_stop": settings.sampler.early_stop}
         settings = Config.load(settings, sampler=shorter)
     settings = resumed_config(settings, older)
@@ -116,5 +118,6 @@ def pace_model(paced: PacedRoute, config: Config, faults: Faults) -> RouteModel:
 
 def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:
     """The settings under which a checkpoint, which may be of an earlier release, goes on."""
-    tables = {name: resumed_settings(getattr(config, name), name, checkpoint) for name in ("data", "model", "sampler")}
+    names = "data", "model", "sampler"
+    tables = {name: resumed_settings(getattr(config, name), name, checkpoint, _FIRST_PART) for name in names}
     return config.model_copy(update=tables)

@@ -1,5 +1,6 @@
 """The records that a fit is given, and the pace of every route that they and their timetable have."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, TypeVar
@@ -67,6 +68,17 @@ class Records(NamedTuple):
         if data.data is not None and not runs and (visits is None or not len(visits)):
             raise InputError(f"{data} has no stop visits to use. Check the files, and --until if you gave it.")
         return cls(visits if visits is not None and len(visits) else None, runs, schedule_of(data.gtfs))
+
+    def digest(self) -> str:
+        """A hash of the visits, the runs' pings and the timetable."""
+        total = hashlib.sha256(self.schedule.gtfs.digest.encode() if self.schedule else b"")
+        if self.visits is not None:
+            total.update(repr(list(self.visits.columns)).encode())
+            total.update(pd.util.hash_pandas_object(self.visits, index=False).to_numpy().tobytes())
+        for run in self.runs or ():
+            total.update(f"{run.date} {run.name} {run.relation} {run.journey.vehicle}".encode())
+            total.update(np.stack([run.journey.fixes.time, run.journey.fixes.along]).tobytes())
+        return total.hexdigest()
 
     def timetable_lines(self, route: str | None, direction: str | None) -> list[LineKey]:
         """Those of a route and a direction, either of which may be left open."""

@@ -307,6 +307,12 @@ def _header_in(extra_state: Tensor) -> dict[str, Any]:
     return json.loads(extra_state.cpu().numpy().tobytes())
 
 
+def save_with_source(model: RouteModel, path: PathLike, source: str) -> None:
+    """Save a model with a digest of what it was fitted from, by which a network's fit knows that it is done."""
+    tensors = dict(model.named_buffers(remove_duplicate=False))
+    write_archive(path, "model", model._header() | {"source": source}, tensors)  # noqa: SLF001
+
+
 def forecaster_of(model: RouteModel) -> Forecaster:
     """What a model forecasts with, for the other layers."""
     return model._forecaster()  # noqa: SLF001

@@ -31,6 +31,9 @@ from torchmsvar.transit.runs.batch import RunBatch, batch_of
 from torchmsvar.transit.runs.line import Line, check_enough, survey
 from torchmsvar.transit.timetable.schedule import Schedule
 
+CHECKPOINT_PREFIX = "part-"
+"""What the names of a route's checkpoint files start with."""
+
 _CPU = torch.device("cpu")
 _TRIAL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}  # The sweeps of the fit that held-back days judge.
 
@@ -136,7 +139,7 @@ class Training:
                     settings,
                     how._replace(seed=how.seed + index * 2**32),
                     context,
-                    name=f"part-{index}-",
+                    name=f"{CHECKPOINT_PREFIX}{index}-",
                     start=starts[index] if starts else None,
                     is_route=True,
                 )

@@ -18,16 +18,19 @@ from torchmsvar.errors import InputError
 from torchmsvar.service.accuracy import Accuracy
 from torchmsvar.service.census import Naming, Pulse, naming
 from torchmsvar.service.feed import Feed, Version
-from torchmsvar.service.intake import Intake, Sent, Taken
+from torchmsvar.service.freshness import Freshness
+from torchmsvar.service.intake import Intake, Judged, Sent, Taken
 from torchmsvar.service.live import LiveNetwork
 from torchmsvar.service.options import Options
 from torchmsvar.service.schemas import Refit, Summary
+from torchmsvar.service.store.database import StoreError
 from torchmsvar.service.store.editions import editions_of, pings_under
-from torchmsvar.service.store.reading import Kind, Row, read_store
-from torchmsvar.service.store.writing import Store, StoreError
+from torchmsvar.service.store.reading import Kind, Row
+from torchmsvar.service.store.writing import Store
 from torchmsvar.service.threads import Threads
 from torchmsvar.service.timetables import Timetables
 from torchmsvar.service.views import View
+from torchmsvar.state.clock import LONGEST_BREAK_SECONDS
 from torchmsvar.state.lines import Key, loosely
 from torchmsvar.state.state import RECENT_SECONDS
 from torchmsvar.transit.tables.dates import DAY
@@ -74,8 +77,7 @@ class Service:
     """Takes rows from any thread. One thread calls `round`, again and again, to keep `snapshot` up to date.
 
     Attributes:
-        reports: what is wrong with the parts that other threads look after, by name.
-        withdrawn: why nothing should be published for now, which the poller sets.
+        feed_problem: why the last poll failed, if it did.
         rows: how many rows of each kind were taken and refused.
         refit: how the last nightly one went.
     """
@@ -83,8 +85,8 @@ class Service:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.threads = Threads()
-        self.reports: dict[str, str] = {}
-        self.withdrawn = ""
+        self.feed_problem = ""
+        self.freshness = Freshness(None)
         self.rows: Counter[tuple[str, str]] = Counter()
         self.pulse = Pulse()
         self._taking = threading.Lock()
@@ -94,9 +96,10 @@ class Service:
         self._tidied = 0.0
         with ExitStack() as opened:
             self.store = opened.enter_context(closing(Store(options.state)))
-            self.timetables = opened.enter_context(closing(Timetables(options, self.store))) if options.gtfs else None
+            self.timetables = Timetables(options, self.store) if options.gtfs else None
             self._resume()
             self.step()
+            self.freshness = Freshness(options.poll_seconds if options.positions else None)  # A start may take long.
             self._opened = opened.pop_all()
 
     @property
@@ -105,29 +108,44 @@ class Service:
         return self.timetables.in_use.gtfs if self.timetables and self.timetables.in_use else None
 
     @property
-    def data_age(self) -> float | None:
-        """The seconds from the newest row that is believed to the present, if there is one."""
-        newest = self.pulse.heard if self.options.clock == "wall" else self.snapshot.now
-        return max(0.0, self.snapshot.now - newest) if newest else None
+    def newest_record(self) -> float:
+        """The time of the newest row that is believed, or zero."""
+        return self.pulse.heard if self.options.clock == "wall" else self.snapshot.now
+
+    @property
+    def withdrawn(self) -> str:
+        """Why nothing is published for now, if that is so."""
+        return "Withdrawn: the positions are stale." if self.freshness.is_stale else ""
 
     def take(self, kind: Sent, rows: list[Row]) -> dict[int, str]:
         """Store the rows that can be used, or raise `StoreError`, and say why each of the others cannot."""
         with self._taking:
             judged = self._intake.judge(kind, rows)
-            if judged.taken:
-                try:
-                    if kind == "positions":
-                        self.store.add_pings(judged.taken)
-                    else:
-                        self.store.add(list(judged.entries.values()))
-                except StoreError as error:
-                    self.reports["store"] = str(error)
-                    raise
-                self.reports["store"] = ""
-            self._taken.extend(judged.taken)
-            self.pulse.hear(judged.times, time.time())
-            self.rows.update({(kind, "taken"): len(rows) - len(judged.refused), (kind, "refused"): len(judged.refused)})
-        self._wake.set()
+            if judged.taken and kind == "positions":
+                self.store.add_pings(judged.taken)
+            elif judged.taken:
+                self.store.add(list(judged.entries.values()))
+            self._queue(kind, len(rows), judged)
+            if judged.taken and kind == "visits":
+                self.freshness.hear([], should_move=False)
+            elif judged.taken and kind == "positions":
+                self.freshness.hear(judged.taken, bool(self.snapshot.due) and self.options.clock == "wall")
+        return judged.refused
+
+    def take_poll(self, rows: list[Row], has_vehicles: bool) -> dict[int, str]:
+        """Take a poll's new rows, and say why any cannot be used.
+
+        A frozen feed's are dropped, or a refit would learn that its buses stood still. Those that cannot be stored are
+        still forecast from, since nobody would send them again.
+        """
+        with self._taking:
+            judged = self._intake.judge("positions", rows)
+            # At night a sound feed is empty, or keeps its last buses.
+            self.freshness.hear(judged.taken, should_move=has_vehicles and bool(self.snapshot.due))
+            if not self.freshness.is_frozen:
+                with suppress(StoreError):  # Health says why.
+                    self.store.add_pings(judged.taken)
+                self._queue("positions", len(rows), judged)
         return judged.refused
 
     def round(self) -> float:
@@ -161,8 +179,14 @@ class Service:
         self._wake.set()
         self.threads.stop(_STOPPING_SECONDS)
         with suppress(StoreError):
-            self.store.set_notes(accuracy=self.accuracy.text)
+            self._save_notes()
         self._opened.close()
+
+    def _queue(self, kind: Sent, count: int, judged: Judged) -> None:
+        self._taken.extend(judged.taken)
+        self.pulse.hear(judged.times, time.time())
+        self.rows.update({(kind, "taken"): count - len(judged.refused), (kind, "refused"): len(judged.refused)})
+        self._wake.set()
 
     def _now(self) -> float:
         return float(int(time.time())) if self.options.clock == "wall" else self.network.state.clock.present or 0.0
@@ -170,9 +194,10 @@ class Service:
     def _resume(self) -> None:
         """Go on from where the store was left."""
         is_wall = self.options.clock == "wall"
-        with read_store(self.options.state) as contents:
+        with self.store.reading() as contents:
             self._stamped = int(contents.mark("timestamp"))
             confirmed = contents.mark("confirmed")
+            self._keep_days = _days_to_keep(self.options, contents.mark("keep_days") or math.inf)
             self.accuracy = Accuracy(contents.note("accuracy"))
             self.refit = Refit.model_validate_json(text) if (text := contents.note("refit")) else None
         self._feed = Feed(self._stamped, _STANDING_SECONDS if is_wall else 0.0)
@@ -180,25 +205,19 @@ class Service:
             self.timetables.adopt(time.time() if is_wall else confirmed)
         self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
         if not self.network.models.routes:
-            nothing = (
-                f"{self.options.models or self.options.gtfs} holds no route to serve. Check the path, and --routes."
-            )
+            source = self.options.models or (self.timetables and self.timetables.name)
+            nothing = f"{source} holds no route to serve. Check the path, and --routes."
             raise InputError(next(iter(self.network.models.problems.values()), nothing))
         self._intake = Intake(self.network.state, self.network.share, self.store)
-        self.store.set_notes(settings=self.network.state.reader.settings.model_dump_json())
-        if self.gtfs and any(counts := self.store.migrate_pings(self._intake.stored_pings)):
-            log.info("The store's pings have been packed: %d are moved, and %d stay as they were.", *counts)
+        with suppress(StoreError):  # Health says why.
+            self._save_notes()
+            if self.gtfs and any(counts := self.store.migrate_pings(self._intake.stored_pings)):
+                log.info("The store's pings have been packed: %d are moved, and %d stay as they were.", *counts)
         self._replay(confirmed)
 
     def _follow_files(self) -> None:
         self.network.reload()
-        now = self._now()
-        try:
-            is_new = bool(self.timetables and self.timetables.adopt(now))
-        except StoreError as error:
-            self.reports["store"] = str(error)
-            return
-        if is_new:
+        if self.timetables and self.timetables.adopt(self._now()):
             confirmed = self.network.state.clock.confirmed
             self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
             with self._taking:
@@ -210,25 +229,28 @@ class Service:
         """The store is the truth, and the state is what its recent rows make."""
         self.network.state.clock.confirmed = confirmed
         present = time.time() if self.options.clock == "wall" else confirmed
-        for taken in self._stored(present - _KEPT_SECONDS):
+        # Taken all at once, the rows of a wrong date would pass for the latest.
+        until = max(present, self._stamped) + LONGEST_BREAK_SECONDS if present else math.inf
+        for taken in self._stored(present - _KEPT_SECONDS, until):
             self.network.add(taken)
 
-    def _stored(self, since: float) -> Iterator[Taken]:
-        with read_store(self.options.state) as contents:
+    def _stored(self, since: float, until: float) -> Iterator[Taken]:
+        with self.store.reading() as contents:
+            contents.since, contents.until = since, until
             for kind, sent in _SENT_AS.items():
-                entries = contents.entries(kind, since)
+                entries = contents.entries(kind)
                 while rows := [entry.rows[0] for entry in islice(entries, _REPLAYED_AT_ONCE)]:
                     judged = self._intake.judge(sent, rows)
                     self.pulse.recall(judged.times, time.time())
                     yield from judged.taken
-            for pings in pings_under(contents, editions_of(contents), self.gtfs, since) if self.gtfs else ():
+            for pings in pings_under(contents, editions_of(contents), self.gtfs) if self.gtfs else ():
                 self.pulse.recall(pings["time"].to_numpy(), time.time())
                 yield pings
 
     def _publish(self, now: float) -> None:
-        network = self.network
+        network, withdrawn = self.network, self.withdrawn
         views = {
-            key: View(view.signs, problem=self.withdrawn, due=view.due) if self.withdrawn else view
+            key: View(view.signs, problem=withdrawn, due=view.due) if withdrawn else view
             for key, view in sorted(network.views.items(), key=lambda each: loosely(each[0]))
         }
         feed = self._feed.version(b"".join(view.entities for view in views.values()), now)
@@ -240,19 +262,40 @@ class Service:
         self.snapshot = Snapshot(now, views, feed, network.unmodelled(now), named, time.monotonic())
 
     def _save(self, now: float) -> None:
-        self.store.pack_pings()
-        if time.monotonic() > self._saved + _SAVING_SECONDS or abs(now - self._tidied) > _HOUR:
+        is_new_hour = abs(now - self._tidied) > _HOUR
+        is_due = is_new_hour or time.monotonic() > self._saved + _SAVING_SECONDS
+        if is_due:
             self._saved = time.monotonic()
-            self.store.set_notes(accuracy=self.accuracy.text)
-        if abs(now - self._tidied) > _HOUR:
+        if is_new_hour:
             self._tidied = now
             self._tidy(min(now, self.network.state.clock.confirmed))
+        if is_due:
+            self._save_notes()
+        if is_due or not self.store.problems.get("packing"):
+            self.store.pack_pings()
+
+    def _save_notes(self) -> None:
+        self.store.set_marks(keep_days=self._keep_days)
+        self.store.set_notes(accuracy=self.accuracy.text, settings=self.network.state.reader.settings.model_dump_json())
 
     def _tidy(self, surely_past: float) -> None:
-        """One wrong clock, whether a bus's or the machine's, must not empty the store."""
+        """Only the machine's clock causes a deletion. The rows' times can hold one back, should that be wrong."""
         self.network.forget(surely_past - _KEPT_SECONDS)
         self._intake.forget(surely_past - 2 * _KEPT_SECONDS)
-        self._intake.oldest = surely_past - self.options.keep_days * DAY if surely_past else -math.inf
-        self.store.forget(self._intake.oldest)
-        if self.timetables:
-            self.timetables.tidy()
+        if self.options.clock == "wall" and surely_past and self._keep_days < math.inf:
+            self._intake.oldest = surely_past - self._keep_days * DAY
+            self.store.delete_before(self._intake.oldest)
+            with self.store.reading() as contents:
+                self.store.files.delete_timetables(but={file for _, file in contents.editions()})
+
+
+def _days_to_keep(options: Options, remembered: float) -> float:
+    """What --keep-days says, or else what it last said."""
+    if options.clock == "records":
+        if options.keep_days is not None:
+            log.warning("--keep-days is not used under --clock records, where a row's wrong date could delete others.")
+        return remembered
+    days = options.keep_days or remembered
+    if days < math.inf:
+        log.info("Records are deleted after %g days. To keep them all, give --keep-days inf.", days)
+    return days

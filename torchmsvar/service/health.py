@@ -3,12 +3,14 @@
 import datetime
 import logging
 import math
+import shutil
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchmsvar.service.census import HEARD_SECONDS, SKEW_SECONDS
 from torchmsvar.service.core import Service
+from torchmsvar.service.store.database import FILE
 from torchmsvar.transit.records.lines import line_name
 from torchmsvar.transit.tables.dates import DAY
 
@@ -20,6 +22,8 @@ _STUCK_SECONDS = 90.0  # GTFS-realtime asks for data that is younger.
 _LONGEST_NIGHT_SECONDS = 8 * 3600.0
 _LOOK_SECONDS = 1.0
 _UNKNOWN_SHARE = 0.15  # In Madison's sound feed, up to a tenth of the vehicles name a trip that the timetable lacks.
+_LONGEST_STEPS = {"timetables": 3600.0, "refits": DAY}  # Seconds. A download has 15 minutes, and a refit one night.
+_LEAST_FREE_BYTES = 10**9  # A week of the largest city's pings.
 _CLEAR_SECONDS = 60.0  # What comes and goes faster than this is logged once.
 
 
@@ -43,20 +47,20 @@ class Monitor:
 
     def findings(self) -> list[Finding]:
         """The gravest first."""
-        parts = (self._of_parts(), self._of_timetable(), self._of_rows(), self._of_buses(), self._of_routes())
-        return [finding for part in parts for finding in part if finding.text]
+        parts = (self._of_store, self._of_parts, self._of_timetable, self._of_rows, self._of_buses, self._of_routes)
+        return [finding for part in parts for finding in part() if finding.text]
 
-    def timetable_seconds_left(self) -> float:
-        """Until the end of the last date of the timetable in use, or of those that wait to follow it."""
-        timetables, now = self._service.timetables, self._service.snapshot.now
-        if not (timetables and timetables.in_use and now):
+    def timetable_end(self) -> float:
+        """When the last date ends of the timetable in use, or of those that wait to follow it."""
+        timetables = self._service.timetables
+        if not (timetables and timetables.in_use):
             return math.inf
         editions = [(each.gtfs, each.gtfs.dates()) for each in (timetables.in_use, *timetables.waiting)]
         spans = [(gtfs.day_start(dates[0]), gtfs.day_start(dates[1]) + DAY) for gtfs, dates in editions if dates]
         end = spans[0][1] if editions[0][1] else math.inf
         for first, last in sorted(spans):
             end = max(end, last) if first < end + DAY / 2 else end
-        return end - now
+        return end
 
     def watch(self) -> float:
         """Log what has come up and what has cleared. Gives the seconds until the next look."""
@@ -72,12 +76,36 @@ class Monitor:
                 del self._logged[name]
         return _LOOK_SECONDS
 
+    def _of_store(self) -> Iterator[Finding]:
+        store = self._service.store
+        for text in set(store.problems.values()) - {""}:
+            yield Finding(text, f"Nothing can be stored. {text}")
+        for fault in store.damage:
+            yield Finding(fault.kind, f"Found {fault}. A backup may have them.", is_problem=False)
+        try:
+            disk, size = shutil.disk_usage(store.folder), (store.folder / FILE).stat().st_size
+        except OSError as error:
+            yield Finding("gone", f"The store is out of reach: {error.strerror}. Restore it, and restart the server.")
+            return
+        # A refit needs room for two copies of its pings.
+        if disk.free < max(_LEAST_FREE_BYTES, min(disk.total / 10, 2 * size)):
+            text = (
+                f"The store's disk is nearly full: {disk.free / 1e6:,.0f} MB are free. Make room, or set --keep-days."
+            )
+            yield Finding("disk", text, is_problem=False)
+
     def _of_parts(self) -> Iterator[Finding]:
         service = self._service
         if (stuck := time.monotonic() - service.snapshot.made) > _STUCK_SECONDS:
             yield Finding("stuck", f"No forecast has been made for {_span(stuck)}. Divide the work with --routes.")
-        for name, text in (service.threads.problems() | service.reports).items():
-            yield Finding(name if name.startswith("thread") else text, text)
+        for name, longest in _LONGEST_STEPS.items():
+            if (busy := service.threads.busy_seconds(name)) > longest:
+                yield Finding(f"stuck {name}", f"The thread for {name} has hung for {_span(busy)}. Restart the server.")
+        for name, text in service.threads.problems().items():
+            yield Finding(name, text)
+        yield Finding(service.feed_problem, service.feed_problem)
+        if service.freshness.is_frozen:
+            yield Finding("frozen", "The feed is frozen: its positions are not changing.")
         yield Finding("withdrawn", service.withdrawn)
         for text in service.network.models.problems.values():
             yield Finding(text, f"A model cannot be opened, and any older one stays. {text}")
@@ -89,7 +117,7 @@ class Monitor:
         if not (service.timetables and service.gtfs):
             return
         now = service.snapshot.now
-        left = self.timetable_seconds_left()
+        left = self.timetable_end() - now if now else math.inf
         first, last = service.gtfs.dates() or ("", "")
         has_ended = last and now > service.gtfs.day_end(last, service.options.config.data.day_start_hour)
         if now and first and (has_ended or now < service.gtfs.day_start(first)):
@@ -100,6 +128,10 @@ class Monitor:
             yield Finding("dates", f"The timetable runs out on {end}. Put the next at --gtfs.", is_problem=False)
         if problem := service.timetables.problem:
             yield Finding(problem, f"The new timetable cannot be used, and the old one stays. {problem}")
+        if problem := service.timetables.unsaved:
+            yield Finding("unsaved", f"The timetable cannot be stored. {problem}")
+        for fault in service.gtfs.faults:
+            yield Finding(fault.kind, f"The timetable has {fault}.", is_problem=False)
 
     def _of_rows(self) -> Iterator[Finding]:
         service = self._service

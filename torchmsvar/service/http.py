@@ -110,7 +110,7 @@ def _add_monitoring(app: FastAPI, service: Service, monitor: Monitor) -> None:
         return Health(
             status="degraded" if problems else "ok",
             now=_moment(snapshot.now),
-            data_age_seconds=service.data_age,
+            data_age_seconds=max(0.0, snapshot.now - service.newest_record) if service.newest_record else None,
             routes=len(snapshot.views),
             problems=problems,
             warnings=[each.text for each in findings if not each.is_problem],
@@ -135,7 +135,7 @@ def _add_monitoring(app: FastAPI, service: Service, monitor: Monitor) -> None:
 
     @app.get("/metrics", response_class=Response)
     def metrics() -> Response:
-        """For Prometheus: the age of the data, and the running accuracy of the published times."""
+        """For Prometheus: the times of the newest data and forecasts, and the running accuracy."""
         return Response(metrics_text(service, monitor), media_type=CONTENT_TYPE_LATEST)
 
 

@@ -1,6 +1,8 @@
 """The service's state for Prometheus."""
 
 from collections.abc import Iterator
+from itertools import product
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -10,6 +12,7 @@ from torchmsvar.evaluation.evaluate import BUCKETS
 from torchmsvar.service.accuracy import Sums
 from torchmsvar.service.core import Service
 from torchmsvar.service.health import Monitor
+from torchmsvar.service.intake import Sent
 
 
 class _Figures(Collector):
@@ -24,20 +27,20 @@ class _Figures(Collector):
 
     def _of_health(self) -> Iterator[Metric]:
         service, snapshot = self._service, self._service.snapshot
-        age = float("nan") if service.data_age is None else service.data_age
         problems = sum(finding.is_problem for finding in self._monitor.findings())
+        # Times, and not ages: an age that has stopped being updated looks healthy for ever.
         gauges = {
-            "data_age_seconds": ("From the newest record to the present.", age),
+            "newest_record_timestamp_seconds": ("The newest record's time, or zero.", service.newest_record),
             "feed_timestamp_seconds": ("The feed's header timestamp.", snapshot.feed.timestamp),
+            "timetable_end_timestamp_seconds": ("When the timetable runs out.", self._monitor.timetable_end()),
             "problems": ("How many problems /healthz lists.", problems),
             "trips_due": ("Trips that the timetable says should be under way.", snapshot.due),
-            "timetable_left_seconds": ("Until the timetable runs out.", self._monitor.timetable_seconds_left()),
         }
         for name, (about, value) in gauges.items():
             yield GaugeMetricFamily(f"torchmsvar_{name}", about, value)
         rows = CounterMetricFamily("torchmsvar_rows", "Rows received.", labels=["kind", "outcome"])
-        for labels, count in list(service.rows.items()):
-            rows.add_metric(labels, count)
+        for labels in product(get_args(Sent), ("taken", "refused")):
+            rows.add_metric(labels, service.rows[labels])
         restarts = CounterMetricFamily("torchmsvar_thread_restarts", "Threads that died.", labels=["thread"])
         for name, count in list(service.threads.restarts.items()):
             restarts.add_metric([name], count)
@@ -57,15 +60,15 @@ class _Figures(Collector):
     def _of_routes(self) -> Iterator[Metric]:
         snapshot = self._service.snapshot
         buses = GaugeMetricFamily("torchmsvar_buses", "Buses on a trip.", labels=["route", "direction"])
-        ages = GaugeMetricFamily(
-            "torchmsvar_forecast_age_seconds", "From a route's forecast to the present.", labels=["route", "direction"]
+        moments = GaugeMetricFamily(
+            "torchmsvar_forecast_timestamp_seconds", "The moment of a route's forecast.", labels=["route", "direction"]
         )
         for view in snapshot.views.values():
             labels = view.signs.line.route or "", view.signs.line.direction or ""
             buses.add_metric(labels, view.buses)
             if view.running:
-                ages.add_metric(labels, snapshot.now - view.running.at.timestamp())
-        yield from (buses, ages)
+                moments.add_metric(labels, view.running.at.timestamp())
+        yield from (buses, moments)
 
 
 def metrics_text(service: Service, monitor: Monitor) -> bytes:

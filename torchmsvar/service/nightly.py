@@ -9,10 +9,9 @@ from dataclasses import replace
 from torchmsvar.errors import TorchmsvarError
 from torchmsvar.network.workers import Workers
 from torchmsvar.service.core import Service
-from torchmsvar.service.refit import Job, refit
-from torchmsvar.service.schemas import Refit
-from torchmsvar.service.store.reading import read_store
-from torchmsvar.service.store.writing import StoreError
+from torchmsvar.service.refit import Decision, Job, refit
+from torchmsvar.service.schemas import Refit, Verdict
+from torchmsvar.service.store.database import StoreError
 from torchmsvar.transit.tables.dates import DAY
 
 log = logging.getLogger("torchmsvar")
@@ -33,8 +32,8 @@ class Nightly:
 
     def look(self) -> float:
         """Refit, if that is due. Gives the seconds until the next look."""
-        if job := self._due():
-            self._run(job)
+        if due := self._due():
+            self._run(*due)
         return _LOOK_SECONDS
 
     def close(self) -> None:
@@ -42,7 +41,8 @@ class Nightly:
         self._is_closed = True
         self._workers.close()
 
-    def _due(self) -> Job | None:
+    def _due(self) -> tuple[str, float] | None:
+        """The service date to refit up to, and its noon."""
         service = self._service
         timetable, now = service.timetables and service.timetables.in_use, service.snapshot.now
         if not (timetable and now) or self._is_closed:
@@ -52,34 +52,52 @@ class Nightly:
         yesterday = timetable.date(today_began - DAY / 2, hour)
         if self._is_done(yesterday):
             return None
-        with read_store(service.options.state) as contents:
+        with service.store.reading() as contents:
             earlier, self._newest = self._newest, contents.newest(before=today_began)
         # While a past day's rows are still being sent, it has not ended.
         date = min(timetable.date(self._newest, hour), yesterday)
         if not self._newest or self._newest != earlier or self._is_done(date):
             return None
-        options = replace(service.options, token="", positions_header="", gtfs_header="")
-        return Job(options, date, timetable.gtfs.day_start(date) + DAY / 2)
+        return date, timetable.gtfs.day_start(date) + DAY / 2
 
     def _is_done(self, date: str) -> bool:
         last = self._service.refit
         may_retry = last and last.state != "done" and time.monotonic() > self._ended + _RETRY_SECONDS
         return last is not None and last.date >= date and not may_retry
 
-    def _run(self, job: Job) -> None:
-        log.info("Refitting with the records up to %s.", job.date)
-        last = self._service.refit
-        self._report(Refit(date=job.date, state="running", problem=last.problem if last else ""))
+    def _run(self, date: str, noon: float) -> None:
+        log.info("Refitting with the records up to %s.", date)
+        files, last = self._service.store.files, self._service.refit
+        self._report(Refit(date=date, state="running", problem=last.problem if last else ""))
+        options = replace(self._service.options, token="", positions_header="", gtfs_header="")
         try:
-            [report] = self._workers.as_completed([job], 1)
+            files.delete_scratch()
+            [(report, decisions)] = self._workers.as_completed([Job(options, date, noon, files.new_scratch())], 1)
+            report.routes = list(map(self._put_in, decisions))
         except Exception as error:  # The models in use stay.
             why = str(error) if isinstance(error, TorchmsvarError) else f"{error!r}. Please report this."
-            report = Refit(date=job.date, state="failed", problem=why)
+            report = Refit(date=date, state="failed", problem=why)
         self._workers.close()  # Its memory goes back.
+        with suppress(StoreError):
+            files.delete_scratch()
         self._ended = time.monotonic()
         if not self._is_closed:
             self._report(report)
             _log(report)
+
+    def _put_in(self, decision: Decision) -> Verdict:
+        """Replace a route's model, if that was decided and the one in use is the server's own."""
+        verdict, new, old = decision
+        if new is None:
+            return verdict
+        files, path = self._service.store.files, self._service.options.model_path / new.name
+        if foreign := [each for each in (old, path) if each and files.is_foreign(each)]:
+            why = f"But the server did not make {foreign[0].name} as it now is. Move that away, to have it replaced."
+            return verdict.model_copy(update={"replaced": False, "reason": f"{verdict.reason} {why}"})
+        files.write(path, new.read_bytes())
+        if old and old != path:
+            files.delete(old, f"whose route's model is now {path.name}")
+        return verdict
 
     def _report(self, report: Refit) -> None:
         self._service.refit = report

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torchmsvar.route.config import Config
+from torchmsvar.service.store.own_files import MODELS
 
 _SAMPLES = 500
 # With fewer samples a city's round takes a quarter less time. docs/benchmarks.md has what they cost in accuracy.
@@ -19,14 +20,15 @@ class Options:
     """None if the server is to fit its own."""
     state: Path
     clock: Literal["wall", "records"] = "wall"
-    gtfs: str | Path | None = None
+    gtfs: str | Path | None = field(default=None, repr=False)
     """A zip, a folder or an address."""
-    positions: str | None = None
+    positions: str | None = field(default=None, repr=False)
     poll_seconds: float = 15.0
     routes: str | None = None
     capacity: float | None = None
     samples: int | None = None
-    keep_days: float = 35.0
+    keep_days: float | None = None
+    """None for what the store remembers, which at first is to keep all."""
     device: str = "cpu"
     config: Config = field(default_factory=Config)
     """The settings of the refit, and of routes that go by the timetable while there is no model to take them from."""
@@ -49,4 +51,4 @@ class Options:
     @property
     def model_path(self) -> Path:
         """Where the models are."""
-        return self.models or self.state / "models"
+        return self.models or self.state / MODELS

@@ -1,17 +1,17 @@
-"""Fitting every route to the store's records, and putting in the models that do no worse than those in use.
+"""Fitting every route to the store's records, and choosing the models that do no worse than those in use.
 
 A model that has learnt from a day would be flattered by it. So each route is fitted twice: a trial fit stops part of
 the way through the last day, and is scored on the rest. The whole fit is the one that is put in.
 """
 
+import datetime
 import math
 import os
-import shutil
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ import pandas as pd
 from torchmsvar.devices import for_many_fits, own_defaults, pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.evaluation.trial import Contender, errors_on
-from torchmsvar.files import make_folder, write_atomically
+from torchmsvar.files import write_atomically
 from torchmsvar.network.fit import fit_network
 from torchmsvar.route.history import Records
 from torchmsvar.route.reading import with_zone
@@ -29,7 +29,7 @@ from torchmsvar.service.options import Options
 from torchmsvar.service.schemas import Refit, Verdict
 from torchmsvar.service.signs import Signs
 from torchmsvar.service.store.editions import editions_of
-from torchmsvar.service.store.export import Positions, Visits
+from torchmsvar.service.store.export import Positions, Visits, start_of
 from torchmsvar.service.store.reading import Contents, read_store
 from torchmsvar.state.past import Past
 from torchmsvar.transit.faults import Faults
@@ -41,7 +41,7 @@ from torchmsvar.transit.timetable.gtfs import Gtfs
 from torchmsvar.transit.timetable.patterns import LineKey
 from torchmsvar.transit.timetable.schedule import schedule_of
 
-_FOLDER = "refit"
+_DAYS = 35  # Five of each weekday, and recent enough to follow the seasons.
 _NICENESS = 10  # The server's forecasts come first.
 _ROWS_AT_ONCE = 10_000_000  # Half of what one fit may keep, since parts are not quite even.
 _TRIAL_SHARE = 0.6  # Of the last day's records. The rest holds the evening's peak.
@@ -55,61 +55,56 @@ class Job(NamedTuple):
     """The last service date to learn from."""
     noon: float
     """That of the date. The models are fitted to the edition of the timetable that was then in use."""
+    scratch: Path
+    """An empty folder, which is the only place where the refit writes."""
 
 
-class _Decision(NamedTuple):
+class Decision(NamedTuple):
+    """A route's verdict and, if its model is to be replaced, the new file and the one in use."""
+
     verdict: Verdict
     new: Path | None = None
     old: Path | None = None
 
 
 @own_defaults()
-def refit(job: Job) -> Refit:
-    """For a process of its own."""
+def refit(job: Job) -> tuple[Refit, list[Decision]]:
+    """Fit and judge every route, in a process of its own. The server puts the models in, and adds the verdicts."""
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
     warnings.simplefilter("ignore")  # What is dropped goes into the report.
-    scratch = job.options.state / _FOLDER
-    shutil.rmtree(scratch, ignore_errors=True)
-    try:
-        return _Night(job, make_folder(scratch)).run()
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    return _Night(job).run()
 
 
 class _Night:
-    def __init__(self, job: Job, scratch: Path) -> None:
-        self._options, self._date, noon = job
-        self._scratch = scratch
+    def __init__(self, job: Job) -> None:
+        self._options, self._date, noon, self._scratch = job
         self._faults = Faults()
         self._problems: list[str] = []
         self._unusable: list[str] = []
         with read_store(self._options.state) as contents:
-            gtfs = Gtfs(editions_of(contents, noon)[-1].path)
+            first = (datetime.date.fromisoformat(self._date) - datetime.timedelta(_DAYS - 1)).isoformat()
+            contents.since = start_of(first, contents.settings())
+            if not (editions := editions_of(contents, noon) or editions_of(contents)):
+                raise InputError("The store has no copy of a timetable. Restart the server, which stores one.")
+            gtfs = Gtfs(editions[-1].path)
             self._parts = math.ceil(contents.count_pings() / _ROWS_AT_ONCE)
-            self._pings = Feeds(self._written(Positions(contents, noon), "positions"), gtfs) if self._parts else None
-            sent = _sent_visits(contents, self._date)
+            self._pings = (
+                Feeds(self._written(Positions(contents, editions), "positions"), gtfs) if self._parts else None
+            )
+            sent = _sent_visits(contents, first, self._date)
             self._visits = Feeds(self._written(sent, "visits"), gtfs) if len(sent) else None
+        self._faults.merge(contents.damage)
         self._schedule = schedule_of(gtfs)
         self._config = with_zone(self._options.config, Feeds(None, gtfs))
 
-    def run(self) -> Refit:
+    def run(self) -> tuple[Refit, list[Decision]]:
         decisions = list(self._decisions())
         if not decisions:
             self._problems += self._unusable
-        folder = make_folder(self._options.model_path)
-        for _, new, old in decisions:
-            if new:
-                new.replace(folder / new.name)
-                if old and old.name != new.name:
-                    old.unlink()
-        return Refit(
-            date=self._date,
-            state="failed" if self._problems else "done",
-            problem=next(iter(self._problems), ""),
-            faults=list(map(str, self._faults)),
-            routes=[decision.verdict for decision in decisions],
-        )
+        state: Literal["failed", "done"] = "failed" if self._problems else "done"
+        problem = next(iter(self._problems), "")
+        return Refit(date=self._date, state=state, problem=problem, faults=self._faults.lines()), decisions
 
     def _written(self, table: InParts, name: str) -> Path:
         """As `export` would, so that a fit by hand gives the same models."""
@@ -117,7 +112,7 @@ class _Night:
         write_atomically(path, encode_parts(table.parts(), "parquet"))
         return path
 
-    def _decisions(self) -> Iterator[_Decision]:
+    def _decisions(self) -> Iterator[Decision]:
         """For a part of the routes at a time. Stop visits are surer than pings, if they have as many days."""
         share = Share(self._options.routes, self._schedule)
         routes = [route for route in self._schedule.routes if route in share]
@@ -145,7 +140,7 @@ class _Night:
             self._unusable.append(str(error).replace(str(feeds), "the store"))
             return None
 
-    def _decide(self, records: Records, routes: set[str], folder: Path) -> Iterator[_Decision]:
+    def _decide(self, records: Records, routes: set[str], folder: Path) -> Iterator[Decision]:
         lines = [line for line in self._schedule.lines if line[0] in routes]
         days = {
             line: past._replace(trips=past.trips[past.trips.date == self._date])
@@ -173,14 +168,14 @@ class _Night:
         return models
 
 
-def _decision(line: LineKey, day: Past, cut: float, old: Models, trial: Models, new: Models) -> _Decision:
+def _decision(line: LineKey, day: Past, cut: float, old: Models, trial: Models, new: Models) -> Decision:
     in_use = _contender(old, line)
     named = Signs(in_use.forecaster.line, in_use.stops, old.schedule).named
     if not (new.file_of(line) and trial.file_of(line)):
-        return _Decision(Verdict(**dict(named), replaced=False, reason="It could not be fitted."))
+        return Decision(Verdict(**dict(named), replaced=False, reason="It could not be fitted."))
     seen = errors_on(day, [in_use, _contender(new, line)])
     if seen is None:
-        return _Decision(Verdict(**dict(named), replaced=False, reason="No arrival of the day could be scored."))
+        return Decision(Verdict(**dict(named), replaced=False, reason="No arrival of the day could be scored."))
     # As on a new day: the runs that the trial has learnt from would only tell it that today is as usual.
     rest = day._replace(trips=day.trips[day.trips.heard >= cut])
     unseen = errors_on(rest, [in_use, _contender(trial, line)], since=cut)
@@ -195,7 +190,7 @@ def _decision(line: LineKey, day: Past, cut: float, old: Models, trial: Models, 
         new_error=round(errors[1], 1),
         reason=f"The new model did {'no worse' if is_no_worse else 'worse'} {where}.",
     )
-    return _Decision(verdict, new.file_of(line), old.file_of(line)) if is_no_worse else _Decision(verdict)
+    return Decision(verdict, new.file_of(line), old.file_of(line)) if is_no_worse else Decision(verdict)
 
 
 def _contender(models: Models, line: LineKey) -> Contender:
@@ -204,9 +199,9 @@ def _contender(models: Models, line: LineKey) -> Contender:
     return Contender(models.routes[key].forecaster, models.related.stops[key])
 
 
-def _sent_visits(contents: Contents, until: str) -> Visits:
+def _sent_visits(contents: Contents, since: str, until: str) -> Visits:
     """Those of as many of the last days as one fit can take."""
-    days = [(date, count) for date, _, _, count in reversed(contents.days("visit")) if date <= until]
+    days = [(date, count) for date, _, _, count in reversed(contents.days("visit")) if since <= date <= until]
     fitting = (np.cumsum([count for _, count in days]) <= _ROWS_AT_ONCE).sum()
     visits = Visits(contents)
     if days:

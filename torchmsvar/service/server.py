@@ -41,7 +41,7 @@ def serve(options: Options, host: str, port: int, source: Source | None = None) 
     try:
         with listener, ExitStack() as opened:
             if options.positions:
-                source = opened.enter_context(closing(Poller(options))).poll
+                source = Poller(options).poll
             service = opened.enter_context(closing(Service(options)))
             monitor = Monitor(service)
             _announce(service, listener, has_source=source is not None)
@@ -51,7 +51,7 @@ def serve(options: Options, host: str, port: int, source: Source | None = None) 
             if source:
                 service.threads.start("positions", partial(source, service))
             if service.timetables:
-                service.threads.start("timetables", service.timetables.look)
+                service.threads.start("timetables", service.timetables.look, service.timetables.retry_after)
             if not options.models:
                 service.threads.start("refits", opened.enter_context(closing(Nightly(service))).look)
             app = make_app(service, monitor)

@@ -1,12 +1,13 @@
 """The service's threads, each of which is started again if it dies, unless the device has failed."""
 
 import logging
+import math
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 
-from torchmsvar.errors import DeviceError
+from torchmsvar.errors import DeviceError, without_keys
 
 log = logging.getLogger("torchmsvar")
 
@@ -28,11 +29,17 @@ class Threads:
         self.failure: DeviceError | None = None
         self._threads: list[threading.Thread] = []
         self._deaths: dict[str, tuple[float, str]] = {}
+        self._step_began: dict[str, float] = {}
 
-    def start(self, name: str, step: Callable[[], float]) -> None:
-        """Call `step` again and again. It gives the seconds to wait before the next time."""
-        self._threads.append(threading.Thread(target=self._repeat, args=(name, step), name=name, daemon=True))
+    def start(self, name: str, step: Callable[[], float], wait: float = 0.0) -> None:
+        """After `wait` seconds, call `step` again and again. It gives the seconds to wait before the next time."""
+        self.restarts[name] = 0
+        self._threads.append(threading.Thread(target=self._repeat, args=(name, step, wait), name=name, daemon=True))
         self._threads[-1].start()
+
+    def busy_seconds(self, name: str) -> float:
+        """For how long a thread has been in one step, or zero if it is between two."""
+        return max(0.0, time.monotonic() - self._step_began.get(name, math.inf))
 
     def problems(self) -> dict[str, str]:
         """The recent deaths, in words."""
@@ -49,9 +56,9 @@ class Threads:
         for thread in self._threads:
             thread.join(max(0.0, deadline - time.monotonic()))
 
-    def _repeat(self, name: str, step: Callable[[], float]) -> None:
-        wait = 0.0
+    def _repeat(self, name: str, step: Callable[[], float], wait: float) -> None:
         while not self.stopping.wait(wait):
+            self._step_began[name] = time.monotonic()
             try:
                 wait = step()
             except DeviceError as error:
@@ -61,7 +68,8 @@ class Threads:
                 if self.stopping.is_set():
                     return
                 if f"thread {name}" not in self.problems():
-                    log.error("The thread for %s died, and is restarted: %r", name, error)
+                    log.error("The thread for %s died, and is restarted: %s", name, without_keys(repr(error)))
                 self._deaths[name] = time.monotonic(), type(error).__name__
                 self.restarts[name] += 1
                 wait = _PAUSE_SECONDS
+            del self._step_began[name]

@@ -1,6 +1,5 @@
 """The timetable in use, which follows its file or address."""
 
-import hashlib
 import io
 import logging
 import threading
@@ -9,17 +8,19 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from torchmsvar.errors import InputError
-from torchmsvar.files import make_folder, write_atomically
+from torchmsvar.errors import InputError, TorchmsvarError, without_keys
 from torchmsvar.service.fetching import Fetcher, is_address
 from torchmsvar.service.options import Options
-from torchmsvar.service.store.editions import FOLDER, editions_of
-from torchmsvar.service.store.reading import read_store
+from torchmsvar.service.store.editions import editions_of
+from torchmsvar.service.store.own_files import TIMETABLES, digest_of
 from torchmsvar.service.store.writing import Store
 from torchmsvar.state.lines import Lines
+from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.tables.clock import service_date
+from torchmsvar.transit.tables.sources import Download
 from torchmsvar.transit.timetable.files import FILE_NAMES
 from torchmsvar.transit.timetable.gtfs import Gtfs
 from torchmsvar.transit.timetable.schedule import schedule_of
@@ -30,13 +31,14 @@ _FILE_SECONDS = 2.0
 _POLLS_PER_LOOK = 4  # An address is asked once in so many polls of the positions,
 _BYTES_PER_SECOND, _LONGEST_WAIT = 10_000, 3600.0  # or more seldom, after it has sent a whole file.
 _DOWNLOAD_SECONDS = 900.0
+_RESTART_SECONDS = 15.0  # A server that has a stored edition waits no longer for a download before it starts.
 
 
 class Timetable(NamedTuple):
-    """One edition, which has been read, and the name of its copy beside the store."""
+    """One edition, which has been read, and its zip."""
 
     gtfs: Gtfs
-    file: str
+    content: bytes
 
     def date(self, now: float, day_start_hour: float) -> str:
         """The service date of a time."""
@@ -55,128 +57,135 @@ class Timetables:
     Attributes:
         waiting: the editions that are sound and not yet in use, the newest last.
         problem: why the last that was offered cannot be used, if it cannot.
+        unsaved: why the one that is due cannot be stored, if it cannot.
     """
 
     def __init__(self, options: Options, store: Store) -> None:
         self._options = options
         self._store = store
-        self._folder = make_folder(options.state / FOLDER)
         self._source = _Address(options) if is_address(options.gtfs) else _File(Path(str(options.gtfs)))
         self._lock = threading.Lock()
         self._offered = ""
         self._fault = ""
+        self.name = self._source.name
         self.in_use: Timetable | None = None
         self.waiting: list[Timetable] = []
-        self.problem = ""
-        with read_store(options.state) as contents:
+        self.problem = self.unsaved = ""
+        with store.reading() as contents:
+            contents.since = np.inf
             editions = editions_of(contents)
         with suppress(InputError):  # With its copy gone, the next edition is the first.
-            self.in_use = self._read(editions[-1].path) if editions else None
-        self.look()
+            self.in_use = self._read(editions[-1].path.read_bytes()) if editions else None
+        self._is_stored = self.in_use is not None
+        self.look(_RESTART_SECONDS if self.in_use else _DOWNLOAD_SECONDS)
         if not self.in_use and not self.waiting:
             raise InputError(self.problem)
 
-    def look(self) -> float:
+    def look(self, seconds: float = _DOWNLOAD_SECONDS) -> float:
         """Read a new edition, if there is one. Gives the seconds until the next look."""
         try:
-            if (content := self._source.fetch()) is not None:
+            if (content := self._source.fetch(seconds)) is not None:
                 self._offer(content)
             self.problem = self._fault
         except InputError as error:
             self.problem = str(error)
         return self._source.wait
 
+    @property
+    def retry_after(self) -> float:
+        """The seconds for which the address has asked to be left alone."""
+        return self._source.retry_after
+
     def adopt(self, now: float) -> bool:
-        """Take the newest edition that serves the present no worse than the one in use. Gives whether there is one."""
+        """Take the newest edition that serves the present no worse than the one in use. Gives whether there is one.
+
+        It must be stored first, unless it is the only one: a server starts on a full disk.
+        """
         hour = self._options.config.data.day_start_hour
         with self._lock:
             old = self.in_use
+            if old and not self._is_stored:
+                self._is_stored = self._save(old, now)
             ready = [new for new in self.waiting if not (old and now) or new.rank(now, hour) >= old.rank(now, hour)]
             if not ready:
                 return False
-            since = now
-            if old and now and ready[-1].rank(now, hour) > old.rank(now, hour):
-                since = (
-                    ready[-1].gtfs.day_start(ready[-1].date(now, hour)) + 3600 * hour
-                )  # The day's pings are its own.
-            self._store.add_edition(since, ready[-1].file)
-            self.in_use = ready[-1]
-            self.waiting = self.waiting[self.waiting.index(ready[-1]) + 1 :]
+            new, since = ready[-1], now
+            if old and now and new.rank(now, hour) > old.rank(now, hour):
+                since = new.gtfs.day_start(new.date(now, hour)) + 3600 * hour  # The day's pings are its own.
+            is_stored = self._save(new, since)
+            if old and not is_stored:
+                return False
+            self.in_use, self._is_stored = new, is_stored
+            self.waiting = self.waiting[self.waiting.index(new) + 1 :]
         if old:
-            log.info("A new timetable is in use%s.", _for_dates(ready[-1].gtfs))
+            log.info("A new timetable is in use%s.", _for_dates(new.gtfs))
         return True
 
-    def tidy(self) -> None:
-        """Delete the copies that nothing needs."""
-        with self._lock, read_store(self._options.state) as contents:
-            needed = {self._offered, *(file for _, file in contents.editions()), *(each.file for each in self.waiting)}
-            for path in self._folder.glob("*.zip"):
-                if path.name not in needed:
-                    path.unlink()
-
-    def close(self) -> None:
-        """End any connection."""
-        self._source.close()
+    def _save(self, timetable: Timetable, since: float) -> bool:
+        """A copy is named by its digest, which later shows whether it is whole."""
+        file = f"{digest_of(timetable.content)}.zip"
+        try:
+            self._store.files.write(self._options.state / TIMETABLES / file, timetable.content)
+            self._store.add_edition(since, file)
+        except TorchmsvarError as error:
+            self.unsaved = str(error)
+            return False
+        self.unsaved = ""
+        return True
 
     def _offer(self, content: bytes) -> None:
-        file = f"{hashlib.sha256(content).hexdigest()[:16]}.zip"
-        if file == self._offered:
+        if digest_of(content) == self._offered:
             return
-        with self._lock:
-            self._fault = ""
-            if self.in_use and file == self.in_use.file:
-                self._offered, self.waiting = file, []  # The agency has taken back whatever it offered since.
-                return
-            try:
-                write_atomically(self._folder / file, content)
-            except InputError:
-                self._source.forget()
-                raise
-            self._offered = file
+        self._offered = digest_of(content)
         try:
-            new = self._read(self._folder / file)
+            new = self.in_use if self.in_use and content == self.in_use.content else self._read(content)
         except InputError as error:
             self._fault = str(error)
             return
+        self._fault = ""
         with self._lock:
-            self.waiting = [*(each for each in self.waiting if each.file != file), new]
+            if self.in_use and (new is self.in_use or new.gtfs.digest == self.in_use.gtfs.digest):
+                self.waiting = []  # The agency has taken back whatever it offered since.
+            else:
+                self.waiting = [*(each for each in self.waiting if each.gtfs.digest != new.gtfs.digest), new]
 
-    def _read(self, path: Path) -> Timetable:
-        """All that could fail later is tried now."""
-        name = self._source.name
+    def _read(self, content: bytes) -> Timetable:
+        """All that could fail later is tried now. Its faults are left for health to report."""
         try:
-            gtfs = Gtfs(path)
+            gtfs = Gtfs(Download(self.name, content))
             if not Lines({}, schedule_of(gtfs)).unserved(self._options.config.data):
-                raise InputError(f"{name} has no trip with two stops. Export the feed again.")
-        except InputError as error:
-            raise InputError(str(error).replace(str(path), name)) from error
+                raise InputError(f"{self.name} has no trip with two stops. Export the feed again.")
+        except InputError:
+            raise
         except Exception as error:
-            raise InputError(f"{name} cannot be read ({error!r}). Check it with a GTFS validator.") from error
-        gtfs.name = name
-        return Timetable(gtfs, path.name)
+            why = type(error).__name__
+            raise InputError(f"{self.name} cannot be read ({why}). Check it with a GTFS validator.") from error
+        return Timetable(gtfs, content)
 
 
-class _Address:
+class _Address(Fetcher):
     name = "The address of --gtfs"
 
     def __init__(self, options: Options) -> None:
-        self._fetcher = Fetcher(
+        super().__init__(
             str(options.gtfs),
             options.gtfs_header,
             name=self.name,
             flag="--gtfs",
             variable="TORCHMSVAR_GTFS_HEADER",
             limit="bytes once unpacked",
-            seconds=_DOWNLOAD_SECONDS,
         )
-        self.wait = self._least_wait = _POLLS_PER_LOOK * options.poll_seconds
-        self.forget = self._fetcher.forget
-        self.close = self._fetcher.close
+        self._least_wait = _POLLS_PER_LOOK * options.poll_seconds
+        self._size = 0
 
-    def fetch(self) -> bytes | None:
-        self.wait = self._least_wait
-        content = self._fetcher.fetch()
-        self.wait = max(self.wait, min(len(content or b"") / _BYTES_PER_SECOND, _LONGEST_WAIT))
+    @property
+    def wait(self) -> float:
+        return max(self._least_wait, self.retry_after, min(self._size / _BYTES_PER_SECOND, _LONGEST_WAIT))
+
+    def fetch(self, seconds: float) -> bytes | None:
+        self._size = 0
+        content = super().fetch(seconds)
+        self._size = len(content or b"")
         return content
 
 
@@ -184,14 +193,15 @@ class _File:
     """A zip, or a folder, which is read once it has stopped changing."""
 
     wait = _FILE_SECONDS
+    retry_after = 0.0
 
     def __init__(self, path: Path) -> None:
-        self.name = str(path)
+        self.name = without_keys(str(path))  # It may be a mistyped address.
         self._path = path
         self._seen: object = None
         self._read: object = None
 
-    def fetch(self) -> bytes | None:
+    def fetch(self, seconds: float) -> bytes | None:
         path = self._path
         try:
             files = sorted(each for each in path.rglob("*") if each.name.lower() in FILE_NAMES) or [path]
@@ -200,25 +210,19 @@ class _File:
             self._seen = stamps
             if stamps == self._read or not is_steady:
                 return None
+            check_limit("bytes once unpacked", sum(size for _, size, _ in stamps), self.name)
             content = _zipped(path, files) if path.is_dir() else path.read_bytes()
         except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+            raise InputError(f"Cannot read {self.name}: {error.strerror}. Check the path.") from error
         self._read = stamps
         return content
 
-    def forget(self) -> None:
-        self._read = None
-
-    def close(self) -> None:
-        pass
-
 
 def _zipped(folder: Path, files: list[Path]) -> bytes:
-    """The same files always give the same bytes."""
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=4, strict_timestamps=False) as archive:
         for file in filter(Path.is_file, files):
-            member = zipfile.ZipInfo(file.relative_to(folder).as_posix())
-            archive.writestr(member, file.read_bytes(), zipfile.ZIP_DEFLATED, compresslevel=4)
+            archive.write(file, file.relative_to(folder))
     return buffer.getvalue()
 
 

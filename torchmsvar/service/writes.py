@@ -1,8 +1,11 @@
 """The routes by which clients send rows."""
 
+import asyncio
 import hmac
+import re
 from typing import Annotated, Any
 
+import numpy as np
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
@@ -12,10 +15,15 @@ from starlette.requests import ClientDisconnect
 from torchmsvar.service.core import Service
 from torchmsvar.service.intake import Sent
 from torchmsvar.service.schemas import Receipt, Refusal
-from torchmsvar.service.store.writing import StoreError
+from torchmsvar.service.store.database import StoreError
 
 MOST_BYTES, MOST_ROWS = 32 * 2**20, 50_000
 _MOST_COLUMNS = 200
+_BODY_SECONDS = 120.0  # The largest body takes that long at about 2 Mbit/s.
+_NOT_PUNCTUATION = bytes(set(range(256)) - set(b"[]{},"))
+_NO_ROW = re.compile(rb"\{,*\{|(^|[\[\]}]),,")  # An object as a value, or a value as a row.
+_FORM = "Send a JSON list of objects whose values are text, numbers or null."
+_TOO_WIDE = f"A request may have {_MOST_COLUMNS} columns. Leave out those that are not needed."
 _Text = Annotated[str, StringConstraints(max_length=1000)]
 _Cell = _Text | bool | int | float | None
 _ROWS: TypeAdapter[list[dict[str, Any]]] = TypeAdapter(
@@ -53,7 +61,8 @@ def _writer(service: Service, kind: Sent) -> Any:
         try:
             refused = await run_in_threadpool(service.take, kind, rows)
         except StoreError as error:
-            raise HTTPException(507, str(error)) from error
+            text = f"Nothing was stored, so send the rows again. {error}"
+            raise HTTPException(507 if error.is_full else 503, text) from error
         response.status_code = 422 if rows and len(refused) == len(rows) else 200
         return Receipt(
             taken=len(rows) - len(refused), refused=[Refusal(row=row, reason=reason) for row, reason in refused.items()]
@@ -68,26 +77,39 @@ async def _body(request: Request) -> bytearray:
     if int(request.headers.get("Content-Length", 0)) > MOST_BYTES:
         raise too_large
     try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > MOST_BYTES:
-                raise too_large
+        async with asyncio.timeout(_BODY_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > MOST_BYTES:
+                    raise too_large
     except ClientDisconnect as error:
         raise HTTPException(400, "The request was cut short.") from error
+    except TimeoutError as error:
+        raise HTTPException(408, f"A request may take {_BODY_SECONDS:.0f} s. Send the rows in several.") from error
     return body
 
 
 def _rows(body: bytearray) -> list[dict[str, Any]]:
+    _check_shape(body)
     try:
         rows = _ROWS.validate_json(body, strict=True)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
-        if first["type"] == "too_long":
-            raise HTTPException(413, f"A request may have {MOST_ROWS:,} rows. Send them in several.") from None
         where = f" at row {first['loc'][0]}" if first["loc"] else ""
-        raise HTTPException(
-            422, f"Send a JSON list of objects whose values are text, numbers or null. {first['msg']}{where}."
-        ) from None
+        raise HTTPException(422, f"{_FORM} {first['msg']}{where}.") from None
     if len({name for row in rows for name in row}) > _MOST_COLUMNS:
-        raise HTTPException(413, f"A request may have {_MOST_COLUMNS} columns. Leave out those that are not needed.")
+        raise HTTPException(413, _TOO_WIDE)
     return rows
+
+
+def _check_shape(body: bytearray) -> None:
+    """Count rows and columns by the punctuation outside the texts. Parsed, a body can grow a hundredfold."""
+    letters = np.frombuffer(body.replace(b"\\\\", b"").replace(b'\\"', b""), np.uint8)
+    is_in_text = np.logical_xor.accumulate(letters == ord('"'))
+    punctuation = letters[~is_in_text].tobytes().translate(None, _NOT_PUNCTUATION)
+    if punctuation.count(b"{") > MOST_ROWS:
+        raise HTTPException(413, f"A request may have {MOST_ROWS:,} rows. Send them in several.")
+    if b"{" + b"," * _MOST_COLUMNS in punctuation:
+        raise HTTPException(413, _TOO_WIDE)
+    if punctuation.count(b"[") > 1 or _NO_ROW.search(punctuation):
+        raise HTTPException(422, f"{_FORM} This has another shape.")

@@ -1,5 +1,6 @@
 """The present, as the rows tell it. One vehicle's wrong clock does not move it."""
 
+import statistics
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,9 +11,11 @@ from jaxtyping import Float
 
 from torchmsvar.transit.tables.dates import DAY
 
+LONGEST_BREAK_SECONDS = 7 * DAY
+"""Beyond this, a mistyped date is likelier than a break in service."""
+
 _SKEW_SECONDS = 600.0  # Vehicles' latest rows differ by this much even when all clocks are right.
 _PROOF_SECONDS = 600.0  # A vehicle that goes on for this long, while no other is heard, is the only one out.
-_LONGEST_BREAK_SECONDS = 7 * DAY  # Beyond this, a mistyped date is likelier than a break in service.
 _TIMES_KEPT = 200  # Enough to span the proof at a ping every three seconds.
 
 
@@ -58,12 +61,27 @@ class Clock:
                 _note(
                     self._sources.setdefault(name, _Source()), times[-_TIMES_KEPT:].tolist(), self._updates, is_resting
                 )
-        ranked = sorted(self._sources.values(), key=lambda source: -source.newest)
+        ranked = sorted(self._without_wrong_dates(), key=lambda source: -source.newest)
         while len(ranked) > 1 and not _is_believed(ranked[0], ranked[1:]):
             del ranked[0]
         if ranked:
             self.confirmed = max(self.confirmed, ranked[1].newest if len(ranked) > 1 else 0.0)
             self.present = max(self.confirmed, ranked[0].newest)
+
+    def _without_wrong_dates(self) -> list[_Source]:
+        """The vehicles, less any that are over a week ahead, however many agree, until one has gone on alone."""
+        sources = list(self._sources.values())
+        if not sources:
+            return []
+        limit = (self.confirmed or statistics.median(source.newest for source in sources)) + LONGEST_BREAK_SECONDS
+        near = [source for source in sources if source.newest <= limit]
+        last_near = max((source.update for source in near), default=0)
+        for source in sources:
+            if source.newest > limit:
+                alone = [time for time, update in source.heard if update >= last_near and time > limit]
+                if alone and alone[-1] - alone[0] >= _PROOF_SECONDS:
+                    return sources
+        return near
 
     def forget(self, before: float) -> None:
         """Drop the vehicles that were last heard before a time."""
@@ -95,5 +113,5 @@ def _is_believed(leader: _Source, others: list[_Source]) -> bool:
     if not alone:
         return False
     followed_on = alone[0] - others[0].newest <= _SKEW_SECONDS
-    after_a_break = others[0].is_resting and lead < _LONGEST_BREAK_SECONDS
+    after_a_break = others[0].is_resting and lead < LONGEST_BREAK_SECONDS
     return followed_on or after_a_break or alone[-1] - alone[0] >= _PROOF_SECONDS

@@ -70,6 +70,12 @@ class Kind(Enum):
     SILENCE = "stops passed in a silence or on a detour", "left without a time"
     SPARSE = "stop times between pings over 90 s apart", "interpolated, and may be a minute out"
     NO_COVARIATE = "missing or unknown covariate values", "set to the average"
+    UNPLACED_STOP = "stops of the timetable with no latitude or longitude", "left out of their trips"
+    TOO_FREQUENT = "routes that frequencies.txt gives too many runs", "those runs are left out; check headway_secs"
+    IMPUTED = "values that `impute` filled", "treated as missing"
+    DAMAGED_PACKET = "damaged packets of pings in the store", "skipped"
+    DAMAGED_ROW = "damaged rows in the store", "skipped"
+    LOST_TIMETABLE = "missing or damaged copies of timetables", "skipped; their pings are read under another edition"
 
 
 _NAMED = (
@@ -79,6 +85,11 @@ _NAMED = (
     Kind.NEW_STOP_ID,
     Kind.CLOSED_STOP,
     Kind.ADDED_STOP,
+    Kind.UNPLACED_STOP,
+    Kind.TOO_FREQUENT,
+    Kind.DAMAGED_PACKET,
+    Kind.DAMAGED_ROW,
+    Kind.LOST_TIMETABLE,
 )
 _WITH_EXAMPLE = {kind.value[0] for kind in _NAMED}
 """The kinds whose count is of little use until the user knows which one is meant."""
@@ -105,7 +116,7 @@ class Faults:
         self._found: dict[Kind, Fault] = {}
 
     def __iter__(self) -> Iterator[Fault]:
-        return iter(self._found.values())
+        return iter(list(self._found.values()))  # Another thread may be adding.
 
     def add(self, kind: Kind, count: int, example: str) -> None:
         """Count some faults of a kind."""

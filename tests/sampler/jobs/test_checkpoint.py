@@ -116,6 +116,28 @@ def test_a_numerical_failure_keeps_the_last_sound_checkpoint(y, tmp_path):
     assert_resumes(y, tmp_path, 1)
 
 
+@pytest.mark.usefixtures("every_sweep")
+def test_without_resume_a_fit_goes_on_from_its_own_checkpoint_and_leaves_any_other(y, tmp_path, monkeypatch):
+    with pytest.raises(CrashError):
+        sample_posterior(y, checkpoint=tmp_path, callback=at_sweep(10, crash), **JOB)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for data, changes, words in (
+        (y[1:], {}, "data differ"),
+        (y, {"seed": 1}, "seed"),
+        (y, {"draws": 9}, "Add --resume"),
+    ):
+        with pytest.raises(InputError, match=f"another fit's.*{words}.*delete that folder"):
+            sample_posterior(data, checkpoint=tmp_path, **JOB | changes)
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint, "FORMAT", checkpoint.FORMAT + 1)
+        with pytest.raises(InputError, match="earlier release"):
+            sample_posterior(y, checkpoint=tmp_path, **JOB)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    sweeps = []
+    sample_posterior(y, checkpoint=tmp_path, callback=lambda record: sweeps.append(record.sweep), **JOB)
+    assert sweeps == list(range(10, 15))
+
+
 def test_resuming_another_job_is_refused_with_the_difference(y, tmp_path):
     sample_posterior(y, checkpoint=tmp_path, **JOB)
     with pytest.raises(InputError, match=r"sampler.draws was 8 and is now 7"):

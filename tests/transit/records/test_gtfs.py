@@ -83,3 +83,40 @@ def test_a_missing_table_is_named():
     del tables["stop_times"]
     with pytest.raises(torchmsvar.InputError, match="stop_times"):
         read(tables, "2025-06-02 08:01")
+
+
+@pytest.mark.parametrize("place", [{"stop_lat": None}, {"stop_lon": None}, {"stop_lat": 400.0}, {"stop_id": "other"}])
+def test_a_stop_with_no_place_is_named_and_its_route_goes_on(place):
+    gtfs = timetable()
+    gtfs["stops"] = gtfs["stops"].astype(object)
+    gtfs["stops"].loc[1, list(place)] = list(place.values())
+    with pytest.warns(torchmsvar.DataWarning, match="no latitude or longitude: 1 .*: B"):
+        assert torchmsvar.fit(None, gtfs=gtfs).stops == ("A", "C")
+
+
+def test_a_route_that_frequencies_give_too_many_runs_in_a_day_is_named_and_the_others_go_on():
+    """Each of its two services is within the limit, and they meet on one day."""
+    gtfs = timetable(
+        trips={"trip_id": list("tuv"), "route_id": list("rrq"), "service_id": ["s", "fair", "s"]},
+        calendar_dates={"service_id": ["fair"], "date": "20250603", "exception_type": 1},
+        frequencies={"trip_id": list("tuv"), "start_time": "00:00:00", "end_time": "20:00:00", "headway_secs": 60},
+    )
+    gtfs["stop_times"] = pd.concat(gtfs["stop_times"].assign(trip_id=trip) for trip in "tuv")
+    read = torchmsvar.read_gtfs(gtfs)
+    assert len(read.runs_on("2025-06-02")[0]) == 2400
+    with pytest.warns(torchmsvar.DataWarning, match="route r has over 2,000 runs on 2025-06-03"):
+        assert read.runs_on("2025-06-03")[0].tolist() == [2] * 1200
+
+
+@pytest.mark.parametrize(
+    ("stated", "dates"),
+    [
+        (("00000000", "99999999"), ("1971-01-01", "9998-12-31")),
+        (("20250100", "20250631"), ("2025-01-01", "2025-06-30")),
+    ],
+)
+def test_a_calendar_may_begin_and_end_on_dates_that_do_not_exist(stated, dates):
+    gtfs = timetable()
+    gtfs["calendar"][["start_date", "end_date"]] = stated
+    assert torchmsvar.read_gtfs(gtfs).dates() == dates
+    assert scheduled(read(gtfs, "2025-06-02 08:01"))[0] == "02 08:00:00"

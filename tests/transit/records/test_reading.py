@@ -1,5 +1,6 @@
 import gzip
 import io
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -13,6 +14,7 @@ import torchmsvar
 from tests.support import tiny_table
 from torchmsvar import Config, DataWarning, InputError, read_visits
 from torchmsvar.transit import limits
+from torchmsvar.transit.tables import sources
 from torchmsvar.transit.tables.writing import encode_table
 
 TIME, DATE = "actual_arrival_time", "service_date"
@@ -284,6 +286,30 @@ def test_input_past_a_limit_is_refused(what, content, tmp_path, monkeypatch):
     monkeypatch.setitem(limits.LIMITS, what, (200, "Give less."))
     with pytest.raises(InputError, match=f"more than 200 {what}"):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda content: packed(visits=content)])
+@pytest.mark.parametrize(("filler", "what"), [(b"1,2\n", "rows"), (b"1,2,", "bytes in one row")])
+def test_a_large_file_past_a_limit_is_refused_before_it_is_held(pack, filler, what, tmp_path, monkeypatch):
+    monkeypatch.setitem(limits.LIMITS, "rows", (1000, ""))
+    monkeypatch.setitem(limits.LIMITS, "bytes in one row", (1000, ""))
+    monkeypatch.setattr(sources, "_LARGE_BYTES", 10**6)
+    monkeypatch.setattr(sources, "_PART_BYTES", 10**5)
+    (tmp_path / "large").write_bytes(pack(filler * 5_000_000))
+    tracemalloc.start()
+    with pytest.raises(InputError, match=f"more than 1,000 {what}"):
+        read_visits(tmp_path / "large")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+def test_a_row_past_the_limit_is_refused_in_a_small_file_too(tmp_path, monkeypatch):
+    longest = max(map(len, csv().encode().splitlines()))
+    monkeypatch.setitem(limits.LIMITS, "bytes in one row", (longest, ""))
+    assert len(read(tmp_path, csv().encode())) == len(CLEAN)
+    with pytest.raises(InputError, match="bytes in one row"):
+        read(tmp_path, csv().encode() + b"," * (longest + 1) + b"\n")
 
 
 def test_one_far_off_cell_in_a_workbook_is_refused_before_its_grid_is_made(tmp_path):

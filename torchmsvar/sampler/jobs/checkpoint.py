@@ -31,8 +31,8 @@ class Checkpoints:
 
     Args:
         folder: where the snapshots go.
-        job: everything that decides the result. A snapshot of another job is refused.
-        resume: whether to read the snapshots that are there.
+        job: everything that decides the result. Its own snapshots are read, and another job's are refused.
+        resume: whether to read those of a shorter run of the job, or of an earlier release, too.
         prefix: what the names of this job's files start with, where jobs share the folder.
     """
 
@@ -44,13 +44,6 @@ class Checkpoints:
             check_writable(self.folder / _SUFFIX)
         self._job, self._resume, self._prefix = _flatten(job), resume, prefix
         self._next = time.monotonic() + _INTERVAL_SECONDS
-
-    def clear(self) -> None:
-        """Delete what an earlier job left, which a later resume would take for ours."""
-        if self.folder and (stale := list(self.folder.glob(f"{self._prefix}*{_SUFFIX}"))):
-            log.warning("Starting afresh: the checkpoint in %s is replaced, since --resume was not given.", self.folder)
-            for path in stale:
-                path.unlink()
 
     def due(self) -> bool:
         """Whether it is time for a snapshot: every 5 s, or less often to keep their cost under 4 %."""
@@ -73,28 +66,39 @@ class Checkpoints:
 
     def chain_groups(self) -> list[range]:
         """The groups of chains that have a snapshot to resume from."""
-        paths = self.folder.glob(f"{self._prefix}chains-*{_SUFFIX}") if self.folder and self._resume else ()
+        paths = self.folder.glob(f"{self._prefix}chains-*{_SUFFIX}") if self.folder else ()
         starts = {path: int(path.name.removesuffix(_SUFFIX).rpartition("-")[2]) for path in paths}
-        return [range(n, n + len(read_archive(path, "checkpoint")[1]["regimes"])) for path, n in starts.items()]
+        return [range(n, n + len(_read(path)[1]["regimes"])) for path, n in starts.items()]
 
     def load(self, name: str) -> dict[str, Tensor] | None:
-        """The snapshot of that name, if we are resuming and there is one."""
-        if self.folder is None or not self._resume or not (self.folder / f"{self._prefix}{name}{_SUFFIX}").exists():
+        """The snapshot of that name, if there is one."""
+        if self.folder is None or not (self.folder / f"{self._prefix}{name}{_SUFFIX}").exists():
             return None
-        header, tensors = read_archive(self.folder / f"{self._prefix}{name}{_SUFFIX}", "checkpoint")
+        header, tensors = _read(self.folder / f"{self._prefix}{name}{_SUFFIX}")
+        afresh = "To start afresh, delete that folder or write elsewhere."
+        if header["format"] < FORMAT and not self._resume:
+            raise InputError(
+                f"The checkpoint in {self.folder} is an earlier release's. Add --resume to go on. {afresh}"
+            )
         # A setting that is newer than the checkpoint cannot have differed in it.
         changed = [key for key, value in header["job"].items() if self._job.get(key, value) != value]
-        if _goes_further(header["job"], self._job):
-            changed = [key for key in changed if key not in ("sampler.draws", "sampler.early_stop")]
-        named = [
-            f"{key} was {header['job'][key]!r} and is now {self._job[key]!r}" for key in changed if key != "digest"
-        ]
-        if changed:
+        is_longer = set(changed) <= {"sampler.draws", "sampler.early_stop"} and _goes_further(header["job"], self._job)
+        if changed and not (is_longer and self._resume):
+            named = [
+                f"{key} was {header['job'][key]!r} and is now {self._job[key]!r}" for key in changed if key != "digest"
+            ]
             raise InputError(
-                f"Cannot resume from {self.folder}: {'; '.join(named) or 'the training data differ'}. "
-                "Repeat the first command, or drop --resume to start afresh."
+                f"The checkpoint in {self.folder} is another fit's: {'; '.join(named) or 'the training data differ'}. "
+                f"{'Add --resume' if is_longer else 'Repeat the first command'} to go on with it. {afresh}"
             )
         return tensors
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    try:
+        return read_archive(path, "checkpoint")
+    except InputError as error:
+        raise InputError(f"{error} To start afresh, delete {path.parent}.") from error
 
 
 def _goes_further(before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
@@ -106,8 +110,8 @@ def _goes_further(before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
 
 def stored_header(folder: PathLike | None, prefix: str = "") -> dict[str, Any]:
     """The format and the job of the checkpoint in `folder`. With none, today's format and an empty job."""
-    plans = sorted(Path(folder).glob(f"{prefix}*plan{_SUFFIX}")) if folder else []
-    return read_archive(plans[0], "checkpoint")[0] if plans else {"format": FORMAT, "job": {}}
+    plans = sorted(Path(folder).glob(f"{prefix}plan{_SUFFIX}")) if folder else []
+    return _read(plans[0])[0] if plans else {"format": FORMAT, "job": {}}
 
 
 def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str = "") -> S:
@@ -132,9 +136,9 @@ def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str 
     return given.replace(**stored | lacking)
 
 
-def remove_checkpoints(folder: PathLike) -> None:
-    """Delete a folder's snapshots and nothing else, then the folder if that leaves it empty."""
-    for path in [*Path(folder).glob(f"*{_SUFFIX}"), *Path(folder).glob(f".*{_SUFFIX}.*.partial")]:
+def remove_checkpoints(folder: PathLike, prefix: str) -> None:
+    """Delete a finished job's snapshots and nothing else, then the folder if that leaves it empty."""
+    for path in [*Path(folder).glob(f"{prefix}*{_SUFFIX}"), *Path(folder).glob(f".{prefix}*{_SUFFIX}.*.partial")]:
         path.unlink()
     with suppress(OSError):
         Path(folder).rmdir()

@@ -93,8 +93,8 @@ def sample_posterior(
         storage_mb: the size to which the stored draws are thinned. By default, 1,000 for every four chains,
             within a quarter of the memory budget.
         callback: called with a `SweepRecord` after each sweep.
-        checkpoint: a folder for checkpoints.
-        resume: whether to go on from the checkpoints there. With more `draws`, a finished fit goes on too.
+        checkpoint: a folder for checkpoints. The fit goes on from its own there, and refuses another fit's.
+        resume: whether to go on from one that has fewer `draws`, or is an earlier release's, too.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         lags: how many earlier steps a step is regressed on, and so how many at the start are conditioned on.
         stickiness: what the prior adds to the count of staying in a regime (kappa).
@@ -151,7 +151,7 @@ def fit_series(
     device, world = how.device, how.world
     resumed = how.checkpoint if how.resume else None
     settings = resumed_settings(settings, "sampler", resumed, name)
-    settings = world.share(partial(with_sizes, settings, device, stored_header(resumed, name)["job"]))
+    settings = world.share(partial(with_sizes, settings, device, stored_header(how.checkpoint, name)["job"]))
     if settings.fused and device.type == "cuda" and not find_spec("triton"):
         raise InputError("sampler.fused needs Triton, which this build of torch lacks. Install it, or leave that out.")
     budget = plan_budget(series, settings, settings.states or MOST_STATES, device)
@@ -170,8 +170,6 @@ def fit_series(
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device), one_thread_if(budget.is_small):
             plan = make_plan(series, settings, device, start, is_route)
-        if not how.resume:
-            checkpoints.clear()
         checkpoints.save("plan", plan._asdict())
         return plan
 

@@ -187,7 +187,7 @@ class ChainGroup:
                         kept = "The checkpoint is" if written else "An earlier checkpoint, if any, is"
                         raise StoppedError(
                             f"Stopped after sweep {state.sweep} of {stage.end}. {kept} in {checkpoints.folder}; "
-                            "add --resume to go on.",
+                            "repeat the command to go on.",
                             signals[0],
                         )
         return everything()

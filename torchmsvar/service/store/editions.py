@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchmsvar.service.store.own_files import TIMETABLES, digest_at
 from torchmsvar.service.store.reading import Contents
+from torchmsvar.transit.faults import Kind
 from torchmsvar.transit.positions.vehicles import EXTRA
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import names_of
 from torchmsvar.transit.timetable.gtfs import Gtfs
 
-FOLDER = "timetables"
 _GONE = " (earlier timetable)"
 
 
@@ -26,21 +27,29 @@ class Edition(NamedTuple):
 
 
 def editions_of(contents: Contents, before: float = np.inf) -> list[Edition]:
-    """Those that came into use before a time, or else the first, in order. The first and last are open-ended."""
+    """The editions in use from the store's `since` until a time, or else the first. The outer ones are open-ended.
+
+    One whose copy is missing or damaged is skipped and noted, and the one before it takes its time.
+    """
     every = contents.editions()
-    found = [(since, file) for since, file in every if since < before] or every[:1]
-    bounds = [-np.inf, *(since for since, _ in found[1:]), np.inf]
-    return [Edition(contents.folder / FOLDER / file, *bounds[n : n + 2]) for n, (_, file) in enumerate(found)]
+    begun = [(since, file) for since, file in every if since < before] or every[:1]
+    outdated = max(0, sum(since <= contents.since for since, _ in begun) - 1)
+    sound = []
+    for since, file in begun[outdated:]:
+        path = contents.folder / TIMETABLES / file
+        if digest_at(path) == path.stem:
+            sound.append((since, path))
+        else:
+            contents.damage.note(Kind.LOST_TIMETABLE, str(path))
+    bounds = [-np.inf, *(since for since, _ in sound[1:]), np.inf]
+    return [Edition(path, *bounds[n : n + 2]) for n, (_, path) in enumerate(sound)]
 
 
-def pings_under(
-    contents: Contents, editions: list[Edition], latest: Gtfs, since: float = -np.inf
-) -> Iterator[pd.DataFrame]:
-    """The stated pings from a time on, with the ids that the `latest` of some editions has for their trips."""
-    for edition in editions:
-        if edition.until > since:
-            tables = contents.pings(max(since, edition.since), edition.until)
-            yield from tables if edition == editions[-1] else map(_Translation(Gtfs(edition.path), latest), tables)
+def pings_under(contents: Contents, editions: list[Edition], latest: Gtfs) -> Iterator[pd.DataFrame]:
+    """The stated pings, with the ids that the `latest` of some editions has for their trips."""
+    for edition in editions[:-1]:
+        yield from map(_Translation(Gtfs(edition.path), latest), contents.pings(edition.since, edition.until))
+    yield from contents.pings(editions[-1].since if editions else -np.inf)
 
 
 def with_gone_trips_as_extra(pings: pd.DataFrame) -> pd.DataFrame:

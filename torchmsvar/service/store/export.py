@@ -1,11 +1,13 @@
 """A store's stop visits and positions, as tables that `fit` reads. They may be larger than memory."""
 
+import datetime
 import json
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache
 from itertools import chain, islice
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -35,24 +37,39 @@ _ROWS_AT_ONCE = 50_000
 _RUNS_AT_ONCE = 2_000
 
 
-class Positions:
-    """Every ping, with the trip ids of the last edition that came into use `before` a time."""
+def start_of(date: str, settings: DataSettings) -> float:
+    """When a service day starts, in POSIX seconds."""
+    midnight = datetime.datetime.fromisoformat(date).replace(tzinfo=ZoneInfo(settings.timezone or "UTC"))
+    return (midnight + datetime.timedelta(hours=settings.day_start_hour)).timestamp()
 
-    def __init__(self, contents: Contents, before: float = np.inf) -> None:
+
+class Positions:
+    """Every ping, with the trip ids of the last of some editions, or of all."""
+
+    def __init__(self, contents: Contents, editions: list[Edition] | None = None) -> None:
         self._contents = contents
-        self._editions = editions_of(contents, before)
-        if not self._editions or not len(self):
+        self._editions = editions or editions_of(contents)
+        if not len(self):
             raise InputError(f"{contents.folder} holds no positions. Leave out --positions, for its stop visits.")
 
     def __len__(self) -> int:
         return self._contents.count_pings()
 
     def parts(self) -> Iterator[pd.DataFrame]:
-        """About in order of time."""
-        gtfs = Gtfs(self._editions[-1].path)
-        for table in map(with_gone_trips_as_extra, pings_under(self._contents, self._editions, gtfs)):
+        """About in order of time. If no timetable is left, the trip ids are as they were sent."""
+        zone = ZoneInfo(self._contents.settings().timezone or "UTC")
+        tables = self._contents.pings()
+        if self._editions:
+            gtfs = Gtfs(self._editions[-1].path)
+            zone, tables = gtfs.zone, pings_under(self._contents, self._editions, gtfs)
+        is_empty = True
+        for table in map(with_gone_trips_as_extra, tables):
+            is_empty = False
             for start in range(0, len(table), 4 * _ROWS_AT_ONCE):
-                yield as_positions(table.iloc[start : start + 4 * _ROWS_AT_ONCE], gtfs.zone)
+                yield as_positions(table.iloc[start : start + 4 * _ROWS_AT_ONCE], zone)
+        if is_empty:
+            damage = "; ".join(self._contents.damage.lines()) or "They are all earlier"
+            raise InputError(f"{self._contents.folder} has no positions to give. {damage}.")
 
 
 class Visits:
@@ -61,7 +78,7 @@ class Visits:
     def __init__(self, contents: Contents) -> None:
         self.faults = Faults()
         self._contents = contents
-        self._settings = DataSettings.model_validate_json(contents.note("settings") or "{}")
+        self._settings = contents.settings()
         self._editions = editions_of(contents)
         self._gtfs = lru_cache(maxsize=1)(Gtfs)
         self._shelf = Shelf()

@@ -41,10 +41,14 @@ def pack(pings: pd.DataFrame) -> Packet:
     return Packet(pings["time"].min(), pings["time"].max(), len(pings), buffer.getvalue().to_pybytes())
 
 
-def unpack(contents: Iterable[bytes]) -> pd.DataFrame:
-    """The pings of one packet or more, as one table."""
-    parts = [pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False) for content in contents]
-    table = pa.concat_tables(parts, promote_options="default")
+def unpack(content: bytes) -> pa.Table:
+    """The columns that a packet has."""
+    return pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
+
+
+def joined(unpacked: Iterable[pa.Table]) -> pd.DataFrame:
+    """The pings of one packet or more, as one table with every column."""
+    table = pa.concat_tables(unpacked, promote_options="default")
     columns = {}
     for name in STATED_IDS:
         text = table[name] if name in table.column_names else pa.chunked_array([pa.nulls(len(table), pa.string())])

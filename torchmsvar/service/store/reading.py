@@ -1,36 +1,24 @@
-"""What a store holds. It can be read beside its server, and in any version."""
+"""What a store holds. It can be read beside its server, in any version, and past any damaged packet or row."""
 
+import hashlib
 import json
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from torchmsvar.errors import InputError
-from torchmsvar.service.store.packing import unpack
-
-FILE = "store.sqlite"
-STEPS = (
-    """
-    CREATE TABLE entries (id INTEGER PRIMARY KEY AUTOINCREMENT, name BLOB UNIQUE, kind TEXT, route TEXT, date TEXT,
-        trip TEXT, vehicle TEXT, time REAL, rows TEXT);
-    CREATE INDEX by_route ON entries (route, time);
-    CREATE INDEX by_kind ON entries (kind, time);
-    CREATE TABLE marks (name TEXT PRIMARY KEY, value REAL);
-    """,
-    """
-    CREATE TABLE pings (id INTEGER PRIMARY KEY, is_loose INTEGER, first REAL, last REAL, size INTEGER, content BLOB);
-    CREATE INDEX loose ON pings (id, size) WHERE is_loose;
-    CREATE TABLE editions (since REAL PRIMARY KEY, file TEXT);
-    CREATE TABLE notes (name TEXT PRIMARY KEY, text TEXT);
-    """,
-)
-"""What each version adds to the one before."""
-VERSION = len(STEPS)
+from torchmsvar.service.store.database import FILE, connect, explained, statements_after
+from torchmsvar.service.store.packing import joined, unpack
+from torchmsvar.transit import faults
+from torchmsvar.transit.settings import DataSettings
+from torchmsvar.transit.tables import clock
 
 _PINGS_AT_ONCE = 1_000_000
 
@@ -51,96 +39,136 @@ class Entry(NamedTuple):
     rows: list[Row]
 
 
+def entry_name(kind: Kind, rows: str) -> bytes:
+    """The hash of an entry's JSON. It finds a repeat, and serves as a checksum."""
+    return hashlib.blake2b(f"{kind}{rows}".encode(), digest_size=16).digest()
+
+
+class Damage(faults.Faults):
+    """The parts of a store that have been skipped."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._met: set[str] = set()
+
+    def note(self, kind: faults.Kind, which: str) -> None:
+        """Count a part once, however often it is met."""
+        self.add(kind, which not in self._met, which)
+        self._met.add(which)
+
+
 class Contents:
-    """A store as it was when it was first read from, whatever is written meanwhile."""
+    """A store as it was when it was first read from, whatever is written meanwhile.
+
+    Attributes:
+        since, until: the times before which, and from which on, records are passed over at no cost.
+        damage: what has been skipped so far.
+    """
 
     def __init__(self, folder: Path, db: sqlite3.Connection) -> None:
         self.folder = folder
-        self._db = db
+        self.db = db
+        self.since, self.until = -np.inf, np.inf
+        self.damage = Damage()
 
     def entries(self, kind: Kind, since: float = -np.inf, until: float = np.inf) -> Iterator[Entry]:
-        """Those of one kind and a span of time, as they came."""
-        found = self._db.execute(
-            "SELECT kind, route, date, trip, vehicle, time, rows FROM entries WHERE id IN "
+        """The entries of one kind and a span of time, as they came."""
+        found = self.db.execute(
+            "SELECT id, name, route, date, trip, vehicle, time, rows FROM entries WHERE id IN "
             "(SELECT id FROM entries WHERE kind = ? AND time >= ? AND time < ?) ORDER BY id",
-            (kind, since, until),
+            (kind, max(since, self.since), min(until, self.until)),
         )
-        return (Entry._make([*fields, json.loads(rows)]) for *fields, rows in found)
+        for number, name, *fields, rows in found:
+            if name == entry_name(kind, rows):
+                yield Entry._make([kind, *fields, json.loads(rows)])
+            else:
+                self.damage.note(faults.Kind.DAMAGED_ROW, f"{kind} {number}, of {fields[1]}")
 
     def days(self, kind: Kind) -> list[tuple[str, float, float, int]]:
         """Each service date that has such entries, their first and last times, and how many they are."""
-        query = "SELECT date, min(time), max(time), count(*) FROM entries WHERE kind = ? GROUP BY date ORDER BY date"
-        return self._db.execute(query, (kind,)).fetchall()
+        query = """SELECT date, min(time), max(time), count(*) FROM entries WHERE kind = ? AND time >= ?
+            GROUP BY date ORDER BY date"""
+        return self.db.execute(query, (kind, self.since)).fetchall()
 
     def pings(self, since: float = -np.inf, until: float = np.inf) -> Iterator[pd.DataFrame]:
         """The stated pings of a span of time, in tables of a fair size."""
+        since, until = max(since, self.since), min(until, self.until)
         query = "SELECT id, size FROM pings WHERE last >= ? AND first < ? ORDER BY first, id"
-        ids, sizes = np.reshape(self._db.execute(query, (since, until)).fetchall(), (-1, 2)).T
+        ids, sizes = np.reshape(self.db.execute(query, (since, until)).fetchall(), (-1, 2)).T
         part = sizes.cumsum() // _PINGS_AT_ONCE
         for number in np.unique(part):
-            table = unpack(map(self._content, ids[part == number].tolist()))
-            is_within = table["time"].between(since, until, "left")
-            if is_within.any():
-                yield table if is_within.all() else table[is_within]
+            if sound := self.sound_packets(ids[part == number].tolist()):
+                table = joined(sound.values())
+                is_within = table["time"].between(since, until, "left")
+                if is_within.any():
+                    yield table if is_within.all() else table[is_within]
 
-    def count_pings(self, since: float = -np.inf, until: float = np.inf) -> int:
-        """How many there are in the packets that reach into a span of time."""
-        query = "SELECT total(size) FROM pings WHERE last >= ? AND first < ?"
-        return int(self._db.execute(query, (since, until)).fetchone()[0])
+    def sound_packets(self, ids: Iterable[int]) -> dict[int, pa.Table]:
+        """Unpack some packets, and skip those that are damaged. Before version 3 they had no checksum."""
+        query = "SELECT CAST(content AS BLOB), crc32, first FROM pings LEFT JOIN checksums ON packet = id WHERE id = ?"
+        sound = {}
+        for packet in ids:
+            begins = ""
+            with suppress(sqlite3.DatabaseError, pa.ArrowException, OSError, ValueError, TypeError, OverflowError):
+                content, checksum, first = self.db.execute(query, (packet,)).fetchone()
+                if checksum in (None, zlib.crc32(content)):
+                    sound[packet] = unpack(content)
+                    continue
+                begins = f", from {clock.from_seconds(np.array([first]))[0]:%F %R} UTC"
+            self.damage.note(faults.Kind.DAMAGED_PACKET, f"number {packet}{begins}")
+        return sound
+
+    def count_pings(self) -> int:
+        """How many pings there are, with the earlier ones of any packet that reaches across `since`."""
+        return int(self.db.execute("SELECT total(size) FROM pings WHERE last >= ?", (self.since,)).fetchone()[0])
 
     def newest(self, before: float) -> float:
         """The time of the last ping or visit before another, or zero."""
         query = """SELECT max(coalesce((SELECT max(last) FROM pings WHERE last < :before), 0),
             coalesce((SELECT max(time) FROM entries WHERE kind = 'visit' AND time < :before), 0))"""
-        found = self._db.execute(query, {"before": before}).fetchone()[0]
+        found = self.db.execute(query, {"before": before}).fetchone()[0]
         return max([found, *(table["time"].max() for table in self.pings(found + 1, before))])
 
     def editions(self) -> list[tuple[float, str]]:
         """When each edition of the timetable came into use, in order, and its file's name."""
-        return self._db.execute("SELECT since, file FROM editions ORDER BY since").fetchall()
+        return self.db.execute("SELECT since, file FROM editions ORDER BY since").fetchall()
+
+    def settings(self) -> DataSettings:
+        """How its server last read rows."""
+        return DataSettings.model_validate_json(self.note("settings") or "{}")
 
     def mark(self, name: str) -> float:
         """A number that outlasts a restart, or zero."""
-        return next(self._db.execute("SELECT value FROM marks WHERE name = ?", (name,)), (0.0,))[0]
+        return next(self.db.execute("SELECT value FROM marks WHERE name = ?", (name,)), (0.0,))[0]
 
     def note(self, name: str) -> str:
-        """A text that does, or nothing."""
-        return next(self._db.execute("SELECT text FROM notes WHERE name = ?", (name,)), ("",))[0]
-
-    def _content(self, packet: int) -> bytes:
-        return self._db.execute("SELECT content FROM pings WHERE id = ?", (packet,)).fetchone()[0]
+        """A text that outlasts a restart, or nothing."""
+        return next(self.db.execute("SELECT text FROM notes WHERE name = ?", (name,)), ("",))[0]
 
 
 @contextmanager
 def read_store(folder: Path) -> Iterator[Contents]:
-    """An older store is left as it is, since an older server may be running on it."""
+    """Open a store for reading. An older one is left as it is, since an older server may be running on it."""
     if not (folder / FILE).is_file():
         raise InputError(f"{folder} holds no store. Give the folder that `serve` had as --state.")
-    db, version = connect(folder)
-    with closing(db):
-        db.executescript("".join(STEPS[version:]).replace("CREATE TABLE", "CREATE TEMP TABLE"))  # Empty stand-ins.
-        db.execute("BEGIN")
-        try:
-            yield Contents(folder, db)
-        except sqlite3.Error as error:
-            raise _damaged(folder, error) from error
-
-
-def connect(folder: Path) -> tuple[sqlite3.Connection, int]:
-    """The database, and its version."""
-    db = sqlite3.connect(folder / FILE, check_same_thread=False)
     try:
-        version = db.execute("PRAGMA user_version").fetchone()[0]
+        db, version = _connect_even_if_full(folder)
+        with closing(db):
+            # Empty stand-ins for the tables of later versions.
+            for statement in statements_after(version):
+                if statement.startswith("CREATE TABLE"):
+                    db.execute(statement.replace("CREATE TABLE", "CREATE TEMP TABLE"))
+            db.execute("BEGIN")
+            yield Contents(folder, db)
     except sqlite3.Error as error:
-        db.close()
-        raise _damaged(folder, error) from error
-    if version > VERSION:
-        db.close()
-        raise InputError(
-            f"{folder / FILE} has version {version}, newer than this release reads ({VERSION}). Upgrade torchmsvar."
-        )
-    return db, version
+        raise explained(folder, error) from error
 
 
-def _damaged(folder: Path, error: sqlite3.Error) -> InputError:
-    return InputError(f"{folder / FILE} cannot be read ({error}). Restore it from a copy, or give a new --state.")
+def _connect_even_if_full(folder: Path) -> tuple[sqlite3.Connection, int]:
+    """Even a reader writes 32 kB beside the database, unless it is told to keep them in memory."""
+    try:
+        return connect(folder)
+    except sqlite3.OperationalError as error:
+        if not explained(folder, error).is_full:
+            raise
+        return connect(folder, "mode=ro&readonly_shm=1")

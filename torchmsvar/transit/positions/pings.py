@@ -208,7 +208,8 @@ def stated_pings(source: Source, zone: clock.Zone, settings: DataSettings, fault
     no_ids = categorical(np.full(len(table), -1, np.int8), [])
     latitude, longitude = given[col.LATITUDE], given[col.LONGITUDE]
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
-    wide = {"time": given[col.PING_TIME], col.LATITUDE: np.where(on_earth, latitude, np.nan), col.LONGITUDE: longitude}
+    latitude, longitude = (np.where(on_earth, degrees, np.nan) for degrees in (latitude, longitude))
+    wide = {"time": given[col.PING_TIME], col.LATITUDE: latitude, col.LONGITUDE: longitude}
     columns = {
         "start": given.get("start_time", unknown),
         "stopped_at": np.where(given.get("current_status", False), given.get(col.GTFS_SEQUENCE, unknown), np.nan),

@@ -11,11 +11,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from torchmsvar.errors import InputError
-from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, id_key, is_percentage, read_ids, read_numbers
+from torchmsvar.transit.tables.cells import Cells, id_key, is_percentage, is_word, read_ids, read_numbers
 from torchmsvar.transit.tables.dates import Stamps, read_stamps
 from torchmsvar.transit.tables.sources import Source
 
@@ -93,6 +93,11 @@ def read_columns(source: Source, found: dict[str, int], settings: DataSettings, 
     name, table = source.name, source.table
     series = [column for _, column in table.items()]
     ours = {column: series[index] for column, index in found.items()}
+    for column, flag in col.IMPUTED.items():
+        if column in ours and flag in ours:
+            is_filled = is_word(ours[flag], "true", "1", "10")
+            faults.mark(Kind.IMPUTED, is_filled, lambda row: f"{name} row {table.index[row]}")
+            ours[column] = ours[column].mask(is_filled)
     if col.DATE not in ours and set(col.DATE_PARTS) <= set(ours):
         ours[col.DATE] = _date_of_parts(*(Cells.of(name, ours[part]) for part in col.DATE_PARTS))
     times = {column: ours[column] for column in (col.DATE, *col.TIMES) if column in ours}

@@ -56,7 +56,9 @@ NUMBERS = (
     "record_use",
     "ride_seconds",
 )
-WORDS = (TRIP_TYPE, RELATION, TRIP_RELATION, END_STOP, SUMMED, LOAD_UNIT, STOP_NAME, *DATE_PARTS)
+IMPUTED = {TIME: "arrival_imputed", LOAD: "load_imputed"}
+"""The flags by which `impute` marks the values that it has filled."""
+WORDS = (TRIP_TYPE, RELATION, TRIP_RELATION, END_STOP, SUMMED, LOAD_UNIT, STOP_NAME, *DATE_PARTS, *IMPUTED.values())
 """Known columns that are carried along as they are written."""
 KNOWN = (DATE, *IDS, *TIMES, *NUMBERS, *WORDS)
 

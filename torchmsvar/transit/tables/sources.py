@@ -7,7 +7,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias, cast
@@ -32,6 +32,7 @@ _MESSAGE = re.compile(rb"\n[\x05-\x7f]\n[\x01-\x09][12]")  # A header whose firs
 _MESSAGE_SUFFIXES = {".pb", ".pbf", ".bin", ".proto", ".dat", ""}
 _NO_TABLE = pd.DataFrame()
 _SMALL_BYTES = 2**22  # Even packed tenfold, a file of this size is only a few parts.
+_LARGE_BYTES = 2**26  # A file of more has its rows counted before it is held in memory.
 _PART_BYTES = 2**23
 _HEAD_BYTES = 2**16
 _DEEPEST = 3
@@ -50,6 +51,13 @@ class Source(NamedTuple):
     """A GTFS-realtime message, in place of a table."""
 
 
+class Download(NamedTuple):
+    """A file that is in memory, and what to call it."""
+
+    name: str
+    content: bytes
+
+
 Test: TypeAlias = Callable[[Source], bool]
 
 
@@ -65,16 +73,28 @@ def open_sources(
     for item in data if isinstance(data, list | tuple) else [data]:
         if isinstance(item, Source):
             yield item
+        elif isinstance(item, Download):
+            yield from opener.content(*item, optional=False, depth=0)
         elif isinstance(item, pd.DataFrame):
             yield from opener.table(Source("The table", item))
         elif not isinstance(item, str | os.PathLike):
             raise InputError(f"Records must be a DataFrame, a path or a list of them, not a {type(item).__name__}.")
         elif os.path.isdir(item):
-            paths = sorted(path for path in Path(item).rglob("*") if opener.wants(path.relative_to(item)))
-            for path in filter(Path.is_file, paths):
+            for path in files_within(Path(item), only):
                 yield from opener.file(path, optional=True)
         else:
             yield from opener.file(Path(item), optional=False)
+
+
+def files_within(folder: Path, only: Container[str] | None = None) -> list[Path]:
+    """The files that are read when a folder is given."""
+    return sorted(path for path in folder.rglob("*") if _is_wanted(path.relative_to(folder), only) and path.is_file())
+
+
+def _is_wanted(path: Path, only: Container[str] | None) -> bool:
+    if any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts):
+        return False
+    return path.suffix.lower() in _SUFFIXES | _MESSAGE_SUFFIXES if only is None else path.name.lower() in only
 
 
 def _cells_spanned(sheet: bytes) -> int:
@@ -96,18 +116,23 @@ class _Opener:
         self.reader = TextReader(settings, faults)
         self.totals = {"rows": 0, "bytes once unpacked": 0}
 
-    def wants(self, path: Path) -> bool:
-        hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
-        named = (
-            path.suffix.lower() in _SUFFIXES | _MESSAGE_SUFFIXES
-            if self.only is None
-            else path.name.lower() in self.only
-        )
-        return named and not hidden
-
     def count(self, what: str, amount: int, name: str) -> None:
         self.totals[what] += amount
         check_limit(what, self.totals[what], name if amount == self.totals[what] else f"The input up to {name}")
+
+    def check_rows(self, name: str, streams: Iterable[IO[bytes]]) -> int:
+        """Read through some files, keeping nothing, and stop at the first limit that they pass. Gives their size."""
+        size = rows = 0
+        for stream in streams:
+            while part := stream.read(_PART_BYTES):
+                size += len(part)
+                line_ends = count_bytes(part, b"\n") or count_bytes(part, b"\r")
+                rows += line_ends
+                if not line_ends:
+                    check_limit("bytes in one row", len(part), name)
+                check_limit("bytes once unpacked", size, name)
+                check_limit("rows", rows, name)
+        return size
 
     def table(self, source: Source) -> Iterator[Source]:
         if not self.passes(source):
@@ -135,6 +160,9 @@ class _Opener:
                 stream.seek(0)
             totals = dict(self.totals)
             self.count("bytes once unpacked", size, name)
+            if size > _LARGE_BYTES:
+                self.check_rows(name, [stream])
+                stream.seek(0)
             all_pass = True
             for source in self.content(name, stream.read(), optional, depth):
                 all_pass = all_pass and self.passes(source)
@@ -167,27 +195,30 @@ class _Opener:
         # A gzip file's stated size wraps at 4 GB, so it is measured, without being kept, first.
         check_limit("bytes once unpacked", int.from_bytes(content[-4:], "little") * (len(content) > 2**20), name)
         with gzip.open(io.BytesIO(content)) as stream:
-            while chunk := stream.read(2**24):
-                self.count("bytes once unpacked", len(chunk), name)
+            size = self.check_rows(name, [cast(IO[bytes], stream)])
+        self.count("bytes once unpacked", size, name)
         return gzip.decompress(content)
 
     def archive(self, name: str, content: bytes, optional: bool, depth: int) -> Iterator[Source]:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             is_workbook = _is_workbook(archive)
             members = archive.infolist() if is_workbook else self.wanted_members(archive)
-            self.count("bytes once unpacked", sum(member.file_size for member in members), name)
+            size = sum(member.file_size for member in members)
+            self.count("bytes once unpacked", size, name)
+            if size > _LARGE_BYTES and not is_workbook:
+                self.check_rows(name, map(archive.open, members))
             if is_workbook:
-                sheets = (archive.read(each) for each in members if "worksheets/" in each.filename)
+                sheets = (_unzipped(archive, each) for each in members if "worksheets/" in each.filename)
                 check_limit("bytes once unpacked", _BYTES_PER_CELL * max(map(_cells_spanned, sheets), default=0), name)
                 yield from self.workbook(name, content, optional)
                 return
             for member in members:
                 inner = f"{name}/{member.filename}"
-                yield from self.content(inner, archive.read(member), optional or len(members) > 1, depth + 1)
+                yield from self.content(inner, _unzipped(archive, member), optional or len(members) > 1, depth + 1)
 
     def wanted_members(self, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-        members = [each for each in archive.infolist() if self.wants(Path(each.filename)) and not each.is_dir()]
-        return sorted(members, key=lambda each: each.filename)
+        members = [each for each in archive.infolist() if _is_wanted(Path(each.filename), self.only)]
+        return sorted((each for each in members if not each.is_dir()), key=lambda each: each.filename)
 
     def workbook(self, name: str, content: bytes, optional: bool) -> Iterator[Source]:
         book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
@@ -274,6 +305,12 @@ def _peek(stream: IO[bytes], size: int) -> bytes:
     start = stream.read(size)
     stream.seek(0)
     return start
+
+
+def _unzipped(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    """No more than its stated size is unpacked. `ZipFile.read` would unpack a gigabyte before it compared the two."""
+    with archive.open(member) as stream:
+        return stream.read(member.file_size + 1)
 
 
 def _is_workbook(archive: zipfile.ZipFile) -> bool:

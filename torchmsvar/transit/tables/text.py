@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables.columns import match_columns
 
@@ -48,6 +48,7 @@ class TextReader:
         """From `plain` content with so many `line_ends`. In the file, `rows_before` lie between header and body."""
         if b"\0" in content:
             raise InputError(f"{name} is not text. Give CSV, TSV, Parquet or xlsx, or a gzip or zip of them.")
+        _check_row_lengths(name, content)
         lines = list(islice(io.BytesIO(content), TITLE_ROWS)) or [b""]
         options = [
             (row, separator, next(csv.reader([line[:65536].decode(errors="ignore")], delimiter=separator), []))
@@ -134,6 +135,16 @@ def count_bytes(content: bytes, byte: bytes) -> int:
     every = np.frombuffer(content, np.uint8)
     starts = range(0, len(every), _BYTES_AT_ONCE)
     return sum(int(np.count_nonzero(every[start : start + _BYTES_AT_ONCE] == ord(byte))) for start in starts)
+
+
+def _check_row_lengths(name: str, content: bytes) -> None:
+    """A parser keeps some tens of bytes for each cell of a row, before it finds that they are too many."""
+    most, start = LIMITS["bytes in one row"][0], 0
+    while len(content) - start > most:
+        line_end = content.rfind(b"\n", start, start + most + 1)
+        if line_end < 0:
+            check_limit("bytes in one row", most + 1, name)
+        start = line_end + 1
 
 
 def _regular_table(content: bytes, start: int, separator: str, rows: int, width: int) -> pd.DataFrame | None:

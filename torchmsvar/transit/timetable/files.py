@@ -15,7 +15,7 @@ from torchmsvar.files import PathLike
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables.cells import Cells, id_key, read_numbers
-from torchmsvar.transit.tables.sources import Source, open_sources
+from torchmsvar.transit.tables.sources import Download, Source, open_sources
 from torchmsvar.transit.tables.threads import read_each
 
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -51,6 +51,7 @@ FILE_NAMES = frozenset(f"{table}.txt" for table in _COLUMNS)
 _NEEDED_FILES = ("agency", "stops", "trips", "stop_times")
 _CLOCK = r"^(?P<hours>\d{1,3}):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d))?$"
 
+Feed = PathLike | Mapping[str, pd.DataFrame] | Download
 Table = dict[str, Any]
 """Columns as arrays. The ids in stop_times.txt, which has most of a feed's rows, are still `Cells`."""
 
@@ -69,21 +70,18 @@ def clock_text(seconds: float) -> str:
     return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
 
 
-def read_tables(feed: PathLike | Mapping[str, pd.DataFrame], name: str) -> dict[str, Table]:
+def read_tables(feed: Feed, name: str, faults: Faults) -> dict[str, Table]:
     """Every table that is used, with every column that is. Those that the feed lacks are blank."""
-    faults = Faults()
     if isinstance(feed, Mapping):
         sources = {Path(key).stem: Source(f"{name}'s {key}", table) for key, table in feed.items()}
     else:
-        opened = open_sources(str(feed), DataSettings(), faults, FILE_NAMES)
+        opened = open_sources([feed if isinstance(feed, Download) else str(feed)], DataSettings(), faults, FILE_NAMES)
         sources = {Path(source.name).stem.lower(): source for source in opened}
     if absent := [table for table in _NEEDED_FILES if table not in sources]:
         raise InputError(
             f"{name} is not a GTFS timetable: it has no {absent[0]}.txt. Give the agency's zip, or its folder."
         )
-    tables = {table: _read_table(sources.pop(table, Source(name, pd.DataFrame())), table, faults) for table in _COLUMNS}
-    faults.warn()
-    return tables
+    return {table: _read_table(sources.pop(table, Source(name, pd.DataFrame())), table, faults) for table in _COLUMNS}
 
 
 def _read_table(source: Source, table: str, faults: Faults) -> Table:

@@ -1,6 +1,8 @@
 """A GTFS timetable, read by the specification. Its times are seconds from noon less 12 hours on the service day."""
 
+import calendar
 import datetime
+import hashlib
 import zoneinfo
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
@@ -10,15 +12,19 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from torchmsvar.errors import InputError
+from torchmsvar.errors import DataWarning, InputError, warn
 from torchmsvar.files import PathLike
+from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.groups import Groups
-from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.tables.cells import Cells, id_key
-from torchmsvar.transit.timetable.files import WEEKDAYS, Table, read_tables
+from torchmsvar.transit.tables.sources import Download
+from torchmsvar.transit.timetable.files import WEEKDAYS, Feed, Table, read_tables
 
 _METRES_PER_DEGREE = 111_200.0
 _CALLS_AT_ONCE = 100_000
+_NAMED_STOPS = 10
+_MOST_RUNS = LIMITS["runs of a route in a day"][0]
 
 
 class Ids:
@@ -43,11 +49,17 @@ class Ids:
 
 
 class Gtfs:
-    """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`."""
+    """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`.
 
-    def __init__(self, feed: PathLike | Mapping[str, pd.DataFrame]) -> None:
-        self.name = "The timetable" if isinstance(feed, Mapping) else str(feed)
-        tables = read_tables(feed, self.name)
+    Attributes:
+        faults: what had to be left out.
+    """
+
+    def __init__(self, feed: Feed) -> None:
+        self.name = _name_of(feed)
+        self.faults = Faults()
+        self._too_frequent: set[int] = set()
+        tables = read_tables(feed, self.name, self.faults)
         self.stops = _frame(tables["stops"])
         self.trips = _frame(tables["trips"])
         self.routes = _frame(tables["routes"])
@@ -65,6 +77,7 @@ class Gtfs:
         parent = self.stop_ids.rows(self.stops["parent_station"])
         self.station = np.where(parent >= 0, parent, np.arange(len(parent)))
         degrees = self.stops[["stop_lat", "stop_lon"]]
+        degrees = degrees.where((degrees.abs() <= [90, 360]).all(axis=1))
         self._origin = degrees.median().to_numpy()
         self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
         self.places = np.ascontiguousarray(self.metres(*self.degrees.T))
@@ -75,9 +88,20 @@ class Gtfs:
         self.route_ids = self.routes["route_id"].to_numpy()
         self.short_names = self.routes["route_short_name"].to_numpy()
         self._route_names = [Ids(self.route_ids), Ids(self.short_names)]
+        self._windows = self._frequency_windows()
 
     def __repr__(self) -> str:
         return f"<{self.name}: {len(self.trips):,} trips at {len(self.stops):,} stops>"
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of all that is used of its tables, which is the same however they were ordered, saved and zipped."""
+        trips, stops = (pd.Categorical(each) for each in (self.trips["trip_id"], self.stops["stop_id"]))
+        calls = self.calls | {"trip": trips.take(self.calls["trip"]), "stop": stops.take(self.calls["stop"])}
+        tables = [self.stops, self.trips, self.routes, self.shapes, self._frequencies]
+        tables += map(_frame, (self._calendar, self._exceptions, calls))
+        sums = [int(pd.util.hash_pandas_object(table, index=False).to_numpy().sum()) for table in tables]
+        return hashlib.sha256(repr((self.zone.key, sums)).encode()).hexdigest()
 
     def metres(self, latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "point 2"]:
         """East and north of the middle of the network."""
@@ -120,8 +144,8 @@ class Gtfs:
         """The first and last day of any service."""
         added = self._exceptions["date"][self._exceptions["exception_type"] == 1]
         days = np.concatenate([added, self._calendar["start_date"], self._calendar["end_date"]])
-        ends = [f"{day:08.0f}" for day in np.sort(days[~np.isnan(days)])[[0, -1]]] if np.isfinite(days).any() else []
-        return tuple(f"{day[:4]}-{day[4:6]}-{day[6:]}" for day in ends) or None  # type: ignore[return-value]
+        days = days[~np.isnan(days)]
+        return (_nearest_date(days.min()), _nearest_date(days.max())) if len(days) else None
 
     def covers(self, time: Float[np.ndarray, "*batch"] | float) -> np.ndarray:
         """Whether POSIX times lie within its dates. The last day's night buses run on into the morning."""
@@ -141,9 +165,10 @@ class Gtfs:
         removed = special["service_id"][change == 2]
         running = {*usual, *added} - {*removed}
         service, names = self._services
-        trip, zero = self._runs
-        is_running = np.array([name in running for name in names], bool)[service[trip]]
-        return trip[is_running], zero[is_running] + self.day_start(date)
+        is_running = np.array([name in running for name in names], bool)[service]
+        once = np.flatnonzero(is_running & ~self.repeats)
+        trip, zero = self._repeated_runs(self._windows[is_running[self._windows["trip"]]], date)
+        return np.concatenate([once, trip]), np.concatenate([0.0 * once, zero]) + self.day_start(date)
 
     @cached_property
     def _services(self) -> tuple[Int[np.ndarray, " trip"], np.ndarray]:
@@ -160,29 +185,46 @@ class Gtfs:
         inexact = self._frequencies["trip_id"][self._frequencies["exact_times"] != 1]
         return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(inexact))
 
-    @cached_property
-    def _runs(self) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+    def _frequency_windows(self) -> pd.DataFrame:
+        """The sound rows of frequencies.txt, each with its trip's row, a number for its line, and its count of runs."""
         table = self._frequencies.assign(trip=self.trip_ids.rows(self._frequencies["trip_id"]))
         table = table[(table["trip"] >= 0) & (table["headway_secs"] > 0) & (table["end_time"] > table["start_time"])]
-        counts = np.ceil((table["end_time"] - table["start_time"]) / table["headway_secs"]).to_numpy(int)
-        check_limit("rows", int(counts.sum()), f"{self.name}: frequencies.txt")
-        runs = Groups(counts)
-        row, nth = runs.of_row, runs.nth
-        trip = table["trip"].to_numpy()[row]
-        zero = table["start_time"].to_numpy()[row] + nth * table["headway_secs"].to_numpy()[row] - self.start[trip]
-        once = np.flatnonzero(~self.repeats)
-        return np.concatenate([once, trip]), np.concatenate([0.0 * once, zero])
+        runs = np.ceil((table["end_time"] - table["start_time"]) / table["headway_secs"]).clip(upper=_MOST_RUNS + 1)
+        line = self.trips.iloc[table["trip"]].groupby(["route_id", "direction_id"]).ngroup().to_numpy()
+        table = table.assign(runs=runs.astype(int), line=line)
+        most_in_a_day = np.bincount(table["line"], table["runs"]).clip(max=_MOST_RUNS).sum()
+        check_limit("runs in a day by frequencies.txt", int(most_in_a_day), self.name)
+        return table
+
+    def _repeated_runs(
+        self, windows: pd.DataFrame, date: str
+    ) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+        """Each run's trip and its shift in time. A line that has too many gets none, so that the others go on."""
+        is_over = np.bincount(windows["line"], windows["runs"])[windows["line"]] > _MOST_RUNS
+        for line, trip in windows[is_over].groupby("line")["trip"].first().items():
+            if line not in self._too_frequent:
+                self._too_frequent.add(line)
+                which = f"route {self.trips['route_id'].iloc[trip]} has over {_MOST_RUNS:,} runs on {date}"
+                self.faults.add(Kind.TOO_FREQUENT, 1, which)
+                warn(f"{self.name}: by frequencies.txt, {which}. They are left out. Check headway_secs.", DataWarning)
+        windows = windows[~is_over]
+        runs = Groups(windows["runs"].to_numpy())
+        trip, start, headway = (
+            windows[name].to_numpy()[runs.of_row] for name in ("trip", "start_time", "headway_secs")
+        )
+        return trip, start + runs.nth * headway - self.start[trip]
 
     def _calls(self, times: Table) -> dict[str, np.ndarray]:
         trip = self.trip_ids.rows(times["trip_id"])
         stop = self.stop_ids.rows(times["stop_id"])
         sequence = times["stop_sequence"]
-        is_placed = np.append(np.isfinite(self.places[:, 0]), False)
+        is_placed = np.append(np.isfinite(self.places).all(axis=1), False)
         is_sound = (trip >= 0) & is_placed[stop] & np.isfinite(sequence)
         if not is_sound.any():
             raise InputError(
-                f"{self.name}: stop_times.txt names no trip of trips.txt at a stop of stops.txt. Check the feed."
+                f"{self.name}: stop_times.txt names no trip of trips.txt at a placed stop of stops.txt. Check the feed."
             )
+        self._name_unplaced(times["stop_id"], (trip >= 0) & ~is_placed[stop])
         rows = _in_order(trip, sequence, is_sound)
         trip, stop = trip[rows], stop[rows]
         arrival, departure = (
@@ -204,6 +246,11 @@ class Gtfs:
             "timepoint": is_timed & (times["timepoint"] != 0)[rows],
         }
 
+    def _name_unplaced(self, stops: Cells, is_unplaced: Bool[np.ndarray, " row"]) -> None:
+        names = [stops.distinct[code] for code in np.unique(stops.codes[is_unplaced])]
+        names = list(filter(None, names))  # A call at a flexible zone names no stop.
+        self.faults.add(Kind.UNPLACED_STOP, len(names), ", ".join(names[:_NAMED_STOPS]))
+
     def _metres_along(self, stop: Int[np.ndarray, " call"]) -> Float[np.ndarray, " call"]:
         """In straight lines from the first of some stops, and a metre more for each."""
         east, north = (np.diff(axis.take(stop)) for axis in self.places.T.astype(np.float32))
@@ -215,6 +262,14 @@ class Gtfs:
 @lru_cache(maxsize=1024)
 def _noon(date: str, zone: zoneinfo.ZoneInfo) -> float:
     return datetime.datetime.fromisoformat(f"{date}T12:00").replace(tzinfo=zone).timestamp()
+
+
+def _nearest_date(number: float) -> str:
+    """YYYYMMDD as an ISO date. Feeds have 00000000 and 99999999 for "always", and the 31st of any month."""
+    year, month_and_day = divmod(int(np.clip(number, 19710101, 99981231)), 10_000)
+    month = min(max(month_and_day // 100, 1), 12)
+    day = min(max(month_and_day % 100, 1), calendar.monthrange(year, month)[1])
+    return datetime.date(year, month, day).isoformat()
 
 
 def _in_order(
@@ -257,7 +312,17 @@ def read_gtfs(feed: Timetable) -> Gtfs:
     Args:
         feed: a GTFS zip or folder, or its tables by name. One that has been read is given back.
     """
-    return feed if isinstance(feed, Gtfs) else Gtfs(feed)
+    if isinstance(feed, Gtfs):
+        return feed
+    gtfs = Gtfs(feed)
+    gtfs.faults.warn()
+    return gtfs
+
+
+def _name_of(feed: Feed) -> str:
+    if isinstance(feed, Download):
+        return feed.name
+    return "The timetable" if isinstance(feed, Mapping) else str(feed)
 
 
 def _frame(table: Table) -> pd.DataFrame:
