@@ -11,6 +11,7 @@ import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ def fill(stores: dict[int, Store], city: City) -> None:
         date = f"{_TODAY - pd.Timedelta(days=age):%F}"
         edition = age // 30
         pings = city.pings(date, edition)
-        stated = stated_pings(Source("The pings", pings), None, DataSettings(), Faults())
+        stated = stated_pings(Source("The pings", pings), ZoneInfo(ZONE), DataSettings(), Faults())
         entries = [
             Entry(
                 "visit",

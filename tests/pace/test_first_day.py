@@ -37,10 +37,11 @@ def test_the_command_needs_no_records_and_invents_no_loads(street, capsys, folde
     assert not any(call.HasField("departure_occupancy_status") for call in calls)
 
 
-def test_records_replace_those_models_and_no_others(street, folder, capsys):
+def test_records_replace_those_models_once(street, folder, capsys):
+    """Route S has no runs, but its pace learns from those of R."""
     street.pings(street.drive(DATES[:1]), every=400).to_csv(folder / "pings.csv", index=False)
     command = f"fit {folder}/pings.csv --gtfs {folder}/gtfs.zip --all-routes --out {folder}/models --draws 4 --states 1"
-    for expected in ("1 fitted", "2 skipped"):
+    for expected in ("2 fitted", "2 skipped"):
         assert main(command.split()) == 0
         assert expected in capsys.readouterr().out
     assert torchmsvar.Network(folder / "models")["R", "0"].days == (DATES[0],)
