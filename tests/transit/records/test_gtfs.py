@@ -1,8 +1,10 @@
+import numpy as np
 import pandas as pd
 import pytest
 
 import torchmsvar
 from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.transit.timetable.patterns import find_patterns
 
 ZONE = "America/New_York"
 
@@ -92,6 +94,25 @@ def test_a_stop_with_no_place_is_named_and_its_route_goes_on(place):
     gtfs["stops"].loc[1, list(place)] = list(place.values())
     with pytest.warns(torchmsvar.DataWarning, match="no latitude or longitude: 1 .*: B"):
         assert torchmsvar.fit(None, gtfs=gtfs).stops == ("A", "C")
+
+
+def path_of(latitudes, longitudes):
+    shapes = {"shape_id": "x", "shape_pt_lat": latitudes, "shape_pt_lon": longitudes}
+    gtfs = timetable(shapes=shapes | {"shape_pt_sequence": range(len(latitudes))})
+    gtfs["trips"]["shape_id"] = "x"
+    return find_patterns(torchmsvar.read_gtfs(gtfs))[0].path
+
+
+@pytest.mark.parametrize("stray", [(40.02, np.inf), (-1e308, -74), (400, -74)])
+def test_a_shapes_point_that_is_off_the_globe_is_left_out(stray):
+    path = path_of([40, stray[0], 40.04], [-74, stray[1], -74])
+    np.testing.assert_allclose(path.stops, [0, 1112, 4448], atol=1)
+
+
+def test_a_shape_whose_points_leap_about_is_not_cut_into_millions_of_segments():
+    latitudes = np.linspace(40, 40.04, 200)
+    latitudes[1:-1:2] = 0
+    assert len(path_of(latitudes, -74).points) < 50_000
 
 
 def test_a_route_that_frequencies_give_too_many_runs_in_a_day_is_named_and_the_others_go_on():

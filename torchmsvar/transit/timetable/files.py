@@ -36,6 +36,7 @@ _NUMBERS = (
     "exception_type",
     *WEEKDAYS,
 )
+_MOST_DEGREES = {"stop_lat": 90, "stop_lon": 360, "shape_pt_lat": 90, "shape_pt_lon": 360}
 _COLUMNS = {  # Those that are needed, and those that are used if there.
     "agency": (["agency_timezone"], []),
     "stops": (["stop_id", "stop_lat", "stop_lon"], ["stop_name", "parent_station"]),
@@ -99,12 +100,17 @@ def _read_table(source: Source, table: str, faults: Faults) -> Table:
         if name not in given:
             columns[name] = np.broadcast_to(np.nan, rows) if name in _NUMBERS + _TIMES else np.full(rows, "", object)
         elif name in _NUMBERS:
-            columns[name] = read_numbers(source.name, given[name], ".", faults)
+            columns[name] = _within_range(name, read_numbers(source.name, given[name], ".", faults))
         elif name in _TIMES:
             columns[name] = _seconds(cells[name], faults)
         else:
             columns[name] = cells[name] if table == "stop_times" else _text(cells[name])
     return columns
+
+
+def _within_range(name: str, numbers: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+    """A column with NaN for any coordinate that is off the globe."""
+    return np.where(abs(numbers) <= _MOST_DEGREES[name], numbers, np.nan) if name in _MOST_DEGREES else numbers
 
 
 def _seconds(cells: Cells, faults: Faults) -> Float[np.ndarray, " row"]:

@@ -77,7 +77,7 @@ class Gtfs:
         parent = self.stop_ids.rows(self.stops["parent_station"])
         self.station = np.where(parent >= 0, parent, np.arange(len(parent)))
         degrees = self.stops[["stop_lat", "stop_lon"]]
-        degrees = degrees.where((degrees.abs() <= [90, 360]).all(axis=1))
+        degrees = degrees.where(degrees.notna().all(axis=1))
         self._origin = degrees.median().to_numpy()
         self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
         self.places = np.ascontiguousarray(self.metres(*self.degrees.T))

@@ -14,6 +14,7 @@ CANDIDATES = 3
 """How many passes of a path by one place are told apart. A lasso has two."""
 
 _SEGMENT_METRES = 50.0
+_MOST_SEGMENTS = 40_000  # 2,000 km. A longer path, such as a shape whose points leap about, has longer segments.
 _NEAREST_SEGMENTS = 7  # Enough for both sides of a street, and a crossing.
 _SAME_PASS_METRES = 120.0
 _CELL_METRES = 20.0  # Pings in one cell of a grid share a search for the nearest segments.
@@ -127,6 +128,8 @@ class Path:
         reach = _reach(corners)
         lengths = np.diff(reach)
         counts = np.ceil(lengths / _SEGMENT_METRES).astype(int).clip(max=2000)
+        coarsening = int(np.ceil(counts.sum() / _MOST_SEGMENTS))
+        counts = np.ceil(counts / coarsening).astype(int)
         sides = Groups(counts)
         side = sides.of_row
         share = sides.nth / counts[side]
