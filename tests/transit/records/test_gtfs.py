@@ -105,8 +105,16 @@ def path_of(latitudes, longitudes):
 
 @pytest.mark.parametrize("stray", [(40.02, np.inf), (-1e308, -74), (400, -74)])
 def test_a_shapes_point_that_is_off_the_globe_is_left_out(stray):
-    path = path_of([40, stray[0], 40.04], [-74, stray[1], -74])
+    with pytest.warns(torchmsvar.DataWarning, match="unreadable"):
+        path = path_of([40, stray[0], 40.04], [-74, stray[1], -74])
     np.testing.assert_allclose(path.stops, [0, 1112, 4448], atol=1)
+
+
+def test_a_call_whose_stop_sequence_is_too_large_to_hold_is_counted_and_left_out():
+    gtfs = timetable()
+    gtfs["stop_times"]["stop_sequence"] = [1, 2**40, 1e30]
+    with pytest.warns(torchmsvar.DataWarning, match="unreadable"):
+        assert torchmsvar.fit(None, gtfs=gtfs).stops == ("A", "B")
 
 
 def test_a_shape_whose_points_leap_about_is_not_cut_into_millions_of_segments():

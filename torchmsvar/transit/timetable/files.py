@@ -12,7 +12,7 @@ from jaxtyping import Float, Shaped
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables.cells import Cells, id_key, read_numbers
 from torchmsvar.transit.tables.sources import Download, Source, open_sources
@@ -36,7 +36,7 @@ _NUMBERS = (
     "exception_type",
     *WEEKDAYS,
 )
-_MOST_DEGREES = {"stop_lat": 90, "stop_lon": 360, "shape_pt_lat": 90, "shape_pt_lon": 360}
+_LARGEST = {"stop_lat": 90, "stop_lon": 360, "shape_pt_lat": 90, "shape_pt_lon": 360, "stop_sequence": 2**53}
 _COLUMNS = {  # Those that are needed, and those that are used if there.
     "agency": (["agency_timezone"], []),
     "stops": (["stop_id", "stop_lat", "stop_lon"], ["stop_name", "parent_station"]),
@@ -100,7 +100,7 @@ def _read_table(source: Source, table: str, faults: Faults) -> Table:
         if name not in given:
             columns[name] = np.broadcast_to(np.nan, rows) if name in _NUMBERS + _TIMES else np.full(rows, "", object)
         elif name in _NUMBERS:
-            columns[name] = _within_range(name, read_numbers(source.name, given[name], ".", faults))
+            columns[name] = _numbers(source.name, given[name], faults)
         elif name in _TIMES:
             columns[name] = _seconds(cells[name], faults)
         else:
@@ -108,9 +108,12 @@ def _read_table(source: Source, table: str, faults: Faults) -> Table:
     return columns
 
 
-def _within_range(name: str, numbers: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    """A column with NaN for any coordinate that is off the globe."""
-    return np.where(abs(numbers) <= _MOST_DEGREES[name], numbers, np.nan) if name in _MOST_DEGREES else numbers
+def _numbers(source: str, column: pd.Series, faults: Faults) -> Float[np.ndarray, " row"]:
+    """A column's numbers. A coordinate off the globe, or a stop_sequence too large to hold exactly, is unreadable."""
+    numbers = read_numbers(source, column, ".", faults)
+    is_too_large = abs(numbers) > _LARGEST.get(str(column.name), np.inf)
+    faults.mark(Kind.UNREADABLE, is_too_large, lambda row: f"{source} row {column.index[row]}, {column.name}")
+    return np.where(is_too_large, np.nan, numbers) if is_too_large.any() else numbers
 
 
 def _seconds(cells: Cells, faults: Faults) -> Float[np.ndarray, " row"]:
