@@ -71,7 +71,7 @@ class Kind(Enum):
     SPARSE = "stop times between pings over 90 s apart", "interpolated, and may be a minute out"
     NO_COVARIATE = "missing or unknown covariate values", "set to the average"
     UNPLACED_STOP = "stops of the timetable with no latitude or longitude", "left out of their trips"
-    TOO_FREQUENT = "routes that frequencies.txt gives too many runs", "those runs are left out; check headway_secs"
+    TOO_FREQUENT = "routes that the timetable gives too many runs", "those runs are left out"
     IMPUTED = "values that `impute` filled", "treated as missing"
     DAMAGED_PACKET = "damaged packets of pings in the store", "skipped"
     DAMAGED_ROW = "damaged rows in the store", "skipped"

@@ -149,3 +149,11 @@ def test_a_calendar_may_begin_and_end_on_dates_that_do_not_exist(stated, dates):
     gtfs["calendar"][["start_date", "end_date"]] = stated
     assert torchmsvar.read_gtfs(gtfs).dates() == dates
     assert scheduled(read(gtfs, "2025-06-02 08:01"))[0] == "02 08:00:00"
+
+
+def test_trips_that_are_listed_one_by_one_count_toward_the_runs_of_a_day():
+    names = [f"t{number}" for number in range(2002)]
+    gtfs = timetable(trips={"trip_id": names, "route_id": ["q"] + ["r"] * 2001, "service_id": "s"})
+    gtfs["stop_times"] = gtfs["stop_times"].drop(columns="trip_id").merge(pd.Series(names, name="trip_id"), "cross")
+    with pytest.warns(torchmsvar.DataWarning, match="route r has over 2,000 runs"):
+        assert torchmsvar.read_gtfs(gtfs).runs_on("2025-06-02")[0].tolist() == [0]

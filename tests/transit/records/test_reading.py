@@ -312,6 +312,11 @@ def test_a_row_past_the_limit_is_refused_in_a_small_file_too(tmp_path, monkeypat
         read(tmp_path, csv().encode() + b"," * (longest + 1) + b"\n")
 
 
+def test_rows_past_the_limit_of_columns_are_refused_under_a_narrow_header(tmp_path):
+    with pytest.raises(InputError, match="more than 1,000 columns"):
+        read(tmp_path, csv().encode() + b"," * 2000 * len(CLEAN) + b"\n")
+
+
 def test_one_far_off_cell_in_a_workbook_is_refused_before_its_grid_is_made(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1000000"] = "stop_id", 1

@@ -58,7 +58,7 @@ class Gtfs:
     def __init__(self, feed: Feed) -> None:
         self.name = _name_of(feed)
         self.faults = Faults()
-        self._too_frequent: set[int] = set()
+        self._too_frequent: set[str] = set()
         tables = read_tables(feed, self.name, self.faults)
         self.stops = _frame(tables["stops"])
         self.trips = _frame(tables["trips"])
@@ -166,8 +166,10 @@ class Gtfs:
         running = {*usual, *added} - {*removed}
         service, names = self._services
         is_running = np.array([name in running for name in names], bool)[service]
+        runs = np.bincount(self._windows["trip"], self._windows["runs"], len(self.trips)) + ~self.repeats
+        is_running &= ~self._is_over_limit(runs * is_running, date)
         once = np.flatnonzero(is_running & ~self.repeats)
-        trip, zero = self._repeated_runs(self._windows[is_running[self._windows["trip"]]], date)
+        trip, zero = self._repeated_runs(self._windows[is_running[self._windows["trip"]]])
         return np.concatenate([once, trip]), np.concatenate([0.0 * once, zero]) + self.day_start(date)
 
     @cached_property
@@ -185,29 +187,32 @@ class Gtfs:
         inexact = self._frequencies["trip_id"][self._frequencies["exact_times"] != 1]
         return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(inexact))
 
+    @cached_property
+    def _line(self) -> Int[np.ndarray, " trip"]:
+        """A number for each trip's route and direction."""
+        return self.trips.groupby(["route_id", "direction_id"]).ngroup().to_numpy()
+
     def _frequency_windows(self) -> pd.DataFrame:
-        """The sound rows of frequencies.txt, each with its trip's row, a number for its line, and its count of runs."""
+        """The sound rows of frequencies.txt, each with its trip's row and its count of runs."""
         table = self._frequencies.assign(trip=self.trip_ids.rows(self._frequencies["trip_id"]))
         table = table[(table["trip"] >= 0) & (table["headway_secs"] > 0) & (table["end_time"] > table["start_time"])]
         runs = np.ceil((table["end_time"] - table["start_time"]) / table["headway_secs"]).clip(upper=_MOST_RUNS + 1)
-        line = self.trips.iloc[table["trip"]].groupby(["route_id", "direction_id"]).ngroup().to_numpy()
-        table = table.assign(runs=runs.astype(int), line=line)
-        most_in_a_day = np.bincount(table["line"], table["runs"]).clip(max=_MOST_RUNS).sum()
+        most_in_a_day = np.bincount(self._line[table["trip"]], runs).clip(max=_MOST_RUNS).sum()
         check_limit("runs in a day by frequencies.txt", int(most_in_a_day), self.name)
-        return table
+        return table.assign(runs=runs.astype(int))
 
-    def _repeated_runs(
-        self, windows: pd.DataFrame, date: str
-    ) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
-        """Each run's trip and its shift in time. A line that has too many gets none, so that the others go on."""
-        is_over = np.bincount(windows["line"], windows["runs"])[windows["line"]] > _MOST_RUNS
-        for line, trip in windows[is_over].groupby("line")["trip"].first().items():
-            if line not in self._too_frequent:
-                self._too_frequent.add(line)
-                which = f"route {self.trips['route_id'].iloc[trip]} has over {_MOST_RUNS:,} runs on {date}"
-                self.faults.add(Kind.TOO_FREQUENT, 1, which)
-                warn(f"{self.name}: by frequencies.txt, {which}. They are left out. Check headway_secs.", DataWarning)
-        windows = windows[~is_over]
+    def _is_over_limit(self, runs: Float[np.ndarray, " trip"], date: str) -> Bool[np.ndarray, " trip"]:
+        """Whether each trip's route has too many runs in its direction on a date. Such a route is named, once."""
+        is_over = np.bincount(self._line, runs)[self._line] > _MOST_RUNS
+        for route in sorted(set(self.trips["route_id"][is_over]) - self._too_frequent):
+            self._too_frequent.add(route)
+            which = f"route {route} has over {_MOST_RUNS:,} runs on {date}"
+            self.faults.add(Kind.TOO_FREQUENT, 1, which)
+            warn(f"{self.name}: {which}. They are left out. Check trips.txt and headway_secs.", DataWarning)
+        return is_over
+
+    def _repeated_runs(self, windows: pd.DataFrame) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+        """The trip of each run in some windows of frequencies.txt, and its shift in time."""
         runs = Groups(windows["runs"].to_numpy())
         trip, start, headway = (
             windows[name].to_numpy()[runs.of_row] for name in ("trip", "start_time", "headway_secs")
