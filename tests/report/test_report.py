@@ -55,6 +55,21 @@ def test_figures_draw_the_numbers_that_they_claim(model, alike, day):
     np.testing.assert_array_equal(truth[:-1], last_bus[:-1])
 
 
+def test_a_bus_on_a_branch_is_left_out_of_the_distributions_and_a_short_turn_has_its_own_end(town):
+    model, day = town.network["1-spring", "0"], town.old
+
+    def first_row(time):
+        forecast = model.forecast(day.pings_before(day.at(time)), day.at(time), gtfs=day.gtfs, samples=20)
+        own = forecast.to_frame().groupby("trip_id_performed", sort=False).arrival_q50.max()
+        return own.index[0], own.iloc[0], report.forecast_distributions(forecast, model).axes[0].get_ylabel()
+
+    trip, end, label = first_row("08:12")
+    assert (trip, label) == ("short0-0806a", f"short0-0806a\nends about {end.round('min'):%R}")
+    trip, _, label = first_row("08:44")
+    assert trip == "branch0-0830a"
+    assert label.startswith("full0-0836a")
+
+
 def test_a_forecast_with_no_bus_can_still_be_drawn(model, day):
     figure = report.forecast_diagram(model.forecast(day, "2025-03-07 03:00"), model, day)
     assert "No bus on the road" in [text.get_text() for text in figure.legends[0].get_texts()]

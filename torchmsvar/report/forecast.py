@@ -37,7 +37,8 @@ def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Fig
     )
     diagram.axvline(hour, color=style.BLACK, linestyle="--", linewidth=1)
 
-    end = np.nanquantile(futures[:, -1], 0.98) if len(futures) else hour + trip_hours
+    ends = np.nanmax(futures, axis=1, initial=hour)  # Not every trip reaches the last stop.
+    end = np.quantile(ends, 0.98) if len(ends) else hour + trip_hours
     finish_diagram(diagram, model, hour - 1.1 * trip_hours - 0.02, end + 0.05 * trip_hours + 0.02)
     colour = style.BLUE if scale is None else style.LOAD_COLOURS(0.5)
     handles = [
@@ -61,10 +62,10 @@ def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Fig
 
 def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data | None = None) -> Figure:
     """For up to six buses, the link times, loads and arrivals ahead, with the truth where `visits` has it."""
-    if not len(forecast):
-        raise InputError(f"No bus is on the road at {forecast.at}, so there is nothing to draw. Choose another moment.")
+    buses = buses_to_draw(forecast)
+    if not len(buses):
+        raise InputError(f"No bus has a stop of the model ahead at {forecast.at}. Choose another moment to draw.")
     outlook = outlook_of(forecast).on_line()
-    buses = np.unique(np.linspace(0, len(forecast) - 1, _BUSES).round().astype(int))
     unknown = np.full(outlook.ahead.shape, np.nan)
     labels = [
         "Time on the link to the stop (s)",
@@ -93,12 +94,18 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
                     stops + 1, truth[kind][bus, stops], "o", color=style.RED, markersize=3.5, label="what happened"
                 )
             each.set_title(labels[kind] if bus == buses[0] else "", fontsize=10)
-        ends = style.clock_text(_hour(forecast) + median[bus, -1] / 3600)
+        ends = style.clock_text(_hour(forecast) + median[bus, stops[-1]] / 3600)
         row[0].set_ylabel(f"{style.literal(outlook.runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
     for each in axes[-1]:
         each.set_xlabel("Stop position")
     figure.legend(*axes[-1, -1].get_legend_handles_labels(), ncols=4, loc="outside upper center", frameon=False)
     return figure
+
+
+def buses_to_draw(forecast: Forecast) -> np.ndarray:
+    """Up to six buses, spread along the route. One that has only a branch's stops ahead is left out."""
+    buses = np.flatnonzero(outlook_of(forecast).on_line().ahead.any(axis=1))
+    return buses[np.linspace(0, len(buses) - 1, min(_BUSES, len(buses))).round().astype(int)]
 
 
 def _hour(forecast: Forecast) -> float:

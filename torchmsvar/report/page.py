@@ -134,7 +134,7 @@ def _of_posterior(
     of_forecast = [
         _picture("Each bus's past, and 25 of its sampled futures.", forecast.forecast_diagram(example, model, table))
     ]
-    if len(example):
+    if len(forecast.buses_to_draw(example)):
         of_forecast.append(
             _picture("What each bus has still to do.", forecast.forecast_distributions(example, model, table))
         )
