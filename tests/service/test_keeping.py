@@ -288,3 +288,15 @@ def test_an_export_from_a_date_on_has_whole_service_days(options, town, pings, t
         main(["export", str(options.state), *flags, "--since", town.old.date, "--out", str(out)])
         assert set(pd.read_csv(out)[column].str[:10]) == {town.old.date}
     assert len(pd.read_csv(tmp_path / "event_timestamp.csv")) == len(pings)
+
+
+def test_a_file_that_somebody_has_changed_is_no_longer_the_servers_to_delete_or_replace(tmp_path):
+    changed, untouched = (tmp_path / "timetables" / name for name in ("changed.zip", "untouched.zip"))
+    with closing(writing.Store(tmp_path)) as store:
+        for path in (changed, untouched):
+            store.files.write(path, b"the server's")
+        changed.write_bytes(b"mended by a user")
+        with pytest.raises(torchmsvar.InputError, match="not the server's own"):
+            store.files.write(changed, b"newer")
+        store.files.delete_timetables(but=())
+    assert [path.read_bytes() for path in changed.parent.iterdir()] == [b"mended by a user"]
