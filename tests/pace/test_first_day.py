@@ -8,6 +8,9 @@ import torch
 import torchmsvar
 from tests.pace.street import DATES, SCHEDULED_LINK, Street, moment
 from torchmsvar.cli import main
+from torchmsvar.route.history import Records
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
@@ -45,6 +48,13 @@ def test_records_replace_those_models_once(street, folder, capsys):
         assert main(command.split()) == 0
         assert expected in capsys.readouterr().out
     assert torchmsvar.Network(folder / "models")["R", "0"].days == (DATES[0],)
+
+
+def test_the_digest_of_records_follows_their_runs_but_not_the_order_that_a_process_finds_them_in(street):
+    feeds = Feeds(street.pings(street.drive(DATES[:1]), every=400), torchmsvar.read_gtfs(street.gtfs))
+    records = Records.read(feeds, torchmsvar.Config.load(), None, Faults())
+    assert records._replace(runs=records.runs[::-1]).digest() == records.digest()
+    assert records._replace(runs=records.runs[1:]).digest() != records.digest()
 
 
 def test_an_early_bus_loses_much_of_its_lead_and_a_late_one_keeps_most_of_its_delay(street, first_day):

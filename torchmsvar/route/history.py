@@ -75,9 +75,8 @@ class Records(NamedTuple):
         if self.visits is not None:
             total.update(repr(list(self.visits.columns)).encode())
             total.update(pd.util.hash_pandas_object(self.visits, index=False).to_numpy().tobytes())
-        for run in self.runs or ():
-            total.update(f"{run.date} {run.name} {run.relation} {run.journey.vehicle}".encode())
-            total.update(np.stack([run.journey.fixes.time, run.journey.fixes.along]).tobytes())
+        for of_run in sorted(map(_digest_of, self.runs or ())):  # Their order differs from one process to the next.
+            total.update(of_run)
         return total.hexdigest()
 
     def timetable_lines(self, route: str | None, direction: str | None) -> list[LineKey]:
@@ -132,3 +131,8 @@ def fit_paces(routes: Mapping[Name, Past], config: Config, how: Execution) -> di
     with reproducible(stream(how.seed, "pace"), how.device), torch.inference_mode(False), torch.no_grad():
         fits = learn_paces(list(routes.values()), like)
     return {name: PacedRoute(past, fitted) for (name, past), fitted in zip(routes.items(), fits, strict=True)}
+
+
+def _digest_of(run: Run) -> bytes:
+    names = f"{run.date} {run.name} {run.relation} {run.journey.vehicle}".encode()
+    return hashlib.sha256(names + np.stack([run.journey.fixes.time, run.journey.fixes.along]).tobytes()).digest()
