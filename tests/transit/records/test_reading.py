@@ -317,6 +317,14 @@ def test_rows_past_the_limit_of_columns_are_refused_under_a_narrow_header(tmp_pa
         read(tmp_path, csv().encode() + b"," * 2000 * len(CLEAN) + b"\n")
 
 
+def test_a_table_just_within_the_limit_of_columns_is_read_though_its_rows_are_uneven(tmp_path):
+    header, *rows = csv().splitlines()
+    spare = 1000 - len(header.split(","))
+    lines = [header + "".join(f",x{number}" for number in range(spare)), *(row + "," * spare for row in rows)]
+    lines[-1] = lines[-1].removesuffix(",")
+    assert len(read(tmp_path, "\n".join(lines).encode())) == len(CLEAN)
+
+
 def test_one_far_off_cell_in_a_workbook_is_refused_before_its_grid_is_made(tmp_path):
     book = openpyxl.Workbook()
     book.active["A1"], book.active["XFD1000000"] = "stop_id", 1

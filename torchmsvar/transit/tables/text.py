@@ -64,7 +64,8 @@ class TextReader:
         check_limit("bytes once unpacked", len(header) * count, name)  # Short rows are padded.
         if (table := _regular_table(content, start, separator, count, len(header))) is not None:
             return table.set_axis(table.index + row + 2).set_axis(header, axis=1)
-        check_limit("columns", count_bytes(content, separator.encode()) // max(count, 1), name)
+        separators_per_row = content.count(separator.encode(), start) // max(count, 1)
+        check_limit("columns", separators_per_row, name)
         # A leading row of empty cells fixes the width, with two to spare for catching rows that spill over.
         ruler = separator.encode() * (len(header) + 1) + b"\n"
         with warnings.catch_warnings(record=True) as too_long:
