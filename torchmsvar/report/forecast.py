@@ -1,6 +1,7 @@
 """Figures of a forecast."""
 
 import numpy as np
+from jaxtyping import Int
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -102,8 +103,8 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
     return figure
 
 
-def buses_to_draw(forecast: Forecast) -> np.ndarray:
-    """Up to six buses, spread along the route. One that has only a branch's stops ahead is left out."""
+def buses_to_draw(forecast: Forecast) -> Int[np.ndarray, " bus"]:
+    """The indices of up to six of a forecast's buses, evenly spread among those with a stop of the model ahead."""
     buses = np.flatnonzero(outlook_of(forecast).on_line().ahead.any(axis=1))
     return buses[np.linspace(0, len(buses) - 1, min(_BUSES, len(buses))).round().astype(int)]
 

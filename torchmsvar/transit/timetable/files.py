@@ -112,7 +112,7 @@ def _numbers(source: str, column: pd.Series, faults: Faults) -> Float[np.ndarray
     """A column's numbers. A coordinate off the globe, or a stop_sequence too large to hold exactly, is unreadable."""
     numbers = read_numbers(source, column, ".", faults)
     is_too_large = abs(numbers) > _LARGEST.get(str(column.name), np.inf)
-    faults.mark(Kind.UNREADABLE, is_too_large, lambda row: f"{source} row {column.index[row]}, {column.name}")
+    faults.mark(Kind.UNREADABLE, is_too_large, lambda row: Cells.of(source, column).describe(row))
     return np.where(is_too_large, np.nan, numbers) if is_too_large.any() else numbers
 
 

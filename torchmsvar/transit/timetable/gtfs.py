@@ -202,7 +202,7 @@ class Gtfs:
         return table.assign(runs=runs.astype(int))
 
     def _is_over_limit(self, runs: Float[np.ndarray, " trip"], date: str) -> Bool[np.ndarray, " trip"]:
-        """Whether each trip's route has too many runs in its direction on a date. Such a route is named, once."""
+        """Whether each trip's route and direction has too many runs on a date. Warns once for each such route."""
         is_over = np.bincount(self._line, runs)[self._line] > _MOST_RUNS
         for route in sorted(set(self.trips["route_id"][is_over]) - self._too_frequent):
             self._too_frequent.add(route)
