@@ -52,7 +52,7 @@ def network(models: str, at: str) -> dict[str, float]:
     """All routes in one call and one process, with each one's table made, and then a tenth of them."""
     visits = pd.read_pickle("today.pickle")
     tenth = visits[visits.groupby(LINE, observed=True).ngroup() % 10 == 0]
-    loaded = torchmsvar.Network(models, workers=1)
+    loaded = torchmsvar.Network(models)
 
     def tables(rows: pd.DataFrame) -> list[pd.DataFrame]:
         return [forecast.to_frame() for forecast in loaded.forecast(rows, at, samples=500).values()]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike, write_atomically
-from torchmsvar.formats import FORMAT
+from torchmsvar.storage.migrations import FORMAT
 
 _KEY = "torchmsvar"
 _OPENERS = {"model": "`torchmsvar.load`", "posterior": "`torchmsvar.Posterior.load`"}

@@ -69,8 +69,9 @@ class Settings(pydantic.BaseModel):
             if isinstance(problem["input"], Mapping) and problem["type"] == "value_error":
                 return f"{reason}."
             return f"the setting '{name}' cannot be {problem['input']!r}. {reason}."
-        near = difflib.get_close_matches(path[-1], group.model_fields, n=1)
-        hint = f"Did you mean '{near[0]}'?" if near else f"Use one of: {', '.join(group.model_fields)}."
+        names = [name for name, field in group.model_fields.items() if not field.exclude]
+        near = difflib.get_close_matches(path[-1], names, n=1)
+        hint = f"Did you mean '{near[0]}'?" if near else f"Use one of: {', '.join(names)}."
         return f"unknown setting '{name}'. {hint}"
 
 

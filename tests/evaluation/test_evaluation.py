@@ -7,7 +7,8 @@ import torch
 import torchmsvar
 from torchmsvar.evaluation import replay
 from torchmsvar.evaluation.compare import choose_states, gap_interval, wide_table
-from torchmsvar.evaluation.scores import crps, score_cases, summarise
+from torchmsvar.evaluation.scores import score_cases, summarise
+from torchmsvar.route.forecast.crps import crps
 from torchmsvar.route.model import Route
 
 

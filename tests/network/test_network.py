@@ -9,7 +9,7 @@ import pytest
 
 import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK, assert_alike
-from torchmsvar import InputError, SamplingError
+from torchmsvar import SamplingError
 from torchmsvar.evaluation import replay
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.forecast.forecast import outlook_of
@@ -30,11 +30,11 @@ def folder(tmp_path_factory, model):
 
 def test_a_route_of_two_regimes_gets_what_its_model_gives_within_sampling_noise(folder, day):
     table = pd.concat([day[8 * skip :].assign(route_id=route) for skip, route in enumerate(["c", "b", "new", "a"])])
-    with torchmsvar.Network(folder, workers=2) as network:
-        found = network.forecast(table, AT, samples=20_000)
-        assert network.left_out == ["Route new direction 0 is left out: There is no model for it."]
-        assert list(network.forecast(table[table.route_id == "b"], AT)) == [("b", "0")]
-        assert network.forecast(table, "2025-03-07 02:00") == {}
+    network = torchmsvar.Network(folder)
+    found = network.forecast(table, AT, samples=20_000)
+    assert network.left_out == ["Route new direction 0 is left out: There is no model for it."]
+    assert list(network.forecast(table[table.route_id == "b"], AT)) == [("b", "0")]
+    assert network.forecast(table, "2025-03-07 02:00") == {}
     assert list(found) == [("a", "0"), ("b", "0"), ("c", "0")]
     for key, forecast in found.items():
         assert_alike(forecast, network[key].forecast(table, AT, samples=20_000), 0.03)
@@ -91,11 +91,6 @@ def test_the_samples_of_two_routes_are_independent(tmp_path, mixed):
     first, second = (outlook_of(each).seconds[:, 0, -1] for each in twins.values())
     assert np.sort(first) == pytest.approx(np.sort(second), abs=0.1)
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.15
-
-
-def test_no_workers_is_refused(folder):
-    with pytest.raises(InputError, match="at least 1"):
-        torchmsvar.Network(folder, workers=0)
 
 
 def test_a_worker_passes_on_errors_is_reported_if_killed_and_ends_with_its_owner():

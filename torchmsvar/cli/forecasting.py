@@ -70,7 +70,7 @@ def forecast(
         changes = reading.model_changes()
         from torchmsvar.network.folder import Network
 
-        network = Network(model, device=device, workers=1, **changes)
+        network = Network(model, device=device, **changes)
         forecasts = list(network.forecast(paths, at, samples=samples, seed=seed).values())
         for reason in network.left_out:
             say(reason)

@@ -75,7 +75,7 @@ class Reading:
         changes = self.model_changes()
         from torchmsvar.network.folder import Network
 
-        return Network(path, device=device, workers=1, **changes)
+        return Network(path, device=device, **changes)
 
     def model_changes(self) -> dict[str, dict[str, Any]]:
         """What these options change in a stored model's settings."""

@@ -17,7 +17,6 @@ from torchmsvar.archive import digest, read_archive
 from torchmsvar.devices import own_defaults, wait_for
 from torchmsvar.errors import InputError, StoppedError, TooFewRecordsError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
-from torchmsvar.formats import FORMAT
 from torchmsvar.network.workers import Workers
 from torchmsvar.route.config import Config
 from torchmsvar.route.fit import pace_model, resumed_config
@@ -29,6 +28,7 @@ from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.state.lines import Key
 from torchmsvar.state.past import Past
+from torchmsvar.storage.migrations import FORMAT
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.records.lines import line_name, split_lines
 from torchmsvar.transit.tables import columns as col

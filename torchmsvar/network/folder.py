@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from torchmsvar.archive import read_archive
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device
@@ -16,7 +16,8 @@ from torchmsvar.route.forecast.forecast import Forecast, has_news
 from torchmsvar.route.forecast.outlook import look_ahead
 from torchmsvar.route.forecast.routes import Request
 from torchmsvar.route.loading import load, timetable_model
-from torchmsvar.route.model import RouteModel, forecaster_of, settings_of
+from torchmsvar.route.model import RouteModel, forecaster_of
+from torchmsvar.route.parts import settings_of
 from torchmsvar.state.lines import Key, Lines, loosely
 from torchmsvar.state.rows import Reader
 from torchmsvar.state.state import Asked, State
@@ -36,18 +37,13 @@ class Network(Mapping[Key, RouteModel]):
     Args:
         path: the folder that `fit --all-routes` wrote, or one model's file.
         device: where to put the models, or "auto".
-        workers: has no effect, since one process forecasts all the routes together.
         tables: changes to their `data` and `forecast` settings, as in `load`.
 
     Attributes:
         left_out: why a file could not be opened, or why a route in service had no forecast in the last call.
     """
 
-    def __init__(
-        self, path: PathLike, *, device: DeviceLike = "cpu", workers: int = 1, **tables: dict[str, Any]
-    ) -> None:
-        if workers < 1:
-            raise InputError(f"workers cannot be {workers}. Ask for at least 1.")
+    def __init__(self, path: PathLike, *, device: DeviceLike = "cpu", **tables: dict[str, Any]) -> None:
         self._headers, self._unreadable = _read_headers(Path(path))
         self.left_out = list(self._unreadable)
         if not self._headers:
@@ -73,12 +69,6 @@ class Network(Mapping[Key, RouteModel]):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_schedule": None, "_related": None}
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        """There is nothing to close."""
 
     @own_defaults()
     @collection_paused()

@@ -9,10 +9,11 @@ from torchmsvar.route.model import RouteModel
 from torchmsvar.route.parts import RouteParts
 from torchmsvar.route.reading import with_zone
 from torchmsvar.route.training import CHECKPOINT_PREFIX, Training
-from torchmsvar.sampler.jobs.checkpoint import resumed_settings, stored_header
+from torchmsvar.sampler.jobs.checkpoint import stored_header
 from torchmsvar.sampler.jobs.fit import Execution, warn_of_problems
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback
+from torchmsvar.storage.migrations import resumed_settings, shortens_warmup_from_a_start
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.intake import Feeds, with_gtfs
 from torchmsvar.transit.records.visits import name_of
@@ -71,19 +72,19 @@ def fit(
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
     older = checkpoint if resume else None
-    if start is not None and warmup is None and stored_header(older, _FIRST_PART)["format"] > 1:
+    if start is not None and warmup is None and shortens_warmup_from_a_start(stored_header(older, _FIRST_PART)):
         shorter = {"warmup": settings.sampler.warmup // 4, "early_stop": settings.sampler.early_stop}
         settings = Config.load(settings, sampler=shorter)
-    settings = resumed_config(settings, older)
     world = World.of(distributed)
     how = Execution(seed, world.own_device(device), callback, checkpoint, resume, world)
     if visits is None and gtfs is None:
         raise InputError("No records were given. Give some, or a timetable as gtfs.")
     faults = Faults()
     source = with_gtfs(visits, gtfs)
-    records = Records.read(source, settings, until, faults)
+    records = Records.read(source, resumed_config(settings, older), until, faults)
     if isinstance(source, Feeds):
         settings = with_zone(settings, source)
+    settings = resumed_config(settings, older)
     training = _prepare(records, settings, how, faults, name_of(source))
     faults.warn()
     model = training if isinstance(training, RouteModel) else training.fit(how, start)
@@ -119,5 +120,6 @@ def pace_model(paced: PacedRoute, config: Config, faults: Faults) -> RouteModel:
 def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:
     """The settings under which a checkpoint, which may be of an earlier release, goes on."""
     names = "data", "model", "sampler"
-    tables = {name: resumed_settings(getattr(config, name), name, checkpoint, _FIRST_PART) for name in names}
+    header = stored_header(checkpoint, _FIRST_PART)
+    tables = {name: resumed_settings(getattr(config, name), name, header) for name in names}
     return config.model_copy(update=tables)

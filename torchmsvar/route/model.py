@@ -15,7 +15,6 @@ from torchmsvar.buffers import Buffers, Watched
 from torchmsvar.devices import own_defaults, reproducible
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
-from torchmsvar.formats import FORMAT
 from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
 from torchmsvar.route.dataset import MomentDataset, RunDataset, dataset_of
@@ -30,6 +29,7 @@ from torchmsvar.route.likelihood import log_prob_of_runs
 from torchmsvar.route.parts import Modelled, RouteParts, settings_of
 from torchmsvar.route.reading import line_visits
 from torchmsvar.sampler.posterior.posterior import Posterior
+from torchmsvar.storage.migrations import FORMAT
 from torchmsvar.transit.faults import Fault, Faults
 from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.runs.batch import RunBatch

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchmsvar.archive import section
 from torchmsvar.errors import InputError
-from torchmsvar.formats import stored_settings
 from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoder
 from torchmsvar.sampler.posterior.posterior import Posterior
+from torchmsvar.storage.migrations import upgraded_model_header
 from torchmsvar.transit.faults import Fault
 from torchmsvar.transit.features.calendar import Calendar
 from torchmsvar.transit.features.features import Features
@@ -54,8 +54,8 @@ def settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]
     """What a model file's header holds, with some changes to its settings."""
     if fixed := set(tables) - {"data", "forecast"}:
         raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
-    config = Config.load(Config.checked(stored_settings(header), source), **tables)
-    return config, Line.checked(header["line"], source).replace(mend=config.data.mend)
+    header = upgraded_model_header(header)
+    return Config.load(Config.checked(header["config"], source), **tables), Line.checked(header["line"], source)
 
 
 def _stored_model(tensors: Mapping[str, Tensor], line: Line, config: Config) -> Modelled:

@@ -159,7 +159,7 @@ class Training:
             period,
             periods,
             part.layout,
-            self.config.sampler.lags_used,
+            self.config.sampler.lags,
         )
 
     def _starts(self, start: RouteModel | None) -> list[Int[Tensor, " run"]]:

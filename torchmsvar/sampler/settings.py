@@ -36,10 +36,8 @@ class SamplerSettings(Settings):
     """A Markov chain with a free or a stationary first regime, or independent regimes with weights per period."""
     errors: Errors = "gaussian"
     """"student" gives each regime multivariate Student-t errors, and learns their degrees of freedom."""
-    lag: bool = True
-    """Whether a step is regressed on the ones before."""
-    lags: int = Field(default=1, ge=1, le=100)
-    """On how many."""
+    lags: int = Field(default=1, ge=0, le=100)
+    """How many earlier steps a step is regressed on."""
     precision: Literal["mixed", "float32", "float64"] = "mixed"
     """"mixed" does the large products in float32, and the factorisations and the filter in float64."""
     fused: bool = False
@@ -50,11 +48,6 @@ class SamplerSettings(Settings):
     """The size of each chain's stored draws. Fewer than four chains share the room of four."""
     memory_mb: float | None = Field(default=None, gt=0)
     """Chains run in groups to keep the sampler's tensors within this size. Unset: half of a CUDA device, else 4,000."""
-
-    @property
-    def lags_used(self) -> int:
-        """How many earlier steps a step is regressed on."""
-        return self.lags * self.lag
 
     def concentration_for(self, states: int) -> float:
         """Two regimes get Jeffreys' 0.5, so that both are used. Ten or more get 0.02, which leaves spare ones empty."""

@@ -11,7 +11,8 @@ from torchmsvar.devices import pick_device
 from torchmsvar.errors import InputError
 from torchmsvar.network.folder import model_paths
 from torchmsvar.route.loading import load, timetable_model
-from torchmsvar.route.model import Route, settings_of
+from torchmsvar.route.model import Route
+from torchmsvar.route.parts import settings_of
 from torchmsvar.service.options import Options
 from torchmsvar.state.lines import Key, Lines, loosely
 from torchmsvar.state.stops import RouteStops

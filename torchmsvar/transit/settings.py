@@ -9,6 +9,11 @@ from pydantic import Field, field_validator
 from torchmsvar.presets import Settings
 
 
+def always_on() -> bool:
+    """Declare a switch that is no user's setting. Only the migration of an old checkpoint turns it off."""
+    return Field(default=True, exclude=True, repr=False, validation_alias="(not a setting)")
+
+
 class DataSettings(Settings):
     """The `[data]` table."""
 
@@ -33,7 +38,7 @@ class DataSettings(Settings):
     """Lower loads are holes, and those between this and zero are set to zero."""
     ride_gap_minutes: float = Field(default=30.0, gt=0)
     """In smart-card rides, a vehicle with no tap for this long has ended its run. So has one with no trip id."""
-    mend: bool = True
+    mend: bool = always_on()
     """Whether to make the repairs that rest on an inference, such as a dead counter or a trip id that is used again."""
 
     @property
@@ -66,13 +71,13 @@ class ModelSettings(Settings):
     """Whether times and loads share one set of regimes, or are fitted separately."""
     calendar: bool = True
     """Use the time of day and the day type."""
-    fine_calendar: bool = True
+    fine_calendar: bool = always_on()
     """From ten training days on, use finer steps, and give recent days more weight in the loads."""
     recent: bool = True
     """Use how today's earlier runs, and the same vehicle's, differed from the usual."""
     timetable: bool = True
     """Use the lateness at the start and the scheduled headway, where the data has scheduled times."""
-    scheduled_links: bool = True
+    scheduled_links: bool = always_on()
     """With `timetable` and `operations`, learn how far a link follows its trip's own scheduled time."""
     operations: bool = True
     """Learn layovers, holding at timepoints, dwells, and how often stops go unrecorded."""

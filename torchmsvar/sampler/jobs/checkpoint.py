@@ -7,19 +7,17 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import Tensor
 
 from torchmsvar.archive import read_archive, write_archive
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike, check_writable, make_folder
-from torchmsvar.formats import FORMAT, as_in_format
-from torchmsvar.presets import Settings
+from torchmsvar.storage.migrations import FORMAT, upgraded_settings
 
 log = logging.getLogger("torchmsvar")
 
-S = TypeVar("S", bound=Settings)
 
 _SUFFIX = ".checkpoint.safetensors"
 _INTERVAL_SECONDS = 5.0
@@ -81,12 +79,11 @@ class Checkpoints:
                 f"The checkpoint in {self.folder} is an earlier release's. Add --resume to go on. {afresh}"
             )
         # A setting that is newer than the checkpoint cannot have differed in it.
-        changed = [key for key, value in header["job"].items() if self._job.get(key, value) != value]
-        is_longer = set(changed) <= {"sampler.draws", "sampler.early_stop"} and _goes_further(header["job"], self._job)
+        job = upgraded_settings(header["job"], FORMAT)
+        changed = [key for key, value in job.items() if self._job.get(key, value) != value]
+        is_longer = set(changed) <= {"sampler.draws", "sampler.early_stop"} and _goes_further(job, self._job)
         if changed and not (is_longer and self._resume):
-            named = [
-                f"{key} was {header['job'][key]!r} and is now {self._job[key]!r}" for key in changed if key != "digest"
-            ]
+            named = [f"{key} was {job[key]!r} and is now {self._job[key]!r}" for key in changed if key != "digest"]
             raise InputError(
                 f"The checkpoint in {self.folder} is another fit's: {'; '.join(named) or 'the training data differ'}. "
                 f"{'Add --resume' if is_longer else 'Repeat the first command'} to go on with it. {afresh}"
@@ -112,28 +109,6 @@ def stored_header(folder: PathLike | None, prefix: str = "") -> dict[str, Any]:
     """The format and the job of the checkpoint in `folder`. With none, today's format and an empty job."""
     plans = sorted(Path(folder).glob(f"{prefix}plan{_SUFFIX}")) if folder else []
     return _read(plans[0])[0] if plans else {"format": FORMAT, "job": {}}
-
-
-def resumed_settings(given: S, table: str, folder: PathLike | None, prefix: str = "") -> S:
-    """A table of settings, as the release that wrote the checkpoint in `folder` would have had it.
-
-    Defaults change. So where a checkpoint is of format 1, a setting that is now at its default
-    takes the stored value. One that any format lacks takes the value that changes nothing.
-    """
-    header = stored_header(folder, prefix)
-    lacking = as_in_format(header["format"], table)
-    if table == "sampler" and header["format"] < 4 and given.model_dump()["concentration"] is None:
-        lacking["concentration"] = header["job"].get("sampler.concentration")  # It always had a value then.
-    if header["format"] > 1:
-        return given.replace(**lacking) if lacking else given
-    now, defaults = given.model_dump(), type(given)().model_dump()
-    left_open = [name for name in now if now[name] == defaults[name]]
-    stored = {
-        name: header["job"][f"{table}.{name}"]
-        for name in left_open
-        if f"{table}.{name}" in header["job"] and defaults[name] is not None
-    }
-    return given.replace(**stored | lacking)
 
 
 def remove_checkpoints(folder: PathLike, prefix: str) -> None:

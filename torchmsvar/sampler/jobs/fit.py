@@ -17,7 +17,7 @@ from torchmsvar.presets import Settings, read_preset
 from torchmsvar.sampler.data.frames import Labels, Sequential, Table, is_double
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.budget import plan_budget, split_chains, with_sizes
-from torchmsvar.sampler.jobs.checkpoint import Checkpoints, resumed_settings, stored_header
+from torchmsvar.sampler.jobs.checkpoint import Checkpoints, stored_header
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.regime_count import MOST_STATES
 from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
@@ -28,6 +28,7 @@ from torchmsvar.sampler.posterior.closed_form import Conjugate
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.settings import Errors, SamplerSettings
+from torchmsvar.storage.migrations import resumed_settings, upgraded_plan
 
 log = logging.getLogger("torchmsvar")
 
@@ -126,7 +127,7 @@ def sample_posterior(
     world = World.of(distributed)
     chosen = world.own_device(device or (y.device if isinstance(y, Tensor) else "cpu"))
     how = Execution(seed, chosen, callback, checkpoint, resume, world)
-    series, labels, digest = _read(y, lengths, covariates, transition_covariates, period, settings.lags_used)
+    series, labels, digest = _read(y, lengths, covariates, transition_covariates, period, settings.lags)
     posterior = with_training_data(fit_series(series, settings, how, {"digest": digest}), series, labels)
     warn_of_problems(posterior)
     return posterior
@@ -150,7 +151,7 @@ def fit_series(
     """
     device, world = how.device, how.world
     resumed = how.checkpoint if how.resume else None
-    settings = resumed_settings(settings, "sampler", resumed, name)
+    settings = resumed_settings(settings, "sampler", stored_header(resumed, name))
     settings = world.share(partial(with_sizes, settings, device, stored_header(how.checkpoint, name)["job"]))
     if settings.fused and device.type == "cuda" and not find_spec("triton"):
         raise InputError("sampler.fused needs Triton, which this build of torch lacks. Install it, or leave that out.")
@@ -162,10 +163,7 @@ def fit_series(
 
     def plan_once() -> Plan:
         if saved := checkpoints.load("plan"):
-            # Up to format 3, a plan had a strength. The first plans had no warm-up of their own.
-            if saved.pop("strength", 0):
-                log.warning("This checkpoint has an earlier release's prior, which is too narrow. Fit afresh.")
-            return Plan(**{"warmup": torch.tensor(settings.warmup), **saved})
+            return Plan(**upgraded_plan(saved, settings.warmup))
         if how.resume:
             log.warning("There is no checkpoint in %s, so the fit starts afresh.", how.checkpoint)
         with reproducible(stream(how.seed, "plan"), device), one_thread_if(budget.is_small):

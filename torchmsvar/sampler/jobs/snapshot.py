@@ -13,6 +13,7 @@ from torchmsvar.sampler.sweep.gibbs import State
 from torchmsvar.sampler.sweep.regressions import Regressions
 from torchmsvar.sampler.sweep.switching import SwitchingParameters
 from torchmsvar.sampler.sweep.tails import Tails
+from torchmsvar.storage.migrations import upgraded_switching
 
 _SWITCHING = "chances"  # Its name in the checkpoints of every format.
 
@@ -32,9 +33,8 @@ def snapshot(state: State) -> dict[str, Tensor]:
 
 
 def restore(saved: Mapping[str, Tensor]) -> State:
-    """The state again. Before format 3, transitions had no coefficients."""
-    switching = section(saved, _SWITCHING)
-    switching.setdefault("coef", switching["transition"][..., None][..., :0])
+    """Rebuild the state from a checkpoint's tensors."""
+    switching = upgraded_switching(section(saved, _SWITCHING))
     tails, carried, common = (section(saved, name) for name in ("tails", "carried", "common"))
     return State(
         sweep=int(saved["sweep"]),

@@ -22,7 +22,7 @@ _ENDING_TEXTS = {
     "converged": "Sampling stopped because the forecasts had converged.",
     "cap": "Sampling stopped at the cap, before the forecasts had converged.",
 }
-_MOVE_TEXTS = {"split_or_merge": "split or merge", "nudge": "Hamiltonian"}
+_MOVE_TEXTS = {"split_or_merge": "split or merge", "hamiltonian": "Hamiltonian"}
 ENDINGS = tuple(_ENDING_TEXTS)
 
 
@@ -54,7 +54,7 @@ class Diagnostics:
     moves: dict[str, float]
     """For each Metropolis move, the share of its tries that changed anything. NaN if it was not tried.
 
-    The keys are "reassign", "split_or_merge" and, for the Hamiltonian move, "nudge".
+    The keys are "reassign", "split_or_merge" and "hamiltonian".
     """
     ending: str
     """What ended sampling: "converged", "cap", or "as given" for a fixed number of sweeps."""

@@ -22,8 +22,9 @@ from torchmsvar.sampler.data.frames import Sequential
 from torchmsvar.sampler.posterior import export, impulse, tables
 from torchmsvar.sampler.posterior.diagnostics import ENDINGS, Diagnostics, rhat_and_ess
 from torchmsvar.sampler.posterior.new_data import NewData
-from torchmsvar.sampler.posterior.stored import Stored, with_newer_buffers
+from torchmsvar.sampler.posterior.stored import Stored
 from torchmsvar.sampler.sweep.gibbs import MOVES
+from torchmsvar.storage.migrations import upgraded_posterior
 
 _DRAWS_FOR_EXPLOSION = 32  # Each costs an eigendecomposition for each regime in use.
 
@@ -59,10 +60,10 @@ class Posterior(Buffers):
     _regime_gains: Float[Tensor, "addition 2"]
 
     def __init__(self, **buffers: Tensor) -> None:
-        super().__init__(**with_newer_buffers(buffers))
+        super().__init__(**upgraded_posterior(buffers))
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *arguments: Any) -> None:
-        current = with_newer_buffers(state_dict, prefix)
+        current = upgraded_posterior(state_dict, prefix)
         if not self.stored:
             for name, tensor in current.items():
                 if name.startswith(prefix):

@@ -1,6 +1,5 @@
 """The tensors behind a `Posterior`, which apply to standardised columns."""
 
-from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import torch
@@ -13,7 +12,6 @@ from torchmsvar.errors import InputError
 from torchmsvar.sampler.data.frames import Labels, Sequential, Table
 from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.posterior.closed_form import ClosedForm, Conjugate, Equationwise
-from torchmsvar.sampler.sweep.gibbs import MOVES
 
 
 class Stored(NamedTuple):
@@ -164,25 +162,3 @@ class Stored(NamedTuple):
             return self.emission
         with reproducible(0, torch.device("cpu")):
             return self.closed_form.draw(self.shape, self.dim).to(self.emission.device)
-
-
-def with_newer_buffers(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Tensor]:
-    """Add what an earlier format lacks, as it is for a model that does without.
-
-    Format 4 added the equationwise closed form, what each regime gains and the training data, and has no `_strength`.
-    Format 3 added the conjugate closed form, Student-t errors and transition covariates. Format 2 added two traces.
-    """
-    newer: dict[str, Tensor] = {}
-    if (transition := tensors.get(f"{prefix}transition")) is not None:
-        empty = ("_packed", "_error_df", "_transition_loc", "_transition_scale")
-        empty_before_4 = ("_mean", "_prior_sd", "_known_rows", "_regime_gains", "_training")
-        newer |= {name: transition.new_empty(0) for name in empty + empty_before_4}
-        newer["_training_period"] = transition.new_empty(0, dtype=torch.long)
-        newer["_labels"] = transition.new_empty(0, dtype=torch.uint8)
-        newer |= {"_df": transition.new_zeros(()), "_transition_coef": transition.new_empty(*transition.shape, 0)}
-    if (moved := tensors.get(f"{prefix}moved")) is not None:
-        unknown = torch.full_like(moved, torch.nan)
-        newer |= {"log_joint": unknown, "_taken": torch.stack([unknown] * len(MOVES), -1)}
-        newer["_ending"] = moved.new_zeros((), dtype=torch.uint8)  # It ran the sweeps that it was given.
-    kept = {name: each for name, each in tensors.items() if name != f"{prefix}_strength"}
-    return kept | {prefix + name: each for name, each in newer.items() if prefix + name not in tensors}

@@ -29,7 +29,7 @@ from torchmsvar.sampler.sweep.switching import SwitchingParameters, TransitionCo
 from torchmsvar.sampler.sweep.tails import Tails
 from torchmsvar.sampler.sweep.transition_coef import draw_with_covariates
 
-MOVES = ("reassign", "split_or_merge", "nudge")
+MOVES = ("reassign", "split_or_merge", "hamiltonian")
 """As `Diagnostics.moves` names them. The last is the Hamiltonian move."""
 # In sweeps. At the paper's size, each move then takes about a twentieth of the time.
 _REASSIGN_EVERY, _SPLIT_EVERY = 4, 32
@@ -168,7 +168,7 @@ def update(
     counts = target.counts(partition.slots)
     switching, accepted = _draw_switching(partition, counts, target, greedy=bool(moves.search))
     if moves.hamiltonian:
-        (emission, switching), taken["nudge"] = hamiltonian_move(Parameters(emission, switching), counts, target)
+        (emission, switching), taken["hamiltonian"] = hamiltonian_move(Parameters(emission, switching), counts, target)
 
     # The regimes, the tails and the holes, given the parameters.
     in_play = switching.among(active)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
+from pydantic import Field
 
 from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.presets import Settings
@@ -52,7 +53,7 @@ class Line(Settings):
     max_load: float
     own: tuple[OwnCovariate, ...]
     timetable: bool
-    mend: bool = True
+    mend: bool = Field(default=True, exclude=True)
     empty: tuple[float, ...] | None = None
     """How often a bus has carried nobody up to each stop."""
     operations: Operations | None = None
@@ -242,7 +243,7 @@ def survey(
     )
     count_holes(recorded, line.has_loads, faults)
     runs = line.rules().clean(runs, faults)
-    line = line.replace(empty=tuple(empty_shares(runs)))
+    line = line.model_copy(update={"empty": tuple(empty_shares(runs).tolist())})
     return line, line.in_order(line.rules().without_dead_counters(runs, faults))
 
 

@@ -1,0 +1,1 @@
+"""The files that hold models, posteriors and checkpoints, and the migration of earlier formats."""
