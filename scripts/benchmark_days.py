@@ -21,7 +21,7 @@ import pandas as pd
 from served_city import City, Server, exported_pings
 
 from torchmsvar.files import write_atomically
-from torchmsvar.transit.timetable.gtfs import read_gtfs
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 _DATES = ("2025-03-10", "2025-03-11", "2025-03-12")
 

@@ -23,7 +23,7 @@ from torch import Tensor
 import torchmsvar
 from torchmsvar.devices import keep_freed_memory
 from torchmsvar.distributions.mniw import whiten
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.jobs.stages import search_temperature
@@ -151,7 +151,7 @@ def main() -> None:
     seconds = time.perf_counter() - start
     print(f"Default fit: {seconds:.1f} s in all, {model.posterior.diagnostics.ess_forecast / seconds:.0f} effective/s")
     torch.manual_seed(0)
-    y, lengths = whole_runs(Route.of(model).history)
+    y, lengths = whole_runs(prepared(model).history)
     if not given.whole:
         compare(y, lengths)
         return

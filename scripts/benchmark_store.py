@@ -26,7 +26,7 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.pings import stated_pings
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.simulation.feeds import ZONE
-from torchmsvar.transit.tables.sources import Source
+from torchmsvar.transit.tables.schema import Source
 
 _TODAY = pd.Timestamp("2025-06-20")
 _REFIT_DAYS = 35

@@ -14,7 +14,7 @@ import pandas as pd
 import torchmsvar
 from torchmsvar.transit.simulation.feeds import degrees, zipped
 from torchmsvar.transit.timetable.files import clock_text
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.schedule import Timetable
 
 PATTERNS, TRIPS, CALLS, STOPS, POINTS = 1000, 125, 40, 15_000, 400
 
@@ -74,7 +74,7 @@ def main() -> None:
             middle = time.perf_counter()
             gtfs = torchmsvar.read_gtfs(feed)
             read = time.perf_counter() - middle
-            Schedule(gtfs)
+            Timetable(gtfs)
             ready = time.perf_counter() - middle
             print(
                 f"{feed.name}, {rows:,} stop times: {read:.2f} s, {read / (middle - start):.1f} times pandas; "

@@ -33,7 +33,7 @@ from torchmsvar.service.core import Service
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
 from torchmsvar.service.options import Options
-from torchmsvar.service.store.export import Positions, Visits
+from torchmsvar.service.store.export import Positions, StoredVisits
 from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.simulation.town import simulate_town
 from torchmsvar.transit.tables.writing import records
@@ -80,7 +80,7 @@ class Town:
                 for problem in client.get("/healthz").json()["problems"]:
                     assert "Error" not in problem, problem.partition(". ")[2][:80]
                 with service.store.reading() as contents:
-                    visits = Visits(contents)
+                    visits = StoredVisits(contents)
                     visits.add_found()
                     visits.add_sent()
                     list(itertools.chain(visits.parts(), Positions(contents).parts()))

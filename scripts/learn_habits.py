@@ -19,9 +19,10 @@ from torchmsvar.pace.optimise import Effects, most_likely
 from torchmsvar.pace.regression import learn_usual
 from torchmsvar.pace.usual import Course
 from torchmsvar.route.config import Config
-from torchmsvar.route.history import Records
+from torchmsvar.route.paces import timetabled_trips
+from torchmsvar.route.reading import read_history
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 LIKE = torch.empty(())
 TERMS = {"of_median": MEDIAN, "of_spread": SPREAD, "fading": FADING}
@@ -33,9 +34,9 @@ def cases_of(argument: str) -> list[tuple[Cases, int, float]]:
     """A city's cases, each with the size of its table of links and its weight."""
     gtfs, until, *positions = argument.split(",")
     config = Config()
-    records = Records.read(Feeds(positions, gtfs), config, until, Faults())
-    lines = records.timetable_lines(None, None)
-    routes = list(records.pasts(lines, config).values())
+    records = read_history(positions, config, read_gtfs(gtfs), Faults(), until)
+    lines = records.timetable.lines
+    routes = list(timetabled_trips(records, lines, config.data).values())
     city = City.of(routes, LIKE)
     courses = city.cross_fit(city.folds()[0])[2]
     for name, seconds in startings(routes, courses)[0]:

@@ -62,7 +62,7 @@ def served(town, folder, device):
         while service.step():
             pass
         assert [view.problem for view in service.snapshot.views.values() if view.problem] == []
-        assert {route.forecaster.device.type for route in service.network.models.routes.values()} == {device.type}
+        assert {file.prepared().device.type for file in service.network.files.models.sources.values()} == {device.type}
         feed = gtfs_realtime_pb2.FeedMessage.FromString(service.snapshot.feed.content)
     updates = [entity.trip_update for entity in feed.entity]
     return {(each.trip.trip_id, stop.stop_sequence): stop.arrival for each in updates for stop in each.stop_time_update}
@@ -121,7 +121,7 @@ def test_the_service_stops_with_an_error_once_its_device_has_failed(town, tmp_pa
 def test_auto_fits_a_network_on_the_cpu_even_beside_a_gpu(two_routes, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     used = []
-    monkeypatch.setattr("torchmsvar.cli.fitting._fit_all", lambda *given: used.append(given[4].device))
+    monkeypatch.setattr("torchmsvar.cli.fitting._fit_all", lambda *given: used.append(given[5].device))
     assert main([*two_routes[1], "--device", "auto"]) == 0
     assert used == [torch.device("cpu")]
 

@@ -16,7 +16,7 @@ from tests.test_placement import Watch, problem
 from torchmsvar import InputError, collate_runs
 from torchmsvar.devices import reproducible
 from torchmsvar.noise import normal_quantile
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
 from torchmsvar.sampler.sweep import gibbs
 
 
@@ -204,7 +204,7 @@ def test_no_operation_is_one_that_apple_gpus_lack(model, day):
     posterior = with_every_option()
     with Watch(may_wait=True) as watch:
         model(runs, seen, samples=5)
-        Route.of(copy.deepcopy(model))
+        prepared(copy.deepcopy(model))
         model.forecast(day, AT)
         for search in (0.0, 2.0):
             _, info = gibbs.sweep(state, data, prior, search=search)

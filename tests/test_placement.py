@@ -20,10 +20,10 @@ from torchmsvar.distributions.prediction.smoothing import sample_paths, smoothed
 from torchmsvar.distributions.prediction.values import sample_values
 from torchmsvar.route.forecast.answers import answer
 from torchmsvar.route.forecast.arrivals import Rows, sample_arrivals
-from torchmsvar.route.forecast.live import state_of_records
-from torchmsvar.route.forecast.routes import Request, Routes
+from torchmsvar.route.forecast.routes import Routes
 from torchmsvar.route.forecast.scene import Scenes
-from torchmsvar.route.model import Route
+from torchmsvar.route.forecaster import Forecaster
+from torchmsvar.route.model import models_of
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.jobs.tuning import make_plan
 from torchmsvar.sampler.posterior.probes import Probes
@@ -31,7 +31,7 @@ from torchmsvar.sampler.priors.prior import make_prior, paper_emission
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 try:
     torch._standard_gamma(torch.ones(1, device="meta"))
@@ -174,11 +174,11 @@ def test_so_does_a_forecast_of_any_series(check, errors):
     assert {each.device for each in results} == {observed.values.device}
 
 
-def request_of(model, records, at):
-    """With a forecaster of its own, whose tensors can be moved."""
-    forecaster = Route.of(copy.deepcopy(model)).forecaster
-    state, key = state_of_records(forecaster, records, Faults())
-    return Request(forecaster, state.day(key, at, Faults(), (30, 60)), Faults())
+def request_of(model, records, at, gtfs=None):
+    """With a model of its own, whose tensors can be moved."""
+    forecaster = Forecaster(models_of(copy.deepcopy(model)), gtfs and read_gtfs(gtfs), is_live=False)
+    forecaster.state.add(forecaster.state.reader.read(records, Faults()), Faults())
+    return forecaster.requests(forecaster.models.sources, at)[0]
 
 
 def answers_of(scenes):
@@ -189,12 +189,12 @@ def answers_of(scenes):
 
 def move_forecasters(check, routes):
     """Put all that the routes have on the device on the check's, and give the mode to run under."""
-    engines = [forecaster.engine for forecaster in routes.forecasters]
-    owners = [each.pace for each in routes.forecasters] + [
-        part for each in engines for part in each.stack.encoder.modules()
-    ]
+    engines = [forecaster.engine for forecaster in routes.models]
+    owners = [each.pace for each in routes.models] + [part for each in engines for part in each.stack.encoder.modules()]
     buffers = [owner._buffers for owner in owners if isinstance(owner, Buffers)]
-    mode, (routes.tables, moved, stacks) = placed(check, (routes.tables, buffers, [each.stack for each in engines]))
+    mode, (routes.pace_tables, moved, stacks) = placed(
+        check, (routes.pace_tables, buffers, [each.stack for each in engines])
+    )
     for old, new in zip(buffers, moved, strict=True):
         old.update(new)
     for engine, stack in zip(engines, stacks, strict=True):
@@ -212,11 +212,11 @@ def requests(model, _visits, town):
     late = AT + pd.Timedelta("14min")
     shared = torchmsvar.Network(town.models, forecast={"model_share": 0.5})
     at = town.new.at("08:20")
-    feeds = Feeds(town.new.pings_before(at), town.new.gtfs)
+    pings = town.new.pings_before(at)
     return {
         "one regime": lambda: [request_of(one, incomplete, AT), request_of(one, seen, late)],
         "two regimes": lambda: [request_of(model, incomplete, AT), request_of(model, seen, late)],
-        "positions": lambda: [request_of(shared[next(iter(shared))], feeds, at) for _ in range(2)],
+        "positions": lambda: [request_of(shared[next(iter(shared))], pings, at, town.new.gtfs) for _ in range(2)],
     }
 
 
@@ -305,6 +305,7 @@ def test_the_float32_mode_makes_no_float64_tensor(visits):
         visits, torchmsvar.Config.load(QUICK, sampler={"precision": "float32"}), until=LAST_TRAINING_DAY
     )
     scenes = Scenes.of(Routes([request_of(model, visits, AT)]))
+    assert scenes.routes.pace_tables.usual.seconds.dtype == torch.float32
     with watch:
         answers_of(scenes)
     assert torch.float32 in watch.dtypes

@@ -18,10 +18,10 @@ import pytest
 from google.transit import gtfs_realtime_pb2 as rt
 
 from torchmsvar.route.forecast.forecast import Forecast, outlook_of
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state import laying_out
 from torchmsvar.transit.records.gtfs_realtime import FeedStamps
 from torchmsvar.transit.tables.sources import Download
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.gtfs import GtfsTables
 
 TRIP, CALL = rt.TripDescriptor, rt.TripUpdate.StopTimeUpdate
 POSIX_SECONDS = range(1_104_537_600, 4_102_444_800)  # From 2005 to 2100.
@@ -170,21 +170,20 @@ def _timetable_rules(update, timetable):
 def watch_every_feed(patch):
     """Fail whichever test makes a feed that breaks a rule, against the timetable that it was made with."""
     sources, timetables, versions = (weakref.WeakKeyDictionary() for _ in range(3))
-    read, relate, publish, stamp = Gtfs.__init__, RouteStops.of, Forecast.to_gtfs_realtime, FeedStamps.serialise
-    related = weakref.WeakKeyDictionary()
+    read, publish, stamp = GtfsTables.__init__, Forecast.to_gtfs_realtime, FeedStamps.serialise
+    relate, related = laying_out._in_timetable, weakref.WeakKeyDictionary()
 
     def reading(gtfs, source):
         read(gtfs, source)
         sources[gtfs] = source
 
-    def relating(line, schedule):
-        stops = relate(line, schedule)
-        if stops.timetable_line:
-            related[stops] = schedule.gtfs
-        return stops
+    def relating(line, known, patterns, likeness):
+        layout = relate(line, known, patterns, likeness)
+        related[layout] = patterns[0].gtfs
+        return layout
 
     def publishing(forecast, capacity=None, *, shown=False):
-        feed, gtfs = publish(forecast, capacity, shown=shown), related.get(outlook_of(forecast).stops)
+        feed, gtfs = publish(forecast, capacity, shown=shown), related.get(outlook_of(forecast).layout)
         if gtfs is not None and gtfs not in timetables:
             timetables[gtfs] = Timetable(sources[gtfs])
         if broken := broken_rules(feed, gtfs and timetables[gtfs]):
@@ -199,7 +198,7 @@ def watch_every_feed(patch):
         versions[stamps] = feed
         return content
 
-    patch.setattr(Gtfs, "__init__", reading)
-    patch.setattr(RouteStops, "of", relating)
+    patch.setattr(GtfsTables, "__init__", reading)
+    patch.setattr(laying_out, "_in_timetable", relating)
     patch.setattr(Forecast, "to_gtfs_realtime", functools.wraps(publish)(publishing))
     patch.setattr(FeedStamps, "serialise", stamping)

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from torchmsvar.route.dataset import RunDataset
     from torchmsvar.route.fit import fit
     from torchmsvar.route.forecast.forecast import Forecast
-    from torchmsvar.route.forecast.live import LiveForecaster
     from torchmsvar.route.inspection import inspect
+    from torchmsvar.route.live import LiveForecaster, LiveNetwork
     from torchmsvar.route.loading import load
     from torchmsvar.route.model import RouteModel, impute
     from torchmsvar.route.reading import read_visits, visits_from_positions
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from torchmsvar.sampler.posterior.posterior import Posterior
     from torchmsvar.transit.runs.batch import RunBatch, collate_runs
     from torchmsvar.transit.simulation.simulate import simulate
-    from torchmsvar.transit.timetable.gtfs import read_gtfs
+    from torchmsvar.transit.timetable.schedule import read_gtfs
 
 __version__ = "0.1.0"
 
@@ -39,6 +39,7 @@ __all__ = [
     "Forecast",
     "InputError",
     "LiveForecaster",
+    "LiveNetwork",
     "Network",
     "Posterior",
     "RouteModel",
@@ -71,7 +72,7 @@ _HOMES = {
     "route.fit": ["fit"],
     "route.forecast.forecast": ["Forecast"],
     "route.inspection": ["inspect"],
-    "route.forecast.live": ["LiveForecaster"],
+    "route.live": ["LiveForecaster", "LiveNetwork"],
     "route.loading": ["load"],
     "route.model": ["RouteModel", "impute"],
     "network.folder": ["Network"],
@@ -81,7 +82,7 @@ _HOMES = {
     "sampler.jobs.run": ["SweepRecord"],
     "transit.runs.batch": ["RunBatch", "collate_runs"],
     "transit.simulation.simulate": ["simulate"],
-    "transit.timetable.gtfs": ["read_gtfs"],
+    "transit.timetable.schedule": ["read_gtfs"],
 }
 
 

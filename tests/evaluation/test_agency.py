@@ -87,7 +87,11 @@ def test_every_form_gives_the_same_cases(city, scored, form, tmp_path):
                 else:
                     update.stop_time_update.add(stop_sequence=call.stop_sequence, departure={"delay": call.delay})
         (tmp_path / f"{now}.pb").write_bytes(feed.SerializeToString())
-    pd.testing.assert_frame_equal(evaluate(folder, given).predictions, scored.predictions)
+    cases = evaluate(folder, given).predictions
+    # Each of these forms is a whole feed, in which a trip's last delay holds for the stop after it too.
+    is_carried_on = cases.stop_id == "s10"
+    assert is_carried_on.any()
+    pd.testing.assert_frame_equal(cases[~is_carried_on].reset_index(drop=True), scored.predictions)
 
 
 def test_what_cannot_be_scored_is_counted_and_the_wrong_file_refused(city):

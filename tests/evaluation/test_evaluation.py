@@ -5,11 +5,12 @@ import scoringrules
 import torch
 
 import torchmsvar
-from torchmsvar.evaluation import replay
 from torchmsvar.evaluation.compare import choose_states, gap_interval, wide_table
 from torchmsvar.evaluation.scores import score_cases, summarise
+from torchmsvar.route.forecast import backtest
 from torchmsvar.route.forecast.crps import crps
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
+from torchmsvar.transit.tables.clock import moment_seconds
 
 
 def test_crps_matches_scoringrules():
@@ -45,13 +46,13 @@ def test_replay_scores_what_forecast_gives(model, day):
 
 
 def test_replay_sees_nothing_after_each_moment(model, day, monkeypatch):
-    ahead, real = [], replay.look_ahead
+    ahead, real = [], backtest.look_ahead
 
     def spy(requests, *rest):
-        ahead.extend(request.day.trips.heard.max() - request.day.now for request in requests)
+        ahead.extend(request.trips.heard.max() - moment_seconds(request.at) for request in requests)
         return real(requests, *rest)
 
-    monkeypatch.setattr(replay, "look_ahead", spy)
+    monkeypatch.setattr(backtest, "look_ahead", spy)
     torchmsvar.evaluate(model, day, every_minutes=60, samples=2)
     assert len(ahead) > 10
     assert max(ahead) <= 0
@@ -105,7 +106,7 @@ def test_what_impute_filled_is_neither_scored_nor_learnt_from(model, visits, tmp
     def outcome(data):
         cases = torchmsvar.evaluate(model, data, since="2025-03-07", every_minutes=120, samples=8).cases
         learnt = torchmsvar.fit(data, states=1, chains=1, warmup=2, draws=8)
-        return cases, Route.of(learnt).history.values
+        return cases, prepared(learnt).history.values
 
     expected = outcome(recorded)
     for data in (filled, tmp_path / "filled.csv"):

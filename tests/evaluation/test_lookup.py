@@ -8,9 +8,10 @@ from tests.support import QUICK
 from torchmsvar.evaluation.held_out import HeldOut
 from torchmsvar.evaluation.lookup import LookUp
 from torchmsvar.route.forecast.forecast import outlook_of
-from torchmsvar.route.model import Route
+from torchmsvar.route.forecaster import Forecaster
+from torchmsvar.route.model import models_of, prepared
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 
 def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
@@ -18,11 +19,12 @@ def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
     earlier = street.drive(DATES[:1])
     pings = street.pings(earlier | street.drive(DATES[-1:], factor=lambda *_: 2.0), every=10)
     model = torchmsvar.fit(None, gtfs=street.gtfs)
-    held_out = HeldOut.read(model, Feeds(pings, street.gtfs), DATES[-1], None, Faults())
-    lookup = LookUp(held_out.routes["R", "0"].earlier, held_out.state.lines.stops["R", "0"])
+    forecaster = Forecaster(models_of(model), read_gtfs(street.gtfs), is_live=False)
+    held_out = HeldOut.of(model, forecaster, forecaster.state.reader.read(pings, Faults()), DATES[-1], None, Faults())
+    lookup = LookUp(held_out.routes["R", "0"].earlier, forecaster.state.lines.layouts["R", "0"])
     at = moment(DATES[-1], 43_200 + 130)
     outlook = outlook_of(model.forecast(street.seen_at(trip, [(0, 0), (100, 650)]), at, gtfs=street.gtfs))
-    found = lookup.forecast(outlook, at.timestamp())[:, list(outlook.trips.trip).index(trip)]
+    found = lookup.forecast(outlook.trips, at.timestamp())[:, list(outlook.trips.trip).index(trip)]
 
     nearest = []
     for (_, name), times in earlier.items():
@@ -40,7 +42,7 @@ def test_buses_on_branches_beyond_the_models_stops_are_scored_on_the_same_cases_
     street.gtfs["stop_times"] = calls[~(is_short & calls.stop_id.isin(["s0", "s1", "s9", "s10"]))]
     pings = street.pings(street.drive(DATES[:2], factor=lambda *_: 3.0), every=60)
     model = torchmsvar.fit(pings, QUICK, gtfs=street.gtfs, until=DATES[0])
-    assert len(Route.of(model).line.stops) == 7
+    assert len(prepared(model).line.stops) == 7
     cases = torchmsvar.evaluate(model, pings, gtfs=street.gtfs, every_minutes=13, samples=20).cases
     arrivals = cases[cases.target == "arrival"].groupby("forecaster", observed=True).crps
     assert list(arrivals.count()) == [arrivals.size()["model"]] * 3

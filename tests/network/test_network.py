@@ -12,7 +12,9 @@ from tests.support import LAST_TRAINING_DAY, QUICK, assert_alike
 from torchmsvar import SamplingError
 from torchmsvar.evaluation import replay
 from torchmsvar.network.workers import Workers
+from torchmsvar.route.forecast import backtest
 from torchmsvar.route.forecast.forecast import outlook_of
+from torchmsvar.transit.tables.clock import moment_seconds
 
 AT = "2025-03-07 17:30"
 
@@ -70,12 +72,12 @@ def test_a_routes_forecast_does_not_depend_on_which_others_share_its_batch(mixed
 
 def test_evaluate_forecasts_all_the_routes_of_a_moment_together(mixed, monkeypatch):
     network, table = mixed
-    calls, look_ahead = [], replay.look_ahead
+    calls, look_ahead = [], backtest.look_ahead
     monkeypatch.setattr(replay, "_LEAST_BATCH", 1)
-    monkeypatch.setattr(replay, "look_ahead", lambda own, *rest: calls.append(own) or look_ahead(own, *rest))
+    monkeypatch.setattr(backtest, "look_ahead", lambda own, *rest: calls.append(own) or look_ahead(own, *rest))
     scores = torchmsvar.evaluate(network, table, every_minutes=180, samples=20)
     assert scores.cases.route.nunique() == 6
-    moments = [{request.day.now for request in call} for call in calls]
+    moments = [{moment_seconds(request.at) for request in call} for call in calls]
     assert len(set().union(*moments)) == sum(map(len, moments)) == len(calls)
     assert max(map(len, calls)) == 6
 

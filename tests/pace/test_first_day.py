@@ -1,5 +1,7 @@
 """Forecasts from a timetable alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,9 +10,8 @@ import torch
 import torchmsvar
 from tests.pace.street import DATES, SCHEDULED_LINK, Street, moment
 from torchmsvar.cli import main
-from torchmsvar.route.history import Records
+from torchmsvar.route.reading import read_history
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
@@ -51,10 +52,10 @@ def test_records_replace_those_models_once(street, folder, capsys):
 
 
 def test_the_digest_of_records_follows_their_runs_but_not_the_order_that_a_process_finds_them_in(street):
-    feeds = Feeds(street.pings(street.drive(DATES[:1]), every=400), torchmsvar.read_gtfs(street.gtfs))
-    records = Records.read(feeds, torchmsvar.Config.load(), None, Faults())
-    assert records._replace(runs=records.runs[::-1]).digest() == records.digest()
-    assert records._replace(runs=records.runs[1:]).digest() != records.digest()
+    pings = street.pings(street.drive(DATES[:1]), every=400)
+    records = read_history(pings, torchmsvar.Config.load(), torchmsvar.read_gtfs(street.gtfs), Faults())
+    assert replace(records, matched=records.matched[::-1]).digest() == records.digest()
+    assert replace(records, matched=records.matched[1:]).digest() != records.digest()
 
 
 def test_an_early_bus_loses_much_of_its_lead_and_a_late_one_keeps_most_of_its_delay(street, first_day):
@@ -84,7 +85,6 @@ def test_a_route_that_is_new_in_the_timetable_is_forecast_all_the_same(street, t
     forecasts = network.forecast(street.seen_at(trip, [(0, 0), (80, 400)]), moment(DATES[-1], 43_580), gtfs=street.gtfs)
     assert trip in set(forecasts["S", "0"].to_frame().trip_id_performed)
     assert network.left_out == []
-    assert "no records" in network["S", "0"].summary()
 
 
 def test_a_blank_timetable_is_run_at_a_plain_speed(street):

@@ -15,7 +15,7 @@ from tests.pace.street import APART, DATES, EDGES, SIGNAL, moment
 from torchmsvar.cli import main
 from torchmsvar.pace.fit import blocks_of
 from torchmsvar.pace.optimise import most_likely
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
 from torchmsvar.transit.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
@@ -51,7 +51,7 @@ def test_it_is_found_on_any_device_and_a_seed_repeats_there(street, device):
     pings = street.pings(street.drive(DATES[:3], late=60), every=30)
     first, second = (fit(street, pings, device=device) for _ in range(2))
     torch.testing.assert_close(first.state_dict(), second.state_dict(), atol=0, rtol=0, equal_nan=True)
-    assert Route.of(first).forecaster.device.type == device.type
+    assert prepared(first).device.type == device.type
     waits = street.waits(first, street.seen_at(NOON, [(0, 0), (90, 600), (150, 1000)]), NOON)
     assert waits["s3"] == pytest.approx(true_seconds(1000, 3), abs=15)
 
@@ -152,7 +152,7 @@ def test_it_is_stored_whole_and_keeps_to_its_dtype(street, learnt, tmp_path):
     expected = street.waits(learnt, pings, NOON)
     pd.testing.assert_series_equal(street.waits(torchmsvar.load(tmp_path / "model"), pings, NOON), expected)
     doubled = torchmsvar.load(tmp_path / "model").double()
-    assert Route.of(doubled).forecaster.pace.seconds.dtype == torch.float64
+    assert prepared(doubled).pace.seconds.dtype == torch.float64
     np.testing.assert_allclose(street.waits(doubled, pings, NOON), expected, atol=3)
 
 

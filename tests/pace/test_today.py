@@ -14,17 +14,19 @@ from torchmsvar.pace.sampling import Paced
 from torchmsvar.pace.today import Today
 from torchmsvar.pace.usual import Course, from_origin
 from torchmsvar.route.config import Config
-from torchmsvar.route.history import Records
+from torchmsvar.route.forecast.backtest import trips_as_of
+from torchmsvar.route.paces import timetabled_trips
+from torchmsvar.route.reading import read_history
 from torchmsvar.stacking import send
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 
 @pytest.fixture(scope="module")
 def course(street):
     runs = street.drive(DATES[:2]) | street.drive(DATES[:1], route="S", seed=1)
-    records = Records.read(Feeds(street.pings(runs, every=150), street.gtfs), Config(), None, Faults())
-    routes = records.pasts(records.timetable_lines(None, None), Config())
+    records = read_history(street.pings(runs, every=150), Config(), read_gtfs(street.gtfs), Faults(), None)
+    routes = timetabled_trips(records, records.timetable.lines, Config().data)
     city = City.of(list(routes.values()), torch.empty((), dtype=torch.float64))
     return Course.of(learn_usual(city.survey, city.pieces, city.weights()).usual, city.pieces[0])
 
@@ -58,16 +60,16 @@ def test_a_links_mean_is_of_the_same_routes_crossings_that_were_known_that_day(c
 def test_a_fit_and_a_forecast_make_every_tensor_where_they_are_asked_to(street):
     """With another default device, a tensor that is made without one would not mix with the others."""
     pings = street.pings(street.drive(DATES[:2]), every=200)
-    records = Records.read(Feeds(pings, street.gtfs), Config(), None, Faults())
-    (past,) = records.pasts([("R", "0")], Config()).values()
+    records = read_history(pings, Config(), read_gtfs(street.gtfs), Faults(), None)
+    (past,) = timetabled_trips(records, [("R", "0")], Config().data).values()
     now = moment(DATES[1], 43_500).timestamp()
-    (trips,) = past.as_of([(DATES[1], now)])
+    (trips,) = trips_as_of(past, [(DATES[1], now)])
     like = torch.empty(())
     noise = torch.randn(1, 12, 5)
     with torch.device("meta"):
         (fitted,) = learn_paces([past], like)
-        roads, usual, habits = fitted.pace.over(Roads.of(past.stops), {})
-        passages = Passages.of(trips, past.stops, trips.trails(past.stops), roads, like)
+        roads, usual, habits = fitted.pace.over(Roads.of(past.layout), {})
+        passages = Passages.of(trips, trips.trails(), roads, like)
         paced = Paced.of(
             usual, habits, passages, send(np.flatnonzero(~trips.ended), like), send(now - trips.midnight, like)
         )

@@ -10,14 +10,16 @@ import torchmsvar
 from tests.pace.street import DATES, Street, moment
 from torchmsvar.cli import main
 from torchmsvar.route.config import Config
+from torchmsvar.route.forecast.backtest import trips_as_of
 from torchmsvar.route.forecast.blending import blend
 from torchmsvar.route.forecast.crps import crps
 from torchmsvar.route.handover import best_share
-from torchmsvar.route.history import Records
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
+from torchmsvar.route.paces import timetabled_trips
+from torchmsvar.route.reading import read_history
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 SHORT = {"states": 1, "chains": 1, "warmup": 5, "draws": 24}
 
@@ -50,11 +52,11 @@ def test_the_model_takes_over_where_it_knows_what_the_pace_cannot():
     run = visits.groupby(["service_date", "trip_id_performed"]).ngroup()
     is_full = np.random.default_rng(0).integers(2, size=run.max() + 1)[run]
     visits = visits.drop(columns=["boarding_1", "alighting_1"])
-    usual = Route.of(torchmsvar.fit(visits, Config.load(sampler=SHORT))).forecaster.model_share
+    usual = prepared(torchmsvar.fit(visits, Config.load(sampler=SHORT))).model_share
     visits["departure_load"] += 60 * is_full
     visits["actual_arrival_time"] += pd.to_timedelta(400 * is_full * (visits.trip_stop_sequence == 6), "s")
     model = torchmsvar.fit(visits, Config.load(sampler=SHORT))
-    assert Route.of(model).forecaster.model_share > usual + 0.1
+    assert prepared(model).model_share > usual + 0.1
     assert "Times are by the model" in model.summary()
 
 
@@ -71,13 +73,13 @@ def test_the_share_can_be_changed_after_the_fit(files, day):
 
 def test_a_held_back_moment_knows_nothing_later():
     street = Street("R")
-    records = Records.read(Feeds(street.pings(street.drive(DATES[:1]), 100), street.gtfs), Config(), None, Faults())
-    (past,) = records.pasts([("R", "0")], Config()).values()
+    records = read_history(street.pings(street.drive(DATES[:1]), 100), Config(), read_gtfs(street.gtfs), Faults(), None)
+    (past,) = timetabled_trips(records, [("R", "0")], Config().data).values()
     for now in moment(DATES[0], 43_200).timestamp() + np.arange(10, 600, 45):
-        (known,) = past.as_of([(DATES[0], now)])
+        (known,) = trips_as_of(past, [(DATES[0], now)])
         assert max(np.nanmax(known.times), np.nanmax(known.left), known.heard.max()) <= now
         assert max(trail.time[-1] for trail in known.trail) <= now
-    assert np.nanmax(past.trips.times[np.isin(past.trips.trip, known.trip)]) > now
+    assert np.nanmax(past.times[np.isin(past.trip, known.trip)]) > now
 
 
 def test_a_trip_that_is_scheduled_longer_on_a_link_takes_longer_there():
@@ -109,4 +111,4 @@ def test_visits_under_other_names_than_the_timetables_give_one_model_with_its_pa
     assert main(command.split()) == 0
     (model,) = torchmsvar.Network(tmp_path / "models").values()
     assert len(model.posteriors) == 1
-    assert len(Route.of(model).forecaster.pace.seconds) == 10
+    assert len(prepared(model).pace.seconds) == 10

@@ -13,7 +13,7 @@ import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK, fault_counts
 from torchmsvar import Config, InputError, collate_runs
 from torchmsvar.presets import read_preset
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
 
 NOON = "2025-03-07 12:30"
 
@@ -145,7 +145,7 @@ def test_no_run_is_thrown_away_for_a_hole(visits):
     holey = visits.drop(columns=["boarding_1", "alighting_1"]).sample(frac=0.8, random_state=0)
     holey.loc[holey.vehicle_id < "V04", "departure_load"] = np.nan
     model = torchmsvar.fit(holey, QUICK)
-    assert Route.of(model).history.lengths.sum() == visits.groupby(["service_date", "trip_id_performed"]).ngroups
+    assert prepared(model).history.lengths.sum() == visits.groupby(["service_date", "trip_id_performed"]).ngroups
     assert fault_counts(model.faults)["runs with no loads"] > 200
 
 

@@ -13,7 +13,7 @@ from tests.support import AT
 from tests.validator import broken_rules
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
-from torchmsvar.service.store.export import Positions, Visits
+from torchmsvar.service.store.export import Positions, StoredVisits
 from torchmsvar.service.store.reading import read_store
 from torchmsvar.transit.tables.writing import records
 
@@ -79,7 +79,7 @@ def settle(service):
 
 def stored_visits(state):
     with read_store(state) as contents:
-        visits = Visits(contents)
+        visits = StoredVisits(contents)
         visits.add_found()
         visits.add_sent()
     return [row for table in visits.parts() for row in table.to_dict("records")]

@@ -16,16 +16,16 @@ import torch
 import torchmsvar
 from tests.service.support import client_of, eventually, settle, stored_pings
 from torchmsvar.cli import main
-from torchmsvar.evaluation.trial import Contender, errors_on
-from torchmsvar.route.history import Records
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
+from torchmsvar.route.reading import read_history
 from torchmsvar.service import core, nightly, refit
 from torchmsvar.service.options import Options
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.service.trial import errors_on
+from torchmsvar.state.laying_out import lay_out
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.tables.writing import records
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 SAMPLER = {"states": 1, "chains": 1, "warmup": 5, "draws": 20}
 FLAGS = [f"--set=sampler.{name}={value}" for name, value in SAMPLER.items()]
@@ -83,7 +83,7 @@ def test_a_better_model_is_put_in_and_a_fit_by_hand_gives_the_same(service, ping
     assert verdict.new_error < 0.7 * verdict.old_error
     assert "has a new model" in caplog.text
     assert client_of(service).get("/accuracy").json()["refit"]["routes"][0]["replaced"]
-    (served,) = service.network.models.files.values()
+    (served,) = (file.path for file in service.network.files.models.sources.values())
     assert night(service) is report
 
     gtfs = ["--gtfs", str(service.options.gtfs)]
@@ -91,7 +91,7 @@ def test_a_better_model_is_put_in_and_a_fit_by_hand_gives_the_same(service, ping
         table = str(tmp_path / f"{name}.parquet")
         main(["export", str(service.options.state), *exporting, "--out", table])
         main(["fit", table, *fitting, "--all-routes", "--until", DAY, "--out", str(tmp_path / name), *FLAGS])
-        line, ours = (Route.of(torchmsvar.load(path)).line for path in (tmp_path / name / served.name, served))
+        line, ours = (prepared(torchmsvar.load(path)).line for path in (tmp_path / name / served.name, served))
         assert (line.stops, line.labels) == (ours.stops, tuple(f"Street {n}" for n in range(1, 9)))
         assert line.timetable
         assert line.usual_seconds == pytest.approx(ours.usual_seconds, abs=1)
@@ -109,7 +109,7 @@ def test_a_refit_replaces_the_servers_own_model_and_no_file_of_the_users(service
     left_by_a_crash = service.store.files.new_scratch()
     service.take("positions", records(scaled(pings)))
     night(service)
-    (served,) = service.network.models.files.values()
+    (served,) = (file.path for file in service.network.files.models.sources.values())
     assert not left_by_a_crash.exists()
     assert {path.name for path in state.iterdir() if path.is_dir()} == {"models", *(name.split("/")[0] for name in own)}
 
@@ -133,7 +133,7 @@ def test_a_refit_learns_from_the_last_days_and_the_store_keeps_the_rest(service,
     monkeypatch.setattr(refit, "_DAYS", 1)
     service.take("positions", records(scaled(pings)))
     night(service)
-    (served,) = service.network.models.files.values()
+    (served,) = (file.path for file in service.network.files.models.sources.values())
     assert torchmsvar.load(served).days == (DAY,)
     assert len(stored_pings(service.options.state)) == len(pings)
 
@@ -148,7 +148,7 @@ def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, c
     assert verdict.new_error > verdict.old_error
     assert "had not seen" in verdict.reason
     assert "keeps its old model" in caplog.text
-    assert service.network.models.files == {}
+    assert service.network.files.models.sources == {}
 
 
 def test_the_runs_that_a_trial_learnt_from_are_no_news_to_either_model(service, pings):
@@ -216,18 +216,15 @@ def test_a_large_store_is_refitted_some_routes_at_a_time(town, town_service, mon
 
 def test_a_trials_error_is_that_of_the_forecasts_that_a_user_would_get(feeds, monkeypatch):
     """At one moment, against the true arrivals and the definition of the CRPS."""
-    monkeypatch.setattr("torchmsvar.evaluation.trial._MOMENTS", 1)
-    monkeypatch.setattr("torchmsvar.evaluation.trial._SAMPLES", 2000)
+    monkeypatch.setattr("torchmsvar.service.trial._MOMENTS", 1)
+    monkeypatch.setattr("torchmsvar.route.forecast.backtest._SAMPLES", 2000)
     model, visits = torchmsvar.load(feeds.model), feeds.visits[feeds.visits.service_date == "2025-03-07"]
-    found = Records.read(Feeds(visits, feeds.gtfs), model.config, None, Faults())
-    (day,) = found.pasts(list(found.schedule.lines), model.config).values()
-    route = Route.of(model)
+    found = read_history(visits, model.config, read_gtfs(feeds.gtfs), Faults(), None)
+    route = prepared(model)
     first = (
         visits.actual_arrival_time[visits.actual_arrival_time > "2025-03-07 09:00"].min().tz_localize("America/Bahia")
     )
-    (error,) = errors_on(
-        day, [Contender(route.forecaster, RouteStops.of(route.line, found.schedule))], first.timestamp()
-    )
+    (error,) = errors_on([(route, found.trips(lay_out(route.line, found.timetable), Faults()))], first.timestamp())
 
     forecast = model.forecast(visits, first + pd.Timedelta("5s"), gtfs=feeds.gtfs, samples=2000)
     true = visits.set_index(["trip_id_performed", "stop_id"]).actual_arrival_time.dt.tz_localize("America/Bahia")

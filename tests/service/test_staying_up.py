@@ -52,17 +52,17 @@ def test_what_was_acknowledged_survives_kills_and_sigterm_ends_cleanly(start, da
 def test_a_replaced_model_is_picked_up_and_a_broken_one_is_not(client, service, models, day, monkeypatch):
     monkeypatch.setattr(core, "_RELOAD_SECONDS", 0)
     client.post("/visits", json=rows_of(day))
-    path, (key, first) = models / "A.safetensors", next(iter(service.network.models.routes.items()))
+    path, (key, first) = models / "A.safetensors", next(iter(service.network.files.models.sources.items()))
     whole = path.read_bytes()
     path.write_bytes(whole[:-100])
     settle(service)
-    assert service.network.models.routes[key] is first
+    assert service.network.files.models.sources[key] is first
     assert "A.safetensors" in client.get("/healthz").json()["problems"][0]
     assert feed_of(client).entity
     time.sleep(0.01)
     path.write_bytes(whole)
     settle(service)
-    assert service.network.models.routes[key] is not first
+    assert service.network.files.models.sources[key] is not first
     assert client.get("/healthz").json()["problems"] == []
 
 
@@ -80,8 +80,8 @@ def test_routes_take_turns_but_none_is_left_out_after_a_start(client, service, d
 
 
 def test_one_failing_route_does_not_hold_up_the_others(client, service, day, monkeypatch):
-    view = live.LiveNetwork._view
-    monkeypatch.setattr(live.LiveNetwork, "_view", lambda self, key, *a: 1 / 0 if "B" in key else view(self, key, *a))
+    view = live.ServedNetwork._view
+    monkeypatch.setattr(live.ServedNetwork, "_view", lambda self, key, *a: 1 / 0 if "B" in key else view(self, key, *a))
     client.post("/visits", json=rows_of(day) + rows_of(day, "B"))
     settle(service)
     assert {route for route, _ in trips_in(feed_of(client))} == {"A"}

@@ -49,7 +49,7 @@ def test_a_version_1_store_opens_and_a_later_one_is_refused(models, tmp_path):
         db.executescript((RELEASED / "store-1.sql").read_text())
         service = core.Service(Options(models, tmp_path / "state", "records"))
         service.close()
-        assert service.snapshot.views[next(iter(service.network.models.routes))].summary.buses > 0
+        assert service.snapshot.views[next(iter(service.network.views))].summary.buses > 0
         assert len(stored_visits(tmp_path / "state")) == 12
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(torchmsvar.InputError, match="Upgrade"):

@@ -100,8 +100,8 @@ def test_for_a_fit_earlier_pings_take_the_ids_of_the_same_trips_and_the_rest_are
         publish(zipped(renamed(town.old.tables | {"stop_times": calls.assign(**times)})), service)
     pings = stored_pings(publish.options.state).query("timestamp < timestamp.max()")
     hill, high = (pings[pings.trip_id_scheduled.str.contains(name)] for name in ("hill", "full"))
-    assert set(hill.schedule_relationship) == {"Added"}
-    assert set(high.schedule_relationship) == {"SCHEDULED", "CANCELED"}
+    assert set(hill.trip_schedule_relationship) == {"Added"}
+    assert set(high.trip_schedule_relationship) == {"SCHEDULED", "CANCELED"}
     assert high.trip_id_scheduled.str.startswith("new-").all()
 
 

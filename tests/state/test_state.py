@@ -17,7 +17,7 @@ from torchmsvar.route.forecast.forecast import Forecast, outlook_of
 from torchmsvar.service import live as served
 from torchmsvar.service.core import Service
 from torchmsvar.service.options import Options
-from torchmsvar.state import records as state_records
+from torchmsvar.state import state
 from torchmsvar.state.clock import Clock
 from torchmsvar.state.editions import pair_stops
 from torchmsvar.transit.positions import following, journeys
@@ -80,7 +80,7 @@ def test_however_rows_come_and_across_a_restart_the_forecasts_are_those_of_one_b
     assert_same(live.forecast(at, samples=8), alone)
     assert_same_but_for_rounding(alone, expected[EAST])
 
-    spy = mock.patch.object(served.LiveNetwork, "_view", autospec=True, side_effect=served.LiveNetwork._view)
+    spy = mock.patch.object(served.ServedNetwork, "_view", autospec=True, side_effect=served.ServedNetwork._view)
     with tempfile.TemporaryDirectory() as folder, spy as viewed:
         (gtfs := Path(folder, "gtfs.zip")).write_bytes(zipped(day.tables))
         options = Options(town.models, Path(folder, "state"), "records", gtfs, samples=8)
@@ -138,11 +138,9 @@ def test_a_new_ping_takes_one_step_of_the_matching_however_long_the_day_has_been
 
 
 def test_a_new_visit_has_only_its_own_trip_worked_out_again(model, day, monkeypatch):
-    live, sizes, normalise = model.live(), [], state_records.normalise
+    live, sizes, normalise = model.live(), [], state.normalise
     live.update(day[:803])
-    monkeypatch.setattr(
-        state_records, "normalise", lambda rows, *rest: sizes.append(len(rows.rows)) or normalise(rows, *rest)
-    )
+    monkeypatch.setattr(state, "normalise", lambda rows, *rest: sizes.append(len(rows)) or normalise(rows, *rest))
     live.update(day.iloc[803].to_dict())
     assert sizes == [4]
 

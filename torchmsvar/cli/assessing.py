@@ -63,7 +63,7 @@ def evaluate(
     from torchmsvar.transit.tables.writing import as_text, records
 
     options: dict[str, Any] = {"since": since, "until": until, "every_minutes": every_minutes, "samples": samples}
-    result = replay(models, paths, seed=seed, predictions=list(predictions) or None, **options)
+    result = replay(models, paths, gtfs=gtfs, seed=seed, predictions=list(predictions) or None, **options)
     days = sorted(result.cases["service_date"].unique())
     loads = f", and loads in {load_unit(models)}" if (result.cases["target"] == "load").any() else ""
     say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds{loads}.")
@@ -133,6 +133,7 @@ def compare(
         every_minutes=every_minutes,
         seed=seed,
         device=device,
+        gtfs=gtfs,
     )
     if out:
         write_table(table, out)
@@ -170,5 +171,5 @@ def report(
     paths, models = given(data, gtfs), reading.models(model, device)
     from torchmsvar.report import write_report
 
-    write_report(models, paths, out, since=since, at=at, seed=seed, predictions=list(predictions) or None)
+    write_report(models, paths, out, gtfs=gtfs, since=since, at=at, seed=seed, predictions=list(predictions) or None)
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB).")

@@ -71,7 +71,7 @@ def fit(
 
     with launched_world(for_many_fits(device) if all_routes else device) as (world, chosen):
         if all_routes:
-            _fit_all(paths, config, until, out, Execution(seed, chosen, resume=resume, world=world), json)
+            _fit_all(paths, gtfs, config, until, out, Execution(seed, chosen, resume=resume, world=world), json)
             return
         checkpoint = out.with_name(f"{out.name}.checkpoint")
         with progress() as callback:
@@ -87,6 +87,7 @@ def fit(
                 checkpoint=checkpoint,
                 resume=resume,
                 distributed=world.size > 1,
+                gtfs=gtfs,
             )
         world.share(lambda: model.save(out))
         if world.rank:
@@ -104,21 +105,23 @@ def fit(
         show(model.summary())
 
 
-def _fit_all(paths: Any, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool) -> None:
+def _fit_all(
+    paths: Any, gtfs: Path | None, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool
+) -> None:
     from torchmsvar.network.fit import fit_network
-    from torchmsvar.route.history import Records
-    from torchmsvar.route.reading import with_zone
+    from torchmsvar.route.reading import read_history, with_zone
     from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.positions.intake import Feeds
-    from torchmsvar.transit.records.lines import line_name
     from torchmsvar.transit.tables.writing import as_text, records
+    from torchmsvar.transit.timetable.patterns import line_name
+    from torchmsvar.transit.timetable.schedule import read_gtfs
 
     began, faults = time.monotonic(), Faults()
-    read = Records.read(paths, config, until, faults)
+    timetable = None if gtfs is None else read_gtfs(gtfs)
+    history = read_history(paths, config, timetable, faults, until)
     faults.warn()
-    if read.visits is not None and not len(read.visits):
+    if paths and not history:
         raise InputError("The records have no stop visits to use. Check the files, and --until if you gave it.")
-    results = fit_network(read, with_zone(config, paths) if isinstance(paths, Feeds) else config, folder, how)
+    results = fit_network(history, with_zone(config, timetable), folder, how)
     if how.world.rank:
         return
     failed = results[results["status"] == "failed"]

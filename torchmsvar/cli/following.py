@@ -10,12 +10,9 @@ import pandas as pd
 from torchmsvar.cli.messages import say
 from torchmsvar.cli.publishing import Publisher
 from torchmsvar.errors import InputError
-from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.reading import line_visits
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
+from torchmsvar.route.live import catch_up
+from torchmsvar.route.model import RouteModel
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import open_sources
 
 _LONGEST_LINE = 2**20
 
@@ -35,11 +32,8 @@ def follow_events(
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
     live = model.live(gtfs=gtfs)
     live.plan(planned or {})
-    if isinstance(earlier, Feeds) and earlier.pings(model.config.data, Faults()) is not None:
-        for source in open_sources(earlier.data, model.config.data, Faults()):
-            live.update(source.message or source.table)
-    elif earlier:
-        live.update(line_visits(earlier, Route.of(model).line, model.config, Faults(), required=False))
+    if earlier:
+        catch_up(live, earlier)
     asked: pd.Timestamp | None = None
     skipped = 0
     if live.latest is not None:

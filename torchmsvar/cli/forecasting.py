@@ -60,7 +60,7 @@ def forecast(
     inputs = model, *data, planned, gtfs, reading.config
     outputs.check_output(out, outputs.TRIP_UPDATES if publisher.kind == "gtfs-rt" else outputs.FORECAST, *inputs)
     outputs.check_output(plot, outputs.FIGURE, *inputs)
-    paths = given(data, gtfs) if data or not follow else []
+    paths = given(data, gtfs, needed=not follow)
     if at is None:
         route = reading.model(model, device)
         from torchmsvar.cli.following import follow_events
@@ -71,17 +71,20 @@ def forecast(
         from torchmsvar.network.folder import Network
 
         network = Network(model, device=device, **changes)
-        forecasts = list(network.forecast(paths, at, samples=samples, seed=seed).values())
+        forecasts = list(network.forecast(paths, at, samples=samples, seed=seed, gtfs=gtfs).values())
         for reason in network.left_out:
             say(reason)
-        publisher.publish(forecasts or [next(iter(network.values())).forecast(paths, at, samples=1)], with_routes=True)
+        publisher.publish(
+            forecasts or [next(iter(network.values())).forecast(paths, at, samples=1, gtfs=gtfs)], with_routes=True
+        )
     else:
         route = reading.model(model, device)
-        result = route.forecast(paths, at, samples=samples, seed=seed, planned=planned)
+        result = route.forecast(paths, at, samples=samples, seed=seed, planned=planned, gtfs=gtfs)
         publisher.publish([result])
         if plot:
             from torchmsvar.report import forecast_diagram
+            from torchmsvar.report.runs import recorded_runs
             from torchmsvar.report.style import save_figure
 
-            save_figure(forecast_diagram(result, route, paths), plot)
+            save_figure(forecast_diagram(result, route, recorded_runs(route, paths, gtfs)), plot)
             say(f"Wrote {plot}.")

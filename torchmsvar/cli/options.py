@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchmsvar.network.folder import Network
     from torchmsvar.route.config import Config
     from torchmsvar.route.model import RouteModel
-    from torchmsvar.transit.tables.writing import Table
+    from torchmsvar.transit.tables.writing import AnyTable
 
 Data = Annotated[Path, Parameter(help="Files or folders of records.")]
 Model = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
@@ -105,14 +105,12 @@ READING = Reading()
 
 
 def given(data: tuple[Path, ...], gtfs: Path | None = None, needed: bool = True) -> Any:
-    """The records named on the command line, of which some may be `needed`, with their timetable."""
+    """Check that the files named on the command line exist, and return the records, which may be `needed`."""
     if needed and not data:
         raise InputError("No records were given. Name one or more files or folders, as in the example in --help.")
     if absent := [path for path in (*data, gtfs) if path and not path.exists()]:
         raise InputError(f"Cannot read {absent[0]}: No such file or directory. Check the path.")
-    from torchmsvar.transit.positions.intake import with_gtfs
-
-    return with_gtfs(list(data) or None, gtfs)
+    return list(data) or None
 
 
 def check_moments(**moments: str | None) -> None:
@@ -133,7 +131,7 @@ def check_table_output(out: Path | None, kind: FileKind, *inputs: Path | str | N
         format_of(out)
 
 
-def write_table(table: "Table", out: Path) -> None:
+def write_table(table: "AnyTable", out: Path) -> None:
     """Write a table in the format that the file's name asks for."""
     from torchmsvar.cli.messages import say
     from torchmsvar.files import write_atomically
@@ -151,7 +149,7 @@ def write_table(table: "Table", out: Path) -> None:
     say(f"Wrote {rows:,} rows to {out}.")
 
 
-def deliver_table(table: "Table", out: Path | None, json: bool) -> None:
+def deliver_table(table: "AnyTable", out: Path | None, json: bool) -> None:
     """Write a table of records to a file, or else print it as CSV or JSON."""
     import sys
 

@@ -33,7 +33,7 @@ def inspect(*data: Data, gtfs: Gtfs = None, reading: Reading = READING, json: Js
     from torchmsvar.route.inspection import inspect as inspect_records
     from torchmsvar.transit.tables.writing import as_text, records
 
-    found = inspect_records(given(data, gtfs), config=reading.settings())
+    found = inspect_records(given(data, gtfs), config=reading.settings(), gtfs=gtfs)
     if json:
         show_json({name: records(table) for name, table in vars(found).items()})
         return
@@ -101,8 +101,10 @@ def visits(
 
     check_table_output(out, outputs.FOUND_VISITS, gtfs, *positions, reading.config)
     outputs.check_output(plot, outputs.FIGURE, gtfs, *positions, reading.config)
-    feeds, faults = given(positions, gtfs), Faults()
-    match = feeds.match(reading.settings().data, faults, trip)
+    paths, faults = given(positions, gtfs), Faults()
+    from torchmsvar.route.reading import match_positions
+
+    match = match_positions(paths, gtfs, reading.settings().data, faults, trip)
     say("\n  ".join([match.account(), *faults.lines()]))
     deliver_table(match, out, json)
     if plot:

@@ -110,7 +110,7 @@ def export(
         since: The first service date to write.
         positions: Write the positions themselves, which is what the nightly refit learns from.
     """
-    from torchmsvar.service.store.export import Positions, Visits, start_of
+    from torchmsvar.service.store.export import Positions, StoredVisits, start_of
     from torchmsvar.service.store.reading import read_store
     from torchmsvar.transit.tables.clock import read_date
 
@@ -122,7 +122,7 @@ def export(
         if positions:
             deliver_table(Positions(contents), out, json)
         else:
-            visits = Visits(contents)
+            visits = StoredVisits(contents)
             visits.add_found()
             visits.add_sent(first)
     if not positions:

@@ -9,10 +9,10 @@ from torchmsvar.devices import stream
 from torchmsvar.evaluation.held_out import HeldOut
 from torchmsvar.route.forecast.countdown import BUCKET_ENDS, bucket_of, is_accurate
 from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.state.lines import Key
+from torchmsvar.state.cleaning import without_backward_times
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.records.lines import line_name
 from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.timetable.patterns import LineKey, line_name
 
 HORIZONS = {"0-5 min": 300, "5-10 min": 600, "10-20 min": 1200, "20-60 min": 3600}
 """By how long the bus really took to come. Predictions from further off are not scored."""
@@ -42,7 +42,9 @@ def beside_agency(
     return pd.DataFrame(
         {
             "route": np.array([line_name(*key) for key in keys], object)[cases["line"].to_numpy(int)],
-            "made_at": pd.to_datetime(cases["made_at"], unit="s", utc=held_out.state.zones.timestamp(0).tz is not None),
+            "made_at": pd.to_datetime(
+                cases["made_at"], unit="s", utc=held_out.forecaster.state.zones.timestamp(0).tz is not None
+            ),
             "trip_id": cases["trip_id"],
             "stop_id": cases["stop_id"],
             "actual": cases["actual"] - cases["made_at"],
@@ -113,12 +115,11 @@ def _with_truth(predictions: pd.DataFrame, held_out: HeldOut, faults: Faults) ->
     return predictions.assign(actual=actual, line=line)[is_scored].astype({"line": int})
 
 
-def _calls(held_out: HeldOut, key: Key) -> pd.DataFrame:
+def _calls(held_out: HeldOut, key: LineKey) -> pd.DataFrame:
     """When a route's trips came to their stops, under each id that they go by."""
-    past = held_out.past(key)
-    trips = past.trips
+    trips = without_backward_times(held_out.routes[key].trips, Faults())
     run, stop = np.isfinite(trips.times).nonzero()
-    columns = {"stop_id": past.stops.stop_ids[trips.variant[run], stop], "time": trips.times[run, stop]}
+    columns = {"stop_id": trips.layout.stop_ids[trips.variant[run], stop], "time": trips.times[run, stop]}
     calls = pd.DataFrame(columns | {"sure": trips.sure_times()[run, stop]})
     return pd.concat([calls.assign(trip_id=names[run]) for names in (trips.gtfs_trip, trips.trip)]).drop_duplicates()
 
@@ -130,6 +131,6 @@ def _published(outlook: Outlook) -> pd.DataFrame:
     bus, stop = outlook.promised.nonzero()
     values = median, outlook.answers.shown, low, high
     table = pd.DataFrame({name: each[bus, stop] for name, each in zip(_OURS, values, strict=True)})
-    table["stop_id"] = outlook.stops.stop_ids[trips.variant[bus], stop]
+    table["stop_id"] = outlook.layout.stop_ids[trips.variant[bus], stop]
     table = pd.concat([table.assign(trip_id=names[bus]) for names in (trips.gtfs_trip, trips.trip)])
     return _with_keys(table).drop_duplicates(_KEYS)[[*_KEYS, *_OURS]]

@@ -9,7 +9,7 @@ from torchmsvar.transit.runs.line import Line
 NEIGHBOURS = 100
 
 
-class History:
+class HistoryBaseline:
     """The 100 training runs nearest in time of day, held to the time waited and to the load on board."""
 
     def __init__(self, training: RunBatch, line: Line) -> None:

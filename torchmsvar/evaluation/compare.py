@@ -13,15 +13,15 @@ from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
-from torchmsvar.route.reading import on_days
+from torchmsvar.route.reading import read_history
 from torchmsvar.route.training import Training
 from torchmsvar.sampler.jobs.fit import Execution
+from torchmsvar.state.reader import Reader
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import read_records
-from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.tables.sources import Data, name_of
+from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
 
 log = logging.getLogger("torchmsvar")
 
@@ -45,6 +45,7 @@ def compare(
     samples: int = 200,
     seed: int = 0,
     device: DeviceLike = "cpu",
+    gtfs: TimetableLike | None = None,
 ) -> pd.DataFrame:
     """Score BGMM-S, BGMM-J, MSAR-S and MSAR-J at each number of regimes, beside `config` and the history baseline.
 
@@ -68,16 +69,20 @@ def compare(
         for count in sorted(set(states))
     ]
     how = Execution(seed, pick_device(device))
-    table = read_records(visits, settings.data, faults, settings.model.covariates)
-    last_fitted, last_validated = _split(sorted(table[col.DATE].unique()), until, name)
+    timetable = None if gtfs is None else read_gtfs(gtfs)
+    records = Reader(settings.data, settings.model.covariates, timetable).read(visits, faults)
+    recorded = read_history(records, settings, timetable, faults)
+    last_fitted, last_validated = _split(recorded.dates, until, name)
 
     rows: list[dict[str, Any]] = []
     for label, each in models:
         log.info("Fitting %s with K = %s.", label, each.sampler.states or "its own choice")
-        training = Training(on_days(table, until=last_fitted), each, Faults() if rows else faults, name)
-        model = training.with_own_pace(how).fit(how)
+        training = Training(recorded.between(until=last_fitted), each, Faults() if rows else faults, name)
+        model = training.fit(training.own_pace(how), how)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            cases = evaluate(model, table, every_minutes=every_minutes, samples=samples, seed=seed).cases
+            cases = evaluate(
+                model, records, gtfs=timetable, every_minutes=every_minutes, samples=samples, seed=seed
+            ).cases
         cases = cases[cases["target"].isin(_TARGETS)]
         is_test = cases[col.DATE].astype(str) > last_validated
         if is_test.all() or not is_test.any():

@@ -14,17 +14,16 @@ from torchmsvar.evaluation.cases import FORECASTERS, TARGETS, Scorer
 from torchmsvar.evaluation.held_out import HeldOut, nothing_to_score
 from torchmsvar.evaluation.replay import replay
 from torchmsvar.evaluation.scores import summarise
-from torchmsvar.network.folder import Network
+from torchmsvar.network.folder import Network, as_models
+from torchmsvar.route.forecaster import Forecaster
 from torchmsvar.route.model import RouteModel
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.positions.predictions import read_predictions
-from torchmsvar.transit.records.lines import line_name
-from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.gtfs import Timetable
+from torchmsvar.transit.tables.sources import Data, name_of
+from torchmsvar.transit.timetable.patterns import line_name
+from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
 
 BUCKETS = ("0-3 min", "3-6 min", "6-10 min", "10-15 min")
 
@@ -92,7 +91,7 @@ def evaluate(
     every_minutes: float = 15.0,
     samples: int = 200,
     seed: int = 0,
-    gtfs: Timetable | None = None,
+    gtfs: TimetableLike | None = None,
     predictions: Data | None = None,
 ) -> Evaluation:
     """Replay days, forecasting at regular moments from the rows then in the past, and score the forecasts.
@@ -111,22 +110,23 @@ def evaluate(
     if not every_minutes >= 0.5 or samples < 2:
         raise InputError("Evaluate with at least 2 samples, and at least half a minute between moments.")
     faults = Faults()
-    records = with_gtfs(visits, gtfs)
-    held_out = HeldOut.read(model, records, since, until, faults)
+    forecaster = Forecaster(as_models(model), None if gtfs is None else read_gtfs(gtfs), is_live=False)
+    reader = forecaster.state.reader
+    records = reader.read(visits, faults)
+    held_out = HeldOut.of(model, forecaster, records, since, until, faults)
     theirs = pd.DataFrame()
     if predictions is not None:
-        reader = held_out.state.reader
-        zone = held_out.state.zones.timestamp(0).tz
-        table = read_predictions(predictions, reader.gtfs, zone, reader.settings, faults)
+        zone = forecaster.state.zones.timestamp(0).tz
+        table = read_predictions(predictions, reader.timetable, zone, reader.settings, faults)
         theirs = beside_agency(held_out, table, 60 * every_minutes, samples, seed, faults)
         if not len(theirs):
             raise InputError(
-                f"No prediction in {name_of(predictions)} is of an arrival that {name_of(records)} shows on the test "
+                f"No prediction in {name_of(predictions)} is of an arrival that {records.name} shows on the test "
                 "days. Check the dates, and that both have the same trip and stop ids."
             )
     cases, countdowns = _replayed(held_out, 60 * every_minutes, samples, seed, faults)
     if not len(cases):
-        raise nothing_to_score(records)
+        raise nothing_to_score(records.name)
     faults.warn()
     return Evaluation(cases, countdowns, theirs)
 
@@ -135,7 +135,7 @@ def _replayed(
     held_out: HeldOut, every_seconds: float, samples: int, seed: int, faults: Faults
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     keys = list(held_out.routes)
-    scorers = {key: Scorer(held_out.routes[key], held_out.state.lines.stops[key]) for key in keys}
+    scorers = {key: Scorer(held_out.routes[key]) for key in keys}
     columns = defaultdict(list)
     countdowns = []
     for key, moment in replay(held_out, every_seconds, samples, seed, faults):
@@ -153,6 +153,6 @@ def _replayed(
         ("route", [line_name(*key) for key in keys]),
     ):
         joined[name] = pd.Categorical.from_codes(joined[name], pd.Index(labels))
-    cases = pd.DataFrame(joined | {col.DATE: clock.date_text(joined[col.DATE])})
+    cases = pd.DataFrame(joined | {col.DATE: pd.Categorical(clock.date_text(joined[col.DATE]))})
     cases["forecaster"] = cases["forecaster"].cat.remove_unused_categories()
     return cases, pd.concat(countdowns, ignore_index=True)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from torchmsvar.route.forecast.outlook import OnLine
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.layout import RouteLayout
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.positions.naming import Run
 
 NEIGHBOURS = 25
@@ -17,30 +17,29 @@ _CANDIDATES = 250  # Among these are sought the nearest whose runs were timed at
 class LookUp:
     """The times to each stop from the 25 earlier pings that are nearest along the route."""
 
-    def __init__(self, runs: Sequence[Run], stops: RouteStops) -> None:
+    def __init__(self, runs: Sequence[Run], stops: RouteLayout) -> None:
         self._stops = stops
-        self._arrivals = np.full((len(runs), len(stops)), np.nan)
+        self._arrivals = np.full((len(runs), stops.width), np.nan)
         places = []
         for arrivals, run in zip(self._arrivals, runs, strict=True):
-            variant = stops.variant_of(run.journey.pattern)
-            arrivals[stops.variants[variant].columns] = run.journey.times.arrival.time
+            variant = stops.variant_of[run.journey.pattern.number]
+            arrivals[stops.columns(variant)] = run.journey.times.arrival.time
             places.append(self._along(variant, run.journey.times.place))
         self._place = np.concatenate(places)
         self._time = np.concatenate([run.journey.fixes.time for run in runs])
         self._run = np.repeat(np.arange(len(runs)), [len(each) for each in places])
 
-    def forecast(self, outlook: OnLine, now: float) -> Float[np.ndarray, "sample bus model_stop"]:
+    def forecast(self, trips: Trips, now: float) -> Float[np.ndarray, "sample bus stop"]:
         """Seconds from now, or NaN where no ping near by tells. Each stop has samples of its own."""
-        trips = outlook.trips
-        seconds = np.full((NEIGHBOURS, len(trips), len(self._stops)), np.nan)
+        seconds = np.full((NEIGHBOURS, len(trips), self._stops.width), np.nan)
         for bus in np.flatnonzero(trips.has_fix).tolist():
             variant = trips.variant[bus]
-            call = np.searchsorted(self._stops.variants[variant].columns, trips.fix_stop[bus])
+            call = np.searchsorted(self._stops.columns(variant), trips.fix_stop[bus])
             place = call + np.nan_to_num(0.5 + trips.fix_share[bus] / 2, nan=0.25)
             nearest = self._nearest(self._along(variant, place))
             waits = self._arrivals[self._run[nearest]] - self._time[nearest, None]
             seconds[:, bus] = _first_known(np.where(waits >= 0, waits, np.nan)) + trips.fix_time[bus] - now
-        return seconds[..., self._stops.modelled].clip(0)
+        return seconds.clip(0)
 
     def _nearest(self, along: Float[np.ndarray, ""]) -> Int[np.ndarray, " ping"]:
         distance = abs(self._place - along)
@@ -49,7 +48,7 @@ class LookUp:
 
     def _along(self, variant: int, place: Float[np.ndarray, "*ping"]) -> Float[np.ndarray, "*ping"]:
         """A place on one pattern as a column of the route's stops, and how far it is on to the next."""
-        columns = self._stops.variants[variant].columns
+        columns = self._stops.columns(variant)
         return np.interp(place, np.arange(len(columns) + 1), np.append(columns, columns[-1] + 1))
 
 

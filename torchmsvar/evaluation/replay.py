@@ -6,54 +6,58 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from torchmsvar.devices import stream
 from torchmsvar.evaluation.held_out import HeldOut
-from torchmsvar.route.forecast.batch import check_request
-from torchmsvar.route.forecast.outlook import OnLine, look_ahead
+from torchmsvar.route.forecast.backtest import backtest
+from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.route.forecast.routes import Request
-from torchmsvar.state.lines import Key
+from torchmsvar.state.cleaning import clean
+from torchmsvar.state.counters import without_dead_counters
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs.runs import Runs
-from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables import clock
+from torchmsvar.transit.timetable.patterns import LineKey
 
-_SAME_VISIT_SECONDS = 300
 _LEAST_BATCH = 32  # Routes, or moments of one. With fewer, most of the time goes on small operations.
 
 
 class Moment(NamedTuple):
-    """A forecast at the model's stops, and the same buses' runs as they turned out."""
+    """A forecast, and the same buses' runs at the model's stops as they turned out."""
 
-    now: float
-    outlook: OnLine
-    shown: Float[np.ndarray, "bus stop"]
-    truth: Runs
+    outlook: Outlook
+    truth: Trips
 
 
 def replay(
     held_out: HeldOut, every_seconds: float, samples: int, seed: int, faults: Faults
-) -> Iterator[tuple[Key, Moment]]:
+) -> Iterator[tuple[LineKey, Moment]]:
     """Forecast each route on each of its test days, at the clock's multiples of `every_seconds`."""
-    days: dict[str, dict[Key, Runs]] = defaultdict(dict)
+    days: dict[str, dict[LineKey, Trips]] = defaultdict(dict)
     for key, tested in held_out.routes.items():
-        for date, rows in tested.visits.groupby(col.DATE, observed=True):
-            if len(truth := tested.route.line.lay_out(rows, faults)):
-                days[str(date)][key] = truth
-    for date, truths in sorted(days.items()):
-        for keys, requests in _batches(held_out, date, truths, every_seconds):
-            for request in requests:
-                check_request(request, samples)
-            outlooks = look_ahead(requests, samples, stream(seed, date, requests[0].day.now))
-            for key, outlook in zip(keys, outlooks, strict=True):
+        trips = clean(tested.trips, faults)
+        trips = trips.with_runs(without_dead_counters(trips.at_model_stops(), faults))
+        for day in trips[~np.isnan(trips.at_model_stops().times).all(axis=1)].days():
+            days[day.date[0]][key] = day
+    for date, finished in sorted(days.items()):
+        # A bus whose trip is not found among them gets the last row, in which nothing is known.
+        truths = {
+            key: Trips.join([day, Trips.unknown(day.layout, np.zeros(1, int))]).at_model_stops()
+            for key, day in finished.items()
+        }
+        for keys, requests in _batches(
+            held_out, date, {key: truth[:-1] for key, truth in truths.items()}, every_seconds
+        ):
+            own_seed = stream(seed, date, clock.moment_seconds(requests[0].at))
+            outcomes = backtest(requests, [finished[key] for key in keys], samples, own_seed)
+            for key, (outlook, rows) in zip(keys, outcomes, strict=True):
                 if len(outlook):
-                    shown = outlook.answers.shown[:, outlook.stops.modelled]
-                    yield key, Moment(outlook.now, outlook.on_line(), shown, _same_runs(outlook.runs, truths[key]))
+                    yield key, Moment(outlook, truths[key][rows])
 
 
 def _batches(
-    held_out: HeldOut, date: str, truths: dict[Key, Runs], every_seconds: float
-) -> Iterator[tuple[list[Key], list[Request]]]:
+    held_out: HeldOut, date: str, truths: dict[LineKey, Trips], every_seconds: float
+) -> Iterator[tuple[list[LineKey], list[Request]]]:
     """Every route that is running at a moment. Where those are few, the next moments join them."""
     midnight = np.datetime64(date, "s").astype(float) - next(iter(truths.values())).offset[0]
     grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)[:, None]
@@ -61,27 +65,16 @@ def _batches(
     for truth in truths.values():
         starts = truth.times[np.arange(len(truth)), truth.first]
         running.append(((grid >= starts) & (grid < truth.last_time)).any(axis=1))
-    keys: list[Key] = []
+    keys: list[LineKey] = []
     requests = []
     for now, is_running in zip(grid[:, 0].tolist(), np.stack(running, axis=1), strict=True):
         own = list(compress(truths, is_running))
         keys += own
         for request in held_out.requests(own, now, planned=False):
-            trips = request.day.trips
-            requests.append(
-                request._replace(day=request.day._replace(trips=trips[(trips.date == date) & trips.started]))
-            )
+            trips = request.trips
+            requests.append(request._replace(trips=trips[(trips.date == date) & trips.started]))
         if len(requests) >= _LEAST_BATCH:
             yield keys, requests
             keys, requests = [], []
     if requests:
         yield keys, requests
-
-
-def _same_runs(runs: Runs, truth: Runs) -> Runs:
-    """By name or, for a run found from its first few pings, as the one on which its vehicle passed that stop then."""
-    then = abs(truth.times[:, runs.reached].T - runs.last_time[:, None]) < _SAME_VISIT_SECONDS
-    alike = 2 * (runs.trip[:, None] == truth.trip) + ((runs.vehicle[:, None] == truth.vehicle) & then)
-    return Runs.join([truth, Runs.blank(1, truth.times.shape[1], truth.own.shape[1])])[
-        np.where(alike.any(axis=1), alike.argmax(axis=1), -1)
-    ]

@@ -9,7 +9,6 @@ from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -18,22 +17,23 @@ from torchmsvar.devices import own_defaults, wait_for
 from torchmsvar.errors import InputError, StoppedError, TooFewRecordsError, TorchmsvarError
 from torchmsvar.files import check_writable, make_folder
 from torchmsvar.network.workers import Workers
+from torchmsvar.pace.fit import Fitted
 from torchmsvar.route.config import Config
-from torchmsvar.route.fit import pace_model, resumed_config
-from torchmsvar.route.history import PacedRoute, Records, fit_paces
-from torchmsvar.route.model import Route, RouteModel, save_with_source
+from torchmsvar.route.fit import resumed_config
+from torchmsvar.route.live import PublicKey, public_key
+from torchmsvar.route.model import RouteModel, prepared, save_with_source
+from torchmsvar.route.paces import fit_paces, pace_model, timetable_lines, timetabled_trips
 from torchmsvar.route.training import CHECKPOINT_PREFIX, Training
 from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.sampler.jobs.ranks import World
-from torchmsvar.state.lines import Key
-from torchmsvar.state.past import Past
+from torchmsvar.state.history import History
+from torchmsvar.state.trips import Trips
 from torchmsvar.storage.migrations import FORMAT
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.lines import line_name, split_lines
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.transit.timetable.patterns import LineKey, line_name
 
 log = logging.getLogger("torchmsvar")
 
@@ -48,7 +48,7 @@ def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
 
 
 def fit_network(
-    records: Records, config: Config, folder: Path, how: Execution, only: Container[str] | None = None
+    history: History, config: Config, folder: Path, how: Execution, only: Container[str] | None = None
 ) -> pd.DataFrame:
     """Fit each route, or `only` some of the timetable's, unless `folder` has its model from these records and settings.
 
@@ -56,34 +56,32 @@ def fit_network(
     """
     check_writable(make_folder(folder) / "model")
     alone = how._replace(world=World())
-    source = digest({}, [FORMAT, records.digest(), config.model_dump(mode="json"), how.seed])
-    groups = {} if records.visits is None else split_lines(records.visits)
-    routes: dict[LineKey, Past] = {}
-    if records.schedule:
-        lines = records.timetable_lines(config.data.route, config.data.direction)
-        routes = records.pasts([line for line in lines if only is None or line[0] in only], config)
-    # A task has the names that its records give it, which may not be the timetable's.
-    timetable_line = {
-        line: records.line_of(groups[line]) for line in sorted(groups, key=lambda line: -len(groups[line]))
-    }
-    timetable_line = {line: own for line, own in timetable_line.items() if only is None or own in routes}
-    timetable_line |= {_key(line): line for line in sorted(routes.keys() - timetable_line.values())}
+    source = digest({}, [FORMAT, history.digest(), config.model_dump(mode="json"), how.seed])
+    recorded = {line: own for line, own in history.by_route().items() if only is None or line[0] in only}
+    trips: dict[LineKey, Trips] = {}
+    if history.timetable:
+        lines = timetable_lines(history.timetable, config.data.route, config.data.direction)
+        trips = timetabled_trips(history, [line for line in lines if only is None or line[0] in only], config.data)
+    # The largest go first. A task has the names that its records give it, which may not be the timetable's.
+    lines = sorted(recorded, key=lambda line: -len(recorded[line].visits)) + sorted(trips.keys() - recorded.keys())
 
     results = []
     surveyed = []
-    for line, own in list(timetable_line.items())[how.world.rank :: how.world.size]:
-        task = _Task(line, own, model_path(folder, *line), alone, source)
-        outcome = _survey(task, records, groups.get(line), routes.get(own) if own else None, config)
+    for line in lines[how.world.rank :: how.world.size]:
+        names = public_key(history.names.get(line, line))
+        task = _Task(names, line, model_path(folder, *names), alone, source)
+        outcome = _survey(task, recorded.get(line), line in trips, config)
         if isinstance(outcome, _Task):
             surveyed.append(outcome)
         else:
             results.append(outcome)
+
     tasks = []
-    for task, paced in _with_paces(surveyed, routes, config, alone):
+    for task in _with_paces(surveyed, trips, config, alone):
         if task.training:
-            tasks.append(task._replace(training=task.training.with_pace(paced)) if paced else task)
-        elif paced:
-            model = pace_model(paced, config, Faults())
+            tasks.append(task)
+        elif task.fitted:
+            model = pace_model(trips[task.key], task.fitted, config, Faults())
             save_with_source(model, task.path, task.source)
             results.append(task.outcome("fitted", task.note, model=model))
 
@@ -98,12 +96,13 @@ def fit_network(
 
 
 class _Task(NamedTuple):
-    line: Key
-    timetable_line: LineKey | None
+    line: PublicKey
+    key: LineKey
     path: Path
     how: Execution
     source: str
     training: Training | None = None
+    fitted: Fitted | None = None
     note: str = ""
 
     @property
@@ -115,7 +114,7 @@ class _Task(NamedTuple):
             col.ROUTE: self.line[0],
             col.DIRECTION: self.line[1],
             "status": status,
-            "times_by": Route.of(model).method if model else "",
+            "times_by": prepared(model).method if model else "",
             "file": self.path.name * (status != "failed"),
             "note": note,
             "problem": problem,
@@ -127,48 +126,41 @@ class _Task(NamedTuple):
         return self.outcome("failed", reason, reason.removeprefix(f"Route {line_name(*self.line)} ").split(". ")[0])
 
 
-def _key(line: LineKey) -> Key:
-    return line[0] or None, line[1] or None
-
-
-def _survey(
-    task: _Task, records: Records, rows: np.ndarray | None, past: Past | None, config: Config
-) -> _Task | dict[str, Any]:
-    """The task, with its training runs if it has enough, or else its outcome. `past` is that of a timetable's line."""
+def _survey(task: _Task, history: History | None, is_in_timetable: bool, config: Config) -> _Task | dict[str, Any]:
+    """The task, with its training runs if it has enough, or else its outcome."""
     there = _header_at(task.path)
     if there.get("source") == task.source:
         return task.outcome("skipped", "Its model is from these records and settings.")
-    if there.get("days") and rows is None and not (past and past.days):
+    if there.get("days") and history is None:
         problem = "These records have no run of it, so its model from earlier ones stays."
         return task.outcome("kept", problem, problem)
-    if records.visits is None or rows is None:
+    if history is None or not len(history.visits):
         return task
     how = task.how._replace(checkpoint=task.checkpoint, resume=task.how.resume and task.checkpoint.exists())
     try:
         settings = resumed_config(config, task.checkpoint if how.resume else None)
         name = f"Route {line_name(*task.line)}"
-        return task._replace(
-            how=how, training=Training(records.visits.iloc[rows], settings, Faults(), name, records.schedule)
-        )
+        return task._replace(how=how, training=Training(history, settings, Faults(), name))
     except Exception as error:  # One route must not end a job of hundreds.
-        return task._replace(note=str(error)) if past and isinstance(error, TooFewRecordsError) else task.failure(error)
+        return (
+            task._replace(note=str(error))
+            if is_in_timetable and isinstance(error, TooFewRecordsError)
+            else task.failure(error)
+        )
 
 
-def _with_paces(
-    tasks: list[_Task], timetabled: dict[LineKey, Past], config: Config, how: Execution
-) -> Iterator[tuple[_Task, PacedRoute | None]]:
-    """Each task's, from one fit to the timetable's routes and to those of the tasks that it lacks."""
-    routes: dict[object, Past] = dict(timetabled.items())
+def _with_paces(tasks: list[_Task], timetabled: dict[LineKey, Trips], config: Config, how: Execution) -> list[_Task]:
+    """Give each task its pace, from one fit to the timetable's routes and to those of the tasks that it lacks."""
+    routes: dict[object, Trips] = dict(timetabled.items())
     names: list[object] = []
     for task in tasks:
-        line = task.training.stops.timetable_line if task.training else None
-        names.append((line or task.path) if task.training else task.timetable_line)
-        if task.training and line is None and task.training.needs_pace:
-            routes[task.path] = task.training.past()
+        names.append((task.training.timetable_line or task.path) if task.training else task.key)
+        if task.training and names[-1] not in routes and task.training.needs_pace:
+            routes[names[-1]] = task.training.trips
     if tasks and routes:
         log.info("Learning the pace of %d routes.", len(routes))
     paces = fit_paces(routes, config, how) if tasks else {}
-    return ((task, paces.get(name)) for task, name in zip(tasks, names, strict=True))
+    return [task._replace(fitted=paces.get(name)) for task, name in zip(tasks, names, strict=True)]
 
 
 def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:
@@ -193,7 +185,7 @@ def _sample(task: _Task) -> dict[str, Any]:
     training = task.training
     assert training is not None
     try:
-        model = training.fit(task.how)
+        model = training.fit(task.fitted, task.how)
         save_with_source(model, task.path, task.source)
     except StoppedError:
         raise

@@ -17,7 +17,7 @@ from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.regression import Learnt, Survey, learn_usual
 from torchmsvar.pace.roads import Roads
 from torchmsvar.pace.usual import Course, Usual
-from torchmsvar.state.past import Past
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.starting import Starting
 
 FOLDS = 3
@@ -49,13 +49,13 @@ class City(NamedTuple):
     pieces: list[Passages]
 
     @classmethod
-    def of(cls, routes: Sequence[Past], like: Tensor) -> "City":
+    def of(cls, routes: Sequence[Trips], like: Tensor) -> "City":
         """The routes stay in order."""
-        roads = [Roads.of(route.stops) for route in routes]
+        roads = [Roads.of(route.layout) for route in routes]
         groups: list[list[Passages]] = [[]]
         links = 0
-        for (_, stops, trips), own in zip(routes, roads, strict=True):
-            passages = Passages.of(trips, stops, trips.trails(stops), own, like)
+        for trips, own in zip(routes, roads, strict=True):
+            passages = Passages.of(trips, trips.trails(), own, like)
             if sum(each.link.numel() for each in groups[-1]) > _PIECE_VALUES:
                 groups.append([])
             groups[-1].append(passages.moved(links))
@@ -92,12 +92,12 @@ class City(NamedTuple):
         return whole, fits, [Course.of(usual, piece) for piece in moved]
 
 
-def learn_paces(routes: Sequence[Past], like: Tensor) -> list[Fitted]:
+def learn_paces(routes: Sequence[Trips], like: Tensor) -> list[Fitted]:
     """Fit with the dtype and on the device of `like`. It draws random numbers."""
-    days = sorted({day for route in routes for day in route.days})[-_MOST_DAYS:]
+    days = sorted({day for route in routes for day in route.dates})[-_MOST_DAYS:]
     if not days:
         return [Fitted(Pace.untaught(like, 0.0), Starting.plain(), [], Pace.untaught(like, 0.0)) for _ in routes]
-    routes = [route._replace(trips=route.trips[route.trips.date >= days[0]]) for route in routes]
+    routes = [route[route.date >= days[0]] for route in routes]
     city = City.of(routes, like)
     folds, held_back = city.folds()
     whole, fits, courses = city.cross_fit(folds)
@@ -127,14 +127,14 @@ def _paces(city: City, learnt: Learnt, habits: Habits) -> Iterator[Pace]:
         yield Pace.of([names[row] for row in rows.tolist()], usual, own, learnt.level[route], learnt.hourly[route])
 
 
-def startings(routes: Sequence[Past], courses: Sequence[Course]) -> tuple[Starting, list[Starting]]:
+def startings(routes: Sequence[Trips], courses: Sequence[Course]) -> tuple[Starting, list[Starting]]:
     """How all the buses leave their origins, and how each route's do, as far as it has runs enough to tell."""
-    midnight = np.concatenate([route.trips.midnight for route in routes])
+    midnight = np.concatenate([route.midnight for route in routes])
     left = midnight + np.concatenate([_left_origin(course).cpu().double().numpy() for course in courses])
     due = midnight + np.concatenate([course.passages.scheduled[:, 0].cpu().double().numpy() for course in courses])
-    came = np.concatenate([trips.times[np.arange(len(trips)), trips.origin(stops)] for _, stops, trips in routes])
+    came = np.concatenate([trips.times[np.arange(len(trips)), trips.origin] for trips in routes])
     of_network = Starting.learn(came, left, due).or_else(Starting.plain())
-    parts = np.split(np.stack([came, left, due]), np.cumsum([len(route.trips) for route in routes])[:-1], axis=1)
+    parts = np.split(np.stack([came, left, due]), np.cumsum([len(route) for route in routes])[:-1], axis=1)
     return of_network, [Starting.learn(*part).or_else(of_network) for part in parts]
 
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchmsvar.pace.roads import Roads
 from torchmsvar.stacking import concatenate, send
-from torchmsvar.state.stops import Calls
 from torchmsvar.state.trips import Trails, Trips
 
 _MOST_RATIO = 2.0  # A trip that is scheduled further than this from its pattern's mean has a slip in its times.
@@ -66,14 +65,12 @@ class Passages(NamedTuple):
     """How many numbers `day`, `day_vehicle` and `day_link` have."""
 
     @classmethod
-    def of(
-        cls, trips: Trips, stops: Calls, trails: Trails, roads: Roads, like: Tensor, day: np.ndarray | None = None
-    ) -> "Passages":
+    def of(cls, trips: Trips, trails: Trails, roads: Roads, like: Tensor, day: np.ndarray | None = None) -> "Passages":
         """With the dtype and on the device of `like`. For the trips of several routes, give each one's `day`."""
         link = roads.of_variant[trips.variant]
         midnight = trips.midnight
-        scheduled = np.take_along_axis(trips.scheduled, stops.call_columns[trips.variant], axis=1)
-        scheduled[:, 0] = trips.due_to_leave(stops)
+        scheduled = np.take_along_axis(trips.scheduled, trips.layout.call_columns[trips.variant], axis=1)
+        scheduled[:, 0] = trips.due_to_leave
         scheduled[:, 1:][link < 0] = np.nan
         scheduled -= midnight[:, None]
 
@@ -96,7 +93,7 @@ class Passages(NamedTuple):
             link=send(link, like),
             clock=send(np.nan_to_num(start)[:, None] + elapsed, like),
             scheduled=send(scheduled, like),
-            ratio=send(_ratio(scheduled, stops.scheduled_seconds[trips.variant]), like),
+            ratio=send(_ratio(scheduled, trips.layout.scheduled_seconds[trips.variant]), like),
             day=send(day, like),
             date=send(date, like),
             has_vehicle=send(trips.vehicle != "", like),

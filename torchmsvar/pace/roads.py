@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.layout import RouteLayout
 from torchmsvar.transit.timetable.patterns import PLAIN_SPEED
 
 MOST_CELLS = 24
@@ -34,13 +34,13 @@ class Roads(NamedTuple):
     """Each variant's links in order, and then -1."""
 
     @classmethod
-    def of(cls, stops: RouteStops) -> "Roads":
+    def of(cls, stops: RouteLayout) -> "Roads":
         """A link that several variants have is as the first of them has it."""
         rows: dict[LinkName, int] = {}
         values = []
-        of_variant = np.full((len(stops.variants), max(len(each.columns) for each in stops.variants) - 1), -1)
-        for number, variant in enumerate(stops.variants):
-            ids = stops.stop_ids[number, variant.columns]
+        of_variant = np.full(stops.metres.shape, -1)
+        for number in range(len(of_variant)):
+            ids = stops.stop_ids[number, stops.columns(number)]
             for link, own in enumerate(zip(*_first_guess(stops, number), strict=True)):
                 name = ids[link], ids[link + 1], link == 0
                 if name not in rows:
@@ -51,15 +51,16 @@ class Roads(NamedTuple):
         return cls(list(rows), seconds, is_scheduled, stop_share, cells, of_variant)
 
 
-def _first_guess(stops: RouteStops, number: int) -> tuple[np.ndarray, ...]:
+def _first_guess(stops: RouteLayout, number: int) -> tuple[np.ndarray, ...]:
     """One variant's fields of `Roads`, from `seconds` to `cells`."""
-    variant = stops.variants[number]
-    is_scheduled = ~np.isnan(variant.scheduled_seconds)
-    seconds = np.where(is_scheduled, variant.scheduled_seconds, stops.seconds[number, variant.columns[1:]]).clip(1)
-    metres = np.where(np.isnan(variant.metres), PLAIN_SPEED * seconds, variant.metres)
+    columns = stops.columns(number)
+    links = number, slice(len(columns) - 1)
+    is_scheduled = ~np.isnan(stops.scheduled_seconds[links])
+    seconds = np.where(is_scheduled, stops.scheduled_seconds[links], stops.seconds[number, columns[1:]]).clip(1)
+    metres = np.where(np.isnan(stops.metres[links]), PLAIN_SPEED * seconds, stops.metres[links])
     road = (metres - _STOP_METRES).clip(_STOP_METRES / 4)
-    dwelling = (np.nan_to_num(variant.scheduled_dwells) / seconds).clip(max=0.95)
+    dwelling = (np.nan_to_num(stops.scheduled_dwells[links]) / seconds).clip(max=0.95)
     stop_share = dwelling + (1 - dwelling) * _STOP_WORTH_METRES / (_STOP_WORTH_METRES + road)
     stop_share[0] = 0
-    cells = np.where(np.isnan(variant.metres), 1, (road / _CELL_METRES).round().clip(1, MOST_CELLS)).astype(int)
+    cells = np.where(np.isnan(stops.metres[links]), 1, (road / _CELL_METRES).round().clip(1, MOST_CELLS)).astype(int)
     return seconds, is_scheduled.astype(float), stop_share, cells

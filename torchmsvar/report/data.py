@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from torchmsvar.errors import InputError
 from torchmsvar.report import style
 from torchmsvar.report.runs import TrainingRuns, hours, recorded_runs
-from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.model import RouteModel, prepared
 from torchmsvar.transit.tables.clock import Moment, read_date
 from torchmsvar.transit.tables.sources import Data
 
@@ -26,16 +26,16 @@ def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = No
     figure, axes = style.panels(1, 1, 5.5)
     draw_paths(axes[0, 0], hours(day), day.loads, load_scale(model), linewidth=1.2)
     finish_diagram(axes[0, 0], model, np.nanmin(hours(day)) - 0.1, np.nanmax(hours(day)) + 0.1)
-    axes[0, 0].set_title(f"Route {style.literal(Route.of(model).line.name, 60)} on {wanted}")
+    axes[0, 0].set_title(f"Route {style.literal(prepared(model).line.name, 60)} on {wanted}")
     return figure
 
 
 def value_distributions(model: RouteModel) -> Figure:
     """How link times, loads and headways were distributed in the training days."""
-    runs, has_loads = TrainingRuns(model), Route.of(model).line.has_loads
+    runs, has_loads = TrainingRuns(model), prepared(model).line.has_loads
     figure, axes = style.panels(2 + has_loads, 1, 2.5 * (2 + has_loads))
     links = np.arange(1, len(model.stops))
-    shown = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(Route.of(model).line))][: 1 + has_loads]
+    shown = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(prepared(model).line))][: 1 + has_loads]
     for each, (values, label) in zip(axes[:, 0], shown, strict=False):
         style.bands(each, links, values)
         each.set(
@@ -49,7 +49,7 @@ def value_distributions(model: RouteModel) -> Figure:
     axes[-1, 0].hist(
         headways, np.linspace(0, max(1, np.quantile(headways, 0.995) * 1.05), 50), color=style.BLUE, rwidth=0.9
     )
-    axes[-1, 0].set(xlabel="Headway at the origin (min)", ylabel="Runs")
+    axes[-1, 0].set(xlabel="Headway at the origin (min)", ylabel="Trips")
     return figure
 
 
@@ -61,7 +61,7 @@ def correlations(model: RouteModel) -> Figure:
     figure, axes = style.panels(1, 2, 5)
     titles = "Within a run", "A run (rows) with its leader (columns)"
     for each, block, title in zip(axes[0], (matrix[:dim, :dim], matrix[:dim, dim:]), titles, strict=True):
-        image = style.value_matrix(each, block, Route.of(model).line, range(dim), 1)
+        image = style.value_matrix(each, block, prepared(model).line, range(dim), 1)
         each.set_title(title)
     figure.colorbar(image, ax=axes, label="Rank correlation", shrink=0.8)
     return figure
@@ -71,7 +71,7 @@ def load_scale(model: RouteModel) -> Normalize | None:
     """The range of loads that the colours cover, if the model has loads."""
     return (
         Normalize(0, max(1, np.nanquantile(TrainingRuns(model).loads, 0.99)))
-        if Route.of(model).line.has_loads
+        if prepared(model).line.has_loads
         else None
     )
 
@@ -97,9 +97,9 @@ def finish_diagram(axes: Axes, model: RouteModel, first_hour: float, last_hour: 
     """Label a time-space diagram."""
     axes.set(xlim=(first_hour, last_hour), xlabel="Time of day")
     style.clock_axis(axes.xaxis, last_hour - first_hour)
-    style.stop_axis(axes, Route.of(model).line.labels)
+    style.stop_axis(axes, prepared(model).line.labels)
     if scale := load_scale(model):
         colours = ScalarMappable(scale, style.LOAD_COLOURS)
         axes.figure.colorbar(
-            colours, ax=axes, label=style.load_label(Route.of(model).line), extend="max", pad=0.02, aspect=30
+            colours, ax=axes, label=style.load_label(prepared(model).line), extend="max", pad=0.02, aspect=30
         )

@@ -10,7 +10,7 @@ from torchmsvar.report import style
 from torchmsvar.report.data import draw_paths, finish_diagram, load_scale
 from torchmsvar.report.runs import recorded_runs
 from torchmsvar.route.forecast.forecast import Forecast, outlook_of
-from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.model import RouteModel, prepared
 from torchmsvar.transit.tables.clock import moment_seconds
 from torchmsvar.transit.tables.sources import Data
 
@@ -21,18 +21,19 @@ _BUSES = 6
 def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Figure:
     """The recent past up to a line at "now", then sampled futures. Later rows of `visits` are drawn as the truth."""
     runs, now, hour = recorded_runs(model, visits), moment_seconds(forecast.at), _hour(forecast)
-    outlook = outlook_of(forecast).on_line()
-    scale, trip_hours = load_scale(model), sum(Route.of(model).line.usual_seconds) / 3600
+    outlook = outlook_of(forecast)
+    ahead, seconds_ahead, loads_ahead = _at_model_stops(forecast)
+    scale, trip_hours = load_scale(model), sum(prepared(model).line.usual_seconds) / 3600
     times = hour + (runs.times - now) / 3600
     figure, axes = style.panels(1, 1, 5.5)
     diagram = axes[0, 0]
     near = np.abs(runs.last_time - now) < 86_400
     draw_paths(diagram, np.where(times <= hour, times, np.nan)[near], runs.loads[near], scale, linewidth=2.2)
 
-    from_last_stop = outlook.ahead | np.roll(outlook.ahead, -1, axis=1)
-    futures = np.where(from_last_stop, hour + outlook.seconds[:_FUTURES] / 3600, np.nan).reshape(-1, len(model.stops))
-    draw_paths(diagram, futures, outlook.loads[:_FUTURES].reshape(futures.shape), scale, linewidth=0.8, alpha=0.45)
-    truth = np.where(outlook.ahead, _truth(forecast, model, visits)[0], np.nan)
+    from_last_stop = ahead | np.roll(ahead, -1, axis=1)
+    futures = np.where(from_last_stop, hour + seconds_ahead[:_FUTURES] / 3600, np.nan).reshape(-1, len(model.stops))
+    draw_paths(diagram, futures, loads_ahead[:_FUTURES].reshape(futures.shape), scale, linewidth=0.8, alpha=0.45)
+    truth = np.where(ahead, _truth(forecast, model, visits)[0], np.nan)
     diagram.plot(
         (hour + truth / 3600).ravel(), np.indices(truth.shape)[1].ravel() + 1, "o", color=style.RED, markersize=3
     )
@@ -66,25 +67,26 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
     buses = buses_to_draw(forecast)
     if not len(buses):
         raise InputError(f"No bus has a stop of the model ahead at {forecast.at}. Choose another moment to draw.")
-    outlook = outlook_of(forecast).on_line()
-    unknown = np.full(outlook.ahead.shape, np.nan)
+    outlook = outlook_of(forecast)
+    ahead, seconds_ahead, loads_ahead = _at_model_stops(forecast)
+    unknown = np.full(ahead.shape, np.nan)
     labels = [
         "Time on the link to the stop (s)",
         style.load_label(outlook.line),
         "Arrival less its median forecast (min)",
     ]
-    wanted = [0, 1, 2] if Route.of(model).line.has_loads else [0, 2]
-    median = np.median(outlook.seconds, axis=0)
+    wanted = [0, 1, 2] if prepared(model).line.has_loads else [0, 2]
+    median = np.median(seconds_ahead, axis=0)
     sampled, truth = (
         [np.diff(seconds, prepend=np.nan), loads, (seconds - median) / 60]
         for seconds, loads in (
-            (outlook.seconds, outlook.loads),
+            (seconds_ahead, loads_ahead),
             (unknown, unknown) if visits is None else _truth(forecast, model, visits),
         )
     )
     figure, axes = style.panels(len(buses), len(wanted), 2.0 * len(buses) + 0.9, sharex=True)
     for row, bus in zip(axes, buses, strict=True):
-        stops = np.flatnonzero(outlook.ahead[bus])
+        stops = np.flatnonzero(ahead[bus])
         for each, kind in zip(row, wanted, strict=True):
             style.bands(each, stops + 1, sampled[kind][:, bus, stops])
             if np.isnan(sampled[kind][:, bus, stops]).all():
@@ -105,7 +107,7 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
 
 def buses_to_draw(forecast: Forecast) -> Int[np.ndarray, " bus"]:
     """The indices of up to six of a forecast's buses, evenly spread among those with a stop of the model ahead."""
-    buses = np.flatnonzero(outlook_of(forecast).on_line().ahead.any(axis=1))
+    buses = np.flatnonzero(_at_model_stops(forecast)[0].any(axis=1))
     return buses[np.linspace(0, len(buses) - 1, min(_BUSES, len(buses))).round().astype(int)]
 
 
@@ -121,3 +123,9 @@ def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndar
     times, loads = (np.pad(each, ((0, 1), (0, 0)), constant_values=np.nan)[rows] for each in (runs.times, runs.loads))
     loads[:, -1] = np.nan
     return times - moment_seconds(forecast.at), loads
+
+
+def _at_model_stops(forecast: Forecast) -> list[np.ndarray]:
+    """Return which of the model's stops are ahead of each bus, and the samples of the arrivals and loads there."""
+    outlook = outlook_of(forecast)
+    return [outlook.at_model_stops(grid) for grid in (outlook.ahead, outlook.seconds, outlook.loads)]

@@ -16,7 +16,7 @@ from torchmsvar.report import style
 from torchmsvar.report.regime_runs import runs_by_regime
 from torchmsvar.report.regime_words import regime_labels
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.model import RouteModel, engine_of, prepared
 from torchmsvar.sampler.posterior.stored import Stored
 
 REGIMES_PER_FIGURE = 6
@@ -44,15 +44,15 @@ def transition_matrix(model: RouteModel, part: int = 0) -> Figure:
 @own_defaults()
 def regime_parameters(model: RouteModel, regimes: Sequence[int] | None = None, part: int = 0) -> Figure:
     """Each regime's mean, lag coefficients and covariance. By default, those of the six commonest in use."""
-    posterior, runs, line = model.posteriors[part], TrainingRuns(model, part), Route.of(model).line
+    posterior, runs, line = model.posteriors[part], TrainingRuns(model, part), prepared(model).line
     states = posterior.initial.shape[-1]
     shown = list(runs.in_use[:REGIMES_PER_FIGURE] if regimes is None else regimes)
     if not shown or not set(shown) <= set(range(states)):
         raise InputError(f"regimes cannot be {shown}. The model's are numbered from 0 to {states - 1}.")
-    values = Route.of(model).engine.encoder.parts()[part].values.tolist()
+    values = engine_of(model).encoder.parts()[part].values.tolist()
     matrices = [each.mean((0, 1)).cpu().numpy() for each in (posterior.coef, posterior.covariance)]
     limits = [max(0.05, np.quantile(np.abs(each), level)) for each, level in zip(matrices, (0.995, 0.97), strict=True)]
-    means = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(Route.of(model).line))][
+    means = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(prepared(model).line))][
         : 1 + line.has_loads
     ]
     columns = len(means) + 2

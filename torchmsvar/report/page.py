@@ -1,7 +1,6 @@
 """The report: one HTML page that needs no network."""
 
 import base64
-import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any, Literal, NamedTuple
@@ -12,26 +11,25 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchmsvar import __version__
-from torchmsvar.errors import DataWarning
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
 from torchmsvar.evaluation.held_out import load_unit
 from torchmsvar.files import PathLike, check_writable, write_atomically
-from torchmsvar.network.folder import Network
+from torchmsvar.network.folder import Network, as_models
 from torchmsvar.report import data, forecast, regimes, scores, style
 from torchmsvar.report import model as posterior
 from torchmsvar.report.regime_runs import runs_by_regime
 from torchmsvar.report.regime_words import describe
-from torchmsvar.report.runs import TrainingRuns, recorded_runs, unusual_tables
+from torchmsvar.report.runs import TrainingRuns, unusual_tables
 from torchmsvar.route.forecast.forecast import outlook_of
-from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.reading import line_visits
+from torchmsvar.route.model import RouteModel, prepared, recorded_trips
+from torchmsvar.state.cleaning import finished_runs
+from torchmsvar.state.reader import Records
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds, with_gtfs
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.gtfs import Timetable
+from torchmsvar.transit.timetable.schedule import Timetable, TimetableLike, read_gtfs
 
 _BASELINES = {"history": "History's", "lookup": "The look-up's"}
 # Each column's title, and what it is multiplied by.
@@ -69,7 +67,7 @@ def write_report(
     at: clock.Moment | None = None,
     evaluation: Evaluation | None = None,
     seed: int = 0,
-    gtfs: Timetable | None = None,
+    gtfs: TimetableLike | None = None,
     predictions: Data | None = None,
 ) -> None:
     """Write the accuracy, the state of the chains, the regimes, what was unusual, and every figure.
@@ -88,8 +86,10 @@ def write_report(
         predictions: the agency's archived TripUpdates, as in `evaluate`.
     """
     check_writable(path)
-    records = with_gtfs(visits, gtfs)
-    scored = evaluation or evaluate(model, records, since=since, seed=seed, predictions=predictions)
+    timetable, faults = None if gtfs is None else read_gtfs(gtfs), Faults()
+    records = as_models(model).reader(timetable).read(visits, faults)
+    faults.warn()
+    scored = evaluation or evaluate(model, records, gtfs=timetable, since=since, seed=seed, predictions=predictions)
     models = list(model.values()) if isinstance(model, Network) else [model]
     test_days = sorted(scored.cases[col.DATE].unique())
     accuracy = [
@@ -108,42 +108,46 @@ def write_report(
     if isinstance(model, Network):
         content |= {"title": f"{len(models)} routes", "about": [], "routes": _routes(models, scored)}
     else:
-        name = Route.of(model).line.name
+        name = prepared(model).line.name
         about = model.summary().removeprefix(f"Route {name}: ").splitlines()
         content |= {"title": f"Route {name}", "about": about[:2] + [each for each in about[2:] if "Times are" in each]}
         if model.posteriors:
-            content |= _of_posterior(model, records, at, seed, accuracy)
+            content |= _of_posterior(model, records, timetable, at, seed, accuracy)
     environment = jinja2.Environment(loader=jinja2.PackageLoader("torchmsvar.report"), autoescape=True)
     write_atomically(path, environment.get_template("report.html").render(**content).encode())
 
 
 def _of_posterior(
-    model: RouteModel, records: Any, at: clock.Moment | None, seed: int, accuracy: list[_Picture]
+    model: RouteModel,
+    records: Records,
+    timetable: Timetable | None,
+    at: clock.Moment | None,
+    seed: int,
+    accuracy: list[_Picture],
 ) -> dict[str, Any]:
     """The part of the page that needs the route's own model."""
-    table = line_visits(records, Route.of(model).line, model.config, Faults(), required=True)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        runs = recorded_runs(model, table)
-    source = records if isinstance(records, Feeds) else table
-    example = model.forecast(source, _busiest(runs, table[col.TIME].dt.tz) if at is None else at, seed=seed)
+    history, trips = recorded_trips(model, records, Faults(), timetable)
+    runs = finished_runs(trips, Faults())
+    zone = history.zones.timestamp(runs.last_time[-1]).tz
+    example = model.forecast(records, _busiest(runs, zone) if at is None else at, seed=seed, gtfs=timetable)
     parts = ["Times", "Loads"] if len(model.posteriors) > 1 else [""]
     unusual_days, unusual_runs = unusual_tables(model, runs)
     unusual_runs["Left at"] = unusual_runs["Left at"].map(style.clock_text)
 
     on_example_day = outlook_of(example).runs.date[0] if len(example) else None
     of_forecast = [
-        _picture("Each bus's past, and 25 of its sampled futures.", forecast.forecast_diagram(example, model, table))
+        _picture("Each bus's past, and 25 of its sampled futures.", forecast.forecast_diagram(example, model, runs))
     ]
     if len(forecast.buses_to_draw(example)):
         of_forecast.append(
-            _picture("What each bus has still to do.", forecast.forecast_distributions(example, model, table))
+            _picture("What each bus has still to do.", forecast.forecast_distributions(example, model, runs))
         )
     sections = {
         "Accuracy": accuracy,
         "A forecast": of_forecast,
         "The data": [
             _picture(
-                "One day. Lines that meet are bunched buses.", data.time_space_diagram(model, table, on_example_day)
+                "One day. Lines that meet are bunched buses.", data.time_space_diagram(model, runs, on_example_day)
             ),
             _picture("The training days.", data.value_distributions(model)),
             _picture("What moves together. The first row and column are the headway.", data.correlations(model)),
@@ -168,14 +172,14 @@ def _versus(evaluation: Evaluation, by: Literal["horizon", "route"]) -> dict[str
 
 def _routes(models: list[RouteModel], evaluation: Evaluation) -> list[dict[str, Any]]:
     """A line for each route that was scored, and the same beside the agency."""
-    methods = {route.line.name: route.method for route in map(Route.of, models)}
+    methods = {route.line.name: route.method for route in map(prepared, models)}
     table = evaluation.routes()
     shown = {title: table[name] * scale for name, (title, scale) in _OF_ROUTES.items() if name in table}
     lines = pd.DataFrame({"Route": table["route"], "Times are by": table["route"].map(methods), **shown})
     return [_cells(lines)] + ([_versus(evaluation, "route")] if len(evaluation.predictions) else [])
 
 
-def _busiest(runs: Runs, zone: clock.Zone) -> pd.Timestamp:
+def _busiest(runs: Trips, zone: clock.Zone) -> pd.Timestamp:
     day = runs[runs.date == runs.date[-1]]
     starts = np.nanmin(day.times, axis=1)
     moments = np.arange(starts.min() // 900 * 900, day.last_time.max() + 900, 900)

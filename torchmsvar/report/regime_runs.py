@@ -19,7 +19,7 @@ from torchmsvar.sampler.jobs.fit import sample_posterior
 # Four regimes have room for quiet, ordinary, peak and incident. More only grade those. The stickiness is ten runs'
 # worth of staying, which keeps a lone odd run from counting as a spell. Eight chains outvote one that splits the runs
 # otherwise, and take a third longer than four.
-_SHORT_FIT = {"states": 4, "lag": False, "switching": "free", "stickiness": 10, "chains": 8, "warmup": 80, "draws": 40}
+_SHORT_FIT = {"states": 4, "lags": 0, "switching": "free", "stickiness": 10, "chains": 8, "warmup": 80, "draws": 40}
 
 
 @own_defaults()

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torchmsvar.report import style
 from torchmsvar.report.regime_words import regime_labels
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.route.model import Route, RouteModel
+from torchmsvar.route.model import RouteModel, prepared
 
 _SPREAD = "Typical miss of a link's usual time (s)"
 _NOTICEABLE = {
@@ -31,7 +31,7 @@ def regime_table(model: RouteModel, runs: TrainingRuns) -> pd.DataFrame:
         _SPREAD: runs.regime_means(unevenness).mean(axis=1),
         "Headway (min)": runs.regime_means(runs.values[:, :1])[:, 0] / 60,
     }
-    if Route.of(model).line.has_loads:
+    if prepared(model).line.has_loads:
         table["Mean load"] = runs.regime_means(runs.loads).mean(axis=1)
         table["Change in load per stop"] = runs.regime_means(np.abs(np.diff(runs.loads, prepend=0))).mean(axis=1)
     table["Likeliest at"] = np.array([f"{hour % 24:02d}:00" for hour in common_hours.idxmax()])
@@ -58,11 +58,11 @@ def verdict(table: pd.DataFrame) -> str:
 
 def typical_runs(model: RouteModel, runs: TrainingRuns) -> Figure:
     """A typical run of each of the commonest regimes: how far behind the usual pace it falls, and its load."""
-    has_loads = Route.of(model).line.has_loads
+    has_loads = prepared(model).line.has_loads
     labels = regime_labels(runs)
     figure, axes = style.panels(1, 1 + has_loads, 3.8)
     behind = np.pad(np.nancumsum(runs.seconds - np.nanmedian(runs.seconds, axis=0), axis=1), ((0, 0), (1, 0))) / 60
-    shown = [(behind, "Behind the median pace (min)"), (runs.loads, style.load_label(Route.of(model).line))]
+    shown = [(behind, "Behind the median pace (min)"), (runs.loads, style.load_label(prepared(model).line))]
     for each, (values, label) in zip(axes[0], shown, strict=False):
         stops = np.arange(values.shape[1]) + 1
         each.fill_between(stops, *np.nanquantile(values, [0.05, 0.95], axis=0), color="#e5e5e5", label="90 % of runs")

@@ -8,28 +8,27 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from torchmsvar.errors import InputError
 from torchmsvar.report.profiles import Profiles
-from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.reading import line_visits
+from torchmsvar.route.model import RouteModel, prepared, recorded_trips, training_runs
+from torchmsvar.state.cleaning import finished_runs
+from torchmsvar.state.timekeeping import departures
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import name_of
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables.sources import Data
+from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
 
 _NEAR_HOURS = 1.0
 
 
-def recorded_runs(model: RouteModel, visits: Data) -> Runs:
-    """The model's route in some records, in order."""
-    line = Route.of(model).line
-    runs = line.in_order(line.lay_out(line_visits(visits, line, model.config, Faults(), required=True), Faults()))
-    if not len(runs):
-        raise InputError(f"{name_of(visits)} has no run on the model's stops. Check the file and the route.")
-    return runs
+def recorded_runs(model: RouteModel, visits: Data | Trips, gtfs: TimetableLike | None = None) -> Trips:
+    """Find the runs of a model's route in some records, in order. Runs that were found already are given back."""
+    if isinstance(visits, Trips):
+        return visits
+    timetable = None if gtfs is None else read_gtfs(gtfs)
+    return finished_runs(recorded_trips(model, visits, Faults(), timetable)[1], Faults())
 
 
-def hours(runs: Runs) -> Float[np.ndarray, "run stop"]:
+def hours(runs: Trips) -> Float[np.ndarray, "run stop"]:
     """Times as hours since the service date's midnight."""
     return (runs.times - runs.midnight[:, None]) / 3600
 
@@ -38,8 +37,8 @@ class TrainingRuns:
     """The runs that a model was fitted on, one after another, with their regime probabilities."""
 
     def __init__(self, model: RouteModel, part: int = 0) -> None:
-        line = Route.of(model).line
-        values, clock, weekday, _, _, lengths = (field.cpu().numpy() for field in Route.of(model).training_runs)
+        line = prepared(model).line
+        values, clock, weekday, _, _, lengths = (field.cpu().numpy() for field in training_runs(model))
         real = np.arange(clock.shape[1]) < lengths[:, None]
         self.day, self.order = real.nonzero()
         self.weekday = weekday[self.day]
@@ -86,9 +85,9 @@ def _of_those_in_use(probabilities: Float[np.ndarray, "run state"]) -> tuple[Flo
     return kept, np.flatnonzero(is_used).tolist()
 
 
-def unusual_tables(model: RouteModel, runs: Runs, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:
+def unusual_tables(model: RouteModel, runs: Trips, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The days and the runs that were furthest from what runs at that time of day usually do."""
-    departure = (Route.of(model).line.rules().departures(runs) - runs.midnight) / 3600
+    departure = (departures(runs) - runs.midnight) / 3600
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A run may have no loads.
         measures = {
             "Trip (min)": (runs.times[:, -1] - runs.times[:, 0]) / 60,

@@ -13,12 +13,11 @@ from torchmsvar.devices import own_defaults
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
+from torchmsvar.route.reading import read_history
+from torchmsvar.state.survey import survey
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import read_records
-from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.runs.batch import RunBatch, collate_runs, day_tensors
-from torchmsvar.transit.runs.line import Line, survey
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables.sources import Data
 
 
@@ -38,14 +37,14 @@ class RunDataset(Dataset[RunBatch]):
     @own_defaults()
     def __init__(self, visits: Data, config: PathLike | Config = "default") -> None:
         settings, faults = Config.load(config), Faults()
-        table = read_records(visits, settings.data, faults, settings.model.covariates)
-        self._fill(*survey(table, settings.data, settings.model, faults, name_of(visits)), faults)
+        history = read_history(visits, settings, None, faults)
+        self._fill(survey(history, settings.data, settings.model, faults, history.name)[1], faults)
 
-    def _fill(self, line: Line, runs: Runs, faults: Faults) -> None:
+    def _fill(self, runs: Trips, faults: Faults) -> None:
         days = runs.days()
         self.days, self.trips = [day.date[0] for day in days], [list(day.trip) for day in days]
-        self.value_names = line.value_names
-        self._items = [day_tensors(line, day, faults) for day in days]
+        self.value_names = runs.layout.line.value_names
+        self._items = [day_tensors(day, faults) for day in days]
         faults.warn()
 
     def __len__(self) -> int:
@@ -55,10 +54,10 @@ class RunDataset(Dataset[RunBatch]):
         return self._items[index]
 
 
-def dataset_of(line: Line, runs: Runs, faults: Faults) -> RunDataset:
+def dataset_of(runs: Trips, faults: Faults) -> RunDataset:
     """The dataset of runs that are already laid out on a line."""
     dataset = RunDataset.__new__(RunDataset)
-    dataset._fill(line, runs, faults)  # noqa: SLF001
+    dataset._fill(runs, faults)  # noqa: SLF001
     return dataset
 
 
@@ -70,11 +69,10 @@ class MomentDataset(Dataset[tuple[RunBatch, Tensor]]):
         seconds: each item's moment, in seconds since that date's midnight.
     """
 
-    def __init__(self, line: Line, runs: Runs, every_minutes: float) -> None:
+    def __init__(self, runs: Trips, every_minutes: float) -> None:
         if not every_minutes >= 1:
             raise InputError(f"every_minutes cannot be {every_minutes}. Give 1 or more.")
-        self._line = line
-        self._items: list[tuple[Runs, float]] = []
+        self._items: list[tuple[Trips, float]] = []
         for day in runs.days():
             began, ended = np.fmin.reduce(day.times, axis=1), day.last_time
             moments = np.arange(day.midnight[0], np.nanmax(ended), 60 * every_minutes)
@@ -91,7 +89,7 @@ class MomentDataset(Dataset[tuple[RunBatch, Tensor]]):
         # A stop with no time had been passed once a later one had been reached.
         is_past = np.logical_or.accumulate(day.times[:, ::-1] <= now, axis=1)[:, ::-1]
         so_far = replace(day, times=np.where(is_past, day.times, np.nan), loads=np.where(is_past, day.loads, np.nan))
-        return day_tensors(self._line, day, Faults()), ~day_tensors(self._line, so_far, Faults()).values.isnan()
+        return day_tensors(day, Faults()), ~day_tensors(so_far, Faults()).values.isnan()
 
     @staticmethod
     def collate(items: Sequence[tuple[RunBatch, Tensor]]) -> tuple[RunBatch, Bool[Tensor, "batch run dim"]]:

@@ -23,7 +23,7 @@ HIGHEST_BOUND = 2.75  # A wait far beyond anything in training would, as a score
 
 
 class Encoded(NamedTuple):
-    """Runs, with NaN for what is unseen. A value's transform is `usual + spread * score`."""
+    """Trips, with NaN for what is unseen. A value's transform is `usual + spread * score`."""
 
     values: Float[Tensor, "*batch run dim"]
     usual: Float[Tensor, "*batch run dim"]

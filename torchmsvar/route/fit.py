@@ -4,22 +4,23 @@ from torchmsvar.devices import DeviceLike, own_defaults
 from torchmsvar.errors import InputError, TooFewRecordsError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
-from torchmsvar.route.history import PacedRoute, Records, fit_paces
 from torchmsvar.route.model import RouteModel
-from torchmsvar.route.parts import RouteParts
-from torchmsvar.route.reading import with_zone
+from torchmsvar.route.paces import fit_paces, pace_model, timetable_lines, timetabled_trips
+from torchmsvar.route.reading import read_history, with_zone
 from torchmsvar.route.training import CHECKPOINT_PREFIX, Training
 from torchmsvar.sampler.jobs.checkpoint import stored_header
 from torchmsvar.sampler.jobs.fit import Execution, warn_of_problems
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.run import Callback
+from torchmsvar.state.history import History
+from torchmsvar.state.lines import only_route
 from torchmsvar.storage.migrations import resumed_settings, shortens_warmup_from_a_start
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds, with_gtfs
-from torchmsvar.transit.records.visits import name_of
+from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.gtfs import Timetable
+from torchmsvar.transit.timetable.patterns import LineKey, line_name
+from torchmsvar.transit.timetable.schedule import Timetable, TimetableLike, read_gtfs
 
 _FIRST_PART = f"{CHECKPOINT_PREFIX}0-"
 
@@ -44,7 +45,7 @@ def fit(
     checkpoint: PathLike | None = None,
     resume: bool = False,
     distributed: bool = False,
-    gtfs: Timetable | None = None,
+    gtfs: TimetableLike | None = None,
 ) -> RouteModel:
     """Fit one route and direction. Faults give a `DataWarning`, and doubtful chains a `ConvergenceWarning`.
 
@@ -80,41 +81,49 @@ def fit(
     if visits is None and gtfs is None:
         raise InputError("No records were given. Give some, or a timetable as gtfs.")
     faults = Faults()
-    source = with_gtfs(visits, gtfs)
-    records = Records.read(source, resumed_config(settings, older), until, faults)
-    if isinstance(source, Feeds):
-        settings = with_zone(settings, source)
-    settings = resumed_config(settings, older)
-    training = _prepare(records, settings, how, faults, name_of(source))
-    faults.warn()
-    model = training if isinstance(training, RouteModel) else training.fit(how, start)
+    timetable = None if gtfs is None else read_gtfs(gtfs)
+    settings = resumed_config(with_zone(settings, timetable), older)
+    history = read_history(visits, settings, timetable, faults, until)
+    if visits is not None and not history:
+        raise InputError(f"{history.name} has no stop visits to use. Check the files, and --until if you gave it.")
+    model = _fit_route(history, settings, how, start, faults)
     for posterior in model.posteriors:
         warn_of_problems(posterior)
     return model
 
 
-def _prepare(records: Records, config: Config, how: Execution, faults: Faults, name: str) -> Training | RouteModel:
-    """What is to be sampled or, if there is too little for that, the route with its pace alone."""
+def _fit_route(
+    history: History, config: Config, how: Execution, start: RouteModel | None, faults: Faults
+) -> RouteModel:
+    """Fit the pace and, unless there is too little for that and a timetable can stand in, the VAR."""
     training = None
     try:
-        if records.visits is not None:
-            training = Training(records.visits, config, faults, name, records.schedule)
+        if len(history.visits):
+            training = Training(history, config, faults, history.name)
     except TooFewRecordsError:
-        if records.schedule is None:
+        if history.timetable is None:
             raise
-    if training and training.stops.timetable_line is None:
-        return training.with_own_pace(how)
-    line = training.stops.timetable_line if training else None
-    line = line or records.only_line(config.data.route, config.data.direction, name)
-    paced = fit_paces(records.pasts(records.timetable_lines(line[0], None), config), config, how)[line]
-    return training.with_pace(paced) if training else pace_model(paced, config, faults)
+    faults.warn()
+    if training and training.timetable_line is None:
+        return training.fit(training.own_pace(how), how, start)
+
+    assert history.timetable is not None
+    line = (training and training.timetable_line) or _only_line(history, history.timetable, config.data)
+    trips = timetabled_trips(history, timetable_lines(history.timetable, line[0], None), config.data)
+    fitted = fit_paces(trips, config, how)[line]
+    return training.fit(fitted, how, start) if training else pace_model(trips[line], fitted, config, faults)
 
 
-def pace_model(paced: PacedRoute, config: Config, faults: Faults) -> RouteModel:
-    """A route that has no model of its own."""
-    past, fitted = paced
-    line = past.line.replace(starting=fitted.starting)
-    return RouteModel(RouteParts(line, config, fitted.pace, None, past.days, list(faults)))
+def _only_line(history: History, timetable: Timetable, settings: DataSettings) -> LineKey:
+    """Of the timetable's routes that the settings allow, find the one that has any runs, or else the only one."""
+    lines = timetable_lines(timetable, settings.route, settings.direction)
+    if not lines:
+        raise InputError(
+            f"{timetable.name} has no route {line_name(settings.route, settings.direction)}. Check the names."
+        )
+    lines = [line for line in lines if line in history.names] or lines
+    only_route(lines, history.name if history else timetable.name)
+    return lines[0]
 
 
 def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:

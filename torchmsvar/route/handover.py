@@ -1,31 +1,22 @@
 """How far a route's model should take over from the pace, as shown by training days that neither has seen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 from jaxtyping import Float
 
-from torchmsvar.kernels import sort, take
 from torchmsvar.noise import standard_uniform
-from torchmsvar.route.forecast.answers import has_passed
-from torchmsvar.route.forecast.arrivals import Rows, delay_the_troubled, sample_model, sample_paths
-from torchmsvar.route.forecast.batch import pieces
+from torchmsvar.route.forecast.backtest import side_by_side_on
 from torchmsvar.route.forecast.blending import blend_ranked
 from torchmsvar.route.forecast.crps import crps
-from torchmsvar.route.forecast.forecaster import Forecaster
-from torchmsvar.route.forecast.noise import Noise
-from torchmsvar.route.forecast.routes import Request, Routes
-from torchmsvar.route.forecast.scene import Scenes
-from torchmsvar.state.past import Past
-from torchmsvar.state.trips import Day
-from torchmsvar.transit.faults import Faults
+from torchmsvar.route.forecast.forecaster import ModelParts, PreparedModel
+from torchmsvar.state.trips import Trips
 
 _TRIED = (0.0, 0.5, 1.0)
 _STEPS = 20
 _LEAST_SHARE = 0.2  # A smaller one gains under 1 %, for the cost of sampling the model.
-_MOMENTS, _SAMPLES = 48, 100
+_MOMENTS = 48
 _STEADYING_SECONDS = 60.0
 # On validation days the best share was about 0 for routes from pings. For those from stop records it was 0.4 with
 # four training days, and 0.75 with fourteen.
@@ -34,22 +25,21 @@ _PRIOR_SPREAD = 0.2
 _DEPENDENCE = 2.0  # So many moments are worth one, since they share their days and often their buses.
 
 
-def likely_share(past: Past) -> float:
+def likely_share(trips: Trips) -> float:
     """Before any days have been held back. Stop times between pings are partly guesses, which the model takes whole."""
-    if past.trips.has_fix.any():
+    if trips.has_fix.any():
         return 0.0
-    days = len(past.days)
+    days = len(trips.dates)
     return days / (days + _HALF_DAYS) if days else 1.0  # The pace has then seen nothing of the route.
 
 
-def model_share(forecaster: Forecaster | None, past: Past, days: Sequence[str]) -> float:
-    """The share with the lowest CRPS on some days, drawn toward the likely one by as much as they leave in doubt.
+def model_share(trial: ModelParts | None, trips: Trips, days: Sequence[str], seed: int) -> float:
+    """Choose the share with the lowest CRPS on some days, drawn toward the likely one by as much as they leave in doubt.
 
-    It draws random numbers. With no forecaster to try, it is the likely one.
+    It draws random numbers. With no `trial` fit to backtest, it is the likely one.
     """
-    with torch.inference_mode():
-        losses = _losses(forecaster, past, days) if forecaster else np.empty((0, len(_TRIED)))
-    return best_share(losses, likely_share(past))
+    losses = _losses(trial, trips[np.isin(trips.date, days)], seed) if trial else np.empty((0, len(_TRIED)))
+    return best_share(losses, likely_share(trips))
 
 
 def best_share(losses: Float[np.ndarray, "moment share"], likely: float) -> float:
@@ -66,51 +56,21 @@ def best_share(losses: Float[np.ndarray, "moment share"], likely: float) -> floa
     return round(min(float(share), 1.0) * _STEPS) / _STEPS if share >= _LEAST_SHARE else 0.0
 
 
-def _losses(forecaster: Forecaster, past: Past, days: Sequence[str]) -> Float[np.ndarray, "moment share"]:
-    """At some moments. A stop counts for less the further off it is, or the far ones alone would decide."""
-    config = forecaster.config.replace(forecast={"model_share": 0.5})
-    between = Forecaster(forecaster.line, config, forecaster.pace, forecaster.engine)
-    moments = _moments(past, days)
-    requests = [
-        Request(between, Day(pd.Timestamp(now, unit="s"), now, past.stops, known), Faults())
-        for (_, now), known in zip(moments, past.as_of(moments), strict=True)
-    ]
-    # The model learns the lines that are drawn between pings, so those would flatter it.
-    trips = past.trips[np.isin(past.trips.date, days)]
-    truth = dict(zip(zip(trips.date, trips.trip, strict=True), trips.sure_times(), strict=True))
-    scenes = (Scenes.of(Routes([requests[number] for number in piece])) for piece in pieces(requests, _SAMPLES))
-    return np.concatenate([np.empty((0, len(_TRIED))), *(_scored(each, truth) for each in scenes if each.modelled)])
+def _losses(trial: ModelParts, trips: Trips, seed: int) -> Float[np.ndarray, "moment share"]:
+    """A stop counts for less the further off it is, or the far ones alone would decide."""
+    var_alone = PreparedModel(trial._replace(config=trial.config.replace(forecast={"model_share": 1.0})))
+    pace_alone = PreparedModel(trial._replace(encoder=None))
+    # The VAR learns the lines that are drawn between pings, so those would flatter it.
+    arrivals = np.take_along_axis(trips.sure_times(), trips.layout.call_columns[trips.variant], axis=1)
+    cases = side_by_side_on([(var_alone, trips), (pace_alone, trips)], arrivals, _moments(trips), seed)
+    modelled, paced = torch.from_numpy(cases.samples)
+    weight = cases.is_promised[1] * (paced[:, paced.shape[1] // 2].numpy() + _STEADYING_SECONDS) ** -0.5
+    blends = (blend_ranked(modelled, paced, np.array([share]), np.array([np.inf])).numpy() for share in _TRIED)
+    return np.stack([np.bincount(cases.moment, weight * crps(each.T, cases.wait)) for each in blends], axis=1)
 
 
-def _scored(scenes: Scenes, truth: Mapping[tuple[str, str], np.ndarray]) -> Float[np.ndarray, "moment share"]:
-    buses = scenes.buses
-    rows = Rows.of(buses)
-    times = np.array([truth[key] for key in zip(buses.trips.date, buses.trips.trip, strict=True)])
-    wait = times[rows.bus, rows.column] - buses.now[rows.bus]
-    scored = rows.is_ahead & ~scenes.doubted[rows.bus] & (wait > 0)
-    noise = Noise.draw(scenes, _SAMPLES)
-    ranked = []
-    for paths in sample_paths(
-        scenes._replace(model_share=np.full(len(times), 0.5)), noise, sample_model(scenes, noise)
-    ):
-        assert paths is not None
-        delay_the_troubled(paths, scenes, noise)
-        ranked.append(sort(take(paths.flatten(0, 1), rows.among(paths, scored))))
-    is_promised = ~has_passed(ranked[1]).cpu().numpy()
-    modelled, paced = (each.relu_() for each in ranked)
-    weight = is_promised * (paced[:, _SAMPLES // 2].cpu().numpy() + _STEADYING_SECONDS) ** -0.5
-    losses = []
-    for share in _TRIED:
-        seconds = blend_ranked(modelled, paced, np.array([share]), np.array([np.inf])).cpu().numpy()
-        losses.append(
-            np.bincount(buses.queue[rows.bus[scored]], weight * crps(seconds.T, wait[scored]), buses.queue[-1] + 1)
-        )
-    return np.stack(losses, axis=1)
-
-
-def _moments(past: Past, days: Sequence[str]) -> list[tuple[str, float]]:
+def _moments(trips: Trips) -> list[tuple[str, float]]:
     """Spread over the times at which buses were at stops, and a little after each."""
-    trips = past.trips[np.isin(past.trips.date, days)]
     run, stop = np.isfinite(trips.times).nonzero()
     order = np.argsort(trips.times[run, stop])
     chosen = order[np.linspace(0, len(order) - 1, min(_MOMENTS, len(order))).astype(int)]

@@ -8,15 +8,15 @@ import pandas as pd
 from torchmsvar.errors import InputError
 from torchmsvar.files import PathLike
 from torchmsvar.route.config import Config
+from torchmsvar.route.reading import read_history
+from torchmsvar.state.survey import check_enough, survey
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import read_records, with_gtfs
-from torchmsvar.transit.records.lines import line_name, split_lines
-from torchmsvar.transit.records.visits import name_of
-from torchmsvar.transit.runs.line import check_enough, survey
-from torchmsvar.transit.runs.pattern import count_patterns, run_openings
+from torchmsvar.transit.positions.archive import too_sparse
+from torchmsvar.transit.runs.pattern import count_patterns
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.gtfs import Timetable
+from torchmsvar.transit.tables.sources import Data, name_of
+from torchmsvar.transit.timetable.patterns import line_name
+from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
 
 _PATTERNS_SHOWN = 5
 
@@ -36,26 +36,29 @@ class Inspection:
     faults: pd.DataFrame
 
 
-def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: Timetable | None = None) -> Inspection:
+def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: TimetableLike | None = None) -> Inspection:
     """Survey records as `fit` would, for every route in them, without sampling."""
     settings, faults = Config.load(config), Faults()
-    table = read_records(with_gtfs(visits, gtfs), settings.data, faults, settings.model.covariates)
-    if not len(table):
+    history = read_history(visits, settings, None if gtfs is None else read_gtfs(gtfs), faults)
+    if history.matched and not len(history.visits):
+        raise too_sparse(history.name)
+    if not history:
         raise InputError(f"{name_of(visits)} has no stop visits. Give a table with rows below its header.")
     routes, patterns = [], []
-    for (route, direction), rows in split_lines(table).items():
-        own, key = table.iloc[rows], {col.ROUTE: route, col.DIRECTION: direction}
-        found, days, name = count_patterns(own), sorted(own[col.DATE].unique()), f"Route {line_name(route, direction)}"
+    for line, own in history.by_route().items():
+        route, direction = history.names[line]
+        key = {col.ROUTE: route or None, col.DIRECTION: direction or None}
+        found, days, name = count_patterns(own.visits), own.dates, f"Route {line_name(route, direction)}"
         stops: tuple[str, ...] = ()
         outcome: dict[str, Any] = {"stops": 0, "loads": False, "problem": ""}
         try:
-            line, runs = survey(own, settings.data, settings.model, faults, name)
-            stops = line.stops
-            outcome |= {"stops": len(stops), "loads": line.has_loads}
-            check_enough(line, runs, name)
+            runs = survey(own, settings.data, settings.model, faults, name)[1]
+            stops = runs.layout.line.stops
+            outcome |= {"stops": len(stops), "loads": runs.layout.line.has_loads}
+            check_enough(runs, name)
         except InputError as error:
             outcome["problem"] = str(error)
-        counts = {"days": len(days), "first_day": days[0], "last_day": days[-1], "runs": int(run_openings(own).sum())}
+        counts = {"days": len(days), "first_day": days[0], "last_day": days[-1], "runs": len(own.visits.runs.sizes)}
         routes.append(key | counts | {"patterns": len(found)} | outcome)
         for pattern in found[:_PATTERNS_SHOWN]:
             use = {"runs": pattern.runs, "first_day": pattern.first_day, "last_day": pattern.last_day}

@@ -1,8 +1,9 @@
-"""The fitted model of one route."""
+"""The fitted model of one route, and the functions by which the rest of the package gets at its parts."""
 
+# ruff: noqa: SLF001
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple, cast
 
 import pandas as pd
@@ -21,23 +22,25 @@ from torchmsvar.route.dataset import MomentDataset, RunDataset, dataset_of
 from torchmsvar.route.forecast.bridging import through_known_loads
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.forecast import Forecast
-from torchmsvar.route.forecast.forecaster import Forecaster
+from torchmsvar.route.forecast.forecaster import ModelParts, PreparedModel
 from torchmsvar.route.forecast.impute import fill_gaps
-from torchmsvar.route.forecast.live import LiveForecaster, forecast_records
 from torchmsvar.route.forecast.sequences import Samples, sample_in_full, whole_sequences
+from torchmsvar.route.forecaster import Forecaster, Models
 from torchmsvar.route.likelihood import log_prob_of_runs
-from torchmsvar.route.parts import Modelled, RouteParts, settings_of
-from torchmsvar.route.reading import line_visits
+from torchmsvar.route.live import LiveForecaster
+from torchmsvar.route.parts import settings_of, stored_parts
 from torchmsvar.sampler.posterior.posterior import Posterior
+from torchmsvar.state.cleaning import finished_runs
+from torchmsvar.state.history import History
+from torchmsvar.state.lines import only_route
+from torchmsvar.state.trips import Trips
 from torchmsvar.storage.migrations import FORMAT
 from torchmsvar.transit.faults import Fault, Faults
-from torchmsvar.transit.positions.intake import with_gtfs
 from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import LEAST_RUNS, Line
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.gtfs import Timetable, read_gtfs
+from torchmsvar.transit.timetable.schedule import Timetable, TimetableLike, read_gtfs
 
 
 class RouteModel(torch.nn.Module):
@@ -50,30 +53,23 @@ class RouteModel(torch.nn.Module):
         faults: what was dropped or repaired in them.
     """
 
-    def __init__(self, parts: RouteParts | None = None) -> None:
+    def __init__(self, parts: ModelParts | None = None) -> None:
         super().__init__()
         if parts:
-            self._take(*parts)
+            self._take(parts)
 
-    def _take(
-        self,
-        line: Line,
-        config: Config,
-        pace: Pace,
-        modelled: Modelled | None,
-        days: Sequence[str],
-        faults: Sequence[Fault],
-    ) -> None:
-        self._line = line
-        self._config = config
-        self._encoder = modelled.encoder if modelled else None
-        self._posteriors = torch.nn.ModuleList(modelled.posteriors if modelled else [])
-        history = modelled.history._asdict() if modelled else {}
+    def _take(self, parts: ModelParts) -> None:
+        self._line = parts.line
+        self._config = parts.config
+        self._encoder = parts.encoder
+        self._posteriors = torch.nn.ModuleList(parts.posteriors)
+        history = parts.history._asdict() if parts.history else {}
         self._history = Buffers(**{f"run_{name}": field for name, field in history.items()})
-        self._pace = pace
-        self.days = tuple(days)
-        self.faults = tuple(faults)
-        self._prepared: tuple[Watched, Forecaster] | None = None
+        self._pace = parts.pace
+        self.days = tuple(parts.days)
+        self.faults = tuple(parts.faults)
+        self._prepared: tuple[Watched, PreparedModel] | None = None
+        self._models: Models | None = None
 
     @property
     def config(self) -> Config:
@@ -116,7 +112,7 @@ class RouteModel(torch.nn.Module):
         samples: int = 500,
         seed: int | None = 0,
         planned: Mapping[str, clock.Moment] | Data | None = None,
-        gtfs: Timetable | None = None,
+        gtfs: TimetableLike | None = None,
     ) -> Forecast:
         """Forecast every bus that has started and not finished, from the rows at or before `at`.
 
@@ -129,17 +125,29 @@ class RouteModel(torch.nn.Module):
             gtfs: a GTFS timetable, which plans the trips that have not left. `visits` may then be positions.
         """
         moment = clock.read_moment(at, "at")
-        return forecast_records(self._forecaster(), with_gtfs(visits, gtfs), moment, planned, samples, seed)
+        forecaster = Forecaster(models_of(self), None if gtfs is None else read_gtfs(gtfs), is_live=False)
+        state = forecaster.state
+        faults, of_plans = Faults(), Faults()
+        records = state.reader.read(visits, faults)
+        plans = state.reader.plans(planned, of_plans)
+        of_plans.warn()
+        state.add(replace(records, performed=records.performed + plans.performed), faults)
 
-    def live(self, *, gtfs: Timetable | None = None) -> LiveForecaster:
+        layout = state.lines.layouts[self._line.key]
+        if layout.timetable_line is None:
+            only_route([line for line in state.recorded_lines if state.lines.model_of(line)], records.name)
+        state.count_pings(clock.moment_seconds(state.zones.in_clock(moment)), faults, [layout.route_id or ""])
+        return forecaster.forecast_route(moment, samples, seed, faults)
+
+    def live(self, *, gtfs: TimetableLike | None = None) -> LiveForecaster:
         """A forecaster that takes stop visits as they happen or, given a GTFS timetable, positions."""
-        return LiveForecaster(self._forecaster, None if gtfs is None else read_gtfs(gtfs))
+        return LiveForecaster(models_of(self), gtfs)
 
     @own_defaults()
     def dataset(self, visits: Data) -> RunDataset:
         """The runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
         faults = Faults()
-        return dataset_of(self._line, self._runs_in(visits, faults), faults)
+        return dataset_of(finished_runs(recorded_trips(self, visits, faults)[1], faults), faults)
 
     @own_defaults()
     def moments(self, visits: Data, *, every_minutes: float = 15) -> MomentDataset:
@@ -149,14 +157,9 @@ class RouteModel(torch.nn.Module):
         Moments with no bus on the road are left out.
         """
         faults = Faults()
-        runs = self._runs_in(visits, faults)
+        runs = finished_runs(recorded_trips(self, visits, faults)[1], faults)
         faults.warn()
-        return MomentDataset(self._line, runs, every_minutes)
-
-    def _runs_in(self, visits: Data, faults: Faults) -> Runs:
-        """The runs in some records, on this route's stops and in order of departure."""
-        runs = self._line.lay_out(line_visits(visits, self._line, self.config, faults, required=True), faults)
-        return self._line.in_order(runs)
+        return MomentDataset(runs, every_minutes)
 
     @own_defaults()
     def log_prob(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None = None) -> Float[Tensor, " batch"]:
@@ -168,7 +171,7 @@ class RouteModel(torch.nn.Module):
             runs: sequences, each of which starts a day.
             seen: the values to condition on. The density is then that of the others, as a forecast would have it.
         """
-        encoder = Route.of(self).engine.encoder
+        encoder = engine_of(self).encoder
         seen = None if seen is None else seen.to(runs.values.device)
         return log_prob_of_runs(encoder, self.posteriors, self._without_padding(runs, seen), seen)
 
@@ -208,7 +211,7 @@ class RouteModel(torch.nn.Module):
             `values` [sample, batch, run, dim], which repeat what was seen; `regime_probabilities`
             [batch, run, state]; and `effective_samples` [batch].
         """
-        engine, known = Route.of(self).engine, self._without_padding(runs, seen).values
+        engine, known = engine_of(self), self._without_padding(runs, seen).values
         if seen is not None:
             known = known.where(seen.to(known.device), torch.nan)
         with reproducible(seed, engine.device):
@@ -218,7 +221,7 @@ class RouteModel(torch.nn.Module):
     @own_defaults()
     def summary(self) -> str:
         """What was fitted, and whether the chains can be trusted."""
-        route = Route.of(self)
+        route = prepared(self)
         about = f"Route {self._line.name}: {len(self.stops)} stops, {'with' if self._line.has_loads else 'no'} loads"
         method = f"Times are by {route.method}."
         if not self.days:
@@ -271,7 +274,7 @@ class RouteModel(torch.nn.Module):
                 raise InputError(f"The state has no '{prefix}_extra_state', so it is no whole model. Open its file.")
             header = _header_in(state_dict[f"{prefix}_extra_state"])
             own = section(state_dict, prefix[:-1]) if prefix else state_dict
-            self._take(*RouteParts.stored(header, own, "The state"))
+            self._take(stored_parts(header, own, "The state"))
         if f"{prefix}_pace.level" not in state_dict:
             state_dict.update(Pace.untaught(self._pace.level, 1.0).state_dict(prefix=f"{prefix}_pace."))
         super()._load_from_state_dict(
@@ -279,7 +282,7 @@ class RouteModel(torch.nn.Module):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_prepared": None}
+        return super().__getstate__() | {"_prepared": None, "_models": None}
 
     def _forecast_draws(self) -> str:
         stored = self.posterior.diagnostics.stored_draws
@@ -293,15 +296,6 @@ class RouteModel(torch.nn.Module):
         settings = {"config": self.config.model_dump(), "line": self._line.model_dump()}
         return {"format": FORMAT, **settings, "days": self.days, "faults": faults}
 
-    def _forecaster(self) -> Forecaster:
-        """Prepared anew whenever a tensor has been moved, cast or overwritten."""
-        prepared = self._prepared
-        if prepared is None or prepared[0].has_changed() or prepared[1].config is not self._config:
-            with own_defaults():
-                engine = Engine(self._encoder, self.posteriors) if self._encoder else None
-                self._prepared = prepared = Watched(self), Forecaster(self._line, self._config, self._pace, engine)
-        return prepared[1]
-
 
 def _header_in(extra_state: Tensor) -> dict[str, Any]:
     return json.loads(extra_state.cpu().numpy().tobytes())
@@ -310,49 +304,58 @@ def _header_in(extra_state: Tensor) -> dict[str, Any]:
 def save_with_source(model: RouteModel, path: PathLike, source: str) -> None:
     """Save a model with a digest of what it was fitted from, by which a network's fit knows that it is done."""
     tensors = dict(model.named_buffers(remove_duplicate=False))
-    write_archive(path, "model", model._header() | {"source": source}, tensors)  # noqa: SLF001
+    write_archive(path, "model", model._header() | {"source": source}, tensors)
 
 
-def forecaster_of(model: RouteModel) -> Forecaster:
-    """What a model forecasts with, for the other layers."""
-    return model._forecaster()  # noqa: SLF001
+def prepared(model: RouteModel) -> PreparedModel:
+    """Return a model ready for forecasts. It is prepared anew whenever a tensor has been moved, cast or overwritten."""
+    if model._prepared is None or model._prepared[0].has_changed() or model._prepared[1].config is not model._config:
+        history = RunBatch(*model._history.buffers()) if model.posteriors else None
+        parts = model._line, model._config, model._pace, model.days, model.faults, model._encoder, model.posteriors
+        with own_defaults():
+            model._prepared = Watched(model), PreparedModel(ModelParts(*parts, history))
+    return model._prepared[1]
 
 
-class Route(NamedTuple):
-    """What is behind a `RouteModel`, for the other layers."""
-
+class _InMemory(NamedTuple):
+    model: RouteModel
     line: Line
-    forecaster: Forecaster
-    history: RunBatch | None
-    """The runs that the route's own model was fitted on."""
 
-    @classmethod
-    def of(cls, model: RouteModel) -> "Route":
-        """The model's parts as they now stand."""
-        history = RunBatch(*model._history.buffers()) if model.posteriors else None  # noqa: SLF001
-        return cls(model._line, forecaster_of(model), history)  # noqa: SLF001
+    def prepared(self) -> PreparedModel:
+        return prepared(self.model)
 
-    @property
-    def engine(self) -> Engine:
-        """The route's own model, for what cannot be done without one."""
-        if self.forecaster.engine is None:
-            raise _no_posterior(self.line)
-        return self.forecaster.engine
 
-    @property
-    def training_runs(self) -> RunBatch:
-        """`history`, likewise."""
-        if self.history is None:
-            raise _no_posterior(self.line)
-        return self.history
+def models_of(model: RouteModel) -> Models:
+    """Return a model as a network of one."""
+    if model._models is None or model._models.config is not model._config:
+        model._models = Models([_InMemory(model, model._line)], model._config)
+    return model._models
 
-    @property
-    def method(self) -> str:
-        """What its times are forecast by, in words."""
-        share = self.forecaster.model_share
-        if 0 < share < 1:
-            return f"the model for {share:.0%}, and the pace"
-        return "the model" if share else "the pace" if len(self.forecaster.pace.seconds) else "the timetable"
+
+def engine_of(model: RouteModel) -> Engine:
+    """Return a model's VAR, for what cannot be done without one."""
+    if (engine := prepared(model).engine) is None:
+        raise _no_posterior(model._line)
+    return engine
+
+
+def training_runs(model: RouteModel) -> RunBatch:
+    """Return the runs that a model's VAR was fitted on."""
+    if (history := prepared(model).history) is None:
+        raise _no_posterior(model._line)
+    return history
+
+
+def recorded_trips(
+    model: RouteModel, visits: Data, faults: Faults, timetable: Timetable | None = None
+) -> tuple[History, Trips]:
+    """Find a model's route in some records. Returns its history and its trips, of which there must be some."""
+    models = models_of(model)
+    reader, lines, key = models.reader(timetable), models.lines(timetable), model._line.key
+    history = History.of(reader.read(visits, faults), reader, faults).of_model(lines, key)
+    if not len(trips := history.trips(lines.layouts[key], faults)):
+        raise InputError(f"{history.name} has no run on the model's stops. Check the file and the route.")
+    return history, trips
 
 
 def _no_posterior(line: Line) -> InputError:
@@ -378,6 +381,10 @@ def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int =
         seed: the same seed gives the same table.
     """
     faults = Faults()
-    filled = fill_gaps(Route.of(model).engine, visits, ends, samples, seed, faults)
+    engine = engine_of(model)
+    records = models_of(model).reader(None).read(visits, faults, keep="all")
+    history, trips = recorded_trips(model, records, faults)
+    table = history.to_frame(faults, records.other_columns)
+    filled = fill_gaps(engine, trips, table, history.visits.sorted(), ends, samples, seed, faults)
     faults.warn()
     return filled

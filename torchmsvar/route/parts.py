@@ -1,7 +1,7 @@
-"""What a route's model is made of, and how that is read from a file's or a `state_dict`'s tensors."""
+"""Rebuilding a route's model from a file's header and tensors, or from a `state_dict`."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from torchmsvar.errors import InputError
 from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoder
+from torchmsvar.route.forecast.forecaster import ModelParts
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.storage.migrations import upgraded_model_header
 from torchmsvar.transit.faults import Fault
@@ -20,34 +21,22 @@ from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import Line
 
 
-class Modelled(NamedTuple):
-    """The route's own model, and the runs that it was fitted on."""
-
-    encoder: Encoder
-    posteriors: Sequence[Posterior]
-    history: RunBatch
-
-
-class RouteParts(NamedTuple):
-    """All of a `RouteModel`."""
-
-    line: Line
-    config: Config
-    pace: Pace
-    modelled: Modelled | None
-    days: Sequence[str]
-    faults: Sequence[Fault]
-
-    @classmethod
-    def stored(
-        cls, header: Mapping[str, Any], tensors: Mapping[str, Tensor], source: str, **tables: dict[str, Any]
-    ) -> "RouteParts":
-        """Those that a model stored, with some changes to its settings."""
-        config, line = settings_of(header, source, **tables)
-        modelled = _stored_model(tensors, line, config) if section(tensors, "_encoder") else None
-        stored = section(tensors, "_pace")
-        pace = Pace(**stored) if stored else Pace.untaught(tensors["_history.run_values"], model_share=1.0)
-        return cls(line, config, pace, modelled, header["days"], [Fault(**fault) for fault in header["faults"]])
+def stored_parts(
+    header: Mapping[str, Any], tensors: Mapping[str, Tensor], source: str, **tables: dict[str, Any]
+) -> ModelParts:
+    """Rebuild what a model stored, with some changes to its settings. One from before format 3 has no pace."""
+    config, line = settings_of(header, source, **tables)
+    stored_pace = section(tensors, "_pace")
+    pace = Pace(**stored_pace) if stored_pace else Pace.untaught(tensors["_history.run_values"], model_share=1.0)
+    parts = ModelParts(line, config, pace, header["days"], [Fault(**fault) for fault in header["faults"]])
+    if not section(tensors, "_encoder"):
+        return parts
+    transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))
+    calendar = Calendar(**section(tensors, "_encoder.calendar"))
+    encoder = Encoder(line, config, transform, calendar, Features(**section(tensors, "_encoder.features")))
+    posteriors = [Posterior(**section(tensors, f"_posteriors.{part}")) for part in range(len(encoder.parts()))]
+    history = RunBatch(*(tensors[f"_history.run_{name}"] for name in RunBatch._fields))
+    return parts._replace(encoder=encoder, posteriors=posteriors, history=history)
 
 
 def settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
@@ -56,11 +45,3 @@ def settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]
         raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
     header = upgraded_model_header(header)
     return Config.load(Config.checked(header["config"], source), **tables), Line.checked(header["line"], source)
-
-
-def _stored_model(tensors: Mapping[str, Tensor], line: Line, config: Config) -> Modelled:
-    transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))
-    calendar = Calendar(**section(tensors, "_encoder.calendar"))
-    encoder = Encoder(line, config, transform, calendar, Features(**section(tensors, "_encoder.features")))
-    posteriors = [Posterior(**section(tensors, f"_posteriors.{part}")) for part in range(len(encoder.parts()))]
-    return Modelled(encoder, posteriors, RunBatch(*(tensors[f"_history.run_{name}"] for name in RunBatch._fields)))

@@ -1,35 +1,32 @@
 """Sampling a route's posterior, and choosing its share of the forecasts."""
 
-import copy
 from contextlib import suppress
 
 import numpy as np
-import pandas as pd
 import torch
 from jaxtyping import Int
 from torch import Tensor
 
 from torchmsvar.devices import dtypes, reproducible, stream
 from torchmsvar.errors import InputError, TooFewRecordsError
+from torchmsvar.pace.fit import Fitted
 from torchmsvar.pace.pace import Pace
 from torchmsvar.route.config import Config
 from torchmsvar.route.encoder import Encoded, Encoder, Part
-from torchmsvar.route.forecast.engine import Engine
-from torchmsvar.route.forecast.forecaster import Forecaster
+from torchmsvar.route.forecast.forecaster import ModelParts
 from torchmsvar.route.forecast.sequences import likeliest_regimes
 from torchmsvar.route.handover import model_share
-from torchmsvar.route.history import PacedRoute, fit_paces
-from torchmsvar.route.model import Route, RouteModel
-from torchmsvar.route.parts import Modelled, RouteParts
+from torchmsvar.route.model import RouteModel, engine_of, prepared
+from torchmsvar.route.paces import fit_paces
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.fit import Execution, fit_series
 from torchmsvar.sampler.posterior.posterior import Posterior
-from torchmsvar.state.past import Past
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.cleaning import without_backward_times
+from torchmsvar.state.history import History
+from torchmsvar.state.survey import check_enough, survey
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.runs.batch import RunBatch, batch_of
-from torchmsvar.transit.runs.line import Line, check_enough, survey
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.runs.line import Line
 
 CHECKPOINT_PREFIX = "part-"
 """What the names of a route's checkpoint files start with."""
@@ -41,9 +38,7 @@ _TRIAL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}  # The sweeps of th
 class Training:
     """One route's training runs, checked and ready to be sampled."""
 
-    def __init__(
-        self, visits: pd.DataFrame, config: Config, faults: Faults, name: str, schedule: Schedule | None = None
-    ) -> None:
+    def __init__(self, history: History, config: Config, faults: Faults, name: str) -> None:
         if config.sampler.lags > 1:
             raise InputError(
                 "A run is regressed on one leader only. Leave out sampler.lags, which is for sample_posterior."
@@ -54,16 +49,18 @@ class Training:
                 "Leave out sampler.errors, which is for sample_posterior."
             )
         self.config, self.faults = config, faults
-        self.line, self._runs = survey(visits, config.data, config.model, faults, name)
-        check_enough(self.line, self._runs, name)
-        self.batch = batch_of(self.line, self._runs, faults)
-        self.stops = RouteStops.of(self.line, schedule)
-        self._paced: PacedRoute | None = None
+        trips, self._runs = survey(history, config.data, config.model, faults, name)
+        check_enough(self._runs, name)
+        self.batch = batch_of(self._runs, faults)
+        self.line = trips.layout.line
+        self.timetable_line = trips.layout.timetable_line
+        # What the pace learns from, and the backtest is run on.
+        self.trips = without_backward_times(trips, Faults()) if self.timetable_line else self._runs
 
     @property
     def needs_pace(self) -> bool:
-        """Whether one could have any part in its forecasts."""
-        return self.stops.timetable_line is not None or self._asked_share != 1
+        """Whether a pace could have any part in its forecasts."""
+        return self.timetable_line is not None or self._asked_share != 1
 
     @property
     def _asked_share(self) -> float | None:
@@ -71,59 +68,45 @@ class Training:
         asked = self.config.forecast.model_share
         return 1.0 if asked is None and self.line.own else asked
 
-    def past(self) -> Past:
-        """Its runs, for the pace of a route that is in no timetable."""
-        return Past.of_runs(self.line, self._runs)
+    def own_pace(self, how: Execution) -> Fitted | None:
+        """Fit a pace to the route's own runs alone, if it needs one."""
+        return fit_paces({0: self.trips}, self.config, how)[0] if self.needs_pace else None
 
-    def with_own_pace(self, how: Execution) -> "Training":
-        """The same, with a pace from its own runs alone, if it needs one."""
-        return self.with_pace(fit_paces({0: self.past()}, self.config, how)[0]) if self.needs_pace else self
-
-    def with_pace(self, paced: PacedRoute) -> "Training":
-        """The same, with a pace to share the forecasts with."""
-        training = copy.copy(self)
-        if paced.past.trips.has_fix.any():
-            training.line = self.line.replace(starting=paced.fitted.starting)
-        training._paced = paced._replace(past=paced.past.on(training.line, self.stops))  # noqa: SLF001
-        return training
-
-    def fit(self, how: Execution, start: RouteModel | None = None) -> RouteModel:
-        """Sample the posterior, and choose its share of the times."""
+    def fit(self, fitted: Fitted | None, how: Execution, start: RouteModel | None = None) -> RouteModel:
+        """Sample the posterior, and choose its share of the times beside a pace."""
         dtype = dtypes(self.config.sampler.precision, how.device)[0]
-        history = batch_of(self.line, self._runs, Faults(), less_holds=False).to(dtype=dtype)
-        modelled = Modelled(*self._sample(self.batch, self.config, how, start), history)
-        days = set(self._runs.date)
-        pace = Pace.untaught(history.values, model_share=1.0)
-        if self._paced:
-            days |= set(self._paced.past.days)
-            pace = self._paced.fitted.pace
+        history = batch_of(self._runs, Faults(), less_holds=False).to(dtype=dtype)
+        line = self.line.replace(starting=fitted.starting) if fitted and self.trips.has_fix.any() else self.line
+        encoder, posteriors = self._sample(self.batch, line, self.config, how, start)
+        pace = fitted.pace if fitted else Pace.untaught(history.values, model_share=1.0)
+        if fitted:
             asked = self._asked_share
-            pace.model_share.fill_(self._model_share(self._paced, how) if asked is None else asked)
-        parts = RouteParts(self.line, self.config, pace, modelled, sorted(days), list(self.faults))
+            pace.model_share.fill_(self._model_share(line, fitted, how) if asked is None else asked)
+        parts = ModelParts(line, self.config, pace, self.trips.dates, list(self.faults), encoder, posteriors, history)
         return RouteModel(parts).to(how.device)
 
-    def _model_share(self, paced: PacedRoute, how: Execution) -> float:
-        """Try a short fit to the days before those that the pace held back."""
-        past, fitted = paced
+    def _model_share(self, line: Line, fitted: Fitted, how: Execution) -> float:
+        """Backtest a short fit to the days before those that the pace held back."""
         earlier = self._runs[~np.isin(self._runs.date, fitted.held_back)]
         config = Config.load(self.config, sampler=_TRIAL)
         trial = None
-        if set(fitted.held_back) & set(past.days):
+        if set(fitted.held_back) & set(self.trips.dates):
             with suppress(TooFewRecordsError):
-                check_enough(self.line, earlier, "The earlier days")
-                batch = batch_of(self.line, earlier, Faults())
-                encoder, posteriors = self._sample(batch, config, Execution(how.seed, how.device), None)
-                engine = Engine(encoder.to(how.device), [posterior.to(how.device) for posterior in posteriors])
-                trial = Forecaster(self.line, config, fitted.earlier, engine)
+                check_enough(earlier, "The earlier days")
+                encoder, posteriors = self._sample(
+                    batch_of(earlier, Faults()), line, config, Execution(how.seed, how.device), None
+                )
+                on_device = [posterior.to(how.device) for posterior in posteriors]
+                trial = ModelParts(line, config, fitted.earlier, encoder=encoder.to(how.device), posteriors=on_device)
         with reproducible(stream(how.seed, "share"), how.device):
-            return model_share(trial, past, fitted.held_back)
+            return model_share(trial, self.trips, fitted.held_back, stream(how.seed, "backtest"))
 
     def _sample(
-        self, batch: RunBatch, config: Config, how: Execution, start: RouteModel | None
+        self, batch: RunBatch, line: Line, config: Config, how: Execution, start: RouteModel | None
     ) -> tuple[Encoder, list[Posterior]]:
         dtype = dtypes(config.sampler.precision, how.device)[0]
         with reproducible(stream(how.seed, "ties"), _CPU):
-            encoder, encoded = Encoder.learn(batch, self.line, config, dtype)
+            encoder, encoded = Encoder.learn(batch, line, config, dtype)
         starts = self._starts(start)
         context = config.model_dump(mode="json", include={"data", "model"})
         context["digest"] = fingerprint(*batch, start.posterior.log_likelihood if start else None)
@@ -172,12 +155,12 @@ class Training:
                 f"The model to start from has {states} regimes, "
                 f"and model.joint = {start.config.model.joint}. Use the same."
             )
-        if _shape(Route.of(start).line) != _shape(self.line):
+        if _shape(prepared(start).line) != _shape(self.line):
             raise InputError(
                 "The model to start from has other stops, loads or covariates than these records. "
                 "Fit afresh, or keep its stops with data.stops."
             )
-        engine = Route.of(start).engine
+        engine = engine_of(start)
         is_run = torch.arange(self.batch.values.shape[1]) < self.batch.lengths[:, None]
         with reproducible(0, engine.device):
             return [regimes.cpu()[is_run] for regimes in likeliest_regimes(engine, self.batch)]

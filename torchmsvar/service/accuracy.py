@@ -11,9 +11,9 @@ from jaxtyping import Float, Shaped
 from torchmsvar.route.forecast.countdown import BUCKET_ENDS, is_accurate
 from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.service.schemas import DayScores, Horizon
-from torchmsvar.state.lines import Key
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.layout import RouteLayout
 from torchmsvar.state.trips import Trips
+from torchmsvar.transit.timetable.patterns import LineKey
 
 HORIZON_ENDS = np.append(BUCKET_ENDS, 1800)
 """By how long the bus really took to come: the ETA Accuracy Benchmark's four buckets, and then up to half an hour."""
@@ -38,7 +38,7 @@ class Sums(NamedTuple):
 
 
 class _Open(NamedTuple):
-    stops: RouteStops
+    stops: RouteLayout
     noted_at: float
     times: Shaped[np.ndarray, " time"]
 
@@ -54,7 +54,7 @@ class Accuracy:
     def __init__(self, text: str) -> None:
         self.total = np.zeros((len(Sums._fields), len(HORIZON_ENDS)))
         self.days = {date: np.array(sums) for date, sums in json.loads(text or "{}").items()}
-        self._open: dict[Key, _Open] = {}
+        self._open: dict[LineKey, _Open] = {}
 
     @property
     def text(self) -> str:
@@ -66,17 +66,17 @@ class Accuracy:
         days = sorted(self.days.items(), reverse=True)
         return [DayScores(date=date, horizons=list(_horizons(Sums(*sums)))) for date, sums in days]
 
-    def follow(self, key: Key, outlook: Outlook) -> None:
+    def follow(self, key: LineKey, outlook: Outlook) -> None:
         """Take a route's forecast as it is published."""
         earlier = self._open.get(key)
         still_open = np.empty(0, _NOTED)
-        if earlier and earlier.stops is outlook.stops:
+        if earlier and earlier.stops is outlook.layout:
             if abs(outlook.now - earlier.noted_at) < _EVERY_SECONDS:
                 return
             still_open = self._settle(earlier.times, outlook.day_trips, outlook.now)
-        self._open[key] = _Open(outlook.stops, outlook.now, np.concatenate([still_open, _published(outlook)]))
+        self._open[key] = _Open(outlook.layout, outlook.now, np.concatenate([still_open, _published(outlook)]))
 
-    def drop(self, key: Key) -> None:
+    def drop(self, key: LineKey) -> None:
         """Forget a route that is no longer served."""
         self._open.pop(key, None)
 

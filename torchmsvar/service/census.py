@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from torchmsvar.transit.positions.tracker import Tracker
 from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.schedule import Schedule, dates_around
+from torchmsvar.transit.timetable.schedule import Timetable, dates_around
 
 GRACE_SECONDS = 300.0
 """A trip should be under way from this long after its start. Agencies count a bus as on time until then."""
@@ -59,7 +59,7 @@ class _Runs(NamedTuple):
 class Expected:
     """A timetable's trips that should be under way."""
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Timetable) -> None:
         self._schedule = schedule
         self._of_date = lru_cache(maxsize=5)(self._runs)
 

@@ -1,7 +1,7 @@
 """The service without its HTTP. One thread owns the forecasts, and others read its last snapshot.
 
 rows -> `Intake` -> `Store` -> acknowledged
-                 -> a queue -> `LiveNetwork` -> `Snapshot`
+                 -> a queue -> `ServedNetwork` -> `Snapshot`
 """
 
 import logging
@@ -20,7 +20,7 @@ from torchmsvar.service.census import Naming, Pulse, naming
 from torchmsvar.service.feed import Feed, Version
 from torchmsvar.service.freshness import Freshness
 from torchmsvar.service.intake import Intake, Judged, Sent, Taken
-from torchmsvar.service.live import LiveNetwork
+from torchmsvar.service.live import ServedNetwork
 from torchmsvar.service.options import Options
 from torchmsvar.service.schemas import Refit, Summary
 from torchmsvar.service.store.database import StoreError
@@ -31,10 +31,11 @@ from torchmsvar.service.threads import Threads
 from torchmsvar.service.timetables import Timetables
 from torchmsvar.service.views import View
 from torchmsvar.state.clock import LONGEST_BREAK_SECONDS
-from torchmsvar.state.lines import Key, loosely
+from torchmsvar.state.lines import loosely
 from torchmsvar.state.state import RECENT_SECONDS
 from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.transit.timetable.schedule import Timetable
 
 log = logging.getLogger("torchmsvar")
 
@@ -54,7 +55,7 @@ class Snapshot(NamedTuple):
     """All that is published at one time."""
 
     now: float
-    views: Mapping[Key, View]
+    views: Mapping[LineKey, View]
     feed: Version
     unmodelled: list[Summary]
     """The routes that have buses and no model."""
@@ -103,7 +104,7 @@ class Service:
             self._opened = opened.pop_all()
 
     @property
-    def gtfs(self) -> Gtfs | None:
+    def gtfs(self) -> Timetable | None:
         """The timetable in use."""
         return self.timetables.in_use.gtfs if self.timetables and self.timetables.in_use else None
 
@@ -203,11 +204,11 @@ class Service:
         self._feed = Feed(self._stamped, _STANDING_SECONDS if is_wall else 0.0)
         if self.timetables:
             self.timetables.adopt(time.time() if is_wall else confirmed)
-        self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
-        if not self.network.models.routes:
+        self.network = ServedNetwork(self.options, self.gtfs, self.accuracy)
+        if not self.network.views:
             source = self.options.models or (self.timetables and self.timetables.name)
             nothing = f"{source} holds no route to serve. Check the path, and --routes."
-            raise InputError(next(iter(self.network.models.problems.values()), nothing))
+            raise InputError(next(iter(self.network.files.problems.values()), nothing))
         self._intake = Intake(self.network.state, self.network.share, self.store)
         with suppress(StoreError):  # Health says why.
             self._save_notes()
@@ -219,7 +220,7 @@ class Service:
         self.network.reload()
         if self.timetables and self.timetables.adopt(self._now()):
             confirmed = self.network.state.clock.confirmed
-            self.network = LiveNetwork(self.options, self.gtfs, self.accuracy)
+            self.network = ServedNetwork(self.options, self.gtfs, self.accuracy)
             with self._taking:
                 self._intake.read_for(self.network.state, self.network.share)
                 self._taken.clear()

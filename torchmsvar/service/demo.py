@@ -10,16 +10,16 @@ import pandas as pd
 from torchmsvar.devices import for_many_fits, pick_device
 from torchmsvar.network.fit import fit_network
 from torchmsvar.route.config import Config
-from torchmsvar.route.history import Records
+from torchmsvar.route.reading import read_history
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.service.core import Service
 from torchmsvar.service.options import Options
 from torchmsvar.service.server import serve
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.intake import Feeds
 from torchmsvar.transit.simulation.feeds import ZONE, zipped
 from torchmsvar.transit.simulation.town import simulate_town
 from torchmsvar.transit.tables.writing import records
+from torchmsvar.transit.timetable.schedule import read_gtfs
 
 log = logging.getLogger("torchmsvar")
 
@@ -38,7 +38,7 @@ def serve_demo(port: int, seed: int, device: str) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (gtfs := folder / "gtfs.zip").write_bytes(zipped(town.editions[0] | {"calendar_dates": calendar}))
-        past = Records.read(Feeds(town.pings, gtfs), config, _DATES[_TRAINING_DAYS - 1].date(), Faults())
+        past = read_history(town.pings, config, read_gtfs(gtfs), Faults(), _DATES[_TRAINING_DAYS - 1].date())
         fit_network(past, config, folder / "models", Execution(seed, pick_device(for_many_fits(device))))
         log.info("Replaying a day at %d times its speed. Ctrl-C ends it.", _SPEED)
         day = town.pings[abs(town.pings["timestamp"] - _START.timestamp()) < 12 * 3600]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from torchmsvar.service.census import HEARD_SECONDS, SKEW_SECONDS
 from torchmsvar.service.core import Service
 from torchmsvar.service.store.database import FILE
-from torchmsvar.transit.records.lines import line_name
 from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.timetable.patterns import line_name
 
 log = logging.getLogger("torchmsvar")
 
@@ -107,7 +107,7 @@ class Monitor:
         if service.freshness.is_frozen:
             yield Finding("frozen", "The feed is frozen: its positions are not changing.")
         yield Finding("withdrawn", service.withdrawn)
-        for text in service.network.models.problems.values():
+        for text in service.network.files.problems.values():
             yield Finding(text, f"A model cannot be opened, and any older one stays. {text}")
         if (refit := service.refit) and refit.problem and not service.options.models:
             yield Finding("refit", f"The refit with the records up to {refit.date} failed. {refit.problem}")

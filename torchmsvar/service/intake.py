@@ -13,11 +13,12 @@ from torchmsvar.errors import InputError
 from torchmsvar.service.models import Share, route_key
 from torchmsvar.service.store.reading import Entry, Kind, Row
 from torchmsvar.service.store.writing import Store
-from torchmsvar.state.records import Owner, runs_of, sorted_visits
-from torchmsvar.state.rows import Rows
+from torchmsvar.state.reader import Records
 from torchmsvar.state.state import State
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.limits import LIMITS
+from torchmsvar.transit.records.assignment import line_of_performed, with_lines
+from torchmsvar.transit.records.normalise import normalise
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
@@ -29,7 +30,7 @@ _NO_ZONE = "Its time has no UTC offset, and the models have no zone. Give one, o
 _TOO_OLD = "It is older than --keep-days, and would be deleted at once."
 
 Sent = Literal["visits", "trips", "positions"]
-Taken: TypeAlias = Rows | pd.DataFrame
+Taken: TypeAlias = Records | pd.DataFrame
 """Visits or trips as the state takes them, or stated pings."""
 
 
@@ -46,7 +47,7 @@ class Judged(NamedTuple):
 
 
 class _Read(NamedTuple):
-    """Rows that were read together."""
+    """Records that were read together."""
 
     refused: dict[int, str]
     entries: dict[int, Entry]
@@ -77,7 +78,7 @@ class Intake:
 
     def judge(self, kind: Sent, rows: list[Row]) -> Judged:
         """Stop visits, rows of TIDES trips_performed, or pings."""
-        if kind == "positions" and self._reader.gtfs is None:
+        if kind == "positions" and self._reader.timetable is None:
             reason = "Positions need a timetable. Start the server with --gtfs."
             return Judged(dict.fromkeys(range(len(rows)), reason), {}, [], np.empty(0))
         read = {"visits": self._visits, "trips": self._trips, "positions": self._pings}[kind]
@@ -112,39 +113,37 @@ class Intake:
         self._trip_lines = {key: known for key, known in dict(self._trip_lines).items() if known[1] >= before}
 
     def _visits(self, rows: list[Row]) -> _Read:
-        events = self._reader.visit_events(rows, _NAME)
-        if events.visits is None or not events.visits.size:
+        events = self._reader.events("visits", rows, _NAME)
+        if not len(events.visits):
             raise InputError("It is blank.")
         if events.zone is None and False in events.has_offsets:
             raise InputError(_NO_ZONE)
-        typed = events.visits.typed(_NAME, events.zone)
-        visits, normalised = sorted_visits(typed, self._reader.settings, (), Faults())
-        opens = visits.openings()
-        for column in (col.ROUTE, col.DIRECTION):
-            opens[1:] |= np.diff(visits.codes(column)) != 0
-        starts = np.flatnonzero(opens)
+        # Every row is stored, whatever it says of its trip and however often it came.
+        table = events.visits.drop(col.TRIP_TYPE)
+        visits = normalise(table, None, events.zone, self._reader.settings, Faults(), keep_repeats=True)
+        visits = with_lines(visits, self._reader.timetable)
+
         read = _Read({}, {}, events, np.full(len(rows), np.nan))
-        read.times[normalised.rows] = visits.numbers(col.TIME)
-        for start, run in zip(starts, runs_of(visits, starts, [Owner("", "", "", "")] * len(starts)), strict=True):
-            line = self._state.lines.line_of_run(run)
-            if not line[0] and (known := self._trip_lines.get((run.date, id_key(run.trip)))):
+        read.times[visits[col.ROW]] = visits[col.TIME]
+        names = col.ROW, col.LINE, col.DATE, col.TRIP, col.VEHICLE
+        for row, line, date, trip, vehicle in zip(*(visits.text(name).tolist() for name in names), strict=True):
+            if not line[0] and (known := self._trip_lines.get((date, id_key(trip)))):
                 line = known[0]
-            noon = float(np.datetime64(run.date, "s").astype(float)) + 43_200  # Where a row with no time is filed.
-            own = normalised.rows[start : start + run.visits.size].tolist()
-            for row, vehicle in zip(own, run.visits.text(col.VEHICLE), strict=True):
-                time = noon if math.isnan(read.times[row]) else float(read.times[row])
-                self._file(read, row, "visit", line, (run.date, run.trip, vehicle, time, [rows[row]]))
+            time = float(read.times[row])
+            if math.isnan(time):  # A row with no time is filed at noon.
+                time = float(np.datetime64(date, "s").astype(float)) + 43_200
+            self._file(read, row, "visit", line, (date, trip, vehicle, time, [rows[row]]))
         return read
 
     def _trips(self, rows: list[Row]) -> _Read:
-        events = self._reader.trip_events(rows, _NAME)
+        events = self._reader.events("trips", rows, _NAME)
         read = _Read({}, {}, events, np.full(len(rows), np.nan))
-        for row, (cells, notice) in enumerate(zip(rows, events.notices, strict=True)):
+        for row, (cells, notice) in enumerate(zip(rows, events.performed, strict=True)):
             if notice.start is None or not notice.get(col.TRIP):
                 raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
             if notice.start.tz is None:
                 raise InputError(_NO_ZONE)
-            line = self._state.lines.line_of_notice(notice)
+            line = line_of_performed(notice, self._reader.timetable)
             date = notice.get(col.DATE) or clock.service_date(notice.start, self._reader.settings.day_start_hour)
             trip, start = notice.get(col.TRIP), clock.moment_seconds(notice.start)
             self._trip_lines[date, id_key(trip)] = line, start
@@ -152,7 +151,7 @@ class Intake:
         return read
 
     def _pings(self, rows: list[Row]) -> _Read:
-        pings = self._reader.stated_pings(rows, _NAME)
+        pings = self._reader.pings(rows, _NAME)
         is_sound = pings[[col.VEHICLE, "time", col.LATITUDE]].notna().all(axis=1)
         reason = "It has no vehicle, time, latitude or longitude that can be read."
         return _Read(dict.fromkeys(np.flatnonzero(~is_sound).tolist(), reason), {}, pings, pings["time"].to_numpy())
@@ -185,11 +184,11 @@ class Intake:
 
 
 def _only(content: Taken, is_taken: Bool[np.ndarray, " row"]) -> Taken:
-    if not isinstance(content, Rows):
+    if not isinstance(content, Records):
         return content[is_taken]
-    visits = content.visits and content.visits.cut(is_taken[content.visits.row_numbers])
-    notices = [each for each, taken in zip(content.notices, is_taken, strict=False) if taken]
-    return replace(content, visits=visits, notices=notices)
+    visits = content.visits.take(is_taken[content.visits[col.ROW]]) if len(content.visits) else content.visits
+    notices = [each for each, taken in zip(content.performed, is_taken, strict=False) if taken]
+    return replace(content, visits=visits, performed=notices)
 
 
 def _by_halves(rows: list[Row], read: Callable[[list[Row]], _Read]) -> Iterator[tuple[int, _Read]]:

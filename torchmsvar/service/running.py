@@ -10,7 +10,7 @@ from torchmsvar.route.forecast.answers import Answers
 from torchmsvar.route.forecast.forecast import BUNCHED_SECONDS, bunching_chance
 from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.service.census import GRACE_SECONDS
-from torchmsvar.state.trips import CANCELED, Trips
+from torchmsvar.state.trips import Trips
 
 _LONGEST_GAP_SECONDS = 2 * 3600.0  # A longer one is more likely a gap in the feed.
 
@@ -37,7 +37,7 @@ class Running(NamedTuple):
     def of(cls, outlook: Outlook, capacity: float | None) -> "Running":
         """The `capacity` is in the units of the loads."""
         closing = outlook.closing
-        is_missed = (closing.status == CANCELED) & (closing.due_to_leave(outlook.stops) + GRACE_SECONDS <= outlook.now)
+        is_missed = closing.is_cancelled & (closing.due_to_leave + GRACE_SECONDS <= outlook.now)
         is_bus = outlook.trips.started & ~outlook.doubted
         late, late_at = _lateness(outlook)
         return cls(
@@ -67,7 +67,7 @@ def _lateness(outlook: Outlook) -> tuple[Float[np.ndarray, " bus"], Int[np.ndarr
     bus = np.arange(len(trips))
     times = _times(outlook)
     on_arriving = times - trips.scheduled
-    origin = trips.origin(outlook.stops)
+    origin = trips.origin
     on_arriving[bus, origin] += np.where(outlook.ahead[bus, origin], 0, np.nan)  # It came there early, to wait.
     late = np.where(np.isnan(trips.left - trips.due), on_arriving, trips.left - trips.due)
     # Some timetables have a time only at the origin.

@@ -84,9 +84,9 @@ def _listen(host: str, port: int) -> socket.socket:
 
 def _announce(service: Service, listener: socket.socket, has_source: bool) -> None:
     host, port = listener.getsockname()[:2]
-    models = service.network.models
-    log.info("Serving %d routes at http://%s:%d/", len(models.routes), f"[{host}]" if ":" in host else host, port)
-    if unfitted := len(models.routes) - len(models.files):
+    routes = len(service.network.views)
+    log.info("Serving %d routes at http://%s:%d/", routes, f"[{host}]" if ":" in host else host, port)
+    if unfitted := routes - len(service.network.files.models.sources):
         until = "" if service.options.models else ", until a nightly refit does better"
         log.info("%d of them are forecast from their scheduled times%s.", unfitted, until)
     if not service.options.token and not has_source:

@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from torchmsvar.service.schemas import Named, Shape
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.layout import RouteLayout
 from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.schedule import Timetable
 
 _LEAST_TURN = 0.02  # Radians, or 2 m aside in 100 m.
 _DECIMALS = 5  # Of a degree, which is about a metre.
@@ -19,8 +18,8 @@ _DECIMALS = 5  # Of a degree, which is about a metre.
 class Signs:
     """Those of one model's line, under the timetable in use if that has it."""
 
-    def __init__(self, line: Line, stops: RouteStops, schedule: Schedule | None) -> None:
-        self.line = line
+    def __init__(self, stops: RouteLayout, schedule: Timetable | None) -> None:
+        self.line = stops.line
         self.stops = stops
         self._schedule = schedule if stops.timetable_line else None
 
@@ -31,17 +30,16 @@ class Signs:
         name = line.short_name or line.route or ""
         headsign = self.stops.labels[-1]
         if schedule:
-            main = self.stops.variants[0]
-            pattern = schedule.patterns[main.pattern]
-            name = schedule.gtfs.short_name(pattern.route) or pattern.route
+            pattern = schedule.patterns[self.stops.pattern[0]]
+            name = schedule.short_name(pattern.route) or pattern.route
             stated = Counter(self._headsigns[pattern.trips]).most_common(1)[0][0]
-            headsign = stated or self.stops.stop_names[0, main.columns[-1]]
+            headsign = stated or self.stops.stop_names[0, self.stops.columns(0)[-1]]
         return Named(route_id=line.route or "", direction_id=line.direction or "", route_name=name, headsign=headsign)
 
     @cached_property
     def long_name(self) -> str:
         """The route in words, if the timetable says."""
-        return self._schedule.gtfs.long_name(self.stops.route or "") if self._schedule else ""
+        return self._schedule.long_name(self.stops.route_id or "") if self._schedule else ""
 
     @cached_property
     def stop_names(self) -> dict[str, str]:
@@ -55,8 +53,8 @@ class Signs:
         """One for each pattern: its shape or, where it has none, straight lines between its stops."""
         if (schedule := self._schedule) is None:
             return []
-        paths = (schedule.patterns[variant.pattern].path for variant in self.stops.variants)
-        lines = (schedule.gtfs.degrees_of(_corners(path.points)).round(_DECIMALS).tolist() for path in paths)
+        paths = (schedule.patterns[number].path for number in self.stops.pattern)
+        lines = (schedule.degrees_of(_corners(path.points)).round(_DECIMALS).tolist() for path in paths)
         return [Shape(route_id=self.named.route_id, direction_id=self.named.direction_id, points=own) for own in lines]
 
     def headsign(self, trips: Trips, run: int) -> str:
@@ -69,16 +67,16 @@ class Signs:
         """The latitude and longitude of its bus's last fix or last record, or NaN."""
         if self._schedule is None or not trips.started[run]:
             return np.full(2, np.nan)
-        variant = self.stops.variants[trips.variant[run]]
-        call = variant.columns.searchsorted(trips.stop_reached(self.stops)[run])
+        variant = trips.variant[run]
+        call = self.stops.columns(variant).searchsorted(trips.stop_reached[run])
         share = np.nan_to_num(trips.fix_share[run]) * trips.has_fix[run]
-        point = self._schedule.patterns[variant.pattern].path.point(call + share)
-        return self._schedule.gtfs.degrees_of(point[None])[0].round(_DECIMALS)
+        point = self._schedule.patterns[self.stops.pattern[variant]].path.point(call + share)
+        return self._schedule.degrees_of(point[None])[0].round(_DECIMALS)
 
     @cached_property
     def _headsigns(self) -> np.ndarray:
         assert self._schedule is not None
-        return self._schedule.gtfs.trips["trip_headsign"].to_numpy()
+        return self._schedule.trips["trip_headsign"].to_numpy()
 
 
 def _corners(points: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "corner 2"]:

@@ -17,13 +17,12 @@ from torchmsvar.service.options import Options
 from torchmsvar.service.store.editions import editions_of
 from torchmsvar.service.store.own_files import TIMETABLES, digest_of
 from torchmsvar.service.store.writing import Store
-from torchmsvar.state.lines import Lines
 from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables.clock import service_date
 from torchmsvar.transit.tables.sources import Download
 from torchmsvar.transit.timetable.files import FILE_NAMES
-from torchmsvar.transit.timetable.gtfs import Gtfs
-from torchmsvar.transit.timetable.schedule import schedule_of
+from torchmsvar.transit.timetable.schedule import Timetable
 
 log = logging.getLogger("torchmsvar")
 
@@ -34,10 +33,10 @@ _DOWNLOAD_SECONDS = 900.0
 _RESTART_SECONDS = 15.0  # A server that has a stored edition waits no longer for a download before it starts.
 
 
-class Timetable(NamedTuple):
+class LoadedEdition(NamedTuple):
     """One edition, which has been read, and its zip."""
 
-    gtfs: Gtfs
+    gtfs: Timetable
     content: bytes
 
     def date(self, now: float, day_start_hour: float) -> str:
@@ -68,8 +67,8 @@ class Timetables:
         self._offered = ""
         self._fault = ""
         self.name = self._source.name
-        self.in_use: Timetable | None = None
-        self.waiting: list[Timetable] = []
+        self.in_use: LoadedEdition | None = None
+        self.waiting: list[LoadedEdition] = []
         self.problem = self.unsaved = ""
         with store.reading() as contents:
             contents.since = np.inf
@@ -121,7 +120,7 @@ class Timetables:
             log.info("A new timetable is in use%s.", _for_dates(new.gtfs))
         return True
 
-    def _save(self, timetable: Timetable, since: float) -> bool:
+    def _save(self, timetable: LoadedEdition, since: float) -> bool:
         """A copy is named by its digest, which later shows whether it is whole."""
         file = f"{digest_of(timetable.content)}.zip"
         try:
@@ -149,18 +148,18 @@ class Timetables:
             else:
                 self.waiting = [*(each for each in self.waiting if each.gtfs.digest != new.gtfs.digest), new]
 
-    def _read(self, content: bytes) -> Timetable:
+    def _read(self, content: bytes) -> LoadedEdition:
         """All that could fail later is tried now. Its faults are left for health to report."""
         try:
-            gtfs = Gtfs(Download(self.name, content))
-            if not Lines({}, schedule_of(gtfs)).unserved(self._options.config.data):
+            gtfs = Timetable(Download(self.name, content))
+            if not [Line.of_pattern(patterns[0], self._options.config.data) for patterns in gtfs.lines.values()]:
                 raise InputError(f"{self.name} has no trip with two stops. Export the feed again.")
         except InputError:
             raise
         except Exception as error:
             why = type(error).__name__
             raise InputError(f"{self.name} cannot be read ({why}). Check it with a GTFS validator.") from error
-        return Timetable(gtfs, content)
+        return LoadedEdition(gtfs, content)
 
 
 class _Address(Fetcher):
@@ -226,5 +225,5 @@ def _zipped(folder: Path, files: list[Path]) -> bytes:
     return buffer.getvalue()
 
 
-def _for_dates(gtfs: Gtfs) -> str:
+def _for_dates(gtfs: Timetable) -> str:
     return f", for {dates[0]} to {dates[1]}" if (dates := gtfs.dates()) else ""

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from torchmsvar.transit.positions.journeys import Sighting
 from torchmsvar.transit.positions.naming import Run
-from torchmsvar.transit.timetable.recorded import Recorded
-from torchmsvar.transit.timetable.schedule import Departure, Schedule
+from torchmsvar.transit.timetable.patterns import Sighting
+from torchmsvar.transit.timetable.schedule import Departure, Timetable
 
 OVERDUE_SECONDS = 600.0
 """After this, a trip of the timetable that has not been seen was likelier missed than late."""
@@ -27,19 +26,7 @@ def last_fix(run: Run) -> Sighting:
     return Sighting(float(run.journey.fixes.time[-1]), times.reached + np.nan_to_num(times.covered))
 
 
-def last_record(recorded: Recorded, departure: Departure, schedule: Schedule) -> Sighting | None:
-    """The last of its trip's calls at which a run was timed."""
-    stations = schedule.pattern_of(departure.trip).stations.tolist()
-    seen = None
-    call = 0
-    for station, time in zip(recorded.stations.tolist(), recorded.left.tolist(), strict=True):
-        if station in stations[call:] and not np.isnan(time):
-            call = stations.index(station, call)
-            seen = Sighting(time, float(call))
-    return seen
-
-
-def bus_is_free(departure: Departure, schedule: Schedule, sighting: FindSighting, now: float) -> float:
+def bus_is_free(departure: Departure, schedule: Timetable, sighting: FindSighting, now: float) -> float:
     """When the block's last trip to have been seen, and any between, can be over at the timetable's pace. Or NaN."""
     unseen: list[Departure] = []
     for earlier in reversed(schedule.earlier_in_block(departure)):
@@ -50,13 +37,13 @@ def bus_is_free(departure: Departure, schedule: Schedule, sighting: FindSighting
             continue
         free = _expected_end(earlier, seen, schedule, now)
         for each in unseen:
-            start = schedule.start(each)
+            start = schedule.start_of(each)
             free = np.maximum(free + _SETTING_DOWN_SECONDS, start) + _end(each, schedule) - start
         return free + _SETTING_DOWN_SECONDS
     return np.nan
 
 
-def _expected_end(departure: Departure, seen: Sighting, schedule: Schedule, now: float) -> float:
+def _expected_end(departure: Departure, seen: Sighting, schedule: Timetable, now: float) -> float:
     """When a trip ends if its bus keeps its delay. NaN if that is so long ago that it says nothing of the next."""
     pattern = schedule.pattern_of(departure.trip)
     delay = seen.time - schedule.due(departure, seen.place)
@@ -69,5 +56,5 @@ def _expected_end(departure: Departure, seen: Sighting, schedule: Schedule, now:
     return end if has_ended else max(now, end)
 
 
-def _end(departure: Departure, schedule: Schedule) -> float:
+def _end(departure: Departure, schedule: Timetable) -> float:
     return schedule.due(departure, len(schedule.pattern_of(departure.trip).stops) - 1)

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.gtfs import GtfsTables
 from torchmsvar.transit.timetable.patterns import LineKey, Pattern
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.schedule import Timetable
 
 # How much each kind of likeness counts for, when stops are paired.
 _SAME_ID, _SAME_STATION, _SAME_PLACE, _SAME_NAME = 1.0, 0.9, 0.8, 0.6
@@ -31,7 +31,7 @@ class KnownStops:
         self.places = places
 
     @classmethod
-    def of_line(cls, line: Line, gtfs: Gtfs) -> "KnownStops":
+    def of_line(cls, line: Line, gtfs: GtfsTables) -> "KnownStops":
         """A model's stops. Where it has stored no places, they are taken to be where its ids are now."""
         rows = np.array([gtfs.stop_ids.row(stop) for stop in line.stops])
         names = np.array(line.stop_names or [""] * len(rows), object)
@@ -42,7 +42,7 @@ class KnownStops:
         return cls(np.where(np.linalg.norm(places - now, axis=1) > _MOVED_METRES, -1, rows), names, places)
 
     @classmethod
-    def of_rows(cls, rows: Int[np.ndarray, " stop"], gtfs: Gtfs) -> "KnownStops":
+    def of_rows(cls, rows: Int[np.ndarray, " stop"], gtfs: GtfsTables) -> "KnownStops":
         """Some stops of the timetable."""
         return cls(rows, gtfs.stops["stop_name"].to_numpy()[rows], gtfs.places[rows])
 
@@ -51,7 +51,7 @@ class KnownStops:
         fields = zip(vars(self).values(), vars(more).values(), strict=True)
         return KnownStops(*(np.insert(old, before, new, axis=0) for old, new in fields))
 
-    def likeness(self, other: "KnownStops", gtfs: Gtfs) -> Float[np.ndarray, "stop other"]:
+    def likeness(self, other: "KnownStops", gtfs: GtfsTables) -> Float[np.ndarray, "stop other"]:
         """How sure it is that two stops are one, from 0 to 1. The others must all be the timetable's."""
         known = self.rows[:, None] >= 0
         distance = np.linalg.norm(self.places[:, None] - other.places, axis=-1)
@@ -107,13 +107,13 @@ def merge_stops(
     return placed[0], placed[1:]
 
 
-def find_line(line: Line, stops: KnownStops, schedule: Schedule) -> tuple[LineKey | None, float]:
+def find_line(line: Line, stops: KnownStops, schedule: Timetable) -> tuple[LineKey | None, float]:
     """The timetable's route and direction for a model, and how well it fits. A namesake's fit is above 1.
 
     The route is the one with the model's id or short name or, failing that, with nearly all of its stops. The
     direction is the one that has those stops in the model's order, whatever it is called.
     """
-    gtfs = schedule.gtfs
+    gtfs = schedule
     named = {gtfs.route_id(name) for name in (line.route, line.short_name) if name}
     if line.short_name:
         named |= set(gtfs.route_ids[gtfs.short_names == line.short_name])
@@ -125,7 +125,7 @@ def find_line(line: Line, stops: KnownStops, schedule: Schedule) -> tuple[LineKe
     return (key, share) if share >= _LEAST_SHARE_OF_OTHER else (None, 0.0)
 
 
-def _best(patterns: Sequence[Pattern], line: Line, stops: KnownStops, gtfs: Gtfs) -> tuple[LineKey | None, float]:
+def _best(patterns: Sequence[Pattern], line: Line, stops: KnownStops, gtfs: GtfsTables) -> tuple[LineKey | None, float]:
     """The line of the pattern that has most of the stops in order, and the share of them that it has."""
     ranked = []
     for pattern in patterns:
@@ -142,9 +142,9 @@ def _best(patterns: Sequence[Pattern], line: Line, stops: KnownStops, gtfs: Gtfs
     return key, count / len(line.stops)
 
 
-def _nearby(stops: KnownStops, schedule: Schedule) -> list[Pattern]:
+def _nearby(stops: KnownStops, schedule: Timetable) -> list[Pattern]:
     """The patterns that call at a stop like one of the model's first few."""
-    gtfs = schedule.gtfs
+    gtfs = schedule
     first = KnownStops(*(field[: len(stops.rows) // 4 + 2] for field in vars(stops).values()))
     alike = first.likeness(KnownStops.of_rows(np.arange(len(gtfs.stops)), gtfs), gtfs).any(axis=0)
     stations = np.unique(gtfs.station[alike]).tolist()

@@ -1,11 +1,15 @@
 """Which trips each vehicle has been on, on any route. A vehicle runs one at a time."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from torchmsvar.transit.positions.naming import Run
+from torchmsvar.transit.records.visits import Visits
+from torchmsvar.transit.tables import columns as col
 
 _SIGN_ON_SECONDS = 300.0  # A driver may sign on to the next trip early, so its origin alone proves little till then.
 
@@ -55,3 +59,26 @@ class Fleet:
         return not any(
             first[0] < began and len(second) > 1 and first[-1] > second[1] for first, second in pairwise(trips)
         )
+
+
+def spans_of_visits(visits: Visits) -> list[Span]:
+    """Return each run's arrivals, for the last vehicle that it names."""
+    time = visits[col.TIME]
+    known = np.fmax(time, visits.numbers(col.ARRIVAL_KNOWN))
+    runs = visits.runs
+    if (~(time[1:] >= time[:-1]) & (runs.nth[1:] > 0)).any():
+        order = np.lexsort([time, runs.of_row])
+        time, known = time[order], known[order]
+    timed = map(slice, runs.first.tolist(), (runs.first + runs.sum(~np.isnan(time))).tolist())
+    vehicles = visits.first(col.VEHICLE, from_the_end=True)
+    return [Span(vehicle, time[rows], known[rows]) for vehicle, rows in zip(vehicles, timed, strict=True)]
+
+
+def spans_of_matched_runs(runs: Sequence[Run]) -> Iterator[Span]:
+    """Yield each run's first, second and last fix. A bus that has only named a trip, part way along it, has none."""
+    for run in runs:
+        journey = run.journey
+        if not run.is_approaching and (journey.has_travelled or journey.began_at_origin):
+            times = journey.fixes.time[journey.own]
+            times = np.concatenate([times[:2], times[2:][-1:]])
+            yield Span(journey.vehicle, times, times)

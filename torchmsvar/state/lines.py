@@ -1,131 +1,120 @@
 """Which model each route and direction belongs to, whatever the rows or the timetable call it."""
 
-from collections.abc import Mapping
-from functools import cached_property, lru_cache
+from collections.abc import Collection, Iterable
+from functools import cached_property
 
-from torchmsvar.state.notices import Notice
-from torchmsvar.state.records import RecordedRun
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.errors import InputError
+from torchmsvar.state.laying_out import lay_out
+from torchmsvar.state.layout import RouteLayout
+from torchmsvar.transit.records.assignment import line_named
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.recorded import likeliest_pattern, named_trip
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.patterns import LineKey, line_name
+from torchmsvar.transit.timetable.schedule import Timetable
 
-Key = tuple[str | None, str | None]
-"""A model's route and direction."""
-
-_NAMES_KEPT = 4096  # More than the lines of a city.
+_LISTED = 40
 _NOT_IN_TIMETABLE = "The timetable has neither its route nor its stops, so only stop visits can serve it. Refit it."
 _DISPLACED = "Another model fits its stops in the timetable better. Remove its file."
 
 
-def loosely(key: Key) -> LineKey:
-    """What all spellings of a route and direction share."""
-    return id_key(key[0] or ""), id_key(key[1] or "")
+def loosely(key: LineKey) -> LineKey:
+    """Return what all spellings of a route and direction share."""
+    return id_key(key[0]), id_key(key[1])
 
 
 class Lines:
-    """The models' lines, each related to the timetable. It does not change, so any thread may read it.
+    """Some models' routes, each laid out under one timetable. It does not change, so any thread may read it.
+
+    Args:
+        lines: each model's line.
+        timetable: the one in force, if any.
+        earlier: others, whose layouts are used again where they still hold.
 
     Attributes:
-        stops: each model's.
+        layouts: each model's, by the model's own names for its route.
         displaced: the models whose route in the timetable is better fitted by another.
     """
 
-    _schedule: Schedule | None
+    timetable: Timetable | None
 
-    def __init__(self, lines: Mapping[Key, Line], schedule: Schedule | None, earlier: "Lines | None" = None) -> None:
-        self.lines = dict(lines)
-        earlier = earlier if earlier and earlier._schedule is schedule else None  # noqa: SLF001
-        kept = {key: earlier.stops[key] for key, line in lines.items() if earlier and earlier.lines.get(key) is line}
-        self.stops: dict[Key, RouteStops] = {
-            key: kept.get(key) or RouteStops.of(line, schedule) for key, line in lines.items()
+    def __init__(self, lines: Iterable[Line], timetable: Timetable | None, *earlier: "Lines | None") -> None:
+        self.timetable = timetable
+        known = {
+            key: layout
+            for each in earlier
+            if each and each.timetable is timetable
+            for key, layout in each.layouts.items()
         }
-        self._schedule = schedule
-        self._timetable = schedule.lines if schedule else {}
-        self._by_name = {loosely(key): key for key in lines}
-        self._by_timetable: dict[LineKey, Key] = {}
-        self.displaced: set[Key] = set()
-        for key, stops in sorted(self.stops.items(), key=lambda item: (lines[item[0]].is_from_timetable, -item[1].fit)):
-            if stops.timetable_line and self._by_timetable.setdefault(stops.timetable_line, key) != key:
+        self.layouts: dict[LineKey, RouteLayout] = {
+            line.key: known[line.key]
+            if line.key in known and known[line.key].line == line
+            else lay_out(line, timetable)
+            for line in lines
+        }
+        self.displaced: set[LineKey] = set()
+        self._of_timetable = timetable.lines if timetable else {}
+        self._by_name = {loosely(key): key for key in self.layouts}
+        self._by_timetable: dict[LineKey, LineKey] = {}
+        for key, layout in sorted(
+            self.layouts.items(), key=lambda each: (each[1].line.is_from_timetable, -each[1].likeness)
+        ):
+            if layout.timetable_line and self._by_timetable.setdefault(layout.timetable_line, key) != key:
                 self.displaced.add(key)
-        self._line_named = lru_cache(_NAMES_KEPT)(self._find_named)
-        self._found: dict[LineKey, Key | None] = {}
+        self._found: dict[LineKey, LineKey | None] = {}
 
     @cached_property
     def terminals(self) -> set[str]:
         """The ids of the stops at which trips end."""
-        return {stops.ids[each.columns[-1]] for stops in self.stops.values() for each in stops.variants}
+        return {layout.ids[column] for layout in self.layouts.values() for column in layout.call_columns[:, -1]}
 
-    def unplaced(self) -> dict[Key, str]:
-        """Why some models can have no buses from positions, in words."""
-        reasons = dict.fromkeys(self.displaced, _DISPLACED)
-        lost = [key for key, stops in self.stops.items() if self._timetable and stops.timetable_line is None]
-        return dict.fromkeys(lost, _NOT_IN_TIMETABLE) | reasons
+    def unplaced(self) -> dict[LineKey, str]:
+        """Say why some models can have no buses from positions."""
+        lost = [key for key, layout in self.layouts.items() if self._of_timetable and layout.timetable_line is None]
+        return dict.fromkeys(lost, _NOT_IN_TIMETABLE) | dict.fromkeys(self.displaced, _DISPLACED)
 
-    def unserved(self, settings: DataSettings) -> dict[Key, Line]:
-        """The timetable's lines that no model is of, as it has them."""
-        lacking = [
-            line for line in self._timetable if line not in self._by_timetable and loosely(line) not in self._by_name
+    def unserved(self) -> list[LineKey]:
+        """Return the timetable's routes that no model is of."""
+        return [
+            line for line in self._of_timetable if line not in self._by_timetable and loosely(line) not in self._by_name
         ]
-        lines = [Line.of_pattern(self._timetable[line][0], settings) for line in lacking]
-        return {(line.route, line.direction): line for line in lines}
 
-    def line_of_run(self, run: RecordedRun) -> LineKey:
-        """The timetable's line for a run, by its trip, its names or its stops, or else the names that it gives."""
-        route = run.route
-        line = self._line_named(route, run.direction)
-        if (schedule := self._schedule) is None:
-            return line
-        recorded = run.in_timetable(run.visits, schedule)
-        if (trip := named_trip(recorded, schedule)) >= 0:
-            return schedule.pattern_of(trip).line
-        if line in schedule.lines or (route and schedule.gtfs.route_id(route) not in schedule.routes):
-            return line
-        pattern = likeliest_pattern(recorded, schedule)
-        return pattern.line if pattern else line
-
-    def line_of_notice(self, notice: Notice) -> LineKey:
-        """The same for what is said of a trip."""
-        if self._schedule:
-            for column in (col.GTFS_TRIP, col.TRIP):
-                if (trip := self._schedule.trip(notice.get(column))) >= 0:
-                    return self._schedule.pattern_of(trip).line
-        return self._line_named(notice.get(col.ROUTE), notice.get(col.DIRECTION))
-
-    def model_of(self, line: LineKey) -> Key | None:
-        """The model of a line of the timetable, or of a route and direction as rows name them."""
+    def model_of(self, line: LineKey) -> LineKey | None:
+        """Find the model of a route of the timetable, or of a route and direction as rows name them."""
         if line not in self._found:
             key = self._by_timetable.get(line) or self.named(line)
-            if key and line in self._timetable and self.stops[key].timetable_line not in (None, line):
-                key = None  # The model has these names, but its stops are now another line's.
+            if key and line in self._of_timetable and self.layouts[key].timetable_line not in (None, line):
+                key = None  # The model has these names, but its stops are now another route's.
             self._found[line] = None if key in self.displaced else key
         return self._found[line]
 
-    def stop_ids_of(self, line: LineKey) -> tuple[str, ...] | None:
-        """The stops of a route and direction as rows name them, if it has a model."""
-        key = self.model_of(self._line_named(*line))
-        return None if key is None else self.stops[key].ids
+    def stops_of(self, route: str, direction: str) -> tuple[str, ...] | None:
+        """Return the stops of a route and direction as rows name them, if it has a model."""
+        key = self.model_of(line_named(route, direction, self.timetable))
+        return None if key is None else self.layouts[key].ids
 
-    def named(self, line: LineKey) -> Key | None:
-        """The model with these names. A name that either leaves out fits, if only one model then does."""
+    def named(self, line: LineKey) -> LineKey | None:
+        """Find the model with these names. A name that either leaves out fits, if only one model then does."""
         names = loosely(line)
         if names in self._by_name:
             return self._by_name[names]
-        fitting = [key for own, key in self._by_name.items() if all(map(_may_be_same, own, names))]
+        fitting = [key for own, key in self._by_name.items() if all(map(may_be_same, own, names))]
         return fitting[0] if len(fitting) == 1 else None
 
-    def _find_named(self, route: str, direction: str) -> LineKey:
-        """The timetable's line that has these names, or else what all their spellings share."""
-        if self._schedule and route:
-            line = self._schedule.gtfs.route_id(route), id_key(direction)
-            if line in self._timetable:
-                return line
-        return loosely((route, direction))
 
-
-def _may_be_same(name: str, other: str) -> bool:
+def may_be_same(name: str, other: str) -> bool:
+    """Say whether two names, of which either may be missing, can be of one thing."""
     return not name or not other or name == other
+
+
+def only_route(lines: Collection[LineKey], name: str) -> LineKey:
+    """Return the one route and direction that some records have. Those that name none go along."""
+    named = [{line[part] for line in lines} - {""} for part in (0, 1)]
+    if any(len(names) > 1 for names in named):
+        raise InputError(f"{name} has several routes. Choose one with --route and --direction: {list_routes(lines)}.")
+    return next(iter(named[0]), ""), next(iter(named[1]), "")
+
+
+def list_routes(lines: Collection[LineKey]) -> str:
+    """Write the first few of some routes in words."""
+    more = f"; and {len(lines) - _LISTED} more, which `torchmsvar inspect` lists" if len(lines) > _LISTED else ""
+    return "; ".join(line_name(*line) for line in sorted(lines)[:_LISTED]) + more

@@ -61,11 +61,6 @@ class Links(NamedTuple):
         is_same = (self.weights == 1).any(axis=0) & ((self.weights > 0).sum(axis=0) == 1)
         return np.where(is_same, self.first_link, -1)
 
-    @property
-    def are_the_models(self) -> bool:
-        """Whether they are all of the model's links, and no others."""
-        return np.array_equal(self.same_link, np.arange(len(self.weights)))
-
 
 def _usual_speed(line: Line, known: KnownStops) -> float:
     """Metres a second on the model's own links, as the crow flies."""

@@ -1,60 +1,45 @@
 """A network's service day, from rows that come in any order.
 
-    rows -> `Reader` -> `State.add` -> `State.day` -> a route's `Trips`
+    rows -> `Reader` -> `State.add` -> `State.trips` -> each route's `Trips`
 
-Every forecast starts here, whether its rows came at once or one by one. `day` depends only on which rows have
-been added, and on the order of corrections to one visit or one trip.
+Every forecast starts here, whether its rows came at once or one by one. The trips depend only on which rows have been
+added, and on the order of corrections to one visit or one trip.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchmsvar.state.assembly import Assembler, recorded_trips, with_fixes
+from torchmsvar.state.building import build_trips
 from torchmsvar.state.clock import Clock, Heard
-from torchmsvar.state.fleet import Fleet, Span
-from torchmsvar.state.lines import Key, Lines
+from torchmsvar.state.fleet import Fleet, Span, spans_of_matched_runs, spans_of_visits
+from torchmsvar.state.lines import Lines
 from torchmsvar.state.moment import Moment
-from torchmsvar.state.notices import Notices
-from torchmsvar.state.records import RecordedRun, Records
-from torchmsvar.state.rows import Reader, Rows
-from torchmsvar.state.trips import CANCELED, Day, Trips
+from torchmsvar.state.reader import Reader, Records
+from torchmsvar.state.trips import Trips
 from torchmsvar.state.upcoming import Window, upcoming_trips
+from torchmsvar.state.visit_cache import VisitCache, days_of_rows
 from torchmsvar.state.zones import Zones
 from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.groups import group_by
 from torchmsvar.transit.positions.export import count_faults
-from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.tracker import Tracker
-from torchmsvar.transit.runs.line import Line
+from torchmsvar.transit.records.assignment import line_of_performed, with_lines
+from torchmsvar.transit.records.normalise import normalise, without_repeated_rows
+from torchmsvar.transit.records.performed import FindPerformed, PerformedTrips
+from torchmsvar.transit.records.visits import Visits
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.tables.dates import DAY, day_of
+from torchmsvar.transit.tables.table import Table
 from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.schedule import Schedule, schedule_of
+from torchmsvar.transit.timetable.relationship import are_cancelled
 
 RECENT_SECONDS = 26 * 3600.0
 """Older pings have no bearing on a forecast: this covers the longest service day."""
-
 _DAYS_KEPT = 3  # Yesterday's night runs, today's, and a day to spare for a vehicle whose date is wrong.
-
-
-class News(NamedTuple):
-    """What some rows changed."""
-
-    lines: set[LineKey]
-    """Those with new visits or notices."""
-    has_pings: bool
-    """Whether any ping is new. Its line is known only once it is matched."""
-
-
-class Asked(NamedTuple):
-    """The arguments of `State.day` that are a model's own."""
-
-    key: Key
-    faults: Faults
-    plan_minutes: tuple[float, float] | None
 
 
 class State:
@@ -62,76 +47,74 @@ class State:
 
     Args:
         reader: says how rows are read, and holds the timetable.
-        lines: the models' lines, by route and direction.
-        every_route: whether to match the pings of routes that have no bearing on those lines too.
-        is_live: whether to keep the `clock`, and be able to `forget`. A batch, whose moments are given, needs neither.
-        earlier: lines that have been related to the timetable already, which need not be again.
+        lines: the models' routes.
+        every_route: whether to match the pings of routes that have no bearing on those too.
+        is_live: whether to keep the `clock`, take more visits after the first, and be able to `forget`.
     """
 
-    def __init__(
-        self,
-        reader: Reader,
-        lines: Mapping[Key, Line],
-        every_route: bool = True,
-        is_live: bool = True,
-        earlier: Lines | None = None,
-    ) -> None:
-        self._is_live = is_live
+    def __init__(self, reader: Reader, lines: Lines, every_route: bool, is_live: bool) -> None:
         self.reader = reader
-        self.schedule: Schedule | None = schedule_of(reader.gtfs) if reader.gtfs else None
-        self.lines = Lines(lines, self.schedule, earlier)
+        self.lines = lines
+        self.timetable = reader.timetable
         self.clock = Clock()
         self.zones = Zones(reader.settings.timezone)
         self.tracker: Tracker | None = None
-        if self.schedule:
-            routes = {stops.route for stops in self.lines.stops.values() if stops.route}
-            wanted = None if every_route else self.schedule.interlined(routes)
-            self.tracker = Tracker(self.schedule, reader.settings.day_start_hour, wanted)
+        if self.timetable:
+            routes = {layout.route_id for layout in lines.layouts.values() if layout.route_id}
+            wanted = None if every_route else self.timetable.interlined(routes)
+            self.tracker = Tracker(self.timetable, reader.settings.day_start_hour, wanted)
+        self._is_live = is_live
         self._fleet = Fleet()
-        self._notices = Notices()
-        self._records = Records(reader.settings, reader.own, self._fleet, self.lines)
+        self._performed = PerformedTrips()
+        self._cache = VisitCache()
         self._days: dict[float, None] = {}  # In the order in which they were last heard of.
         self._moment: Moment | None = None
         self._tracked_routes: set[str] = set()
 
-    def set_lines(self, lines: Mapping[Key, Line], earlier: Lines) -> None:
+    @property
+    def recorded_lines(self) -> list[LineKey]:
+        """The routes that have any stop visits."""
+        return sorted(line for line, days in self._cache.days.items() if days)
+
+    def set_lines(self, lines: Lines) -> None:
         """Go on with other models."""
-        self.lines = self._records.lines = Lines(lines, self.schedule, earlier)
+        self.lines = lines
         self._moment = None
 
-    def add(self, rows: Rows, faults: Faults, limited: bool = False) -> News:
+    def add(self, records: Records, faults: Faults, is_limited: bool = False) -> tuple[set[LineKey], bool]:
         """Take all of some rows, or raise `InputError` and take none.
 
-        With `limited`, rows that would give a route too many runs in a day are refused.
+        If it `is_limited`, rows that would give a route too many runs in a day are refused.
+
+        Returns:
+            The routes that have new visits or trips, and whether any ping is new.
         """
-        self.zones.check(rows)
-        noticed = {notice.trip_key for notice in rows.notices}
-        notices = self._notices.including(rows.notices)
-        change = self._records.prepare(rows.visits, noticed, notices, self.zones.named or rows.zone, rows.name, faults)
-        if limited:
-            self._records.check_limit(change)
+        self.zones.check(records)
+        performed = self._performed.including(records.performed)
+        zone = self.zones.named or records.zone
+        rows = self._rows_to_renew(records, faults) if self._is_live else {}
+        table = Table.concat(list(rows.values())) if self._is_live else without_repeated_rows(records.visits, faults)
+        lines, visits = self._renew(rows, table, performed, zone, faults, is_limited)
 
         # Nothing is refused from here on.
-        self._moment = None
-        self.zones.learn(rows, (run.visits for runs in change.runs.values() for run in runs))
-        changed = self._records.commit(change)
-        lines = {run.line for run in changed}
-        for notice in rows.notices:
-            line = self.lines.line_of_notice(notice)
-            self._notices.add(notice, line)
-            lines.add(line)
-        pinged = self.tracker.add(rows.pings, faults) if self.tracker and rows.pings is not None else {}
-
+        self.zones.learn(records, visits)
+        for row in records.performed:
+            lines.add(line := line_of_performed(row, self.timetable))
+            self._performed.add(row, line)
+        pings = records.archive.table(faults) if records.archive else records.pings
+        if self.tracker and records.performed:
+            self.tracker.set_performed(self._performed.including([]))
+        pinged = self.tracker.add(pings, faults) if self.tracker and pings is not None else {}
         if self._is_live:
-            changed.sort(key=lambda run: run.span.times[-1:].tolist())
-            self.clock.hear([*map(self._heard, changed), *(Heard(*each, is_resting=False) for each in pinged.items())])
-            for day in rows.days:
+            self.clock.hear([*self._heard(visits), *(Heard(*each, is_resting=False) for each in pinged.items())])
+            days = np.concatenate([days_of_rows(records.visits), *map(day_of, pinged.values())])
+            for day in np.unique(days[~np.isnan(days)]).tolist():
                 self._days.pop(day, None)
                 self._days[day] = None
-        return News(lines, bool(pinged))
+        return lines, bool(pinged)
 
     def forget(self) -> None:
-        """Keep the three days that were last heard of, and the present's."""
+        """Keep only the three days that were last heard of, and the present's."""
         if len(self._days) <= _DAYS_KEPT or self.clock.present is None:
             return
         today = (self.clock.present + self.zones.offset_at(self.clock.present)) // DAY
@@ -139,53 +122,44 @@ class State:
         if len(kept) == len(self._days):
             return
         self._days = {day: None for day in self._days if day in kept}
-        self._moment = None
-        self._records.commit(self._records.without_days(kept, self._notices.including([]), self.zones.named))
-        self._notices.forget(min(kept) * DAY)
+        rows = self._cache.rows_on(kept)
+        self._renew(rows, Table.concat(list(rows.values())), self._performed.including([]), self.zones.named, Faults())
+        self._performed.forget(min(kept) * DAY)
         self.clock.forget(min(kept) * DAY)
         if self.tracker:
             self.tracker.forget(kept)
 
-    def day(self, key: Key, at: pd.Timestamp, faults: Faults, plan_minutes: tuple[float, float] | None = None) -> Day:
-        """One model's trips at a moment, from the rows at or before it.
+    def trips(
+        self, faults: Mapping[LineKey, Faults], at: pd.Timestamp, plan_minutes: Mapping[LineKey, tuple[float, float]]
+    ) -> list[Trips]:
+        """Lay out some models' trips at a moment: finished, running, about to leave and cancelled.
 
         Args:
-            key: the model's route and direction.
-            at: the moment, in the records' clock unless it names its own.
-            faults: takes what is dropped or repaired.
-            plan_minutes: how long overdue, and how far ahead, a trip that has not left may be. None leaves them out.
+            faults: the models, each with the ledger that takes what is dropped or repaired.
+            at: the moment, in the records' clock.
+            plan_minutes: how long overdue, and how far ahead, a trip that has not left may be. A model that is not
+                here gets no such trips.
         """
-        return self.days([Asked(key, faults, plan_minutes)], at)[0]
-
-    def days(self, asked: Sequence[Asked], at: pd.Timestamp) -> list[Day]:
-        """The same for several models. Those that are in no timetable are laid out together."""
-        at = self.zones.in_clock(at)
+        if not faults:
+            return []
         now = clock.moment_seconds(at)
         moment = self._move_to(now)
-        settings = self.reader.settings
-        for key, faults, _ in asked:
-            self.lines.stops[key].report(faults)
-        recorded = self._recorded([each for each in asked if not self.lines.stops[each.key].timetable_line], moment)
-        notices = self._notices.grouped(self.lines.model_of)
+        for key, own in faults.items():
+            self.lines.layouts[key].report(own)
+        seen = build_trips(list(map(moment.records, faults, faults.values())), self.timetable)
+        self._mark_replaced(seen, now)
 
-        days = []
-        for key, faults, plan_minutes in asked:
-            stops = self.lines.stops[key]
-            assembler = Assembler(self.lines.lines[key], stops, self.schedule, self.reader.own, settings.mend)
-            if line := stops.timetable_line:
-                trips = with_fixes(
-                    assembler.timetabled(moment.timetabled(line), faults), assembler.tracked(moment.tracked(line))
-                )
-                self._mark_replaced(trips, now)
-            else:
-                trips = assembler.with_own_columns(next(recorded))
-            if plan_minutes is not None and (line or key in notices):
-                overdue, horizon = plan_minutes
-                window = Window(at, now, 60 * overdue, 60 * horizon, settings.day_start_hour)
-                own = self._notices.of_lines(notices.get(key, ()))
-                trips = Trips.join([trips, *upcoming_trips(assembler, trips, own, window, moment)])
-            days.append(Day(at, now, stops, trips))
-        return days
+        said_of = group_by(self._performed.lines, self.lines.model_of)
+        routes = []
+        for number, key in enumerate(faults):
+            trips = seen.of_route(number)
+            if key in plan_minutes and (trips.layout.timetable_line or key in said_of):
+                overdue, horizon = plan_minutes[key]
+                window = Window(at, now, 60 * overdue, 60 * horizon, self.reader.settings.day_start_hour)
+                said = self._performed.of_lines(said_of.get(key, ()))
+                trips = Trips.join([trips, *upcoming_trips(trips, said, self.timetable, window, moment)])
+            routes.append(trips)
+        return routes
 
     def advance(self, now: float) -> set[str]:
         """Match the pings up to a moment, and give the timetable's routes that have changed since the last call."""
@@ -197,10 +171,6 @@ class State:
     def active_lines(self, now: float, seconds: float) -> list[LineKey]:
         """The lines on which a bus was heard within so long before a moment."""
         return self._move_to(now).active_lines(seconds)
-
-    def recorded_lines(self) -> list[LineKey]:
-        """The lines that have any stop visits."""
-        return sorted(line for line, days in self._records.runs.items() if days)
 
     def count_pings(self, now: float, faults: Faults, routes: Sequence[str] | None = None) -> None:
         """Count the pings up to a moment that were set aside, on some of the timetable's routes or on all."""
@@ -216,42 +186,64 @@ class State:
             routes = self.tracker.advance((now - RECENT_SECONDS) // 3600 * 3600, now)
             self._tracked_routes |= routes
             for route in routes:
-                self._fleet.replace(route, _spans(self.tracker.runs[route]))
-        self._moment = Moment(now, self.lines, self._records, self.tracker)
+                self._fleet.replace(route, spans_of_matched_runs(self.tracker.runs[route]))
+        self._moment = Moment(now, self.lines, self._cache, self.tracker)
         return self._moment
 
-    def _recorded(self, asked: Sequence[Asked], moment: Moment) -> Iterator[Trips]:
-        lines = [self.lines.lines[each.key] for each in asked]
-        runs = [moment.recorded(each.key) for each in asked]
-        trips, line = recorded_trips(lines, runs, moment.now, [each.faults for each in asked], self.reader)
-        self._mark_replaced(trips, moment.now)
-        bounds = line.searchsorted(np.arange(len(lines) + 1)).tolist()
-        for own, start, end in zip(lines, bounds, bounds[1:], strict=False):
-            yield trips.part(slice(start, end), len(own.stops))
+    def _rows_to_renew(self, records: Records, faults: Faults) -> dict[int, Table]:
+        new = records.visits
+        related: list[Any] = []
+        if any(name in new for name in col.BOARDINGS) and np.isnan(new.numbers(col.LOAD)).any():
+            # A running sum of boardings carries over from the vehicle's trip before.
+            related = [source for vehicle in set(new.text(col.VEHICLE)) for source in self._fleet.sources(vehicle)]
+        return self._cache.rows_to_renew(new, {row.trip_key for row in records.performed}, related, faults)
 
-    def _heard(self, run: RecordedRun) -> Heard:
-        times = run.span.times
-        if run.visits.has(col.DEPARTURE):
-            times = np.concatenate([times, run.visits.numbers(col.DEPARTURE)])
-            times = np.sort(times[~np.isnan(times)])
-        timed = np.flatnonzero(~np.isnan(run.visits.numbers(col.TIME)))
-        has_ended = len(timed) > 1 and run.visits.text(col.STOP)[timed[-1]] in self.lines.terminals
-        return Heard(run.span.vehicle or run.trip, times, has_ended)
+    def _renew(
+        self,
+        rows: Mapping[int, Table],
+        table: Table,
+        performed: FindPerformed,
+        zone: clock.Zone,
+        faults: Faults,
+        is_limited: bool = False,
+    ) -> tuple[set[LineKey], Visits]:
+        """Normalise a table, which has all the `rows` of some trips. Returns the routes that change, and the visits."""
+        self._moment = None
+        if not rows and not len(table):
+            return set(), Visits.empty()
+        visits = normalise(table, performed, zone, self.reader.settings, faults, self.lines.stops_of)
+        visits = with_lines(visits.drop(col.SOURCE, col.ROW), self.timetable)
+        lines = self._cache.replace(rows, visits, is_limited)
+
+        spans: dict[int, list[Span]] = {number: [] for number in rows}
+        numbers = np.nan_to_num(visits.numbers(col.TRIP_KEY)[visits.runs.first]).tolist()
+        is_cancelled = are_cancelled(visits.first(col.TRIP_RELATION))
+        for number, span, is_off in zip(numbers, spans_of_visits(visits), is_cancelled, strict=True):
+            if span.vehicle and len(span.times) and not is_off:
+                spans.setdefault(number, []).append(span)
+        for number, own in spans.items():
+            self._fleet.replace(number, own)
+        return lines, visits
+
+    def _heard(self, visits: Visits) -> list[Heard]:
+        """Say what some runs tell the clock, in the order of their last arrivals."""
+        arrival, departure = visits[col.TIME], visits.numbers(col.DEPARTURE)
+        vehicles = visits.first(col.VEHICLE, from_the_end=True)
+        heard = []
+        for run in np.argsort(np.nan_to_num(visits.runs.max(arrival)), kind="stable").tolist():
+            rows = slice(visits.runs.first[run], visits.runs.last[run] + 1)
+            times = np.concatenate([arrival[rows], departure[rows]])
+            timed = np.flatnonzero(~np.isnan(arrival[rows]))
+            has_ended = len(timed) > 1 and visits[col.STOP][rows][timed[-1]] in self.lines.terminals
+            heard.append(
+                Heard(vehicles[run] or visits[col.TRIP][rows.start], np.sort(times[~np.isnan(times)]), has_ended)
+            )
+        return heard
 
     def _mark_replaced(self, trips: Trips, now: float) -> None:
         """Note which unfinished trips have lost their vehicle to another."""
-        rows = np.flatnonzero(trips.started & ~trips.ended & (trips.status != CANCELED) & (trips.vehicle != ""))
+        rows = np.flatnonzero(trips.started & ~trips.ended & ~trips.is_cancelled & (trips.vehicle != ""))
         running = trips[rows]
         began = np.fmin(np.fmin.reduce(running.times, axis=1), running.fix_time)
         each = zip(running.vehicle, began.tolist(), running.located.tolist(), strict=True)
         trips.replaced[rows] = [self._fleet.has_moved_on(*own, now) for own in each]
-
-
-def _spans(runs: Sequence[Run]) -> Iterator[Span]:
-    """Each run's first, second and last fix. A bus that has only named a trip, somewhere along it, has not begun it."""
-    for run in runs:
-        journey = run.journey
-        if not run.is_approaching and (journey.has_travelled or journey.began_at_origin):
-            times = journey.fixes.time[journey.own]
-            times = np.concatenate([times[:2], times[2:][-1:]])
-            yield Span(journey.vehicle, times, times)

@@ -1,14 +1,14 @@
 """The records' clock: a named zone, the UTC offsets that the rows give, or a wall clock with neither."""
 
 import zoneinfo
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from torchmsvar.errors import InputError
-from torchmsvar.state.rows import Rows
-from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.state.reader import Records
+from torchmsvar.transit.records.rows import describe_row, visit_stamps
+from torchmsvar.transit.records.visits import Visits
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 
@@ -23,25 +23,27 @@ class Zones:
     def __init__(self, name: str | None) -> None:
         self.named: clock.Zone = zoneinfo.ZoneInfo(name) if name else None
         self._is_set = bool(name)
-        self._has_offsets: frozenset[bool] = frozenset()
+        self._has_offsets: set[bool] = set()
         self._spans: dict[float, tuple[float, float]] = {}
 
-    def check(self, rows: Rows) -> None:
+    def check(self, rows: Records) -> None:
         """Refuse times that cannot be put on one line with those that came before."""
         if not self._is_set and len(self._has_offsets | rows.has_offsets) > 1:
+            stamps = visit_stamps(rows.visits)
+            naive = np.flatnonzero(~np.isnan(stamps.wall) & np.isnan(stamps.offset))
+            where = describe_row(rows.visits, naive[0]) if len(naive) else "An earlier row"
             raise InputError(
-                f"{rows.name}: some times have a UTC offset and some do not. Give the agency's zone with --timezone."
+                f"{where} has a time with no UTC offset, while others have one. Give the agency's zone with --timezone."
             )
-        for notice in rows.notices:
+        for notice in rows.performed:
             if notice.start is not None and not self._is_set and self._has_offsets | rows.has_offsets == {False}:
                 clock.in_zone(notice.start, None)
 
-    def learn(self, rows: Rows, runs: Iterable[VisitArrays]) -> None:
+    def learn(self, rows: Records, visits: Visits) -> None:
         """Note the clock of some rows, and of the runs that were made of them."""
         self._has_offsets |= rows.has_offsets
         self.named = self.named or rows.zone
         if self.named is None and True in self._has_offsets:
-            visits = VisitArrays.join(list(runs))
             times, offsets = visits.numbers(col.TIME), visits.numbers(col.OFFSET)
             for offset in np.unique(offsets[~np.isnan(times + offsets)]).tolist():
                 own = times[offsets == offset]
@@ -55,6 +57,14 @@ class Zones:
         if not self._spans:
             return clock.in_zone(at, None)
         return clock.in_zone(at, clock.fixed_zone(self._offset(clock.moment_seconds(at), is_wall=at.tz is None)))
+
+    def to_frame(self, visits: Visits) -> pd.DataFrame:
+        """Make the table that users see of some visits. Where the offsets vary and no zone is named, it has them too."""
+        zone = self.named or (clock.fixed_zone(min(self._spans)) if self._spans else None)
+        if self.named or len(self._spans) < 2:
+            return visits.drop(col.OFFSET).to_frame(zone)
+        offsets = np.where(np.isnan(visits[col.TIME]), np.nan, visits[col.OFFSET])
+        return visits.assign({col.OFFSET: offsets}).to_frame(zone)
 
     def timestamp(self, seconds: float) -> pd.Timestamp:
         """A time on the package's time line, in the records' clock."""

@@ -14,7 +14,7 @@ class Kind(Enum):
     """A kind of fault: what it is, and what is done about it."""
 
     OTHER_FILE = "files that hold no stop visits", "skipped"
-    ENCODING = "files that are not UTF-8", "encoding guessed; data.encoding sets it"
+    ENCODING = "files that are not UTF-8", "read as Windows-1252; data.encoding names another"
     ABSENT_COLUMN = "columns in data.columns that the table lacks", "not read"
     LINK_ROWS = "rows that are links", "read as visits, with one added at each run's start"
     RAGGED = "rows with more cells than the header", "dropped"

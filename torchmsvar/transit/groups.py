@@ -3,13 +3,15 @@
 A group's results are the same to the bit whichever other groups are there.
 """
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Sized
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+Item = TypeVar("Item")
+Name = TypeVar("Name", bound=Hashable)
 _RECORDS_AT_ONCE = 8192
 
 
@@ -142,3 +144,11 @@ def joined(parts: Sequence[Shaped[np.ndarray, " _row"]]) -> Shaped[np.ndarray, "
         whole = np.dtype((np.void, parts[0].itemsize))
         return np.concatenate([part.getfield(whole) for part in parts]).view(parts[0].dtype)
     return np.concatenate(parts)
+
+
+def group_by(items: Iterable[Item], key: Callable[[Item], Name]) -> dict[Name, list[Item]]:
+    """Gather items in lists by a key, keeping their order."""
+    groups: dict[Name, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups

@@ -19,7 +19,7 @@ KINDS = {
     "three regimes": ({"states": 3}, ()),
     "two lags and covariates": ({"lags": 2}, ("covariates",)),
     "transition covariates": ({}, ("transition_covariates",)),
-    "periodic, with no lag": ({"switching": "periodic", "lag": False}, ("period",)),
+    "periodic, with no lag": ({"switching": "periodic", "lags": 0}, ("period",)),
     "student": ({"errors": "student"}, ("transition_covariates",)),
 }
 # For each step, which of the two values are known.

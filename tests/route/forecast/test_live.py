@@ -49,7 +49,7 @@ def test_memory_is_bounded_over_days_and_the_day_turns(model, visits):
     for _, one_day in early.groupby("service_date"):
         live.update(one_day)
         assert_equal(live, model, one_day, one_day[TIME].iloc[26])
-    assert sum(rows.stop - rows.start for _, rows in live._state._records.rows.values()) == 3 * len(one_day)
+    assert sum(map(len, live._state._cache._rows.values())) == 3 * len(one_day)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Buses on the road, on a real day of service."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,8 @@ from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar.route.forecast import silences
 from torchmsvar.route.forecast.countdown import best_countdown
 from torchmsvar.route.forecast.starts import Starts
-from torchmsvar.route.model import Route
-from torchmsvar.route.reading import line_visits
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.route.model import prepared, recorded_trips
+from torchmsvar.state.laying_out import lay_out
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.runs.queues import Queues
@@ -113,12 +113,12 @@ def test_the_time_shown_rises_along_a_run_and_is_steady(model, day):
     ("lost_today", "expected"), [(0, 0.3 * 5 / 20), (2, (2 + 0.3 * 5) / 20), (12, (12 + 0.3 * 5) / 20)]
 )
 def test_the_chance_that_a_stop_is_missed_follows_todays_runs(model, day, lost_today, expected):
-    line = Route.of(model).line
-    runs = line.lay_out(line_visits(day, line, model.config, Faults(), required=True), Faults())[:15]
+    line = prepared(model).line
+    runs = recorded_trips(model, day, Faults())[1][:15]
     runs.times[:lost_today, 3] = np.nan
     patchy = line.operations.replace(unrecorded=[(0.3, 0.5)] * (len(line.stops) - 1))
-    rules = line.replace(operations=patchy).rules()
-    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Queues.by_key(np.zeros(15, int)), rules)
+    runs = replace(runs, layout=lay_out(line.replace(operations=patchy)))
+    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Queues.by_key(np.zeros(15, int)))
     assert found[0, 2] == pytest.approx([expected, 0.5])
 
 
@@ -159,10 +159,10 @@ def test_the_first_stop_to_be_recorded_has_the_chances_that_simulated_silences_g
 @pytest.mark.parametrize("overdue", [-300.0, 40.0, 90.0])
 def test_a_waiting_bus_leaves_as_those_did_that_had_waited_as_long(model, overdue):
     delays = np.random.default_rng(0).gamma(2, 25, 400_000) - 15
-    stops = RouteStops.of(Route.of(model).line, None)
-    trips = Trips.unknown(1, 0, stops, 0)
+    layout = replace(lay_out(prepared(model).line), leaving=np.tile(np.quantile(delays, LEVELS), (1, 3, 1)))
+    trips = Trips.unknown(layout, np.zeros(1, int))
     trips.started[:], trips.start[:] = False, 1000.0
-    starts = Starts.of(trips, stops, np.tile(np.quantile(delays, LEVELS), (1, 3, 1)), np.array([1000 + overdue]))
+    starts = Starts.of(trips, np.array([1000 + overdue]))
     levels = np.array([0.05, 0.25, 0.5, 0.7])
     expected = np.quantile(delays[delays > overdue], levels)
     np.testing.assert_allclose(starts.quantile(torch.tensor(levels)[None])[0] + overdue, expected, atol=8)

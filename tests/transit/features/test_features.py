@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from torchmsvar import RunBatch
-from torchmsvar.route.model import Route
+from torchmsvar.route.model import prepared
 from torchmsvar.transit.features.features import Features
 
 DAYS, RUNS = 40, 80
@@ -10,7 +10,7 @@ DAYS, RUNS = 40, 80
 
 @pytest.fixture
 def line(model):
-    return Route.of(model).line
+    return prepared(model).line
 
 
 def days_of(surprise):

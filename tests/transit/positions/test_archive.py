@@ -15,7 +15,7 @@ from tests.support import QUICK
 from torchmsvar import InputError
 from torchmsvar.cli import main
 from torchmsvar.transit import limits
-from torchmsvar.transit.positions import archive, intake, match
+from torchmsvar.transit.positions import archive, match
 from torchmsvar.transit.positions.tracker import Tracker
 from torchmsvar.transit.simulation.feeds import zipped
 from torchmsvar.transit.simulation.town import simulate_town
@@ -37,9 +37,7 @@ def in_parts(monkeypatch):
     for module, name, value in [
         (archive, "_PINGS_AT_ONCE", 5000),
         (shelf, "_CELLS_IN_MEMORY", 50_000),
-        (sources, "_SMALL_BYTES", 1000),
         (sources, "_PART_BYTES", 300_000),
-        (intake, "_FIRST_PINGS", 3000),
         (match, "_ROWS_AT_ONCE", 1000),
     ]:
         monkeypatch.setattr(module, name, value)

@@ -15,9 +15,10 @@ from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.following import Track, follow
 from torchmsvar.transit.positions.vehicles import PING, Stretch
 from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY
-from torchmsvar.transit.tables.clock import read_times
+from torchmsvar.transit.tables.cells import Cells
+from torchmsvar.transit.tables.clock import to_instants
+from torchmsvar.transit.tables.dates import read_stamps
 from torchmsvar.transit.timetable import schedule
-from torchmsvar.transit.timetable.schedule import schedule_of
 
 TIME = "actual_arrival_time"
 MORNING = "2025-03-07 06:00", "2025-03-07 10:00"
@@ -177,7 +178,7 @@ def test_a_stale_id_of_a_trip_the_other_way_and_one_id_for_all_buses_do_no_harm(
 @pytest.mark.parametrize("seed", range(10))
 def test_pings_take_the_cheapest_of_all_ways_whether_at_once_or_one_by_one(town, seed):
     """Every way of placing five pings on the loop is priced here, a step at a time."""
-    rng, pattern = np.random.default_rng(seed), schedule_of(town.old.gtfs).routes["L-spring"][0]
+    rng, pattern = np.random.default_rng(seed), town.old.gtfs.routes["L-spring"][0]
     pings, length = np.zeros(5, PING), pattern.path.stops[-1]
     point = (rng.integers(40, 60) + rng.integers(-3, 7, 5).cumsum()) % len(pattern.path.points)
     pings["east"], pings["north"] = (pattern.path.points[point] + rng.normal(0, 30, (5, 2))).T
@@ -253,15 +254,16 @@ def test_long_columns_of_times_are_read_as_short_ones_are(spelling, dtype):
     expected = np.where(np.arange(600) == 5, np.nan, seconds)
     if spelling.endswith("%T"):
         expected[240:360] -= 3600
-    np.testing.assert_array_equal(read_times("pings", column, zone, None, Faults()), expected)
-    np.testing.assert_array_equal(read_times("pings", column[200:300], zone, None, Faults()), expected[200:300])
+    for rows in (slice(None), slice(200, 300)):
+        stamps = read_stamps({"time": Cells("pings", column[rows], None, Faults())}, "date", None, zoned=True)
+        np.testing.assert_array_equal(to_instants(stamps["time"], zone), expected[rows])
 
 
 def test_a_timetable_that_has_been_read_is_not_read_again(feeds, pings, monkeypatch):
     expected = visits_from_positions(pings, feeds.gtfs)
     timetable = torchmsvar.read_gtfs(feeds.gtfs)
     found, find_patterns = [], schedule.find_patterns
-    monkeypatch.setattr("torchmsvar.transit.timetable.gtfs.read_tables", None)
+    monkeypatch.setattr("torchmsvar.transit.timetable.gtfs.read_gtfs_tables", None)
     monkeypatch.setattr(schedule, "find_patterns", lambda gtfs: found.append(gtfs) or find_patterns(gtfs))
     pd.testing.assert_frame_equal(visits_from_positions(pings, timetable), expected)
     model = torchmsvar.load(feeds.model)

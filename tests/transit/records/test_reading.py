@@ -293,7 +293,6 @@ def test_input_past_a_limit_is_refused(what, content, tmp_path, monkeypatch):
 def test_a_large_file_past_a_limit_is_refused_before_it_is_held(pack, filler, what, tmp_path, monkeypatch):
     monkeypatch.setitem(limits.LIMITS, "rows", (1000, ""))
     monkeypatch.setitem(limits.LIMITS, "bytes in one row", (1000, ""))
-    monkeypatch.setattr(sources, "_LARGE_BYTES", 10**6)
     monkeypatch.setattr(sources, "_PART_BYTES", 10**5)
     (tmp_path / "large").write_bytes(pack(filler * 5_000_000))
     tracemalloc.start()
@@ -413,17 +412,13 @@ def test_any_input_ends_in_a_table_or_a_clear_error(content, zone, tmp_path):
 
 
 @pytest.mark.parametrize("quoting", [0, 1], ids=["bare", "quoted"])
-def test_the_shortcut_for_regular_files_reads_the_same_rows(quoting, tmp_path, monkeypatch):
+def test_odd_cells_below_a_title_are_tidied_and_named_by_their_row_in_the_file(quoting, tmp_path):
     table = tiny_table(trips=4).astype(str)
-    table.loc[5, "departure_load"], table.loc[6, "stop_id"], table.loc[7, "departure_load"] = (
-        "many",
-        " A" if quoting else " A ",
-        "",
-    )
+    stop = table.stop_id[6]
+    table.loc[[5, 7], "departure_load"] = "many", ""
+    table.loc[6, "stop_id"] = f" {stop} "
     (path := tmp_path / "visits.csv").write_text("A title\n" + table.to_csv(index=False, quoting=quoting))
-    with monkeypatch.context() as patch:
-        patch.setattr("torchmsvar.transit.tables.text._regular_table", lambda *_: None)
-        slow = torchmsvar.read_visits(path), torchmsvar.inspect(path).faults
-    monkeypatch.setattr(pd, "read_csv", None)
-    pd.testing.assert_frame_equal(torchmsvar.read_visits(path), slow[0])
-    pd.testing.assert_frame_equal(torchmsvar.inspect(path).faults, slow[1])
+    visits = torchmsvar.read_visits(path)
+    assert visits.stop_id[6] == stop
+    assert list(visits.index[visits.departure_load.isna()]) == [5, 7]
+    assert "row 8, column 'departure_load': 'many'" in torchmsvar.inspect(path).faults.example[0]

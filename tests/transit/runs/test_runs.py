@@ -6,18 +6,18 @@ import torch
 import torchmsvar
 from tests.support import fault_counts, tiny_table
 from torchmsvar import Config, InputError, RunDataset, collate_runs
+from torchmsvar.route.reading import read_history
+from torchmsvar.state.survey import survey
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.features.transforms import Cells, NormalScores
-from torchmsvar.transit.records.visits import load_visits
-from torchmsvar.transit.runs.line import survey
 
 NAN = np.nan
 
 
 def surveyed(table, **data):
     config, faults = Config.load(data=data), Faults()
-    line, runs = survey(load_visits(table, config.data, faults), config.data, config.model, faults, "The table")
-    return line, runs, fault_counts(faults)
+    runs = survey(read_history(table, config, None, faults), config.data, config.model, faults, "The table")[1]
+    return runs.layout.line, runs, fault_counts(faults)
 
 
 def with_odd_run(pattern, odd):

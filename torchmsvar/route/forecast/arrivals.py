@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.kernels import running_max_, running_sum_, take
-from torchmsvar.pace.pace import Tables
 from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.sampling import Paced
 from torchmsvar.route.forecast.blending import blend
@@ -21,6 +20,7 @@ from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.forecast.silences import given_silence
 from torchmsvar.route.forecast.windows import Sampled, sample_windows
 from torchmsvar.stacking import send
+from torchmsvar.state.timekeeping import whole_timetable
 from torchmsvar.transit.runs.operations import LONGEST_HOLD
 
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
@@ -96,8 +96,8 @@ def sample_paths(scenes: Scenes, noise: Noise, sampled: Sampled | None) -> tuple
     leaves = noise.of_leaving[:0]
     if len(waiting):
         leaves = scenes.starts.quantile(take(noise.of_leaving, send(waiting, leaves)))
-    lacking = buses.of_variant(scenes.routes.stops.unmodelled) & buses.is_step
-    lacking[:, 0] = False
+    lacking = (buses.of_variant(scenes.routes.layout.load_link)[:, :-1] < 0) & buses.is_step[:, 1:]
+    lacking = np.column_stack([np.zeros(len(lacking), bool), lacking])  # The model lacks the road to these steps.
     pace = paced = modelled = None
     if (share < 1).any() or lacking.any() or progress.on_its_way.any():
         pace = _pace(scenes, leaves)
@@ -121,10 +121,10 @@ def sample_paths(scenes: Scenes, noise: Noise, sampled: Sampled | None) -> tuple
 def _pace(scenes: Scenes, like: Tensor) -> Paced:
     routes = scenes.routes
     trips, _, queues, wanted = scenes.queued
-    tables = Tables.join(routes.tables)
-    passages = Passages.of(trips, routes.stops, scenes.trails, tables.roads, like, queues.of_row)
+    tables = routes.pace_tables
+    passages = Passages.of(trips, scenes.trails, tables.roads, like, queues.of_row)
     habits = tables.habits_of(send(scenes.buses.route, like))
-    now = send(routes.now[routes.of(trips)] - trips.midnight, like)
+    now = send(routes.now[trips.route] - trips.midnight, like)
     return Paced.of(tables.usual, habits, passages, send(np.flatnonzero(wanted), like), now)
 
 
@@ -142,7 +142,7 @@ def _own_links(scenes: Scenes, sampled: Sampled) -> Float[Tensor, "bus step samp
     """The time to each step from the one before, which is zero for step 0."""
     assert scenes.modelled is not None
     buses = scenes.buses
-    weights = buses.of_variant(scenes.routes.stops.weights) * buses.is_step[..., None]
+    weights = buses.of_variant(scenes.routes.layout.weights) * buses.is_step[..., None]
     weights[:, 0] = 0
     # The model's links that are in one of a trip's lie next to each other.
     is_in = weights > 0
@@ -177,13 +177,13 @@ def _add_up(steps: Float[Tensor, "bus step sample"], scenes: Scenes) -> Paths:
     """Arrivals from the steps between them, in place. An early bus waits at each timepoint ahead."""
     paths = running_sum_(steps)
     buses = scenes.buses
-    rules = buses.rules
-    if not rules.has_timepoints:
+    layout = scenes.routes.layout
+    if not layout.has_timepoints:
         return paths
-    position = buses.of_variant(scenes.routes.stops.position)
-    link = position.clip(0, rules.holding.shape[1] - 1)
-    share, shift = np.moveaxis(rules.holding[buses.route[:, None], link], -1, 0)
-    until = np.take_along_axis(rules.whole_timetable(buses.runs.due), link, axis=1) - buses.now[:, None] + shift
+    position = buses.of_variant(scenes.routes.layout.position)
+    link = position.clip(0, layout.holding.shape[1] - 1)
+    share, shift = np.moveaxis(layout.holding[buses.trips.variant[:, None], link], -1, 0)
+    until = np.take_along_axis(whole_timetable(buses.runs), link, axis=1) - buses.now[:, None] + shift
     share = share * ((position == link) & buses.is_step & ~np.isnan(until))
     shares, untils = (send(np.nan_to_num(each)[..., None], paths) for each in (share, until))
     for step in 1 + np.flatnonzero(share[:, 1:-1].any(axis=0)):
@@ -219,7 +219,7 @@ def _between(modelled: Paths | None, paced: Paths | None, scenes: Scenes, rows: 
     modelled.index_copy_(0, by_pace, take(paced, by_pace))
     is_shared = (share > 0) & (share < 1)
     shared = rows.among(modelled, is_shared)
-    days = scenes.buses.rules.days[scenes.buses.route[rows.bus[is_shared]]]
+    days = scenes.routes.layout.days[scenes.buses.trips.variant[rows.bus[is_shared]]]
     ours.index_copy_(0, shared, blend(take(ours, shared), take(theirs, shared), share[is_shared], days))
     # A blend of ranks can put two near stops out of order.
     is_row = np.zeros(modelled.shape[:2], bool)
@@ -245,7 +245,7 @@ def _loads(scenes: Scenes, rows: Rows, sampled: Sampled) -> tuple[Tensor | None,
     line = scenes.modelled.engines[0].line
     if not line.has_loads:
         return None, np.zeros(len(rows.bus), bool)
-    link = buses.of_variant(scenes.routes.stops.load_link)[rows.bus, rows.step]
+    link = buses.of_variant(scenes.routes.layout.load_link)[rows.bus, rows.step]
     row = sampled.row[buses.queue[rows.bus], scenes.modelled.step[rows.bus], 2 * link + 1]
     has_load = (link >= 0) & (row >= 0) & (rows.column != buses.trips.last_stop[rows.bus])
     return take(sampled.loads, send(row * has_load, sampled.loads)), has_load

@@ -20,6 +20,7 @@ from torchmsvar.route.forecast.routes import Request, Routes
 from torchmsvar.route.forecast.scene import Scenes
 from torchmsvar.route.forecast.windows import check_samples, piece_values
 from torchmsvar.transit.limits import LIMITS, check_limit
+from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -39,7 +40,7 @@ class Batch:
         self.first_row = self.rows.bus.searchsorted(self.first_bus)
         self.arrivals = None
         if len(self.buses.trips):
-            with reproducible(seed, requests[0].forecaster.device), torch.inference_mode():
+            with reproducible(seed, requests[0].model.device), torch.inference_mode():
                 self.arrivals = sample_arrivals(scenes, self.rows, samples)
 
     @cached_property
@@ -72,7 +73,7 @@ class Batch:
         own = table[first[route] : first[route + 1]]
         own = own if _COPIES_ON_WRITE else own.copy()
         own.index = pd.RangeIndex(len(own))
-        has_names = self.routes.requests[route].day.stops.names
+        has_names = self.routes.models[route].line.stop_names
         return own.drop(columns=col.STOP_NAME) if col.STOP_NAME in table and not has_names else own
 
     @cached_property
@@ -83,13 +84,13 @@ class Batch:
         route = self.buses.route[bus]
         answers = Answers.read(self.answers[:, self.rows.is_ahead])
         later = (self.routes.now - self.routes.now[0])[route]
-        at = requests[0].day.at
-        is_in_levels = requests[0].forecaster.line.load_unit == col.LEVELS
+        at = requests[0].at
+        is_in_levels = requests[0].model.line.load_unit == col.LEVELS
         loads = [answers.load[0], *(answers.load[1:].round() if is_in_levels else answers.load[1:])]
         columns = {
             col.DATE: pd.array(trips.date, "str").take(bus),
             col.TRIP: pd.array(trips.trip, "str").take(bus),
-            col.STOP: pd.array(self.routes.stops.stop_ids[trips.variant[bus], stop], "str"),
+            col.STOP: pd.array(self.routes.layout.stop_ids[trips.variant[bus], stop], "str"),
             "stop_position": stop + 1,
             **{
                 f"arrival_{name}": as_times(each + later, at)
@@ -99,8 +100,8 @@ class Batch:
             **{f"load_{name}": each for name, each in zip(STATISTICS, loads, strict=True)},
             "arrival_shown": as_times(answers.shown + later, at),
         }
-        if any(request.day.stops.names for request in requests):
-            columns[col.STOP_NAME] = self.routes.stops.stop_names[trips.variant[bus], stop]
+        if any(request.model.line.stop_names for request in requests):
+            columns[col.STOP_NAME] = self.routes.layout.stop_names[trips.variant[bus], stop]
         return pd.DataFrame(columns), route.searchsorted(np.arange(len(requests) + 1)).tolist()
 
 
@@ -112,30 +113,30 @@ def as_times(seconds: Float[np.ndarray, " row"], at: pd.Timestamp) -> pd.Datetim
 
 def check_request(request: Request, samples: int) -> None:
     """Refuse what would spoil a batch for the other routes."""
-    forecaster, day, _ = request
-    check_samples(samples, forecaster.line.dim * int(np.count_nonzero(~day.trips.ended)))
-    if forecaster.engine_in_use and len(day.trips) > LIMITS[_RUNS][0]:
-        for date, count in zip(*np.unique(day.trips.date, return_counts=True), strict=True):
-            check_limit(_RUNS, count, f"Route {forecaster.line.name} on {date}")
+    model, trips, _, _ = request
+    check_samples(samples, model.line.dim * int(np.count_nonzero(~trips.ended)))
+    if model.engine_in_use and len(trips) > LIMITS[_RUNS][0]:
+        for date, count in zip(*np.unique(trips.date, return_counts=True), strict=True):
+            check_limit(_RUNS, count, f"Route {model.line.name} on {date}")
 
 
 def _likely_buses(request: Request) -> int:
     """The unfinished trips, without those that went silent, of which a day's records gather many."""
-    forecaster, day, _ = request
-    is_silent = day.trips.located < day.now - 60 * forecaster.config.forecast.stale_minutes
-    return int(np.count_nonzero(~day.trips.ended & ~is_silent))
+    model, trips, at, _ = request
+    is_silent = trips.located < clock.moment_seconds(at) - 60 * model.config.forecast.stale_minutes
+    return int(np.count_nonzero(~trips.ended & ~is_silent))
 
 
 def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:
     """Which requests to put in each batch."""
     of_kind: dict[Hashable, list[int]] = defaultdict(list)
-    for number, (forecaster, day, _) in enumerate(requests):
-        of_kind[forecaster.kind(day.stops), str(day.at.tz)].append(number)
+    for number, (model, trips, at, _) in enumerate(requests):
+        of_kind[model.kind(trips.layout), str(at.tz)].append(number)
     for numbers in of_kind.values():
-        forecaster, day, _ = requests[numbers[0]]
-        engine = forecaster.engine_in_use
-        per_run = engine.values_per_run(samples) if engine else samples * len(day.stops)
+        model, trips, _, _ = requests[numbers[0]]
+        engine = model.engine_in_use
+        per_run = engine.values_per_run(samples) if engine else samples * trips.layout.width
         values = per_run * np.cumsum([_likely_buses(requests[number]) for number in numbers])
-        count = min(len(numbers), int(values[-1] // piece_values(forecaster.device)) + 1)
+        count = min(len(numbers), int(values[-1] // piece_values(model.device)) + 1)
         ends = values.searchsorted(values[-1] * np.arange(1, count) / count, "right")
         yield from (piece.tolist() for piece in np.split(np.array(numbers), ends) if len(piece))

@@ -8,15 +8,13 @@ from jaxtyping import Bool, Float, Int
 from torchmsvar.route.forecast.routes import Routes
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.queues import Queues
-from torchmsvar.transit.runs.rules import Rules
-from torchmsvar.transit.runs.runs import Runs
 
 
 class Queued(NamedTuple):
     """All the runs so far of each route and service day that has a bus to forecast, in order."""
 
     trips: Trips
-    runs: Runs
+    runs: Trips
     """The same, as their models see them."""
     queues: Queues
     wanted: Bool[np.ndarray, " run"]
@@ -30,8 +28,7 @@ class Buses(NamedTuple):
     """The wanted runs. A bus's *steps* are its calls from the last that it has come to, which is step 0."""
 
     trips: Trips
-    runs: Runs
-    rules: Rules
+    runs: Trips
     queue: Int[np.ndarray, " bus"]
     now: Float[np.ndarray, " bus"]
     waiting: Bool[np.ndarray, " bus"]
@@ -46,10 +43,10 @@ class Buses(NamedTuple):
     @classmethod
     def of(cls, routes: Routes, queued: Queued, waiting: Bool[np.ndarray, " run"]) -> "Buses":
         """There are at least two steps, so that every bus has a next one."""
-        stops = routes.stops
+        stops = routes.layout
         wanted = queued.wanted
         trips = queued.trips[wanted]
-        first = stops.calls[trips.variant].cumsum(axis=1)[np.arange(len(trips)), trips.stop_reached(stops)] - 1
+        first = stops.calls[trips.variant].cumsum(axis=1)[np.arange(len(trips)), trips.stop_reached] - 1
         last = stops.call_counts[trips.variant] - 1
         call = first.clip(0)[:, None] + np.arange(1 + (last - first).max(initial=1))
         is_step = call <= last[:, None]
@@ -57,9 +54,8 @@ class Buses(NamedTuple):
         return cls(
             trips=trips,
             runs=queued.runs[wanted],
-            rules=routes.rules(trips),
             queue=queued.queues.of_row[wanted],
-            now=routes.now[routes.of(trips)],
+            now=routes.now[trips.route],
             waiting=waiting[wanted],
             call=call,
             column=stops.call_columns[trips.variant[:, None], call],
@@ -69,7 +65,7 @@ class Buses(NamedTuple):
     @property
     def route(self) -> Int[np.ndarray, " bus"]:
         """Each one's."""
-        return self.rules.route
+        return self.trips.route
 
     def of_variant(self, table: np.ndarray) -> np.ndarray:
         """What a table by variant and stop has at each step."""

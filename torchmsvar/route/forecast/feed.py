@@ -14,11 +14,13 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from torchmsvar.route.forecast.outlook import Outlook
-from torchmsvar.state.stops import RouteStops
-from torchmsvar.state.trips import CANCELED, NEW, UNSCHEDULED, Trips
+from torchmsvar.state.layout import RouteLayout
+from torchmsvar.state.timekeeping import seconds_held
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.records.gtfs_realtime import StopForecasts, TripForecast
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.transit.timetable.relationship import Relationship
 
 
 class _Times(NamedTuple):
@@ -41,7 +43,7 @@ def trip_forecasts(
     occupancy: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
     """Each bus but those in doubt, for which riders should not be told to wait, and then the closing trips."""
-    stops, trips = outlook.stops, outlook.trips
+    stops, trips = outlook.layout, outlook.trips
     now, closing = outlook.now, outlook.closing
     promised = outlook.promised
     here = _standing_at(outlook)
@@ -54,22 +56,22 @@ def trip_forecasts(
     departure = np.where(here, np.fmax(departure, now), departure)
 
     # The samples at a waiting bus's origin are of leaving.
-    is_origin = outlook.waiting[:, None] & (np.arange(len(stops)) == trips.origin(stops)[:, None])
+    is_origin = outlook.waiting[:, None] & (np.arange(stops.width) == trips.origin[:, None])
     departure = np.where(is_origin, np.where(np.isnan(unseen), now + wait, unseen), departure)
     uncertainty = np.where(promised | is_origin, uncertainty, 0)
 
     for bus in range(len(trips)):
         # A run of a service that keeps a headway has no start time until its bus gives it one.
-        is_unknown = trips.status[bus] == UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
+        is_unknown = trips.status[bus] == Relationship.UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
         if not outlook.doubted[bus] and not is_unknown:
             times = _Times(arrival[bus], departure[bus], uncertainty[bus], occupancy[bus], promised[bus], here[bus])
             yield from _trip(outlook, trips, bus, times, trips.vehicle[bus])
 
-    nothing = np.full(len(stops), np.nan)
-    nowhere = np.zeros(len(stops), bool)
+    nothing = np.full(stops.width, np.nan)
+    nowhere = np.zeros(stops.width, bool)
     for row in range(len(closing)):
         left = np.fmax(closing.times[row], closing.left[row])
-        times = _Times(closing.times[row], left, np.zeros(len(stops)), nothing, nowhere, nowhere)
+        times = _Times(closing.times[row], left, np.zeros(stops.width), nothing, nowhere, nowhere)
         yield from _trip(outlook, closing, row, times, vehicle="")  # Its vehicle may be on another by now.
 
 
@@ -78,16 +80,16 @@ def _standing_at(outlook: Outlook) -> Bool[np.ndarray, "bus stop"]:
     trips = outlook.trips
     was_at_a_stop = outlook.waiting | (trips.has_fix & np.isnan(trips.fix_share))
     may_be_there = outlook.waiting | (outlook.ahead == outlook.promised).all(axis=1)
-    is_that_stop = np.arange(len(outlook.stops)) == trips.stop_reached(outlook.stops)[:, None]
+    is_that_stop = np.arange(outlook.layout.width) == trips.stop_reached[:, None]
     return (trips.started & was_at_a_stop & may_be_there)[:, None] & is_that_stop & np.isnan(outlook.passed_unseen)
 
 
 def _stay(outlook: Outlook, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "bus stop"]:
     """The usual dwell at each stop, and any wait for the timetable."""
     stay = np.zeros_like(arrival)
-    modelled = outlook.stops.modelled
+    modelled = outlook.layout.modelled[0]
     if operations := outlook.line.operations:
-        held = outlook.line.rules().held(arrival[:, modelled[:-1]], outlook.runs.due)
+        held = seconds_held(outlook.runs, arrival[:, modelled[:-1]])
         stay[:, modelled[1:-1]] = (held + operations.dwell)[:, 1:]
     stay[np.arange(len(stay)), outlook.trips.last_stop] = 0
     return stay
@@ -95,19 +97,19 @@ def _stay(outlook: Outlook, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.
 
 def _trip(outlook: Outlook, trips: Trips, row: int, times: _Times, vehicle: str) -> Iterator[TripForecast]:
     """The trip, unless there is nothing left to say of it."""
-    line, stops, now = outlook.line, outlook.stops, outlook.now
-    status = trips.status[row]
-    calls = None if status == CANCELED else _calls(trips, row, times, line, stops, now)
+    line, stops, now = outlook.line, outlook.layout, outlook.now
+    status = Relationship(trips.status[row])
+    calls = None if status.is_cancelled else _calls(trips, row, times, line, stops, now)
     trip_id = trips.gtfs_trip[row] or trips.trip[row]
-    name = trip_id if status == NEW and stops.timetable_line else trips.trip[row]
-    if status == CANCELED or calls is not None:
+    name = trip_id if status == Relationship.NEW and stops.timetable_line else trips.trip[row]
+    if status.is_cancelled or calls is not None:
         yield TripForecast(
             entity=":".join([line.route or "", line.direction or "", trips.date[row], name]),
             trip_id=trip_id,
-            status=status,
+            status=status.name,
             copy_of=trips.copy_of[row],
-            route=stops.route,
-            direction=stops.variants[trips.variant[row]].direction,
+            route=stops.route_id,
+            direction=stops.direction[trips.variant[row]],
             date=trips.date[row],
             start=_start_clock(trips, row, outlook.at),
             vehicle=vehicle,
@@ -116,10 +118,10 @@ def _trip(outlook: Outlook, trips: Trips, row: int, times: _Times, vehicle: str)
         )
 
 
-def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteStops, now: float) -> StopForecasts | None:
+def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteLayout, now: float) -> StopForecasts | None:
     variant = trips.variant[row]
-    columns = stops.variants[variant].columns
-    is_new = trips.status[row] == NEW
+    columns = stops.columns(variant)
+    is_new = trips.status[row] in (Relationship.NEW, Relationship.REPLACEMENT)  # The feed has all of such a trip.
     # Only the timetable's trips have stops to call off.
     skipped = trips.skipped[row, columns] | (columns > trips.last_stop[row])
     can_skip = trips.skipped[row, columns] | (stops.timetable_line is not None and not is_new)

@@ -10,10 +10,9 @@ from jaxtyping import Bool, Float, Int
 from torchmsvar.errors import InputError
 from torchmsvar.kernels import sort
 from torchmsvar.route.forecast.answers import STATISTICS, statistics
-from torchmsvar.route.forecast.batch import as_times, check_request
+from torchmsvar.route.forecast.batch import as_times
 from torchmsvar.route.forecast.feed import trip_forecasts
-from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.route.forecast.routes import Request
+from torchmsvar.route.forecast.outlook import Outlook
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.records.gtfs_realtime import occupancy_levels, trip_updates
 from torchmsvar.transit.tables import clock
@@ -59,7 +58,7 @@ class Forecast:
         """The buses that went silent before their last stop, and where and when they were last seen."""
         trips = self._outlook.stale
         last_seen = clock.from_seconds(np.where(trips.has_fix, trips.fix_time, trips.last_time), self.at.tz)
-        keys = self._keys(trips, np.arange(len(trips)), trips.stop_reached(self._outlook.stops))
+        keys = self._keys(trips, np.arange(len(trips)), trips.stop_reached)
         return pd.DataFrame(keys | {"last_seen": last_seen})
 
     def to_frame(self) -> pd.DataFrame:
@@ -133,16 +132,17 @@ class Forecast:
             occupancy = answers.load[2]
         elif capacity is not None:
             occupancy = occupancy_levels(answers.load[2], capacity)
+        occupancy = np.where(outlook.trips.no_boarding[:, None], np.nan, occupancy)
         wait = np.where(outlook.ahead & shown, answers.shown, middle)
         return trip_updates(trip_forecasts(outlook, wait, high - low, occupancy), self.at)
 
     def _position(self, stop: Stop, after: int = -1) -> int:
-        stops = self._outlook.stops
+        stops = self._outlook.layout
         options = stops.columns_of(stop) if isinstance(stop, str) else np.array([stop - 1])
-        if not len(options := options[(options > after) & (options < len(stops))]):
+        if not len(options := options[(options > after) & (options < stops.width)]):
             raise InputError(
                 f"Route {self._outlook.line.name} has no stop {stop!r}{f' after position {after + 1}' * (after >= 0)}. "
-                f"Give an id as text, or a position from 1 to {len(stops)}."
+                f"Give an id as text, or a position from 1 to {stops.width}."
             )
         return int(options[0])
 
@@ -150,8 +150,8 @@ class Forecast:
         return {
             col.DATE: pd.array(trips.date, "str").take(bus),
             col.TRIP: pd.array(trips.trip, "str").take(bus),
-            col.STOP: pd.array(self._outlook.stops.stop_ids.ravel(), "str").take(
-                trips.variant[bus] * len(self._outlook.stops) + stop
+            col.STOP: pd.array(self._outlook.layout.stop_ids.ravel(), "str").take(
+                trips.variant[bus] * self._outlook.layout.width + stop
             ),
             "stop_position": stop + 1,
         }
@@ -183,9 +183,3 @@ def outlook_of(forecast: Forecast) -> Outlook:
 def has_news(forecast: Forecast) -> bool:
     """Whether a forecast has anything for a feed, if only that a trip is cancelled."""
     return bool(len(forecast) or len(outlook_of(forecast).closing))
-
-
-def make_forecast(request: Request, samples: int, seed: int | None) -> Forecast:
-    """Forecast one route's trips that are under way, and those that are about to be."""
-    check_request(request, samples)
-    return Forecast(look_ahead([request], samples, seed)[0])

@@ -1,55 +1,58 @@
-"""All that one route's forecasts are made with."""
+"""A route's model as it is stored, and as it is prepared for forecasts."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from jaxtyping import Float
 
+from torchmsvar.devices import dtypes
 from torchmsvar.pace.pace import Pace, Tables
 from torchmsvar.pace.roads import Roads
 from torchmsvar.route.config import Config
-from torchmsvar.route.forecast.engine import SCORES, Engine
+from torchmsvar.route.encoder import Encoder
+from torchmsvar.route.forecast.engine import Engine
+from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sizes import padded, size_class
-from torchmsvar.state.lines import Lines
-from torchmsvar.state.stacked import StackedStops
-from torchmsvar.state.stops import RouteStops
+from torchmsvar.state.layout import RouteLayout
+from torchmsvar.transit.faults import Fault
+from torchmsvar.transit.runs.batch import RunBatch
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.rules import Rules
 
 
-class Layout(NamedTuple):
-    """What the host needs of one route, or of a stack of them, as the timetable in force has its stops."""
+class ModelParts(NamedTuple):
+    """All that a `RouteModel` is made of. A route with too few records for a VAR has none of the last three."""
 
-    stops: StackedStops
-    rules: Rules
-    leaving: Float[np.ndarray, "route 3 level"]
-    """As `Starting.quantiles`."""
-    link_quantiles: Float[np.ndarray, "route link score"]
-    """As the engine has them, or NaN."""
-    stale_seconds: Float[np.ndarray, " route"]
-    model_share: Float[np.ndarray, " route"]
+    line: Line
+    config: Config
+    pace: Pace
+    days: Sequence[str] = ()
+    faults: Sequence[Fault] = ()
+    encoder: Encoder | None = None
+    posteriors: Sequence[Posterior] = ()
+    history: RunBatch | None = None
+    """The runs that the VAR was fitted on."""
 
 
-class Forecaster:
-    """The pace and, where there were records enough, the route's model.
+class PreparedModel:
+    """One route's pace and, where there were records enough, its VAR, made ready for any number of forecasts.
 
     Attributes:
-        model_share: how far the model takes over the times. The loads are always its own.
-        lines: its line as it was last related to a timetable, which the next forecast may use again.
+        model_share: the VAR's weight in the arrival times. The loads are always its own.
     """
 
-    def __init__(self, line: Line, config: Config, pace: Pace, engine: Engine | None) -> None:
-        self.line = line
-        self.config = config
-        self.pace = pace
-        self.engine = engine
-        self.device: torch.device = pace.level.device
-        asked = config.forecast.model_share
-        self.model_share = 0.0 if engine is None else float(pace.model_share) if asked is None else asked
-        self.lines: Lines | None = None
-        self._laid: tuple[RouteStops, Layout, Tables] | None = None
+    def __init__(self, parts: ModelParts) -> None:
+        self.line, self.config, self.pace, self.history = parts.line, parts.config, parts.pace, parts.history
+        self.engine = Engine(parts.encoder, parts.posteriors) if parts.encoder else None
+        self.device: torch.device = self.pace.level.device
+        asked = self.config.forecast.model_share
+        self.model_share = 0.0 if self.engine is None else float(self.pace.model_share) if asked is None else asked
+        self._tables: tuple[RouteLayout, Tables] | None = None
+
+    @classmethod
+    def of_timetable(cls, line: Line, config: Config, device: torch.device) -> "PreparedModel":
+        """Make the model of a route on which no bus has been seen."""
+        like = torch.empty((), dtype=dtypes(config.sampler.precision, device)[0], device=device)
+        return cls(ModelParts(line, config, Pace.untaught(like, model_share=0.0)))
 
     @property
     def states(self) -> int:
@@ -61,34 +64,25 @@ class Forecaster:
         """The model, if a forecast would have anything of it."""
         return self.engine if self.model_share or self.line.has_loads or self.states > 1 else None
 
-    def kind(self, stops: RouteStops) -> Hashable:
-        """What two routes share if they can be forecast in one batch."""
+    @property
+    def method(self) -> str:
+        """What its times are forecast by, in words."""
+        if 0 < self.model_share < 1:
+            return f"the model for {self.model_share:.0%}, and the pace"
+        return "the model" if self.model_share else "the pace" if len(self.pace.seconds) else "the timetable"
+
+    def kind(self, layout: RouteLayout) -> Hashable:
+        """Return what two routes share if they can be forecast in one batch."""
         engine = self.engine_in_use
-        sizes = size_class(len(self.line.stops)), size_class(len(stops))
+        sizes = size_class(len(self.line.stops)), size_class(layout.width)
         return engine and engine.kind, sizes, self.device, self.pace.stored["level"].dtype
 
-    def laid_over(self, stops: RouteStops) -> tuple[Layout, Tables]:
-        """Its tables for a timetable's patterns, which may have new ids for the line's stops."""
-        if self._laid is None or self._laid[0] is not stops:
-            self._laid = stops, self._layout(stops), self._tables(stops)
-        return self._laid[1:]
-
-    def _layout(self, stops: RouteStops) -> Layout:
-        line = self.line
-        width = size_class(len(line.stops))
-        unknown = np.full((width - 1, len(SCORES)), np.nan, np.float32)
-        return Layout(
-            stops=StackedStops.of(stops),
-            rules=line.rules(width),
-            leaving=line.starting.quantiles(line.operations.layover if line.operations else 0.0)[None],
-            link_quantiles=(self.engine.link_quantiles if self.engine else unknown)[None],
-            stale_seconds=np.array([60 * self.config.forecast.stale_minutes]),
-            model_share=np.array([self.model_share]),
-        )
-
-    def _tables(self, stops: RouteStops) -> Tables:
-        rows = stops.stop_ids[:, stops.modelled]
-        former = {new: old for row in rows for new, old in zip(row, self.line.stops, strict=True)}
-        roads = Roads.of(stops)
-        of_variant = padded(roads.of_variant, len(stops.variants), size_class(len(stops)) - 1, fill=-1)
-        return self.pace.over(roads._replace(of_variant=of_variant), former)
+    def pace_tables(self, layout: RouteLayout) -> Tables:
+        """Lay the pace over a timetable's patterns, which may have new ids for the model's stops."""
+        if self._tables is None or self._tables[0] is not layout:
+            rows = layout.stop_ids[:, layout.modelled[0]]
+            former = {new: old for row in rows for new, old in zip(row, self.line.stops, strict=True)}
+            roads = Roads.of(layout)
+            of_variant = padded(roads.of_variant, len(layout.pattern), size_class(layout.width) - 1, fill=-1)
+            self._tables = layout, self.pace.over(roads._replace(of_variant=of_variant), former)
+        return self._tables[1]

@@ -9,34 +9,42 @@ from jaxtyping import Float
 from torch import Tensor
 
 from torchmsvar.devices import reproducible
-from torchmsvar.errors import InputError
 from torchmsvar.route.forecast.bridging import bridge_loads, neighbours
 from torchmsvar.route.forecast.engine import Engine
 from torchmsvar.route.forecast.sequences import sample_in_full, whole_sequences
-from torchmsvar.route.reading import line_visits
+from torchmsvar.state.cleaning import count_holes, finished_runs
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.records.visits import as_plain_text, name_of
-from torchmsvar.transit.runs.arrays import VisitArrays
+from torchmsvar.transit.records.schema import VISITS, WORDS
+from torchmsvar.transit.records.stops import place_visits
+from torchmsvar.transit.records.visits import Visits
 from torchmsvar.transit.runs.batch import collate_runs, day_tensors
-from torchmsvar.transit.runs.layout import OnLines, place_visits
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
-from torchmsvar.transit.tables.sources import Data
 
 _RUNS_AT_ONCE = 4
 _KEPT_SHARE = 0.15
 _LEVELS = (0.5, 0.05, 0.95)
 
 
-def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int, faults: Faults) -> pd.DataFrame:
-    """A row for every stop of every run, with the medians and intervals of what was missing."""
+def fill_gaps(
+    engine: Engine,
+    trips: Trips,
+    table: pd.DataFrame,
+    visits: Visits,
+    ends: bool,
+    samples: int,
+    seed: int,
+    faults: Faults,
+) -> pd.DataFrame:
+    """A row for every stop of every run, with the medians and intervals of what was missing.
+
+    The `trips` were made of the `visits`, of which `table` is the user's form.
+    """
     line = engine.line
-    table = line_visits(visits, line, engine.config, faults, required=True)
-    runs = line.in_order(line.lay_out(table, faults, finished=True))
-    if not len(runs):
-        raise InputError(f"{name_of(visits)} has no run on the model's stops. Check the file and the route.")
+    count_holes(trips, line.has_loads, faults)
+    runs = finished_runs(trips, faults)
     with reproducible(seed, engine.device):
         filled = [_fill_day(engine, day, samples, faults) for day in runs.days()]
     times, loads = (np.concatenate(quantiles, axis=1) for quantiles in zip(*filled, strict=True))
@@ -59,27 +67,29 @@ def fill_gaps(engine: Engine, visits: Data, ends: bool, samples: int, seed: int,
         flag = np.isnan(runs.loads[run, stop]) & ~np.isnan(median)
         columns |= {col.LOAD: median, "load_imputed": flag, "load_q05": low, "load_q95": high}
     filled_in = pd.DataFrame(columns)
-    return filled_in.join(_other_columns(table, filled_in, line))
+    return filled_in.join(_other_columns(table, visits, filled_in, line))
 
 
-def _other_columns(visits: pd.DataFrame, filled: pd.DataFrame, line: Line) -> pd.DataFrame:
+def _other_columns(table: pd.DataFrame, visits: Visits, filled: pd.DataFrame, line: Line) -> pd.DataFrame:
     """The rest of each given row. A new row gets the values that never vary within a run."""
-    arrays = VisitArrays.of(visits)
-    run, position = place_visits(arrays, OnLines.one(arrays, line.stops, Faults()), line.mend)
-    given = as_plain_text(visits).assign(stop_position=position + 1)
+    run = visits.runs.of_row
+    position = place_visits(visits, np.zeros_like(visits.runs.first), [line.stops], None, True, Faults())
+    given = table.assign(stop_position=position + 1)
     keys, others = [col.DATE, col.TRIP], [name for name in given if name not in filled and name != col.SUMMED]
-    of_run = [name for name in others if name not in col.KNOWN or name in col.IDS + col.WORDS]
+    of_run = [
+        name for name in others if name not in VISITS.columns or name in (*col.VISIT_IDS, *WORDS, col.TRIP_RELATION)
+    ]
     of_run = [name for name in of_run if given[name].astype(str).groupby(run).nunique().max() == 1]
     by_stop = given.drop_duplicates([*keys, "stop_position"], keep="last").drop(columns=of_run)
     found = filled[[*keys, "stop_position"]].astype(dict.fromkeys(keys, "str")).merge(by_stop, "left")
     return found.merge(given.drop_duplicates(keys)[[*keys, *of_run]], "left")[others]
 
 
-def _fill_day(engine: Engine, day: Runs, samples: int, faults: Faults) -> tuple[np.ndarray, np.ndarray]:
+def _fill_day(engine: Engine, day: Trips, samples: int, faults: Faults) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles [level, run, stop] of times and loads. A few runs are sampled at once, between their neighbours."""
     line = engine.line
     times, loads = (np.tile(known, (len(_LEVELS), 1, 1)) for known in (day.times, day.loads))
-    whole = whole_sequences(engine, collate_runs([day_tensors(line, day, faults)]), None)
+    whole = whole_sequences(engine, collate_runs([day_tensors(day, faults)]), None)
     holey = np.flatnonzero(np.isnan(day.times).any(axis=1) | (line.has_loads & np.isnan(day.loads[:, :-1]).any(axis=1)))
     if not len(holey):
         return times, loads

@@ -33,17 +33,17 @@ class Noise(NamedTuple):
 
     @classmethod
     def draw(cls, scenes: Scenes, samples: int) -> "Noise":
-        """Several scenes of one forecaster take places one after another."""
+        """Several scenes of one model take places one after another."""
         buses = scenes.buses
         own = Groups.by_key(buses.queue)
-        forecasters = [scenes.routes.forecasters[route] for route in buses.route[own.first].tolist()]
+        models = [scenes.routes.models[route] for route in buses.route[own.first].tolist()]
         lengths, step, of_model = own.sizes, own.nth, 0
         if modelled := scenes.modelled:
             lengths, step, of_model = modelled.windows.length, modelled.step, modelled.engines[0].padded_line.dim
-        first_place = _totals_before(lengths, np.array([id(forecaster) for forecaster in forecasters]))
+        first_place = _totals_before(lengths, np.array([id(model) for model in models]))
 
-        like = forecasters[0].pace.level
-        rows = of_model + 1 + _UNIFORMS + scenes.routes.stops.width
+        like = models[0].pace.level
+        rows = of_model + 1 + _UNIFORMS + scenes.routes.layout.width
         normals = paired_normals((int((first_place + lengths).max()), rows, samples), like)
         place = first_place[buses.queue] + step
         by_call = take(normals.flatten(0, 1), send(rows * place[:, None] + of_model + 1 + _UNIFORMS + buses.call, like))

@@ -2,33 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from torchmsvar.devices import stream
 from torchmsvar.route.forecast.answers import Answers
-from torchmsvar.route.forecast.batch import Batch, pieces
+from torchmsvar.route.forecast.batch import Batch, check_request, pieces
 from torchmsvar.route.forecast.routes import Request
-from torchmsvar.state.stops import RouteStops
 from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.runs import Runs
-
-
-class OnLine(NamedTuple):
-    """An outlook with a column for each of the model's stops alone, as its `runs` have."""
-
-    line: Line
-    stops: RouteStops
-    trips: Trips
-    runs: Runs
-    ahead: Bool[np.ndarray, "bus stop"]
-    seconds: Float[np.ndarray, "sample bus stop"]
-    loads: Float[np.ndarray, "sample bus stop"]
 
 
 class Outlook:
@@ -41,9 +25,10 @@ class Outlook:
     def __init__(self, batch: Batch, route: int) -> None:
         self.batch = batch
         self.route = route
-        self.forecaster, day, self.faults = batch.routes.requests[route]
-        self.line: Line = self.forecaster.line
-        self.at, self.now, self.stops, _ = day
+        self.model, trips, self.at, self.faults = batch.routes.requests[route]
+        self.line = self.model.line
+        self.layout = trips.layout
+        self.now = float(batch.routes.now[route])
         self._buses = slice(*batch.first_bus[route : route + 2])
         self._rows = slice(*batch.first_row[route : route + 2])
         self.waiting = batch.buses.waiting[self._buses]
@@ -56,37 +41,37 @@ class Outlook:
     @cached_property
     def trips(self) -> Trips:
         """Those of its buses."""
-        return self.batch.routes.own(self.batch.buses.trips, self.route)
+        return self.batch.buses.trips.of_route(self.route)
 
     @cached_property
-    def runs(self) -> Runs:
+    def runs(self) -> Trips:
         """The same buses, as the model sees them."""
-        return self.batch.buses.runs.part(self._buses, len(self.line.stops))
+        return self.batch.buses.runs.of_route(self.route, len(self.line.stops))
 
     @cached_property
     def stale(self) -> Trips:
         """As in `Routes`."""
-        return self.batch.routes.own(self.batch.routes.stale, self.route)
+        return self.batch.routes.stale.of_route(self.route)
 
     @cached_property
     def closing(self) -> Trips:
         """As in `Routes`."""
-        return self.batch.routes.own(self.batch.routes.closing, self.route)
+        return self.batch.routes.closing.of_route(self.route)
 
     @property
     def day_trips(self) -> Trips:
         """All of the route's, cleaned."""
-        return self.batch.routes.own(self.batch.routes.trips, self.route)
+        return self.batch.routes.trips.of_route(self.route)
 
     @cached_property
     def ahead(self) -> Bool[np.ndarray, "bus stop"]:
         """The stops that each bus serves, and is not known to have reached."""
-        return self._on_stops(self.batch.rows.is_ahead[self._rows], np.zeros((len(self), len(self.stops)), bool))
+        return self._on_stops(self.batch.rows.is_ahead[self._rows], np.zeros((len(self), self.layout.width), bool))
 
     @cached_property
     def answers(self) -> Answers:
         """By bus and stop."""
-        table = np.full((len(self.batch.answers), len(self), len(self.stops)), np.nan)
+        table = np.full((len(self.batch.answers), len(self), self.layout.width), np.nan)
         answers = Answers.read(table)
         answers.arrival[:] = self.trips.times - self.now
         self._on_stops(self.batch.answers[:, self._rows], table)
@@ -132,17 +117,16 @@ class Outlook:
     def regimes(self) -> Float[np.ndarray, "bus state"]:
         """Each bus's chance of each."""
         arrivals = self.batch.arrivals
-        return arrivals.regimes[self._buses].cpu().numpy() if arrivals else np.empty((0, self.forecaster.states))
+        return arrivals.regimes[self._buses].cpu().numpy() if arrivals else np.empty((0, self.model.states))
 
     @property
     def effective_samples(self) -> float:
         """What the samples are worth, allowing for repeats."""
         return min([float(self.batch.samples), *self.batch.effective_samples[self._buses]])
 
-    def on_line(self) -> OnLine:
-        """At the model's stops alone."""
-        grids = (each[..., self.stops.modelled] for each in (self.ahead, self.seconds, self.loads))
-        return OnLine(self.line, self.stops, self.trips, self.runs, *grids)
+    def at_model_stops(self, grid: Shaped[np.ndarray, "*batch stop"]) -> Shaped[np.ndarray, "*batch model_stop"]:
+        """Cut one of its arrays down to the model's stops, which `runs` has."""
+        return grid[..., self.layout.modelled[0]]
 
     def _read(
         self, samples: Float[Tensor, "row sample"], chosen: Bool[np.ndarray, " own_row"] | slice = slice(None)
@@ -164,7 +148,7 @@ class Outlook:
 
     def _with_recorded(self, loads: Float[np.ndarray, "*batch bus stop"]) -> Float[np.ndarray, "*batch bus stop"]:
         trips = self.trips
-        is_known = ~np.isnan(trips.loads) & (self.stops.load_link[trips.variant] >= 0)
+        is_known = ~np.isnan(trips.loads) & (self.layout.load_link[trips.variant] >= 0)
         is_known[np.arange(len(trips)), trips.last_stop] = False
         loads[..., is_known] = trips.loads[is_known]
         return loads
@@ -172,13 +156,15 @@ class Outlook:
 
 def look_ahead(requests: Sequence[Request], samples: int, seed: int | None) -> list[Outlook]:
     """Forecast any routes, in as few batches as their kinds and the memory allow."""
+    for request in requests:
+        check_request(request, samples)
     outlooks: dict[int, Outlook] = {}
     seen: set[int] = set()
     for piece in pieces(requests, samples):
         # A route that comes again, at other moments, must not draw the same numbers again.
-        forecasters = {id(requests[number].forecaster) for number in piece}
-        own_seed = stream(seed, piece[0]) if seed is not None and seen & forecasters else seed
-        seen |= forecasters
+        models = {id(requests[number].model) for number in piece}
+        own_seed = stream(seed, piece[0]) if seed is not None and seen & models else seed
+        seen |= models
         batch = Batch([requests[number] for number in piece], samples, own_seed)
         outlooks |= {number: Outlook(batch, route) for route, number in enumerate(piece)}
     return [outlooks[number] for number in range(len(requests))]

@@ -13,6 +13,7 @@ from torchmsvar.route.forecast.engine import SCORES
 from torchmsvar.route.forecast.routes import Routes
 from torchmsvar.route.forecast.silences import first_recorded, slowest_lately, unrecorded_chances
 from torchmsvar.stacking import send
+from torchmsvar.state.timekeeping import seconds_held
 from torchmsvar.transit.features.quantiles import place_among
 
 _LEAST_LEFT = 0.05  # A bus that has not come to its stop has some way to go, whatever its fix says.
@@ -49,9 +50,9 @@ class Progress(NamedTuple):
     def of(cls, routes: Routes, queued: Queued, buses: Buses, added: Float[np.ndarray, "bus link"]) -> "Progress":
         """From each bus's fix, or else its last records. For a waiting one it counts from its start."""
         trips, now, waiting = buses.trips, buses.now, buses.waiting
-        link = buses.of_variant(routes.stops.model_link)[:, 0]
+        link = buses.of_variant(routes.layout.model_link)[:, 0]
         extra = np.where(link >= 0, added[np.arange(len(link)), link], 0.0)
-        usual = buses.of_variant(routes.stops.seconds)[:, 1] + extra
+        usual = buses.of_variant(routes.layout.seconds)[:, 1] + extra
         stay = _Stay.of(routes, queued, buses, link, extra)
 
         # The link is counted from the latest of these that is known: arriving, leaving, and a fix on the way.
@@ -122,19 +123,19 @@ class _Stay(NamedTuple):
         extra: Float[np.ndarray, " bus"],
     ) -> "_Stay":
         """`link` is the model's that each is on, which takes so many `extra` seconds."""
-        trips, rules, route = buses.trips, buses.rules, buses.route
+        trips, layout, variant = buses.trips, routes.layout, buses.trips.variant
         at_stop = np.arange(len(trips)), buses.column[:, 0]
         arrived = np.where(np.isnan(trips.times[at_stop]), trips.fix_time, trips.times[at_stop])
-        held = rules.held(arrived[:, None], buses.runs.due)
-        is_here = np.arange(held.shape[1]) == buses.of_variant(routes.stops.position)[:, :1]
-        fixed, running = np.where(link[:, None] >= 0, rules.running[route, link], (0.0, 1.0)).T
+        held = seconds_held(buses.runs, arrived[:, None])
+        is_here = np.arange(held.shape[1]) == buses.of_variant(routes.layout.position)[:, :1]
+        fixed, running = np.where(link[:, None] >= 0, layout.running[variant, link], (0.0, 1.0)).T
         has_departures = queued.queues.total(np.count_nonzero(queued.runs.left[:, 1:] > 0, axis=1)) > 0
         return cls(
             arrived=arrived + held.sum(axis=1, where=is_here),
-            left=np.where(rules.has_operations[route], trips.left[at_stop], np.nan),
+            left=np.where(layout.has_operations[variant], trips.left[at_stop], np.nan),
             fixed=fixed + (1 - running) * extra,
             running=running,
-            dwells=(link >= 0) & (rules.dwell[route, link] > 0) & has_departures[buses.queue],
+            dwells=(link >= 0) & (layout.dwell[variant, link] > 0) & has_departures[buses.queue],
         )
 
 
@@ -152,9 +153,13 @@ def _gaps(
     ahead = buses.column[late, 1:]
     if not len(late):
         return has_gap, np.empty(ahead.shape)
-    stops = routes.stops
-    chances = unrecorded_chances(queued.trips, queued.runs, queued.queues, stops, routes.rules(queued.trips))
-    place = place_among(routes.layout.link_quantiles[buses.route[late], link[late]], (overdue / congestion)[late])
+    stops = routes.layout
+    chances = unrecorded_chances(queued.trips, queued.runs, queued.queues)
+    quantiles = np.full((len(late), len(SCORES)), np.nan, np.float32)
+    for row, bus in enumerate(late.tolist()):
+        if engine := routes.models[buses.route[bus]].engine:
+            quantiles[row] = engine.link_quantiles[link[bus]]
+    place = place_among(quantiles, (overdue / congestion)[late])
     slower = torch.special.ndtr(torch.from_numpy(-np.interp(place, np.arange(len(SCORES)), SCORES))).numpy()
     first = first_recorded(
         chances[buses.queue[late, None], ahead],

@@ -17,12 +17,12 @@ from torchmsvar.route.forecast.progress import Progress
 from torchmsvar.route.forecast.routes import Routes
 from torchmsvar.route.forecast.starts import Starts, is_waiting
 from torchmsvar.route.forecast.windows import Windows
-from torchmsvar.state.stacked import StackedStops
-from torchmsvar.state.trips import CANCELED, Trails, Trips
+from torchmsvar.state.counters import without_dead_counters
+from torchmsvar.state.timekeeping import departure_order, seconds_by_schedule
+from torchmsvar.state.trips import Trails, Trips
 from torchmsvar.transit.positions.journeys import LEFT_ORIGIN
 from torchmsvar.transit.runs.batch import RunBatch, as_batch, own_extras
 from torchmsvar.transit.runs.queues import Queues
-from torchmsvar.transit.runs.runs import Runs
 
 _HOLEY_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
 _SILENT_SECONDS = 300.0  # A bus that has had no record for this long is in doubt,
@@ -63,7 +63,6 @@ class Scenes(NamedTuple):
     @classmethod
     def of(cls, routes: Routes) -> "Scenes":
         """Some routes may have no bus to forecast, and so no scene."""
-        stops = routes.stops
         queued, waiting, leaves = _queue(routes)
         buses = Buses.of(routes, queued, waiting)
         is_standing = _is_stalled(buses)
@@ -72,22 +71,24 @@ class Scenes(NamedTuple):
         # The model has no place for a run with no time at any of its stops.
         is_timed = ~np.isnan(queued.runs.times).all(axis=1) | queued.wanted
         timed = queued if is_timed.all() else queued.cut(is_timed)
-        of_queue = routes.of(timed.trips)[timed.queues.first]
-        engines = [engine for route in of_queue.tolist() if (engine := routes.forecasters[route].engine_in_use)]
+        of_queue = timed.trips.route[timed.queues.first]
+        engines = [engine for route in of_queue.tolist() if (engine := routes.models[route].engine_in_use)]
         added = np.zeros_like(buses.runs.times[:, 1:])
-        share = routes.layout.model_share[buses.route]
+        share = np.array([model.model_share for model in routes.models])[buses.route]
         if engines:
             days = _days(routes, timed, engines[0])
-            detour = detours(engines, days, routes.layout.rules.has_operations[of_queue])[buses.queue]
-            added = detour + buses.rules.by_schedule(buses.runs.due)
+            detour = detours(engines, days, routes.layout.has_operations[timed.trips.variant[timed.queues.first]])[
+                buses.queue
+            ]
+            added = detour + seconds_by_schedule(buses.runs)
             # The pace expects a delay to fade, and a detour does not.
             share = np.where((share > 0) & detour.any(axis=1), 1.0, share)
         progress = Progress.of(routes, timed, buses, added)
         return cls(
             routes=routes,
             buses=buses,
-            starts=_starts(routes, buses.trips[buses.waiting]),
-            doubted=buses.trips.replaced | buses.trips.astray | _is_overtaken(timed, buses, stops),
+            starts=Starts.of(buses.trips[buses.waiting], buses.now[buses.waiting]),
+            doubted=buses.trips.replaced | buses.trips.astray | _is_overtaken(timed, buses),
             stalled=is_standing | (progress.held_up > _STALLED_SECONDS),
             progress=progress,
             added=added,
@@ -100,47 +101,43 @@ class Scenes(NamedTuple):
 
 def _queue(routes: Routes) -> tuple[Queued, Bool[np.ndarray, " run"], Float[np.ndarray, " run"]]:
     """Also gives which runs are waiting at their origins, and when those will likely leave."""
-    stops = routes.stops
     trips = routes.trips
     date, dates = pd.factorize(trips.date)
-    day = routes.of(trips) * len(dates) + date
-    kept = (trips.status != CANCELED) & (np.bincount(day, routes.is_running) > 0)[day]
+    day = trips.route * len(dates) + date
+    kept = ~trips.is_cancelled & (np.bincount(day, routes.is_running) > 0)[day]
     trips = trips if kept.all() else trips[kept]
     day, wanted = day[kept], routes.is_running[kept]
 
-    rules = routes.rules(trips)
-    runs = rules.without_dead_counters(stops.on_line(trips), routes.faults(trips))
-    trips = stops.with_line(trips, runs)
+    runs = without_dead_counters(trips.at_model_stops(), routes.faults(trips))
+    trips = trips.with_runs(runs)
     waiting = wanted.copy()
-    waiting[wanted] = is_waiting(trips[wanted], stops, rules.layover[rules.route[wanted]])
+    waiting[wanted] = is_waiting(trips[wanted])
     leaves = np.full(len(trips), np.nan)
     if waiting.any():
-        leaves[waiting] = routes.now[rules.route[waiting]] + _starts(routes, trips[waiting]).median
-    runs = _with_departures(runs, trips, stops, wanted, leaves)
-    order = rules.order(runs)
+        now = routes.now[trips.route[waiting]]
+        leaves[waiting] = now + Starts.of(trips[waiting], now).median
+    runs = _with_departures(runs, trips, wanted, leaves)
+    order = departure_order(runs)
     return Queued(trips[order], runs[order], Queues.by_key(day[order]), wanted[order]), waiting[order], leaves[order]
 
 
-def _starts(routes: Routes, waiting: Trips) -> Starts:
-    route = routes.of(waiting)
-    return Starts.of(waiting, routes.stops, routes.layout.leaving[route], routes.now[route])
-
-
 def _with_departures(
-    runs: Runs, trips: Trips, stops: StackedStops, wanted: Bool[np.ndarray, " run"], leaves: Float[np.ndarray, " run"]
-) -> Runs:
+    runs: Trips, trips: Trips, wanted: Bool[np.ndarray, " run"], leaves: Float[np.ndarray, " run"]
+) -> Trips:
     """The model orders runs by their first time. A bus that has none on its stops gets the likeliest at the next."""
     rows = np.flatnonzero(~np.isnan(leaves) | (wanted & np.isnan(runs.times).all(axis=1)))
     if not len(rows):
         return runs
     trips = trips[rows]
+    stops = trips.layout
     bus = np.arange(len(rows))
-    stop = trips.stop_reached(stops)
+    stop = trips.stop_reached
     modelled = stops.modelled[trips.variant]
     position = np.minimum(((modelled >= 0) & (modelled < stop[:, None])).sum(axis=1), modelled.argmax(axis=1))
     seconds = stops.seconds[trips.variant]
     elapsed = seconds.cumsum(axis=1)
-    covered = np.nan_to_num(trips.fix_share) * seconds[bus, stops.following[trips.variant, stop]]
+    following = (stops.calls[trips.variant] & (np.arange(stops.width) > stop[:, None])).argmax(axis=1)
+    covered = np.nan_to_num(trips.fix_share) * seconds[bus, following]
     there = np.where(np.isnan(leaves[rows]), np.where(trips.has_fix, trips.fix_time, trips.last_time), leaves[rows])
     times = runs.times.copy()
     times[rows] = np.nan
@@ -152,7 +149,7 @@ def _trails(
     routes: Routes, queued: Queued, buses: Buses, leaves: Float[np.ndarray, " run"], stalled: Bool[np.ndarray, " bus"]
 ) -> Trails:
     """A bus at its origin is taken from when it likely `leaves`. One that has stalled gets its delay later."""
-    trails = queued.trips.trails(routes.stops)
+    trails = queued.trips.trails()
     run = np.flatnonzero(queued.wanted)
     trails.standing[np.isin(trails.run, run[stalled])] = 0
     is_new = buses.waiting | (np.bincount(trails.run, minlength=len(leaves))[run] == 0)
@@ -165,13 +162,13 @@ def _trails(
 
 def _days(routes: Routes, queued: Queued, engine: Engine) -> RunBatch:
     """The queues as their models take them."""
-    route = routes.of(queued.trips)
+    route = queued.trips.route
     line = engine.padded_line
     extras = np.empty((len(route), len(line.extra_names) - 2 * line.timetable))
     for own in np.unique(route).tolist() if extras.size else ():  # Each line has its own categories.
-        forecaster, _, faults = routes.requests[own]
-        extras[route == own] = own_extras(forecaster.line, queued.runs[route == own], faults)
-    return as_batch(line, routes.rules(queued.trips), queued.runs, queued.queues, extras)
+        model, _, _, faults = routes.requests[own]
+        extras[route == own] = own_extras(model.line, queued.runs[route == own], faults)
+    return as_batch(line, queued.runs, queued.queues, extras)
 
 
 def _modelled(engines: list[Engine], days: RunBatch, queued: Queued, progress: Progress) -> Modelled:
@@ -194,15 +191,15 @@ def _modelled(engines: list[Engine], days: RunBatch, queued: Queued, progress: P
     return Modelled(engines, Windows(days, is_known, waited, link, start, end - start), place - start[queue])
 
 
-def _is_overtaken(queued: Queued, buses: Buses, stops: StackedStops) -> Bool[np.ndarray, " bus"]:
+def _is_overtaken(queued: Queued, buses: Buses) -> Bool[np.ndarray, " bus"]:
     """Whether a bus whose records have stopped has been well passed by two later ones."""
     own = buses.trips
     is_silent = own.started & ~own.has_fix & (buses.now - own.heard > _SILENT_SECONDS)
     if not is_silent.any():
         return is_silent
     trips, _, queues, wanted = queued
-    reached = queues.spread(np.where(trips.started, trips.stop_reached(stops), -1), -1)[buses.queue]
-    origin = queues.spread(trips.origin(stops), 0)[buses.queue]
+    reached = queues.spread(np.where(trips.started, trips.stop_reached, -1), -1)[buses.queue]
+    origin = queues.spread(trips.origin, 0)[buses.queue]
     is_later = np.arange(reached.shape[1]) > queues.nth[wanted, None]
     beyond = buses.column[:, : 1 + _PASSED_STOPS][:, -1:]
     passing = is_later & (origin <= buses.column[:, :1]) & (reached >= beyond)

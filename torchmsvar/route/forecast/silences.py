@@ -5,11 +5,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.state.stacked import StackedStops
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.runs.queues import Queues
-from torchmsvar.transit.runs.rules import Rules
-from torchmsvar.transit.runs.runs import Runs
 
 # A live feed drops out now and then, which an archive that was filled in afterwards does not show. These are the
 # chances that it does so at a stop, and that it is still out at the next. Chosen on validation days.
@@ -22,15 +19,14 @@ _LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a 
 _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, this share of its wait still to go.
 
 
-def unrecorded_chances(
-    trips: Trips, runs: Runs, queues: Queues, stops: StackedStops, rules: Rules
-) -> Float[np.ndarray, "queue stop 2"]:
+def unrecorded_chances(trips: Trips, runs: Trips, queues: Queues) -> Float[np.ndarray, "queue stop 2"]:
     """The chance that each stop goes unrecorded, if the one before was recorded and if it was not.
 
     `trips` and `runs` are the day's so far. Of a stop that the model lacks, only they can tell.
     """
+    stops = trips.layout
     position = stops.position[trips.variant[queues.first]]
-    of_model = unrecorded_on_line(runs, trips.started, queues, rules)
+    of_model = unrecorded_on_line(runs, trips.started, queues)
     chances = of_model[np.arange(len(position))[:, None], (position - 1).clip(0)]
     if (stops.calls & (stops.position < 0)).any():
         column = np.arange(stops.width)
@@ -44,23 +40,23 @@ def unrecorded_chances(
 
 
 def unrecorded_on_line(
-    runs: Runs, counts: Bool[np.ndarray, " run"], queues: Queues, rules: Rules
+    runs: Trips, counts: Bool[np.ndarray, " run"], queues: Queues
 ) -> Float[np.ndarray, "queue link 2"]:
     """The trained chances, moved toward what a day's runs show, since a gap in coverage may be mended or be new."""
-    route = np.broadcast_to(rules.route, len(runs))[queues.first]
+    layout, variant = runs.layout, runs.variant[queues.first]
     timed = ~np.isnan(runs.times)
     link = np.arange(timed.shape[1] - 1)
     inside = (link >= runs.first[:, None]) & (link < runs.reached[:, None]) & counts[:, None]
-    chances = _TRAINING_WORTH_RUNS * rules.unrecorded[route]
+    chances = _TRAINING_WORTH_RUNS * layout.unrecorded[variant]
     for case, tried in enumerate((inside & timed[:, :-1], inside & ~timed[:, :-1])):
         chances[..., case] += queues.total(tried & ~timed[:, 1:])
         chances[..., case] /= queues.total(tried) + _TRAINING_WORTH_RUNS
-    chances[..., 0] = np.maximum(chances[..., 0], rules.least_unrecorded[route])
-    return chances * rules.has_operations[route, None, None]
+    chances[..., 0] = np.maximum(chances[..., 0], layout.least_unrecorded[variant])
+    return chances * layout.has_operations[variant, None, None]
 
 
 def slowest_lately(
-    runs: Runs, queues: Queues, queue: Int[np.ndarray, " bus"], link: Int[np.ndarray, " bus"]
+    runs: Trips, queues: Queues, queue: Int[np.ndarray, " bus"], link: Int[np.ndarray, " bus"]
 ) -> Float[np.ndarray, " bus"]:
     """The longest time on a link among the last few runs of a queue to have finished it, or zero."""
     run = queues.spread(np.arange(len(runs)), -1)[queue, ::-1]

@@ -8,7 +8,6 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from torchmsvar.stacking import send
-from torchmsvar.state.stops import Calls
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.features.quantiles import place_among
 from torchmsvar.transit.runs.operations import LONG_LAYOVER
@@ -18,11 +17,13 @@ LONGEST_LAYOVER_SECONDS = 3600.0  # A bus that seems to be due later than this h
 _LEAST_OVERDUE_SECONDS = 30.0  # The mean wait for a bus that is later than any in training, if not half its delay.
 
 
-def is_waiting(trips: Trips, stops: Calls, layover: Float[np.ndarray, " run"]) -> Bool[np.ndarray, " run"]:
-    """Whether a bus has not been seen, or is on its layover. `layover` is its route's usual one."""
-    origin = trips.origin(stops)
-    has_not_left = (layover > LONG_LAYOVER) & np.isnan(trips.left[np.arange(len(trips)), origin])
-    at_origin = trips.stop_reached(stops) == origin
+def is_waiting(trips: Trips) -> Bool[np.ndarray, " run"]:
+    """Whether a bus has not been seen, or is on its layover."""
+    origin = trips.origin
+    has_not_left = (trips.layout.layover[trips.variant] > LONG_LAYOVER) & np.isnan(
+        trips.left[np.arange(len(trips)), origin]
+    )
+    at_origin = trips.stop_reached == origin
     return ~trips.started | (at_origin & np.where(trips.has_fix, np.isnan(trips.fix_share), has_not_left))
 
 
@@ -38,17 +39,15 @@ class Starts(NamedTuple):
     """For a bus that is later than nearly all of those, and so waits as if it had no memory. Otherwise zero."""
 
     @classmethod
-    def of(
-        cls, trips: Trips, stops: Calls, leaving: Float[np.ndarray, "bus 3 level"], now: Float[np.ndarray, " bus"]
-    ) -> "Starts":
+    def of(cls, trips: Trips, now: Float[np.ndarray, " bus"]) -> "Starts":
         """A bus that is there in time waits until it is due. One that is late, or has no schedule, has its layover."""
         bus = np.arange(len(trips))
-        due = trips.due_to_leave(stops) - now
+        due = trips.due_to_leave - now
         due = np.where(trips.started, np.minimum(due, LONGEST_LAYOVER_SECONDS), due)
-        at_origin = np.fmin(trips.times[bus, trips.origin(stops)], trips.fix_time - trips.standing)
+        at_origin = np.fmin(trips.times[bus, trips.origin], trips.fix_time - trips.standing)
         came = np.where(trips.started, at_origin, trips.bus_free) - now
         ready = np.nan_to_num(np.fmax(due, came))
-        quantiles = ready[:, None] + leaving[bus, np.where(np.isnan(due), 2, came > due)]
+        quantiles = ready[:, None] + trips.layout.leaving[trips.variant, np.where(np.isnan(due), 2, came > due)]
         # Between pings a bus may have left unseen.
         not_before = np.fmax(np.where(trips.has_fix, trips.fix_time - now, 0.0), came)
         passed = np.interp(place_among(quantiles, not_before), np.arange(len(LEVELS)), LEVELS)

@@ -10,10 +10,10 @@ import pandas as pd
 from torchmsvar.service.store.own_files import TIMETABLES, digest_at
 from torchmsvar.service.store.reading import Contents
 from torchmsvar.transit.faults import Kind
-from torchmsvar.transit.positions.vehicles import EXTRA
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import names_of
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.relationship import Relationship
+from torchmsvar.transit.timetable.schedule import Timetable
 
 _GONE = " (earlier timetable)"
 
@@ -45,10 +45,10 @@ def editions_of(contents: Contents, before: float = np.inf) -> list[Edition]:
     return [Edition(path, *bounds[n : n + 2]) for n, (_, path) in enumerate(sound)]
 
 
-def pings_under(contents: Contents, editions: list[Edition], latest: Gtfs) -> Iterator[pd.DataFrame]:
+def pings_under(contents: Contents, editions: list[Edition], latest: Timetable) -> Iterator[pd.DataFrame]:
     """The stated pings, with the ids that the `latest` of some editions has for their trips."""
     for edition in editions[:-1]:
-        yield from map(_Translation(Gtfs(edition.path), latest), contents.pings(edition.since, edition.until))
+        yield from map(_Translation(Timetable(edition.path), latest), contents.pings(edition.since, edition.until))
     yield from contents.pings(editions[-1].since if editions else -np.inf)
 
 
@@ -56,7 +56,7 @@ def with_gone_trips_as_extra(pings: pd.DataFrame) -> pd.DataFrame:
     """For a fit. Held against the departures that replaced theirs, the buses would all seem early, or all late."""
     trips, relations = pings[col.GTFS_TRIP].array, pings[col.RELATION].array
     is_gone = _each(trips, [name.endswith(_GONE) for name in names_of(trips)]).astype(bool)
-    relation = np.where(is_gone, EXTRA, _each(relations, list(names_of(relations))))
+    relation = np.where(is_gone, Relationship.NEW.value, _each(relations, list(names_of(relations))))
     return pings.assign(**{col.RELATION: pd.Categorical(pd.array(relation, "str"))}) if is_gone.any() else pings
 
 
@@ -66,7 +66,7 @@ class _Translation:
     The pings of one that is gone keep only their route, and so find their trips by place and time.
     """
 
-    def __init__(self, old: Gtfs, new: Gtfs) -> None:
+    def __init__(self, old: Timetable, new: Timetable) -> None:
         self._old = old
         self._new = new
         known = set(new.trips["route_id"])
@@ -95,7 +95,7 @@ class _Translation:
         return self._by_mark.get(self._old_marks[row], name + _GONE)
 
 
-def _marks(gtfs: Gtfs, routes: np.ndarray) -> list[tuple[object, ...]]:
+def _marks(gtfs: Timetable, routes: np.ndarray) -> list[tuple[object, ...]]:
     """Places are to a hundredth of a degree, or about a kilometre."""
     calls = np.stack([gtfs.first[:-1], gtfs.first[1:] - 1], axis=1).clip(0, gtfs.first[-1] - 1)
     ends = gtfs.degrees[gtfs.calls["stop"][calls]].round(2).reshape(-1, 4)

@@ -15,17 +15,19 @@ import pandas as pd
 from torchmsvar.errors import InputError
 from torchmsvar.service.store.editions import Edition, editions_of, pings_under, with_gone_trips_as_extra
 from torchmsvar.service.store.reading import Contents, Entry, Row
+from torchmsvar.state.history import History
+from torchmsvar.state.reader import Reader
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.positions.archive import MARGIN_SECONDS, Archive
 from torchmsvar.transit.positions.export import timed_calls, visits_table
-from torchmsvar.transit.positions.intake import Feeds
-from torchmsvar.transit.positions.pings import as_positions, on_map
+from torchmsvar.transit.positions.pings import as_positions
+from torchmsvar.transit.records.schema import VISITS
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.cells import id_key, tidy
 from torchmsvar.transit.tables.shelf import Shelf
 from torchmsvar.transit.tables.writing import with_iso_times
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.schedule import Timetable
 
 _LEADING = [col.DATE, col.TRIP, col.SEQUENCE, col.STOP, col.TIME, col.ROUTE, col.DIRECTION]
 _OF_TIMETABLE = [
@@ -60,7 +62,7 @@ class Positions:
         zone = ZoneInfo(self._contents.settings().timezone or "UTC")
         tables = self._contents.pings()
         if self._editions:
-            gtfs = Gtfs(self._editions[-1].path)
+            gtfs = Timetable(self._editions[-1].path)
             zone, tables = gtfs.zone, pings_under(self._contents, self._editions, gtfs)
         is_empty = True
         for table in map(with_gone_trips_as_extra, tables):
@@ -72,7 +74,7 @@ class Positions:
             raise InputError(f"{self._contents.folder} has no positions to give. {damage}.")
 
 
-class Visits:
+class StoredVisits:
     """Every cell is text, since clients may have sent one column now as text and now as numbers."""
 
     def __init__(self, contents: Contents) -> None:
@@ -80,7 +82,7 @@ class Visits:
         self._contents = contents
         self._settings = contents.settings()
         self._editions = editions_of(contents)
-        self._gtfs = lru_cache(maxsize=1)(Gtfs)
+        self._gtfs = lru_cache(maxsize=1)(Timetable)
         self._shelf = Shelf()
         self._columns: set[str] = set()
         self._rows = 0
@@ -145,9 +147,10 @@ class Visits:
         if (first := next(stated, None)) is None:
             return
         gtfs = self._gtfs(edition.path)
-        pings = (on_map(table, gtfs) for table in chain([first], stated))
-        archive = Archive(pings, gtfs, self._settings.day_start_hour, "The store", must_agree=False)
-        for span in archive.spans(None, np.inf, self.faults):
+        archive = Archive(gtfs, self._settings.day_start_hour, "The store")
+        for table in chain([first], stated):
+            archive.add(table)
+        for span in archive.spans(None, np.inf, None, self.faults):
             runs = [run for run in span.runs if timed_calls(run) and edition.since <= run.journey.began < edition.until]
             for start in range(0, len(runs), _RUNS_AT_ONCE):
                 yield visits_table(runs[start : start + _RUNS_AT_ONCE], span.tracker.schedule)
@@ -168,7 +171,7 @@ class Visits:
 
     def _with_our_names(self, row: Row) -> Row:
         if (headers := tuple(row)) not in self._headers:
-            found = col.match_columns(headers, self._settings.columns)
+            found = VISITS.find(headers, self._settings.columns)
             self._headers[headers] = [(ours, headers[index]) for ours, index in found.items()]
         return row | {ours: row[theirs] for ours, theirs in self._headers[headers]}
 
@@ -176,8 +179,10 @@ class Visits:
         """With the stops' names and the scheduled times in its blanks, where a timetable has them."""
         for edition in [each for each in self._editions if each.since <= time < each.until]:
             with suppress(InputError):
-                ours = table[table.columns.intersection(col.KNOWN)]
-                known = Feeds(ours, self._gtfs(edition.path)).visits(self._settings.with_our_names, Faults(), ())
+                reader = Reader(self._settings.with_our_names, (), self._gtfs(edition.path))
+                ours = table[table.columns.intersection(list(VISITS.columns))].assign(row=table.index)
+                records = reader.read(ours, Faults(), keep="all")
+                known = History.of(records, reader, Faults()).to_frame(Faults(), records.other_columns).set_index("row")
                 known = with_iso_times(known.loc[~known.index.duplicated(), known.columns.intersection(_OF_TIMETABLE)])
                 return table.combine_first(known.astype(object).reindex(table.index))
         return table

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,17 +13,17 @@ from torchmsvar.errors import InputError
 from torchmsvar.garbage import collection_paused
 from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.positions.export import count_faults
+from torchmsvar.transit.positions.export import count_faults, timed_calls
 from torchmsvar.transit.positions.naming import Run
-from torchmsvar.transit.positions.pings import disagreement, join_pings, sound_pings
+from torchmsvar.transit.positions.pings import disagreement, join_pings, on_map, sound_pings
 from torchmsvar.transit.positions.tracker import Tracker
+from torchmsvar.transit.records.performed import FindPerformed
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.clock import from_seconds
 from torchmsvar.transit.tables.dates import DAY, day_of
 from torchmsvar.transit.tables.shelf import Shelf
-from torchmsvar.transit.timetable.gtfs import Gtfs
 from torchmsvar.transit.timetable.patterns import Pattern
-from torchmsvar.transit.timetable.schedule import schedule_of
+from torchmsvar.transit.timetable.schedule import Timetable
 
 _PINGS_AT_ONCE = 1_200_000  # Days are matched together until they have this many.
 _PINGS_IN_A_TABLE = 300_000  # Larger arrays get fresh pages from the kernel each time, which costs as much as a copy.
@@ -44,52 +44,45 @@ class Span(NamedTuple):
 class Archive:
     """The pings of some tables, which may come in any order.
 
-    If they `must_agree` with the timetable, those of another city or of other dates are refused.
-
     Attributes:
         count: how many there are, sound or not.
+        refusal: the error to raise if they are all of another city than the timetable, or of other dates.
     """
 
-    def __init__(
-        self, tables: Iterable[pd.DataFrame], gtfs: Gtfs, day_start_hour: float, name: str, must_agree: bool = True
-    ) -> None:
+    def __init__(self, gtfs: Timetable, day_start_hour: float, name: str) -> None:
         self.count = 0
+        self.refusal: InputError | None = None
         self._gtfs = gtfs
         self._day_start_hour = day_start_hour
         self._name = name
+        self._agrees = False
         self._unsound = Faults()
         self._shelf = Shelf()
         self._times: list[tuple[float, float]] = []  # The first and last in each table on the shelf.
         self._by_day: Counter[int] = Counter()
         self._vehicles: set[str] = set()
         self._day_start = 0.0
-        refusal: InputError | None = None
-        agrees = not must_agree  # One table that goes with the timetable is enough.
-        for table in tables:
-            self._no_pings = table.iloc[:0].copy()
-            pings = sound_pings(table, self._unsound)
-            if len(pings):
-                if not agrees:
-                    error = disagreement(pings, gtfs, name)
-                    agrees = error is None
-                    refusal = refusal or error
-                self._file(pings)
-            if (self.count + len(table)) // (4 * _PINGS_AT_ONCE) > self.count // (4 * _PINGS_AT_ONCE):
-                _log.info(f"Read {self.count + len(table):,} pings.")
-            self.count += len(table)
-            check_limit("pings", self.count, name)
-        if refusal and not agrees:
-            raise refusal
+
+    def add(self, stated: pd.DataFrame) -> None:
+        """File a table from `stated_pings`."""
+        table = on_map(stated, self._gtfs)
+        self._no_pings = table.iloc[:0].copy()
+        pings = sound_pings(table, self._unsound)
+        if len(pings):
+            if not self._agrees:  # One table that goes with the timetable is enough.
+                error = disagreement(pings, self._gtfs, self._name)
+                self._agrees = error is None
+                self.refusal = error and (self.refusal or error)
+            self._file(pings)
+        if (self.count + len(table)) // (4 * _PINGS_AT_ONCE) > self.count // (4 * _PINGS_AT_ONCE):
+            _log.info(f"Read {self.count + len(table):,} pings.")
+        self.count += len(table)
+        check_limit("pings", self.count, self._name)
 
     @property
     def earliest(self) -> float:
         """The time of the first."""
         return min((first for first, _ in self._times), default=np.inf)
-
-    @property
-    def has_one_ping_each(self) -> bool:
-        """Whether no vehicle is heard twice."""
-        return 0 < self._by_day.total() <= len(self._vehicles)
 
     def table(self, faults: Faults) -> pd.DataFrame:
         """All the sound ones."""
@@ -97,12 +90,38 @@ class Archive:
         faults.merge(self._unsound)
         return join_pings(list(self._parts(-np.inf, np.inf)) or [self._no_pings])
 
-    def spans(self, routes: Collection[str] | None, end: float, faults: Faults) -> Iterator[Span]:
+    def runs(
+        self, routes: Collection[str] | None, until: str | None, performed: FindPerformed, faults: Faults
+    ) -> Iterator[Span]:
+        """Yield the `spans` up to a service date, with the runs that are timed or have travelled. There must be some."""
+        end = self._gtfs.day_end(until, self._day_start_hour) if until else np.inf
+        if end < self.earliest < np.inf:
+            raise InputError(f"{self._name} has no ping up to {until}. Give a later date for --until.")
+        if 0 < self._by_day.total() <= len(self._vehicles):
+            raise InputError(
+                f"{self._name} has one position for each vehicle, and a stop's time needs two. Save the feed every 10 "
+                "to 30 s, and give the folder."
+            )
+        found = 0
+        for span in self.spans(routes, end, performed, faults):
+            runs = [run for run in span.runs if timed_calls(run) or run.journey.has_travelled]
+            found += len(runs)
+            yield span._replace(runs=runs)
+        if not found:
+            raise InputError(
+                f"No vehicle in {self._name} passes a stop of the timetable. Check the route, and that latitude and "
+                "longitude are not swapped."
+            )
+
+    def spans(
+        self, routes: Collection[str] | None, end: float, performed: FindPerformed, faults: Faults
+    ) -> Iterator[Span]:
         """Match the pings up to a time, on some routes or on all. Each span is matched with half a day either side."""
         faults.merge(self._unsound)
         bounds = self._bounds(end)
         is_long = len(bounds) > 2
-        tracker = Tracker(schedule_of(self._gtfs), self._day_start_hour, routes, self._heard(end) if is_long else None)
+        tracker = Tracker(self._gtfs, self._day_start_hour, routes, self._heard(end) if is_long else None)
+        tracker.set_performed(performed)
         patterns: set[Pattern] = set()
         for number, (since, until) in enumerate(pairwise(bounds), 1):
             tracker.forget_before(since - MARGIN_SECONDS)
@@ -175,3 +194,11 @@ def _compact(pings: pd.DataFrame) -> pd.DataFrame:
     """Without the ids that only other pings have."""
     ids = {str(name): column.cat.remove_unused_categories() for name, column in pings.select_dtypes("category").items()}
     return pings.assign(**ids).reset_index(drop=True)
+
+
+def too_sparse(name: str) -> InputError:
+    """Make the error for pings that time no stop."""
+    return InputError(
+        f"The pings in {name} are too far apart to time any stop, though `fit` and `forecast` can use them. "
+        "For stop times, save the feed every 10 to 30 s."
+    )

@@ -10,7 +10,7 @@ from torchmsvar.transit.positions.journeys import Journey
 from torchmsvar.transit.positions.pieces import ORIGIN_METRES
 from torchmsvar.transit.tables.clock import service_date
 from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.schedule import Departure, Option, Schedule, dates_around, miss
+from torchmsvar.transit.timetable.schedule import Departure, Option, Timetable, dates_around, miss
 
 _ABSURD_SECONDS = 3600.0  # A bus that misses its trip's times by more has probably kept an old id.
 _EARLIEST_SECONDS = 300.0  # No bus leaves earlier than this,
@@ -28,10 +28,10 @@ class Claim:
         is_approaching: whether the bus has its trip's id, but is still on its way to the origin.
     """
 
-    def __init__(self, journey: Journey, schedule: Schedule, day_start_hour: float) -> None:
+    def __init__(self, journey: Journey, schedule: Timetable, day_start_hour: float) -> None:
         self.journey = journey
         self._schedule = schedule
-        began = datetime.datetime.fromtimestamp(journey.began, schedule.gtfs.zone)
+        began = datetime.datetime.fromtimestamp(journey.began, schedule.zone)
         self.date = service_date(began, day_start_hour)
         self.clock = f"{began.hour:02}{began.minute:02}{began.second:02}"
         self.departure = None if journey.pieces[0].guessed else self._named_departure()
@@ -59,7 +59,7 @@ class Claim:
     def between_slots(self) -> Departure | None:
         """A departure of its own, if it names a service that keeps a headway. That has room for any number of runs."""
         trip = self.journey.label.trip
-        if trip < 0 or not self._schedule.gtfs.keeps_headway[trip]:
+        if trip < 0 or not self._schedule.keeps_headway[trip]:
             return None
         time, place = self.journey.first_sight
         zero = time - self.journey.pattern.due(trip, place)
@@ -67,7 +67,7 @@ class Claim:
 
     def _named_departure(self) -> Departure | None:
         """The service date is the one that puts the trip's times nearest."""
-        gtfs = self._schedule.gtfs
+        gtfs = self._schedule
         label = self.journey.label
         if gtfs.repeats[label.trip] and label.start < 0:
             return None
@@ -89,7 +89,7 @@ class Claim:
         if journey.began_at_origin:
             return False
         time, place = journey.last_sight
-        start = self._schedule.start(departure)
+        start = self._schedule.start_of(departure)
         due = self._schedule.due(departure, place)
         soonest = start + _LEAST_TIME_SHARE * (due - start)
         if journey.has_travelled:

@@ -1,7 +1,7 @@
 """Runs that were found in pings, as a table of TIDES stop visits, with an account of every ping."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,16 @@ from jaxtyping import Float, Shaped
 
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.groups import Groups, joined
-from torchmsvar.transit.positions.journeys import SPARSE_SECONDS, Journey, sound_loads
+from torchmsvar.transit.positions.journeys import SPARSE_SECONDS, Journey
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.pings import UNITS
 from torchmsvar.transit.positions.tracker import Matched, Tracker
-from torchmsvar.transit.records.timetable import stop_columns, text_at, trip_columns
+from torchmsvar.transit.records.timetable import filled, stop_columns, trip_columns
+from torchmsvar.transit.records.visits import Visits
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.clock import from_seconds
+from torchmsvar.transit.tables.table import repeated
 from torchmsvar.transit.timetable.patterns import Pattern
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.schedule import Timetable
 
 _ALWAYS = (-np.inf, np.inf)
 
@@ -52,61 +53,62 @@ class _Calls:
         return joined([journey.pings[name] for journey in self.journeys])
 
 
-def visits_table(runs: Sequence[Run], schedule: Schedule) -> pd.DataFrame:
-    """A row for each of those calls, in order along each run. There must be some."""
-    gtfs = schedule.gtfs
+def matched_visits(runs: Sequence[Run], timetable: Timetable) -> Visits:
+    """Make a stop visit of each run's calls from its first time to its last. The columns are in the order for users."""
     runs = _in_order(runs)
+    if not runs:
+        return Visits.empty()
     calls = _Calls(runs)
-    of_row = calls.runs.of_row
 
-    def by_run(values: Any) -> pd.Categorical:
-        return pd.Categorical([values(run) or None for run in runs]).take(of_row)
+    def by_run(value: Callable[[Run], Any], dtype: type = object) -> np.ndarray:
+        return calls.runs.each(np.fromiter(map(value, runs), dtype))
 
     arrival = calls.of(lambda journey: journey.times.arrival.time)
     departure = calls.of(lambda journey: journey.times.departure.time)
     first_fix = calls.runs.each(Groups.of([journey.pings for journey in calls.journeys]).first)
-    on_arriving = first_fix + calls.of(lambda journey: journey.times.arrival.fix)
-    on_leaving = first_fix + calls.of(lambda journey: journey.times.departure.fix)
     fix_time = calls.of_fixes("time")
-    times = {
-        col.TIME: arrival,
-        col.DEPARTURE: departure,
-        col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, fix_time[on_arriving])),
-        col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, fix_time[on_leaving])),
-    }
-    trip = np.array([run.departure.trip if run.departure else -1 for run in runs])[of_row]
-    zero = np.array([run.departure.zero if run.departure else np.nan for run in runs])[of_row]
-    like = np.array([run.journey.pattern.trips[0] for run in runs])[of_row]
-    call = gtfs.first[np.where(trip >= 0, trip, like)] + calls.number
-    scheduled = trip_columns(schedule, trip, call, zero, gtfs.zone)
-    stop = gtfs.calls["stop"][call]
-    about_stops = stop_columns(gtfs, stop)
+    arrival_known = fix_time[first_fix + calls.of(lambda journey: journey.times.arrival.fix)]
+    departure_known = fix_time[first_fix + calls.of(lambda journey: journey.times.departure.fix)]
+
+    trip = by_run(lambda run: run.departure.trip if run.departure else -1, int)
+    zero = by_run(lambda run: run.departure.zero if run.departure else np.nan, float)
+    call = (
+        timetable.first[np.where(trip >= 0, trip, by_run(lambda run: run.journey.pattern.trips[0], int))] + calls.number
+    )
+    stop = timetable.calls["stop"][call]
+    known = trip_columns(timetable, trip, call, zero) | stop_columns(timetable, stop)
     columns = {
         col.DATE: by_run(lambda run: run.date),
         col.TRIP: by_run(lambda run: run.name),
-        col.SEQUENCE: calls.runs.nth + 1,
-        col.GTFS_TRIP: scheduled[col.GTFS_TRIP],
-        col.GTFS_SEQUENCE: scheduled[col.GTFS_SEQUENCE].astype(int),
-        col.STOP: text_at(gtfs.stops["stop_id"].to_numpy(), stop),
-        col.STOP_NAME: about_stops[col.STOP_NAME],
+        col.SEQUENCE: calls.runs.nth + 1.0,
+        col.GTFS_TRIP: known.pop(col.GTFS_TRIP),
+        col.GTFS_SEQUENCE: known.pop(col.GTFS_SEQUENCE),
+        col.STOP: timetable.stops["stop_id"].to_numpy()[stop],
+        col.STOP_NAME: known.pop(col.STOP_NAME),
         col.VEHICLE: by_run(lambda run: run.journey.vehicle),
         col.ROUTE: by_run(lambda run: run.journey.pattern.line[0]),
         col.DIRECTION: by_run(lambda run: run.journey.pattern.line[1]),
-        **{name: from_seconds(seconds, gtfs.zone).array for name, seconds in times.items()},
-        col.RELATION: pd.Categorical.from_codes(np.isnan(arrival).astype(int), pd.Index(["Scheduled", "Missing"])),
+        col.TIME: arrival,
+        col.DEPARTURE: departure,
+        col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, arrival_known)),
+        col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, departure_known)),
+        col.RELATION: np.array(["Scheduled", "Missing"], object)[np.isnan(arrival).astype(int)],
     }
     for name, unit in UNITS.items():
-        if np.isfinite(load := calls.of_fixes(name)).any():
-            columns |= {col.LOAD: sound_loads(load[on_leaving], departure), col.LOAD_UNIT: unit}
+        if np.isfinite(calls.of_fixes(name)).any():
+            columns[col.LOAD] = calls.of(partial(Journey.loads, column=name))
+            columns[col.LOAD_UNIT] = repeated(unit, len(arrival))
             break
-    more = scheduled | about_stops
-    short_name = cache(gtfs.short_name)
-    more[col.ROUTE_NAME] = by_run(lambda run: short_name(run.journey.pattern.route))
-    more[col.TRIP_RELATION] = by_run(lambda run: run.journey.pattern.has_times and run.relation)
-    return pd.DataFrame(
-        columns | {name: each for name, each in more.items() if name not in columns and pd.notna(each).any()},
-        copy=False,
-    )
+    short_name = cache(timetable.short_name)
+    known[col.ROUTE_NAME] = by_run(lambda run: short_name(run.journey.pattern.route))
+    known[col.TRIP_RELATION] = by_run(lambda run: run.relation if run.journey.pattern.has_times else "")
+    return filled(Visits(columns), known)
+
+
+def visits_table(runs: Sequence[Run], timetable: Timetable) -> pd.DataFrame:
+    """Make the table of stop visits that users see of some runs."""
+    visits = matched_visits(runs, timetable)
+    return visits.to_frame(timetable.zone, visits.columns)
 
 
 def count_faults(
@@ -129,7 +131,7 @@ def count_faults(
     counted = set() if counted is None else counted
     for pattern in dict.fromkeys(run.journey.pattern for run in runs):
         if pattern.path.extended and pattern not in counted:
-            faults.add(Kind.SHORT_SHAPE, 1, f"trip {tracker.schedule.trip_ids[pattern.trips[0]]}")
+            faults.add(Kind.SHORT_SHAPE, 1, f"trip {tracker.schedule.trip_names[pattern.trips[0]]}")
         counted.add(pattern)
 
     others = {} if routes is None else tracker.of_other_routes(routes)
@@ -153,21 +155,27 @@ def count_faults(
 
 
 def _count_unused(
-    vehicle: str, matched: Matched, on_run: int, mostly_named: bool, schedule: Schedule, faults: Faults
+    vehicle: str, matched: Matched, on_run: int, mostly_named: bool, schedule: Timetable, faults: Faults
 ) -> None:
     label = matched.label
     if matched.count > on_run:
         where = f"vehicle {vehicle} from {np.datetime64(int(matched.began), 's')} UTC"
-        off_run = Kind.PING_OUT_OF_SERVICE if mostly_named and not label.is_named else Kind.PING_OFF_RUN
+        off_run = (
+            Kind.PING_OUT_OF_SERVICE
+            if not label.in_service or (mostly_named and not label.is_named)
+            else Kind.PING_OFF_RUN
+        )
         faults.add(Kind.PING_REPEATED, matched.repeats, where)
         faults.add(off_run, max(0, matched.count - matched.repeats - on_run), where)
+    if not label.in_service:
+        return
     if label.stated:
         faults.add(Kind.UNKNOWN_TRIP, 1, f"trip {label.stated}")
     if label.trip >= 0 and not on_run:
-        faults.add(Kind.TRIP_UNMATCHED, 1, f"trip {schedule.trip_ids[label.trip]}")
+        faults.add(Kind.TRIP_UNMATCHED, 1, f"trip {schedule.trip_names[label.trip]}")
 
 
-def _count_repairs(runs: Sequence[Run], schedule: Schedule, faults: Faults) -> None:
+def _count_repairs(runs: Sequence[Run], schedule: Timetable, faults: Faults) -> None:
     if not runs:
         return
     calls = _Calls(runs)
@@ -185,4 +193,4 @@ def _count_repairs(runs: Sequence[Run], schedule: Schedule, faults: Faults) -> N
             faults.add(Kind.NEW_VEHICLE_ID, 1, f"{run.date}, trip {run.name}")
         named = journey.label.trip
         if named >= 0 and not journey.label.relation and (run.departure is None or run.departure.trip != named):
-            faults.add(Kind.STALE_TRIP, 1, f"{run.date}, vehicle {journey.vehicle}, trip {schedule.trip_ids[named]}")
+            faults.add(Kind.STALE_TRIP, 1, f"{run.date}, vehicle {journey.vehicle}, trip {schedule.trip_names[named]}")

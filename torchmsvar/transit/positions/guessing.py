@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from torchmsvar.transit.positions.vehicles import Pings
 from torchmsvar.transit.timetable.patterns import Pattern
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.schedule import Timetable
 
 _CELL_METRES = 400.0  # About the distance between stops.
 _MOST_GUESSES = 16  # Both ways of eight variants, which one bus may run in a day.
@@ -17,7 +17,7 @@ _MOST_GUESSES = 16  # Both ways of eight variants, which one bus may run in a da
 class Guesser:
     """A grid over the network, with the patterns that have a stop in or beside each cell."""
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, schedule: Timetable) -> None:
         self._schedule = schedule
 
     def patterns(self, pings: Pings, route: str) -> list[Pattern]:
@@ -37,7 +37,7 @@ class Guesser:
         corners = _CELL_METRES / 2 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
         serving = defaultdict(list)
         for pattern in self._schedule.patterns:
-            around = self._schedule.gtfs.places[pattern.stops, None] + corners
+            around = self._schedule.places[pattern.stops, None] + corners
             for cell in np.unique(_cells(around[..., 0], around[..., 1])).tolist():
                 serving[cell].append(pattern.number)
         return dict(serving)

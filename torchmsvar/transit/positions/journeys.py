@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float, Shaped
 from torchmsvar.transit.groups import joined
 from torchmsvar.transit.positions.following import TOP_SPEED
 from torchmsvar.transit.positions.pieces import LEAST_METRES, ORIGIN_METRES, STANDING_METRES, Piece
+from torchmsvar.transit.positions.pings import NO_BOARDING
 from torchmsvar.transit.positions.timing import Fixes, StopTimes, time_stops
+from torchmsvar.transit.timetable.patterns import Sighting
 
 LEFT_ORIGIN = 0.5
 """The place at which a `Trail` begins."""
@@ -26,14 +28,7 @@ _TIMED_AT_ONCE = 256  # Journeys. Their fixes then stay in the processor's cache
 _MOST_LOAD = 1e6  # A larger number can only stand for an unknown load.
 # A bus that still names its trip is given longer than most detours take. With no id, it has likelier turned off.
 _ASTRAY_SECONDS = 600.0
-_GUESS_ASTRAY_SECONDS = 150.0
-
-
-class Sighting(NamedTuple):
-    """When a bus was at a place, as `Pattern.due` counts places."""
-
-    time: float
-    place: float
+UNNAMED_ASTRAY_SECONDS = 150.0
 
 
 class Trail(NamedTuple):
@@ -81,7 +76,7 @@ class Journey:
     def is_astray(self) -> bool:
         """Whether the bus has been heard off its path for so long that it has probably left its trip."""
         piece = self.pieces[-1]
-        patience = _GUESS_ASTRAY_SECONDS if piece.guessed else _ASTRAY_SECONDS
+        patience = UNNAMED_ASTRAY_SECONDS if piece.guessed else _ASTRAY_SECONDS
         return piece.pings_since > 1 and self.heard - self.fixes.time[-1] > patience
 
     @property
@@ -136,13 +131,11 @@ class Journey:
         return Sighting(self.fixes.time.item(fix), place)
 
     def loads(self, column: str) -> Float[np.ndarray, " call"]:
-        """What a column of the pings said on leaving each stop."""
-        return sound_loads(self.pings[column][self.times.departure.fix], self.times.departure.time)
-
-
-def sound_loads(load: Float[np.ndarray, " call"], departure: Float[np.ndarray, " call"]) -> Float[np.ndarray, " call"]:
-    """What pings said just after some departures, where there were any, and it can be a load."""
-    return np.where(~np.isnan(departure) & (load >= 0) & (load < _MOST_LOAD), load.astype(float).round(), np.nan)
+        """Return what a column of the pings said on leaving each stop, where that can be a load."""
+        departure = self.times.departure
+        load = self.pings[column][departure.fix].astype(float)
+        most = NO_BOARDING if column == "occupancy_status" else _MOST_LOAD
+        return np.where(~np.isnan(departure.time) & (load >= 0) & (load < most), load.round(), np.nan)
 
 
 def _end_to_end(pieces: Sequence[Piece]) -> Sequence[Shaped[np.ndarray, " fix"]]:

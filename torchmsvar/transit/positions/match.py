@@ -11,10 +11,10 @@ from torchmsvar.transit.positions.export import timed_calls, visits_table
 from torchmsvar.transit.positions.naming import Run
 from torchmsvar.transit.positions.pings import UNITS
 from torchmsvar.transit.positions.vehicles import Pings
-from torchmsvar.transit.records.lines import LINE, choose_line
-from torchmsvar.transit.records.visits import as_plain_text
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import id_key
 from torchmsvar.transit.tables.shelf import Shelf
+from torchmsvar.transit.timetable.patterns import LineKey
 
 _ROWS_AT_ONCE = 200_000  # Bounds the memory of their text.
 
@@ -35,14 +35,14 @@ class Match:
         trip: the name of the run to keep as an example. By default, it is one of median length.
 
     Attributes:
-        lines: a visit of each route and direction, kept or not, for each span.
+        lines: the routes and directions that have runs, kept or not.
     """
 
     def __init__(self, pings: int, direction: str | None, trip: str | None) -> None:
         self.example: Example | None = None
-        self.lines: list[pd.DataFrame] = []
+        self.lines: set[LineKey] = set()
         self._pings = pings
-        self._direction = direction
+        self._direction = direction and id_key(direction)
         self._trip = trip
         self._shelf = Shelf()
         self._columns: dict[str, pd.Series] = {}
@@ -61,10 +61,9 @@ class Match:
         if self.example is None and (named := [run for run in runs if self._trip in (None, run.name)]):
             run = sorted(named, key=lambda run: len(timed_calls(run)))[len(named) // 2]
             self.example = Example(run, span.tracker.vehicles[run.journey.vehicle].pings)
-        visits = visits_table(runs, span.tracker.schedule)
-        self.lines.append(visits.loc[visits[col.SEQUENCE] == 1, LINE].drop_duplicates())
-        visits = choose_line(visits, None, self._direction, None)
-        if len(visits):
+        self.lines.update(run.journey.pattern.line for run in runs)
+        if runs := [run for run in runs if self._direction in (None, run.journey.pattern.line[1])]:
+            visits = visits_table(runs, span.tracker.schedule)
             self._shelf.append(visits)
             self._note(visits)
 
@@ -93,7 +92,9 @@ class Match:
         visits = pd.concat(self.parts(), ignore_index=True)
         if len(self._shelf) == 1:
             return visits
-        return visits.sort_values([*LINE, col.DATE, col.TRIP], kind="stable", na_position="first", ignore_index=True)
+        return visits.sort_values(
+            [col.ROUTE, col.DIRECTION, col.DATE, col.TRIP], kind="stable", na_position="first", ignore_index=True
+        )
 
     def account(self) -> str:
         """A line that says what became of the pings."""
@@ -107,4 +108,4 @@ class Match:
             visits = visits.assign(**{col.LOAD: np.nan, col.LOAD_UNIT: self.unit})
         lacking = {name: blank.reindex(visits.index) for name, blank in self._columns.items() if name not in visits}
         whole = {name: "Int64" for name in (col.GTFS_SEQUENCE, col.LOAD) if name in self._columns}
-        return as_plain_text(visits.assign(**lacking)[list(self._columns)]).astype(whole)
+        return visits.assign(**lacking)[list(self._columns)].astype(whole).reset_index(drop=True)

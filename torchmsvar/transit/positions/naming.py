@@ -11,8 +11,8 @@ from typing import NamedTuple
 from torchmsvar.transit.positions.claims import Claim
 from torchmsvar.transit.positions.journeys import Journey
 from torchmsvar.transit.positions.pieces import LEAST_SHARE
-from torchmsvar.transit.positions.vehicles import CANCELLED, EXTRA
-from torchmsvar.transit.timetable.schedule import NEAR_SECONDS, Departure, Schedule, pair_off
+from torchmsvar.transit.timetable.relationship import Relationship
+from torchmsvar.transit.timetable.schedule import NEAR_SECONDS, Departure, Timetable, pair_off
 
 _DOUBTED_SECONDS = 600.0  # A bus that may be out of service must fit a free departure this well.
 _SECONDS_PER_SHARE = 1200.0  # Between two claims, running the whole trip outweighs missing its times by this much.
@@ -28,20 +28,25 @@ class Run(NamedTuple):
     departure: Departure | None
     slot: Departure | None
     """The departure that it stands for. That differs only in a service that keeps a headway."""
-    relation: str
-    """Empty for a trip of the timetable."""
+    relation: Relationship
+    """UNSTATED for a trip of the timetable."""
     is_approaching: bool
+    has_left: bool = False
+    """Whether its bus has since been heard far away, or out of service."""
 
 
-def name_runs(claims: Sequence[Claim], schedule: Schedule) -> tuple[list[Run], set[Departure]]:
+def name_runs(claims: Sequence[Claim], schedule: Timetable) -> tuple[list[Run], dict[Departure, Relationship]]:
     """The runs among one route's journeys, which are in order, and the departures that pings say are cancelled."""
-    cancelled = {claim.departure for claim in claims if claim.departure and claim.journey.label.relation == CANCELLED}
-    extra = [claim for claim in claims if claim.journey.label.relation not in ("", CANCELLED)]
-    holders, others = _settle_claims([claim for claim in claims if not claim.journey.label.relation])
+    relation = {claim: claim.journey.label.relation for claim in claims}
+    cancelled = {claim.departure: own for claim, own in relation.items() if claim.departure and own.is_cancelled}
+    extra = [claim for claim in claims if relation[claim].is_extra]
+    holders, others = _settle_claims(
+        [claim for claim, own in relation.items() if not (own.is_extra or own.is_cancelled)]
+    )
 
     # The journeys that are what they say they are.
     believed = [claim for claim in holders if not claim.is_absurd]
-    taken = {claim.departure for claim in believed if claim.departure} | cancelled
+    taken = {claim.departure for claim in believed if claim.departure} | set(cancelled)
     slots = _take_slots(believed, schedule, taken)
     runs = [_run(claim, claim.departure, slots.get(claim, claim.departure)) for claim in believed]
     runs += [_run(claim, None, None) for claim in extra]
@@ -119,12 +124,12 @@ def _is_alone(claim: Claim, believed: Sequence[Claim]) -> bool:
     )
 
 
-def _take_slots(claims: Sequence[Claim], schedule: Schedule, taken: set[Departure]) -> dict[Claim, Departure]:
+def _take_slots(claims: Sequence[Claim], schedule: Timetable, taken: set[Departure]) -> dict[Claim, Departure]:
     """A run of a frequency states its own start, and stands for the timetable's departure that is nearest to that."""
     options = {}
     for claim in claims:
-        if claim.departure and schedule.gtfs.repeats[claim.departure.trip]:
-            start = schedule.start(claim.departure)
+        if claim.departure and schedule.repeats[claim.departure.trip]:
+            start = schedule.start_of(claim.departure)
             near = schedule.options(claim.journey.pattern, 0.0, start, [claim.departure.date])
             options[claim] = [option for option in near if option.departure.trip == claim.departure.trip]
             taken.discard(claim.departure)
@@ -134,22 +139,22 @@ def _take_slots(claims: Sequence[Claim], schedule: Schedule, taken: set[Departur
 def _run(claim: Claim, departure: Departure | None, slot: Departure | None) -> Run:
     """With its start time for a name, until `_with_names`."""
     journey = claim.journey
-    relation = journey.label.relation or ("" if departure else EXTRA)
+    relation = journey.label.relation or (Relationship.UNSTATED if departure else Relationship.NEW)
     if slot and not journey.pattern.gtfs.keeps_headway[slot.trip]:
         departure = slot
     date = departure.date if departure else claim.date
     return Run(journey, date, claim.clock, departure, slot, relation, claim.is_approaching)
 
 
-def _with_names(runs: Sequence[Run], schedule: Schedule) -> list[Run]:
+def _with_names(runs: Sequence[Run], schedule: Timetable) -> list[Run]:
     """Each run's own id, or its trip's, or else its first vehicle and its start. Of two, the earlier keeps the name."""
     named = []
     used: Counter[tuple[str, str]] = Counter()
     for run in runs:
         label = run.journey.label
         by_start = f"{run.journey.pieces[0].vehicle}-{run.name}"
-        is_one_trip = run.departure and not schedule.gtfs.repeats[run.departure.trip]
-        scheduled = schedule.trip_ids[run.departure.trip] if run.departure and is_one_trip else ""
+        is_one_trip = run.departure and not schedule.repeats[run.departure.trip]
+        scheduled = schedule.trip_names[run.departure.trip] if run.departure and is_one_trip else ""
         name = label.performed or scheduled or label.stated or by_start
         if used[run.date, name]:
             name = f"{name}-{by_start}"

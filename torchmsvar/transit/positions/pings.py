@@ -1,7 +1,7 @@
 """Reading vehicle positions, in any of their forms, into one table of pings."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import zoneinfo
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,113 +11,93 @@ from pandas.api.types import union_categoricals
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.records.gtfs_realtime import OCCUPANCY, parse_message
-from torchmsvar.transit.records.visits import as_plain_text
+from torchmsvar.transit.records.schema import VISITS
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, categorical, is_percentage, is_word, read_ids, read_numbers
-from torchmsvar.transit.tables.dates import has_year_last
-from torchmsvar.transit.tables.sources import Source
-from torchmsvar.transit.tables.threads import read_each
-from torchmsvar.transit.timetable.files import clock_seconds, clock_text
-from torchmsvar.transit.timetable.gtfs import Gtfs
-
-# Our name for each column, and the plain headers that it goes by once "vehicle.trip." and the like are taken off.
-_NAMES = {
-    col.VEHICLE: ("vehicleid", "vid", "vehicle", "vehiclelabel", "busid", "deviceid", "entityid"),
-    col.VEHICLE_LABEL: ("vehiclelabel",),
-    col.PING_TIME: ("eventtimestamp", "vehicletimestamp", "timestamp", "vtime", "time", "datetime", "feedtimestamp"),
-    col.LATITUDE: ("latitude", "lat"),
-    col.LONGITUDE: ("longitude", "lon", "lng", "long"),
-    col.GTFS_TRIP: ("tripidscheduled", "tripid"),
-    col.TRIP: ("tripidperformed",),
-    col.ROUTE: ("routeid", "rid", "route"),
-    col.DIRECTION: ("directionid",),
-    col.GTFS_SEQUENCE: ("scheduledstopsequence", "currentstopsequence"),
-    col.RELATION: ("tripschedulerelationship", "schedulerelationship"),
-    "start_time": ("starttime",),
-    "current_status": ("currentstatus",),
-    "occupancy_percentage": ("occupancypercentage",),
-    "occupancy_status": ("occupancystatus",),
-    "passenger_count": ("passengercount", "occupancycount", "departureload", "load"),
-}
-_NEEDED = (col.VEHICLE, col.PING_TIME, col.LATITUDE, col.LONGITUDE)
-_PREFIX = re.compile(
-    r"^(entity\.)?(vehicle\.(trip\.|position\.|(?=vehicle\.|current|occupancy|timestamp))|trip\.|position\.)", re.I
+from torchmsvar.transit.tables.cells import (
+    Cells,
+    categorical,
+    id_key,
+    is_percentage,
+    plain,
+    read_coded_ids,
+    read_numbers,
 )
-_IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION)
+from torchmsvar.transit.tables.dates import Stamps, has_year_last
+from torchmsvar.transit.tables.schema import Column, Schema, Source, read_table
+from torchmsvar.transit.tables.writing import as_plain_text
+from torchmsvar.transit.timetable.files import clock_text, read_clock_times
+from torchmsvar.transit.timetable.schedule import Timetable
+
+_IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION, col.TRIP_TYPE)
 _FAR_METRES = 2000.0
-_MESSAGE_ROWS_AT_ONCE = 200_000
 
 UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT, "occupancy_status": col.LEVELS}
 """The columns that tell the load, the best first."""
+LOAD_COLUMNS = {unit: name for name, unit in UNITS.items()}
+NO_BOARDING = 6
+"""The occupancy status of a bus that takes nobody on. It is no level of load."""
 STATED_IDS = (*_IDS, col.VEHICLE_LABEL)
 STATED_NUMBERS = ("time", col.LATITUDE, col.LONGITUDE, "start", "stopped_at", *UNITS)
 
 
-def ping_columns(headers: Iterable[object], mapping: Mapping[str, str]) -> dict[str, int]:
-    """Our name and the position of each header that we know."""
-    headers = list(headers)
-    given = {col.plain(header): index for index, header in reversed(list(enumerate(headers)))}
-    short = {
-        col.plain(_PREFIX.sub("", str(header).strip())): index for index, header in reversed(list(enumerate(headers)))
-    }
-    usual = {ours: short[name] for ours, names in _NAMES.items() for name in reversed(names) if name in short}
-    return usual | {
-        ours: given[col.plain(theirs)]
-        for ours, theirs in mapping.items()
-        if ours in _NAMES and col.plain(theirs) in given
-    }
+def _labels(cells: Cells) -> pd.Categorical:
+    """They are only ever shown, so none is refused."""
+    return pd.Categorical([text or None for text in cells.distinct]).take(cells.codes)
 
 
-def holds_pings(source: Source, settings: DataSettings) -> bool:
-    """Whether a source is a message, or a table with places and times."""
-    return bool(source.message) or {*_NEEDED[1:]} <= ping_columns(source.table.columns, settings.columns).keys()
+def _levels(cells: Cells) -> np.ndarray:
+    """Parse occupancy statuses, by name or number. NO_DATA_AVAILABLE is a missing value."""
+    numbered = {**dict(enumerate(OCCUPANCY)), NO_BOARDING: "NOT_ACCEPTING_PASSENGERS", 8: "NOT_BOARDABLE"}
+    levels = {
+        word: min(level, NO_BOARDING)
+        for level, name in numbered.items()
+        for word in (plain(name), f"{level}", f"{level}.0")
+    }
+    found = [levels.get(text, levels.get(plain(text) if text[:1].isalpha() else "", np.nan)) for text in cells.distinct]
+    return np.array(found, float)[cells.codes]
+
+
+_MODIFIED_TRIP = "modified_trip.affected_trip_id"
+PINGS = Schema(
+    {
+        col.VEHICLE: Column(read_coded_ids, ("vid", "vehicle", "vehicle_label", "bus_id", "device_id", "entity_id")),
+        col.VEHICLE_LABEL: Column(_labels),
+        col.PING_TIME: Column(None, ("vehicle_timestamp", "timestamp", "vtime", "time", "datetime", "feed_timestamp")),
+        col.LATITUDE: Column(read_numbers, ("lat",)),
+        col.LONGITUDE: Column(read_numbers, ("lon", "lng", "long")),
+        col.GTFS_TRIP: Column(read_coded_ids, ("trip_id",)),
+        col.ROUTE: Column(read_coded_ids, ("rid", "route")),
+        **dict.fromkeys((col.TRIP, col.DIRECTION, col.TRIP_TYPE, _MODIFIED_TRIP), Column(read_coded_ids)),
+        **dict.fromkeys((col.RELATION, col.TRIP_RELATION), Column(read_coded_ids)),
+        "location_ping_id": Column(lambda cells: np.ones(len(cells.column), bool)),
+        col.GTFS_SEQUENCE: Column(read_numbers, ("current_stop_sequence",)),
+        "start_time": Column(read_clock_times, ("modified_trip.start_time",)),
+        "current_status": Column(lambda cells: cells.map(lambda text: plain(id_key(text)) in ("stoppedat", "1"), bool)),
+        "occupancy_percentage": Column(read_numbers),
+        "occupancy_status": Column(_levels),
+        "passenger_count": Column(read_numbers, ("occupancy_count", "departure_load", "load")),
+        "count is a percentage": Column(is_percentage, header_of="passenger_count"),
+    },
+    needed=((col.VEHICLE,), (col.PING_TIME,), (col.LATITUDE,), (col.LONGITUDE,)),
+    prefix=r"^(entity\.)?(vehicle\.(trip\.|position\.|(?=vehicle\.|current|occupancy|timestamp))|trip\.|position\.)",
+)
+
+
+def holds_pings(headers: Iterable[object], settings: DataSettings) -> bool:
+    """Say whether a table has places and times, and is no table of stop visits."""
+    of_visits = VISITS.find(headers, settings.columns)
+    is_visits = col.STOP in of_visits and (col.TIME in of_visits or col.DEPARTURE in of_visits)
+    return not is_visits and PINGS.lacking(PINGS.find(headers, settings.columns)) in ([], [col.VEHICLE])
 
 
 def can_be_read_in_parts(source: Source, settings: DataSettings) -> bool:
-    """Whether a source holds pings of which each can be read without the others."""
-    if source.message:
-        return True
-    found = ping_columns(source.table.columns, settings.columns)
-    return {*_NEEDED} <= found.keys() and bool(
-        settings.date_order or not has_year_last(source.table.iloc[:, found[col.PING_TIME]])
-    )
-
-
-def read_pings(
-    sources: Iterable[Source], gtfs: Gtfs, settings: DataSettings, faults: Faults, name: str
-) -> Iterator[pd.DataFrame]:
-    """Tables with a row per ping: its ids, `time`, `east`, `north`, `start`, `stopped_at`, and the `UNITS`."""
-    refusal = None
-    counts = []
-    rows: list[tuple[Any, ...]] = []
-
-    def of_messages() -> pd.DataFrame:
-        table = pd.DataFrame(rows, columns=MESSAGE_COLUMNS)
-        counts.append(len(rows))
-        rows.clear()
-        return on_map(stated_pings(Source(name, table), gtfs.zone, settings.with_our_names, faults), gtfs)
-
-    for source in sources:
-        try:
-            if source.message:
-                rows += message_rows(source.message, source.name)
-            else:
-                stated = stated_pings(source, gtfs.zone, settings, faults)
-                counts.append(len(stated))
-                yield on_map(stated, gtfs)
-        except InputError as error:
-            if not source.optional or (holds_pings(source, settings) and not source.message):
-                raise
-            faults.add(Kind.OTHER_FILE, 1, source.name)
-            refusal = refusal or error
-        if len(rows) >= _MESSAGE_ROWS_AT_ONCE:
-            yield of_messages()
-    if rows:
-        yield of_messages()
-    if not any(counts):
-        raise refusal if refusal and not counts else InputError(f"{name} holds no vehicle positions. Check the files.")
+    """Say whether a source holds pings of which each can be read without the others."""
+    if not holds_pings(source.table.columns, settings):
+        return False
+    time = source.table.iloc[:, PINGS.find(source.table.columns, settings.columns)[col.PING_TIME]]
+    return bool(settings.date_order) or not has_year_last(time)
 
 
 def join_pings(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
@@ -130,7 +110,10 @@ def join_pings(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 MESSAGE_COLUMNS = [
-    *_NEEDED,
+    col.VEHICLE,
+    col.PING_TIME,
+    col.LATITUDE,
+    col.LONGITUDE,
     col.VEHICLE_LABEL,
     col.GTFS_TRIP,
     col.ROUTE,
@@ -163,7 +146,8 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
             each.timestamp or feed.header.timestamp or None,
             *stated(each.position, "latitude", "longitude"),
             *stated(each.vehicle, "label"),
-            *stated(each.trip, "trip_id", "route_id", "direction_id", "start_time", "schedule_relationship"),
+            _decoded(each.trip.trip_id or each.trip.modified_trip.affected_trip_id) or None,
+            *stated(each.trip, "route_id", "direction_id", "start_time", "schedule_relationship"),
             *stated(each, "current_stop_sequence", "current_status", "occupancy_percentage", "occupancy_status"),
         )
         for entity, each in vehicles
@@ -175,53 +159,37 @@ def _decoded(value: Any) -> Any:
     return value.decode("latin-1") if isinstance(value, bytes) else value
 
 
-def stated_pings(source: Source, zone: clock.Zone, settings: DataSettings, faults: Faults) -> pd.DataFrame:
-    """A table's pings, in terms that hold under any timetable. The columns are `STATED_IDS` and `STATED_NUMBERS`."""
-    name, table = source.name, source.table
-    found = ping_columns(table.columns, settings.columns)
-    if lacking := [column for column in _NEEDED if column not in found]:
-        headers = ", ".join(str(header)[:40] for header in table.columns[:25])
-        block = "".join(f'\n{column} = "its name"' for column in lacking)
-        raise InputError(
-            f"{name} has no column '{lacking[0]}', which positions need. Its columns are: {headers}. "
-            f"Name yours in a settings file:\n\n[data.columns]{block}"
-        )
-    raw = {ours: table.iloc[:, index] for ours, index in found.items()}
-    if "passenger_count" in raw and is_percentage(raw["passenger_count"]):
-        raw["occupancy_percentage"] = raw.pop("passenger_count")
-    if "current_status" not in raw:
-        raw.pop(col.GTFS_SEQUENCE, None)
-    from_text = {**dict.fromkeys(_IDS, read_ids), "start_time": clock_seconds, "occupancy_status": _levels}
-    from_text[col.VEHICLE_LABEL] = _labels
-
-    def read(column: str, faults: Faults) -> Any:
-        if column == col.PING_TIME:
-            return clock.read_times(name, raw[column], zone, settings.date_order, faults)
-        if column == "current_status":
-            return is_word(raw[column], "stoppedat", "1", "10")
-        if column in from_text:
-            return from_text[column](Cells.of(name, raw[column]))
-        return read_numbers(name, raw[column], settings.decimal, faults)
-
-    given = read_each(read, [column for column in _NAMES if column in raw], len(table), faults)
-    unknown = np.full(len(table), np.nan, np.float32)
+def stated_pings(source: Source, settings: DataSettings, faults: Faults) -> pd.DataFrame:
+    """Read a table's pings, in terms that hold under any timetable: the `STATED_IDS` and the `STATED_NUMBERS`."""
+    table = read_table(source, PINGS, settings, faults)
+    given = table.columns
+    if "passenger_count" in given and given["count is a percentage"].any():
+        given["occupancy_percentage"] = given.pop("passenger_count")
+    if "location_ping_id" in given or col.TRIP_TYPE in given:  # In TIDES, this is the relationship of the stop.
+        given.pop(col.RELATION, None)
+    if col.TRIP_RELATION in given:
+        given[col.RELATION] = given[col.TRIP_RELATION]
     no_ids = categorical(np.full(len(table), -1, np.int8), [])
+    if _MODIFIED_TRIP in given:
+        named = given.get(col.GTFS_TRIP, no_ids)
+        given[col.GTFS_TRIP] = pd.Categorical(pd.array(np.where(named.isna(), given[_MODIFIED_TRIP], named), "str"))
+
     latitude, longitude = given[col.LATITUDE], given[col.LONGITUDE]
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
-    latitude, longitude = (np.where(on_earth, degrees, np.nan) for degrees in (latitude, longitude))
-    wide = {"time": given[col.PING_TIME], col.LATITUDE: latitude, col.LONGITUDE: longitude}
-    columns = {
-        "start": given.get("start_time", unknown),
-        "stopped_at": np.where(given.get("current_status", False), given.get(col.GTFS_SEQUENCE, unknown), np.nan),
-        **{load: given.get(load, unknown) for load in UNITS},
+    wide = {name: np.where(on_earth, given[name], np.nan) for name in (col.LATITUDE, col.LONGITUDE)}
+    time = clock.to_instants(Stamps.of(table, col.PING_TIME), zoneinfo.ZoneInfo(settings.timezone or "UTC"))
+    narrow = {
+        "start": table.numbers("start_time"),
+        "stopped_at": np.where(given.get("current_status", False), table.numbers(col.GTFS_SEQUENCE), np.nan),
+        **{load: table.numbers(load) for load in UNITS},
     }
-    ids = {column: given.get(column, no_ids) for column in STATED_IDS}
     with np.errstate(over="ignore"):
-        narrow = {column: values.astype(np.float32) for column, values in columns.items()}
-    return pd.DataFrame(ids | wide | narrow, copy=False)
+        narrow = {name: values.astype(np.float32) for name, values in narrow.items()}
+    ids = {name: given.get(name, no_ids) for name in STATED_IDS}
+    return pd.DataFrame(ids | {"time": time} | wide | narrow, copy=False)
 
 
-def on_map(stated: pd.DataFrame, gtfs: Gtfs) -> pd.DataFrame:
+def on_map(stated: pd.DataFrame, gtfs: Timetable) -> pd.DataFrame:
     """Stated pings as `read_pings` gives them, with metres on a timetable's map in place of degrees."""
     east, north = gtfs.metres(stated[col.LATITUDE].to_numpy(), stated[col.LONGITUDE].to_numpy()).T.astype(np.float32)
     kept = {name: stated[name].array for name in (*_IDS, "time", "start", "stopped_at", *UNITS)}
@@ -235,28 +203,13 @@ def as_positions(stated: pd.DataFrame, zone: clock.Zone) -> pd.DataFrame:
     columns = {
         col.VEHICLE: stated[col.VEHICLE],
         col.PING_TIME: clock.from_seconds(stated["time"].to_numpy(), zone),
-        **{name: stated[name] for name in (col.LATITUDE, col.LONGITUDE, *STATED_IDS, *UNITS)},
+        **{name: stated[name] for name in (col.LATITUDE, col.LONGITUDE, *STATED_IDS, *UNITS) if name != col.RELATION},
+        col.TRIP_RELATION: stated[col.RELATION],
         "start_time": categorical(starts, list(map(clock_text, distinct))),
         "current_status": categorical(is_stopped - 1, ["STOPPED_AT"]),
         col.GTFS_SEQUENCE: stated["stopped_at"],
     }
     return as_plain_text(pd.DataFrame(columns))
-
-
-def _labels(cells: Cells) -> pd.Categorical:
-    """They are only ever shown, so none is refused."""
-    return pd.Categorical([text or None for text in cells.distinct]).take(cells.codes)
-
-
-def _levels(cells: Cells) -> np.ndarray:
-    """By name or number. The statuses past FULL, such as NO_DATA_AVAILABLE, are no part of the order."""
-    levels = {
-        word: level for level, name in enumerate(OCCUPANCY) for word in (col.plain(name), f"{level}", f"{level}.0")
-    }
-    found = [
-        levels.get(text, levels.get(col.plain(text) if text[:1].isalpha() else "", np.nan)) for text in cells.distinct
-    ]
-    return np.array(found, float)[cells.codes]
 
 
 def sound_pings(pings: pd.DataFrame, faults: Faults) -> pd.DataFrame:
@@ -274,7 +227,7 @@ def describe_ping(pings: pd.DataFrame, row: int) -> str:
     return f"vehicle {pings[col.VEHICLE].iloc[row]} at {time} UTC"
 
 
-def disagreement(pings: pd.DataFrame, gtfs: Gtfs, name: str) -> InputError | None:
+def disagreement(pings: pd.DataFrame, gtfs: Timetable, name: str) -> InputError | None:
     """The error for sound pings, of which there are some, from another city or from days that the timetable lacks."""
     least, most = np.nanmin(gtfs.places, axis=0).tolist(), np.nanmax(gtfs.places, axis=0).tolist()
     east, north = pings["east"].to_numpy(), pings["north"].to_numpy()

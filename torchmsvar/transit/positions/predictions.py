@@ -1,6 +1,6 @@
 """Reading the predictions that an agency published, from archived TripUpdates or a table of them."""
 
-import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,108 +9,157 @@ from jaxtyping import Float
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.records.gtfs_realtime import parse_message
-from torchmsvar.transit.records.visits import name_of
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import Cells, read_ids, read_numbers
-from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.tables.sources import Data, Source, open_sources
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.tables.cells import id_key, plain, read_ids, read_numbers, read_text
+from torchmsvar.transit.tables.dates import DAY, Stamps
+from torchmsvar.transit.tables.schema import Column, Schema, Source, read_table
+from torchmsvar.transit.tables.sources import Data, Opener, name_of
+from torchmsvar.transit.tables.table import map_distinct
+from torchmsvar.transit.timetable.relationship import Relationship, are_cancelled
+from torchmsvar.transit.timetable.schedule import Timetable
 
-# Our name for each column, and the plain headers that it goes by once "trip_update." and the like are taken off.
-_NAMES = {
-    "made_at": ("madeat", "feedtimestamp", "headertimestamp", "timestamp"),
-    "trip_id": ("tripid", "tripidscheduled", "tripidperformed"),
-    "stop_id": ("stopid",),
-    "stop_sequence": ("stopsequence",),
-    "predicted": ("agencyarrival", "predictedarrival", "arrivaltime", "departuretime"),
-    "delay": ("arrivaldelay", "departuredelay", "delay"),
-    "actual": ("actualarrival", "actualarrivaltime"),
-}
-_NEEDED = (("made_at",), ("trip_id",), ("stop_id", "stop_sequence"), ("predicted", "delay"))
-_PREFIX = re.compile(r"^(entity\.)?(trip_update\.)?(trip\.|stop_time_update\.)?", re.I)
-_MESSAGE_COLUMNS = ["made_at", "trip_id", "stop_id", "stop_sequence", "arrival_time", "arrival_delay"]
+_MADE_AT, _PREDICTED, _COPY = "made_at", "predicted_arrival", "trip_properties.trip_id"
+_STOP_RELATION = "stop_schedule_relationship"
+_PREDICTIONS = Schema(
+    {
+        _MADE_AT: Column(None, ("feed_timestamp", "header_timestamp", "timestamp")),
+        "trip_id": Column(read_ids, (col.GTFS_TRIP, col.TRIP, "modified_trip.affected_trip_id")),
+        "stop_id": Column(read_ids),
+        "stop_sequence": Column(read_numbers),
+        _PREDICTED: Column(None, ("agency_arrival", "arrival_time", "departure_time")),
+        "delay": Column(read_numbers, ("arrival_delay", "departure_delay")),
+        "actual_arrival": Column(None, (col.TIME,)),
+        _COPY: Column(read_ids),
+        col.TRIP_RELATION: Column(read_text),
+        _STOP_RELATION: Column(read_text, (col.RELATION, "stop_time_update.schedule_relationship")),
+    },
+    needed=((_MADE_AT,), ("trip_id",), ("stop_id", "stop_sequence"), (_PREDICTED, "delay")),
+    prefix=r"^(entity\.)?(trip_update\.)?((trip|stop_time_update)\.(?!schedule_rel))?",
+)
+_MESSAGE_COLUMNS = [_MADE_AT, "trip_id", _COPY, col.TRIP_RELATION, "stop_id", "stop_sequence", _STOP_RELATION]
+_SKIPPED, _NO_DATA = ("skipped", "1"), ("nodata", "2")
 
 
 def read_predictions(
-    data: Data, gtfs: Gtfs | None, zone: clock.Zone, settings: DataSettings, faults: Faults
+    data: Data, timetable: Timetable | None, zone: clock.Zone, settings: DataSettings, faults: Faults
 ) -> pd.DataFrame:
-    """A row for each: `made_at`, `trip_id`, `stop_id`, `predicted`, and `actual` or NaN. Times are seconds."""
-    sources = list(open_sources(data, settings, faults))
-    rows = [row for source in sources if source.message for row in _message_rows(source)]
-    tables = [source for source in sources if not source.message]
-    if rows:
-        tables.append(Source(name_of(data), pd.DataFrame(rows, columns=_MESSAGE_COLUMNS)))
+    """Return a row for each prediction: `made_at`, `trip_id`, `stop_id`, `predicted`, and `actual` or NaN.
+
+    Times are seconds. A cancelled trip has no predictions, and those of a duplicated trip go under its own id.
+    """
+    sources = list(Opener([_PREDICTIONS], settings, faults).open(data))
+    settings = settings.model_copy(
+        update={"timezone": zone and "UTC", "columns": {}}
+    )  # Only whether there is one counts.
+    tables = [_read(source, zone, settings, faults) for source in sources if not source.message]
+    if rows := [row for source in sources if source.message for row in _message_rows(source)]:
+        messages = Source(name_of(data), pd.DataFrame(rows, columns=[*_MESSAGE_COLUMNS, _PREDICTED, "delay"]))
+        tables.append(_read(messages, zone, settings, faults).assign(is_whole=True))
     if not tables:
         raise InputError(f"{name_of(data)} holds no predictions. Give the agency's TripUpdates, or a table of them.")
-    table = pd.concat([_typed(source, zone, settings, faults) for source in tables], ignore_index=True)
-    if gtfs:
-        table = _with_timetable(table, gtfs)
+    table = pd.concat(tables, ignore_index=True)
+    if timetable:
+        table = _with_timetable(table, timetable)
+    table = table[~table["relation"].isin(_SKIPPED + _NO_DATA)]
     unusable = (table[["made_at", "predicted"]].isna() | (table[["trip_id", "stop_id"]] == "").to_numpy()).any(axis=1)
-    faults.mark(Kind.PREDICTION_UNREADABLE, unusable.to_numpy(), lambda row: f"trip {table['trip_id'][row]}")
+    faults.mark(Kind.PREDICTION_UNREADABLE, unusable.to_numpy(), lambda row: f"trip {table['trip_id'].iloc[row]}")
     return table.loc[~unusable, ["made_at", "trip_id", "stop_id", "predicted", "actual"]]
 
 
-def _message_rows(source: Source) -> list[tuple[Any, ...]]:
+def _message_rows(source: Source) -> Iterator[tuple[Any, ...]]:
     """A stop that has only a departure, as an origin often does, gives that."""
     feed = parse_message(source.message, source.name)
     updates = [entity.trip_update for entity in feed.entity if entity.HasField("trip_update")]
     if feed.entity and not updates:
         raise InputError(f"{source.name} is a feed with no trip updates. Give the agency's TripUpdates feed.")
-    rows = []
     for update in updates:
-        made_at = feed.header.timestamp or update.timestamp or None
+        trip_id = update.trip.trip_id or update.trip.modified_trip.affected_trip_id
+        trip = trip_id, update.trip_properties.trip_id, update.trip.schedule_relationship
         for call in update.stop_time_update:
             event = call.arrival if call.HasField("arrival") else call.departure
-            sequence = call.stop_sequence if call.HasField("stop_sequence") else None
-            delay = event.delay if event.HasField("delay") else None
-            if call.schedule_relationship not in (call.SKIPPED, call.NO_DATA):
-                rows.append((made_at, update.trip.trip_id, call.stop_id, sequence, event.time or None, delay))
-    return rows
-
-
-def _typed(source: Source, zone: clock.Zone, settings: DataSettings, faults: Faults) -> pd.DataFrame:
-    name, table = source.name, source.table
-    headers = {col.plain(_PREFIX.sub("", str(header).strip())): header for header in reversed(table.columns)}
-    raw = {ours: table[headers[each]] for ours, names in _NAMES.items() for each in reversed(names) if each in headers}
-    for options in _NEEDED:
-        if not raw.keys() & set(options):
-            raise InputError(
-                f"{name} has no column '{options[0].replace('predicted', 'predicted_arrival')}', which predictions "
-                "need. Give made_at, trip_id, stop_id and predicted_arrival."
+            stop = (
+                call.stop_id,
+                call.stop_sequence if call.HasField("stop_sequence") else None,
+                call.schedule_relationship,
             )
-    unknown = np.full(len(table), np.nan)
-    columns: dict[str, Any] = {}
-    for ours in ("trip_id", "stop_id"):
-        ids = read_ids(Cells.of(name, raw[ours])) if ours in raw else pd.Categorical([None] * len(table))
-        columns[ours] = np.array([*ids.categories, ""], object)[ids.codes]
-    for ours in ("stop_sequence", "delay"):
-        columns[ours] = read_numbers(name, raw[ours], settings.decimal, faults) if ours in raw else unknown
-    for ours in ("made_at", "predicted", "actual"):
-        columns[ours] = clock.read_times(name, raw[ours], zone, settings.date_order, faults) if ours in raw else unknown
-    return pd.DataFrame(columns)
+            delay = event.delay if event.HasField("delay") else None
+            yield feed.header.timestamp or update.timestamp or None, *trip, *stop, event.time or None, delay
 
 
-def _with_timetable(table: pd.DataFrame, gtfs: Gtfs) -> pd.DataFrame:
-    """The stops of the predictions that give only a number, and the times of those that give only a delay."""
-    calls = pd.DataFrame({name: gtfs.calls[name] for name in ("trip", "stop", "sequence", "arrival")})
-    asked = pd.DataFrame({"trip": gtfs.trip_ids.rows(table["trip_id"]), "sequence": table["stop_sequence"]})
-    by_number = asked.merge(calls.drop_duplicates(["trip", "sequence"]), "left")
-    stop_ids = np.append(gtfs.stops["stop_id"].to_numpy(), "")[by_number["stop"].fillna(-1).astype(int)]
-    table = table.assign(stop_id=table["stop_id"].where(table["stop_id"] != "", stop_ids))
+def _read(source: Source, zone: clock.Zone, settings: DataSettings, faults: Faults) -> pd.DataFrame:
+    found = _PREDICTIONS.find(source.table.columns, {})
+    if lacking := _PREDICTIONS.lacking(found):
+        raise InputError(
+            f"{source.name} has no column '{lacking[0]}', which predictions need. "
+            "Give made_at, trip_id, stop_id and predicted_arrival."
+        )
+    table = read_table(source, _PREDICTIONS, settings, faults)
+    relationship = map_distinct(Relationship.read, table.text(col.TRIP_RELATION))
+    times = {"made_at": _MADE_AT, "predicted": _PREDICTED, "actual": "actual_arrival"}
+    columns = {
+        **{ours: clock.to_instants(Stamps.of(table, name), zone) for ours, name in times.items()},
+        "trip_id": np.where(relationship == Relationship.DUPLICATED, table.text(_COPY), table["trip_id"]),
+        "stop_id": table.text("stop_id"),
+        "stop_sequence": table.numbers("stop_sequence"),
+        "delay": table.numbers("delay"),
+        "relation": map_distinct(lambda text: plain(id_key(text)), table.text(_STOP_RELATION)),
+        # A flattened feed has all of a trip's updates. Any other table may be of a few chosen stops.
+        "is_whole": "delay" in table or "stop_time_update" in " ".join(map(str, source.table.columns)),
+    }
+    return pd.DataFrame(columns)[~are_cancelled(relationship)]
 
-    asked = pd.DataFrame({"trip": asked["trip"], "stop": gtfs.stop_ids.rows(table["stop_id"])})
-    by_stop = asked.merge(calls.drop_duplicates(["trip", "stop"]), "left")
-    expected = (by_number["arrival"].fillna(by_stop["arrival"]) + table["delay"]).to_numpy()
-    delayed = expected + _day_starts(table["made_at"].to_numpy() - expected, gtfs)
-    return table.assign(predicted=table["predicted"].where(table["predicted"].notna(), delayed))
+
+def _with_timetable(table: pd.DataFrame, timetable: Timetable) -> pd.DataFrame:
+    """Add the stops of the predictions that give only a number, and the times of those that give only a delay."""
+    calls = pd.DataFrame({name: timetable.calls[name] for name in ("trip", "stop", "sequence")}).reset_index(
+        names="call"
+    )
+    trip = timetable.trip_ids.rows(table["trip_id"])
+    asked = pd.DataFrame(
+        {"trip": trip, "sequence": table["stop_sequence"], "stop": timetable.stop_ids.rows(table["stop_id"])}
+    )
+    by_number, by_stop = (
+        asked[keys].merge(calls.drop_duplicates(keys), "left")["call"]
+        for keys in (["trip", "sequence"], ["trip", "stop"])
+    )
+    table = table.assign(trip=trip, call=by_number.fillna(by_stop).fillna(-1).astype(int))
+    due = np.where(table["call"] >= 0, timetable.calls["arrival"][table["call"]], np.nan)
+    day_start = _day_starts(table["predicted"].fillna(table["made_at"]).to_numpy() - due, timetable)
+    delay = (table["predicted"] - day_start - due).fillna(table["delay"])
+    table = table.assign(day_start=day_start, delay=delay)
+    table = pd.concat([table, _carried_on(table, timetable)], ignore_index=True)
+
+    call = table["call"].to_numpy()
+    stop_id = np.where(call >= 0, timetable.stops["stop_id"].to_numpy()[timetable.calls["stop"][call]], "")
+    delayed = table["day_start"] + timetable.calls["arrival"][call] + table["delay"]
+    return table.assign(
+        stop_id=table["stop_id"].where(table["stop_id"] != "", stop_id), predicted=table["predicted"].fillna(delayed)
+    )
 
 
-def _day_starts(about: Float[np.ndarray, " row"], gtfs: Gtfs) -> Float[np.ndarray, " row"]:
+def _carried_on(table: pd.DataFrame, timetable: Timetable) -> pd.DataFrame:
+    """Make rows for the stops that an update leaves out. A delay holds for them until the next that is stated.
+
+    A skipped stop does not end it, and one with no data does.
+    """
+    stated = table[table["is_whole"] & (table["call"] >= 0)].sort_values(["made_at", "call"])
+    updates = stated.groupby(["made_at", "trip"])
+    until = updates["call"].shift(-1).fillna(pd.Series(timetable.first[stated["trip"] + 1], stated.index))
+    delay = stated["delay"].mask(stated["relation"].isin(_SKIPPED)).mask(stated["relation"].isin(_NO_DATA), np.inf)
+    delay = delay.groupby([stated["made_at"], stated["trip"]]).ffill()
+    later = Groups(((until - stated["call"] - 1).clip(0) * np.isfinite(delay)).to_numpy(int))
+    rows = stated.assign(delay=delay, stop_id="", relation="", predicted=np.nan, actual=np.nan).iloc[later.of_row]
+    rows = rows.assign(call=later.counting_from(stated["call"].to_numpy() + 1))
+    return rows[~np.isnan(timetable.calls["arrival"][rows["call"]])]
+
+
+def _day_starts(about: Float[np.ndarray, " row"], timetable: Timetable) -> Float[np.ndarray, " row"]:
     """The start of the service day that is nearest to each of some times, or NaN."""
-    noons = pd.Series(clock.from_seconds(about + DAY / 2, gtfs.zone))
+    noons = pd.Series(clock.from_seconds(about + DAY / 2, timetable.zone))
     dates = noons.dt.tz_localize(None).dt.normalize()
-    starts = {date: gtfs.day_start(f"{date:%Y-%m-%d}") for date in dates.dropna().unique()}
+    starts = {date: timetable.day_start(f"{date:%Y-%m-%d}") for date in dates.dropna().unique()}
     return dates.map(starts).to_numpy(float)

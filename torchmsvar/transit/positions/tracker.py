@@ -9,18 +9,19 @@ parts that have not changed, so a new ping costs one step of its track, and the 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.groups import as_records
+from torchmsvar.transit.groups import Groups, as_records
 from torchmsvar.transit.positions.claims import Claim
 from torchmsvar.transit.positions.cutting import Owner, guessed_pieces, pieces_of_trips
 from torchmsvar.transit.positions.following import Track, follow
 from torchmsvar.transit.positions.guessing import Guesser
-from torchmsvar.transit.positions.journeys import Journey, join_pieces, time_together
+from torchmsvar.transit.positions.journeys import UNNAMED_ASTRAY_SECONDS, Journey, join_pieces, time_together
 from torchmsvar.transit.positions.naming import Run, name_runs
 from torchmsvar.transit.positions.pieces import Piece
 from torchmsvar.transit.positions.pings import describe_ping, sound_pings
@@ -35,13 +36,16 @@ from torchmsvar.transit.positions.vehicles import (
     merged,
     without_polled_repeats,
 )
+from torchmsvar.transit.records.performed import FindPerformed
 from torchmsvar.transit.tables import columns as col
 from torchmsvar.transit.tables.dates import day_of
 from torchmsvar.transit.timetable.patterns import Pattern
-from torchmsvar.transit.timetable.schedule import Departure, Schedule
+from torchmsvar.transit.timetable.relationship import Relationship
+from torchmsvar.transit.timetable.schedule import Departure, Timetable
 
 _PINGS_AT_ONCE = 200_000  # Bounds the memory of the tracks that are followed together.
 _STEPS_AT_ONCE = 1_000_000
+_FAR_COST = 8.0  # As much as lying four standard deviations from a path.
 
 
 @dataclass
@@ -87,7 +91,7 @@ class Tracker:
 
     def __init__(
         self,
-        schedule: Schedule,
+        schedule: Timetable,
         day_start_hour: float,
         routes: Collection[str] | None = None,
         heard: Mapping[str, tuple[float, float]] | None = None,
@@ -95,7 +99,7 @@ class Tracker:
         self.schedule = schedule
         self.vehicles: dict[str, Vehicle] = {}
         self.runs: dict[str, list[Run]] = {}
-        self.cancelled: dict[str, set[Departure]] = {}
+        self.cancelled: dict[str, dict[Departure, Relationship]] = {}
         self._day_start_hour = day_start_hour
         self._routes = routes
         self._heard = heard
@@ -127,6 +131,35 @@ class Tracker:
                 vehicle.window = None
                 news[str(name)] = new
         return news
+
+    def set_performed(self, performed: FindPerformed) -> None:
+        """Take what trips_performed now says, for the pings that have come as well as for those to come."""
+        self._labeller.performed = performed
+        named = np.array([code for code, label in self._labels.items() if label.performed], np.int64)
+        for vehicle in self.vehicles.values() if len(named) else ():
+            codes, time = vehicle.pings["label"], vehicle.pings["time"]
+            stretches = Groups.by_key(codes)
+            for rows in compress(stretches.slices, np.isin(codes[stretches.first], named)):
+                label = self._labeller.with_performed(self._labels[codes[rows.start]], time[rows.start])
+                if label.code != codes[rows.start]:
+                    self._labels[label.code] = label
+                    codes[rows] = label.code
+                    vehicle.window = None
+
+    def has_left(self, journey: Journey) -> bool:
+        """Say whether a journey's bus has gone on pinging under another label, out of service or far from its path."""
+        if journey.pieces[-1].is_last or journey.times.reached == len(journey.pattern.stops) - 1:
+            return False
+        vehicle = self.vehicles[journey.vehicle]
+        pings = vehicle.pings[slice(*vehicle.window or (0, 0))]
+        since = pings[pings["time"].searchsorted(journey.heard, "right") :]
+        if len(since) < 2:
+            return False
+        if not any(self._labels[code].in_service for code in since["label"][-2:]):
+            return True
+        last = since[-2:]
+        is_off_path = journey.pattern.path.candidates(last["east"], last["north"])[1].min() > _FAR_COST
+        return bool(is_off_path and last["time"][-1] - journey.fixes.time[-1] > UNNAMED_ASTRAY_SECONDS)
 
     def advance(self, since: float = -np.inf, until: float = np.inf) -> set[str]:
         """Match the pings of a span of time, and give the routes whose runs may have changed."""
@@ -204,7 +237,7 @@ class Tracker:
 
     def _match(self, names: list[str]) -> None:
         """Follow each changed stretch along the trip that it names, and along guesses where that is not enough."""
-        jobs = [job for name in names for job in self._changed_stretches(name)]
+        jobs = [job for name in names for job in self._changed_stretches(name) if job.matched.label.in_service]
         named = [job for job in jobs if job.matched.label.trip >= 0]
         tracks = [job.track(self.schedule.pattern_of(job.matched.label.trip)) for job in named]
         follow(tracks)

@@ -1,6 +1,9 @@
 """Each vehicle's pings in time order, cut into stretches that claim one trip."""
 
+import datetime
 import hashlib
+from collections import defaultdict
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +11,12 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.transit.groups import Groups, joined
+from torchmsvar.transit.records.performed import FindPerformed
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.clock import service_date
 from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.schedule import Schedule
+from torchmsvar.transit.timetable.relationship import Relationship, is_in_service
+from torchmsvar.transit.timetable.schedule import Timetable, dates_around
 
 PING = np.dtype(
     [
@@ -30,14 +36,9 @@ Pings = Shaped[np.ndarray, " ping"]
 SILENCE_SECONDS = 1800.0
 """After this long, where a bus was says nothing of where it is."""
 
-EXTRA, COPY, CANCELLED = "Added", "Duplicated", "Canceled"
 
-_RELATIONS = {
-    **dict.fromkeys(["added", "new", "unscheduled", "1", "2", "8"], EXTRA),
-    **dict.fromkeys(["duplicated", "6"], COPY),
-    **dict.fromkeys(["canceled", "cancelled", "deleted", "3", "7"], CANCELLED),
-}
-"""By name, and by number in GTFS-realtime."""
+_FOR_MATCHING = {Relationship.SCHEDULED: Relationship.UNSTATED, Relationship.UNSCHEDULED: Relationship.NEW}
+_LATEST_NIGHT_HOUR = 6  # A ping before this may be of the service day before.
 _BORROWED_PINGS = 2  # An id often changes a ping before the bus arrives, or after it leaves.
 _BORROWED_SECONDS = 300.0  # Also the longest that a vehicle may name another trip by mistake.
 _POLL_SAMPLE = 30  # A stretch's first moves tell whether it is stamped by polls, so later pings do not change that.
@@ -54,7 +55,9 @@ class Label(NamedTuple):
     route: str
     start: float
     """The start time in seconds, where that tells runs apart, or -1."""
-    relation: str
+    relation: Relationship
+    """UNSTATED for an ordinary trip of the timetable."""
+    in_service: bool = True
 
     @property
     def is_named(self) -> bool:
@@ -68,52 +71,102 @@ class Label(NamedTuple):
 
 
 class Labeller:
-    """Works out what the ids of pings mean in a timetable."""
+    """Works out what the ids of pings mean in a timetable.
 
-    def __init__(self, schedule: Schedule) -> None:
+    Attributes:
+        performed: what is said of the trips that pings name by the agency's own ids.
+    """
+
+    def __init__(self, schedule: Timetable) -> None:
+        self.performed: FindPerformed = None
         self._schedule = schedule
-        self._by_start: dict[tuple[str, str, float], int] | None = None
 
     def labels(self, pings: pd.DataFrame) -> tuple[list[Label], np.ndarray]:
-        """The distinct labels in a table of pings, and which of them each row has."""
-        names = [col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION]
+        """Return the distinct labels in a table of pings, and which of them each row has."""
+        names = [col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELATION, col.TRIP_TYPE]
         start = pings["start"].fillna(-1).to_numpy()
+        # Without a scheduled id, which trip is meant depends on the day.
+        hour = (pings["time"].to_numpy() // 3600).astype(np.int64) * (pings[col.GTFS_TRIP].array.codes < 0)
         which, distinct = pd.factorize(start)
-        for name in names:
-            ids = pings[name].array
-            if (ids.codes != ids.codes[:1]).any():
-                which, distinct = pd.factorize(which * (len(ids.categories) + 1) + ids.codes + 1)
+        for codes in (hour, *(pings[name].array.codes for name in names)):
+            if (codes != codes[:1]).any():
+                which, distinct = pd.factorize(which * (int(codes.max()) + 2) + codes + 1)
         rows = np.empty(len(distinct), int)
         rows[which] = np.arange(len(which))
         text = [np.array([*pings[name].array.categories, ""], object)[pings[name].array.codes[rows]] for name in names]
-        return [self._label(*each) for each in zip(*text, start[rows].tolist(), strict=True)], which
+        times = pings["time"].to_numpy()[rows].tolist()
+        return list(map(self._label, *text, start[rows].tolist(), times)), which
 
-    def _label(self, stated: str, performed: str, route: str, direction: str, relation: str, start: float) -> Label:
+    def with_performed(self, label: Label, time: float) -> Label:
+        """Complete the label of a ping at some time by what trips_performed says of its trip."""
+        if not (self.performed and label.performed):
+            return label
+        local = datetime.datetime.fromtimestamp(time, self._schedule.zone)
+        dates = [service_date(local, day_start_hour) for day_start_hour in (0, _LATEST_NIGHT_HOUR)]
+        for row in [row for date in dates for row in self.performed(label.performed, date, label.route)][:1]:
+            stated = self._schedule.trip_names[label.trip] if label.trip >= 0 else label.stated
+            relation = label.relation or row.relationship
+            named = self._named(
+                stated or row.get(col.GTFS_TRIP),
+                label.performed,
+                label.route or row.get(col.ROUTE),
+                relation,
+                label.start,
+            )
+            label = named._replace(in_service=named.in_service and label.in_service and row.is_in_service)
+        return label
+
+    def _label(
+        self,
+        stated: str,
+        performed: str,
+        route: str,
+        direction: str,
+        relation: str,
+        kind: str,
+        start: float,
+        time: float,
+    ) -> Label:
+        label = self._named(stated, performed, route, Relationship.read(relation), start)
+        label = self.with_performed(label._replace(in_service=label.in_service and is_in_service(kind)), time)
+        is_by_start = label.trip < 0 and start >= 0 and not label.relation.is_extra
+        if is_by_start and (trip := self._starting_at(label.route, direction, start, time)) >= 0:
+            by_start = self._named(self._schedule.trip_names[trip], performed, route, label.relation, start)
+            return by_start._replace(in_service=label.in_service)
+        return label
+
+    def _named(self, stated: str, performed: str, route: str, relation: Relationship, start: float) -> Label:
         schedule = self._schedule
-        gtfs = schedule.gtfs
-        route = gtfs.route_id(route) if route else ""
-        relation = _RELATIONS.get(col.plain(relation), "")
+        relation = _FOR_MATCHING.get(relation, relation)
         trip = schedule.trip(stated)
         if trip < 0:
             trip = schedule.trip(performed)
-        if trip < 0 and start >= 0 and not relation:
-            trip = self._starting_at(route, direction, start)
         if trip < 0:
-            return Label(-1, stated, performed, route if route in schedule.routes else "", start, relation)
-        if gtfs.keeps_headway[trip] and relation == EXTRA:
-            relation = ""  # Every run of such a trip is UNSCHEDULED.
-        start = start if gtfs.repeats[trip] or relation == COPY else -1.0
+            route = schedule.route_id(route)
+            in_service = not schedule.serves_nobody(stated)
+            return Label(-1, stated, performed, route if route in schedule.routes else "", start, relation, in_service)
+        if schedule.keeps_headway[trip] and relation == Relationship.NEW:
+            relation = Relationship.UNSTATED  # Every run of such a trip is UNSCHEDULED.
+        start = start if schedule.repeats[trip] or relation == Relationship.DUPLICATED else -1.0
         return Label(trip, "", performed, schedule.pattern_of(trip).route, start, relation)
 
-    def _starting_at(self, route: str, direction: str, start: float) -> int:
-        if self._by_start is None:
-            starts = (self._schedule.gtfs.start % DAY).tolist()
-            self._by_start = {
-                (pattern.route, pattern.direction, starts[trip]): trip
-                for pattern in self._schedule.patterns
-                for trip in pattern.trips.tolist()
-            }
-        return self._by_start.get((route, direction, start % DAY), -1)
+    def _starting_at(self, route: str, direction: str, start: float, time: float) -> int:
+        """Find the trip that starts at a time of day. Of several, it is the one that runs nearest to a ping's time."""
+        schedule = self._schedule
+        trips = self._by_start.get((route, direction, start % DAY), [-1])
+        if len(trips) == 1:
+            return trips[0]
+        departures = [schedule.on_date(trip, date) for trip in trips for date in dates_around(time)]
+        running = filter(schedule.is_running, departures)
+        return min(running, key=lambda each: abs(schedule.start_of(each) - time), default=departures[0]).trip
+
+    @cached_property
+    def _by_start(self) -> dict[tuple[str, str, float], list[int]]:
+        found = defaultdict(list)
+        for pattern in self._schedule.patterns:
+            for trip, start in zip(pattern.trips.tolist(), self._schedule.start[pattern.trips].tolist(), strict=True):
+                found[pattern.route, pattern.direction, start % DAY].append(trip)
+        return found
 
 
 class Stretch(NamedTuple):

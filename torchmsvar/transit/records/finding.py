@@ -5,99 +5,110 @@ first row, so that rows which come later cannot rename it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.records.rows import date_column, describe_row, service_days, stop_order, visit_stamps
 from torchmsvar.transit.records.stops import stop_positions
-from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import names_of
-from torchmsvar.transit.tables.dates import DAY, Stamps, day_of
+from torchmsvar.transit.tables.dates import DAY, Stamps, day_of, to_seconds
+from torchmsvar.transit.tables.table import Table, ranks
 
 _SAME_TRIP_SECONDS = 6 * 3600
 _CORRECTION_SECONDS = 300  # A visit that is sent again with a time this near is the same visit.
 _LEAST_LAYOVER_SECONDS = 300
 
 
-def sort_into_runs(typed: Typed, settings: DataSettings, faults: Faults) -> tuple[Typed, Int[np.ndarray, " row"]]:
-    """Give every row a service date and a trip of its own run, and sort the rows along each run."""
-    stamps = typed.visit_stamps
-    days = day_of(typed.stamps[col.DATE].wall) if col.DATE in typed.stamps else np.full(len(stamps.wall), np.nan)
-    when = stamps.wall - np.nan_to_num(stamps.offset) + np.where(stamps.dated, 0, days * DAY)
-    if col.TRIP not in typed.ids or col.DATE not in typed.stamps or np.isnan(days).any():
-        typed, days = _with_dates_and_trips(typed, days, when, settings)
-    line = _line_codes(typed)
+def sort_into_runs(
+    table: Table, zone: clock.Zone, settings: DataSettings, faults: Faults
+) -> tuple[Table, Int[np.ndarray, " row"]]:
+    """Give every row a service date and a trip of its own run. Returns the rows along each run, and each one's run."""
+    stamps = visit_stamps(table)
+    when = stamps.instant + np.where(stamps.dated, 0, service_days(table) * DAY)
+    line = _line_codes(table)
+    if col.TRIP not in table or np.isnan(service_days(table)).any():
+        table = _with_dates_and_trips(table, line, when, zone, settings)
+    keys = [ranks(table[col.TRIP]), service_days(table), *line]
     # A clock that wraps at midnight is in order only by its sequence numbers.
-    along = np.lexsort([when if typed.order is None else typed.order, typed.ids[col.TRIP].codes, days, *line])
-    run = _changes([typed.ids[col.TRIP].codes, days, *line], along).cumsum() - 1
-    typed, when = typed.take(along), when[along]
-    if settings.mend and len(shared := _rows_of_several_runs(typed, run)):
+    order = stop_order(table)
+    along = np.lexsort([when if order is None else order, *keys])
+    run = _changes(keys, along).cumsum() - 1
+    table, when = table.take(along), when[along]
+    if settings.mend and len(shared := _rows_of_several_runs(table, run)):
         first = np.searchsorted(run, run)
-        first[shared] = shared[_first_rows(typed.take(shared), run[shared], when[shared], settings)]
-        return _kept_apart(typed, run, first, when, faults)
-    return typed, run
+        first[shared] = shared[_first_rows(table.take(shared), run[shared], when[shared], settings)]
+        return _kept_apart(table, run, first, when, zone, faults)
+    return table, run
 
 
-def name_runs(owner: pd.Categorical, wall: np.ndarray, first: Int[np.ndarray, " row"]) -> pd.Categorical:
+def name_by_start(owner: np.ndarray, wall: np.ndarray, first: Int[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"]:
     """Name each run by the vehicle or trip, and the clock time, of its `first` row."""
     starts, run = np.unique(first, return_inverse=True)
     times = clock.from_seconds(np.nan_to_num(wall[starts])).strftime("%H%M%S")
-    return pd.Categorical([f"{name}-{time}" for name, time in zip(owner[starts], times, strict=True)]).take(run)
+    return np.array([f"{name}-{time}" for name, time in zip(owner[starts], times, strict=True)], object)[run]
 
 
-def _line_codes(typed: Typed) -> list[np.ndarray]:
-    return [typed.ids[name].codes for name in (col.DIRECTION, col.ROUTE) if name in typed.ids]
+def _line_codes(table: Table) -> list[np.ndarray]:
+    return [ranks(table[name]) for name in (col.DIRECTION, col.ROUTE) if name in table]
+
+
+def _local_times(stamps: Stamps, zone: clock.Zone) -> Float[np.ndarray, " row"]:
+    if zone is None:
+        return stamps.wall
+    in_zone = to_seconds(clock.from_seconds(stamps.instant, zone).tz_localize(None))
+    return np.where(np.isnan(stamps.offset), stamps.wall, in_zone)
 
 
 def _with_dates_and_trips(
-    typed: Typed, days: np.ndarray, when: np.ndarray, settings: DataSettings
-) -> tuple[Typed, np.ndarray]:
-    stamps, order, line = typed.visit_stamps, typed.order, _line_codes(typed)
-    owner = typed.ids[col.TRIP if col.TRIP in typed.ids else col.VEHICLE]
-    by_time = np.lexsort([when if order is None else order, when, owner.codes, *line])
-    opens = _changes([owner.codes, *line], by_time)
+    table: Table, line: list[np.ndarray], when: np.ndarray, zone: clock.Zone, settings: DataSettings
+) -> Table:
+    order = stop_order(table)
+    owner = table[col.TRIP if col.TRIP in table else col.VEHICLE]
+    keys = [ranks(owner), *line]
+    by_time = np.lexsort([when if order is None else order, when, *keys])
+    opens = _changes(keys, by_time)
     opens[1:] |= np.diff(when[by_time]) > _SAME_TRIP_SECONDS
-    if col.TRIP not in typed.ids and order is not None:
+    if col.TRIP not in table and order is not None:
         opens[1:] |= np.diff(order[by_time]) < 0
-    elif col.TRIP not in typed.ids:
-        opens = _starts_by_stop(typed.ids[col.STOP].take(by_time), when[by_time], opens, settings)
+    elif col.TRIP not in table:
+        opens = _starts_by_stop(table[col.STOP][by_time], when[by_time], opens, settings)
     first = np.empty_like(by_time)
     first[by_time] = by_time[opens][opens.cumsum() - 1]
-    instant = stamps.wall - np.nan_to_num(stamps.offset)
-    local = instant + clock.place(stamps, typed.zone, first).offset if typed.zone else stamps.wall
-    local = np.where(np.isnan(stamps.offset), stamps.wall, local)
+
+    local = _local_times(visit_stamps(table), zone)
+    days = service_days(table)
     days = np.where(np.isnan(days), day_of(np.nan_to_num(local[first] - 3600 * settings.day_start_hour)), days)
-    ids = typed.ids if col.TRIP in typed.ids else typed.ids | {col.TRIP: name_runs(owner, local, first)}
-    return replace(
-        typed, ids=ids, stamps=typed.stamps | {col.DATE: Stamps(days * DAY, stamps.dated, stamps.offset)}
-    ), days
+    trip = owner if col.TRIP in table else name_by_start(owner, local, first)
+    return table.assign({col.DATE: date_column(days), col.TRIP: trip})
 
 
-def _rows_of_several_runs(typed: Typed, run: Int[np.ndarray, " row"]) -> Int[np.ndarray, " kept"]:
+def _rows_of_several_runs(table: Table, run: Int[np.ndarray, " row"]) -> Int[np.ndarray, " kept"]:
     """The rows of each trip that numbers two visits alike, or goes twice from one stop to the next."""
-    stop, same_run = typed.ids[col.STOP].codes.astype(np.int64), np.diff(run) == 0
-    count, moved = len(typed.ids[col.STOP].categories), same_run & (np.diff(stop) != 0)
+    stop, names = pd.factorize(table[col.STOP])
+    order = stop_order(table)
+    same_run = np.diff(run) == 0
+    count, moved = len(names), same_run & (np.diff(stop) != 0)
     links = np.sort(((run[1:] * count + stop[:-1]) * count + stop[1:])[moved])
     again = np.bincount(links[1:][np.diff(links) == 0] // count**2, minlength=run.max(initial=0) + 1)
     # A route may run along one street twice, but not along half of its length.
-    several = again > np.bincount(run, minlength=len(again)) * (0 if typed.order is None else 0.4)
-    if typed.order is not None:
-        several[run[1:][same_run & (np.diff(typed.order) == 0)]] = True
+    several = again > np.bincount(run, minlength=len(again)) * (0 if order is None else 0.4)
+    if order is not None:
+        several[run[1:][same_run & (np.diff(order) == 0)]] = True
     return np.flatnonzero(several[run])
 
 
 def _first_rows(
-    typed: Typed, trip: Int[np.ndarray, " row"], when: np.ndarray, settings: DataSettings
+    table: Table, trip: Int[np.ndarray, " row"], when: np.ndarray, settings: DataSettings
 ) -> Int[np.ndarray, " row"]:
     """For each row of some trips, the first row of its run."""
-    vehicle = typed.ids[col.VEHICLE].codes if col.VEHICLE in typed.ids else np.zeros(len(trip), int)
-    order, stop = typed.order, typed.ids[col.STOP]
+    vehicle = ranks(table.text(col.VEHICLE))
+    order, stop = stop_order(table), table[col.STOP]
     numbered = order is not None and pd.DataFrame({"trip": trip, "order": order}).duplicated().any()
     filled = pd.Series(when).groupby([trip, vehicle]).ffill().to_numpy()  # A visit with no time follows the one before.
     by_time = np.lexsort([np.arange(len(trip)), filled, vehicle, trip])
@@ -109,7 +120,7 @@ def _first_rows(
     pieces = sorted(np.split(by_time, np.flatnonzero(opens)[1:]), key=lambda rows: (trip[rows[0]], filled[rows[0]]))
 
     # A piece joins a run that it continues, as after a change of vehicle, or whose visits it only corrects.
-    place, first = order if numbered and order is not None else stop.codes, np.empty(len(trip), int)
+    place, first = order if numbered and order is not None else ranks(stop), np.empty(len(trip), int)
     runs: list[tuple[int, dict[float, float]]] = []
     for rows in pieces:
         runs = [each for each in runs if trip[each[0]] == trip[rows[0]]]
@@ -141,33 +152,33 @@ def _belongs(
 
 
 def _kept_apart(
-    typed: Typed, trip: np.ndarray, first: np.ndarray, when: np.ndarray, faults: Faults
-) -> tuple[Typed, np.ndarray]:
-    """A trip's earliest run keeps its id."""
-    later = pd.Series(when[first]).fillna(np.inf).groupby(trip).transform("idxmin").to_numpy()
-    later = first != first[later]
-    if not later.any():
-        return typed, trip
-    faults.mark(Kind.SHARED_ID, later & (first == np.arange(len(first))), typed.describe)
-    ids = typed.ids[col.TRIP]
-    names = np.asarray(ids, object)
-    names[later] = np.asarray(name_runs(ids, typed.visit_stamps.wall, first[later]), object)
+    table: Table, trip: np.ndarray, first: np.ndarray, when: np.ndarray, zone: clock.Zone, faults: Faults
+) -> tuple[Table, np.ndarray]:
+    """Rename the runs that share a trip id. The earliest keeps it."""
+    earliest = pd.Series(when[first]).fillna(np.inf).groupby(trip).transform("idxmin").to_numpy()
+    is_later = first != first[earliest]
+    if not is_later.any():
+        return table, trip
+    faults.mark(Kind.SHARED_ID, is_later & (first == np.arange(len(first))), partial(describe_row, table))
+    names = table[col.TRIP].copy()
+    names[is_later] = name_by_start(names, _local_times(visit_stamps(table), zone), first[is_later])
     # A feed names the trip as the agency does.
-    renamed = {col.GTFS_TRIP: ids, **typed.ids, col.TRIP: pd.Categorical(names)}
-    keys = [renamed[col.TRIP].codes, typed.stamps[col.DATE].wall, *_line_codes(typed)]
+    table = Table({col.GTFS_TRIP: table[col.TRIP], **table.columns, col.TRIP: names})
+    keys = [ranks(names), service_days(table), *_line_codes(table)]
     along = np.lexsort(keys)
-    return replace(typed, ids=renamed).take(along), _changes(keys, along).cumsum() - 1
+    return table.take(along), _changes(keys, along).cumsum() - 1
 
 
 def _starts_by_stop(
-    stop: pd.Categorical, when: Float[np.ndarray, " row"], opens: Bool[np.ndarray, " row"], settings: DataSettings
+    stop: np.ndarray, when: Float[np.ndarray, " row"], opens: Bool[np.ndarray, " row"], settings: DataSettings
 ) -> Bool[np.ndarray, " row"]:
     """Where runs start among vehicles' visits in time order: at an origin, after a silence, or on falling far back."""
-    gap, codes = np.diff(when, prepend=np.nan), stop.codes
+    gap = np.diff(when, prepend=np.nan)
+    codes, names = pd.factorize(stop)
     silent = opens | (gap > 60 * settings.ride_gap_minutes)
     again = ~silent & (np.diff(codes, prepend=-1) == 0)
     if settings.stops:
-        place = stop_positions(names_of(stop), settings.stops)[codes, 0].astype(float)
+        place = stop_positions(names.tolist(), settings.stops)[codes, 0].astype(float)
         place[place < 0], loop = np.nan, settings.stops[0] == settings.stops[-1]
         at_origin = place == 0
     else:

@@ -6,34 +6,30 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from torchmsvar.transit.records.typed import Typed
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import is_word
 from torchmsvar.transit.tables.columns import ALIGHTINGS, BOARDINGS, LOAD, SEQUENCE
+from torchmsvar.transit.tables.table import Table, ranks
 
 _THROUGH_RUNNING_SECONDS = 1800
 
 
 def load_columns(
-    typed: Typed,
+    table: Table,
     run: Int[np.ndarray, " row"],
     superseded: Bool[np.ndarray, " row"],
     seconds: Float[np.ndarray, " row"],
     mend: bool,
 ) -> dict[str, np.ndarray]:
     """The load, if the table tells it, and whether it is a running sum. Rows must be in order along each run."""
-    said = mend and col.RELATION in typed.others
-    skipped = is_word(pd.Series(typed.others[col.RELATION]), "skipped") if said else np.zeros(len(run), bool)
-    stated, summed = _stated_and_summed(typed.numbers, run, superseded, skipped)
+    skipped = table[col.SKIPPED] if mend and col.SKIPPED in table else np.zeros(len(run), bool)
+    stated, summed = _stated_and_summed(table.columns, run, superseded, skipped)
     if stated is not None and skipped.any():
         stated = np.where(skipped & np.isnan(stated), pd.Series(stated).groupby(run).ffill().to_numpy(), stated)
     if summed is None:
         return {} if stated is None else {LOAD: stated}
     use = ~np.isnan(summed)
-    if mend and use.any() and col.VEHICLE in typed.ids:
-        summed = (
-            summed + _carried_over(summed, run, seconds, typed.ids[col.VEHICLE].codes, typed.ids[col.STOP].codes)[run]
-        )
+    if mend and use.any() and col.VEHICLE in table:
+        summed = summed + _carried_over(summed, run, seconds, table[col.VEHICLE], table[col.STOP])[run]
     return {LOAD: summed if stated is None else np.where(use, summed, stated), col.SUMMED: use}
 
 
@@ -43,12 +39,12 @@ def _carried_over(
     """Riders still on board at the end of a run stay on, if their bus soon leaves the same stop on another."""
     first = np.flatnonzero(np.diff(run, prepend=-1))
     last = np.append(first[1:], len(run)) - 1
-    order, carried = np.lexsort([seconds[first], vehicle[first]]), np.zeros(len(first))
+    order, carried = np.lexsort([seconds[first], ranks(vehicle[first])]), np.zeros(len(first))
     end, start = last[order[:-1]], first[order[1:]]
     soon = abs(seconds[start] - seconds[end]) <= _THROUGH_RUNNING_SECONDS
     lowest = np.fmin.reduceat(summed, first)
     for pair in np.flatnonzero(
-        soon & (vehicle[end] == vehicle[start]) & (vehicle[end] >= 0) & (stop[end] == stop[start])
+        soon & (vehicle[end] == vehicle[start]) & (vehicle[end] != "") & (stop[end] == stop[start])
     ):
         earlier = order[pair]
         carried[order[pair + 1]] = np.nan_to_num(summed[last[earlier]] + max(carried[earlier], -lowest[earlier]))
@@ -67,11 +63,12 @@ def _stated_and_summed(
     net, opens = np.where(skipped & np.isnan(net), 0, net), np.diff(run, prepend=-1) != 0
 
     stated = numbers.get(LOAD)
-    if stated is None and "load_count" in numbers:
+    if "load_count" in numbers:
         # GTFS-ride counts on arriving unless it says otherwise. That is the load on leaving the stop before.
         count, departing = np.where(uncounted, np.nan, numbers["load_count"]), numbers.get("load_type", nothing) == 1
         on_next_arrival = np.roll(np.where(departing | opens, np.nan, count), -1)
-        stated = np.where(departing, count, np.where(np.isnan(count + net), on_next_arrival, count + net))
+        on_leaving = np.where(departing, count, np.where(np.isnan(count + net), on_next_arrival, count + net))
+        stated = on_leaving if stated is None else np.where(np.isnan(stated), on_leaving, stated)
     if not has_counts or (stated is not None and not np.isnan(stated).any()):
         return stated, None
 

@@ -1,141 +1,177 @@
-"""Typed columns to stop visits with TIDES names."""
+"""From parsed rows to `Visits`. Fits, forecasts, evaluation and the service all read stop visits by these rules.
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+A row means something only beside the others of its trip, which give it its date, its place in the run and its load.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.records.finding import sort_into_runs
 from torchmsvar.transit.records.links import links_to_visits
 from torchmsvar.transit.records.loads import load_columns
-from torchmsvar.transit.records.typed import Typed, first_known
+from torchmsvar.transit.records.performed import FindPerformed, with_performed
+from torchmsvar.transit.records.rows import describe_row, service_days, stop_order, visit_stamps
+from torchmsvar.transit.records.visits import Visits
 from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import plain
 from torchmsvar.transit.tables.dates import DAY, Stamps, day_of
+from torchmsvar.transit.tables.table import Table, map_distinct, ranks
+from torchmsvar.transit.timetable.relationship import Relationship, are_cancelled, is_in_service
+
+StopsOf: TypeAlias = Callable[[str, str], tuple[str, ...] | None]
+"""Looks up the stops of a route and direction, if a model knows them."""
 
 _NEAR_DAYS = 2
+_SAME_VISIT = (col.DATE, *col.VISIT_IDS, col.SEQUENCE, col.TIME, col.LOAD)
 
 
-class Normalised(NamedTuple):
-    """Stop visits before they are made a table."""
-
-    rows: pd.Index
-    """Their numbers in the source."""
-    columns: dict[str, Any]
-    """Times are in seconds."""
-    zone: clock.Zone
-    offset: Float[np.ndarray, " row"]
-    """What each arrival's wall clock is ahead by."""
-
-
-def to_visits(typed: Typed, settings: DataSettings, faults: Faults) -> pd.DataFrame:
-    """What `normalise` gives, as a table whose index is still the source's row number."""
-    rows, columns, zone, _ = normalise(typed, settings, faults)
-    times = {name: clock.from_seconds(columns[name], zone).array for name in col.TIMES if name in columns}
-    return pd.DataFrame(columns | times, index=rows, copy=False)
-
-
-def normalise(typed: Typed, settings: DataSettings, faults: Faults) -> Normalised:
-    """Rows that have been through `with_keys`, in order along each run."""
-    typed = _on_the_service_date(typed, settings, faults)
-    typed, run = links_to_visits(*sort_into_runs(typed, settings, faults), faults)
-    days = day_of(typed.stamps[col.DATE].wall)
-    order = typed.order
-    sequence = np.arange(len(run)) - np.searchsorted(run, run) + 1.0 if order is None else order
-    superseded = np.append((np.diff(run) == 0) & (np.diff(sequence) == 0), False)[: len(run)]
-
-    placed = {}
-    for name in (*col.VISIT_TIMES, col.TRIP_START):
-        if name in typed.stamps:
-            stamps = clock.date_clock_times(typed.stamps[name], days, run, typed.zone, typed.from_noon)
-            placed[name] = clock.place(stamps, typed.zone, run)
-    for arrival, departure in ((col.TIME, col.DEPARTURE), (col.SCHEDULED, col.SCHEDULED_DEPARTURE)):
-        if departure in placed:
-            known = placed.get(arrival, placed[departure])
-            placed[arrival] = clock.Placed(*first_known(known.seconds, known, placed[departure]))
-    faults.mark(Kind.AMBIGUOUS_HOUR, placed[col.TIME].ambiguous, typed.describe)
-    for name in (col.SCHEDULED, col.SCHEDULED_DEPARTURE) if settings.mend else ():
-        if name in placed:
-            error = _whole_days(placed[name].seconds - placed[col.TIME].seconds, run)
-            faults.mark(Kind.SCHEDULE_DAY, (error != 0) & (name == col.SCHEDULED), typed.describe)
-            placed[name] = placed[name]._replace(seconds=placed[name].seconds - error)
-    loads = load_columns(typed, run, superseded, placed[col.TIME].seconds, settings.mend)
-
-    zone, offsets = typed.zone, {}
-    offset = placed[col.TIME].offset
-    if zone is None and _has_offsets(typed):
-        offset = typed.numbers.get(col.OFFSET, offset)
-        offset = np.where(np.isnan(placed[col.TIME].seconds), np.nan, offset)
-        zone, offsets = clock.fixed_zone(np.nanmin(offset)), {col.OFFSET: offset} if np.nanstd(offset) else {}
-    visits = {
-        col.DATE: clock.date_text(days),
-        col.TRIP: typed.ids[col.TRIP],
-        col.SEQUENCE: sequence.astype(np.int64) if (sequence == sequence.round()).all() else sequence,
-        **{name: typed.ids[name] for name in col.VISIT_IDS if name in typed.ids},
-        **{name: times.seconds for name, times in placed.items()},
-        **offsets,
-        **{
-            name: typed.numbers[name]
-            for name in (col.GTFS_SEQUENCE, *col.BOARDINGS, *col.ALIGHTINGS)
-            if name in typed.numbers
-        },
-    }
-    return Normalised(typed.rows, visits | typed.others | loads, zone, offset)
-
-
-def _has_offsets(typed: Typed) -> bool:
-    stamps = typed.visit_stamps
-    zoned, naive = ~np.isnan(stamps.wall + stamps.offset), ~np.isnan(stamps.wall) & np.isnan(stamps.offset)
-    if zoned.any() and naive.any():
+def with_keys(table: Table, name: str, faults: Faults) -> Table:
+    """Drop one table's rows that cannot be placed in a run. Empty rows go without being counted."""
+    if col.VEHICLE in table and len(table) and (table.text(col.TRIP) == "").all():
+        table = table.drop(col.TRIP)
+    stamps = visit_stamps(table)
+    is_timed = ~np.isnan(stamps.wall)
+    if col.DATE not in table and (is_timed & ~stamps.dated).any():
         raise InputError(
-            f"{typed.describe(int(naive.argmax()))} has a time with no UTC offset, while others have one. "
-            "Give the agency's zone with --timezone."
-        )
-    return bool(zoned.any())
-
-
-def with_keys(typed: Typed, faults: Faults) -> Typed:
-    """Drop the rows that cannot be placed in a run. Empty rows go without being counted."""
-    if col.TRIP in typed.ids and col.VEHICLE in typed.ids and len(typed.rows) and (typed.ids[col.TRIP].codes < 0).all():
-        typed = replace(typed, ids={name: ids for name, ids in typed.ids.items() if name != col.TRIP})
-    stamps = typed.visit_stamps
-    timed = ~np.isnan(stamps.wall)
-    if col.DATE not in typed.stamps and (timed & ~stamps.dated).any():
-        raise InputError(
-            f"{typed.describe(int((timed & ~stamps.dated).argmax()))} has a clock time with no date. "
+            f"{describe_row(table, int((is_timed & ~stamps.dated).argmax()))} has a clock time with no date. "
             f"Add a '{col.DATE}' column, or name yours under [data.columns]."
         )
-    dated = timed & stamps.dated
-    if col.DATE in typed.stamps:
-        dated |= ~np.isnan(typed.stamps[col.DATE].wall)
-    has_trip, has_stop = typed.ids.get(col.TRIP, typed.ids.get(col.VEHICLE)).codes >= 0, typed.ids[col.STOP].codes >= 0  # type: ignore[union-attr]
-    for name, has in ((col.STOP, has_stop), (col.TRIP if col.TRIP in typed.ids else col.VEHICLE, has_trip)):
-        if timed.any() and not has.any():
+    has_date = stamps.dated | ~np.isnan(service_days(table))
+    trip_column = col.TRIP if col.TRIP in table else col.VEHICLE
+    has_trip, has_stop = table[trip_column] != "", table[col.STOP] != ""
+    for column, has in ((col.STOP, has_stop), (trip_column, has_trip)):
+        if is_timed.any() and not has.any():
             raise InputError(
-                f"{typed.name}: column '{name}' is blank in every row. Fill it, or name another in data.columns."
+                f"{name}: column '{column}' is blank in every row. Fill it, or name another in data.columns."
             )
-    whole = dated & has_trip & has_stop
-    faults.mark(Kind.NO_KEY, ~whole & (dated | has_trip | has_stop), typed.describe)
-    return typed if whole.all() else typed.take(np.flatnonzero(whole))
+    is_whole = has_date & has_trip & has_stop
+    faults.mark(Kind.NO_KEY, ~is_whole & (has_date | has_trip | has_stop), partial(describe_row, table))
+    return table.take(is_whole)
 
 
-def _on_the_service_date(typed: Typed, settings: DataSettings, faults: Faults) -> Typed:
+def without_repeated_rows(table: Table, faults: Faults) -> Table:
+    """Drop each row that a later one repeats in every cell."""
+    when = np.nan_to_num(visit_stamps(table).wall) + np.nan_to_num(service_days(table))
+    key = when.view(np.int64) + pd.factorize(table.text(col.STOP))[0]
+    ranked = np.sort(key)
+    repeated_keys = ranked[1:][ranked[1:] == ranked[:-1]]
+    if not len(repeated_keys):
+        return table
+    suspects = np.flatnonzero(pd.Index(key).isin(repeated_keys))
+    is_repeated = _has_later_twin(table, suspects, table.columns.keys() - {col.SOURCE, col.ROW, col.POSITION})
+    faults.mark(Kind.REPEATED, is_repeated, partial(describe_row, table))
+    return table.take(~is_repeated)
+
+
+def normalise(
+    table: Table,
+    performed: FindPerformed,
+    zone: clock.Zone,
+    settings: DataSettings,
+    faults: Faults,
+    stops_of: StopsOf = lambda *_: None,
+    keep_repeats: bool = False,
+) -> Visits:
+    """Sort rows into runs, place their times, work out their loads, and add what is said of their trips.
+
+    Runs that carry no passengers are dropped. Cancelled ones stay, and so do rows that correct an earlier one, since
+    which of those counts depends on a forecast's moment.
+    """
+    if not len(table):
+        return Visits.empty()
+    parts = []
+    for rows in _alike(table):
+        stops = settings.stops
+        if col.TRIP not in rows and not stops:
+            stops = stops_of(rows.text(col.ROUTE)[0], rows.text(col.DIRECTION)[0])
+        parts.append(_normalise_alike(rows, zone, settings.model_copy(update={"stops": stops}), faults))
+    visits = Visits.concat(parts)
+    if not keep_repeats:
+        visits = _without_repeated_visits(visits, faults)
+    return _in_service(with_performed(visits, performed), settings.mend, faults)
+
+
+def _alike(table: Table) -> Iterator[Table]:
+    """Group rows by how their runs are found: with trip ids or without, and by which column numbers their stops."""
+    has_trip = table.text(col.TRIP) != ""
+    if has_trip.all() and (stop_order(table) is not None or not any(name in table for name in col.ORDERS)):
+        yield table
+        return
+    line = ranks(table.text(col.ROUTE)) * len(table) + ranks(table.text(col.DIRECTION))
+    owner = ranks(np.where(has_trip, table.text(col.TRIP), table.text(col.VEHICLE)))
+    kind = np.where(has_trip, 0, 1 + line)
+    for name in col.ORDERS:
+        is_numbered = pd.Series(abs(table.numbers(name)) < 1e15).groupby([line, owner]).transform("all")
+        kind = 2 * kind + is_numbered.to_numpy()
+    for rows in table.split(kind).values():
+        yield rows if rows.text(col.TRIP)[0] else rows.drop(col.TRIP)
+
+
+def _normalise_alike(table: Table, zone: clock.Zone, settings: DataSettings, faults: Faults) -> Visits:
+    if settings.mend:
+        table = _on_the_service_date(table, faults)
+    table, run = sort_into_runs(table, zone, settings, faults)
+    table, run = links_to_visits(table, run, faults)
+    order = stop_order(table)
+    sequence = Groups.by_key(run).nth + 1.0 if order is None else order
+    is_superseded = np.append((np.diff(run) == 0) & (np.diff(sequence) == 0), False)
+    if col.RELATION in table:
+        table = table.assign({col.SKIPPED: map_distinct(plain, table[col.RELATION]) == "skipped"})
+    times = _placed_times(table, run, zone, settings.mend, faults)
+    loads = load_columns(table, run, is_superseded, times[col.TIME], settings.mend)
+    raw_times = [name for name, column in table.columns.items() if column.ndim == 2]
+    keys = {col.DATE: clock.date_text(service_days(table)), col.SEQUENCE: sequence}
+    return Visits(table.drop(*raw_times, col.FROM_NOON).columns | keys | times | loads)
+
+
+def _placed_times(
+    table: Table, run: Int[np.ndarray, " row"], zone: clock.Zone, mend: bool, faults: Faults
+) -> dict[str, Float[np.ndarray, " row"]]:
+    """Return each column of times in seconds, and the UTC offset of each arrival."""
+    describe = partial(describe_row, table)
+    from_noon = table.numbers(col.FROM_NOON) == 1
+    placed = {}
+    for name in (*col.VISIT_TIMES, col.TRIP_START):
+        if name in table:
+            stamps = clock.date_clock_times(Stamps.of(table, name), service_days(table), run, zone, from_noon)
+            placed[name] = clock.place(stamps, zone, run)
+    for arrival, departure in ((col.TIME, col.DEPARTURE), (col.SCHEDULED, col.SCHEDULED_DEPARTURE)):
+        if departure in placed:
+            stated = placed.get(arrival, placed[departure])
+            both = zip(placed[departure], stated, strict=True)
+            placed[arrival] = clock.Placed(*(np.where(np.isnan(stated.seconds), *each) for each in both))
+    arrivals = placed[col.TIME]
+    faults.mark(Kind.AMBIGUOUS_HOUR, arrivals.ambiguous, describe)
+
+    times = {name: each.seconds for name, each in placed.items()}
+    for name in (col.SCHEDULED, col.SCHEDULED_DEPARTURE):
+        if mend and name in times:
+            error = _whole_days(times[name] - arrivals.seconds, run)
+            faults.mark(Kind.SCHEDULE_DAY, (error != 0) & (name == col.SCHEDULED), describe)
+            times[name] = times[name] - error
+    is_stated = ~np.isnan(table.numbers(col.OFFSET) + visit_stamps(table).offset) & (zone is None)
+    return times | {col.OFFSET: np.where(is_stated, table.numbers(col.OFFSET), arrivals.offset)}
+
+
+def _on_the_service_date(table: Table, faults: Faults) -> Table:
     """A time that is days away from its row's service date is a time of day with some program's date on it."""
-    if col.DATE not in typed.stamps or not settings.mend:
-        return typed
-    stamps = dict(typed.stamps)
-    for name in set(col.VISIT_TIMES) & set(stamps):
-        wall, dated, offset = stamps[name]
-        far = dated & (abs(day_of(wall) - day_of(stamps[col.DATE].wall)) > _NEAR_DAYS)
-        faults.mark(Kind.WRONG_DATE, far, typed.describe)
-        if far.any():
-            stamps[name] = Stamps(np.where(far, wall % DAY, wall), dated & ~far, offset)
-    return replace(typed, stamps=stamps)
+    for name in [name for name in col.VISIT_TIMES if name in table]:
+        stamps = Stamps.of(table, name)
+        is_far = stamps.dated & (abs(day_of(stamps.wall) - service_days(table)) > _NEAR_DAYS)
+        faults.mark(Kind.WRONG_DATE, is_far, partial(describe_row, table))
+        if is_far.any():
+            table = table.assign({name: stamps._replace(wall=np.where(is_far, stamps.wall % DAY, stamps.wall)).column})
+    return table
 
 
 def _whole_days(gap: Float[np.ndarray, " row"], run: Int[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
@@ -144,3 +180,37 @@ def _whole_days(gap: Float[np.ndarray, " row"], run: Int[np.ndarray, " row"]) ->
     return (
         DAY * pd.Series(days).groupby(run).ffill().fillna(0).to_numpy() if (abs(days) > 0).any() else np.zeros(len(gap))
     )
+
+
+def _without_repeated_visits(visits: Visits, faults: Faults) -> Visits:
+    """Drop each row of which a later one says the same of the same visit, though it may differ in other columns."""
+    tied = np.flatnonzero(np.diff(visits[col.SEQUENCE]) == 0)
+    if not len(tied):
+        return visits
+    is_repeated = _has_later_twin(visits, np.union1d(tied, tied + 1), _SAME_VISIT)
+    faults.mark(Kind.REPEATED, is_repeated, visits.describe)
+    return visits.take(~is_repeated)
+
+
+def _has_later_twin(table: Table, among: Int[np.ndarray, " some"], names: Iterable[str]) -> Bool[np.ndarray, " row"]:
+    has_twin = np.zeros(len(table), bool)
+    has_twin[among] = table.take(among).to_pandas(names).duplicated(keep="last")
+    return has_twin
+
+
+def _in_service(visits: Visits, mend: bool, faults: Faults) -> Visits:
+    """Drop the runs that carry no passengers, and give each row its trip's relationship.
+
+    A run's first word on its type counts. It is cancelled if its trip is said to be, or all of its stops are.
+    """
+    if col.TRIP_TYPE in visits:
+        is_kept = visits.runs.each(map_distinct(is_in_service, visits.first(col.TRIP_TYPE), bool))
+        faults.mark(Kind.NOT_IN_SERVICE, ~is_kept, visits.describe)
+        visits = visits.take(is_kept)
+    if not mend or not (col.RELATION in visits or col.TRIP_RELATION in visits):
+        return visits.drop(col.TRIP_RELATION)
+    of_stop = map_distinct(Relationship.read, visits.text(col.RELATION))
+    has_no_stop = visits.runs.sum(are_cancelled(of_stop)) == visits.runs.sizes
+    relationship = visits.runs.each(np.where(has_no_stop, of_stop[visits.runs.first], visits.first(col.TRIP_RELATION)))
+    faults.mark(Kind.CANCELED, are_cancelled(relationship), visits.describe)
+    return visits.assign({col.TRIP_RELATION: relationship}) if any(relationship) else visits

@@ -1,196 +1,129 @@
-"""Reading any supported records into one table of stop visits."""
+"""`Visits`: stop visits with TIDES column names, in order along each run."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Sequence
+import operator
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Shaped
 
-from torchmsvar.errors import InputError
-from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.records import rides
-from torchmsvar.transit.records.lines import LINE, choose_line, describe_visit
-from torchmsvar.transit.records.normalise import to_visits, with_keys
-from torchmsvar.transit.records.typed import NEEDED, Typed, missing_column, read_columns
-from torchmsvar.transit.settings import DataSettings
+from torchmsvar.transit.groups import Groups
+from torchmsvar.transit.records.schema import PLACES, WORDS
 from torchmsvar.transit.tables import clock
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import as_text, id_key, is_word, names_of
-from torchmsvar.transit.tables.dates import day_of, to_seconds
-from torchmsvar.transit.tables.sources import Data, open_sources
+from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.tables.table import Table, map_distinct, repeated
 
-IN_SERVICE, CANCELLED = ("", "inservice"), ("canceled", "cancelled", "deleted")
-"""The trip types and schedule relationships that mean so, as `col.plain` spells them."""
+_KNOWN_AT = (col.TIME, col.DEPARTURE, col.ARRIVAL_KNOWN, col.DEPARTURE_KNOWN)
+_FOR_USERS = (
+    *(col.DATE, col.TRIP, col.SEQUENCE, *col.VISIT_IDS, *col.VISIT_TIMES, col.TRIP_START, col.OFFSET),
+    *(col.GTFS_SEQUENCE, *col.BOARDINGS, *col.ALIGHTINGS),
+)
+_LAST_FOR_USERS = (col.TRIP_RELATION, col.LOAD, col.SUMMED, *PLACES, col.TIMEPOINT, col.BLOCK)
 
-_IDS = (col.DATE, *col.VISIT_IDS)
-_OF_OTHER_TABLES = {"eventtimestamp", "locationpingid", "passengereventid", "transactionid", "timeperiodstart"}
-"""Headers that mark the TIDES tables of events, which name trips and stops too."""
 
+class Visits(Table):
+    """A row for each call of a bus at a stop. The rows of a run lie together and in order.
 
-def load_visits(
-    data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = (), name: str = ""
-) -> pd.DataFrame:
-    """Stop visits of the chosen route, or of all, sorted along each run. Ids and dates are categorical.
-
-    Rows that repeat a visit with other values are all kept, in their first order: which one counts
-    depends on the moment of a forecast.
+    Times are seconds on the package's time line. Adding the column of UTC offsets gives the wall clock.
     """
-    tables = []
-    trips = []
-    names = []
-    for table in read_tables(data, settings, faults, own, name):
-        if isinstance(table, Typed):
-            tables.append(to_visits(table, settings, faults))
-            names.append(table.name)
-        else:
-            trips.append(table)
-    visits = _concatenate(tables, names)
-    for keys in ([col.DATE, col.TRIP], [col.TRIP]):
-        if fitting := [table for table in trips if (col.DATE in table) == (col.DATE in keys)]:
-            visits = _join_trips(visits, pd.concat(fitting), keys)
-    visits = _in_service(choose_line(visits, settings.route, settings.direction, name_of(data)), faults, settings.mend)
-    if len(tables) > 1 or trips:
-        visits = visits.sort_values(
-            [*(c for c in LINE if c in visits), col.DATE, col.TRIP, col.SEQUENCE], kind="stable"
+
+    @classmethod
+    def empty(cls) -> "Visits":
+        """Make a table with no rows, and the columns that every one has."""
+        ids = dict.fromkeys((col.DATE, col.TRIP, col.STOP), np.empty(0, object))
+        return cls(ids | dict.fromkeys((col.SEQUENCE, col.TIME, col.OFFSET), np.empty(0)))
+
+    @cached_property
+    def runs(self) -> Groups:
+        """Which rows are each run's."""
+        return Groups.starting_at(self.changes(col.ROUTE, col.DIRECTION, col.DATE, col.TRIP))
+
+    @property
+    def superseded(self) -> Bool[np.ndarray, " row"]:
+        """Whether the next row is a later record of the same visit."""
+        is_same = np.append(np.diff(self[col.SEQUENCE]) == 0, False)[: len(self)]
+        is_same[self.runs.last] = False
+        return is_same
+
+    def first(self, name: str, from_the_end: bool = False) -> Shaped[np.ndarray, " run"]:
+        """Return each run's first text in a column that is not missing, or its last."""
+        runs = self.runs
+        if name not in self:
+            return repeated("", len(runs.sizes))
+        column = self[name]
+        found = column[runs.last if from_the_end else runs.first]
+        if all(found):
+            return found
+        row = runs.last_where(column != "") if from_the_end else runs.first_where(column != "")
+        return column[row.clip(runs.first, runs.last)]
+
+    def as_of(self, now: float) -> "Visits":
+        """Keep what was known at a moment. A time between two pings was not known until the second."""
+        if not any((self[name] > now).any() for name in _KNOWN_AT if name in self):
+            return self
+        known = self.take(~(np.fmax(self[col.TIME], self.numbers(col.ARRIVAL_KNOWN)) > now))
+        left_known = known.numbers(col.DEPARTURE_KNOWN)
+        departure = known.numbers(col.DEPARTURE)
+        return known.assign(
+            {
+                col.LOAD: np.where(left_known > now, np.nan, known.numbers(col.LOAD)),
+                col.DEPARTURE: np.where(np.fmax(departure, left_known) > now, np.nan, departure),
+            }
         )
-    return without_repeats(visits, faults)
+
+    def sorted(self) -> "Visits":
+        """Sort the runs by route, direction, date and trip, and join those that then turn out to be one."""
+        names = [name for name in (col.ROUTE, col.DIRECTION, col.DATE, col.TRIP) if name in self]
+        keys = list(zip(*(self[name][self.runs.first].tolist() for name in names), strict=True))
+        if all(map(operator.lt, keys, keys[1:])):
+            return self
+        rank = {key: number for number, key in enumerate(sorted(set(keys)))}
+        return self.take(np.lexsort([self[col.SEQUENCE], self.runs.each(np.array([rank[key] for key in keys]))]))
+
+    def describe(self, row: int) -> str:
+        """Say which visit a row is."""
+        return f"{self[col.DATE][row]}, trip {self[col.TRIP][row]}, stop {self[col.STOP][row]}"
+
+    def to_frame(self, zone: clock.Zone, names: Iterable[str] | None = None) -> pd.DataFrame:
+        """Make the table that users see, of some columns or of the standard ones, with its times in a zone."""
+        names = (*_FOR_USERS, *WORDS, *_LAST_FOR_USERS) if names is None else names
+        columns = {}
+        for name in [name for name in names if name in self]:
+            column = self[name]
+            if name in (*col.VISIT_TIMES, col.TRIP_START):
+                column = clock.from_seconds(column, zone).array
+            elif name == col.SEQUENCE and (column == column.round()).all():
+                column = column.astype(np.int64)
+            elif name == col.TIMEPOINT:
+                column = pd.array(column, "Float64").astype("boolean")
+            elif column.dtype == object:
+                codes, distinct = pd.factorize(column)
+                column = pd.array([str(each) or None for each in distinct], "str").take(codes)
+            columns[name] = column
+        return pd.DataFrame(columns, copy=False)
 
 
-def read_tables(
-    data: Data, settings: DataSettings, faults: Faults, own: Sequence[str] = (), name: str = ""
-) -> Iterator[Typed | pd.DataFrame]:
-    """Each table of stop visits with its cells read, and each table of trips. There must be one of the first kind."""
-    refusals = []
-    has_visits = False
-    for source in open_sources(data, settings, faults):
-        found = col.match_columns(source.table.columns, settings.columns, own)
-        are_rides = rides.ON_STOP in found and col.STOP not in found
-        refusal = missing_column(source, found, rides.NEEDED if are_rides else NEEDED)
-        if refusal is None:
-            for ours in settings.columns.keys() - {*found, *col.OF_PINGS}:
-                faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
-            typed = read_columns(source, found, settings, faults)
-            has_visits = True
-            yield with_keys(rides.rides_to_stops(typed, settings, faults) if are_rides else typed, faults)
-        elif _OF_OTHER_TABLES & set(map(col.plain, source.table.columns)):
-            faults.add(Kind.OTHER_FILE, 1, source.name)
-            refusals.append((0, refusal))
-        elif col.TRIP in found and not {col.STOP, col.TIME, *col.ORDERS} & set(found):
-            refusals.append((len(found), refusal))
-            yield trip_table(read_columns(source, found, settings, faults))
-        elif source.optional and len({*col.ORDERS, col.STOP, col.TIME, col.TRIP, col.DATE} & set(found)) < 4:
-            faults.add(Kind.OTHER_FILE, 1, source.name)
-            refusals.append((len(found), refusal))
-        else:
-            raise refusal
-    if not has_visits:
-        nothing = InputError(
-            f"{name or name_of(data)} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits."
-        )
-        raise max(refusals, key=lambda each: each[0], default=(0, nothing))[1]
+def with_one_spelling(tables: Sequence[Table]) -> list[Table]:
+    """Give each id one spelling in some tables, of which one may have lost its leading zeros."""
+    tables = list(tables)
+    for name in col.VISIT_IDS if len(tables) > 1 else ():
+        spelling = _one_spelling([pd.unique(table.text(name)).tolist() for table in tables])
+        if any(old != new for old, new in spelling.items()):
+            tables = [
+                table.assign({name: map_distinct(spelling.get, table[name])}) if name in table else table
+                for table in tables
+            ]
+    return tables
 
 
-def name_of(data: Data) -> str:
-    """What to call the input in a message."""
-    items = data if isinstance(data, list | tuple) else [data]
-    return "The table" if len(items) != 1 or isinstance(items[0], pd.DataFrame) else str(items[0])
-
-
-def as_plain_text(visits: pd.DataFrame) -> pd.DataFrame:
-    """The table for users: text in place of categories, and a fresh index."""
-    text = {name: as_text(column) for name, column in visits.items() if isinstance(column.dtype, pd.CategoricalDtype)}
-    return visits.assign(**text).reset_index(drop=True)
-
-
-def _concatenate(tables: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
-    """Join tables that may spell an id differently, or lie on both sides of a clock change."""
-    filled = [(table, name) for table, name in zip(tables, names, strict=True) if len(table)]
-    if len(filled) <= 1:
-        return filled[0][0] if filled else tables[0]
-    zones = {name: table[col.TIME].dt.tz for table, name in filled}
-    tables = [table for table, _ in filled]
-    if len({zone is None for zone in zones.values()}) > 1:
-        naive = next(name for name, zone in zones.items() if zone is None)
-        raise InputError(f"{naive} has no UTC offsets, while other files do. Give the agency's zone with --timezone.")
-    for table in tables if len({str(zone) for zone in zones.values()}) > 1 else []:
-        if col.OFFSET not in table:
-            table[col.OFFSET] = to_seconds(table[col.TIME].dt.tz_localize(None)) - to_seconds(table[col.TIME])
-        for column in set(col.TIMES) & set(table):
-            table[column] = table[column].dt.tz_convert(next(iter(zones.values())))
-    for column in _IDS:
-        spelling = one_spelling([names_of(table[column].array) for table in tables if column in table])
-        shared = pd.Index(sorted(set(spelling.values())), dtype="str")
-        for table in tables if spelling else []:
-            ids = table[column].array if column in table else pd.Categorical([None] * len(table))
-            codes = np.append(shared.get_indexer(pd.Index([spelling[name] for name in names_of(ids)])), -1)
-            table[column] = pd.Categorical.from_codes(codes[ids.codes], shared)
-    for table in tables:
-        for column, dtype in table.dtypes.items():
-            if isinstance(dtype, pd.CategoricalDtype) and column not in _IDS:
-                table[column] = as_text(table[column])
-    return pd.concat(tables)
-
-
-def one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
+def _one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
     """Each id's longest spelling. Spellings that one file uses side by side are different ids."""
-    longest = {id_key(name): name for name in sorted(set(itertools.chain(*groups)), key=len)}
+    longest = {id_key(name): name for name in sorted(set(chain(*groups)), key=len)}
     for group in groups:
         keys = pd.Index([id_key(name) for name in group])
         for key in keys[keys.duplicated()]:
             longest.pop(key, None)
-    return {name: longest.get(id_key(name), name) for name in itertools.chain(*groups)}
-
-
-def trip_table(typed: Typed) -> pd.DataFrame:
-    """TIDES trips_performed, GTFS trips, or the user's own columns per run."""
-    dates = {col.DATE: clock.date_text(day_of(typed.stamps[col.DATE].wall))} if col.DATE in typed.stamps else {}
-    others = typed.others | ({col.TRIP_RELATION: typed.others[col.RELATION]} if col.RELATION in typed.others else {})
-    if col.TRIP_START in typed.stamps:
-        days = day_of(typed.stamps[col.DATE].wall) if dates else np.full(len(typed.rows), np.nan)
-        start, each = typed.stamps[col.TRIP_START], np.arange(len(typed.rows))
-        seconds = clock.place(clock.date_clock_times(start, days, each, typed.zone, False), typed.zone, each).seconds
-        zone = typed.zone or (None if np.isnan(start.offset).all() else clock.fixed_zone(np.nanmin(start.offset)))
-        others[col.TRIP_START] = clock.from_seconds(seconds, zone).array
-    return pd.DataFrame(dates | typed.ids | others)
-
-
-def _join_trips(visits: pd.DataFrame, trips: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    def index(table: pd.DataFrame) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays(
-            [table[key].astype("category").map(id_key, na_action="ignore") for key in keys]
-        )
-
-    trips = trips.dropna(subset=keys)
-    trips = trips[~index(trips).duplicated(keep="last")]
-    row = index(trips).get_indexer(index(visits))
-    added = {
-        name: (trips[name] if trips[name].dtype.kind == "M" else trips[name].astype("category")).array.take(
-            row, allow_fill=True
-        )
-        for name in trips
-        if name not in visits or visits[name].isna().all()
-    }
-    return visits.assign(**{str(name): values for name, values in added.items()})
-
-
-def _in_service(visits: pd.DataFrame, faults: Faults, mend: bool) -> pd.DataFrame:
-    """Without the rows of trips that carry no passengers, or were cancelled."""
-    dropped = {Kind.NOT_IN_SERVICE: ~is_word(visits[col.TRIP_TYPE], *IN_SERVICE)} if col.TRIP_TYPE in visits else {}
-    if mend and (said := [name for name in (col.RELATION, col.TRIP_RELATION) if name in visits]):
-        dropped[Kind.CANCELED] = np.any([is_word(visits[name], *CANCELLED) for name in said], axis=0)
-    for kind, rows in dropped.items():
-        faults.mark(kind, rows, lambda row: describe_visit(visits, row))
-    return visits[~np.any(list(dropped.values()), axis=0)] if any(rows.any() for rows in dropped.values()) else visits
-
-
-def without_repeats(visits: pd.DataFrame, faults: Faults) -> pd.DataFrame:
-    """Sorted visits, less those that a later row says again."""
-    tied = np.flatnonzero(np.diff(visits[col.SEQUENCE].to_numpy()) == 0)
-    if not len(tied):
-        return visits
-    compared = [column for column in (*_IDS, col.SEQUENCE, col.TIME, col.LOAD) if column in visits]
-    rows = np.union1d(tied, tied + 1)
-    repeated = np.zeros(len(visits), bool)
-    repeated[rows] = visits[compared].iloc[rows].duplicated(keep="last")
-    faults.mark(Kind.REPEATED, repeated, lambda row: describe_visit(visits, row))
-    return visits[~repeated]
+    return {name: longest.get(id_key(name), name) for name in chain(*groups)}

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchmsvar.devices import own_defaults
+from torchmsvar.state.timekeeping import departures, seconds_by_schedule, seconds_held
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.runs.line import Line
 from torchmsvar.transit.runs.queues import Queues
-from torchmsvar.transit.runs.rules import Rules
-from torchmsvar.transit.runs.runs import Runs
 from torchmsvar.transit.tables.dates import DAY
 
 LONGEST_HEADWAY = 2 * 3600.0
@@ -59,15 +59,16 @@ def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
     )
 
 
-def day_tensors(line: Line, day: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
+def day_tensors(day: Trips, faults: Faults, less_holds: bool = True) -> RunBatch:
     """One day's runs, which must be in order, without a batch axis."""
+    line = day.layout.line
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
     queues = Queues.by_key(np.zeros(len(day), int))
-    batch = as_batch(line, line.rules(), day, queues, own_extras(line, day, faults), less_holds)
+    batch = as_batch(line, day, queues, own_extras(line, day, faults), less_holds)
     return RunBatch._make(field[0] for field in batch)
 
 
-def own_extras(line: Line, runs: Runs, faults: Faults) -> Float[np.ndarray, "run extra"]:
+def own_extras(line: Line, runs: Trips, faults: Faults) -> Float[np.ndarray, "run extra"]:
     """The user's covariates, as numbers."""
     extras = [covariate.encode(runs.own[:, index]) for index, covariate in enumerate(line.own)]
     for encoded in extras:
@@ -77,8 +78,7 @@ def own_extras(line: Line, runs: Runs, faults: Faults) -> Float[np.ndarray, "run
 
 def as_batch(
     line: Line,
-    rules: Rules,
-    runs: Runs,
+    runs: Trips,
     queues: Queues,
     extras: Float[np.ndarray, "run extra"],
     less_holds: bool = True,
@@ -87,22 +87,23 @@ def as_batch(
 
     They may be of several lines, if those have the same values and extras as `line` once they are padded.
     """
-    departure = rules.departures(runs)
+    layout = runs.layout
+    departure = departures(runs)
     links = np.diff(runs.times)
-    links[links > rules.max_seconds[rules.route]] = np.nan
-    if less_holds and rules.has_timepoints:
-        links = np.maximum(links - rules.held(runs.times[:, :-1], runs.due), 0)
-    if less_holds and rules.keeps_to_schedule.any():
-        links = np.maximum(links - rules.by_schedule(runs.due), 0)
+    links[links > layout.max_seconds[runs.variant]] = np.nan
+    if less_holds and layout.has_timepoints:
+        links = np.maximum(links - seconds_held(runs, runs.times[:, :-1]), 0)
+    if less_holds and layout.keeps_to_schedule.any():
+        links = np.maximum(links - seconds_by_schedule(runs), 0)
     values = np.empty((len(runs), line.dim))
     values[:, 0] = queues.since_the_last(departure).clip(max=LONGEST_HEADWAY)
     values[:, line.seconds] = links
     if line.has_loads:
-        is_link = np.arange(links.shape[1]) < rules.links[rules.route, None]
+        is_link = layout.modelled[runs.variant, 1:] >= 0
         values[:, line.loads] = np.where(is_link, runs.loads[:, :-1], np.nan)
 
     if line.timetable:
-        due = rules.departures(runs, runs.scheduled)
+        due = departures(runs, runs.scheduled)
         spacing = queues.since_the_last(due).clip(0, LONGEST_HEADWAY)
         extras = np.column_stack([extras, (departure - due).clip(-_LATEST, _LATEST), spacing])
     days = runs.date[queues.first].astype("datetime64[D]").astype(int)
@@ -117,6 +118,6 @@ def as_batch(
     )
 
 
-def batch_of(line: Line, runs: Runs, faults: Faults, less_holds: bool = True) -> RunBatch:
+def batch_of(runs: Trips, faults: Faults, less_holds: bool = True) -> RunBatch:
     """Runs in order, as a padded batch of days."""
-    return collate_runs([day_tensors(line, day, faults, less_holds) for day in runs.days()])
+    return collate_runs([day_tensors(day, faults, less_holds) for day in runs.days()])

@@ -8,6 +8,7 @@ from jaxtyping import Float, Shaped
 
 from torchmsvar.errors import InputError
 from torchmsvar.presets import Settings
+from torchmsvar.transit.faults import Faults
 from torchmsvar.transit.tables.cells import Cells, parse_numbers
 
 _MOST_LEVELS = 30
@@ -44,8 +45,13 @@ class OwnCovariate(Settings):
     def encode(self, values: Shaped[np.ndarray, " run"]) -> Float[np.ndarray, "run name"]:
         """NaN where the value is missing, or of a level that training never saw."""
         if self.levels is None:
-            cells = Cells.of("The table", pd.Series([_TRUTH.get(v.lower(), v) for v in values], name=self.column))
-            numbers = parse_numbers(cells, self.decimal)[cells.codes, None]
+            cells = Cells(
+                "The table",
+                pd.Series([_TRUTH.get(v.lower(), v) for v in values], name=self.column),
+                self.decimal,
+                Faults(),
+            )
+            numbers = parse_numbers(cells)[cells.codes, None]
             return np.where(np.isfinite(numbers), numbers, np.nan)
         matches = values[:, None] == np.array(self.levels, object)
         return np.where(matches.any(axis=1, keepdims=True), matches, np.nan)

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Int, Shaped
 
 from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.records.visits import Visits
 from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import names_of
 
 _HALF_LIFE_DAYS = 2.5
 _LEAST_SHARE = 0.05
 
 
-class Pattern(NamedTuple):
+class RecordedPattern(NamedTuple):
     """A sequence of stops, and how it was used. Recent days count for more in `weight`."""
 
     stops: tuple[str, ...]
@@ -26,31 +25,18 @@ class Pattern(NamedTuple):
     last_day: str
 
 
-def run_openings(visits: pd.DataFrame) -> Bool[np.ndarray, " row"]:
-    """Whether each row of one route's sorted visits is the first of its run."""
-    return np.any([np.diff(visits[name].array.codes, prepend=-2) != 0 for name in (col.DATE, col.TRIP)], axis=0)
-
-
-def superseded_rows(sequence: Shaped[np.ndarray, " row"], opens: Bool[np.ndarray, " row"]) -> Bool[np.ndarray, " row"]:
-    """Whether the next row is another record of the same visit."""
-    return np.append(~opens[1:] & (sequence[1:] == sequence[:-1]), False)[: len(opens)]
-
-
-def count_patterns(visits: pd.DataFrame) -> list[Pattern]:
+def count_patterns(visits: Visits) -> list[RecordedPattern]:
     """The sequences of stops that one route's runs made, weightiest first. Stops never timed are left out."""
-    stop, timed = visits[col.STOP].array, visits[col.TIME].notna().to_numpy()
-    visits = visits[
-        np.isin(stop.codes, stop.codes[timed]) & ~superseded_rows(visits[col.SEQUENCE].to_numpy(), run_openings(visits))
-    ]
-    starts = np.flatnonzero(run_openings(visits))
-    dates, day = np.unique(np.asarray(visits[col.DATE].array[starts], str), return_inverse=True)
+    stop, names = pd.factorize(visits[col.STOP])
+    is_kept = np.isin(stop, stop[~np.isnan(visits[col.TIME])]) & ~visits.superseded
+    visits, stop = visits.take(is_kept), stop[is_kept]
+    dates, day = np.unique(visits.first(col.DATE).astype(str), return_inverse=True)
     weights = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS)
     runs: dict[tuple[int, ...], list[int]] = {}
-    for run, codes in enumerate(np.split(visits[col.STOP].array.codes, starts)[1:]):
+    for run, codes in enumerate(stop[rows] for rows in visits.runs.slices):
         runs.setdefault(tuple(codes.tolist()), []).append(run)
-    names = names_of(stop)
     patterns = [
-        Pattern(
+        RecordedPattern(
             tuple(names[code] for code in codes),
             len(its),
             float(weights[its].sum()),
@@ -62,7 +48,7 @@ def count_patterns(visits: pd.DataFrame) -> list[Pattern]:
     return sorted(patterns, key=lambda pattern: (-pattern.weight, -len(pattern.stops)))
 
 
-def usual_stops(patterns: Sequence[Pattern], name: str) -> tuple[str, ...]:
+def usual_stops(patterns: Sequence[RecordedPattern], name: str) -> tuple[str, ...]:
     """The commonest recent pattern. If so many stops are missed that none is common, the runs' consensus."""
     patterns = [pattern for pattern in patterns if len(pattern.stops) > 1]
     total = sum(pattern.weight for pattern in patterns)
@@ -74,35 +60,7 @@ def usual_stops(patterns: Sequence[Pattern], name: str) -> tuple[str, ...]:
     return stops
 
 
-def locate(options: Int[np.ndarray, "row repeat"], opens: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
-    """Each visit's position among its `options`, or -1. A stop that the pattern repeats takes its next along the run.
-
-    Only earlier rows decide, so that a visit's position does not change as the run goes on.
-    """
-    position = options[:, 0].astype(int)
-    if options.shape[1] == 1:
-        return position
-    row = np.flatnonzero(options[:, 1] >= 0)
-    choices = options[row]
-    placed = np.append(-1, np.flatnonzero(position >= 0))
-    before = placed[placed.searchsorted(row) - 1]
-    starts = np.flatnonzero(opens)
-    follows = before >= starts[starts.searchsorted(row, "right") - 1]
-    # Each pass settles at least one more of a run's repeated stops.
-    while True:
-        reached = np.where(follows, position[before], -1)[:, None]
-        is_layover = follows & (choices == reached).any(axis=1) & ~(choices == reached + 1).any(axis=1)
-        is_later = choices > reached
-        following = np.where(
-            is_later.any(axis=1), choices[np.arange(len(row)), is_later.argmax(axis=1)], choices.max(axis=1)
-        )
-        settled = np.where(is_layover, reached[:, 0], following)
-        if np.array_equal(settled, position[row]):
-            return position
-        position[row] = settled
-
-
-def _consensus(patterns: Sequence[Pattern], total: float, name: str) -> tuple[str, ...]:
+def _consensus(patterns: Sequence[RecordedPattern], total: float, name: str) -> tuple[str, ...]:
     """The visits that a third of the runs make, each placed after those that mostly precede it."""
     numbered = []
     support: Counter[tuple[str, int]] = Counter()

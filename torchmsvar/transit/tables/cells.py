@@ -3,25 +3,23 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.errors import InputError
 from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.tables.columns import plain
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
 _SURELY_TIDY = r"^([0-9]+|[0-9A-Za-z][ -~]{3,}[!-~])$"  # None of those has five letters.
-_FEW_ROWS = 256
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d{1,2})")
@@ -30,70 +28,65 @@ _NUMBER_LIKE = re.compile(r"\d+[,. '\u2019][\d,. '\u2019eE+]+")
 _GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
 
-class Cells(NamedTuple):
-    """A column as its distinct cells. The last of them is the empty one."""
+class Cells:
+    """One raw column, with what its parser needs. It is reduced to its distinct cells when those are asked for."""
 
-    source: str
-    name: str
-    rows: pd.Index
-    codes: Int[np.ndarray, " row"]
-    distinct: list[str]
+    def __init__(self, source: str, column: pd.Series, decimal: str | None, faults: Faults) -> None:
+        self.source = source
+        self.column = column
+        self.decimal = decimal
+        self.faults = faults
 
-    @classmethod
-    def of(cls, source: str, column: pd.Series) -> "Cells":
-        """Reduce a column of any dtype to trimmed text."""
-        try:
-            codes, distinct = _factorise_text(column) if _is_long_text(column) else _factorise(column.array)
-        except (TypeError, NotImplementedError):
-            raise InputError(
-                f"{source}: column '{column.name}' holds lists or tables. Give one value per cell."
-            ) from None
-        return cls(source, str(column.name), column.index, codes, [*distinct, ""])
+    @property
+    def codes(self) -> Int[np.ndarray, " row"]:
+        """Each row's position in `distinct`."""
+        return self._factorised[0]
+
+    @property
+    def distinct(self) -> list[str]:
+        """The distinct cells as trimmed text. The last is the empty one."""
+        return self._factorised[1]
+
+    def map(self, function: Callable[[str], Any], dtype: type = object) -> np.ndarray:
+        """Apply a function to each row's text."""
+        return np.fromiter(map(function, self.distinct), dtype, len(self.distinct))[self.codes]
 
     def describe(self, row: int) -> str:
-        """Where a cell is, and what it holds."""
-        return f"{self.source} row {self.rows[row]}, column '{self.name}': '{self.distinct[self.codes[row]][:60]}'"
+        """Say where a cell is, and what it holds."""
+        where = f"{self.source} row {self.column.index[row]}, column '{self.column.name}'"
+        return f"{where}: '{self.distinct[self.codes[row]][:60]}'"
 
     def refuse(self, bad: Sequence[bool], complaint: str) -> None:
-        """Raise for the first row whose cell is bad."""
+        """Raise `InputError` for the first row whose distinct cell is bad, if there is one."""
         if any(bad):
             raise InputError(f"{self.describe(int(np.array(bad)[self.codes].argmax()))} {complaint}")
 
-    def count_unreadable(self, unread: Bool[np.ndarray, " distinct"], expected: str, faults: Faults) -> None:
-        """Count cells that could not be read, or refuse the column if they are most of it."""
+    def count_unreadable(self, unread: Bool[np.ndarray, " distinct"], expected: str) -> None:
+        """Count the cells that could not be read, or refuse the column if they are most of it."""
         written = np.fromiter(map(bool, self.distinct), bool)
         if not (unread & written).any():
             return
         bad = (unread & written)[self.codes]
         if bad.sum() > written[self.codes].sum() / 2:
             self.refuse(list(unread & written), f"is not {expected}. Mend the column, or name another in data.columns.")
-        faults.mark(Kind.UNREADABLE, bad, self.describe)
+        self.faults.mark(Kind.UNREADABLE, bad, self.describe)
 
-
-def _factorise(cells: Any) -> tuple[Int[np.ndarray, " row"], list[str]]:
-    """For the few rows of a live event, pandas would spend longer setting up than a dict takes."""
-    if len(cells) > _FEW_ROWS or cells.dtype.name != "object":
-        codes, distinct = cells.factorize()
-        return codes, list(map(tidy, distinct.tolist()))
-    seen: dict[Any, int] = {}
-    codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells.to_numpy().tolist()], int)
-    return codes, list(map(tidy, seen))
-
-
-def _is_long_text(column: pd.Series) -> bool:
-    return (
-        len(column) > _FEW_ROWS and isinstance(column.array, pd.arrays.ArrowExtensionArray) and column.dtype.type is str
-    )
-
-
-def _factorise_text(column: pd.Series) -> tuple[Int[np.ndarray, " row"], list[str]]:
-    """Arrow finds the few cells that need to be tidied."""
-    coded = pa.table({"": pa.array(column.array)})[0].dictionary_encode().combine_chunks()
-    distinct = coded.dictionary.to_numpy(zero_copy_only=False).tolist()
-    is_tidy = pc.match_substring_regex(coded.dictionary, _SURELY_TIDY).to_numpy(zero_copy_only=False)
-    for cell in np.flatnonzero(~is_tidy).tolist():
-        distinct[cell] = tidy(distinct[cell])
-    return (coded.indices.fill_null(-1) if coded.null_count else coded.indices).to_numpy(), distinct
+    @cached_property
+    def _factorised(self) -> tuple[Int[np.ndarray, " row"], list[str]]:
+        try:
+            codes, values = self.column.array.factorize()
+        except (TypeError, NotImplementedError):
+            raise InputError(
+                f"{self.source}: column '{self.column.name}' holds lists or tables. Give one value per cell."
+            ) from None
+        if not (isinstance(values, pd.arrays.ArrowExtensionArray) and values.dtype.type is str):
+            return codes, [*map(tidy, values.tolist()), ""]
+        # Of a file's many distinct cells, Arrow finds the few that need to be tidied.
+        distinct = values.to_numpy().tolist()
+        is_tidy = pc.match_substring_regex(pa.array(values), _SURELY_TIDY).to_numpy(zero_copy_only=False)
+        for cell in np.flatnonzero(~is_tidy).tolist():
+            distinct[cell] = tidy(distinct[cell])
+        return codes, [*distinct, ""]
 
 
 def tidy(cell: Any) -> str:
@@ -109,16 +102,10 @@ def tidy(cell: Any) -> str:
     return "" if text.lower() in _EMPTY else text
 
 
-def as_text(column: pd.Series) -> pd.Series:
-    """Categories as strings. A missing value stays missing, which it would not in `astype` before pandas 3."""
-    names = column.cat.categories.astype("str").array
-    return pd.Series(names.take(column.cat.codes.to_numpy(), allow_fill=True), column.index)
-
-
-def is_word(column: pd.Series, *words: str) -> Bool[np.ndarray, " row"]:
-    """Whether each cell is one of some lower-case words, whatever its own case and spacing."""
-    cells = Cells.of("The table", column)
-    return np.array([plain(cell) in words for cell in cells.distinct])[cells.codes]
+@lru_cache(maxsize=4096)
+def plain(name: object) -> str:
+    """Reduce a header or a word to its letters and digits, in lower case."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
 @lru_cache(maxsize=2**14)
@@ -130,9 +117,8 @@ def id_key(name: str) -> str:
 
 
 def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Categorical:
-    """Codes into distinct names, with -1 for none."""
-    make = _few_categories if len(names) <= _FEW_ROWS else _categories
-    return pd.Categorical.from_codes(codes, dtype=make(tuple(names)), validate=False)
+    """Make a Categorical of codes into distinct names, with -1 for a missing value."""
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype="str"), validate=False)
 
 
 def names_of(ids: pd.Categorical) -> list[str]:
@@ -140,16 +126,31 @@ def names_of(ids: pd.Categorical) -> list[str]:
     return ids.categories.to_numpy().tolist()
 
 
-def _categories(names: tuple[str, ...]) -> pd.CategoricalDtype:
-    return pd.CategoricalDtype(pd.Index(names, dtype="str"))
+def read_text(cells: Cells) -> Shaped[np.ndarray, " row"]:
+    """Parse a column as trimmed text."""
+    return np.array(cells.distinct, object)[cells.codes]
 
 
-# Each live event brings the same few ids again, and making their dtype is most of the cost of reading them.
-_few_categories = lru_cache(maxsize=512)(_categories)
+def read_ids(cells: Cells) -> Shaped[np.ndarray, " row"]:
+    """Parse a column as ids, undoing what a spreadsheet does to those that look like numbers."""
+    return np.array(_distinct_ids(cells), object)[cells.codes]
 
 
-def read_ids(cells: Cells) -> pd.Categorical:
-    """Ids as text, with leading zeros kept and a float's ".0" and a spreadsheet's thousands commas removed."""
+def read_coded_ids(cells: Cells) -> pd.Categorical:
+    """Parse a column as `read_ids` does, into codes, which suit tables of millions of rows."""
+    names = _distinct_ids(cells)
+    categories = sorted(set(names) - {""})
+    code = {name: index for index, name in enumerate(categories)}
+    return categorical(np.array([code.get(name, -1) for name in names])[cells.codes], categories)
+
+
+def read_flags(cells: Cells) -> Bool[np.ndarray, " row"]:
+    """Parse a column as true or false."""
+    return cells.map(lambda cell: cell.lower() in ("true", "1", "1.0"), bool)
+
+
+def _distinct_ids(cells: Cells) -> list[str]:
+    """Leading zeros are kept. A float's ".0" and a spreadsheet's thousands commas are removed."""
     names = list(cells.distinct)
     decimals = all(re.fullmatch(r"(\d+[.,]000)?", cell) for cell in cells.distinct) and len(cells.distinct) > 2
     for number in [number for number, cell in enumerate(names) if _NUMBER_LIKE.fullmatch(cell)]:
@@ -164,59 +165,42 @@ def read_ids(cells: Cells) -> pd.Categorical:
                 cells.refuse([each == cell for each in cells.distinct], complaint)
             cell = str(int(Decimal(cell.replace(",", "."))))
         names[number] = cell
-    categories = sorted(set(names) - {""})
-    code = {name: index for index, name in enumerate(categories)}
-    codes = np.array([code.get(name, -1) for name in names])[cells.codes]
-    return categorical(codes, categories)
+    return names
 
 
-def read_numbers(source: str, column: pd.Series, decimal: str | None, faults: Faults) -> Float[np.ndarray, " row"]:
-    """Numbers, with NaN for empty and unreadable cells."""
-    if pd.api.types.is_numeric_dtype(column.dtype):
-        return column.to_numpy(float, na_value=np.nan)
-    if decimal != "," and (plain_numbers := cast_text(column, pa.float64())) is not None:
-        return plain_numbers
-    cells = Cells.of(source, column)
-    numbers = parse_numbers(cells, decimal)
-    cells.count_unreadable(np.isnan(numbers), "a number", faults)
+def read_numbers(cells: Cells) -> Float[np.ndarray, " row"]:
+    """Parse a column as numbers, with NaN for empty and unreadable cells."""
+    if pd.api.types.is_numeric_dtype(cells.column.dtype):
+        return cells.column.to_numpy(float, na_value=np.nan)
+    if cells.decimal != "," and (numbers := cast_text(cells.column, pa.float64())) is not None:
+        return numbers
+    numbers = parse_numbers(cells)
+    cells.count_unreadable(np.isnan(numbers), "a number")
     return numbers[cells.codes]
 
 
 def cast_text(column: pd.Series, kind: pa.DataType, least_length: int = 1) -> np.ndarray | None:
-    """A shortcut for a long column whose cells may all differ. None unless each is empty, or plainly of that kind."""
-    if len(column) <= _FEW_ROWS:
-        return None
-    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    """Let Arrow parse a column of text in the usual spelling. Returns None if any cell is spelt otherwise."""
     with suppress(pa.ArrowException, UnicodeError, OverflowError):
-        text = pa.array(column.cat.categories if is_coded else column, from_pandas=True)
-        if not (pa.types.is_string(text.type) or pa.types.is_large_string(text.type)):
-            return None
-        length = pc.binary_length(text)
-        if (pc.min(length).as_py() or 0) < least_length:
-            text = pc.if_else(pc.equal(length, 0), None, text)
-            if (pc.min(pc.binary_length(text)).as_py() or 0) < least_length:
-                return None
-        values = text.cast(kind)
-        if is_coded:
-            codes = column.cat.codes.to_numpy()
-            values = values.take(pa.array(codes, mask=codes < 0))
-        return values.to_numpy(zero_copy_only=False)
+        text = pa.array(column.array, from_pandas=True)
+        text = text.cast(text.type.value_type) if pa.types.is_dictionary(text.type) else text
+        if (pc.min(pc.utf8_length(text)).as_py() or 0) >= least_length:
+            return text.cast(kind).to_numpy(zero_copy_only=False)
     return None
 
 
-def is_percentage(column: pd.Series) -> bool:
-    """Whether any cell is typed with a per cent sign."""
-    if pd.api.types.is_numeric_dtype(column.dtype):
-        return False
-    return any(cell.endswith("%") for cell in Cells.of("The table", column).distinct)
+def is_percentage(cells: Cells) -> Bool[np.ndarray, " row"]:
+    """Say, on every row, whether any cell of a column is typed with a per cent sign."""
+    is_text = not pd.api.types.is_numeric_dtype(cells.column.dtype)
+    return np.full(len(cells.column), is_text and any(cell.endswith("%") for cell in cells.distinct))
 
 
-def parse_numbers(cells: Cells, decimal: str | None) -> Float[np.ndarray, " distinct"]:
+def parse_numbers(cells: Cells) -> Float[np.ndarray, " distinct"]:
     """Each distinct cell's number, or NaN. The decimal mark is told from the whole column."""
     if all(cell.isascii() and cell.isdigit() for cell in cells.distinct if cell):
         return np.array([float(cell or "nan") for cell in cells.distinct])
     texts = [re.sub(r"[ '\u2019_]|%$", "", cell).replace("\u2212", "-") for cell in cells.distinct]
-    if decimal is None:
+    if (decimal := cells.decimal) is None:
         unclear = [bool(_GROUPED.fullmatch(text)) for text in texts]
         clear = [text for text, skip in zip(texts, unclear, strict=True) if not skip]
         comma = any(re.fullmatch(r"[-+]?[\d.]*,\d+", text) for text in clear)

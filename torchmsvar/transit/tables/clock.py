@@ -5,23 +5,20 @@ wall clock where it is not.
 """
 
 import datetime
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.errors import InputError
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables.cells import cast_text, categorical
-from torchmsvar.transit.tables.dates import DAY, Stamps, read_stamps, to_seconds
+from torchmsvar.transit.tables.dates import DAY, Stamps, to_seconds
+from torchmsvar.transit.tables.table import map_distinct
 
 Zone = datetime.tzinfo | None
 Moment = str | datetime.datetime | np.datetime64
-
-_SHORTEST_ISO = len("2025-01-26 17:30")
 
 
 class Placed(NamedTuple):
@@ -44,11 +41,9 @@ def fixed_zone(offset: float) -> datetime.timezone:
     return datetime.timezone(datetime.timedelta(seconds=offset))
 
 
-def date_text(days: Float[np.ndarray, " row"]) -> pd.Categorical:
-    """Days since 1970 as YYYY-MM-DD."""
-    codes, distinct = pd.factorize(days, sort=True)
-    names = distinct.astype(np.int64).astype("datetime64[D]").astype(str)
-    return categorical(codes, names.tolist())
+def date_text(days: Float[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"]:
+    """Write days since 1970 as YYYY-MM-DD, and NaN as ""."""
+    return map_distinct(lambda day: "" if math.isnan(day) else str(np.datetime64(int(day), "D")), days)
 
 
 def read_moment(value: Any, name: str) -> pd.Timestamp:
@@ -88,7 +83,7 @@ def service_date(moment: datetime.datetime, day_start_hour: float) -> str:
 
 
 def date_clock_times(
-    stamps: Stamps, days: Float[np.ndarray, " row"], run: Int[np.ndarray, " row"], zone: Zone, from_noon: bool
+    stamps: Stamps, days: Float[np.ndarray, " row"], run: Int[np.ndarray, " row"], zone: Zone, from_noon: np.ndarray
 ) -> Stamps:
     """Add the service date to bare clock times. Rows must be in order along each run.
 
@@ -101,15 +96,15 @@ def date_clock_times(
     clock = np.where(bare, stamps.wall, np.nan)
     clock += DAY * (pd.Series(clock).groupby(run).cummax().to_numpy() - clock > DAY / 2)
     offset = stamps.offset
-    if from_noon and zone is not None:
+    if from_noon.any() and zone is not None:
         noon = (days + 0.5) * DAY
-        offset = np.where(bare, noon - _localise(noon, zone, earlier=True), offset)
-    return Stamps(np.where(bare, days * DAY + clock, stamps.wall), stamps.dated | bare, offset)
+        offset = np.where(bare & from_noon, noon - _localise(noon, zone, earlier=True), offset)
+    return Stamps(np.where(bare, days * DAY + clock, stamps.wall), offset)
 
 
 def place(stamps: Stamps, zone: Zone, run: Int[np.ndarray, " row"]) -> Placed:
     """Apply offsets, or the zone where there are none. Rows must be in order along each run."""
-    seconds, ambiguous = stamps.wall - np.nan_to_num(stamps.offset), np.zeros(len(run), bool)
+    seconds, ambiguous = stamps.instant, np.zeros(len(run), bool)
     if zone is None:
         return Placed(seconds, np.nan_to_num(stamps.offset), ambiguous)
     naive = np.where(np.isnan(stamps.offset), stamps.wall, np.nan)
@@ -135,31 +130,14 @@ def _after_the_change(wall: np.ndarray, ambiguous: np.ndarray, run: np.ndarray) 
     return (fell_back.cummax() | (runs_on & ~fell_back.transform("any"))).to_numpy()
 
 
-def read_times(name: str, column: pd.Series, zone: Zone, date_order: str | None, faults: Faults) -> np.ndarray:
-    """A column of whole dates and times as seconds, or NaN. One with no offset is on the zone's clock."""
-    if zone is not None and (time := _plain_times(column, zone)) is not None:
-        return time
-    stamps = read_stamps(name, {"time": column}, "date", date_order, zone is not None, faults)["time"]
+def to_instants(stamps: Stamps, zone: Zone) -> Float[np.ndarray, " row"]:
+    """Place times that each stand alone on the time line. One with no date is NaN."""
     time = stamps.wall - stamps.offset
     naive = np.flatnonzero(np.isnan(stamps.offset))
-    time[naive] = place(Stamps(*(part[naive] for part in stamps)), zone, naive).seconds
+    time[naive] = stamps.wall[naive] if zone is None else _localise(stamps.wall[naive], zone, earlier=True)
     return np.where(stamps.dated, time, np.nan)
 
 
-def _plain_times(column: pd.Series, zone: datetime.tzinfo) -> Float[np.ndarray, " row"] | None:
-    """A shortcut for the usual spellings: seconds or milliseconds since 1970, and ISO 8601."""
-    is_number = pd.api.types.is_numeric_dtype(column.dtype)
-    time = column.to_numpy(float, na_value=np.nan) if is_number else cast_text(column, pa.float64())
-    if time is not None:
-        time = np.where(time > 1e11, time / 1e3, time)
-    elif (instant := cast_text(column, pa.timestamp("us", "UTC"), _SHORTEST_ISO)) is not None:
-        time = to_seconds(pd.DatetimeIndex(instant))
-    elif (wall := cast_text(column, pa.timestamp("us"), _SHORTEST_ISO)) is not None:
-        time = to_seconds(pd.DatetimeIndex(wall))
-        return _localise(time, zone, earlier=True) if _are_plausible(time) else None
-    return time if time is not None and _are_plausible(time) else None
-
-
-def _are_plausible(time: Float[np.ndarray, " row"]) -> bool:
-    """Whether none is outside the years 2001 to 2033."""
-    return not ((time < 1e9) | (time > 2e9)).any()
+def utc_offset(time: float, zone: datetime.tzinfo) -> float:
+    """Return the seconds by which a zone's wall clock is ahead at a POSIX time."""
+    return (datetime.datetime.fromtimestamp(time, zone).utcoffset() or datetime.timedelta()).total_seconds()

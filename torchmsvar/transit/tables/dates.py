@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import dateutil.parser
@@ -10,23 +11,22 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
-from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.tables.cells import Cells, tidy
+from torchmsvar.transit.faults import Kind
+from torchmsvar.transit.tables.cells import Cells, cast_text, tidy
+from torchmsvar.transit.tables.table import Table, map_distinct
 
 DAY = 86_400.0
 _EPOCH = datetime.date(1970, 1, 1)
 _SPREADSHEET_EPOCH = 25_569  # 1970-01-01 as a spreadsheet's day number.
 _FIRST_CELLS = 20
+_SHORTEST_ISO = len("2025-01-26 17:30")
 _YEARS = range(1971, 2200)
 _TIME = (
     r"(?i)^(?P<date>.*?)[T ,_]*(?P<hour>\d{1,2})[:h](?P<minute>\d{2})(?::(?P<second>\d{2}(?:[.,]\d+)?))?"
     r" *(?:(?P<half>[ap])\.? ?m\.?)? *(?P<zone>Z|UTC|GMT)?(?P<offset>[+-]\d{1,2}(?::?\d{2})?)?$"
 )
-_SINCE_1970 = re.compile(r"(1\d{9}(\d{3})?)?")
-_ISO_DATE = re.compile(r"(20\d\d-\d\d-\d\d)?", re.ASCII)
-_ISO_TIME = re.compile(r"(20\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d)?", re.ASCII)
 _PLACEHOLDER = re.compile(r"\b(0001|1899|190[04]|1970)\b")  # The dates that programs give a bare time of day.
 _COMPACT = r"^(\d{8})[T ]?(\d{2})(\d{2})(\d{2})(\D.*)?$"
 _DOTTED = r"^(.+[ T]|)(\d{1,2})\.(\d{2})\.(\d{2})$"
@@ -35,54 +35,65 @@ _YEAR_LAST = re.compile(r"(\d{1,2})([-/. ]) ?(\d{1,2})\2 ?(\d{4}|\d{2})\.?")
 
 
 class Stamps(NamedTuple):
-    """Times as written: seconds on the wall clock since 1970, or since midnight where there is no date."""
+    """Times as they were written, before any time zone is applied. A table holds them as one column of pairs."""
 
     wall: Float[np.ndarray, " row"]
-    dated: Bool[np.ndarray, " row"]
+    """Seconds on the wall clock since 1970, or since midnight where there is no date."""
     offset: Float[np.ndarray, " row"]
     """Seconds ahead of UTC, or NaN."""
 
+    @classmethod
+    def of(cls, table: Table, name: str) -> "Stamps":
+        """Return a table's column of times, which is all missing if the table lacks it."""
+        return cls(*(table[name].T if name in table else np.full((2, len(table)), np.nan)))
+
+    @property
+    def column(self) -> Float[np.ndarray, "row 2"]:
+        """The times as a table holds them."""
+        return np.stack(self, axis=1)
+
+    @property
+    def dated(self) -> Bool[np.ndarray, " row"]:
+        """Whether each time has a date."""
+        return self.wall > 365 * DAY
+
+    @property
+    def instant(self) -> Float[np.ndarray, " row"]:
+        """Each time in UTC if it has an offset, and otherwise on its wall clock."""
+        return self.wall - np.nan_to_num(self.offset)
+
 
 class _Parts(NamedTuple):
+    """A column's distinct cells, each split into the text of its date, its time of day and its UTC offset."""
+
     cells: Cells
-    dates: Cells
+    dates: Shaped[np.ndarray, " distinct"]
     seconds: Float[np.ndarray, " distinct"]
     offset: Float[np.ndarray, " distinct"]
-    dated: Bool[np.ndarray, " distinct"]
 
 
-def read_stamps(
-    source: str, columns: dict[str, pd.Series], date_column: str, order: str | None, zoned: bool, faults: Faults
-) -> dict[str, Stamps]:
-    """Read a table's date and time columns together, since one may settle whether day or month comes first."""
-    stamps = {
-        name: _from_datetimes(column, name == date_column)
-        for name, column in columns.items()
-        if column.dtype.kind == "M"
-    }
+def read_stamps(columns: Mapping[str, Cells], date_column: str, order: str | None, zoned: bool) -> dict[str, Stamps]:
+    """Parse a table's date and time columns together, since one may settle whether day or month comes first."""
+    stamps = {}
     parts = {}
-    for name in [name for name in columns if name not in stamps]:
-        cells = Cells.of(source, columns[name])
-        if (plain := _from_plain_iso(cells, name == date_column)) is not None:
-            stamps[name] = plain
-        elif zoned and name != date_column and all(map(_SINCE_1970.fullmatch, cells.distinct)):
-            number = np.array([cell or "nan" for cell in cells.distinct], float)[cells.codes]
-            stamps[name] = Stamps(np.where(number > 1e11, number / 1e3, number), number > 0, 0 * number)
+    for name, cells in columns.items():
+        is_date = name == date_column
+        if cells.column.dtype.kind == "M":
+            stamps[name] = _from_datetimes(cells.column, is_date)
+        elif usual := _from_usual_spelling(cells.column, is_date, zoned):
+            stamps[name] = usual
         else:
-            parts[name] = _split(cells, name == date_column, zoned)
-    day_first = order == "day-first" if order else _day_comes_first(list(parts.values()), stamps.values())
-    for name, (cells, dates, seconds, offset, dated) in parts.items():
-        real = [bool(text) and (name == date_column or not _PLACEHOLDER.search(text)) for text in dates.distinct]
-        days = np.array([_day(text, day_first) if use else 0.0 for text, use in zip(dates.distinct, real, strict=True)])
-        days, dated = (
-            days[dates.codes],
-            dated & (np.array(real) | ~np.array(dates.distinct, object).astype(bool))[dates.codes],
-        )
-        faults.mark(Kind.WRONG_DATE, (parts[name].dated & ~dated)[cells.codes], cells.describe)
-        wall = days * DAY + seconds
-        expected = "a date such as 2025-01-26" if name == date_column else "a time such as 2025-01-26 17:30:00"
-        cells.count_unreadable(np.isnan(wall), expected, faults)
-        stamps[name] = Stamps(wall[cells.codes], dated[cells.codes], offset[cells.codes])
+            parts[name] = _split(cells, is_date, zoned)
+    day_first = order == "day-first" if order or not parts else _day_comes_first(list(parts.values()), stamps.values())
+    for name, (cells, dates, seconds, offset) in parts.items():
+        is_date = name == date_column
+        is_placeholder = map_distinct(_PLACEHOLDER.search, dates, bool) & (not is_date)
+        cells.faults.mark(Kind.WRONG_DATE, is_placeholder[cells.codes], cells.describe)
+        days = map_distinct(partial(_day, day_first=day_first), dates, float)
+        wall = np.where(is_placeholder | (dates == ""), 0, days) * DAY + seconds
+        expected = "a date such as 2025-01-26" if is_date else "a time such as 2025-01-26 17:30:00"
+        cells.count_unreadable(np.isnan(wall), expected)
+        stamps[name] = Stamps(wall[cells.codes], offset[cells.codes])
     return stamps
 
 
@@ -103,18 +114,27 @@ def _from_datetimes(column: pd.Series, is_date: bool) -> Stamps:
     bare = (wall <= 365 * DAY) & (not is_date)
     time_of_day = wall - DAY * day_of(wall)
     wall = np.where(bare, time_of_day, np.where((wall > 365 * DAY) & (wall < 230 * 365 * DAY), wall, np.nan))
-    return Stamps(wall, ~bare, np.where(bare, np.nan, offset))
+    return Stamps(wall, np.where(bare, np.nan, offset))
 
 
-def _from_plain_iso(cells: Cells, is_date: bool) -> Stamps | None:
-    """A shortcut for the usual spelling, which spares a live event the cost of the general patterns."""
-    if not all(map((_ISO_DATE if is_date else _ISO_TIME).fullmatch, cells.distinct)):
+def _from_usual_spelling(column: pd.Series, is_date: bool, zoned: bool) -> Stamps | None:
+    """Let Arrow parse ISO 8601 and, where the zone is known, seconds or milliseconds since 1970."""
+    offset = 0.0
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        wall = column.to_numpy(float, na_value=np.nan) if zoned and not is_date else None
+    elif (times := cast_text(column, pa.timestamp("us"), 1 if is_date else _SHORTEST_ISO)) is not None:
+        wall, offset = (times - np.datetime64(0, "us")) / np.timedelta64(1, "s"), np.nan
+    elif is_date or not zoned:
         return None
-    try:
-        wall = (np.array(cells.distinct, "datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    except ValueError:
+    elif (times := cast_text(column, pa.timestamp("us", "UTC"), _SHORTEST_ISO)) is not None:
+        wall = (times - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+    else:
+        wall = cast_text(column, pa.float64())
+    if wall is None:
         return None
-    return Stamps(wall[cells.codes], np.ones(len(cells.codes), bool), np.full(len(cells.codes), np.nan))
+    wall = np.where(wall > 1e11, wall / 1e3, wall) if offset == 0 else wall
+    is_plausible = not ((wall < 1e9) | (wall > 4e9)).any()  # The years 2001 to 2096.
+    return Stamps(wall, np.full(len(wall), offset)) if is_plausible else None
 
 
 def _split(cells: Cells, is_date: bool, zoned: bool) -> _Parts:
@@ -133,10 +153,9 @@ def _split(cells: Cells, is_date: bool, zoned: bool) -> _Parts:
     offset = np.array([_offset(each) for each in zones.dictionary.to_pylist()])[zones.indices.to_numpy()]
 
     date = (pc.coalesce(date, text) if is_date else date.fill_null("")).dictionary_encode()
-    dates = cells._replace(codes=date.indices.to_numpy(), distinct=date.dictionary.to_pylist())
-    dated = np.array([bool(each) for each in dates.distinct])[dates.codes]
+    dates = date.dictionary.to_numpy(zero_copy_only=False)[date.indices.to_numpy()]
     if is_date:
-        return _Parts(cells, dates, np.where(dated, 0.0, np.nan), offset, dated)
+        return _Parts(cells, dates, np.where(dates != "", 0.0, np.nan), offset)
 
     number = _floats(text)
     if np.isfinite(number).any():
@@ -152,8 +171,8 @@ def _split(cells: Cells, is_date: bool, zoned: bool) -> _Parts:
             number = ((number - _SPREADSHEET_EPOCH * (number > 2)) * DAY).round(2)
         sound = (number < 2 * DAY) | ((number > 365 * DAY) & (number < 230 * 365 * DAY))
         seconds = np.where(sound, number, seconds)
-        dated, offset = dated | (sound & (number > 2 * DAY)), np.where(epoch, 0.0, offset)
-    return _Parts(cells, dates, seconds, offset, dated)
+        offset = np.where(epoch, 0.0, offset)
+    return _Parts(cells, dates, seconds, offset)
 
 
 def _floats(text: pa.Array) -> Float[np.ndarray, " distinct"]:
@@ -195,7 +214,7 @@ def has_year_last(column: pd.Series) -> bool:
 
 def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:
     """Tell 03/04/2024 by the table's other dates, or refuse to guess."""
-    texts = {text for part in parts for text in part.dates.distinct}
+    texts = {text for part in parts for text in part.dates}
     unclear = [text for text in texts if _YEAR_LAST.fullmatch(text)]
     readings = np.array([[_day(text, day_first) for text in unclear] for day_first in (True, False)])
     if np.array_equal(readings[0], readings[1], equal_nan=True):
@@ -209,7 +228,7 @@ def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:
         either = {text for text, *days in zip(unclear, *readings, strict=True) if days[0] != days[1]}
         for cells, dates, *_ in parts:
             cells.refuse(
-                [dates.distinct[code] in either for code in dates.codes],
+                [text in either for text in dates],
                 "may have the day or the month first. Give --date-order day-first or month-first (data.date_order).",
             )
     return True

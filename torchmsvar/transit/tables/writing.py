@@ -30,10 +30,10 @@ class InParts(Protocol):
         """One or more, with the same columns."""
 
 
-Table: TypeAlias = pd.DataFrame | InParts
+AnyTable: TypeAlias = pd.DataFrame | InParts
 
 
-def parts_of(table: Table) -> Iterable[pd.DataFrame]:
+def parts_of(table: AnyTable) -> Iterable[pd.DataFrame]:
     """A table's parts, or itself."""
     return [table] if isinstance(table, pd.DataFrame) else table.parts()
 
@@ -128,3 +128,13 @@ def _iso_text(times: pd.Series) -> pd.Series:
     minutes = (wall - times.dt.tz_convert(None)).dt.total_seconds().fillna(0).astype(int) // 60
     offsets = {each: f"{'-' if each < 0 else '+'}{abs(each) // 60:02}:{abs(each) % 60:02}" for each in minutes.unique()}
     return text + minutes.map(offsets).astype("str")
+
+
+def as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
+    """Replace categories and Arrow's text by pandas' own, and give the table a fresh index."""
+    text = {}
+    for name, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype | pd.ArrowDtype):
+            codes, distinct = column.factorize()
+            text[str(name)] = distinct.astype("str").array.take(codes, allow_fill=True)
+    return table.assign(**text).reset_index(drop=True)

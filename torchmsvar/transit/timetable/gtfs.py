@@ -6,20 +6,19 @@ import hashlib
 import zoneinfo
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.errors import DataWarning, InputError, warn
-from torchmsvar.files import PathLike
 from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.tables.cells import Cells, id_key
 from torchmsvar.transit.tables.sources import Download
-from torchmsvar.transit.timetable.files import WEEKDAYS, Feed, Table, read_tables
+from torchmsvar.transit.tables.table import Table
+from torchmsvar.transit.timetable.files import WEEKDAYS, Feed, read_gtfs_tables
 
 _METRES_PER_DEGREE = 111_200.0
 _CALLS_AT_ONCE = 100_000
@@ -48,7 +47,7 @@ class Ids:
         return {id_key(name): row for name, row in self._exact.items()}
 
 
-class Gtfs:
+class GtfsTables:
     """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`.
 
     Attributes:
@@ -59,10 +58,10 @@ class Gtfs:
         self.name = _name_of(feed)
         self.faults = Faults()
         self._too_frequent: set[str] = set()
-        tables = read_tables(feed, self.name, self.faults)
+        tables = read_gtfs_tables(feed, self.name, self.faults)
         self.stops = _frame(tables["stops"])
         self.trips = _frame(tables["trips"])
-        self.routes = _frame(tables["routes"])
+        self._routes = _frame(tables["routes"])
         self.shapes = _frame(tables["shapes"])
         self._calendar = tables["calendar"]
         self._exceptions = tables["calendar_dates"]
@@ -85,8 +84,8 @@ class Gtfs:
         self.first = np.append(0, np.bincount(self.calls["trip"], minlength=len(self.trips)).cumsum())
         first_call = self.first[:-1].clip(max=self.first[-1] - 1)
         self.start = np.where(np.diff(self.first) > 0, self.calls["departure"][first_call], np.nan)
-        self.route_ids = self.routes["route_id"].to_numpy()
-        self.short_names = self.routes["route_short_name"].to_numpy()
+        self.route_ids = self._routes["route_id"].to_numpy()
+        self.short_names = self._routes["route_short_name"].to_numpy()
         self._route_names = [Ids(self.route_ids), Ids(self.short_names)]
         self._windows = self._frequency_windows()
 
@@ -98,8 +97,8 @@ class Gtfs:
         """A hash of all that is used of its tables, which is the same however they were ordered, saved and zipped."""
         trips, stops = (pd.Categorical(each) for each in (self.trips["trip_id"], self.stops["stop_id"]))
         calls = self.calls | {"trip": trips.take(self.calls["trip"]), "stop": stops.take(self.calls["stop"])}
-        tables = [self.stops, self.trips, self.routes, self.shapes, self._frequencies]
-        tables += map(_frame, (self._calendar, self._exceptions, calls))
+        tables = [self.stops, self.trips, self._routes, self.shapes, self._frequencies]
+        tables += map(_frame, (self._calendar, self._exceptions, Table(calls)))
         sums = [int(pd.util.hash_pandas_object(table, index=False).to_numpy().sum()) for table in tables]
         return hashlib.sha256(repr((self.zone.key, sums)).encode()).hexdigest()
 
@@ -130,7 +129,12 @@ class Gtfs:
     def long_name(self, route: str) -> str:
         """Likewise, its name in words."""
         row = self._route_names[0].row(route)
-        return str(self.routes["route_long_name"].iloc[row]) if row >= 0 else ""
+        return str(self._routes["route_long_name"].iloc[row]) if row >= 0 else ""
+
+    def serves_nobody(self, name: str) -> bool:
+        """Say whether an id is that of a trip on which no rider can go from one stop to another."""
+        trip = self.trip_ids.row(name)
+        return trip >= 0 and trip in self._closed_trips and self.first[trip + 1] - self.first[trip] < 2
 
     def day_start(self, date: str) -> float:
         """When a service day's times start, in POSIX seconds. It is not midnight on a day when the clocks change."""
@@ -225,6 +229,9 @@ class Gtfs:
         sequence = times["stop_sequence"]
         is_placed = np.append(np.isfinite(self.places).all(axis=1), False)
         is_sound = (trip >= 0) & is_placed[stop] & np.isfinite(sequence)
+        serves_nobody = (times["pickup_type"] == 1) & (times["drop_off_type"] == 1)
+        self._closed_trips = set(trip[serves_nobody].tolist())
+        is_sound &= ~serves_nobody
         if not is_sound.any():
             raise InputError(
                 f"{self.name}: stop_times.txt names no trip of trips.txt at a placed stop of stops.txt. Check the feed."
@@ -307,23 +314,6 @@ def _fill_blanks(
     arrival[blank] = departure[blank] = np.where(trip[before] == trip[after], between, np.nan)
 
 
-Timetable: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Gtfs
-"""A GTFS zip or folder, or its tables by name."""
-
-
-def read_gtfs(feed: Timetable) -> Gtfs:
-    """Read a timetable once, to give as `gtfs` to any number of calls. What it holds is not public.
-
-    Args:
-        feed: a GTFS zip or folder, or its tables by name. One that has been read is given back.
-    """
-    if isinstance(feed, Gtfs):
-        return feed
-    gtfs = Gtfs(feed)
-    gtfs.faults.warn()
-    return gtfs
-
-
 def _name_of(feed: Feed) -> str:
     if isinstance(feed, Download):
         return feed.name
@@ -332,4 +322,4 @@ def _name_of(feed: Feed) -> str:
 
 def _frame(table: Table) -> pd.DataFrame:
     """Its text stays objects, which are quicker to look up one at a time."""
-    return pd.DataFrame({name: pd.Series(column, dtype=column.dtype) for name, column in table.items()})
+    return pd.DataFrame({name: pd.Series(column, dtype=column.dtype) for name, column in table.columns.items()})

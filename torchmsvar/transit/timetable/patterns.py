@@ -4,12 +4,13 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.gtfs import GtfsTables
 from torchmsvar.transit.timetable.paths import Path
 
 PLAIN_SPEED = 5.5
@@ -22,6 +23,11 @@ LineKey = tuple[str, str]
 """A route and a direction, either of which may be empty."""
 
 
+def line_name(route: str | None, direction: str | None) -> str:
+    """Write a route and direction in words."""
+    return " ".join(filter(None, [route, direction and f"direction {direction}"])) or "(unnamed)"
+
+
 class Pattern:
     """The trips of one route that have the same direction, shape and stops.
 
@@ -32,7 +38,9 @@ class Pattern:
         line: the route and the way that the trips run, which is worked out where trips.txt does not tell it.
     """
 
-    def __init__(self, gtfs: Gtfs, number: int, trips: Int[np.ndarray, " trip"], shape: pd.DataFrame | None) -> None:
+    def __init__(
+        self, gtfs: GtfsTables, number: int, trips: Int[np.ndarray, " trip"], shape: pd.DataFrame | None
+    ) -> None:
         self.gtfs = gtfs
         self.number = number
         self.trips = trips
@@ -50,6 +58,12 @@ class Pattern:
     def stop_ids(self) -> Shaped[np.ndarray, " call"]:
         """The ids of `stops`."""
         return self.gtfs.stops["stop_id"].to_numpy()[self.stops]
+
+    @cached_property
+    def stop_names(self) -> Shaped[np.ndarray, " call"]:
+        """The names of `stops`, or their ids where they have none."""
+        names = self.gtfs.stops["stop_name"].to_numpy()[self.stops]
+        return np.where(names == "", self.stop_ids, names)
 
     @cached_property
     def stations(self) -> Int[np.ndarray, " call"]:
@@ -116,7 +130,7 @@ def _mean_of_trips(values: Float[np.ndarray, "trip call"]) -> Float[np.ndarray, 
         return np.nanmean(values, axis=0)
 
 
-def find_patterns(gtfs: Gtfs) -> list[Pattern]:
+def find_patterns(gtfs: GtfsTables) -> list[Pattern]:
     """Every pattern of two stops or more, those with most trips first."""
     stop = gtfs.calls["stop"]
     names = gtfs.trips[["route_id", "direction_id", "shape_id"]].itertuples(index=False, name=None)
@@ -162,3 +176,10 @@ def _agreement(pattern: Pattern, other: Pattern) -> float:
     distance = np.linalg.norm(places[pattern.stops, None] - places[other.stops], axis=-1)
     nearest = distance.argmin(axis=1)[distance.min(axis=1) < _SAME_STREET_METRES]
     return float(np.sign(np.diff(nearest)).sum() / (len(pattern.stops) - 1))
+
+
+class Sighting(NamedTuple):
+    """When a bus was at a place, as `Pattern.due` counts places."""
+
+    time: float
+    place: float

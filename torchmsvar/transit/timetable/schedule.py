@@ -2,14 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeVar
+from functools import cached_property
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
+from torchmsvar.files import PathLike
+from torchmsvar.transit.groups import group_by
 from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.gtfs import Gtfs
+from torchmsvar.transit.timetable.files import Feed
+from torchmsvar.transit.timetable.gtfs import GtfsTables
 from torchmsvar.transit.timetable.patterns import LineKey, Pattern, find_patterns
 
 NEAR_SECONDS = 900.0
@@ -38,41 +42,49 @@ class Option(NamedTuple):
     departure: Departure
 
 
-class Schedule:
-    """A timetable's patterns and departures, ready to be looked up.
+class Timetable(GtfsTables):
+    """A GTFS timetable, with its patterns and each day's departures ready to be looked up."""
 
-    Attributes:
-        patterns: by their number, those with most trips first.
-        lines: the patterns of each route and direction, in that order.
-        routes: those of each route.
-    """
+    def __init__(self, feed: Feed) -> None:
+        super().__init__(feed)
+        self.trip_names = self.trips["trip_id"].to_numpy()
+        self.blocks = self.trips["block_id"].to_numpy()
+        self._days: dict[str, _Day] = {}
 
-    def __init__(self, gtfs: Gtfs) -> None:
-        self.gtfs = gtfs
-        self.patterns = find_patterns(gtfs)
-        self.trip_ids = gtfs.trips["trip_id"].to_numpy()
-        self.blocks = gtfs.trips["block_id"].to_numpy()
-        self.lines: dict[LineKey, list[Pattern]] = {}
-        self.routes: dict[str, list[Pattern]] = {}
-        self._pattern_of = np.full(len(gtfs.trips), -1)
+    @cached_property
+    def patterns(self) -> list[Pattern]:
+        """Every pattern of stops, those with most trips first. A pattern's number is its place here."""
+        return find_patterns(self)
+
+    @cached_property
+    def lines(self) -> dict[LineKey, list[Pattern]]:
+        """The patterns of each route and direction."""
+        return group_by(self.patterns, lambda pattern: pattern.line)
+
+    @cached_property
+    def routes(self) -> dict[str, list[Pattern]]:
+        """The patterns of each route, in both directions."""
+        return group_by(self.patterns, lambda pattern: pattern.route)
+
+    @cached_property
+    def _pattern_of(self) -> Int[np.ndarray, " trip"]:
+        numbers = np.full(len(self.trips), -1)
         for pattern in self.patterns:
-            self.lines.setdefault(pattern.line, []).append(pattern)
-            self.routes.setdefault(pattern.route, []).append(pattern)
-            self._pattern_of[pattern.trips] = pattern.number
-        self._day = lru_cache(_DAYS_CACHED)(self._read_day)
+            numbers[pattern.trips] = pattern.number
+        return numbers
 
     def trip(self, name: str) -> int:
         """The row of the trip that has this id and two stops or more, or -1."""
-        row = self.gtfs.trip_ids.row(name) if name else -1
+        row = self.trip_ids.row(name) if name else -1
         return row if row >= 0 and self._pattern_of[row] >= 0 else -1
 
     def pattern_of(self, trip: int) -> Pattern:
         """A trip's pattern."""
         return self.patterns[self._pattern_of[trip]]
 
-    def start(self, departure: Departure) -> float:
+    def start_of(self, departure: Departure) -> float:
         """When a departure is due to leave, or NaN."""
-        return float(departure.zero + self.gtfs.start[departure.trip])
+        return float(departure.zero + self.start[departure.trip])
 
     def due(self, departure: Departure, place: float) -> float:
         """When it is due at a place, as `Pattern.due` counts places, or NaN."""
@@ -80,9 +92,9 @@ class Schedule:
 
     def on_date(self, trip: int, date: str, start: float = np.nan) -> Departure:
         """A trip's departure on a service date. For one that repeats, `start` is its POSIX time."""
-        if self.gtfs.repeats[trip] and np.isfinite(start - self.gtfs.start[trip]):
-            return Departure(trip, date, float(start - self.gtfs.start[trip]))
-        return Departure(trip, date, self.gtfs.day_start(date))
+        if self.repeats[trip] and np.isfinite(start - self.start[trip]):
+            return Departure(trip, date, float(start - self.start[trip]))
+        return Departure(trip, date, self.day_start(date))
 
     def is_running(self, departure: Departure) -> bool:
         """Whether the calendar has its trip on its date."""
@@ -107,16 +119,16 @@ class Schedule:
 
     def earlier_in_block(self, departure: Departure) -> list[Departure]:
         """The departures that the same bus runs before this one, in order."""
-        if not self.blocks[departure.trip] or self.gtfs.repeats[departure.trip]:
+        if not self.blocks[departure.trip] or self.repeats[departure.trip]:
             return []
         day = self._day(departure.date)
         trips = self._block_trips[self.blocks[departure.trip]]
-        trips = trips[day.running[trips] & (self.gtfs.start[trips] < self.gtfs.start[departure.trip])]
+        trips = trips[day.running[trips] & (self.start[trips] < self.start[departure.trip])]
         return [departure._replace(trip=trip) for trip in trips.tolist()]
 
     def interlined(self, routes: Iterable[str]) -> set[str]:
         """Some routes, and those that share a block with them."""
-        trips = self.gtfs.trips
+        trips = self.trips
         blocks = set(self.blocks[trips["route_id"].isin(set(routes))]) - {""}
         return {*routes, *trips["route_id"][trips["block_id"].isin(blocks)]}
 
@@ -132,15 +144,21 @@ class Schedule:
     @cached_property
     def _block_trips(self) -> dict[str, Int[np.ndarray, " trip"]]:
         found = defaultdict(list)
-        for trip in np.argsort(self.gtfs.start, kind="stable").tolist():
-            if self._pattern_of[trip] >= 0 and not self.gtfs.repeats[trip]:
+        for trip in np.argsort(self.start, kind="stable").tolist():
+            if self._pattern_of[trip] >= 0 and not self.repeats[trip]:
                 found[self.blocks[trip]].append(trip)
         return {block: np.array(trips) for block, trips in found.items()}
 
+    def _day(self, date: str) -> "_Day":
+        if (day := self._days.get(date)) is None:
+            day = self._read_day(date)
+            self._days = dict(list(self._days.items())[-_DAYS_CACHED:]) | {date: day}
+        return day
+
     def _read_day(self, date: str) -> "_Day":
-        trip, zero = self.gtfs.runs_on(date)
+        trip, zero = self.runs_on(date)
         order = np.argsort(self._pattern_of[trip], kind="stable")
-        running = np.bincount(trip, minlength=len(self.trip_ids)) > 0
+        running = np.bincount(trip, minlength=len(self.trip_names)) > 0
         return _Day(self._pattern_of[trip[order]], trip[order], zero[order], running)
 
 
@@ -151,7 +169,21 @@ class _Day(NamedTuple):
     running: np.ndarray
 
 
-schedule_of = lru_cache(maxsize=2)(Schedule)
+TimetableLike: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Timetable
+"""A GTFS zip or folder, its tables by name, or what `read_gtfs` has made of them."""
+
+
+def read_gtfs(feed: TimetableLike) -> Timetable:
+    """Read a timetable once, to give as `gtfs` to any number of calls. What it holds is not public.
+
+    Args:
+        feed: a GTFS zip or folder, or its tables by name. One that has been read is given back.
+    """
+    if isinstance(feed, Timetable):
+        return feed
+    timetable = Timetable(feed)
+    timetable.faults.warn()
+    return timetable
 
 
 def miss(lateness: Float[np.ndarray, "*batch"] | float) -> Float[np.ndarray, "*batch"]:

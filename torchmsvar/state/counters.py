@@ -3,27 +3,25 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Counts, Kind
-from torchmsvar.transit.runs.runs import Runs
-from torchmsvar.transit.runs.vehicles import by_vehicle
 
 _TOO_UNLIKELY = 0.003
-USUALLY_EMPTY = 0.03
-"""For a model that has not learnt its own share."""
 
 
-def with_riders_on_board(runs: Runs, applies: Bool[np.ndarray, " #run"] | bool, faults: Counts) -> Runs:
+def with_riders_on_board(runs: Trips, faults: Counts) -> Trips:
     """Raise a running sum that falls below zero: those riders were on board at the origin."""
     if not runs.summed.any():
         return runs
-    short = -np.fmin.reduce(runs.loads, axis=1, initial=0) * (runs.summed & applies)
+    short = -np.fmin.reduce(runs.loads, axis=1, initial=0) * runs.summed
     faults.mark(Kind.STAYED_ON, short > 0, runs.describe)
     return replace(runs, loads=runs.loads + short[:, None])
 
 
-def empty_shares(runs: Runs) -> Float[np.ndarray, " stop"]:
+def empty_shares(runs: Trips) -> Float[np.ndarray, " stop"]:
     """How often a bus is still empty at each stop, among the vehicles that counted somebody that day."""
     order, vehicle = by_vehicle(runs)
     alive = np.ones(len(runs), bool)
@@ -32,23 +30,36 @@ def empty_shares(runs: Runs) -> Float[np.ndarray, " stop"]:
     return (empty.sum(axis=0) + 1) / (known.sum() + 1)
 
 
-def without_dead_counters(
-    runs: Runs,
-    route: Int[np.ndarray, " run"],
-    empty: Float[np.ndarray, "route stop"],
-    applies: Bool[np.ndarray, " run"],
-    faults: Counts,
-) -> Runs:
+def without_dead_counters(runs: Trips, faults: Counts) -> Trips:
     """Make holes of a vehicle's zeros, where they go on for longer than its route's `empty_shares` would have it."""
     most = np.fmax.reduce(runs.loads, axis=1)
-    zero = (most == 0) & applies
+    zero = most == 0
     if not zero.any():
         return runs
     counted_to = runs.loads.shape[1] - 1 - np.isnan(runs.loads)[:, ::-1].argmin(axis=1)
-    log_chance = np.log(empty[route, counted_to]) * zero
-    order, vehicle = by_vehicle(runs, route)
+    log_chance = np.log(runs.layout.empty[runs.variant, counted_to]) * zero
+    order, vehicle = by_vehicle(runs)
     streak = vehicle + np.cumsum(most[order] > 0)
     log_chance[order] = np.bincount(streak, log_chance[order])[streak]
     dead = zero & (log_chance < np.log(_TOO_UNLIKELY))
     faults.mark(Kind.DEAD_COUNTER, dead, runs.describe)
     return replace(runs, loads=np.where(dead[:, None], np.nan, runs.loads))
+
+
+def resumed_after_another(runs: Trips) -> Bool[np.ndarray, " run"]:
+    """Whether a run was recorded after its vehicle's next run had reached a second stop."""
+    times = np.sort(runs.times, axis=1)
+    found = np.zeros(len(runs), bool)
+    order, vehicle = by_vehicle(runs)
+    found[order[:-1]] = (np.diff(vehicle) == 0) & (runs.last_time[order[:-1]] > times[order[1:], 1])
+    return found
+
+
+def by_vehicle(runs: Trips) -> tuple[Int[np.ndarray, " known"], Int[np.ndarray, " known"]]:
+    """The runs that name a vehicle, each vehicle's day on a route together and in time order, and a number for that."""
+    known = np.flatnonzero(runs.vehicle != "")
+    key = runs.route[known]
+    for names in (runs.date, runs.vehicle):
+        key = key * len(known) + pd.factorize(names[known])[0]
+    order = np.lexsort([np.fmin.reduce(runs.times[known], axis=1), key])
+    return known[order], np.cumsum(np.diff(key[order], prepend=-1) != 0)

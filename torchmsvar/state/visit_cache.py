@@ -1,0 +1,161 @@
+"""The stop visits that have come so far, cached by trip, so that new rows have only their own trips normalised again."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterable, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.groups import Groups
+from torchmsvar.transit.limits import check_limit
+from torchmsvar.transit.records.normalise import without_repeated_rows
+from torchmsvar.transit.records.rows import service_days, visit_stamps
+from torchmsvar.transit.records.visits import Visits
+from torchmsvar.transit.tables import columns as col
+from torchmsvar.transit.tables.cells import id_key
+from torchmsvar.transit.tables.dates import day_of
+from torchmsvar.transit.tables.table import Table
+from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.transit.timetable.relationship import are_cancelled
+
+_MOST_ROWS = 5000  # Of one trip id. It may stand for a bus's whole day, three days running, with corrections.
+_BOOKKEEPING = (col.SOURCE, col.ROW, col.TRIP_KEY)
+
+
+class TripKey(NamedTuple):
+    """What the rows that must be normalised together share: a trip id or, where they have none, a vehicle."""
+
+    route: str
+    direction: str
+    trip: str
+    vehicle: str
+
+
+class RouteDay:
+    """The visits of one route and direction on one service date."""
+
+    def __init__(self, visits: Visits) -> None:
+        self.visits = visits
+
+    def was_heard(self, now: float, seconds: float) -> bool:
+        """Say whether it has an arrival within so long before a moment."""
+        time = self.visits[col.TIME]
+        first, last = self._span
+        return (
+            first <= now and now - seconds <= last and (last <= now or ((now - seconds <= time) & (time <= now)).any())
+        )
+
+    @cached_property
+    def has_cancelled(self) -> bool:
+        """Whether any of its trips is cancelled."""
+        return col.TRIP_RELATION in self.visits and bool(are_cancelled(self.visits.first(col.TRIP_RELATION)).any())
+
+    @cached_property
+    def _span(self) -> tuple[float, float]:
+        return np.fmin.reduce(self.visits[col.TIME]), np.fmax.reduce(self.visits[col.TIME])
+
+
+def by_route_day(visits: Visits) -> dict[tuple[LineKey, str], Visits]:
+    """Split visits that have been through `with_lines` by route and service date."""
+    numbers: dict[tuple[LineKey, str], int] = {}
+    keys = zip(visits.first(col.LINE), visits.first(col.DATE), strict=True)
+    of_run = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
+    return dict(zip(numbers, visits.drop(col.LINE).split(visits.runs.each(of_run)).values(), strict=True))
+
+
+class VisitCache:
+    """Each trip's rows as they were parsed, and the visits that were made of them.
+
+    Attributes:
+        days: the visits, by route and service date.
+    """
+
+    def __init__(self) -> None:
+        self.days: dict[LineKey, dict[str, RouteDay]] = defaultdict(dict)
+        self._numbers: dict[TripKey, int] = {}
+        self._rows: dict[int, Table] = {}
+        self._days_of: dict[int, set[tuple[LineKey, str]]] = defaultdict(set)
+        self._next = itertools.count()
+
+    def rows_to_renew(
+        self, new: Table, trips: Container[str], related: Iterable[int], faults: Faults
+    ) -> dict[int, Table]:
+        """Gather all the rows of the trips that `new` rows change, of some `trips` by id, and of some by number."""
+        renewed = {number: self._rows[number] for number in related if number in self._rows}
+        if trips:
+            numbers = (number for key, number in self._numbers.items() if key.trip in trips)
+            renewed |= {number: self._rows[number] for number in numbers if number in self._rows}
+        if not len(new):
+            return renewed
+        new = new.assign({col.TRIP_KEY: self._numbered(new)})
+        old = [self._rows[number] for number in np.unique(new[col.TRIP_KEY]).tolist() if number in self._rows]
+        rows = without_repeated_rows(Table.concat([*old, new]), faults)
+        for number, own in rows.split(rows[col.TRIP_KEY]).items():
+            if not _are_the_same(own, self._rows.get(number, Table({}))):
+                renewed[number] = own.take(slice(-_MOST_ROWS, None)) if len(own) > _MOST_ROWS else own
+        return renewed
+
+    def rows_on(self, days: Collection[float]) -> dict[int, Table]:
+        """Return the rows on some days, counted from 1970, of each trip that has rows on others."""
+        staying = {number: np.isin(days_of_rows(rows), list(days)) for number, rows in self._rows.items()}
+        return {number: self._rows[number].take(rows) for number, rows in staying.items() if not rows.all()}
+
+    def replace(self, rows: Mapping[int, Table], visits: Visits, is_limited: bool) -> set[LineKey]:
+        """Put new rows and visits in place of those of some trips, and return the routes that change.
+
+        If it `is_limited`, a change that would give a route too many runs in a day is refused, and nothing changes.
+        """
+        new = by_route_day(visits)
+        days = {}
+        for line, date in {day for number in rows for day in self._days_of.get(number, ())} | new.keys():
+            parts = [new[line, date]] if (line, date) in new else []
+            if old := self.days[line].get(date):
+                parts.insert(0, old.visits.take(~np.isin(old.visits[col.TRIP_KEY], list(rows))))
+            days[line, date] = Visits.concat(parts)
+            if is_limited:
+                check_limit("runs of a route in a day", len(days[line, date].runs.sizes), f"The feed on {date}")
+
+        for (line, date), own in days.items():
+            self.days[line].pop(date, None)
+            if len(own):
+                self.days[line][date] = RouteDay(own)
+        self._rows |= rows
+        for number in rows:
+            self._days_of.pop(number, None)
+        for day, own in new.items() if rows else ():
+            for number in np.unique(own[col.TRIP_KEY]).tolist():
+                self._days_of[number].add(day)
+        if emptied := {number for number, own in rows.items() if not len(own)}:
+            self._rows = {number: own for number, own in self._rows.items() if number not in emptied}
+            self._numbers = {key: number for key, number in self._numbers.items() if number in self._rows}
+        return {line for line, _ in days}
+
+    def _numbered(self, rows: Table) -> Int[np.ndarray, " row"]:
+        """Number each row's `TripKey`. Rows often come trip by trip, and then only the first of each is looked at."""
+        groups = Groups.starting_at(rows.changes(col.ROUTE, col.DIRECTION, col.TRIP, col.VEHICLE))
+        numbers = []
+        names = (rows.text(name)[groups.first] for name in (col.ROUTE, col.DIRECTION, col.TRIP, col.VEHICLE))
+        for route, direction, trip, vehicle in zip(*names, strict=True):
+            key = TripKey(id_key(route), id_key(direction), id_key(trip), "" if trip else id_key(vehicle))
+            numbers.append(self._numbers.setdefault(key, next(self._next)))
+        return groups.each(np.array(numbers))
+
+
+def days_of_rows(rows: Table) -> Float[np.ndarray, " row"]:
+    """Return each parsed row's day on its own clock, counted from 1970."""
+    stamps = visit_stamps(rows)
+    return np.where(stamps.dated, day_of(stamps.wall), service_days(rows) + day_of(np.nan_to_num(stamps.wall)))
+
+
+def _are_the_same(rows: Table, others: Table) -> bool:
+    """Compare a trip's rows. Their order counts only within a stop, where a later row corrects an earlier one."""
+    if len(rows) != len(others):
+        return False
+    both = Table.concat([each.take(each[col.STOP].argsort(kind="stable")) for each in (rows, others)])
+    hashes = pd.util.hash_pandas_object(both.to_pandas(both.drop(*_BOOKKEEPING).columns), index=False).to_numpy()
+    return np.array_equal(hashes[: len(rows)], hashes[len(rows) :])
