@@ -1,7 +1,6 @@
 """The second promise. The files beside this one were written by releases, and are never made again."""
 
 import shutil
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,8 @@ from torchmsvar import archive
 from torchmsvar.cli import main
 
 RELEASED = Path(__file__).parent
+ROUTE_JOB = {"states": 2, "chains": 1, "warmup": 10, "draws": 6}
+STOPPED_AFTER = 12  # The sweep at which each release's fit with those arguments got SIGTERM.
 
 
 @pytest.mark.parametrize("name", ["format-1", "format-2", "format-3"])
@@ -26,6 +27,12 @@ def test_a_released_model_gives_its_recorded_forecast(name):
     assert frame[["trip_id_performed", "stop_id"]].equals(expected[["trip_id_performed", "stop_id"]])
     for column in expected.filter(regex="^(link|load)_"):  # Within Monte Carlo error, so on any torch release.
         np.testing.assert_allclose(frame[column], expected[column], rtol=0.03, atol=0.4)
+
+    columns = ["arrival_mean", "arrival_q05", "arrival_q50", "arrival_q95"]
+    arrivals = pd.read_csv(RELEASED / f"{name}-arrivals.csv", parse_dates=columns)
+    tolerance = pd.Timedelta("2s") + 0.05 * (arrivals.arrival_q95 - arrivals.arrival_q05)
+    for column in columns:
+        assert ((frame[column] - arrivals[column]).abs() <= tolerance).all(), column
 
 
 def test_a_released_posterior_gives_its_recorded_log_score():
@@ -102,34 +109,47 @@ def test_a_format_1_fit_with_default_settings_resumes_under_the_settings_that_it
     assert len(model.forecast(RELEASED / "format-1-training.csv", "2025-03-04 06:02")) == 1
 
 
-def test_a_checkpoint_of_format_2_resumes_under_its_own_settings(tmp_path, monkeypatch):
-    """Format 3 changed nothing in the checkpoints of a series, so one is made here with the older number."""
-    y, sweeps = torch.arange(80.0).view(2, 20, 2) ** 2 % 17, []
-    job = {"config": "paper", "states": 2, "chains": 2, "warmup": 2, "draws": 4, "checkpoint": tmp_path}
+def resume(fit, data, name, folder, **job):
+    """What `fit` returns when it goes on from a copy of a released checkpoint, and the sweeps that it then made."""
+    shutil.copytree(RELEASED / f"{name}.checkpoint", folder, dirs_exist_ok=True)
+    sweeps = []
+    result = fit(data, checkpoint=folder, resume=True, callback=lambda record: sweeps.append(record.sweep), **job)
+    return result, sweeps
 
-    def stop(record):
-        if record.sweep == 4:
-            signal.raise_signal(signal.SIGTERM)
 
-    with monkeypatch.context() as patch, pytest.raises(torchmsvar.SamplingError):  # noqa: PT012
-        patch.setattr(archive, "FORMAT", 2)
-        torchmsvar.sample_posterior(y, callback=stop, **job)
-    torchmsvar.sample_posterior(y, resume=True, callback=lambda record: sweeps.append(record.sweep), **job)
+def assert_goes_on_from(posterior, last_stored):
+    """The trace keeps the release's last log-likelihood, and the new sweeps stay at the level of the stored ones."""
+    stored, new = posterior.log_likelihood[0, :STOPPED_AFTER], posterior.log_likelihood[0, STOPPED_AFTER:]
+    assert stored[-1].item() == pytest.approx(last_stored, abs=0.01)
+    assert new.mean().item() == pytest.approx(stored.mean().item(), abs=5)
+
+
+def test_a_series_checkpoint_of_format_2_goes_on_from_its_stored_sweep(tmp_path):
+    y = torch.arange(80.0).view(2, 20, 2) ** 2 % 17
+    job = {"states": 2, "chains": 2, "warmup": 2, "draws": 4}
+    posterior, sweeps = resume(torchmsvar.sample_posterior, y, "format-2", tmp_path, **job)
     assert sweeps == [5, 6]
+    np.testing.assert_allclose(posterior.log_likelihood[:, 3], [-101.16, -100.77], atol=0.01)
+    np.testing.assert_allclose(posterior.log_likelihood[:, 4:], -101, atol=4)
 
 
-def test_a_routes_checkpoint_of_format_2_resumes_without_what_format_3_learns(tmp_path, monkeypatch):
-    def stop(record):
-        if record.sweep == 4:
-            signal.raise_signal(signal.SIGTERM)
+@pytest.mark.parametrize(("name", "last_stored"), [("format-2-route", -524.70), ("format-3-route", -577.39)])
+def test_a_routes_checkpoint_goes_on_with_the_model_that_its_release_had(name, last_stored, tmp_path):
+    """The ten days have a short peak and trips with schedules of their own, which only format 3 learns."""
+    model, sweeps = resume(torchmsvar.fit, RELEASED / "format-2-training.csv", name, tmp_path, **ROUTE_JOB)
+    assert sweeps == [13, 14, 15, 16]
+    assert_goes_on_from(model.posterior, last_stored)
 
-    visits = torchmsvar.simulate(days=2, stops=4)
-    job = {"states": 1, "chains": 1, "warmup": 2, "draws": 4, "checkpoint": tmp_path}
-    then = torchmsvar.Config.load(model={"fine_calendar": False, "scheduled_links": False})
-    with monkeypatch.context() as patch, pytest.raises(torchmsvar.SamplingError):  # noqa: PT012
-        patch.setattr(archive, "FORMAT", 2)
-        torchmsvar.fit(visits, then, callback=stop, **job)
-    assert torchmsvar.fit(visits, resume=True, **job).config.model == then.model
+
+def test_a_routes_checkpoint_of_format_1_goes_on_without_the_repairs_of_later_releases(tmp_path):
+    """The records have a dead counter, and two runs with one trip id."""
+    records = RELEASED / "format-1-faulty-training.csv"
+    repairs = {"runs whose counter stays at zero", "runs that share a trip id with an earlier run"}
+    assert repairs <= set(torchmsvar.inspect(records).faults.kind)
+    model, sweeps = resume(torchmsvar.fit, records, "format-1-faulty-route", tmp_path, **ROUTE_JOB)
+    assert sweeps == [13, 14, 15, 16]
+    assert not repairs & {fault.kind for fault in model.faults}
+    assert_goes_on_from(model.posterior, -167.92)
 
 
 def test_a_state_dict_with_no_pace_leaves_the_times_to_its_model():
