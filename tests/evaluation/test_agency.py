@@ -8,6 +8,9 @@ from google.transit import gtfs_realtime_pb2
 import torchmsvar
 from tests.pace.street import APART, DATES, SCHEDULED_LINK, Street, midnight
 from torchmsvar.cli import main
+from torchmsvar.transit.faults import Faults
+from torchmsvar.transit.positions.predictions import read_predictions
+from torchmsvar.transit.settings import DataSettings
 from torchmsvar.transit.simulation.feeds import zipped
 
 TOO_LATE = 100
@@ -119,3 +122,26 @@ def test_the_commands_give_a_line_per_route(city, capsys):
     page = (folder / "report.html").read_text()
     assert page.count("<td>S direction 0</td>") == 2
     assert "Beside the predictions that the agency published" in page
+
+
+def test_predictions_are_read_as_the_standard_says(tmp_path):
+    """A delay holds past a skipped stop until one with no data. A cancelled trip has none, and a copy has its own."""
+    now = int(midnight(DATES[0])) + 6 * 3600
+    feed = gtfs_realtime_pb2.FeedMessage(header={"gtfs_realtime_version": "2.0", "timestamp": now})
+    delayed = {"stop_sequence": 2, "arrival": {"delay": 30}}
+    others = [
+        {"stop_sequence": number, "schedule_relationship": kind} for number, kind in ((4, "SKIPPED"), (6, "NO_DATA"))
+    ]
+    timed = {"stop_id": "s10", "arrival": {"time": now + 999}}
+    for trip, relationship, calls in (
+        ("R21600", "SCHEDULED", [delayed, *others]),
+        ("R22200", "CANCELED", [timed]),
+        ("R22800", "DUPLICATED", [timed]),
+    ):
+        update = {"trip": {"trip_id": trip, "schedule_relationship": relationship}, "stop_time_update": calls}
+        feed.entity.add(id=trip, trip_update=update | {"trip_properties": {"trip_id": "copy"}})
+    (tmp_path / "feed.pb").write_bytes(feed.SerializeToString())
+    timetable = torchmsvar.read_gtfs(Street().gtfs)
+    table = read_predictions(tmp_path, timetable, timetable.zone, DataSettings(), Faults())
+    waits = (table.set_index(["trip_id", "stop_id"]).predicted - now).to_dict()
+    assert waits == {("R21600", "s1"): 110, ("R21600", "s2"): 190, ("R21600", "s4"): 350, ("copy", "s10"): 999}

@@ -68,7 +68,7 @@ class Moment:
             under_way = [run for run in self._matched(line) if not run.is_approaching]
             every = [(last_fix(run), run.departure) for run in under_way if run.departure]
             every += last_sightings(self._with_departures(line), timetable)
-            self._sightings[line] = {each: seen for seen, each in sorted(every)}
+            self._sightings[line] = {timetable.first_twin(each): seen for seen, each in sorted(every)}
         return self._sightings[line].get(departure)
 
     @cached_property

@@ -17,6 +17,7 @@ from torchmsvar.transit.timetable.relationship import are_cancelled
 
 GRIDS = dict.fromkeys(("times", "left", "loads", "scheduled", "due", "gtfs_sequence"), np.nan) | {"skipped": False}
 """The fields that have a column for each stop, and the missing value of each."""
+_LEAST_WAIT_SECONDS = 120.0  # A shorter stay is only a dwell, or the rounding of times to whole minutes.
 _MISSING = {
     **dict.fromkeys(("date", "trip", "vehicle", "gtfs_trip", "status", "copy_of", "slot"), ""),
     **dict.fromkeys(("start", "start_clock", "offset", "bus_free", "fix_time", "fix_share", "pinged"), np.nan),
@@ -243,6 +244,13 @@ class Trips:
         """The scheduled departure from each trip's first stop, or else its stated start, or NaN."""
         due = self.due[np.arange(len(self)), self.origin]
         return np.where(np.isnan(due), self.start, due)
+
+    @property
+    def has_scheduled_wait(self) -> Bool[np.ndarray, "run stop"]:
+        """Where, between a trip's two ends, the timetable has its bus wait."""
+        column = np.arange(self.layout.width)
+        is_between = (column > self.origin[:, None]) & (column < self.last_stop[:, None])
+        return is_between & (self.due - self.scheduled >= _LEAST_WAIT_SECONDS)
 
     @property
     def stop_reached(self) -> Int[np.ndarray, " run"]:

@@ -57,7 +57,7 @@ def upcoming_trips(
     line = layout.timetable_line
     schedule = schedule if line else None
     plans = _plans(layout, schedule, said, window, moment.cancelled(line) if line else {})
-    taken = set(seen.slot)
+    taken = {*seen.slot, *map(schedule.first_twin, filter(None, seen.slot))} if schedule else set()
     timely = []
     for plan in _without_seen(plans, seen, schedule, window.now):
         if plan.departure in taken and not plan.relationship.is_cancelled:

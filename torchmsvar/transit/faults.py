@@ -71,6 +71,7 @@ class Kind(Enum):
     SPARSE = "stop times between pings over 90 s apart", "interpolated, and may be a minute out"
     NO_COVARIATE = "missing or unknown covariate values", "set to the average"
     UNPLACED_STOP = "stops of the timetable with no latitude or longitude", "left out of their trips"
+    MIDNIGHT = "trips whose times start again at midnight", "read as past 24:00"
     TOO_FREQUENT = "routes that the timetable gives too many runs", "those runs are left out"
     IMPUTED = "values that `impute` filled", "treated as missing"
     DAMAGED_PACKET = "damaged packets of pings in the store", "skipped"

@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import running_max_, running_sum_, take
+from torchmsvar.kernels import running_max_, running_sum_, sort, take
 from torchmsvar.pace.passages import Passages
 from torchmsvar.pace.sampling import Paced
 from torchmsvar.route.forecast.blending import blend
@@ -21,6 +21,7 @@ from torchmsvar.route.forecast.silences import given_silence
 from torchmsvar.route.forecast.windows import Sampled, sample_windows
 from torchmsvar.stacking import send
 from torchmsvar.state.timekeeping import whole_timetable
+from torchmsvar.transit.positions.pieces import LEAST_SHARE
 from torchmsvar.transit.runs.operations import LONGEST_HOLD
 
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
@@ -102,6 +103,7 @@ def sample_paths(scenes: Scenes, noise: Noise, sampled: Sampled | None) -> tuple
     if (share < 1).any() or lacking.any() or progress.on_its_way.any():
         pace = _pace(scenes, leaves)
         paced = _by_the_pace(scenes, pace, leaves, noise)
+        _keep_scheduled_waits(paced, buses)
     if sampled is not None and share.any():
         steps = _own_links(scenes, sampled)
         steps[:, 1] = progress.next_arrival(steps[:, 1], pace.road_left if pace and progress.on_its_way.any() else None)
@@ -136,6 +138,34 @@ def _by_the_pace(scenes: Scenes, pace: Paced, leaves: Float[Tensor, "waiting sam
     later = leaves - located[send(waiting, leaves)]
     located[send(waiting, leaves)] = leaves
     return pace.sample(send(buses.call, leaves), waiting, later, noise.of_pace, noise.lasting).add_(located[:, None])
+
+
+def _keep_scheduled_waits(paths: Paths, buses: Buses) -> None:
+    """Have each bus leave a scheduled wait when it is due to, or at once if it comes later. The paths are changed.
+
+    The pace counts the wait as part of the next link, as if an early bus waited no longer than a late one.
+    """
+    trips = buses.trips
+    waits = buses.at_steps(trips.has_scheduled_wait) & buses.is_step
+    if not waits.any():
+        return
+    arrival, departure = (buses.at_steps(grid) - buses.now[:, None] for grid in (trips.scheduled, trips.due))
+    has_not_left = np.isnan(buses.at_steps(trips.left)[:, 0]) & (departure[:, 0] > 0)
+    waits[:, 0] &= np.where(trips.has_fix, np.isnan(trips.fix_share), has_not_left)
+    waits = waits[:, :-1] & (arrival[:, 1:] >= departure[:, :-1])
+    for step in np.flatnonzero(waits.any(axis=0)).tolist():
+        chosen = waits[:, step]
+        bus = send(np.flatnonzero(chosen), paths)
+        scheduled = np.stack([arrival[chosen, step], departure[chosen, step], arrival[chosen, step + 1]])
+        due_in, due_out, due_next = send(scheduled[..., None], paths)
+        came, at_next = paths[bus, step], paths[bus, step + 1]
+
+        # The running time keeps its share of the variance that the pace gives the whole link.
+        link = at_next - came
+        surprise = link - sort(link)[:, link.shape[1] // 2, None]
+        usual = due_next - due_out
+        running = (usual + surprise * (usual / (due_next - due_in)).sqrt()).maximum(LEAST_SHARE * usual)
+        paths[bus, step + 1 :] += (came.maximum(due_out) + running - at_next)[:, None]
 
 
 def _own_links(scenes: Scenes, sampled: Sampled) -> Float[Tensor, "bus step sample"]:

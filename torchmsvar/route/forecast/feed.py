@@ -54,6 +54,7 @@ def trip_forecasts(
     arrival = np.where(here & np.isnan(arrival), trips.fix_time[:, None], arrival)
     departure = np.where(promised | here, arrival + _stay(outlook, arrival), np.fmax(arrival, trips.left))
     departure = np.where(here, np.fmax(departure, now), departure)
+    departure = np.where((promised | here) & trips.has_scheduled_wait, np.fmax(departure, trips.due), departure)
 
     # The samples at a waiting bus's origin are of leaving.
     is_origin = outlook.waiting[:, None] & (np.arange(stops.width) == trips.origin[:, None])

@@ -39,7 +39,8 @@ def pieces_of_trips(tracks: Sequence[Track], owners: Sequence[Owner]) -> tuple[l
     is_near_origin = cuts.along[cuts.fixes.last] < cuts.origin + ORIGIN_METRES + LEAST_METRES
     is_waiting = cuts.latest(~np.isnan(cuts.progress)) & is_near_origin
     has_most_pings = cuts.fixes.sum(cuts.own) > cuts.stretches.sum(cuts.is_own_ping)[cuts.track] / 2
-    kept = travelled | is_waiting | has_most_pings
+    is_frozen = np.array([track.stretch.is_frozen for track in tracks])[cuts.track]
+    kept = travelled | is_waiting | (has_most_pings & ~is_frozen)
 
     made = cuts.pieces(kept.nonzero()[0], cuts.latest(kept)[kept], owners, guessed=False)
     pieces: list[list[Piece]] = [[] for _ in tracks]

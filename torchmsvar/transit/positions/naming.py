@@ -8,14 +8,18 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from torchmsvar.transit.positions.claims import Claim
 from torchmsvar.transit.positions.journeys import Journey
-from torchmsvar.transit.positions.pieces import LEAST_SHARE
+from torchmsvar.transit.positions.pieces import LEAST_METRES, LEAST_SHARE
+from torchmsvar.transit.positions.vehicles import Label
 from torchmsvar.transit.timetable.relationship import Relationship
 from torchmsvar.transit.timetable.schedule import NEAR_SECONDS, Departure, Timetable, pair_off
 
 _DOUBTED_SECONDS = 600.0  # A bus that may be out of service must fit a free departure this well.
 _SECONDS_PER_SHARE = 1200.0  # Between two claims, running the whole trip outweighs missing its times by this much.
+_COUPLED_METRES = 100.0  # A long tram, and the error of a place that is read between two fixes.
 _ABANDONED_SHARE = 0.5  # A bus that goes back to the origin from short of this has not run the trip.
 
 
@@ -37,6 +41,7 @@ class Run(NamedTuple):
 
 def name_runs(claims: Sequence[Claim], schedule: Timetable) -> tuple[list[Run], dict[Departure, Relationship]]:
     """The runs among one route's journeys, which are in order, and the departures that pings say are cancelled."""
+    claims = _without_second_cars(claims)
     relation = {claim: claim.journey.label.relation for claim in claims}
     cancelled = {claim.departure: own for claim, own in relation.items() if claim.departure and own.is_cancelled}
     extra = [claim for claim in claims if relation[claim].is_extra]
@@ -47,6 +52,7 @@ def name_runs(claims: Sequence[Claim], schedule: Timetable) -> tuple[list[Run], 
     # The journeys that are what they say they are.
     believed = [claim for claim in holders if not claim.is_absurd]
     taken = {claim.departure for claim in believed if claim.departure} | set(cancelled)
+    taken |= set(map(schedule.first_twin, taken))
     slots = _take_slots(believed, schedule, taken)
     runs = [_run(claim, claim.departure, slots.get(claim, claim.departure)) for claim in believed]
     runs += [_run(claim, None, None) for claim in extra]
@@ -59,6 +65,28 @@ def name_runs(claims: Sequence[Claim], schedule: Timetable) -> tuple[list[Run], 
 
     runs.sort(key=lambda run: (run.journey.began, run.journey.vehicle))
     return _with_names(runs, schedule), cancelled
+
+
+def _without_second_cars(claims: Sequence[Claim]) -> list[Claim]:
+    """Drop each journey that names an earlier one's trip and travels with it, as the second car of a tram does."""
+    by_label: dict[Label, list[Journey]] = defaultdict(list)
+    kept = []
+    for claim in claims:
+        journey = claim.journey
+        earlier = by_label[journey.label] if journey.label.is_named else []
+        if not any(_travel_together(each, journey) for each in earlier):
+            earlier.append(journey)
+            kept.append(claim)
+    return kept
+
+
+def _travel_together(first: Journey, second: Journey) -> bool:
+    if first.vehicle == second.vehicle or first.pattern is not second.pattern or second.began > first.heard:
+        return False
+    time, along, _ = second.fixes
+    is_under_way = (along > along[0] + LEAST_METRES) & (time <= first.fixes.time[-1])
+    apart = abs(along - np.interp(time, first.fixes.time, first.fixes.along))[is_under_way]
+    return bool(second.has_travelled and len(apart) and np.median(apart) < _COUPLED_METRES)
 
 
 def _settle_claims(claims: Sequence[Claim]) -> tuple[list[Claim], list[Claim]]:

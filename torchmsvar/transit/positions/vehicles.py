@@ -179,11 +179,13 @@ class Stretch(NamedTuple):
     """Whether the vehicle's id was not heard before."""
     is_last: bool
     """Whether it has not been heard since."""
+    is_frozen: bool = False
+    """Whether its pings only repeat the very place that the vehicle last gave under another label."""
 
     @property
-    def signature(self) -> tuple[int, bytes, bool, bool]:
+    def signature(self) -> tuple[object, ...]:
         """What two stretches share only if they are the same."""
-        return self.label, self.pings["serial"].tobytes(), self.is_first, self.is_last
+        return self.label, self.pings["serial"].tobytes(), self.is_first, self.is_last, self.is_frozen
 
 
 def merged(old: Pings, new: Pings) -> Pings:
@@ -233,14 +235,23 @@ def find_stretches(pings: Pings, heard: tuple[float, float] | None) -> list[Stre
     stretches = Groups.by_key(first_of_row[order])
     first_own = np.sort(first)
     labels = pings["label"][first_own].tolist()
+    is_frozen = _are_frozen(pings, first, last)[first.argsort()]
     is_first = has_first & (first_own == 0)
     is_last = has_last & (rows[stretches.last] == len(pings) - 1)
     return [
-        Stretch(label, pings.take(rows[some]), own[some], opens, closes)
-        for label, some, opens, closes in zip(
-            labels, stretches.slices, is_first.tolist(), is_last.tolist(), strict=True
+        Stretch(label, pings.take(rows[some]), own[some], *flags)
+        for label, some, *flags in zip(
+            labels, stretches.slices, is_first.tolist(), is_last.tolist(), is_frozen.tolist(), strict=True
         )
     ]
+
+
+def _are_frozen(
+    pings: Pings, first: Int[np.ndarray, " stretch"], last: Int[np.ndarray, " stretch"]
+) -> Bool[np.ndarray, " stretch"]:
+    moves = np.append(0, ((np.diff(pings["east"]) != 0) | (np.diff(pings["north"]) != 0)).cumsum())
+    before = (first - 1).clip(0)
+    return (pings["label"][before] != pings["label"][first]) & (moves[before] == moves[last])
 
 
 def _borrowed(

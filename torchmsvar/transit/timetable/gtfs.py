@@ -16,6 +16,7 @@ from torchmsvar.transit.faults import Faults, Kind
 from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.limits import LIMITS, check_limit
 from torchmsvar.transit.tables.cells import Cells, id_key
+from torchmsvar.transit.tables.dates import DAY
 from torchmsvar.transit.tables.sources import Download
 from torchmsvar.transit.tables.table import Table
 from torchmsvar.transit.timetable.files import WEEKDAYS, Feed, read_gtfs_tables
@@ -23,6 +24,8 @@ from torchmsvar.transit.timetable.files import WEEKDAYS, Feed, read_gtfs_tables
 _METRES_PER_DEGREE = 111_200.0
 _CALLS_AT_ONCE = 100_000
 _NAMED_STOPS = 10
+# A place is a mistake if it is this far from the middle of the network, and this many times as far as most stops.
+_WILD_METRES, _WILD_RATIO = 300_000.0, 20.0
 _MOST_RUNS = LIMITS["runs of a route in a day"][0]
 
 
@@ -51,7 +54,8 @@ class GtfsTables:
     """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`.
 
     Attributes:
-        faults: what had to be left out.
+        faults: what had to be left out or repaired.
+        radius: the metres from the middle of the network beyond which a place is a mistake.
     """
 
     def __init__(self, feed: Feed) -> None:
@@ -76,8 +80,11 @@ class GtfsTables:
         parent = self.stop_ids.rows(self.stops["parent_station"])
         self.station = np.where(parent >= 0, parent, np.arange(len(parent)))
         degrees = self.stops[["stop_lat", "stop_lon"]]
-        degrees = degrees.where(degrees.notna().all(axis=1))
+        degrees = degrees.where(degrees.notna().all(axis=1) & degrees.any(axis=1))  # 0, 0 stands for an unknown place.
         self._origin = degrees.median().to_numpy()
+        distance = pd.Series(np.hypot(*self.metres(*degrees.to_numpy().T).T))
+        self.radius = max(_WILD_METRES, _WILD_RATIO * distance.quantile(0.75, "lower"))
+        degrees = degrees.where(distance <= self.radius)
         self.degrees = np.where(degrees.isna(), degrees.to_numpy()[self.station], degrees)
         self.places = np.ascontiguousarray(self.metres(*self.degrees.T))
         self.calls = self._calls(tables["stop_times"])
@@ -245,6 +252,8 @@ class GtfsTables:
         np.copyto(arrival, departure, where=np.isnan(arrival))
         np.copyto(departure, arrival, where=np.isnan(departure))
         is_timed = ~np.isnan(arrival)
+        restarted = _carry_past_midnight(trip, arrival, departure)
+        self.faults.add(Kind.MIDNIGHT, len(restarted), ", ".join(self.trips["trip_id"][restarted[:1]]))
         if not is_timed.all():
             starts = np.unique(trip.searchsorted(trip[::_CALLS_AT_ONCE])).tolist()
             for some in map(slice, starts, [*starts[1:], None]):  # Whole trips, which stay in the processor's cache.
@@ -295,6 +304,19 @@ def _in_order(
     if ((np.diff(sequence[rows]) < 0) & (np.diff(trip[rows]) == 0)).any():
         rows = rows[np.lexsort([sequence[rows], trip[rows]])]
     return rows
+
+
+def _carry_past_midnight(
+    trip: Int[np.ndarray, " call"], arrival: Float[np.ndarray, " call"], departure: Float[np.ndarray, " call"]
+) -> Int[np.ndarray, " restarted"]:
+    """Add a day, in place, to the times of a trip from where they start again at 00:00:00. Returns those trips."""
+    trips = Groups.by_key(trip)
+    start = arrival[trips.first]
+    is_restarted = trips.min(departure) < start - DAY / 2
+    if is_restarted.any():
+        for times in (arrival, departure):
+            times += DAY * (times < trips.each(start) - DAY / 2)
+    return trip[trips.first[is_restarted]]
 
 
 def _fill_blanks(

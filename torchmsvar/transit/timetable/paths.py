@@ -25,6 +25,7 @@ _OFF_SHAPE_METRES = 150.0  # A shape that is further than this from most stops i
 _BEYOND_END_METRES = 30.0  # A stop's pole may be this far from the end of a shape that does reach it.
 _BESIDE_METRES = 100.0  # In a straight line from a terminal: across a street or a forecourt.
 _LONGEST_LOOP_METRES = 500.0  # Round one block.
+_SPIKE_METRES, _SPIKE_RATIO = 1000.0, 5.0  # A way round one point, and how many times as long as without it.
 _TINY_METRES = 0.01  # Keeps two stops at one place in order.
 
 
@@ -40,7 +41,7 @@ class Path:
 
     def __init__(self, stops: Float[np.ndarray, "stop 2"], shape: Float[np.ndarray, "point 2"]) -> None:
         self.extended = False
-        if len(shape) < 2 or not self._follow(_thinned(shape), stops):
+        if len(shape) < 2 or not self._follow(_thinned(_without_spikes(shape, stops)), stops):
             self._cut(stops, _line_noise(stops))
             self.stops = _reach(stops)
         self.ends = float(self.stops[0]), float(self.stops[-1])
@@ -186,3 +187,15 @@ def _thinned(shape: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "kept 2"]
     kept = np.diff(_reach(shape) // (_SEGMENT_METRES / 2), prepend=-1) > 0
     kept[-1] = True
     return shape[kept]
+
+
+def _without_spikes(
+    shape: Float[np.ndarray, "point 2"], stops: Float[np.ndarray, "stop 2"]
+) -> Float[np.ndarray, "kept 2"]:
+    """Drop each point that a shape leaps out to and straight back from, unless a stop is there."""
+    reach = _reach(shape)
+    through = reach[2:] - reach[:-2]
+    direct = np.linalg.norm(shape[2:] - shape[:-2], axis=1)
+    spikes = 1 + np.flatnonzero(through > np.maximum(_SPIKE_METRES, _SPIKE_RATIO * direct))
+    to_a_stop = np.linalg.norm(shape[spikes, None] - stops, axis=-1).min(axis=1)
+    return np.delete(shape, spikes[to_a_stop > _OFF_SHAPE_METRES], axis=0)

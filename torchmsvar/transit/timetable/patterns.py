@@ -74,7 +74,7 @@ class Pattern:
     def path(self) -> Path:
         """The line that the trips follow."""
         shape = self.gtfs.metres(self._shape["shape_pt_lat"].to_numpy(), self._shape["shape_pt_lon"].to_numpy())
-        return Path(self.gtfs.places[self.stops], shape)
+        return Path(self.gtfs.places[self.stops], shape[np.hypot(*shape.T) <= self.gtfs.radius])
 
     def column(self, name: str, trips: Int[np.ndarray, " trip"]) -> Shaped[np.ndarray, "trip call"]:
         """Some trips' values of a column of `gtfs.calls`."""

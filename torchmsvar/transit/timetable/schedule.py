@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from torchmsvar.files import PathLike
 from torchmsvar.transit.groups import group_by
@@ -100,6 +100,13 @@ class Timetable(GtfsTables):
         """Whether the calendar has its trip on its date."""
         return bool(self._day(departure.date).running[departure.trip])
 
+    def first_twin(self, departure: Departure) -> Departure:
+        """Return the departure that stands for all of that day's with the same stops, start and block.
+
+        Where two calendars overlap, a trip is listed twice and one bus runs both.
+        """
+        return departure._replace(trip=int(self._day(departure.date).first_twin[departure.trip]))
+
     def of_pattern(self, pattern: Pattern, date: str) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
         """The trip and the zero of each of a pattern's departures on a service date."""
         day = self._day(date)
@@ -123,7 +130,8 @@ class Timetable(GtfsTables):
             return []
         day = self._day(departure.date)
         trips = self._block_trips[self.blocks[departure.trip]]
-        trips = trips[day.running[trips] & (self.start[trips] < self.start[departure.trip])]
+        trips = trips[day.running[trips] & (day.first_twin[trips] == trips)]
+        trips = trips[(self.start[trips] < self.start[departure.trip])]
         return [departure._replace(trip=trip) for trip in trips.tolist()]
 
     def interlined(self, routes: Iterable[str]) -> set[str]:
@@ -157,16 +165,22 @@ class Timetable(GtfsTables):
 
     def _read_day(self, date: str) -> "_Day":
         trip, zero = self.runs_on(date)
-        order = np.argsort(self._pattern_of[trip], kind="stable")
         running = np.bincount(trip, minlength=len(self.trip_names)) > 0
-        return _Day(self._pattern_of[trip[order]], trip[order], zero[order], running)
+        once = trip[~self.repeats[trip] & ~np.isnan(self.start[trip])]
+        twins = pd.Series(once).groupby([self._pattern_of[once], self.start[once], self.blocks[once]], sort=False)
+        first_twin = np.arange(len(running))
+        first_twin[once] = twins.transform("first")
+        kept = np.flatnonzero(first_twin[trip] == trip)
+        kept = kept[np.argsort(self._pattern_of[trip[kept]], kind="stable")]
+        return _Day(self._pattern_of[trip[kept]], trip[kept], zero[kept], running, first_twin)
 
 
 class _Day(NamedTuple):
     pattern: Int[np.ndarray, " run"]
     trip: Int[np.ndarray, " run"]
     zero: Float[np.ndarray, " run"]
-    running: np.ndarray
+    running: Bool[np.ndarray, " trip"]
+    first_twin: Int[np.ndarray, " trip"]
 
 
 TimetableLike: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Timetable
