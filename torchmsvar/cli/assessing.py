@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say, show, show_json
 from torchmsvar.cli.options import (
@@ -58,12 +59,11 @@ def evaluate(
     check_table_output(out, outputs.SCORES, model, *data, *predictions, gtfs, reading.config)
     check_moments(since=since, until=until)
     paths, models = given(data, gtfs), reading.models(model, device)
-    from torchmsvar.evaluation.evaluate import evaluate as replay
     from torchmsvar.evaluation.held_out import load_unit
     from torchmsvar.transit.tables.writing import as_text, records
 
     options: dict[str, Any] = {"since": since, "until": until, "every_minutes": every_minutes, "samples": samples}
-    result = replay(models, paths, gtfs=gtfs, seed=seed, predictions=list(predictions) or None, **options)
+    result = torchmsvar.evaluate(models, paths, gtfs=gtfs, seed=seed, predictions=list(predictions) or None, **options)
     days = sorted(result.cases["service_date"].unique())
     loads = f", and loads in {load_unit(models)}" if (result.cases["target"] == "load").any() else ""
     say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds{loads}.")
@@ -118,11 +118,10 @@ def compare(
     check_table_output(out, outputs.SCORES, *data, gtfs, reading.config)
     check_moments(until=until)
     paths, config = given(data, gtfs), reading.settings()
-    from torchmsvar.evaluation.compare import compare as compare_models
     from torchmsvar.evaluation.compare import wide_table
     from torchmsvar.transit.tables.writing import as_text, records
 
-    table = compare_models(
+    table = torchmsvar.compare(
         paths,
         states=states,
         config=config,
@@ -169,7 +168,8 @@ def report(
     outputs.check_output(out, outputs.REPORT, model, *data, *predictions, gtfs, reading.config)
     check_moments(since=since, at=at)
     paths, models = given(data, gtfs), reading.models(model, device)
-    from torchmsvar.report import write_report
 
-    write_report(models, paths, out, gtfs=gtfs, since=since, at=at, seed=seed, predictions=list(predictions) or None)
+    torchmsvar.report.write_report(
+        models, paths, out, gtfs=gtfs, since=since, at=at, seed=seed, predictions=list(predictions) or None
+    )
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB).")

@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import progress, say, show, show_json
 from torchmsvar.cli.options import Device, Json, Seed, write_table
@@ -48,7 +49,6 @@ def demo(
 
         serve_demo(port, seed, device)
         return
-    import torchmsvar
     from torchmsvar.cli.publishing import readable
     from torchmsvar.files import make_folder
     from torchmsvar.report.regime_runs import runs_by_regime

@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import progress, say, show, show_json
 from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, given
@@ -62,8 +63,6 @@ def fit(
             f"--{'start' if start else 'keep-checkpoint'} is for one route. Drop it, or drop --all-routes."
         )
     from torchmsvar.devices import for_many_fits
-    from torchmsvar.route.fit import fit as fit_route
-    from torchmsvar.route.loading import load
     from torchmsvar.route.training import CHECKPOINT_PREFIX
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
     from torchmsvar.sampler.jobs.fit import Execution
@@ -75,14 +74,14 @@ def fit(
             return
         checkpoint = out.with_name(f"{out.name}.checkpoint")
         with progress() as callback:
-            model = fit_route(
+            model = torchmsvar.fit(
                 paths,
                 config,
                 until=until,
                 warmup=warmup,
                 seed=seed,
                 device=chosen,
-                start=load(start) if start else None,
+                start=torchmsvar.load(start) if start else None,
                 callback=callback,
                 checkpoint=checkpoint,
                 resume=resume,
@@ -113,10 +112,9 @@ def _fit_all(
     from torchmsvar.transit.faults import Faults
     from torchmsvar.transit.tables.writing import as_text, records
     from torchmsvar.transit.timetable.patterns import line_name
-    from torchmsvar.transit.timetable.schedule import read_gtfs
 
     began, faults = time.monotonic(), Faults()
-    timetable = None if gtfs is None else read_gtfs(gtfs)
+    timetable = None if gtfs is None else torchmsvar.read_gtfs(gtfs)
     history = read_history(paths, config, timetable, faults, until)
     faults.warn()
     if paths and not history:

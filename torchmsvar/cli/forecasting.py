@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 from typing import Literal
 
+import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say
 from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, given
@@ -67,10 +68,7 @@ def forecast(
 
         follow_events(route, paths, planned, gtfs, sys.stdin.buffer, samples, seed, publisher)
     elif model.is_dir():
-        changes = reading.model_changes()
-        from torchmsvar.network.folder import Network
-
-        network = Network(model, device=device, **changes)
+        network = torchmsvar.Network(model, device=device, **reading.model_changes())
         forecasts = list(network.forecast(paths, at, samples=samples, seed=seed, gtfs=gtfs).values())
         for reason in network.left_out:
             say(reason)
@@ -82,9 +80,8 @@ def forecast(
         result = route.forecast(paths, at, samples=samples, seed=seed, planned=planned, gtfs=gtfs)
         publisher.publish([result])
         if plot:
-            from torchmsvar.report import forecast_diagram
             from torchmsvar.report.runs import recorded_runs
             from torchmsvar.report.style import save_figure
 
-            save_figure(forecast_diagram(result, route, recorded_runs(route, paths, gtfs)), plot)
+            save_figure(torchmsvar.report.forecast_diagram(result, route, recorded_runs(route, paths, gtfs)), plot)
             say(f"Wrote {plot}.")

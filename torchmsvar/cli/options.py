@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+import torchmsvar
 from torchmsvar.cli.outputs import FileKind, check_output
 from torchmsvar.errors import InputError
 
@@ -15,9 +16,6 @@ if TYPE_CHECKING:
 
     import pandas as pd
 
-    from torchmsvar.network.folder import Network
-    from torchmsvar.route.config import Config
-    from torchmsvar.route.model import RouteModel
     from torchmsvar.transit.tables.writing import AnyTable
 
 Data = Annotated[Path, Parameter(help="Files or folders of records.")]
@@ -53,29 +51,28 @@ class Reading:
     set: tuple[str, ...] = ()
     """Any other setting, as in --set data.max_load=120. May be repeated."""
 
-    def settings(self, **sampler: int | None) -> "Config":
+    def settings(self, **sampler: int | None) -> "torchmsvar.Config":
         """The preset or file, with the other options laid over it."""
-        from torchmsvar.route.config import Config
 
-        return Config.load(Config.load(self.config or "default", sampler=sampler), **self._changes())
+        return torchmsvar.Config.load(
+            torchmsvar.Config.load(self.config or "default", sampler=sampler), **self._changes()
+        )
 
-    def model(self, path: Path, device: str) -> "RouteModel":
+    def model(self, path: Path, device: str) -> "torchmsvar.RouteModel":
         """A model, which will read records by its own settings unless these options say otherwise."""
         if not path.is_file():
             raise InputError(f"There is no model file {path}. Check the path.")
         changes = self.model_changes()
-        from torchmsvar.route.loading import load
 
-        return load(path, device=device, **changes)
+        return torchmsvar.load(path, device=device, **changes)
 
-    def models(self, path: Path, device: str) -> "RouteModel | Network":
+    def models(self, path: Path, device: str) -> "torchmsvar.RouteModel | torchmsvar.Network":
         """The same, or a folder of them."""
         if not path.is_dir():
             return self.model(path, device)
         changes = self.model_changes()
-        from torchmsvar.network.folder import Network
 
-        return Network(path, device=device, **changes)
+        return torchmsvar.Network(path, device=device, **changes)
 
     def model_changes(self) -> dict[str, dict[str, Any]]:
         """What these options change in a stored model's settings."""

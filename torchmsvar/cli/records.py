@@ -5,6 +5,7 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say, show, show_json
 from torchmsvar.cli.options import (
@@ -30,10 +31,9 @@ def inspect(*data: Data, gtfs: Gtfs = None, reading: Reading = READING, json: Js
 
     Example: torchmsvar inspect stop_visits.csv
     """
-    from torchmsvar.route.inspection import inspect as inspect_records
     from torchmsvar.transit.tables.writing import as_text, records
 
-    found = inspect_records(given(data, gtfs), config=reading.settings(), gtfs=gtfs)
+    found = torchmsvar.inspect(given(data, gtfs), config=reading.settings(), gtfs=gtfs)
     if json:
         show_json({name: records(table) for name, table in vars(found).items()})
         return
@@ -70,9 +70,8 @@ def impute(
     """
     check_table_output(out, outputs.FILLED, model, *data, reading.config)
     paths, route = given(data), reading.model(model, device)
-    from torchmsvar.route.model import impute as fill
 
-    table = fill(route, paths, ends=not between_only, seed=seed)
+    table = torchmsvar.impute(route, paths, ends=not between_only, seed=seed)
     loads = table["load_imputed"].sum() if "load_imputed" in table else 0
     say(f"Filled {table['arrival_imputed'].sum():,} times and {loads:,} loads.")
     deliver_table(table, out, json)
@@ -142,7 +141,6 @@ def simulate(
         feeds: Write gtfs.zip and positions.csv to this folder, as an agency would publish them.
         town: Instead, write to this folder the feeds of a small town, whose timetable changes on the last day.
     """
-    from torchmsvar.transit.simulation.simulate import simulate as run_buses
 
     check_table_output(out, outputs.SIMULATED)
     if town:
@@ -154,7 +152,9 @@ def simulate(
         raise InputError("--feeds writes positions, and not rides. Drop one of the two.")
     if feeds:
         _check_simulated(feeds, "gtfs.zip", "positions.csv")
-    table = run_buses(days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides)
+    table = torchmsvar.simulate(
+        days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides
+    )
     if feeds:
         from torchmsvar.transit.simulation.feeds import simulate_feeds, zipped
 

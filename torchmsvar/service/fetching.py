@@ -53,7 +53,7 @@ class Fetcher:
             raise InputError(f"{flag} must be an http or https address.")
         key = _HEADER.fullmatch(header)
         if header and not key:
-            raise InputError(f'{variable} must be one line such as "X-Api-LineKey: KEY".')
+            raise InputError(f'{variable} must be one line such as "X-Api-Key: KEY".')
         self.retry_after = 0.0
         self._key = {key[1]: key[2]} if key else {}
         self._url = url

@@ -282,7 +282,9 @@ class Trips:
             return self
         column = self.layout.modelled[self.variant]
         run = np.arange(len(self))[:, None]
-        grids = {name: np.where(column >= 0, getattr(self, name)[run, column], blank) for name, blank in GRIDS.items()}
+        grids: dict[str, Any] = {
+            name: np.where(column >= 0, getattr(self, name)[run, column], blank) for name, blank in GRIDS.items()
+        }
         last_stop = (((column >= 0) & (column <= self.last_stop[:, None])).sum(axis=1) - 1).clip(0)
         return replace(self, **grids | {"last_stop": last_stop})
 

@@ -17,7 +17,7 @@ from torchmsvar.route.model import prepared, recorded_trips
 from torchmsvar.state.laying_out import lay_out
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.runs.starting import LEVELS
 
 TIME, TRIP, SEQUENCE = "actual_arrival_time", "trip_id_performed", "trip_stop_sequence"
@@ -118,7 +118,7 @@ def test_the_chance_that_a_stop_is_missed_follows_todays_runs(model, day, lost_t
     runs.times[:lost_today, 3] = np.nan
     patchy = line.operations.replace(unrecorded=[(0.3, 0.5)] * (len(line.stops) - 1))
     runs = replace(runs, layout=lay_out(line.replace(operations=patchy)))
-    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Queues.by_key(np.zeros(15, int)))
+    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Groups.by_key(np.zeros(15, int)))
     assert found[0, 2] == pytest.approx([expected, 0.5])
 
 

@@ -41,5 +41,5 @@ def blend_ranked(
     doubt = doubt[:, None] / send(days.clip(_FEWEST_DAYS)[:, None] ** 2.0, modelled)
     factor = (1 + 4 * weight * (1 - weight) * (doubt - _CANCELLED)).sqrt()
     scaled = torch.lerp(ranked[:, middle, None], ranked, factor)
-    soonest = ranked.div(factor.square()).clamp_(max=ranked).add_((factor > 1).to(factor.dtype).log())
-    return scaled.clamp_(min=soonest)
+    soonest = torch.minimum(ranked, ranked / factor.square())
+    return torch.where(factor > 1, scaled.maximum(soonest), scaled)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from torchmsvar.route.forecast.routes import Routes
 from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.groups import Groups
 
 
 class Queued(NamedTuple):
@@ -16,12 +16,12 @@ class Queued(NamedTuple):
     trips: Trips
     runs: Trips
     """The same, as their models see them."""
-    queues: Queues
+    queues: Groups
     wanted: Bool[np.ndarray, " run"]
 
     def cut(self, index: np.ndarray) -> "Queued":
         """Some of them, or all in another order, which keeps each queue together."""
-        return Queued(self.trips[index], self.runs[index], Queues.by_key(self.queues.of_row[index]), self.wanted[index])
+        return Queued(self.trips[index], self.runs[index], Groups.by_key(self.queues.of_row[index]), self.wanted[index])
 
 
 class Buses(NamedTuple):

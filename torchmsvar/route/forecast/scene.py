@@ -20,9 +20,9 @@ from torchmsvar.route.forecast.windows import Windows
 from torchmsvar.state.counters import without_dead_counters
 from torchmsvar.state.timekeeping import departure_order, seconds_by_schedule
 from torchmsvar.state.trips import Trails, Trips
+from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.positions.journeys import LEFT_ORIGIN
 from torchmsvar.transit.runs.batch import RunBatch, as_batch, own_extras
-from torchmsvar.transit.runs.queues import Queues
 
 _HOLEY_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
 _SILENT_SECONDS = 300.0  # A bus that has had no record for this long is in doubt,
@@ -118,7 +118,7 @@ def _queue(routes: Routes) -> tuple[Queued, Bool[np.ndarray, " run"], Float[np.n
         leaves[waiting] = now + Starts.of(trips[waiting], now).median
     runs = _with_departures(runs, trips, wanted, leaves)
     order = departure_order(runs)
-    return Queued(trips[order], runs[order], Queues.by_key(day[order]), wanted[order]), waiting[order], leaves[order]
+    return Queued(trips[order], runs[order], Groups.by_key(day[order]), wanted[order]), waiting[order], leaves[order]
 
 
 def _with_departures(

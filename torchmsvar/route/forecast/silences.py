@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.queues import Queues
+from torchmsvar.transit.groups import Groups
 
 # A live feed drops out now and then, which an archive that was filled in afterwards does not show. These are the
 # chances that it does so at a stop, and that it is still out at the next. Chosen on validation days.
@@ -19,7 +19,7 @@ _LOG_SCALE = 0.15  # Of the log-logistic time over several links, which makes a 
 _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, this share of its wait still to go.
 
 
-def unrecorded_chances(trips: Trips, runs: Trips, queues: Queues) -> Float[np.ndarray, "queue stop 2"]:
+def unrecorded_chances(trips: Trips, runs: Trips, queues: Groups) -> Float[np.ndarray, "queue stop 2"]:
     """The chance that each stop goes unrecorded, if the one before was recorded and if it was not.
 
     `trips` and `runs` are the day's so far. Of a stop that the model lacks, only they can tell.
@@ -40,7 +40,7 @@ def unrecorded_chances(trips: Trips, runs: Trips, queues: Queues) -> Float[np.nd
 
 
 def unrecorded_on_line(
-    runs: Trips, counts: Bool[np.ndarray, " run"], queues: Queues
+    runs: Trips, counts: Bool[np.ndarray, " run"], queues: Groups
 ) -> Float[np.ndarray, "queue link 2"]:
     """The trained chances, moved toward what a day's runs show, since a gap in coverage may be mended or be new."""
     layout, variant = runs.layout, runs.variant[queues.first]
@@ -56,7 +56,7 @@ def unrecorded_on_line(
 
 
 def slowest_lately(
-    runs: Trips, queues: Queues, queue: Int[np.ndarray, " bus"], link: Int[np.ndarray, " bus"]
+    runs: Trips, queues: Groups, queue: Int[np.ndarray, " bus"], link: Int[np.ndarray, " bus"]
 ) -> Float[np.ndarray, " bus"]:
     """The longest time on a link among the last few runs of a queue to have finished it, or zero."""
     run = queues.spread(np.arange(len(runs)), -1)[queue, ::-1]

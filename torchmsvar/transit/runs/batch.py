@@ -14,9 +14,9 @@ from torchmsvar.devices import own_defaults
 from torchmsvar.state.timekeeping import departures, seconds_by_schedule, seconds_held
 from torchmsvar.state.trips import Trips
 from torchmsvar.transit.faults import Faults, Kind
+from torchmsvar.transit.groups import Groups
 from torchmsvar.transit.limits import check_limit
 from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.runs.queues import Queues
 from torchmsvar.transit.tables.dates import DAY
 
 LONGEST_HEADWAY = 2 * 3600.0
@@ -63,7 +63,7 @@ def day_tensors(day: Trips, faults: Faults, less_holds: bool = True) -> RunBatch
     """One day's runs, which must be in order, without a batch axis."""
     line = day.layout.line
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
-    queues = Queues.by_key(np.zeros(len(day), int))
+    queues = Groups.by_key(np.zeros(len(day), int))
     batch = as_batch(line, day, queues, own_extras(line, day, faults), less_holds)
     return RunBatch._make(field[0] for field in batch)
 
@@ -79,7 +79,7 @@ def own_extras(line: Line, runs: Trips, faults: Faults) -> Float[np.ndarray, "ru
 def as_batch(
     line: Line,
     runs: Trips,
-    queues: Queues,
+    queues: Groups,
     extras: Float[np.ndarray, "run extra"],
     less_holds: bool = True,
 ) -> RunBatch:

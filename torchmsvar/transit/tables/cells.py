@@ -182,7 +182,7 @@ def read_numbers(cells: Cells) -> Float[np.ndarray, " row"]:
 def cast_text(column: pd.Series, kind: pa.DataType, least_length: int = 1) -> np.ndarray | None:
     """Let Arrow parse a column of text in the usual spelling. Returns None if any cell is spelt otherwise."""
     with suppress(pa.ArrowException, UnicodeError, OverflowError):
-        text = pa.array(column.array, from_pandas=True)
+        text = pa.array(column.values, from_pandas=True)
         text = text.cast(text.type.value_type) if pa.types.is_dictionary(text.type) else text
         if (pc.min(pc.utf8_length(text)).as_py() or 0) >= least_length:
             return text.cast(kind).to_numpy(zero_copy_only=False)
