@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 from served_city import City, Server, exported_pings
 
-from torchmsvar.files import write_atomically
-from torchmsvar.transit.timetable.schedule import read_gtfs
+from torchmsvar.core.files import write_atomically
+from torchmsvar.gtfs.timetable import read_gtfs
 
 _DATES = ("2025-03-10", "2025-03-11", "2025-03-12")
 

@@ -23,7 +23,7 @@ from torch import Tensor
 import torchmsvar
 from torchmsvar.devices import keep_freed_memory
 from torchmsvar.distributions.mniw import whiten
-from torchmsvar.route.model import prepared
+from torchmsvar.models.model import prepared
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.jobs.stages import search_temperature

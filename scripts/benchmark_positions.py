@@ -20,7 +20,7 @@ import pandas as pd
 
 import torchmsvar
 from torchmsvar.cli import main
-from torchmsvar.transit.simulation.feeds import simulate_feeds, zipped
+from torchmsvar.simulation.feeds import simulate_feeds, zipped
 
 IDS = ["vehicle_id", "trip_id", "route_id", "route_short_name", "stop_id", "shape_id", "block_id"]
 TURNS = 7

@@ -22,8 +22,8 @@ import pandas as pd
 import psutil
 
 import torchmsvar
-from torchmsvar.state.lines import loosely
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.io.writing import records
+from torchmsvar.trips.route_index import loosely
 
 TIME = "actual_arrival_time"
 

@@ -18,15 +18,15 @@ import pandas as pd
 import psutil
 from served_city import City, Server
 
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.io.schema import Source
+from torchmsvar.matching.pings import stated_pings
 from torchmsvar.service.models import route_key
 from torchmsvar.service.store.own_files import TIMETABLES, digest_of
 from torchmsvar.service.store.reading import Entry
 from torchmsvar.service.store.writing import Store
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.pings import stated_pings
-from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.simulation.feeds import ZONE
-from torchmsvar.transit.tables.schema import Source
+from torchmsvar.simulation.feeds import ZONE
 
 _TODAY = pd.Timestamp("2025-06-20")
 _REFIT_DAYS = 35

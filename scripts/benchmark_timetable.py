@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 import torchmsvar
-from torchmsvar.transit.simulation.feeds import degrees, zipped
-from torchmsvar.transit.timetable.files import clock_text
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.gtfs.files import clock_text
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.simulation.feeds import degrees, zipped
 
 PATTERNS, TRIPS, CALLS, STOPS, POINTS = 1000, 125, 40, 15_000, 400
 

@@ -28,15 +28,15 @@ from fastapi.testclient import TestClient
 from google.transit import gtfs_realtime_pb2
 
 import torchmsvar
-from torchmsvar.errors import TorchmsvarError, TorchmsvarWarning
+from torchmsvar.core.errors import TorchmsvarError, TorchmsvarWarning
+from torchmsvar.io.writing import records
 from torchmsvar.service.core import Service
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
 from torchmsvar.service.options import Options
 from torchmsvar.service.store.export import Positions, StoredVisits
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.simulation.town import simulate_town
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.simulation.feeds import zipped
+from torchmsvar.simulation.town import simulate_town
 
 _HANG_SECONDS = 30
 _CELLS = [

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 
-from torchmsvar.transit.simulation.feeds import ZONE, degrees, zipped
+from torchmsvar.simulation.feeds import ZONE, degrees, zipped
 
 COMMAND = [sys.executable, "-m", "torchmsvar"]
 PING_SECONDS = 15

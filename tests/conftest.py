@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, settings
 import torchmsvar
 from tests import validator
 from tests.support import LAST_TRAINING_DAY, QUICK, TownDay
-from torchmsvar.transit.simulation.feeds import simulate_feeds
-from torchmsvar.transit.simulation.town import simulate_town
+from torchmsvar.simulation.feeds import simulate_feeds
+from torchmsvar.simulation.town import simulate_town
 
 settings.register_profile(
     "quick", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -9,7 +9,7 @@ from scipy import special
 
 import torchmsvar
 from torchmsvar.distributions import MarkovSwitchingVAR
-from torchmsvar.transit.timetable.schedule import read_gtfs
+from torchmsvar.gtfs.timetable import read_gtfs
 
 QUICK = torchmsvar.Config.load(
     sampler={"states": 2, "strength": 3.0, "chains": 2, "warmup": 10, "draws": 12}, forecast={"model_share": 0.75}

@@ -10,8 +10,8 @@ import pytest
 
 import torchmsvar
 from torchmsvar.cli import app
-from torchmsvar.transit.faults import Kind
-from torchmsvar.transit.limits import LIMITS
+from torchmsvar.core.faults import Kind
+from torchmsvar.core.limits import LIMITS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

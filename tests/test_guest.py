@@ -11,12 +11,12 @@ import torch
 from scipy import special
 
 import torchmsvar
+from tests.devices.test_placement import Watch, problem
 from tests.support import AT, LAST_TRAINING_DAY, QUICK, two_regimes
-from tests.test_placement import Watch, problem
 from torchmsvar import InputError, collate_runs
 from torchmsvar.devices import reproducible
-from torchmsvar.noise import normal_quantile
-from torchmsvar.route.model import prepared
+from torchmsvar.devices.noise import normal_quantile
+from torchmsvar.models.model import prepared
 from torchmsvar.sampler.sweep import gibbs
 
 

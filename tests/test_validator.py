@@ -6,7 +6,7 @@ import pytest
 from google.transit import gtfs_realtime_pb2 as rt
 
 from tests.validator import CALL, TRIP, Timetable, broken_rules
-from torchmsvar.route.forecast import feed as feed_module
+from torchmsvar.forecast import feed as feed_module
 
 
 @pytest.fixture(scope="module")

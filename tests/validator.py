@@ -17,11 +17,11 @@ import pandas as pd
 import pytest
 from google.transit import gtfs_realtime_pb2 as rt
 
-from torchmsvar.route.forecast.forecast import Forecast, outlook_of
-from torchmsvar.state import laying_out
-from torchmsvar.transit.records.gtfs_realtime import FeedStamps
-from torchmsvar.transit.tables.sources import Download
-from torchmsvar.transit.timetable.gtfs import GtfsTables
+from torchmsvar.forecast.forecast import Forecast, samples_of
+from torchmsvar.gtfs.realtime import FeedStamps
+from torchmsvar.gtfs.tables import GtfsTables
+from torchmsvar.io.sources import Download
+from torchmsvar.trips import laying_out
 
 TRIP, CALL = rt.TripDescriptor, rt.TripUpdate.StopTimeUpdate
 POSIX_SECONDS = range(1_104_537_600, 4_102_444_800)  # From 2005 to 2100.
@@ -179,11 +179,11 @@ def watch_every_feed(patch):
 
     def relating(line, known, patterns, likeness):
         layout = relate(line, known, patterns, likeness)
-        related[layout] = patterns[0].gtfs
+        related[layout] = patterns[0].timetable
         return layout
 
     def publishing(forecast, capacity=None, *, shown=False):
-        feed, gtfs = publish(forecast, capacity, shown=shown), related.get(outlook_of(forecast).layout)
+        feed, gtfs = publish(forecast, capacity, shown=shown), related.get(samples_of(forecast).layout)
         if gtfs is not None and gtfs not in timetables:
             timetables[gtfs] = Timetable(sources[gtfs])
         if broken := broken_rules(feed, gtfs and timetables[gtfs]):

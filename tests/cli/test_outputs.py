@@ -12,8 +12,8 @@ import pytest
 import torchmsvar
 from tests.support import AT
 from torchmsvar.cli import app, main, outputs
-from torchmsvar.files import write_atomically
-from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.core.files import write_atomically
+from torchmsvar.simulation.feeds import zipped
 
 SHORT = "--states 1 --chains 1 --warmup 2 --draws 8 --device cpu"
 FORECAST = f"forecast route.safetensors visits.csv --at '{AT}' --samples 8"

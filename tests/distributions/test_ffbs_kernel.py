@@ -19,7 +19,8 @@ COMPILE = """
 import re, subprocess, tempfile, torch, triton
 from types import SimpleNamespace
 from triton.backends.compiler import GPUTarget
-from torchmsvar.distributions import ffbs, ffbs_kernel
+from torchmsvar.distributions import ffbs
+from torchmsvar.distributions import ffbs_kernel
 
 h100 = SimpleNamespace(
     get_current_device=lambda: 0, get_current_stream=lambda _: 0, get_current_target=lambda: GPUTarget("cuda", 90, 32)

@@ -8,10 +8,10 @@ from google.transit import gtfs_realtime_pb2
 import torchmsvar
 from tests.pace.street import APART, DATES, SCHEDULED_LINK, Street, midnight
 from torchmsvar.cli import main
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.predictions import read_predictions
-from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.gtfs.predictions import read_predictions
+from torchmsvar.simulation.feeds import zipped
 
 TOO_LATE = 100
 

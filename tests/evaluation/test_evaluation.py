@@ -5,12 +5,12 @@ import scoringrules
 import torch
 
 import torchmsvar
+from torchmsvar.evaluation.cases import score_cases, summarise
 from torchmsvar.evaluation.compare import choose_states, gap_interval, wide_table
-from torchmsvar.evaluation.scores import score_cases, summarise
-from torchmsvar.route.forecast import backtest
-from torchmsvar.route.forecast.crps import crps
-from torchmsvar.route.model import prepared
-from torchmsvar.transit.tables.clock import moment_seconds
+from torchmsvar.forecast import backtest
+from torchmsvar.forecast.backtest import crps
+from torchmsvar.io.clock import moment_seconds
+from torchmsvar.models.model import prepared
 
 
 def test_crps_matches_scoringrules():
@@ -46,13 +46,13 @@ def test_replay_scores_what_forecast_gives(model, day):
 
 
 def test_replay_sees_nothing_after_each_moment(model, day, monkeypatch):
-    ahead, real = [], backtest.look_ahead
+    ahead, real = [], backtest.sample_requests
 
     def spy(requests, *rest):
         ahead.extend(request.trips.heard.max() - moment_seconds(request.at) for request in requests)
         return real(requests, *rest)
 
-    monkeypatch.setattr(backtest, "look_ahead", spy)
+    monkeypatch.setattr(backtest, "sample_requests", spy)
     torchmsvar.evaluate(model, day, every_minutes=60, samples=2)
     assert len(ahead) > 10
     assert max(ahead) <= 0

@@ -5,13 +5,13 @@ import numpy as np
 import torchmsvar
 from tests.pace.street import APART, DATES, EDGES, Street, moment
 from tests.support import QUICK
-from torchmsvar.evaluation.held_out import HeldOut
-from torchmsvar.evaluation.lookup import LookUp
-from torchmsvar.route.forecast.forecast import outlook_of
-from torchmsvar.route.forecaster import Forecaster
-from torchmsvar.route.model import models_of, prepared
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.timetable.schedule import read_gtfs
+from torchmsvar.core.faults import Faults
+from torchmsvar.evaluation.baselines import LookUp
+from torchmsvar.evaluation.replay import HeldOut
+from torchmsvar.forecast.forecast import samples_of
+from torchmsvar.forecast.forecaster import Forecaster
+from torchmsvar.gtfs.timetable import read_gtfs
+from torchmsvar.models.model import models_of, prepared
 
 
 def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
@@ -23,7 +23,7 @@ def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
     held_out = HeldOut.of(model, forecaster, forecaster.state.reader.read(pings, Faults()), DATES[-1], None, Faults())
     lookup = LookUp(held_out.routes["R", "0"].earlier, forecaster.state.lines.layouts["R", "0"])
     at = moment(DATES[-1], 43_200 + 130)
-    outlook = outlook_of(model.forecast(street.seen_at(trip, [(0, 0), (100, 650)]), at, gtfs=street.gtfs))
+    outlook = samples_of(model.forecast(street.seen_at(trip, [(0, 0), (100, 650)]), at, gtfs=street.gtfs))
     found = lookup.forecast(outlook.trips, at.timestamp())[:, list(outlook.trips.trip).index(trip)]
 
     nearest = []

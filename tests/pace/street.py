@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from torchmsvar.transit.simulation.feeds import ZONE, degrees
-from torchmsvar.transit.timetable.files import clock_text
+from torchmsvar.gtfs.files import clock_text
+from torchmsvar.simulation.feeds import ZONE, degrees
 
 STOPS, APART = 11, 400
 SCHEDULED_LINK = 80.0

@@ -10,9 +10,9 @@ import torch
 import torchmsvar
 from tests.pace.street import DATES, SCHEDULED_LINK, Street, moment
 from torchmsvar.cli import main
-from torchmsvar.route.reading import read_history
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.simulation.feeds import degrees, zipped
+from torchmsvar.core.faults import Faults
+from torchmsvar.models.reading import read_history
+from torchmsvar.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
 

@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchmsvar
 from tests.pace.street import APART, DATES, EDGES, SIGNAL, moment
 from torchmsvar.cli import main
+from torchmsvar.models.model import prepared
 from torchmsvar.pace.fit import blocks_of
 from torchmsvar.pace.optimise import most_likely
-from torchmsvar.route.model import prepared
-from torchmsvar.transit.simulation.feeds import degrees, zipped
+from torchmsvar.simulation.feeds import degrees, zipped
 
 NOON = f"R{12 * 3600}"
 PACE_ALONE = torchmsvar.Config.load(

@@ -5,21 +5,20 @@ import pytest
 import torch
 
 from tests.pace.street import DATES, moment
-from torchmsvar.pace.crossings import Crossings
-from torchmsvar.pace.fit import City, learn_paces
-from torchmsvar.pace.passages import Passages
-from torchmsvar.pace.regression import learn_usual
-from torchmsvar.pace.roads import Roads
-from torchmsvar.pace.sampling import Paced
-from torchmsvar.pace.today import Today
-from torchmsvar.pace.usual import Course, from_origin
-from torchmsvar.route.config import Config
-from torchmsvar.route.forecast.backtest import trips_as_of
-from torchmsvar.route.paces import timetabled_trips
-from torchmsvar.route.reading import read_history
-from torchmsvar.stacking import send
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.timetable.schedule import read_gtfs
+from torchmsvar.core.faults import Faults
+from torchmsvar.devices.tensors import send
+from torchmsvar.forecast.backtest import trips_as_of
+from torchmsvar.forecast.config import Config
+from torchmsvar.gtfs.timetable import read_gtfs
+from torchmsvar.models.paces import timetabled_trips
+from torchmsvar.models.reading import read_history
+from torchmsvar.pace.baseline import StopCrossings, TripBaseline, from_origin
+from torchmsvar.pace.covariates import SameDayDelays
+from torchmsvar.pace.fit import NetworkRuns, learn_paces
+from torchmsvar.pace.links import LinkTable
+from torchmsvar.pace.regression import learn_baseline
+from torchmsvar.pace.sampling import PaceSampler
+from torchmsvar.pace.trip_tensors import TripTensors
 
 
 @pytest.fixture(scope="module")
@@ -27,14 +26,14 @@ def course(street):
     runs = street.drive(DATES[:2]) | street.drive(DATES[:1], route="S", seed=1)
     records = read_history(street.pings(runs, every=150), Config(), read_gtfs(street.gtfs), Faults(), None)
     routes = timetabled_trips(records, records.timetable.lines, Config().data)
-    city = City.of(list(routes.values()), torch.empty((), dtype=torch.float64))
-    return Course.of(learn_usual(city.survey, city.pieces, city.weights()).usual, city.pieces[0])
+    city = NetworkRuns.of(list(routes.values()), torch.empty((), dtype=torch.float64))
+    return TripBaseline.of(learn_baseline(city.survey, city.pieces, city.weights()).usual, city.pieces[0])
 
 
 def test_crossings_are_numpys_interpolation_in_usual_time(course):
-    fixes = course.passages.fixes
-    elapsed = course.spot(fixes.run, fixes.place).total(course.seconds)
-    found = Crossings.of(course).time
+    fixes = course.tensors.fixes
+    elapsed = course.position(fixes.run, fixes.place).total(course.seconds)
+    found = StopCrossings.of(course).time
     for run in range(0, len(found), 17):
         own = fixes.run == run
         expected = np.interp(from_origin(course.seconds)[run], elapsed[own], fixes.time[own], np.nan, np.nan)
@@ -43,11 +42,11 @@ def test_crossings_are_numpys_interpolation_in_usual_time(course):
 
 
 def test_a_links_mean_is_of_the_same_routes_crossings_that_were_known_that_day(course):
-    passages, crossings = course.passages, Crossings.of(course)
+    passages, crossings = course.tensors, StopCrossings.of(course)
     buses = passages.fixes.cut(torch.arange(5, len(passages.fixes.run), 97))
     moments = 1800 * torch.arange(48, dtype=torch.float64)
     slot = (buses.time / 1800).long()
-    found = Today.of(course, crossings, buses, moments, slot).link_lately
+    found = SameDayDelays.of(course, crossings, buses, moments, slot).link_lately
     slower = (crossings.time.diff() / course.seconds - 1).clamp(-0.8, 1.5)
     for bus, (run, now) in enumerate(zip(buses.run, moments[slot], strict=True)):
         age = now - crossings.known[:, 1:]
@@ -68,9 +67,9 @@ def test_a_fit_and_a_forecast_make_every_tensor_where_they_are_asked_to(street):
     noise = torch.randn(1, 12, 5)
     with torch.device("meta"):
         (fitted,) = learn_paces([past], like)
-        roads, usual, habits = fitted.pace.over(Roads.of(past.layout), {})
-        passages = Passages.of(trips, trips.trails(), roads, like)
-        paced = Paced.of(
+        roads, usual, habits = fitted.pace.over(LinkTable.of(past.layout), {})
+        passages = TripTensors.of(trips, trips.trails(), roads, like)
+        paced = PaceSampler.of(
             usual, habits, passages, send(np.flatnonzero(~trips.ended), like), send(now - trips.midnight, like)
         )
         seconds = paced.sample(send(np.arange(11)[None], like), [], noise[:0, 0], noise[:, 1:], noise[:, 0])

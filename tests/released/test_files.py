@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import torchmsvar
-from torchmsvar import archive
 from torchmsvar.cli import main
+from torchmsvar.storage import container
 
 RELEASED = Path(__file__).parent
 ROUTE_JOB = {"states": 2, "chains": 1, "warmup": 10, "draws": 6}
@@ -155,7 +155,7 @@ def test_a_routes_checkpoint_of_format_1_goes_on_without_the_repairs_of_later_re
 def test_a_state_dict_with_no_pace_leaves_the_times_to_its_model():
     model = torchmsvar.load(RELEASED / "format-2.safetensors")
     expected = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31").to_frame()
-    released = archive.read_archive(RELEASED / "format-2.safetensors", "model")[1]
+    released = container.read_archive(RELEASED / "format-2.safetensors", "model")[1]
     model._pace.model_share.fill_(0.5)
     model.load_state_dict(released)
     found = model.forecast(RELEASED / "format-1-visits.csv", "2025-03-07 08:31").to_frame()

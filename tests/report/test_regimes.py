@@ -11,7 +11,7 @@ from torchmsvar import report
 from torchmsvar.report.profiles import Profiles
 from torchmsvar.report.regime_runs import runs_by_regime
 from torchmsvar.report.regime_words import _spans, describe
-from torchmsvar.transit.simulation.simulate import _operate, _peak
+from torchmsvar.simulation.simulate import _operate, _peak
 
 ONE_REGIME = torchmsvar.Config.load(
     sampler={"states": 1, "chains": 1, "warmup": 1, "draws": 8}, forecast={"model_share": 1}

@@ -9,7 +9,7 @@ from tests.support import AT, LAST_TRAINING_DAY, QUICK
 from torchmsvar import report
 from torchmsvar.report.regimes import regime_table, verdict
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.transit.simulation.simulate import _operate
+from torchmsvar.simulation.simulate import _operate
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from tests.service.support import HEADERS, TOKEN, Agency, client_of
 from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar.service.core import Service
 from torchmsvar.service.options import Options
-from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.simulation.feeds import zipped
 
 
 @pytest.fixture(scope="session")

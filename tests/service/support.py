@@ -11,11 +11,11 @@ from google.transit import gtfs_realtime_pb2
 
 from tests.support import AT
 from tests.validator import broken_rules
+from torchmsvar.io.writing import records
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
 from torchmsvar.service.store.export import Positions, StoredVisits
 from torchmsvar.service.store.reading import read_store
-from torchmsvar.transit.tables.writing import records
 
 TOKEN = "a-secret"
 HEADERS = {"Authorization": f"Bearer {TOKEN}"}

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from tests.service.support import client_of, eventually, settle
+from torchmsvar.io.writing import records
 from torchmsvar.service import core, freshness, health
 from torchmsvar.service.options import Options
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.simulation.feeds import zipped
 
 
 @pytest.fixture

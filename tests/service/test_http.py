@@ -42,8 +42,10 @@ def test_served_forecasts_are_the_models_own(client, service, models, day):
 
 @pytest.mark.parametrize(("asked", "many_routes", "drawn"), [(None, 2, 500), (None, 1, 200), (30, 1, 30)])
 def test_a_large_network_draws_fewer_samples_unless_told(models, day, tmp_path, monkeypatch, asked, many_routes, drawn):
-    counts, real = set(), live.look_ahead
-    monkeypatch.setattr(live, "look_ahead", lambda own, samples, seed: counts.add(samples) or real(own, samples, seed))
+    counts, real = set(), live.sample_requests
+    monkeypatch.setattr(
+        live, "sample_requests", lambda own, samples, seed: counts.add(samples) or real(own, samples, seed)
+    )
     monkeypatch.setattr(options, "_MANY_ROUTES", many_routes)
     with closing(Service(Options(models, tmp_path / "state", "records", samples=asked))) as service:
         client_of(service).post("/visits", json=rows_of(day))

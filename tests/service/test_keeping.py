@@ -19,12 +19,12 @@ import pytest
 import torchmsvar
 from tests.service.support import client_of, feed_of, rows_of, settle, stored_pings, stored_visits, trips_in
 from torchmsvar.cli import main
+from torchmsvar.io.writing import records
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
 from torchmsvar.service.store import writing
 from torchmsvar.service.store.reading import read_store
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.simulation.feeds import zipped
 
 DAY = 86_400
 RELEASED = Path(__file__).parents[1] / "released"

@@ -7,8 +7,8 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 from tests.service.support import eventually, rows_of
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.io.writing import records
+from torchmsvar.simulation.feeds import zipped
 
 PHONE, DESK = 375, 1200
 

@@ -12,13 +12,13 @@ from google.transit import gtfs_realtime_pb2
 
 from tests.service.support import Agency, message_of, settle, stored_pings
 from torchmsvar.cli import main
+from torchmsvar.core.limits import LIMITS
 from torchmsvar.service import freshness, polling
 from torchmsvar.service.core import Service
 from torchmsvar.service.fetching import is_same_host
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.options import Options
-from torchmsvar.transit.limits import LIMITS
-from torchmsvar.transit.simulation.feeds import zipped
+from torchmsvar.simulation.feeds import zipped
 
 
 @pytest.fixture

@@ -16,16 +16,16 @@ import torch
 import torchmsvar
 from tests.service.support import client_of, eventually, settle, stored_pings
 from torchmsvar.cli import main
-from torchmsvar.route.model import prepared
-from torchmsvar.route.reading import read_history
+from torchmsvar.core.faults import Faults
+from torchmsvar.gtfs.timetable import read_gtfs
+from torchmsvar.io.writing import records
+from torchmsvar.models.model import prepared
+from torchmsvar.models.reading import read_history
 from torchmsvar.service import core, nightly, refit
 from torchmsvar.service.options import Options
-from torchmsvar.service.trial import errors_on
-from torchmsvar.state.laying_out import lay_out
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
-from torchmsvar.transit.timetable.schedule import read_gtfs
+from torchmsvar.service.refit import errors_on
+from torchmsvar.simulation.feeds import zipped
+from torchmsvar.trips.laying_out import lay_out
 
 SAMPLER = {"states": 1, "chains": 1, "warmup": 5, "draws": 20}
 FLAGS = [f"--set=sampler.{name}={value}" for name, value in SAMPLER.items()]
@@ -62,7 +62,7 @@ def service(feeds, tmp_path, monkeypatch):
 
 def verdicts_of(options, date):
     (scratch := options.state / "scratch").mkdir()
-    return [decision.verdict for decision in refit.refit(refit.Job(options, date, np.inf, scratch))[1]]
+    return [decision.verdict for decision in refit.refit(refit.RefitJob(options, date, np.inf, scratch))[1]]
 
 
 def night(service):
@@ -216,8 +216,8 @@ def test_a_large_store_is_refitted_some_routes_at_a_time(town, town_service, mon
 
 def test_a_trials_error_is_that_of_the_forecasts_that_a_user_would_get(feeds, monkeypatch):
     """At one moment, against the true arrivals and the definition of the CRPS."""
-    monkeypatch.setattr("torchmsvar.service.trial._MOMENTS", 1)
-    monkeypatch.setattr("torchmsvar.route.forecast.backtest._SAMPLES", 2000)
+    monkeypatch.setattr("torchmsvar.service.refit._MOMENTS", 1)
+    monkeypatch.setattr("torchmsvar.forecast.backtest._SAMPLES", 2000)
     model, visits = torchmsvar.load(feeds.model), feeds.visits[feeds.visits.service_date == "2025-03-07"]
     found = read_history(visits, model.config, read_gtfs(feeds.gtfs), Faults(), None)
     route = prepared(model)

@@ -10,12 +10,12 @@ import pytest
 import torchmsvar
 from tests.service.support import rows_of, stored_pings, stored_visits
 from torchmsvar.cli import main
+from torchmsvar.io.writing import records
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
 from torchmsvar.service.store import export
 from torchmsvar.service.store.reading import read_store
 from torchmsvar.service.store.writing import Store
-from torchmsvar.transit.tables.writing import records
 
 RELEASED = Path(__file__).parents[1] / "released"
 

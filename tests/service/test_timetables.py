@@ -9,11 +9,11 @@ import pytest
 import torchmsvar
 from tests.service.support import client_of, feed_of, settle, stored_pings, stored_visits
 from torchmsvar.cli import main
+from torchmsvar.io.writing import records
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
 from torchmsvar.service.store.editions import editions_of
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.simulation.feeds import zipped
 
 
 @pytest.fixture(params=["file", "address"])

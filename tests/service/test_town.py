@@ -10,10 +10,10 @@ import pytest
 import torchmsvar
 from tests.service.support import client_of, feed_of, settle, stored_visits
 from tests.validator import TRIP
+from torchmsvar.io.writing import records
 from torchmsvar.service import core
 from torchmsvar.service.options import Options
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.simulation.feeds import zipped
 
 TIME = "actual_arrival_time"
 

@@ -7,8 +7,8 @@ from google.transit import gtfs_realtime_pb2 as realtime
 
 import torchmsvar
 from tests.pace.street import APART, DATES, STOPS, Street, midnight, moment
-from torchmsvar.transit.simulation.feeds import degrees
-from torchmsvar.transit.timetable.files import clock_text
+from torchmsvar.gtfs.files import clock_text
+from torchmsvar.simulation.feeds import degrees
 
 NOON = 12 * 3600
 TRIP, BEFORE = f"R{NOON}", f"R{NOON - 600}"

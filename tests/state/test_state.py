@@ -13,16 +13,16 @@ from hypothesis import strategies as st
 
 import torchmsvar
 from tests.service.support import settle
-from torchmsvar.route.forecast.forecast import Forecast, outlook_of
+from torchmsvar.forecast.forecast import Forecast, samples_of
+from torchmsvar.io.writing import records
+from torchmsvar.matching import journeys, map_matching
 from torchmsvar.service import live as served
 from torchmsvar.service.core import Service
 from torchmsvar.service.options import Options
+from torchmsvar.simulation.feeds import zipped
 from torchmsvar.state import state
-from torchmsvar.state.clock import Clock
-from torchmsvar.state.editions import pair_stops
-from torchmsvar.transit.positions import following, journeys
-from torchmsvar.transit.simulation.feeds import zipped
-from torchmsvar.transit.tables.writing import records
+from torchmsvar.state.present import RecordClock
+from torchmsvar.trips.editions import pair_stops
 
 TIME = "actual_arrival_time"
 EAST = "1-spring", "0"
@@ -70,7 +70,7 @@ def test_however_rows_come_and_across_a_restart_the_forecasts_are_those_of_one_b
     rows = recent_rows(day, kind, at)
     batches = as_delivered(rows, rng)
     expected = town.network.forecast(rows, at, gtfs=day.gtfs, samples=8)
-    assert outlook_of(expected[EAST]).trips.started.any()
+    assert samples_of(expected[EAST]).trips.started.any()
 
     live = town.network[EAST].live(gtfs=day.gtfs)
     for batch in batches:
@@ -125,8 +125,8 @@ def test_a_new_ping_takes_one_step_of_the_matching_however_long_the_day_has_been
     live = town.network["2-spring", "0"].live(gtfs=day.gtfs)
     live.update(pings[pings.timestamp <= at.timestamp()])
     live.forecast(samples=1)
-    steps, timed, forward, time_stops = [], [], following._forward, journeys.time_stops
-    monkeypatch.setattr(following, "_forward", lambda *given: steps.append(len(given[2])) or forward(*given))
+    steps, timed, forward, time_stops = [], [], map_matching._forward, journeys.time_stops
+    monkeypatch.setattr(map_matching, "_forward", lambda *given: steps.append(len(given[2])) or forward(*given))
     monkeypatch.setattr(journeys, "time_stops", lambda *given: timed.extend(given[0]) or time_stops(*given))
     later = pings[pings.timestamp > at.timestamp()][:30]
     for ping in later.to_dict("records"):
@@ -156,7 +156,7 @@ def test_pings_of_old_days_are_let_go(town):
 
 def heard(*updates):
     """The present after some updates, each a dict of vehicles' times. A name in capitals has ended its trip."""
-    clock = Clock()
+    clock = RecordClock()
     for update in updates:
         clock.hear((name.lower(), np.atleast_1d(times) + 1e9, name.isupper()) for name, times in update.items())
     return clock.present - 1e9

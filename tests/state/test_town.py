@@ -7,8 +7,8 @@ import pytest
 import torchmsvar
 from tests.support import fault_counts
 from tests.validator import CALL, TRIP
-from torchmsvar.transit.faults import Kind
-from torchmsvar.transit.simulation.town import MISHAPS
+from torchmsvar.core.faults import Kind
+from torchmsvar.simulation.town import MISHAPS
 
 TIME, LEFT, NAME = "actual_arrival_time", "actual_departure_time", "trip_id_performed"
 EAST, WEST, RING, SHUTTLE = ("1-spring", "0"), ("1-spring", "1"), ("L-spring", "0"), ("F-spring", "0")

@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 from torchmsvar import __version__
 from torchmsvar.cli import assessing, demo, fitting, forecasting, records, serving
 from torchmsvar.cli.messages import route_messages, say
-from torchmsvar.errors import StoppedError, TorchmsvarError, without_keys
+from torchmsvar.core.errors import StoppedError, TorchmsvarError, without_keys
 
 app = App(
     name="torchmsvar",

@@ -10,11 +10,11 @@ from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say, show, show_json
 from torchmsvar.cli.options import (
     READING,
-    Data,
+    DataPath,
     Device,
     Gtfs,
     Json,
-    Models,
+    ModelsPath,
     Predictions,
     Reading,
     Seed,
@@ -26,9 +26,9 @@ from torchmsvar.cli.options import (
 
 
 def evaluate(
-    model: Models,
+    model: ModelsPath,
     /,
-    *data: Data,
+    *data: DataPath,
     since: str | None = None,
     until: str | None = None,
     by: Literal["stops_ahead", "hour", "service_date", "route"] | None = None,
@@ -59,8 +59,8 @@ def evaluate(
     check_table_output(out, outputs.SCORES, model, *data, *predictions, gtfs, reading.config)
     check_moments(since=since, until=until)
     paths, models = given(data, gtfs), reading.models(model, device)
-    from torchmsvar.evaluation.held_out import load_unit
-    from torchmsvar.transit.tables.writing import as_text, records
+    from torchmsvar.evaluation.replay import load_unit
+    from torchmsvar.io.writing import as_text, records
 
     options: dict[str, Any] = {"since": since, "until": until, "every_minutes": every_minutes, "samples": samples}
     result = torchmsvar.evaluate(models, paths, gtfs=gtfs, seed=seed, predictions=list(predictions) or None, **options)
@@ -88,7 +88,7 @@ def evaluate(
 
 
 def compare(
-    *data: Data,
+    *data: DataPath,
     states: Annotated[tuple[int, ...], Parameter(consume_multiple=True)] = (1, 5, 10, 20, 30),
     until: str | None = None,
     chains: int = 2,
@@ -119,7 +119,7 @@ def compare(
     check_moments(until=until)
     paths, config = given(data, gtfs), reading.settings()
     from torchmsvar.evaluation.compare import wide_table
-    from torchmsvar.transit.tables.writing import as_text, records
+    from torchmsvar.io.writing import as_text, records
 
     table = torchmsvar.compare(
         paths,
@@ -144,9 +144,9 @@ def compare(
 
 
 def report(
-    model: Models,
+    model: ModelsPath,
     /,
-    *data: Data,
+    *data: DataPath,
     out: Path = Path("report.html"),
     since: str | None = None,
     at: str | None = None,

@@ -10,7 +10,7 @@ from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import progress, say, show, show_json
 from torchmsvar.cli.options import Device, Json, Seed, write_table
 from torchmsvar.cli.serving import check_extra
-from torchmsvar.errors import ConvergenceWarning, DataWarning
+from torchmsvar.core.errors import ConvergenceWarning, DataWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,10 +50,10 @@ def demo(
         serve_demo(port, seed, device)
         return
     from torchmsvar.cli.publishing import readable
-    from torchmsvar.files import make_folder
+    from torchmsvar.core.files import make_folder
+    from torchmsvar.io.writing import as_text, records
     from torchmsvar.report.regime_runs import runs_by_regime
     from torchmsvar.report.regime_words import describe
-    from torchmsvar.transit.tables.writing import as_text, records
 
     if out:
         for name, kind in _FILES.items():

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import progress, say, show, show_json
-from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, given
-from torchmsvar.errors import InputError
+from torchmsvar.cli.options import READING, DataPath, Device, Gtfs, Json, Reading, Seed, check_moments, given
+from torchmsvar.core.errors import InputError
 
 if TYPE_CHECKING:
-    from torchmsvar.route.config import Config
+    from torchmsvar.forecast.config import Config
     from torchmsvar.sampler.jobs.fit import Execution
 
 
 def fit(
-    *data: Data,
+    *data: DataPath,
     out: Path,
     until: str | None = None,
     gtfs: Gtfs = None,
@@ -63,7 +63,7 @@ def fit(
             f"--{'start' if start else 'keep-checkpoint'} is for one route. Drop it, or drop --all-routes."
         )
     from torchmsvar.devices import for_many_fits
-    from torchmsvar.route.training import CHECKPOINT_PREFIX
+    from torchmsvar.models.training import CHECKPOINT_PREFIX
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
     from torchmsvar.sampler.jobs.fit import Execution
     from torchmsvar.sampler.jobs.ranks import launched_world
@@ -107,11 +107,11 @@ def fit(
 def _fit_all(
     paths: Any, gtfs: Path | None, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool
 ) -> None:
-    from torchmsvar.network.fit import fit_network
-    from torchmsvar.route.reading import read_history, with_zone
-    from torchmsvar.transit.faults import Faults
-    from torchmsvar.transit.tables.writing import as_text, records
-    from torchmsvar.transit.timetable.patterns import line_name
+    from torchmsvar.core.faults import Faults
+    from torchmsvar.gtfs.patterns import line_name
+    from torchmsvar.io.writing import as_text, records
+    from torchmsvar.models.fit_network import fit_network
+    from torchmsvar.models.reading import read_history, with_zone
 
     began, faults = time.monotonic(), Faults()
     timetable = None if gtfs is None else torchmsvar.read_gtfs(gtfs)

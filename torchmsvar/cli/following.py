@@ -9,10 +9,10 @@ import pandas as pd
 
 from torchmsvar.cli.messages import say
 from torchmsvar.cli.publishing import Publisher
-from torchmsvar.errors import InputError
-from torchmsvar.route.live import catch_up
-from torchmsvar.route.model import RouteModel
-from torchmsvar.transit.tables import columns as col
+from torchmsvar.core.errors import InputError
+from torchmsvar.io import columns as col
+from torchmsvar.models.live import catch_up
+from torchmsvar.models.model import RouteModel
 
 _LONGEST_LINE = 2**20
 

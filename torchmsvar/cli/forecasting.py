@@ -7,14 +7,14 @@ from typing import Literal
 import torchmsvar
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say
-from torchmsvar.cli.options import READING, Data, Device, Gtfs, Json, Reading, Seed, check_moments, given
-from torchmsvar.errors import InputError
+from torchmsvar.cli.options import READING, DataPath, Device, Gtfs, Json, Reading, Seed, check_moments, given
+from torchmsvar.core.errors import InputError
 
 
 def forecast(
     model: Path,
     /,
-    *data: Data,
+    *data: DataPath,
     at: str | None = None,
     out: Path | None = None,
     format: Literal["table", "csv", "parquet", "json", "gtfs-rt"] | None = None,  # noqa: A002

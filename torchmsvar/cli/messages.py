@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from torchmsvar.errors import TorchmsvarWarning
+from torchmsvar.core.errors import TorchmsvarWarning
 
 if TYPE_CHECKING:
     from torchmsvar.sampler.jobs.run import Callback, SweepRecord

@@ -9,18 +9,18 @@ from cyclopts import Parameter
 
 import torchmsvar
 from torchmsvar.cli.outputs import FileKind, check_output
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
     import pandas as pd
 
-    from torchmsvar.transit.tables.writing import AnyTable
+    from torchmsvar.io.writing import AnyTable
 
-Data = Annotated[Path, Parameter(help="Files or folders of records.")]
-Model = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
-Models = Annotated[Path, Parameter(help="A model file, or the folder that `fit --all-routes` wrote.")]
+DataPath = Annotated[Path, Parameter(help="Files or folders of records.")]
+ModelPath = Annotated[Path, Parameter(help="A model file that `fit` wrote.")]
+ModelsPath = Annotated[Path, Parameter(help="A model file, or the folder that `fit --all-routes` wrote.")]
 Predictions = Annotated[
     tuple[Path, ...],
     Parameter(help="The agency's archived TripUpdates, as messages or a table, to score beside ours. May be repeated."),
@@ -53,7 +53,6 @@ class Reading:
 
     def settings(self, **sampler: int | None) -> "torchmsvar.Config":
         """The preset or file, with the other options laid over it."""
-
         return torchmsvar.Config.load(
             torchmsvar.Config.load(self.config or "default", sampler=sampler), **self._changes()
         )
@@ -112,7 +111,7 @@ def given(data: tuple[Path, ...], gtfs: Path | None = None, needed: bool = True)
 
 def check_moments(**moments: str | None) -> None:
     """Refuse, before any work, a time or date that cannot be read."""
-    from torchmsvar.transit.tables.clock import read_moment
+    from torchmsvar.io.clock import read_moment
 
     for name, moment in moments.items():
         if moment is not None:
@@ -122,7 +121,7 @@ def check_moments(**moments: str | None) -> None:
 def check_table_output(out: Path | None, kind: FileKind, *inputs: Path | str | None) -> None:
     """As `check_output`, for a table, whose file's name must tell its format."""
     if out:
-        from torchmsvar.transit.tables.writing import format_of
+        from torchmsvar.io.writing import format_of
 
         check_output(out, kind, *inputs)
         format_of(out)
@@ -131,8 +130,8 @@ def check_table_output(out: Path | None, kind: FileKind, *inputs: Path | str | N
 def write_table(table: "AnyTable", out: Path) -> None:
     """Write a table in the format that the file's name asks for."""
     from torchmsvar.cli.messages import say
-    from torchmsvar.files import write_atomically
-    from torchmsvar.transit.tables.writing import encode_parts, format_of, parts_of
+    from torchmsvar.core.files import write_atomically
+    from torchmsvar.io.writing import encode_parts, format_of, parts_of
 
     rows = 0
 
@@ -150,7 +149,7 @@ def deliver_table(table: "AnyTable", out: Path | None, json: bool) -> None:
     """Write a table of records to a file, or else print it as CSV or JSON."""
     import sys
 
-    from torchmsvar.transit.tables.writing import encode_parts, parts_of
+    from torchmsvar.io.writing import encode_parts, parts_of
 
     if out:
         write_table(table, out)

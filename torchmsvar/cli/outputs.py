@@ -10,8 +10,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmsvar.errors import InputError
-from torchmsvar.files import check_writable
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import check_writable
 
 _HEAD_BYTES, _TAIL_BYTES = 2**20, 2**16
 _JSON_PAIR = re.compile(r'"(\w+)": ("[^"]*"|[\w.-]*)')
@@ -68,7 +68,7 @@ def check_output(out: Path | None, kind: FileKind, *inputs: Path | str | None) -
 
 
 def _files_read(inputs: tuple[Path | str | None, ...]) -> Iterator[Path]:
-    from torchmsvar.transit.tables.sources import files_within
+    from torchmsvar.io.sources import files_within
 
     for path in map(Path, filter(None, inputs)):
         if path.is_dir():
@@ -120,8 +120,8 @@ def _first_words(path: Path) -> str:
 
 
 def _holds_trip_updates(path: Path) -> bool:
-    from torchmsvar.transit.limits import LIMITS
-    from torchmsvar.transit.records.gtfs_realtime import parse_message
+    from torchmsvar.core.limits import LIMITS
+    from torchmsvar.gtfs.realtime import parse_message
 
     with path.open("rb") as file:
         feed = parse_message(file.read(LIMITS["bytes in one message"][0]), str(path))

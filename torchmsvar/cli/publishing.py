@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from torchmsvar.cli.messages import say, show
-from torchmsvar.errors import InputError
-from torchmsvar.files import write_atomically
-from torchmsvar.transit.records.gtfs_realtime import FeedStamps, entity_bytes
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.writing import FORMATS, as_text, encode_table, format_of, records
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import write_atomically
+from torchmsvar.gtfs.realtime import FeedStamps, entity_bytes
+from torchmsvar.io import columns as col
+from torchmsvar.io.writing import FORMATS, as_text, encode_table, format_of, records
 
 if TYPE_CHECKING:
-    from torchmsvar.route.forecast.forecast import Forecast
+    from torchmsvar.forecast.forecast import Forecast
 
 _STALE_SHOWN = 5  # The latest. The line above them has their number.
 
@@ -50,15 +50,15 @@ class Publisher:
             sys.stdout.buffer.flush()
 
     def _encode(self, forecasts: Sequence["Forecast"], with_routes: bool) -> bytes:
-        from torchmsvar.route.forecast.forecast import outlook_of
+        from torchmsvar.forecast.forecast import samples_of
 
         if self.kind == "gtfs-rt":
             feeds = (forecast.to_gtfs_realtime(self.capacity, shown=self.shown) for forecast in forecasts)
             return self._stamps.serialise(b"".join(map(entity_bytes, feeds)), forecasts[0].at.timestamp())
         frames = [forecast.to_frame() for forecast in forecasts]
         for frame, forecast in zip(frames, forecasts, strict=True) if with_routes else ():
-            frame.insert(0, col.DIRECTION, outlook_of(forecast).line.direction)
-            frame.insert(0, col.ROUTE, outlook_of(forecast).line.route)
+            frame.insert(0, col.DIRECTION, samples_of(forecast).line.direction)
+            frame.insert(0, col.ROUTE, samples_of(forecast).line.route)
         table = pd.concat(frames, ignore_index=True)
         if self.kind == "table":
             return f"{as_text(readable(table))}\n".encode()

@@ -10,11 +10,11 @@ from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say, show, show_json
 from torchmsvar.cli.options import (
     READING,
-    Data,
+    DataPath,
     Device,
     Gtfs,
     Json,
-    Model,
+    ModelPath,
     Reading,
     Seed,
     check_table_output,
@@ -22,16 +22,16 @@ from torchmsvar.cli.options import (
     given,
     write_table,
 )
-from torchmsvar.errors import InputError
-from torchmsvar.files import make_folder, write_atomically
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import make_folder, write_atomically
 
 
-def inspect(*data: Data, gtfs: Gtfs = None, reading: Reading = READING, json: Json = False) -> None:
+def inspect(*data: DataPath, gtfs: Gtfs = None, reading: Reading = READING, json: Json = False) -> None:
     """List the routes, patterns, days and runs in some records, and each kind of fault.
 
     Example: torchmsvar inspect stop_visits.csv
     """
-    from torchmsvar.transit.tables.writing import as_text, records
+    from torchmsvar.io.writing import as_text, records
 
     found = torchmsvar.inspect(given(data, gtfs), config=reading.settings(), gtfs=gtfs)
     if json:
@@ -50,9 +50,9 @@ def inspect(*data: Data, gtfs: Gtfs = None, reading: Reading = READING, json: Js
 
 
 def impute(
-    model: Model,
+    model: ModelPath,
     /,
-    *data: Data,
+    *data: DataPath,
     out: Path | None = None,
     between_only: bool = False,
     seed: Seed = 0,
@@ -96,12 +96,12 @@ def visits(
         plot: Draw one run's match in this .png, .svg or .pdf file.
         trip: The trip_id_performed to draw. By default, a typical run.
     """
-    from torchmsvar.transit.faults import Faults
+    from torchmsvar.core.faults import Faults
 
     check_table_output(out, outputs.FOUND_VISITS, gtfs, *positions, reading.config)
     outputs.check_output(plot, outputs.FIGURE, gtfs, *positions, reading.config)
     paths, faults = given(positions, gtfs), Faults()
-    from torchmsvar.route.reading import match_positions
+    from torchmsvar.models.reading import match_positions
 
     match = match_positions(paths, gtfs, reading.settings().data, faults, trip)
     say("\n  ".join([match.account(), *faults.lines()]))
@@ -141,7 +141,6 @@ def simulate(
         feeds: Write gtfs.zip and positions.csv to this folder, as an agency would publish them.
         town: Instead, write to this folder the feeds of a small town, whose timetable changes on the last day.
     """
-
     check_table_output(out, outputs.SIMULATED)
     if town:
         if out or feeds or rides or json:
@@ -156,7 +155,7 @@ def simulate(
         days=days, stops=stops, headway_minutes=headway_minutes, start=start, seed=seed, rides=rides
     )
     if feeds:
-        from torchmsvar.transit.simulation.feeds import simulate_feeds, zipped
+        from torchmsvar.simulation.feeds import simulate_feeds, zipped
 
         timetable, pings = simulate_feeds(table, seed)
         write_atomically(feeds / "gtfs.zip", zipped(timetable))
@@ -172,8 +171,8 @@ def _check_simulated(folder: Path, *names: str) -> None:
 
 
 def _write_town(folder: Path, days: int, start: str, seed: int) -> None:
-    from torchmsvar.transit.simulation.feeds import zipped
-    from torchmsvar.transit.simulation.town import simulate_town
+    from torchmsvar.simulation.feeds import zipped
+    from torchmsvar.simulation.town import simulate_town
 
     _check_simulated(folder, "gtfs.zip", "gtfs-next.zip", "positions.csv", "positions-next.csv", "true_stop_visits.csv")
     town = simulate_town(days, start, seed)

@@ -10,10 +10,10 @@ from cyclopts import Parameter
 from torchmsvar.cli import outputs
 from torchmsvar.cli.messages import say
 from torchmsvar.cli.options import READING, Device, Json, Reading, check_table_output, deliver_table
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 
 _MODELS = "A model file, or the folder that `fit --all-routes` wrote. Without it, the server fits its own each night."
-State = Annotated[Path, Parameter(help="The folder that `serve` has as --state.")]
+StatePath = Annotated[Path, Parameter(help="The folder that `serve` has as --state.")]
 
 
 def serve(
@@ -93,7 +93,7 @@ def serve(
 
 
 def export(
-    state: State,
+    state: StatePath,
     /,
     *,
     out: Path | None = None,
@@ -110,9 +110,9 @@ def export(
         since: The first service date to write.
         positions: Write the positions themselves, which is what the nightly refit learns from.
     """
+    from torchmsvar.io.clock import read_date
     from torchmsvar.service.store.export import Positions, StoredVisits, start_of
     from torchmsvar.service.store.reading import read_store
-    from torchmsvar.transit.tables.clock import read_date
 
     check_table_output(out, outputs.EXPORTED_POSITIONS if positions else outputs.EXPORTED_VISITS)
     first = read_date(since, "since") if since else ""
@@ -131,7 +131,7 @@ def export(
     contents.damage.warn()
 
 
-def backup(state: State, /, *, out: Path) -> None:
+def backup(state: StatePath, /, *, out: Path) -> None:
     """Copy a server's store, with its timetables and models, and check the copy. The server may be running.
 
     To restore it, give the copy to `serve` as --state.

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from pyro.distributions import Gamma, constraints
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions.base import BatchedDistribution
-from torchmsvar.noise import standard_normal
 
 
 class Bartlett(BatchedDistribution):

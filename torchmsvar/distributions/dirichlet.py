@@ -6,7 +6,7 @@ from jaxtyping import Float
 from pyro.distributions import Dirichlet, Gamma
 from torch import Tensor
 
-from torchmsvar.noise import standard_exponential
+from torchmsvar.devices.noise import standard_exponential
 
 
 class SparseDirichlet(Dirichlet):

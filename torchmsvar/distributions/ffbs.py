@@ -81,7 +81,7 @@ def least_log_likelihood(dtype: torch.dtype) -> float:
 
 def filter_forward(model: HiddenMarkov) -> Filtered:
     """The forward recursion, in the dtype of the transitions."""
-    layout = _Layout.of(model.log_likelihood)
+    layout = _BlockLayout.of(model.log_likelihood)
     dtype = model.transition.dtype
     log_likelihood = layout.into_lanes(model.log_likelihood).to(dtype)
     peak = log_likelihood.amax(2, keepdim=True)
@@ -105,7 +105,7 @@ def sample_backward(
     filtered: Float[Tensor, "chain sequence step state"], transition: Float[Tensor, "chain #sequence #step state state"]
 ) -> Int[Tensor, "chain sequence step"]:
     """Draw whole paths of regimes from filtered probabilities."""
-    layout = _Layout.of(filtered)
+    layout = _BlockLayout.of(filtered)
     chains, _, _, states = filtered.shape
     scores = filtered / path_noise(filtered)
     # The last step depends on no later one, so only its winner keeps a score.
@@ -150,7 +150,7 @@ def smooth(model: HiddenMarkov) -> Smoothed:
     return Smoothed(probabilities.movedim(0, -1), pairs.permute(2, 3, 4, 0, 1), filtered.log_density[: len(initial)])
 
 
-class _Layout(NamedTuple):
+class _BlockLayout(NamedTuple):
     """How some sequences are cut into blocks."""
 
     sequences: int
@@ -159,7 +159,7 @@ class _Layout(NamedTuple):
     blocks: int
 
     @classmethod
-    def of(cls, by_step: Float[Tensor, "chain sequence step state"]) -> "_Layout":
+    def of(cls, by_step: Float[Tensor, "chain sequence step state"]) -> "_BlockLayout":
         chains, sequences, steps, states = by_step.shape
         length = block_length(steps, chains * sequences, states, by_step.is_cpu)
         return cls(sequences, steps, length, math.ceil(steps / length))
@@ -218,7 +218,7 @@ def _one_if_alike(options: Shaped[Tensor, "chain x option lane"], step: int) -> 
 
 
 def _predict_first_steps(
-    initial: _Columns, transitions: Sequence[_Matrices], likelihood: Sequence[_Columns], layout: _Layout
+    initial: _Columns, transitions: Sequence[_Matrices], likelihood: Sequence[_Columns], layout: _BlockLayout
 ) -> _Columns:
     """P(regime at each block's first step | the blocks before it)."""
     chains, states, _ = initial.shape
@@ -251,7 +251,7 @@ def _predict_first_steps(
     return _times(entering, before)
 
 
-def _following_regimes(first: Int[Tensor, "chain state lane"], layout: _Layout) -> Int[Tensor, "chain 1 lane"]:
+def _following_regimes(first: Int[Tensor, "chain state lane"], layout: _BlockLayout) -> Int[Tensor, "chain 1 lane"]:
     """The regime that follows each block, from each block's first regime for every one that could follow it."""
     maps = first.clone()
     for reach in layout.doublings():

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.noise import standard_exponential
+from torchmsvar.devices.noise import standard_exponential
 
 _IMPOSSIBLE = -1e30  # Stands for log 0, whose gradient would be NaN.
 

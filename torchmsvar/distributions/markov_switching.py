@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmsvar.devices import reproducible
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
@@ -17,7 +18,6 @@ from torchmsvar.distributions.prediction.filtering import PARTICLES, log_densiti
 from torchmsvar.distributions.prediction.observed import Observed
 from torchmsvar.distributions.prediction.parameters import Parameters
 from torchmsvar.distributions.student import log_standard_density, precision_given
-from torchmsvar.noise import standard_normal
 
 
 class MarkovSwitchingVAR(BatchedDistribution):

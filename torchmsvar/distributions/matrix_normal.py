@@ -8,9 +8,9 @@ from jaxtyping import Float
 from pyro.distributions import constraints
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions.base import BatchedDistribution, full_precision
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
-from torchmsvar.noise import standard_normal
 
 
 class MatrixNormal(BatchedDistribution):

@@ -4,11 +4,11 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_uniform
 from torchmsvar.distributions.hmm import at_least_possible
-from torchmsvar.noise import standard_uniform
 
 
-def evenly_by_weight(
+def systematic_resample(
     weight: Float[Tensor, "*batch particle"], offset: Float[Tensor, "*batch 1"] | float, count: int
 ) -> Int[Tensor, "*batch count"]:
     """Systematic resampling: the particles at evenly spaced points of weights that sum to one."""
@@ -31,5 +31,5 @@ def without_repeats(
     places = torch.arange(count, 0, -1, dtype=merit.dtype, device=merit.device)
     chance = (merit * (places / below).amax(-1, keepdim=True)).clamp(max=1)
     offset = standard_uniform((*chance.shape[:-1], 1), chance).clamp(1e-4, 1 - 1e-4)  # Clear of the sums' rounding.
-    kept = evenly_by_weight(chance / count, offset, count)
+    kept = systematic_resample(chance / count, offset, count)
     return kept, (log_weight - chance.log()).gather(-1, kept)

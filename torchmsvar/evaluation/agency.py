@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from torchmsvar.core.faults import Faults, Kind
 from torchmsvar.devices import stream
-from torchmsvar.evaluation.held_out import HeldOut
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, bucket_of, is_accurate
-from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.state.cleaning import without_backward_times
-from torchmsvar.transit.faults import Faults, Kind
-from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.timetable.patterns import LineKey, line_name
+from torchmsvar.evaluation.replay import HeldOut
+from torchmsvar.forecast.batch import RouteSamples, sample_requests
+from torchmsvar.forecast.summary import BUCKET_ENDS, bucket_of, is_accurate
+from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.io.cells import id_key
+from torchmsvar.trips.cleaning import without_backward_times
 
 HORIZONS = {"0-5 min": 300, "5-10 min": 600, "10-20 min": 1200, "20-60 min": 3600}
 """By how long the bus really took to come. Predictions from further off are not scored."""
@@ -36,8 +36,8 @@ def beside_agency(
     for now, made in cases.groupby("made_at"):
         lines, asked = zip(*made.groupby("line"), strict=True)
         requests = held_out.requests([keys[line] for line in lines], now, planned=True)
-        for own, outlook in zip(asked, look_ahead(requests, samples, stream(seed, now)), strict=True):
-            parts.append(own.merge(_published(outlook), "left", _KEYS))
+        for own, route_samples in zip(asked, sample_requests(requests, samples, stream(seed, now)), strict=True):
+            parts.append(own.merge(_published(route_samples), "left", _KEYS))
     cases = pd.concat(parts, ignore_index=True)
     return pd.DataFrame(
         {
@@ -115,7 +115,7 @@ def _with_truth(predictions: pd.DataFrame, held_out: HeldOut, faults: Faults) ->
     return predictions.assign(actual=actual, line=line)[is_scored].astype({"line": int})
 
 
-def _calls(held_out: HeldOut, key: LineKey) -> pd.DataFrame:
+def _calls(held_out: HeldOut, key: RouteKey) -> pd.DataFrame:
     """When a route's trips came to their stops, under each id that they go by."""
     trips = without_backward_times(held_out.routes[key].trips, Faults())
     run, stop = np.isfinite(trips.times).nonzero()
@@ -124,13 +124,13 @@ def _calls(held_out: HeldOut, key: LineKey) -> pd.DataFrame:
     return pd.concat([calls.assign(trip_id=names[run]) for names in (trips.gtfs_trip, trips.trip)]).drop_duplicates()
 
 
-def _published(outlook: Outlook) -> pd.DataFrame:
+def _published(route_samples: RouteSamples) -> pd.DataFrame:
     """Our seconds to wait at each stop where a rider would be told to."""
-    trips = outlook.trips
-    _, low, median, high = outlook.answers.arrival
-    bus, stop = outlook.promised.nonzero()
-    values = median, outlook.answers.shown, low, high
+    trips = route_samples.trips
+    _, low, median, high = route_samples.summary.arrival
+    bus, stop = route_samples.promised.nonzero()
+    values = median, route_samples.summary.shown, low, high
     table = pd.DataFrame({name: each[bus, stop] for name, each in zip(_OURS, values, strict=True)})
-    table["stop_id"] = outlook.layout.stop_ids[trips.variant[bus], stop]
+    table["stop_id"] = route_samples.layout.stop_ids[trips.variant[bus], stop]
     table = pd.concat([table.assign(trip_id=names[bus]) for names in (trips.gtfs_trip, trips.trip)])
     return _with_keys(table).drop_duplicates(_KEYS)[[*_KEYS, *_OURS]]

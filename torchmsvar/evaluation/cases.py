@@ -8,21 +8,42 @@ import pandas as pd
 import torch
 from jaxtyping import Bool, Float
 
-from torchmsvar.evaluation.baseline import HistoryBaseline
-from torchmsvar.evaluation.held_out import Tested
-from torchmsvar.evaluation.lookup import LookUp
-from torchmsvar.evaluation.replay import Moment
-from torchmsvar.evaluation.scores import score_cases
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
-from torchmsvar.state.timekeeping import departures
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.evaluation.baselines import HistoryBaseline, LookUp
+from torchmsvar.evaluation.replay import ForecastAndTruth, HeldOutRoute
+from torchmsvar.forecast.backtest import crps
+from torchmsvar.forecast.summary import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
+from torchmsvar.io import columns as col
+from torchmsvar.io.dates import DAY
+from torchmsvar.trips.trips import departures
 
+LEVELS = (50, 80, 90)
 TARGETS = ("link", "load", "trip", "arrival")
 FORECASTERS = ("model", "history", "lookup")
 
 
-class _Samples(NamedTuple):
+def score_cases(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarray, " case"]) -> dict[str, np.ndarray]:
+    """The error of the mean, the CRPS, and whether each central interval holds it."""
+    tails = np.array([(1 - level / 100) / 2 for level in LEVELS])
+    ranked = np.sort(samples, axis=0)
+    below, fraction = np.divmod(np.array([tails, 1 - tails]) * (len(samples) - 1), 1)
+    start = ranked[below.astype(int)]
+    low, high = start + fraction[..., None] * (ranked[np.minimum(below.astype(int) + 1, len(samples) - 1)] - start)
+    covered = (low <= truth) & (truth <= high)
+    return {
+        "error": samples.mean(axis=0) - truth,
+        "crps": crps(ranked, truth),
+        **{f"cover{level}": inside for level, inside in zip(LEVELS, covered, strict=True)},
+    }
+
+
+def summarise(cases: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """RMSE, MAE, CRPS and coverage for each group of cases."""
+    groups = cases.assign(rmse=cases["error"] ** 2, mae=cases["error"].abs()).groupby(by, observed=True)
+    means = groups[["rmse", "mae", "crps", *(f"cover{level}" for level in LEVELS)]].mean()
+    return means.assign(rmse=np.sqrt(means["rmse"]), cases=groups.size()).reset_index()
+
+
+class _Predicted(NamedTuple):
     seconds: Float[np.ndarray, "sample bus stop"]
     loads: Float[np.ndarray, "sample bus stop"]
 
@@ -30,26 +51,28 @@ class _Samples(NamedTuple):
 class Scorer:
     """One route's baselines: history where it has a model, and the look-up where there are earlier pings."""
 
-    def __init__(self, tested: Tested) -> None:
+    def __init__(self, tested: HeldOutRoute) -> None:
         history = tested.model.history
         self._history = None if history is None else HistoryBaseline(history, tested.model.line)
         self._lookup = LookUp(tested.earlier, tested.trips.layout) if tested.earlier else None
 
-    def score(self, moment: Moment) -> tuple[list[dict[str, Any]], pd.DataFrame]:
+    def score(self, moment: ForecastAndTruth) -> tuple[list[dict[str, Any]], pd.DataFrame]:
         """Columns of cases for each forecaster, and the countdowns."""
-        outlook = moment.outlook
-        forecasts = {"model": _Samples(*map(outlook.at_model_stops, (outlook.seconds, outlook.loads)))}
+        route_samples = moment.route_samples
+        forecasts = {
+            "model": _Predicted(*map(route_samples.at_model_stops, (route_samples.seconds, route_samples.loads)))
+        }
         if self._history:
             forecasts["history"] = _by_history(moment, self._history)
         if self._lookup:
-            seconds = outlook.at_model_stops(self._lookup.forecast(outlook.trips, outlook.now))
-            forecasts["lookup"] = _Samples(seconds, np.full_like(seconds, np.nan))
+            seconds = route_samples.at_model_stops(self._lookup.forecast(route_samples.trips, route_samples.now))
+            forecasts["lookup"] = _Predicted(seconds, np.full_like(seconds, np.nan))
         return list(_cases(moment, forecasts)), _countdowns(moment, forecasts)
 
 
-def _by_history(moment: Moment, history: HistoryBaseline) -> _Samples:
-    outlook, now = moment.outlook, moment.outlook.now
-    runs, stops = outlook.runs, len(outlook.line.stops)
+def _by_history(moment: ForecastAndTruth, history: HistoryBaseline) -> _Predicted:
+    route_samples, now = moment.route_samples, moment.route_samples.now
+    runs, stops = route_samples.runs, len(route_samples.line.stops)
     departure = departures(runs) + runs.offset - np.datetime64(runs.date[0], "D").astype(float) * DAY
     waited = now - runs.last_time
     ahead = np.arange(1, stops) > runs.reached[:, None]
@@ -59,22 +82,22 @@ def _by_history(moment: Moment, history: HistoryBaseline) -> _Samples:
     count = min(len(links), len(loads))
     usual_seconds = np.pad(links[:count] * ahead, ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
     usual_loads = np.pad(loads[:count], ((0, 0), (0, 0), (0, stops - loads.shape[-1])), constant_values=np.nan)
-    return _Samples(usual_seconds - waited[:, None], usual_loads)
+    return _Predicted(usual_seconds - waited[:, None], usual_loads)
 
 
-def _true_waits(moment: Moment) -> np.ndarray:
+def _true_waits(moment: ForecastAndTruth) -> np.ndarray:
     """For each bus and stop ahead, where the truth was recorded and is plausible. Elsewhere, what was seen or NaN."""
-    outlook, truth = moment
-    now, ahead = outlook.now, outlook.at_model_stops(outlook.ahead)
-    implausible = np.pad(np.diff(truth.times) > outlook.line.max_seconds, ((0, 0), (1, 0))) & ahead
+    route_samples, truth = moment
+    now, ahead = route_samples.now, route_samples.at_model_stops(route_samples.ahead)
+    implausible = np.pad(np.diff(truth.times) > route_samples.line.max_seconds, ((0, 0), (1, 0))) & ahead
     return np.where(implausible.cumsum(axis=1) > 0, np.nan, truth.times - now)
 
 
-def _cases(moment: Moment, forecasts: dict[str, _Samples]) -> Iterator[dict[str, Any]]:
-    outlook, truth = moment
-    now, ahead = outlook.now, outlook.at_model_stops(outlook.ahead)
+def _cases(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> Iterator[dict[str, Any]]:
+    route_samples, truth = moment
+    now, ahead = route_samples.now, route_samples.at_model_stops(route_samples.ahead)
     # Between two pings a bus may have come unseen. Its wait is then zero, as in the forecasts.
-    runs, wait = outlook.runs, _true_waits(moment)
+    runs, wait = route_samples.runs, _true_waits(moment)
     actual = _targets(np.where(ahead, wait.clip(0), wait), truth.loads)
     # A bus may have passed the stop before its next without a time there, and then that link has no forecast.
     scored = ~np.isnan(actual + _targets(*(each[0] for each in forecasts["model"]))) & ahead
@@ -95,16 +118,16 @@ def _cases(moment: Moment, forecasts: dict[str, _Samples]) -> Iterator[dict[str,
         }
 
 
-def _countdowns(moment: Moment, forecasts: dict[str, _Samples]) -> pd.DataFrame:
+def _countdowns(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> pd.DataFrame:
     """The baselines are given their own best times too."""
-    outlook = moment.outlook
-    wait, ahead = _true_waits(moment), outlook.at_model_stops(outlook.ahead)
+    route_samples = moment.route_samples
+    wait, ahead = _true_waits(moment), route_samples.at_model_stops(route_samples.ahead)
     shown = {
-        "arrival_shown": outlook.at_model_stops(outlook.answers.shown),
+        "arrival_shown": route_samples.at_model_stops(route_samples.summary.shown),
         "median": np.median(forecasts["model"].seconds, axis=0),
     }
     shown |= {name: _best_times(each.seconds, ahead) for name, each in forecasts.items() if name != "model"}
-    shown["timetable"] = moment.truth.scheduled - outlook.now
+    shown["timetable"] = moment.truth.scheduled - route_samples.now
     scored = ahead & (wait >= 0) & (wait < BUCKET_ENDS[-1])
     accurate = {name: np.where(np.isnan(each), np.nan, is_accurate(each, wait))[scored] for name, each in shown.items()}
     return pd.DataFrame({"bucket": bucket_of(wait[scored]), **accurate})

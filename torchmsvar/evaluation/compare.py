@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchmsvar.core.errors import DataWarning, InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.files import PathLike
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device
-from torchmsvar.errors import DataWarning, InputError
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
-from torchmsvar.files import PathLike
-from torchmsvar.route.config import Config
-from torchmsvar.route.reading import read_history
-from torchmsvar.route.training import Training
+from torchmsvar.forecast.config import Config
+from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.sources import Data, name_of
+from torchmsvar.models.reading import read_history
+from torchmsvar.models.training import Training
 from torchmsvar.sampler.jobs.fit import Execution
-from torchmsvar.state.reader import Reader
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data, name_of
-from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
+from torchmsvar.trips.reader import Reader
 
 log = logging.getLogger("torchmsvar")
 

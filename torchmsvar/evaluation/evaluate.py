@@ -7,23 +7,21 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
 from torchmsvar.devices import own_defaults
-from torchmsvar.errors import InputError
 from torchmsvar.evaluation.agency import beside_agency, versus_table
-from torchmsvar.evaluation.cases import FORECASTERS, TARGETS, Scorer
-from torchmsvar.evaluation.held_out import HeldOut, nothing_to_score
-from torchmsvar.evaluation.replay import replay
-from torchmsvar.evaluation.scores import summarise
-from torchmsvar.network.folder import Network, as_models
-from torchmsvar.route.forecaster import Forecaster
-from torchmsvar.route.model import RouteModel
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.predictions import read_predictions
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data, name_of
-from torchmsvar.transit.timetable.patterns import line_name
-from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
+from torchmsvar.evaluation.cases import FORECASTERS, TARGETS, Scorer, summarise
+from torchmsvar.evaluation.replay import HeldOut, nothing_to_score, replay
+from torchmsvar.forecast.forecaster import Forecaster
+from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.predictions import read_predictions
+from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.sources import Data, name_of
+from torchmsvar.models.model import RouteModel
+from torchmsvar.models.network import Network, as_models
 
 BUCKETS = ("0-3 min", "3-6 min", "6-10 min", "10-15 min")
 

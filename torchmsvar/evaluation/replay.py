@@ -1,39 +1,123 @@
 """Stopping recorded days at regular moments, and forecasting from what was known at each."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from torchmsvar.core.errors import DataWarning, InputError, warn
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.ragged import group_by
 from torchmsvar.devices import stream
-from torchmsvar.evaluation.held_out import HeldOut
-from torchmsvar.route.forecast.backtest import backtest
-from torchmsvar.route.forecast.outlook import Outlook
-from torchmsvar.route.forecast.routes import Request
-from torchmsvar.state.cleaning import clean
-from torchmsvar.state.counters import without_dead_counters
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.forecast.backtest import backtest
+from torchmsvar.forecast.batch import RouteSamples
+from torchmsvar.forecast.forecaster import Forecaster
+from torchmsvar.forecast.prepared import PreparedModel
+from torchmsvar.forecast.requests import Request
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.io import clock
+from torchmsvar.matching.archive import too_sparse
+from torchmsvar.matching.stop_visits import timed_calls
+from torchmsvar.matching.trip_assignment import MatchedRun
+from torchmsvar.models.model import RouteModel, prepared
+from torchmsvar.models.network import Network
+from torchmsvar.trips.cleaning import clean, without_dead_counters
+from torchmsvar.trips.history import TripHistory
+from torchmsvar.trips.reader import Records
+from torchmsvar.trips.trips import Trips
 
 _LEAST_BATCH = 32  # Routes, or moments of one. With fewer, most of the time goes on small operations.
 
 
-class Moment(NamedTuple):
+class HeldOutRoute(NamedTuple):
+    """One route's model, and its finished trips."""
+
+    model: PreparedModel
+    trips: Trips
+    """Those of the test days, as they were recorded."""
+    earlier: list[MatchedRun]
+    """The runs of the days before, if the records are positions."""
+
+
+class HeldOut(NamedTuple):
+    """The routes that have any records on the test days."""
+
+    forecaster: Forecaster
+    routes: dict[RouteKey, HeldOutRoute]
+
+    @classmethod
+    def of(
+        cls,
+        model: RouteModel | Network,
+        forecaster: Forecaster,
+        records: Records,
+        since: clock.Moment | None,
+        until: clock.Moment | None,
+        faults: Faults,
+    ) -> "HeldOut":
+        """Find the test days, which are those after the last training day if there are any and `since` does not say."""
+        state, keys = forecaster.state, list(forecaster.models.sources)
+        history = TripHistory.of(records, state.reader, faults)
+        if history.matched and not any(map(timed_calls, history.matched)):
+            raise too_sparse(records.name)
+        if not isinstance(model, Network):
+            history = history.of_model(state.lines, keys[0])
+        lines_of = group_by(history.names, state.lines.model_of)
+        history = history.on({line for key in keys for line in lines_of.get(key, ())})
+
+        trained = {day for each in (model.values() if isinstance(model, Network) else [model]) for day in each.days}
+        days = history.between(since, until).dates
+        later = [day for day in days if day > max(trained, default="")]
+        days = later if since is None and later else days
+        if not days:
+            raise nothing_to_score(records.name)
+        if shared := sorted(trained.intersection(days)):
+            warn(
+                f"The test days overlap training on {len(shared)} of them, from {shared[0]}, so the scores flatter "
+                "the model. Fit with --until, and test on later days.",
+                DataWarning,
+            )
+
+        state.add(records, Faults())
+        tested = {}
+        for key in [key for key in keys if key in lines_of]:
+            own = history.on(lines_of[key])
+            if len(trips := own.between(days[0], days[-1]).trips(state.lines.layouts[key], faults)):
+                tested[key] = HeldOutRoute(
+                    forecaster.model(key), trips, [run for run in own.matched if run.date < days[0]]
+                )
+        return cls(forecaster, tested)
+
+    def requests(self, keys: Sequence[RouteKey], now: float, planned: bool) -> list[Request]:
+        """Lay out some routes at a moment, with or without the trips that have yet to leave."""
+        return self.forecaster.requests(keys, self.forecaster.state.zones.timestamp(now), planned)
+
+
+def nothing_to_score(name: str) -> InputError:
+    """The error for test days with no run on them."""
+    return InputError(f"{name} has no run to score on the test days. Check the dates and the route.")
+
+
+def load_unit(model: RouteModel | Network) -> str:
+    """What its loads are in."""
+    lines = [prepared(each).line for each in (model.values() if isinstance(model, Network) else [model])]
+    return next((line.load_unit for line in lines if line.has_loads), lines[0].load_unit)
+
+
+class ForecastAndTruth(NamedTuple):
     """A forecast, and the same buses' runs at the model's stops as they turned out."""
 
-    outlook: Outlook
+    route_samples: RouteSamples
     truth: Trips
 
 
 def replay(
     held_out: HeldOut, every_seconds: float, samples: int, seed: int, faults: Faults
-) -> Iterator[tuple[LineKey, Moment]]:
+) -> Iterator[tuple[RouteKey, ForecastAndTruth]]:
     """Forecast each route on each of its test days, at the clock's multiples of `every_seconds`."""
-    days: dict[str, dict[LineKey, Trips]] = defaultdict(dict)
+    days: dict[str, dict[RouteKey, Trips]] = defaultdict(dict)
     for key, tested in held_out.routes.items():
         trips = clean(tested.trips, faults)
         trips = trips.with_runs(without_dead_counters(trips.at_model_stops(), faults))
@@ -50,14 +134,14 @@ def replay(
         ):
             own_seed = stream(seed, date, clock.moment_seconds(requests[0].at))
             outcomes = backtest(requests, [finished[key] for key in keys], samples, own_seed)
-            for key, (outlook, rows) in zip(keys, outcomes, strict=True):
-                if len(outlook):
-                    yield key, Moment(outlook, truths[key][rows])
+            for key, (route_samples, rows) in zip(keys, outcomes, strict=True):
+                if len(route_samples):
+                    yield key, ForecastAndTruth(route_samples, truths[key][rows])
 
 
 def _batches(
-    held_out: HeldOut, date: str, truths: dict[LineKey, Trips], every_seconds: float
-) -> Iterator[tuple[list[LineKey], list[Request]]]:
+    held_out: HeldOut, date: str, truths: dict[RouteKey, Trips], every_seconds: float
+) -> Iterator[tuple[list[RouteKey], list[Request]]]:
     """Every route that is running at a moment. Where those are few, the next moments join them."""
     midnight = np.datetime64(date, "s").astype(float) - next(iter(truths.values())).offset[0]
     grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)[:, None]
@@ -65,7 +149,7 @@ def _batches(
     for truth in truths.values():
         starts = truth.times[np.arange(len(truth)), truth.first]
         running.append(((grid >= starts) & (grid < truth.last_time)).any(axis=1))
-    keys: list[LineKey] = []
+    keys: list[RouteKey] = []
     requests = []
     for now, is_running in zip(grid[:, 0].tolist(), np.stack(running, axis=1), strict=True):
         own = list(compress(truths, is_running))

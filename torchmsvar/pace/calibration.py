@@ -7,13 +7,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.noise import standard_uniform
-from torchmsvar.pace.crossings import Crossings
-from torchmsvar.pace.evidence import Evidence
-from torchmsvar.pace.habits import MEDIAN, OF_TODAY, SCORES, Habits
+from torchmsvar.devices.noise import standard_uniform
+from torchmsvar.pace.baseline import StopCrossings, TripBaseline
+from torchmsvar.pace.covariates import PaceCovariates, SameDayDelays
+from torchmsvar.pace.delays import MEDIAN, OF_TODAY, SCORES, DelayCoefficients
 from torchmsvar.pace.optimise import Effects, most_likely
-from torchmsvar.pace.today import Today
-from torchmsvar.pace.usual import Course
 
 # How far each effect may stray from the plain habits. Most of these and the rest were tried on validation days.
 _SPREADS = {"of_median": 0.12, "of_spread": 0.3, "fading": 0.5}
@@ -35,19 +33,19 @@ _ITERATIONS = 40
 class Cases(NamedTuple):
     """Fixes of past runs, and how long their buses then took to some stops."""
 
-    evidence: Evidence
+    evidence: PaceCovariates
     seconds: Float[Tensor, "bus target"]
     is_known: Bool[Tensor, "bus target"]
     shown: Float[Tensor, "bus target"]
     """How much of the real spread a time that is interpolated between two fixes can show."""
 
     @classmethod
-    def of(cls, course: Course) -> "Cases":
+    def of(cls, baseline: TripBaseline) -> "Cases":
         """A random choice. The first target is the next stop, and the rest are spread evenly in the log of the way."""
-        fixes = course.passages.fixes
-        crossings = Crossings.of(course)
+        fixes = baseline.tensors.fixes
+        crossings = StopCrossings.of(baseline)
         buses = fixes.cut(standard_uniform(fixes.time.shape, fixes.time).argsort()[:_BUSES])
-        last = (course.passages.link >= 0).sum(1)[buses.run, None]
+        last = (baseline.tensors.link >= 0).sum(1)[buses.run, None]
         behind = buses.place.long()[:, None]
         steps = torch.arange(_TARGETS, device=last.device)
         power = (steps + standard_uniform((len(last), _TARGETS), buses.time)) / _TARGETS * (steps > 0)
@@ -55,27 +53,31 @@ class Cases(NamedTuple):
 
         moments = _MOMENT_SECONDS * torch.arange(_MOMENTS, dtype=buses.time.dtype, device=last.device)
         moment = (buses.time / _MOMENT_SECONDS).long().clamp(0, _MOMENTS - 1)
-        evidence = Evidence.of(course, Today.of(course, crossings, buses, moments, moment), buses, target)
+        evidence = PaceCovariates.of(
+            baseline, SameDayDelays.of(baseline, crossings, buses, moments, moment), buses, target
+        )
         seconds = crossings.time[buses.run[:, None], target] - buses.time[:, None]
         unseen = crossings.unseen[buses.run[:, None], target].nan_to_num()
         shown = (1 - unseen / (evidence.usual + _STEADYING_SECONDS)).clamp(0.05, 1).sqrt()
         return cls(evidence, seconds.nan_to_num(), ~seconds.isnan() & (target > behind), shown)
 
-    def errors(self, habits: Habits) -> tuple[Float[Tensor, "bus target"], Float[Tensor, "bus target"]]:
+    def errors(self, delays: DelayCoefficients) -> tuple[Float[Tensor, "bus target"], Float[Tensor, "bus target"]]:
         """Each error over its spread, and the spread."""
-        spread = habits.spread(self.evidence) * self.shown
-        return (self.seconds - habits.drift(self.evidence).median()) / spread, spread
+        spread = delays.spread(self.evidence) * self.shown
+        return (self.seconds - delays.drift(self.evidence).median()) / spread, spread
 
-    def loss(self, habits: Habits) -> Tensor:
+    def loss(self, delays: DelayCoefficients) -> Tensor:
         """Minus the log-likelihood, as if the errors were Laplace's with longer tails."""
-        error, spread = self.errors(habits)
+        error, spread = self.errors(delays)
         size = (error.square() + _ROUNDING**2).sqrt()
         return _WORTH * ((spread.log() + _TAIL * (size / _TAIL).log1p()) * self.is_known).sum()
 
 
-def learn_habits(cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int, days: int, like: Tensor) -> Habits:
+def learn_delays(
+    cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int, days: int, like: Tensor
+) -> DelayCoefficients:
     """`route` is that of each link. The cases' courses have the table of links once for each fold."""
-    plain = Habits.plain(len(route), like)
+    plain = DelayCoefficients.plain(len(route), like)
     # One day cannot show how days differ. Its folds would even teach that a slow bus follows fast ones, since a slow
     # run raises the usual time that the other folds' runs are held against.
     is_learnt = like.new_tensor([days > 1 or term not in OF_TODAY for term in MEDIAN])
@@ -83,24 +85,24 @@ def learn_habits(cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int
     shapes = {name: tuple(getattr(plain, name).shape) for name in _SPREADS}
     shapes |= {"links": (len(route), 3), "routes": (int(route[-1]) + 1, 3), "cells": tuple(plain.of_cells.shape)}
 
-    def habits_of(effects: Effects, copies: int) -> Habits:
+    def delays_of(effects: Effects, copies: int) -> DelayCoefficients:
         moved = {name: getattr(plain, name) + spread * effects[name] for name, spread in spreads.items()}
         logs = effects["links"] * like.new_tensor(_OF_LINK) + effects["routes"][route] * like.new_tensor(_OF_ROUTE)
         of_cells = effects["cells"] * like.new_tensor(_OF_CELL)
         return plain._replace(**moved, weights=logs.exp().repeat(copies, 1), of_cells=of_cells.repeat(copies, 1, 1))
 
     def losses(effects: Effects) -> Iterator[Tensor]:
-        return (each.loss(habits_of(effects, folds)) for each in cases)
+        return (each.loss(delays_of(effects, folds)) for each in cases)
 
     effects = most_likely(shapes, losses, _ITERATIONS, like)
-    errors = torch.cat([each.errors(habits_of(effects, folds))[0][each.is_known] for each in cases])
+    errors = torch.cat([each.errors(delays_of(effects, folds))[0][each.is_known] for each in cases])
     trust = len(errors) / (len(errors) + _SHAPE_WORTH_CASES)
     shape = torch.lerp(plain.shape, shape_of(errors), trust) if trust else plain.shape
-    return habits_of(effects, 1)._replace(shape=shape)
+    return delays_of(effects, 1)._replace(shape=shape)
 
 
 def shape_of(errors: Float[Tensor, " case"]) -> Float[Tensor, " score"]:
-    """Their quantiles, as `Habits.shape` has them."""
+    """Their quantiles, as `DelayCoefficients.shape` has them."""
     levels = (1 + (errors.new_tensor(SCORES) / 2**0.5).erf()) / 2
     return (
         errors.sort().values[(levels * len(errors)).long().clamp(max=len(errors) - 1)].clamp(-_MOST_ERROR, _MOST_ERROR)

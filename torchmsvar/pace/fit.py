@@ -10,15 +10,15 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.pace.calibration import Cases, learn_habits
-from torchmsvar.pace.habits import Habits
+from torchmsvar.pace.baseline import BaselineTimes, TripBaseline
+from torchmsvar.pace.calibration import Cases, learn_delays
+from torchmsvar.pace.delays import DelayCoefficients
+from torchmsvar.pace.links import LinkTable
 from torchmsvar.pace.pace import Pace
-from torchmsvar.pace.passages import Passages
-from torchmsvar.pace.regression import Learnt, Survey, learn_usual
-from torchmsvar.pace.roads import Roads
-from torchmsvar.pace.usual import Course, Usual
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.runs.starting import Starting
+from torchmsvar.pace.regression import LearntBaseline, NetworkLinks, learn_baseline
+from torchmsvar.pace.trip_tensors import TripTensors
+from torchmsvar.trips.operations import Starting
+from torchmsvar.trips.trips import Trips
 
 FOLDS = 3
 """The days are cut into so many blocks, in order. The last is held back, to judge the routes' models by."""
@@ -30,7 +30,7 @@ _UNSEEN_DOUBT = 0.999
 _NEAR_ORIGIN_SECONDS = 420.0  # From a first fix further on than this, the time of leaving is a guess.
 
 
-class Fitted(NamedTuple):
+class FittedPace(NamedTuple):
     """One route's."""
 
     pace: Pace
@@ -41,26 +41,26 @@ class Fitted(NamedTuple):
     """The pace from the days before those."""
 
 
-class City(NamedTuple):
+class NetworkRuns(NamedTuple):
     """Some routes' past runs, on one table of links."""
 
-    roads: list[Roads]
-    survey: Survey
-    pieces: list[Passages]
+    roads: list[LinkTable]
+    survey: NetworkLinks
+    pieces: list[TripTensors]
 
     @classmethod
-    def of(cls, routes: Sequence[Trips], like: Tensor) -> "City":
+    def of(cls, routes: Sequence[Trips], like: Tensor) -> "NetworkRuns":
         """The routes stay in order."""
-        roads = [Roads.of(route.layout) for route in routes]
-        groups: list[list[Passages]] = [[]]
+        roads = [LinkTable.of(route.layout) for route in routes]
+        groups: list[list[TripTensors]] = [[]]
         links = 0
         for trips, own in zip(routes, roads, strict=True):
-            passages = Passages.of(trips, trips.trails(), own, like)
+            tensors = TripTensors.of(trips, trips.trails(), own, like)
             if sum(each.link.numel() for each in groups[-1]) > _PIECE_VALUES:
                 groups.append([])
-            groups[-1].append(passages.moved(links))
+            groups[-1].append(tensors.moved(links))
             links += len(own.names)
-        return cls(roads, Survey.of(roads, like), [Passages.join(group) for group in groups])
+        return cls(roads, NetworkLinks.of(roads, like), [TripTensors.join(group) for group in groups])
 
     def folds(self) -> tuple[list[Int[Tensor, " run"]], list[str]]:
         """Each run's fold, and the days of the last. With a single day, its runs are dealt out."""
@@ -77,7 +77,9 @@ class City(NamedTuple):
         ages = (len(days) - 1 - torch.searchsorted(days, piece.date) for piece in self.pieces)
         return [0.5 ** (age.to(self.survey.seconds.dtype) / _HALF_LIFE_DAYS) for age in ages]
 
-    def cross_fit(self, folds: Sequence[Int[Tensor, " run"]]) -> tuple[Learnt, list[Learnt], list[Course]]:
+    def cross_fit(
+        self, folds: Sequence[Int[Tensor, " run"]]
+    ) -> tuple[LearntBaseline, list[LearntBaseline], list[TripBaseline]]:
         """A fit to all the runs, one without each fold, and each run's course by the fit that has not seen it."""
         weights = self.weights()
         without = [
@@ -85,29 +87,29 @@ class City(NamedTuple):
         ]
         # Most of a fit's operations use one core, so on a CPU the fits run side by side.
         with ThreadPoolExecutor(torch.get_num_threads() if self.survey.seconds.is_cpu else 1) as threads:
-            whole, *fits = threads.map(partial(learn_usual, self.survey, self.pieces), [weights, *without])
-        usual = Usual(*map(torch.cat, zip(*(fit.usual for fit in fits), strict=True)))
+            whole, *fits = threads.map(partial(learn_baseline, self.survey, self.pieces), [weights, *without])
+        usual = BaselineTimes(*map(torch.cat, zip(*(fit.usual for fit in fits), strict=True)))
         links = len(self.survey.road)
         moved = (piece.moved(links * own[:, None]) for piece, own in zip(self.pieces, folds, strict=True))
-        return whole, fits, [Course.of(usual, piece) for piece in moved]
+        return whole, fits, [TripBaseline.of(usual, piece) for piece in moved]
 
 
-def learn_paces(routes: Sequence[Trips], like: Tensor) -> list[Fitted]:
+def learn_paces(routes: Sequence[Trips], like: Tensor) -> list[FittedPace]:
     """Fit with the dtype and on the device of `like`. It draws random numbers."""
     days = sorted({day for route in routes for day in route.dates})[-_MOST_DAYS:]
     if not days:
-        return [Fitted(Pace.untaught(like, 0.0), Starting.plain(), [], Pace.untaught(like, 0.0)) for _ in routes]
+        return [FittedPace(Pace.untaught(like, 0.0), Starting.plain(), [], Pace.untaught(like, 0.0)) for _ in routes]
     routes = [route[route.date >= days[0]] for route in routes]
-    city = City.of(routes, like)
+    city = NetworkRuns.of(routes, like)
     folds, held_back = city.folds()
-    whole, fits, courses = city.cross_fit(folds)
-    cases = [Cases.of(course) for course in courses if len(course.passages.fixes.run)]
-    habits = Habits.plain(len(city.survey.route), like)
+    whole, fits, baselines = city.cross_fit(folds)
+    cases = [Cases.of(baseline) for baseline in baselines if len(baseline.tensors.fixes.run)]
+    delays = DelayCoefficients.plain(len(city.survey.route), like)
     if cases:
-        habits = learn_habits(cases, city.survey.route, FOLDS, len(days), like)
-    paces = _paces(city, whole, habits)
-    parts = paces, startings(routes, courses)[1], _paces(city, fits[-1], habits)
-    return [Fitted(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]
+        delays = learn_delays(cases, city.survey.route, FOLDS, len(days), like)
+    paces = _paces(city, whole, delays)
+    parts = paces, startings(routes, baselines)[1], _paces(city, fits[-1], delays)
+    return [FittedPace(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]
 
 
 def blocks_of(runs: Int[Tensor, " day"]) -> Int[Tensor, " day"]:
@@ -116,32 +118,32 @@ def blocks_of(runs: Int[Tensor, " day"]) -> Int[Tensor, " day"]:
     return block + FOLDS - 1 - block[-1]
 
 
-def _paces(city: City, learnt: Learnt, habits: Habits) -> Iterator[Pace]:
+def _paces(city: NetworkRuns, learnt: LearntBaseline, delays: DelayCoefficients) -> Iterator[Pace]:
     """Each route's part of the tables. A link that no bus was seen on is left to whatever timetable is in force."""
     names = [name for roads in city.roads for name in roads.names]
     is_seen = learnt.usual.doubt.amin((1, 2)) < _UNSEEN_DOUBT
     for route in range(len(city.roads)):
         rows = (is_seen & (city.survey.route == route)).nonzero()[:, 0]
-        usual = Usual(*(field[rows] for field in learnt.usual))
-        own = habits._replace(weights=habits.weights[rows], of_cells=habits.of_cells[rows])
+        usual = BaselineTimes(*(field[rows] for field in learnt.usual))
+        own = delays._replace(weights=delays.weights[rows], of_cells=delays.of_cells[rows])
         yield Pace.of([names[row] for row in rows.tolist()], usual, own, learnt.level[route], learnt.hourly[route])
 
 
-def startings(routes: Sequence[Trips], courses: Sequence[Course]) -> tuple[Starting, list[Starting]]:
+def startings(routes: Sequence[Trips], baselines: Sequence[TripBaseline]) -> tuple[Starting, list[Starting]]:
     """How all the buses leave their origins, and how each route's do, as far as it has runs enough to tell."""
     midnight = np.concatenate([route.midnight for route in routes])
-    left = midnight + np.concatenate([_left_origin(course).cpu().double().numpy() for course in courses])
-    due = midnight + np.concatenate([course.passages.scheduled[:, 0].cpu().double().numpy() for course in courses])
+    left = midnight + np.concatenate([_left_origin(baseline).cpu().double().numpy() for baseline in baselines])
+    due = midnight + np.concatenate([baseline.tensors.scheduled[:, 0].cpu().double().numpy() for baseline in baselines])
     came = np.concatenate([trips.times[np.arange(len(trips)), trips.origin] for trips in routes])
     of_network = Starting.learn(came, left, due).or_else(Starting.plain())
     parts = np.split(np.stack([came, left, due]), np.cumsum([len(route) for route in routes])[:-1], axis=1)
     return of_network, [Starting.learn(*part).or_else(of_network) for part in parts]
 
 
-def _left_origin(course: Course) -> Float[Tensor, " run"]:
+def _left_origin(baseline: TripBaseline) -> Float[Tensor, " run"]:
     """Going back from each run's first fix at the usual pace. A line between two pings would blur the layover."""
-    fixes = course.passages.fixes
+    fixes = baseline.tensors.fixes
     first = fixes.cut(fixes.run.diff(prepend=fixes.run.new_tensor([-1])) > 0)
-    elapsed = course.spot(first.run, first.place).total(course.seconds)
-    left = torch.full_like(course.passages.ratio, torch.nan)
+    elapsed = baseline.position(first.run, first.place).total(baseline.seconds)
+    left = torch.full_like(baseline.tensors.ratio, torch.nan)
     return left.index_put_((first.run,), (first.time - elapsed).where(elapsed < _NEAR_ORIGIN_SECONDS, torch.nan))

@@ -12,11 +12,20 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import sums_by_group, take
+from torchmsvar.devices.kernels import sums_by_group, take
+from torchmsvar.pace.baseline import (
+    DAY_TYPES,
+    HOURS,
+    BaselineTimes,
+    Hours,
+    LinkPosition,
+    TablePlaces,
+    TripBaseline,
+    profile_of,
+)
+from torchmsvar.pace.links import MOST_CELLS, LinkTable
 from torchmsvar.pace.optimise import Effects, most_likely
-from torchmsvar.pace.passages import Passages
-from torchmsvar.pace.roads import MOST_CELLS, Roads
-from torchmsvar.pace.usual import DAY_TYPES, HOURS, Course, Hours, Places, Spot, Usual, profile_of
+from torchmsvar.pace.trip_tensors import TripTensors
 
 # Each effect's standard deviation. These and the constants below were chosen on four cities' validation days.
 _SPREADS = {
@@ -41,7 +50,7 @@ _DOUBT_OF_HOUR = 0.6  # What is left of it at a time when none has been seen.
 _ITERATIONS = 60
 
 
-class Survey(NamedTuple):
+class NetworkLinks(NamedTuple):
     """The links of some routes as one table, before any bus has been seen. A *road* is a link of any of them."""
 
     route: Int[Tensor, " link"]
@@ -51,7 +60,7 @@ class Survey(NamedTuple):
     cells: Int[Tensor, " road"]
 
     @classmethod
-    def of(cls, routes: Sequence[Roads], like: Tensor) -> "Survey":
+    def of(cls, routes: Sequence[LinkTable], like: Tensor) -> "NetworkLinks":
         """Routes share a road if they have its stops in common, and about its length."""
         numbers: dict[object, int] = {}
         keys = [(name, cells // 3) for roads in routes for name, cells in zip(roads.names, roads.cells, strict=True)]
@@ -71,16 +80,18 @@ class Survey(NamedTuple):
         )
 
 
-class Learnt(NamedTuple):
+class LearntBaseline(NamedTuple):
     """What the regression finds."""
 
-    usual: Usual
+    usual: BaselineTimes
     level: Float[Tensor, " route"]
     """Each route's time over its first guess, for links that it may come to have."""
     hourly: Float[Tensor, "route day_type hour"]
 
 
-def learn_usual(survey: Survey, pieces: Sequence[Passages], weights: Sequence[Float[Tensor, " run"]]) -> Learnt:
+def learn_baseline(
+    survey: NetworkLinks, pieces: Sequence[TripTensors], weights: Sequence[Float[Tensor, " run"]]
+) -> LearntBaseline:
     """Fit to some runs, each of which counts for its weight."""
     pairs = [_Pairs.of(piece, survey.cells[survey.road], weight) for piece, weight in zip(pieces, weights, strict=True)]
     routes, roads, links = int(survey.route[-1]) + 1, len(survey.cells), len(survey.road)
@@ -116,7 +127,7 @@ def learn_usual(survey: Survey, pieces: Sequence[Passages], weights: Sequence[Fl
     return _table(most_likely(shapes, losses, _ITERATIONS, survey.seconds), survey, doubt)
 
 
-def _table(standard: Effects, survey: Survey, doubt: Float[Tensor, "link day_type hour"]) -> Learnt:
+def _table(standard: Effects, survey: NetworkLinks, doubt: Float[Tensor, "link day_type hour"]) -> LearntBaseline:
     effects = {name: _SPREADS[name] * effect for name, effect in standard.items()}
     level = effects["network"] + effects["route"]
     hourly = _smoothed(effects["network_hours"] + effects["route_hours"])
@@ -128,8 +139,8 @@ def _table(standard: Effects, survey: Survey, doubt: Float[Tensor, "link day_typ
     # The cells' effects move time within a link, and leave its total alone.
     is_stop = torch.arange(MOST_CELLS + 1, device=doubt.device) == 0
     profile = profile_of(survey.stop_share, survey.cells, (effects["cells"] + is_stop * effects["stops"]).exp())
-    usual = Usual(seconds, take(profile, survey.road), survey.cells[survey.road], doubt)
-    return Learnt(usual, level.exp(), hourly.exp())
+    usual = BaselineTimes(seconds, take(profile, survey.road), survey.cells[survey.road], doubt)
+    return LearntBaseline(usual, level.exp(), hourly.exp())
 
 
 def _doubt(runs: Float[Tensor, "road day_type hour"]) -> Float[Tensor, "road day_type hour"]:
@@ -161,9 +172,9 @@ def _by_hour(periods: Float[Tensor, "road period"]) -> Float[Tensor, "road day_t
 class _Pairs(NamedTuple):
     """Each fix, with the first that is well after it."""
 
-    passages: Passages
+    tensors: TripTensors
     hours: Hours
-    fixes: Places
+    fixes: TablePlaces
     """Those of the runs that count."""
     start: Int[Tensor, " pair"]
     end: Int[Tensor, " pair"]
@@ -171,9 +182,9 @@ class _Pairs(NamedTuple):
     weight: Float[Tensor, " pair"]
 
     @classmethod
-    def of(cls, passages: Passages, cells: Int[Tensor, " link"], of_run: Float[Tensor, " run"]) -> "_Pairs":
+    def of(cls, tensors: TripTensors, cells: Int[Tensor, " link"], of_run: Float[Tensor, " run"]) -> "_Pairs":
         """Pairs overlap where fixes are dense, so they are weighted to count each second once."""
-        fixes = passages.fixes.cut(of_run[passages.fixes.run] > 0)
+        fixes = tensors.fixes.cut(of_run[tensors.fixes.run] > 0)
         later = fixes.first_from(fixes.time, fixes.run, fixes.time + _PAIR_SECONDS)
         last = torch.searchsorted(fixes.run, fixes.run, right=True) - 1
         later = later.minimum(last)
@@ -182,16 +193,16 @@ class _Pairs(NamedTuple):
         goes_on = fixes.time < fixes.time[last] - fixes.standing[last]
         kept = (goes_on & (seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS)).nonzero()[:, 0]
         weight = of_run[fixes.run] * (fixes.time.roll(-1) - fixes.time) / seconds
-        places = Places.of(passages, cells, fixes.run, fixes.place)
-        return cls(passages, Hours.of(passages), places, kept, later[kept], seconds[kept], weight[kept])
+        places = TablePlaces.of(tensors, cells, fixes.run, fixes.place)
+        return cls(tensors, Hours.of(tensors), places, kept, later[kept], seconds[kept], weight[kept])
 
-    def loss(self, usual: Usual) -> Tensor:
+    def loss(self, usual: BaselineTimes) -> Tensor:
         """A time's variance grows with its mean, as a Poisson count's does. The deviance is given Student's tails."""
-        links = Course.of(usual, self.passages, self.hours).seconds
-        spot = Spot.of(self.fixes, usual.profile)
-        on_link = spot.on_link(links)
-        elapsed = torch.addcmul(spot.on_link(links.cumsum(1) - links), spot.share, on_link)
-        with_last_cell = torch.addcmul(elapsed, spot.cell_share, on_link, value=_OF_LAST_CELL)
+        links = TripBaseline.of(usual, self.tensors, self.hours).seconds
+        position = LinkPosition.of(self.fixes, usual.profile)
+        on_link = position.on_link(links)
+        elapsed = torch.addcmul(position.on_link(links.cumsum(1) - links), position.share, on_link)
+        with_last_cell = torch.addcmul(elapsed, position.cell_share, on_link, value=_OF_LAST_CELL)
         expected = (take(with_last_cell, self.end) - take(elapsed, self.start)).clamp(min=0.1)
         half_deviance = self.seconds * (self.seconds / expected).log() - self.seconds + expected
         tailed = (half_deviance * (2 / _VARIANCE_SECONDS / _DEGREES_OF_FREEDOM)).log1p()
@@ -199,9 +210,9 @@ class _Pairs(NamedTuple):
 
     def crossed(self) -> Float[Tensor, "run link"]:
         """Whether each run was on each link between two fixes, as a weight."""
-        runs, links = self.passages.link.shape
+        runs, links = self.tensors.link.shape
         run, link = self.fixes.run, self.fixes.link
         ends = self.weight.new_zeros(runs, links + 1)
         ends.index_put_((run[self.start], link[self.start]), self.weight, accumulate=True)
         ends.index_put_((run[self.end], link[self.end] + 1), -self.weight, accumulate=True)
-        return ends.cumsum(1)[:, :-1].clamp(0, 1) * (self.passages.link >= 0)
+        return ends.cumsum(1)[:, :-1].clamp(0, 1) * (self.tensors.link >= 0)

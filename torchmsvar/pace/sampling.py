@@ -7,14 +7,12 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.kernels import running_max_, running_sum_
-from torchmsvar.pace.crossings import Crossings
-from torchmsvar.pace.evidence import Evidence
-from torchmsvar.pace.habits import Drift, Habits
-from torchmsvar.pace.passages import Fixes, Passages
-from torchmsvar.pace.today import Today
-from torchmsvar.pace.usual import Course, Usual
-from torchmsvar.stacking import send
+from torchmsvar.devices.kernels import running_max_, running_sum_
+from torchmsvar.devices.tensors import send
+from torchmsvar.pace.baseline import BaselineTimes, StopCrossings, TripBaseline
+from torchmsvar.pace.covariates import PaceCovariates, SameDayDelays
+from torchmsvar.pace.delays import DelayCoefficients, Drift
+from torchmsvar.pace.trip_tensors import FixTensors, TripTensors
 
 # Along a path the errors are a random walk, plus a pace that lasts for the whole trip. After this many usual seconds
 # the two are equal, which at five minutes makes the spread grow as the power 0.65 of the horizon, as in the habits.
@@ -24,27 +22,34 @@ _EVEN_SECONDS = 700.0
 _NEW_DAY, _FAR_SECONDS = 0.1, 1500.0
 
 
-class Paced(NamedTuple):
+class PaceSampler(NamedTuple):
     """Some buses of any routes, each from the last fix of its trail, which it must have."""
 
-    course: Course
-    buses: Fixes
-    habits: Habits
+    baseline: TripBaseline
+    buses: FixTensors
+    delays: DelayCoefficients
     now: Float[Tensor, " run"]
     """On the clock of each run's service date."""
 
     @classmethod
-    def of(cls, usual: Usual, habits: Habits, passages: Passages, run: Int[Tensor, " bus"], now: Tensor) -> "Paced":
+    def of(
+        cls,
+        usual: BaselineTimes,
+        delays: DelayCoefficients,
+        tensors: TripTensors,
+        run: Int[Tensor, " bus"],
+        now: Tensor,
+    ) -> "PaceSampler":
         """The buses are some of the passages' runs."""
-        buses = passages.fixes.cut(torch.searchsorted(passages.fixes.run, run, right=True) - 1)
-        return cls(Course.of(usual, passages), buses, habits, now)
+        buses = tensors.fixes.cut(torch.searchsorted(tensors.fixes.run, run, right=True) - 1)
+        return cls(TripBaseline.of(usual, tensors), buses, delays, now)
 
     @property
     def road_left(self) -> Float[Tensor, " bus"]:
         """How much is left of the road of the link that each is on, by its usual time."""
-        spot = self.course.spot(self.buses.run, self.buses.place)
-        at_stop = self.course.usual.profile[spot.on_link(self.course.passages.link), 1]
-        return ((1 - spot.share) / (1 - at_stop)).clamp(max=1)
+        position = self.baseline.position(self.buses.run, self.buses.place)
+        at_stop = self.baseline.usual.profile[position.on_link(self.baseline.tensors.link), 1]
+        return ((1 - position.share) / (1 - at_stop)).clamp(max=1)
 
     def sample(
         self,
@@ -58,19 +63,19 @@ class Paced(NamedTuple):
 
         The `waiting` buses have their fixes so much `later` in each sample. The last two are standard normals.
         """
-        course, buses = self.course, self.buses
-        crossings = Crossings.of(course)
+        baseline, buses = self.baseline, self.buses
+        crossings = StopCrossings.of(baseline)
         crossings = crossings._replace(known=crossings.known - self.now[:, None])
-        today = Today.of(course, crossings, buses, self.now.new_zeros(1), torch.zeros_like(buses.run))
-        evidence = Evidence.of(course, today, buses, calls)
+        today = SameDayDelays.of(baseline, crossings, buses, self.now.new_zeros(1), torch.zeros_like(buses.run))
+        evidence = PaceCovariates.of(baseline, today, buses, calls)
         usual = evidence.usual
-        drift = self.habits.drift(evidence)
-        spread = self.habits.spread(evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
+        drift = self.delays.drift(evidence)
+        spread = self.delays.spread(evidence) * (1 - _NEW_DAY * (-usual / _FAR_SECONDS).expm1())
 
         # What a bus takes beyond the least that it can never falls along the way.
         is_ahead = usual > 0
         median = drift.median()
-        extra = self.habits.error(_path_scores(usual, noise, lasting)).mul_((spread * is_ahead)[..., None])
+        extra = self.delays.error(_path_scores(usual, noise, lasting)).mul_((spread * is_ahead)[..., None])
         extra += ((median - drift.least) * is_ahead)[..., None]
         if len(waiting):
             own = send(waiting, usual)

@@ -9,12 +9,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
+from torchmsvar.io.clock import Moment, read_date
+from torchmsvar.io.sources import Data
+from torchmsvar.models.model import RouteModel, prepared
 from torchmsvar.report import style
 from torchmsvar.report.runs import TrainingRuns, hours, recorded_runs
-from torchmsvar.route.model import RouteModel, prepared
-from torchmsvar.transit.tables.clock import Moment, read_date
-from torchmsvar.transit.tables.sources import Data
 
 
 def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = None) -> Figure:

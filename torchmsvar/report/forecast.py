@@ -5,14 +5,14 @@ from jaxtyping import Int
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
+from torchmsvar.forecast.forecast import Forecast, samples_of
+from torchmsvar.io.clock import moment_seconds
+from torchmsvar.io.sources import Data
+from torchmsvar.models.model import RouteModel, prepared
 from torchmsvar.report import style
 from torchmsvar.report.data import draw_paths, finish_diagram, load_scale
 from torchmsvar.report.runs import recorded_runs
-from torchmsvar.route.forecast.forecast import Forecast, outlook_of
-from torchmsvar.route.model import RouteModel, prepared
-from torchmsvar.transit.tables.clock import moment_seconds
-from torchmsvar.transit.tables.sources import Data
 
 _FUTURES = 25
 _BUSES = 6
@@ -21,7 +21,6 @@ _BUSES = 6
 def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Figure:
     """The recent past up to a line at "now", then sampled futures. Later rows of `visits` are drawn as the truth."""
     runs, now, hour = recorded_runs(model, visits), moment_seconds(forecast.at), _hour(forecast)
-    outlook = outlook_of(forecast)
     ahead, seconds_ahead, loads_ahead = _at_model_stops(forecast)
     scale, trip_hours = load_scale(model), sum(prepared(model).line.usual_seconds) / 3600
     times = hour + (runs.times - now) / 3600
@@ -67,12 +66,12 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
     buses = buses_to_draw(forecast)
     if not len(buses):
         raise InputError(f"No bus has a stop of the model ahead at {forecast.at}. Choose another moment to draw.")
-    outlook = outlook_of(forecast)
+    route_samples = samples_of(forecast)
     ahead, seconds_ahead, loads_ahead = _at_model_stops(forecast)
     unknown = np.full(ahead.shape, np.nan)
     labels = [
         "Time on the link to the stop (s)",
-        style.load_label(outlook.line),
+        style.load_label(route_samples.line),
         "Arrival less its median forecast (min)",
     ]
     wanted = [0, 1, 2] if prepared(model).line.has_loads else [0, 2]
@@ -98,7 +97,7 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
                 )
             each.set_title(labels[kind] if bus == buses[0] else "", fontsize=10)
         ends = style.clock_text(_hour(forecast) + median[bus, stops[-1]] / 3600)
-        row[0].set_ylabel(f"{style.literal(outlook.runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
+        row[0].set_ylabel(f"{style.literal(route_samples.runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
     for each in axes[-1]:
         each.set_xlabel("Stop position")
     figure.legend(*axes[-1, -1].get_legend_handles_labels(), ncols=4, loc="outside upper center", frameon=False)
@@ -117,9 +116,9 @@ def _hour(forecast: Forecast) -> float:
 
 def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndarray, np.ndarray]:
     """The forecast buses' recorded arrivals, in seconds from now, and loads."""
-    runs, outlook = recorded_runs(model, visits), outlook_of(forecast)
+    runs, route_samples = recorded_runs(model, visits), samples_of(forecast)
     row = {key: index for index, key in enumerate(zip(runs.date, runs.trip, strict=True))}
-    rows = [row.get(key, -1) for key in zip(outlook.runs.date, outlook.runs.trip, strict=True)]
+    rows = [row.get(key, -1) for key in zip(route_samples.runs.date, route_samples.runs.trip, strict=True)]
     times, loads = (np.pad(each, ((0, 1), (0, 0)), constant_values=np.nan)[rows] for each in (runs.times, runs.loads))
     loads[:, -1] = np.nan
     return times - moment_seconds(forecast.at), loads
@@ -127,5 +126,7 @@ def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndar
 
 def _at_model_stops(forecast: Forecast) -> list[np.ndarray]:
     """Return which of the model's stops are ahead of each bus, and the samples of the arrivals and loads there."""
-    outlook = outlook_of(forecast)
-    return [outlook.at_model_stops(grid) for grid in (outlook.ahead, outlook.seconds, outlook.loads)]
+    route_samples = samples_of(forecast)
+    return [
+        route_samples.at_model_stops(grid) for grid in (route_samples.ahead, route_samples.seconds, route_samples.loads)
+    ]

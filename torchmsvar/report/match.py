@@ -3,23 +3,23 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
+from torchmsvar.io import columns as col
+from torchmsvar.io.clock import from_seconds
+from torchmsvar.matching.matched_visits import MatchedVisits
 from torchmsvar.report import style
-from torchmsvar.transit.positions.match import Match
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.clock import from_seconds
 
 _AROUND_SECONDS = 600
 
 
-def match_diagram(match: Match, trip: str | None) -> Figure:
+def match_diagram(match: MatchedVisits, trip: str | None) -> Figure:
     """One run's pings, path and stops on a map, beside distance against time. By default, a run of median length."""
     if match.example is None:
         some_trip = next(match.parts())[col.TRIP].iloc[0]
         raise InputError(f"No run is called {trip}. Give a visit's trip_id_performed, such as {some_trip}.")
     run, pings = match.example
     journey = run.journey
-    gtfs = run.journey.pattern.gtfs
+    gtfs = run.journey.pattern.timetable
     path = journey.pattern.path
     stops = journey.pattern.stops
     time = journey.fixes.time

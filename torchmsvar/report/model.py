@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from torchmsvar.core.errors import InputError
 from torchmsvar.devices import own_defaults
-from torchmsvar.errors import InputError
+from torchmsvar.models.model import RouteModel, engine_of, prepared
 from torchmsvar.report import style
 from torchmsvar.report.regime_runs import runs_by_regime
 from torchmsvar.report.regime_words import regime_labels
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.route.model import RouteModel, engine_of, prepared
 from torchmsvar.sampler.posterior.stored import Stored
 
 REGIMES_PER_FIGURE = 6

@@ -11,25 +11,25 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from torchmsvar import __version__
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.files import PathLike, check_writable, write_atomically
 from torchmsvar.evaluation.evaluate import Evaluation, evaluate
-from torchmsvar.evaluation.held_out import load_unit
-from torchmsvar.files import PathLike, check_writable, write_atomically
-from torchmsvar.network.folder import Network, as_models
+from torchmsvar.evaluation.replay import load_unit
+from torchmsvar.forecast.forecast import samples_of
+from torchmsvar.gtfs.timetable import Timetable, TimetableLike, read_gtfs
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.sources import Data
+from torchmsvar.models.model import RouteModel, prepared, recorded_trips
+from torchmsvar.models.network import Network, as_models
 from torchmsvar.report import data, forecast, regimes, scores, style
 from torchmsvar.report import model as posterior
 from torchmsvar.report.regime_runs import runs_by_regime
 from torchmsvar.report.regime_words import describe
 from torchmsvar.report.runs import TrainingRuns, unusual_tables
-from torchmsvar.route.forecast.forecast import outlook_of
-from torchmsvar.route.model import RouteModel, prepared, recorded_trips
-from torchmsvar.state.cleaning import finished_runs
-from torchmsvar.state.reader import Records
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.schedule import Timetable, TimetableLike, read_gtfs
+from torchmsvar.trips.cleaning import finished_runs
+from torchmsvar.trips.reader import Records
+from torchmsvar.trips.trips import Trips
 
 _BASELINES = {"history": "History's", "lookup": "The look-up's"}
 # Each column's title, and what it is multiplied by.
@@ -134,7 +134,7 @@ def _of_posterior(
     unusual_days, unusual_runs = unusual_tables(model, runs)
     unusual_runs["Left at"] = unusual_runs["Left at"].map(style.clock_text)
 
-    on_example_day = outlook_of(example).runs.date[0] if len(example) else None
+    on_example_day = samples_of(example).runs.date[0] if len(example) else None
     of_forecast = [
         _picture("Each bus's past, and 25 of its sampled futures.", forecast.forecast_diagram(example, model, runs))
     ]

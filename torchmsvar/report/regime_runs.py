@@ -9,11 +9,11 @@ import warnings
 import numpy as np
 import torch
 
+from torchmsvar.core.errors import ConvergenceWarning
 from torchmsvar.devices import own_defaults
-from torchmsvar.errors import ConvergenceWarning
+from torchmsvar.forecast.config import Config
+from torchmsvar.models.model import RouteModel
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.route.config import Config
-from torchmsvar.route.model import RouteModel
 from torchmsvar.sampler.jobs.fit import sample_posterior
 
 # Four regimes have room for quiet, ordinary, peak and incident. More only grade those. The stickiness is ten runs'

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from torchmsvar.models.model import RouteModel, prepared
 from torchmsvar.report import style
 from torchmsvar.report.regime_words import regime_labels
 from torchmsvar.report.runs import TrainingRuns
-from torchmsvar.route.model import RouteModel, prepared
 
 _SPREAD = "Typical miss of a link's usual time (s)"
 _NOTICEABLE = {

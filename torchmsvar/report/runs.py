@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from torchmsvar.core.faults import Faults
+from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
+from torchmsvar.io.sources import Data
+from torchmsvar.models.model import RouteModel, prepared, recorded_trips, training_runs
 from torchmsvar.report.profiles import Profiles
-from torchmsvar.route.model import RouteModel, prepared, recorded_trips, training_runs
-from torchmsvar.state.cleaning import finished_runs
-from torchmsvar.state.timekeeping import departures
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables.sources import Data
-from torchmsvar.transit.timetable.schedule import TimetableLike, read_gtfs
+from torchmsvar.trips.cleaning import finished_runs
+from torchmsvar.trips.trips import Trips, departures
 
 _NEAR_HOURS = 1.0
 

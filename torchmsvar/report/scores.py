@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchmsvar.evaluation.cases import LEVELS
 from torchmsvar.evaluation.evaluate import Evaluation
-from torchmsvar.evaluation.scores import LEVELS
 from torchmsvar.report import style
 
 TITLES = {"trip": "Arrival at the last stop", "arrival": "Arrival at any stop", "link": "Link time", "load": "Load"}

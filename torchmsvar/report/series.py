@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 from torchmsvar.report import style
 from torchmsvar.sampler.data.frames import Sequential
 from torchmsvar.sampler.posterior.posterior import Posterior

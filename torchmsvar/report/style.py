@@ -16,9 +16,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, MultipleLocator
 
-from torchmsvar.errors import InputError
-from torchmsvar.files import write_atomically
-from torchmsvar.transit.runs.line import Line
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import write_atomically
+from torchmsvar.trips.line import Line
 
 # Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchmsvar.presets import Settings
+from torchmsvar.core.presets import Settings
 
 Errors = Literal["gaussian", "student"]
 Switching = Literal["free", "stationary", "periodic"]

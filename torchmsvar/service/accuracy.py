@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from torchmsvar.route.forecast.countdown import BUCKET_ENDS, is_accurate
-from torchmsvar.route.forecast.outlook import Outlook
+from torchmsvar.forecast.batch import RouteSamples
+from torchmsvar.forecast.summary import BUCKET_ENDS, is_accurate
+from torchmsvar.gtfs.patterns import RouteKey
 from torchmsvar.service.schemas import DayScores, Horizon
-from torchmsvar.state.layout import RouteLayout
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.trips.layout import RouteLayout
+from torchmsvar.trips.trips import Trips
 
 HORIZON_ENDS = np.append(BUCKET_ENDS, 1800)
 """By how long the bus really took to come: the ETA Accuracy Benchmark's four buckets, and then up to half an hour."""
@@ -54,7 +54,7 @@ class Accuracy:
     def __init__(self, text: str) -> None:
         self.total = np.zeros((len(Sums._fields), len(HORIZON_ENDS)))
         self.days = {date: np.array(sums) for date, sums in json.loads(text or "{}").items()}
-        self._open: dict[LineKey, _Open] = {}
+        self._open: dict[RouteKey, _Open] = {}
 
     @property
     def text(self) -> str:
@@ -66,17 +66,19 @@ class Accuracy:
         days = sorted(self.days.items(), reverse=True)
         return [DayScores(date=date, horizons=list(_horizons(Sums(*sums)))) for date, sums in days]
 
-    def follow(self, key: LineKey, outlook: Outlook) -> None:
+    def follow(self, key: RouteKey, route_samples: RouteSamples) -> None:
         """Take a route's forecast as it is published."""
         earlier = self._open.get(key)
         still_open = np.empty(0, _NOTED)
-        if earlier and earlier.stops is outlook.layout:
-            if abs(outlook.now - earlier.noted_at) < _EVERY_SECONDS:
+        if earlier and earlier.stops is route_samples.layout:
+            if abs(route_samples.now - earlier.noted_at) < _EVERY_SECONDS:
                 return
-            still_open = self._settle(earlier.times, outlook.day_trips, outlook.now)
-        self._open[key] = _Open(outlook.layout, outlook.now, np.concatenate([still_open, _published(outlook)]))
+            still_open = self._settle(earlier.times, route_samples.day_trips, route_samples.now)
+        self._open[key] = _Open(
+            route_samples.layout, route_samples.now, np.concatenate([still_open, _published(route_samples)])
+        )
 
-    def drop(self, key: LineKey) -> None:
+    def drop(self, key: RouteKey) -> None:
         """Forget a route that is no longer served."""
         self._open.pop(key, None)
 
@@ -110,15 +112,15 @@ def _horizons(sums: Sums) -> Iterator[Horizon]:
         )
 
 
-def _published(outlook: Outlook) -> Shaped[np.ndarray, " time"]:
-    answers = outlook.answers
-    bus, stop = np.nonzero(outlook.promised & (answers.shown < _KEPT_SECONDS))
+def _published(route_samples: RouteSamples) -> Shaped[np.ndarray, " time"]:
+    summary = route_samples.summary
+    bus, stop = np.nonzero(route_samples.promised & (summary.shown < _KEPT_SECONDS))
     times = np.empty(len(bus), _NOTED)
-    times["run"] = _run_codes(outlook.trips)[bus]
-    times["made"] = outlook.now
+    times["run"] = _run_codes(route_samples.trips)[bus]
+    times["made"] = route_samples.now
     times["stop"] = stop
-    times["shown"] = answers.shown[bus, stop]
-    times["low"], times["median"], times["high"] = answers.arrival[1:, bus, stop]
+    times["shown"] = summary.shown[bus, stop]
+    times["low"], times["median"], times["high"] = summary.arrival[1:, bus, stop]
     return times
 
 

@@ -14,10 +14,13 @@ from contextlib import ExitStack, closing, suppress
 from itertools import islice
 from typing import NamedTuple
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io.dates import DAY
 from torchmsvar.service.accuracy import Accuracy
-from torchmsvar.service.census import Naming, Pulse, naming
-from torchmsvar.service.feed import Feed, Version
+from torchmsvar.service.coverage import NamedTrips, RowTimes, named_trips
+from torchmsvar.service.feed import FeedVersions, Version
 from torchmsvar.service.freshness import Freshness
 from torchmsvar.service.intake import Intake, Judged, Sent, Taken
 from torchmsvar.service.live import ServedNetwork
@@ -25,17 +28,14 @@ from torchmsvar.service.options import Options
 from torchmsvar.service.schemas import Refit, Summary
 from torchmsvar.service.store.database import StoreError
 from torchmsvar.service.store.editions import editions_of, pings_under
-from torchmsvar.service.store.reading import Kind, Row
+from torchmsvar.service.store.reading import EntryKind, Row
 from torchmsvar.service.store.writing import Store
 from torchmsvar.service.threads import Threads
 from torchmsvar.service.timetables import Timetables
-from torchmsvar.service.views import View
-from torchmsvar.state.clock import LONGEST_BREAK_SECONDS
-from torchmsvar.state.lines import loosely
+from torchmsvar.service.views import RouteView
+from torchmsvar.state.present import LONGEST_BREAK_SECONDS
 from torchmsvar.state.state import RECENT_SECONDS
-from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.trips.route_index import loosely
 
 log = logging.getLogger("torchmsvar")
 
@@ -48,18 +48,18 @@ _HOUR = 3600.0
 _KEPT_SECONDS = RECENT_SECONDS + _HOUR  # The state's window moves by whole hours.
 _STOPPING_SECONDS = 20.0
 _REPLAYED_AT_ONCE = 50_000
-_SENT_AS: dict[Kind, Sent] = {"trip": "trips", "visit": "visits"}
+_SENT_AS: dict[EntryKind, Sent] = {"trip": "trips", "visit": "visits"}
 
 
 class Snapshot(NamedTuple):
     """All that is published at one time."""
 
     now: float
-    views: Mapping[LineKey, View]
+    views: Mapping[RouteKey, RouteView]
     feed: Version
     unmodelled: list[Summary]
     """The routes that have buses and no model."""
-    naming: Naming
+    named_trips: NamedTrips
     made: float
     """By the monotonic clock."""
 
@@ -89,7 +89,7 @@ class Service:
         self.feed_problem = ""
         self.freshness = Freshness(None)
         self.rows: Counter[tuple[str, str]] = Counter()
-        self.pulse = Pulse()
+        self.pulse = RowTimes()
         self._taking = threading.Lock()
         self._taken: deque[Taken] = deque()
         self._wake = threading.Event()
@@ -201,7 +201,7 @@ class Service:
             self._keep_days = _days_to_keep(self.options, contents.mark("keep_days") or math.inf)
             self.accuracy = Accuracy(contents.note("accuracy"))
             self.refit = Refit.model_validate_json(text) if (text := contents.note("refit")) else None
-        self._feed = Feed(self._stamped, _STANDING_SECONDS if is_wall else 0.0)
+        self._feed = FeedVersions(self._stamped, _STANDING_SECONDS if is_wall else 0.0)
         if self.timetables:
             self.timetables.adopt(time.time() if is_wall else confirmed)
         self.network = ServedNetwork(self.options, self.gtfs, self.accuracy)
@@ -251,7 +251,7 @@ class Service:
     def _publish(self, now: float) -> None:
         network, withdrawn = self.network, self.withdrawn
         views = {
-            key: View(view.signs, problem=withdrawn, due=view.due) if withdrawn else view
+            key: RouteView(view.route_labels, problem=withdrawn, due=view.due) if withdrawn else view
             for key, view in sorted(network.views.items(), key=lambda each: loosely(each[0]))
         }
         feed = self._feed.version(b"".join(view.entities for view in views.values()), now)
@@ -259,7 +259,7 @@ class Service:
             with suppress(StoreError):
                 self.store.set_marks(timestamp=feed.timestamp, confirmed=network.state.clock.confirmed)
                 self._stamped = feed.timestamp
-        named = naming(network.state.tracker, now) if network.state.tracker else Naming()
+        named = named_trips(network.state.tracker, now) if network.state.tracker else NamedTrips()
         self.snapshot = Snapshot(now, views, feed, network.unmodelled(now), named, time.monotonic())
 
     def _save(self, now: float) -> None:

@@ -7,19 +7,19 @@ from pathlib import Path
 
 import pandas as pd
 
+from torchmsvar.core.faults import Faults
 from torchmsvar.devices import for_many_fits, pick_device
-from torchmsvar.network.fit import fit_network
-from torchmsvar.route.config import Config
-from torchmsvar.route.reading import read_history
+from torchmsvar.forecast.config import Config
+from torchmsvar.gtfs.timetable import read_gtfs
+from torchmsvar.io.writing import records
+from torchmsvar.models.fit_network import fit_network
+from torchmsvar.models.reading import read_history
 from torchmsvar.sampler.jobs.fit import Execution
 from torchmsvar.service.core import Service
 from torchmsvar.service.options import Options
 from torchmsvar.service.server import serve
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.simulation.feeds import ZONE, zipped
-from torchmsvar.transit.simulation.town import simulate_town
-from torchmsvar.transit.tables.writing import records
-from torchmsvar.transit.timetable.schedule import read_gtfs
+from torchmsvar.simulation.feeds import ZONE, zipped
+from torchmsvar.simulation.town import simulate_town
 
 log = logging.getLogger("torchmsvar")
 
@@ -43,10 +43,10 @@ def serve_demo(port: int, seed: int, device: str) -> None:
         log.info("Replaying a day at %d times its speed. Ctrl-C ends it.", _SPEED)
         day = town.pings[abs(town.pings["timestamp"] - _START.timestamp()) < 12 * 3600]
         options = Options(folder / "models", folder / "state", "records", gtfs, device=device)
-        serve(options, "127.0.0.1", port, _Replay(day))
+        serve(options, "127.0.0.1", port, _PingReplay(day))
 
 
-class _Replay:
+class _PingReplay:
     def __init__(self, pings: pd.DataFrame) -> None:
         self._pings = pings
         self._began = 0.0

@@ -1,10 +1,16 @@
-"""The versions of the network's GTFS-realtime feed, each ready to be sent."""
+"""The versions of the network's GTFS-realtime feed, and how each is sent: compressed, and only if it is new."""
 
 import gzip
 import hashlib
+from email.utils import formatdate, parsedate_to_datetime
 from typing import NamedTuple
 
-from torchmsvar.transit.records.gtfs_realtime import FeedStamps
+from starlette.datastructures import Headers
+from starlette.middleware.gzip import GZipMiddleware
+from starlette.responses import Response
+from starlette.types import Receive, Scope, Send
+
+from torchmsvar.gtfs.realtime import FeedStamps
 
 GZIP_LEVEL = 1  # Higher ones save a tenth of the bytes, for three times the time.
 
@@ -18,7 +24,7 @@ class Version(NamedTuple):
     digest: str
 
 
-class Feed:
+class FeedVersions:
     """Goes on from a header's `timestamp`. With no change, a version stands for `standing_seconds`, for caches."""
 
     def __init__(self, timestamp: int, standing_seconds: float) -> None:
@@ -37,3 +43,41 @@ class Feed:
         self._entities = entities
         self._version = old
         return old
+
+
+class Compressing(GZipMiddleware):
+    """Starlette's would take `gzip;q=0`, which is a refusal, for a request."""
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Answer one request."""
+        is_wanted = scope["type"] == "http" and _accepts_gzip(Headers(scope=scope))
+        await (super().__call__ if is_wanted else self.app)(scope, receive, send)
+
+
+def feed_response(feed: Version, asked: Headers) -> Response:
+    """The feed, or word that the client has it already (RFC 9110, section 13)."""
+    headers = {
+        "ETag": f'W/"{feed.digest}"',  # Weak, since it is the same with gzip and without.
+        "Last-Modified": formatdate(feed.timestamp, usegmt=True),
+        "Cache-Control": "no-cache",
+        "Vary": "Accept-Encoding",
+    }
+    if _is_current(feed, asked):
+        return Response(status_code=304, headers=headers)
+    if _accepts_gzip(asked):
+        return Response(feed.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/x-protobuf")
+    return Response(feed.content, 200, headers, "application/x-protobuf")
+
+
+def _is_current(feed: Version, asked: Headers) -> bool:
+    if tags := asked.get("If-None-Match"):
+        return any(tag.strip().removeprefix("W/") in (f'"{feed.digest}"', "*") for tag in tags.split(","))
+    try:
+        return feed.timestamp <= parsedate_to_datetime(asked.get("If-Modified-Since", "")).timestamp()
+    except (ValueError, OverflowError):
+        return False
+
+
+def _accepts_gzip(asked: Headers) -> bool:
+    codings = (each.partition(";q=") for each in asked.get("Accept-Encoding", "").lower().replace(" ", "").split(","))
+    return any(name == "gzip" and (not weight or bool(weight.strip("0."))) for name, _, weight in codings)

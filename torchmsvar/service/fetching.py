@@ -11,9 +11,9 @@ from email.utils import mktime_tz, parsedate_tz
 import httpx
 
 from torchmsvar import __version__
-from torchmsvar.errors import InputError
-from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.tables.dates import DAY
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.limits import check_limit
+from torchmsvar.io.dates import DAY
 
 _SILENCE_SECONDS = 10.0  # For connecting, and between one part of an answer and the next.
 _MOST_REDIRECTS = 10

@@ -6,7 +6,7 @@ from collections import deque
 
 import pandas as pd
 
-from torchmsvar.transit.tables import columns as col
+from torchmsvar.io import columns as col
 
 _STALE_SECONDS = 120.0  # GTFS-realtime asks for data under 90 s old, and a poll may come 30 s later.
 _STALE_GAPS = 3  # For a feed that changes more seldom.

@@ -8,11 +8,11 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torchmsvar.service.census import HEARD_SECONDS, SKEW_SECONDS
+from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.io.dates import DAY
 from torchmsvar.service.core import Service
+from torchmsvar.service.coverage import HEARD_SECONDS, SKEW_SECONDS
 from torchmsvar.service.store.database import FILE
-from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.patterns import line_name
 
 log = logging.getLogger("torchmsvar")
 
@@ -153,7 +153,7 @@ class Monitor:
 
     def _of_buses(self) -> Iterator[Finding]:
         snapshot = self._service.snapshot
-        vehicles, unknown = snapshot.naming
+        vehicles, unknown = snapshot.named_trips
         if len(unknown) > _UNKNOWN_SHARE * vehicles:
             text = (
                 f"{len(unknown):,} of {vehicles:,} vehicles name trips that the timetable lacks, such as "

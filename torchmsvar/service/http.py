@@ -11,12 +11,11 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from torchmsvar import __version__
 from torchmsvar.service.core import Service
-from torchmsvar.service.feed import GZIP_LEVEL
+from torchmsvar.service.feed import GZIP_LEVEL, Compressing, feed_response
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.metrics import metrics_text
 from torchmsvar.service.schemas import Board, Found, Health, Performance, RouteDetail, Shape, Standing, Summary
 from torchmsvar.service.search import search
-from torchmsvar.service.sending import Compressing, feed_response
 from torchmsvar.service.writes import write_routes
 
 _MEDIA = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
@@ -74,13 +73,13 @@ def _add_forecasts(app: FastAPI, service: Service) -> None:
     def stop(stop_id: str) -> Board:
         """The buses of every route that are coming to a stop."""
         snapshot = service.snapshot
-        if not (views := [view for view in snapshot.views.values() if stop_id in view.signs.stop_names]):
+        if not (views := [view for view in snapshot.views.values() if stop_id in view.route_labels.stop_names]):
             raise HTTPException(404, "No route that is served has this stop.")
         coming = sorted(
             (each for view in views for each in view.coming(stop_id)),
             key=lambda each: each.arrival_shown or each.arrival,
         )
-        name = views[0].signs.stop_names[stop_id]
+        name = views[0].route_labels.stop_names[stop_id]
         return Board(stop_id=stop_id, name=name, now=_moment(snapshot.now), coming=coming)
 
     @app.get("/buses")
@@ -91,7 +90,7 @@ def _add_forecasts(app: FastAPI, service: Service) -> None:
     @app.get("/shapes")
     def shapes() -> list[Shape]:
         """The lines that the routes follow, by the timetable."""
-        return [shape for view in service.snapshot.views.values() for shape in view.signs.shapes]
+        return [shape for view in service.snapshot.views.values() for shape in view.route_labels.shapes]
 
     @app.get("/search")
     def found(q: Annotated[str, Query(max_length=200)]) -> Found:

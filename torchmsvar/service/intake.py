@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.limits import LIMITS
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import id_key
 from torchmsvar.service.models import Share, route_key
-from torchmsvar.service.store.reading import Entry, Kind, Row
+from torchmsvar.service.store.reading import Entry, EntryKind, Row
 from torchmsvar.service.store.writing import Store
-from torchmsvar.state.reader import Records
-from torchmsvar.state.state import State
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.limits import LIMITS
-from torchmsvar.transit.records.assignment import line_of_performed, with_lines
-from torchmsvar.transit.records.normalise import normalise
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.timetable.patterns import LineKey
+from torchmsvar.state.state import NetworkState
+from torchmsvar.trips.reader import Records
+from torchmsvar.visits.departures import line_of_performed, with_lines
+from torchmsvar.visits.normalise import normalise
 
 _MOST_READINGS = 200
 _NAME = "The rows"
@@ -64,13 +64,13 @@ class Intake:
         oldest: the time before which rows are no longer kept.
     """
 
-    def __init__(self, state: State, share: Share, store: Store) -> None:
+    def __init__(self, state: NetworkState, share: Share, store: Store) -> None:
         self.oldest = -math.inf
         self._store = store
-        self._trip_lines: dict[tuple[str, str], tuple[LineKey, float]] = {}
+        self._trip_lines: dict[tuple[str, str], tuple[RouteKey, float]] = {}
         self.read_for(state, share)
 
-    def read_for(self, state: State, share: Share) -> None:
+    def read_for(self, state: NetworkState, share: Share) -> None:
         """Go on with the state of another timetable."""
         self._state = state
         self._reader = state.reader
@@ -156,7 +156,7 @@ class Intake:
         reason = "It has no vehicle, time, latitude or longitude that can be read."
         return _Read(dict.fromkeys(np.flatnonzero(~is_sound).tolist(), reason), {}, pings, pings["time"].to_numpy())
 
-    def _file(self, read: _Read, row: int, kind: Kind, line: LineKey, rest: tuple) -> None:
+    def _file(self, read: _Read, row: int, kind: EntryKind, line: RouteKey, rest: tuple) -> None:
         """Give a row its entry, or refuse it. One of a route that has no model yet is stored."""
         key = self._state.lines.model_of(line)
         if key is None and not line[0]:

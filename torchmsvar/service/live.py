@@ -9,27 +9,27 @@ from itertools import islice
 
 import pandas as pd
 
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
 from torchmsvar.devices import wait_for
-from torchmsvar.errors import InputError
-from torchmsvar.route.forecast.forecast import Forecast
-from torchmsvar.route.forecast.outlook import Outlook, look_ahead
-from torchmsvar.route.forecaster import Forecaster
+from torchmsvar.forecast.batch import RouteSamples, sample_requests
+from torchmsvar.forecast.forecast import Forecast
+from torchmsvar.forecast.forecaster import Forecaster
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.gtfs.realtime import entity_bytes
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import columns as col
+from torchmsvar.matching.pings import on_map
 from torchmsvar.service.accuracy import Accuracy
-from torchmsvar.service.census import Expected
+from torchmsvar.service.coverage import ExpectedTrips
 from torchmsvar.service.intake import Taken
+from torchmsvar.service.labels import RouteLabels
 from torchmsvar.service.models import ServedModels, Share
 from torchmsvar.service.options import Options
-from torchmsvar.service.running import Running
+from torchmsvar.service.running import RouteStatus
 from torchmsvar.service.schemas import Summary
-from torchmsvar.service.signs import Signs
-from torchmsvar.service.views import View, without_model
-from torchmsvar.state.reader import Records
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.pings import on_map
-from torchmsvar.transit.records.gtfs_realtime import entity_bytes
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.service.views import RouteView, without_model
+from torchmsvar.trips.reader import Records
 
 log = logging.getLogger("torchmsvar")
 
@@ -51,14 +51,14 @@ class ServedNetwork:
         self.files = ServedModels(options.model_path, self.share, options, gtfs)
         self._forecaster = Forecaster(self.files.models, gtfs, is_live=True, every_route=not options.routes)
         self.state = self._forecaster.state
-        self.views: dict[LineKey, View] = {}
-        self.due: Counter[LineKey] = Counter()
+        self.views: dict[RouteKey, RouteView] = {}
+        self.due: Counter[RouteKey] = Counter()
         self._options = options
         self._accuracy = accuracy
-        self._expected = Expected(gtfs) if gtfs else None
+        self._expected = ExpectedTrips(gtfs) if gtfs else None
         self._labels: dict[str, str] = {}
-        self._waiting: dict[LineKey, None] = {}
-        self._made: dict[LineKey, float] = {}
+        self._waiting: dict[RouteKey, None] = {}
+        self._made: dict[RouteKey, float] = {}
         self._begin_with(self.state.lines.layouts)
 
     def add(self, taken: Taken) -> None:
@@ -104,7 +104,7 @@ class ServedNetwork:
             if time.monotonic() > began + _TURN_SECONDS and len(self._made) == len(self.views):
                 return
 
-    def next_routes(self, now: float, refresh_seconds: float) -> list[LineKey]:
+    def next_routes(self, now: float, refresh_seconds: float) -> list[RouteKey]:
         """Those whose news has waited longest or, if there are none, those that are older than so long."""
         overdue = (key for key, made in self._made.items() if abs(now - made) > refresh_seconds)
         in_turn = self._waiting or sorted(overdue, key=self._made.__getitem__)
@@ -130,32 +130,30 @@ class ServedNetwork:
         self._labels.update(labelled.itertuples(index=False))
         return Records("The positions", pings=on_map(pings, self.state.reader.timetable))
 
-    def _enqueue(self, keys: Iterable[LineKey]) -> None:
+    def _enqueue(self, keys: Iterable[RouteKey]) -> None:
         """One that is waiting keeps its place."""
         self._waiting |= dict.fromkeys(sorted(set(keys).difference(self._waiting), key=self._kind))
 
-    def _begin_with(self, keys: Collection[LineKey]) -> None:
+    def _begin_with(self, keys: Collection[RouteKey]) -> None:
         self._enqueue(keys)
         for key in keys:
             stops = self.state.lines.layouts[key]
             line = stops.line
-            self.views[key] = View(Signs(stops, self.state.timetable))
+            self.views[key] = RouteView(RouteLabels(stops, self.state.timetable))
             changes = Faults()
             if self._options.models:  # The server's own follow the timetable by themselves, from night to night.
                 stops.report(changes)
             for change in changes:
                 log.warning("Route %r differs from its timetable. %r", line.name, str(change))
 
-    def _kind(self, key: LineKey) -> tuple[str, str]:
+    def _kind(self, key: RouteKey) -> tuple[str, str]:
         """Routes of one kind go through a forecast together."""
         return repr(self._forecaster.model(key).kind(self.state.lines.layouts[key])), repr(key)
 
-    def _forecast(self, keys: Sequence[LineKey], now: float) -> None:
+    def _forecast(self, keys: Sequence[RouteKey], now: float) -> None:
         """Routes that fail together are tried in halves, so that one does not hold up the others."""
         try:
-            self.views |= {
-                key: self._view(key, each) for key, each in zip(keys, self._outlooks(keys, now), strict=True)
-            }
+            self.views |= {key: self._view(key, each) for key, each in zip(keys, self._sample(keys, now), strict=True)}
         except Exception as error:
             wait_for(self._forecaster.model(keys[0]).device)  # If that has failed, no route can be forecast.
             if len(keys) > 1:
@@ -166,15 +164,15 @@ class ServedNetwork:
                 self.views[keys[0]] = replace(self.views[keys[0]], running=None, entities=b"", problem=problem)
         self._made |= dict.fromkeys(keys, now)
 
-    def _outlooks(self, keys: Sequence[LineKey], now: float) -> list[Outlook]:
+    def _sample(self, keys: Sequence[RouteKey], now: float) -> list[RouteSamples]:
         requests = self._forecaster.requests(keys, pd.Timestamp(now, unit="s", tz="UTC"))
-        return look_ahead(requests, self._options.samples_for(len(self.views)), seed=0)
+        return sample_requests(requests, self._options.samples_for(len(self.views)), seed=0)
 
-    def _view(self, key: LineKey, outlook: Outlook) -> View:
-        capacity = _FULL.get(outlook.line.load_unit, self._options.capacity)
-        running = Running.of(outlook, capacity)
-        entities = entity_bytes(Forecast(outlook).to_gtfs_realtime(capacity, shown=True))
-        self._accuracy.follow(key, outlook)
-        line = outlook.layout.timetable_line
+    def _view(self, key: RouteKey, route_samples: RouteSamples) -> RouteView:
+        capacity = _FULL.get(route_samples.line.load_unit, self._options.capacity)
+        running = RouteStatus.of(route_samples, capacity)
+        entities = entity_bytes(Forecast(route_samples).to_gtfs_realtime(capacity, shown=True))
+        self._accuracy.follow(key, route_samples)
+        line = route_samples.layout.timetable_line
         due = max(0, self.due[line] - running.cancelled) if line else 0
-        return View(self.views[key].signs, running, entities, due=due, labels=self._labels)
+        return RouteView(self.views[key].route_labels, running, entities, due=due, labels=self._labels)

@@ -64,7 +64,7 @@ class _Figures(Collector):
             "torchmsvar_forecast_timestamp_seconds", "The moment of a route's forecast.", labels=["route", "direction"]
         )
         for view in snapshot.views.values():
-            labels = view.signs.line.route or "", view.signs.line.direction or ""
+            labels = view.route_labels.line.route or "", view.route_labels.line.direction or ""
             buses.add_metric(labels, view.buses)
             if view.running:
                 moments.add_metric(labels, view.running.at.timestamp())

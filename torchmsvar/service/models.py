@@ -7,20 +7,20 @@ from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmsvar.errors import InputError
-from torchmsvar.network.folder import ModelFile, model_paths
-from torchmsvar.route.forecast.forecaster import PreparedModel
-from torchmsvar.route.forecaster import Models
+from torchmsvar.core.errors import InputError
+from torchmsvar.forecast.forecaster import Models
+from torchmsvar.forecast.prepared import PreparedModel
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io.cells import id_key
+from torchmsvar.models.network import ModelFile, model_paths
 from torchmsvar.service.options import Options
-from torchmsvar.state.laying_out import lay_out
-from torchmsvar.state.layout import RouteLayout
-from torchmsvar.state.lines import Lines, loosely
-from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.trips.laying_out import lay_out
+from torchmsvar.trips.layout import RouteLayout
+from torchmsvar.trips.route_index import RouteIndex, loosely
 
 
-def route_key(key: LineKey) -> str:
+def route_key(key: RouteKey) -> str:
     """A route and direction as the store names them."""
     return json.dumps(loosely(key))
 
@@ -28,8 +28,8 @@ def route_key(key: LineKey) -> str:
 class Share:
     """Which routes a server takes: all, some by id or short name, or as in 2/4 the second of four parts."""
 
-    def __init__(self, text: str | None, schedule: Timetable | None = None) -> None:
-        self._route_id = schedule.route_id if schedule else str
+    def __init__(self, text: str | None, timetable: Timetable | None = None) -> None:
+        self._route_id = timetable.route_id if timetable else str
         self._part = re.fullmatch(r"(\d+)/(\d+)", text or "")
         self._ids = {self._key(name.strip()) for name in text.split(",")} if text else None
         if self._part and not 1 <= int(self._part[1]) <= int(self._part[2]):
@@ -73,7 +73,7 @@ class ServedModels:
         self._files: dict[Path, ModelFile] = {}
         self.reload()
 
-    def of_line(self, line: LineKey) -> Served | None:
+    def of_line(self, line: RouteKey) -> Served | None:
         """Find the model of one of the timetable's routes."""
         lines = self.models.lines(self._timetable)
         if (key := lines.model_of(line)) is None:
@@ -99,7 +99,7 @@ class ServedModels:
         self._files = {path: file for path, file in self._files.items() if path in stamps}
 
         files = list(self._files.values())
-        lines = Lines([file.line for file in files], self._timetable, self.models.lines(self._timetable))
+        lines = RouteIndex([file.line for file in files], self._timetable, self.models.lines(self._timetable))
         if not self._options.models:
             # The server's own model of a route that has ended is nobody's mistake, and waits in case it comes back.
             files = [file for file in files if file.line.key not in lines.unplaced()]

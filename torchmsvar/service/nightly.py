@@ -6,13 +6,13 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from torchmsvar.errors import TorchmsvarError
-from torchmsvar.network.workers import Workers
+from torchmsvar.core.errors import TorchmsvarError
+from torchmsvar.io.dates import DAY
+from torchmsvar.models.workers import Workers
 from torchmsvar.service.core import Service
-from torchmsvar.service.refit import Decision, Job, refit
+from torchmsvar.service.refit import Decision, RefitJob, refit
 from torchmsvar.service.schemas import Refit, Verdict
 from torchmsvar.service.store.database import StoreError
-from torchmsvar.transit.tables.dates import DAY
 
 log = logging.getLogger("torchmsvar")
 
@@ -72,7 +72,7 @@ class Nightly:
         options = replace(self._service.options, token="", positions_header="", gtfs_header="")
         try:
             files.delete_scratch()
-            [(report, decisions)] = self._workers.as_completed([Job(options, date, noon, files.new_scratch())], 1)
+            [(report, decisions)] = self._workers.as_completed([RefitJob(options, date, noon, files.new_scratch())], 1)
             report.routes = list(map(self._put_in, decisions))
         except Exception as error:  # The models in use stay.
             why = str(error) if isinstance(error, TorchmsvarError) else f"{error!r}. Please report this."

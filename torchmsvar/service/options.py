@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from torchmsvar.route.config import Config
+from torchmsvar.forecast.config import Config
 from torchmsvar.service.store.own_files import MODELS
 
 _SAMPLES = 500

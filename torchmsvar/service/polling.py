@@ -2,11 +2,11 @@
 
 import time
 
-from torchmsvar.errors import InputError, TorchmsvarError
+from torchmsvar.core.errors import InputError, TorchmsvarError
+from torchmsvar.matching.pings import MESSAGE_COLUMNS, message_rows
 from torchmsvar.service.core import Service
 from torchmsvar.service.fetching import Fetcher
 from torchmsvar.service.options import Options
-from torchmsvar.transit.positions.pings import MESSAGE_COLUMNS, message_rows
 
 _NAME = "The feed"
 _ANSWER_SECONDS = 10.0

@@ -9,42 +9,77 @@ import math
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.files import write_atomically
 from torchmsvar.devices import for_many_fits, own_defaults, pick_device
-from torchmsvar.errors import InputError
-from torchmsvar.files import write_atomically
-from torchmsvar.network.fit import fit_network
-from torchmsvar.route.paces import timetabled_trips
-from torchmsvar.route.reading import read_history, with_zone
+from torchmsvar.forecast.backtest import backtest_models, crps
+from torchmsvar.forecast.prepared import PreparedModel
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import columns as col
+from torchmsvar.io.writing import InParts, encode_parts
+from torchmsvar.models.fit_network import fit_network
+from torchmsvar.models.paces import timetabled_trips
+from torchmsvar.models.reading import read_history, with_zone
 from torchmsvar.sampler.jobs.fit import Execution
+from torchmsvar.service.labels import RouteLabels
 from torchmsvar.service.models import Served, ServedModels, Share
 from torchmsvar.service.options import Options
 from torchmsvar.service.schemas import Refit, Verdict
-from torchmsvar.service.signs import Signs
 from torchmsvar.service.store.editions import editions_of
 from torchmsvar.service.store.export import Positions, StoredVisits, start_of
 from torchmsvar.service.store.reading import Contents, read_store
-from torchmsvar.service.trial import errors_on
-from torchmsvar.state.cleaning import without_backward_times
-from torchmsvar.state.history import History
-from torchmsvar.state.reader import Reader, Records
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.writing import InParts, encode_parts
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.trips.cleaning import without_backward_times
+from torchmsvar.trips.history import TripHistory
+from torchmsvar.trips.reader import Reader, Records
+from torchmsvar.trips.trips import Trips
 
+_MOMENTS = 32
+_AFTER_SECONDS = 5.0  # A forecast is made a little after the news that it rests on.
 _DAYS = 35  # Five of each weekday, and recent enough to follow the seasons.
 _NICENESS = 10  # The server's forecasts come first.
 _ROWS_AT_ONCE = 10_000_000  # Half of what one fit may keep, since parts are not quite even.
 _TRIAL_SHARE = 0.6  # Of the last day's records. The rest holds the evening's peak.
 
 
-class Job(NamedTuple):
+def errors_on(models: Sequence[tuple[PreparedModel, Trips]], since: float = -np.inf) -> list[float] | None:
+    """Score some models, each with one day's trips on its own layout, from moments after a time.
+
+    Returns each one's CRPS of the same arrivals in seconds, or None if there are no such arrivals. A stop counts for
+    less the further ahead it is, or the far ones alone would decide.
+    """
+    day = models[0][1]
+    times = np.sort(day.trails().time)
+    if not len(times := times[times >= since]):
+        return None
+    moments = np.unique(times[np.linspace(0, len(times) - 1, _MOMENTS).astype(int)].round() + _AFTER_SECONDS)
+    cases = backtest_models(models, _arrivals(day), [(day.date[0], now) for now in moments], seed=0)
+    if not len(cases.wait):
+        return None
+    return [float(np.average(crps(own.T, cases.wait), weights=cases.stops_ahead**-0.5)) for own in cases.samples]
+
+
+def _arrivals(trips: Trips) -> Float[np.ndarray, "run call"]:
+    """At the calls that are nearest to the fixes. Between those, a time is only a guess."""
+    trails = trips.trails()
+    timed = np.take_along_axis(trips.times, trips.layout.call_columns[trips.variant], axis=1)
+    arrivals = np.full(timed.shape, np.nan)
+    for run in np.unique(trails.run):
+        own = trails.cut(trails.run == run)
+        calls = np.unique(own.place + 0.25).astype(int)  # The road to the next call runs from 0.5 to 1.
+        passing = np.interp(calls, own.place, own.time, np.nan, np.nan)
+        arrivals[run, calls] = np.where(np.isnan(timed[run, calls]), passing, timed[run, calls])
+    return arrivals
+
+
+class RefitJob(NamedTuple):
     """One night's refit."""
 
     options: Options
@@ -65,7 +100,7 @@ class Decision(NamedTuple):
 
 
 @own_defaults()
-def refit(job: Job) -> tuple[Refit, list[Decision]]:
+def refit(job: RefitJob) -> tuple[Refit, list[Decision]]:
     """Fit and judge every route, in a process of its own. The server puts the models in, and adds the verdicts."""
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
@@ -74,7 +109,7 @@ def refit(job: Job) -> tuple[Refit, list[Decision]]:
 
 
 class _Night:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: RefitJob) -> None:
         self._options, self._date, noon, self._scratch = job
         self._faults = Faults()
         self._problems: list[str] = []
@@ -84,8 +119,8 @@ class _Night:
             contents.since = start_of(first, contents.settings())
             if not (editions := editions_of(contents, noon) or editions_of(contents)):
                 raise InputError("The store has no copy of a timetable. Restart the server, which stores one.")
-            self._schedule = Timetable(editions[-1].path)
-            self._config = with_zone(self._options.config, self._schedule)
+            self._timetable = Timetable(editions[-1].path)
+            self._config = with_zone(self._options.config, self._timetable)
             self._parts = math.ceil(contents.count_pings() / _ROWS_AT_ONCE)
             self._pings = self._read(Positions(contents, editions), "positions") if self._parts else None
             sent = _sent_visits(contents, first, self._date)
@@ -104,7 +139,7 @@ class _Night:
         """Read the file that `export` would write, so that a fit by hand gives the same models."""
         path = self._scratch / f"{name}.parquet"
         write_atomically(path, encode_parts(table.parts(), "parquet"))
-        reader = Reader(self._config.data.with_our_names, self._config.model.covariates, self._schedule)
+        reader = Reader(self._config.data.with_our_names, self._config.model.covariates, self._timetable)
         try:
             return reader.read(path, self._faults, name="The store")
         except InputError as error:
@@ -113,14 +148,14 @@ class _Night:
 
     def _decisions(self) -> Iterator[Decision]:
         """For a part of the routes at a time. Stop visits are surer than pings, if they have as many days."""
-        share = Share(self._options.routes, self._schedule)
-        routes = [route for route in self._schedule.routes if route in share]
+        share = Share(self._options.routes, self._timetable)
+        routes = [route for route in self._timetable.routes if route in share]
         sent = self._history(self._visits, None)
         sent_days = _days_by_route(sent)
         by_visits = {route for route in routes if self._date in sent_days[route]}
         for number in range(min(self._parts, len(routes))):
             part = routes[number :: self._parts]
-            tracked = self._history(self._pings, part if len(part) < len(self._schedule.routes) else None)
+            tracked = self._history(self._pings, part if len(part) < len(self._timetable.routes) else None)
             days = _days_by_route(tracked)
             by_visits -= {
                 route for route in part if self._date in days[route] and len(days[route]) > len(sent_days[route])
@@ -131,9 +166,9 @@ class _Night:
         if sent and by_visits:
             yield from self._decide(sent, by_visits if self._pings else set(routes), self._scratch / "sent")
 
-    def _history(self, records: Records | None, routes: list[str] | None) -> History | None:
+    def _history(self, records: Records | None, routes: list[str] | None) -> TripHistory | None:
         try:
-            history = read_history(records, self._config, self._schedule, self._faults, self._date, routes)
+            history = read_history(records, self._config, self._timetable, self._faults, self._date, routes)
         except InputError as error:
             self._unusable.append(str(error))
             return None
@@ -141,39 +176,39 @@ class _Night:
             self._unusable.append("The store has no stop visits to use.")
         return history or None
 
-    def _decide(self, history: History, routes: set[str], folder: Path) -> Iterator[Decision]:
+    def _decide(self, history: TripHistory, routes: set[str], folder: Path) -> Iterator[Decision]:
         last_day = history.between(self._date, self._date)
-        lines = [line for line in last_day.names if line in self._schedule.lines and line[0] in routes]
+        lines = [line for line in last_day.names if line in self._timetable.lines and line[0] in routes]
         trips = timetabled_trips(last_day, lines, self._config.data)
         times = np.concatenate([np.empty(0), *(own.trails().time for own in trips.values())])
         if not len(times):
             return
         cut = float(np.quantile(times, _TRIAL_SHARE))
-        old = ServedModels(self._options.model_path, routes, self._options, self._schedule)
+        old = ServedModels(self._options.model_path, routes, self._options, self._timetable)
         trial = self._fitted(history.ended_before(cut), routes, folder / "trial")
         new = self._fitted(history, routes, folder / "whole")
         for line, day in last_day.by_route().items():
             if line in trips and len(trips[line]) and (in_use := old.of_line(line)):
                 yield _decision(day, cut, in_use, trial.of_line(line), new.of_line(line))
 
-    def _fitted(self, history: History, routes: set[str], folder: Path) -> ServedModels:
+    def _fitted(self, history: TripHistory, routes: set[str], folder: Path) -> ServedModels:
         how = Execution(0, pick_device(for_many_fits(self._options.device)))
         results = fit_network(history, self._config, folder, how, routes)
         failed = results[results["status"] == "failed"]
         self._problems += [f"Route {row[col.ROUTE]} cannot be fitted: {row['note']}" for _, row in failed.iterrows()]
-        models = ServedModels(folder, routes, self._options, self._schedule)
+        models = ServedModels(folder, routes, self._options, self._timetable)
         self._problems += models.problems.values()
         return models
 
 
-def _decision(day: History, cut: float, old: Served, trial: Served | None, new: Served | None) -> Decision:
+def _decision(day: TripHistory, cut: float, old: Served, trial: Served | None, new: Served | None) -> Decision:
     def errors_beside_old(other: Served, since: float = -np.inf) -> list[float] | None:
         trips = [without_backward_times(day.trips(each.layout, Faults()), Faults()) for each in (old, other)]
         # As on a new day: the runs that the trial has learnt from would only tell it that today is as usual.
         rest = [own[trips[0].heard >= since] for own in trips]
         return errors_on([(old.model, rest[0]), (other.model, rest[1])], since)
 
-    named = Signs(old.layout, day.timetable).named
+    named = RouteLabels(old.layout, day.timetable).named
     if not (new and new.path and trial and trial.path):
         return Decision(Verdict(**dict(named), replaced=False, reason="It could not be fitted."))
     seen = errors_beside_old(new)
@@ -204,7 +239,7 @@ def _sent_visits(contents: Contents, since: str, until: str) -> StoredVisits:
     return visits
 
 
-def _days_by_route(history: History | None) -> dict[str, set[str]]:
+def _days_by_route(history: TripHistory | None) -> dict[str, set[str]]:
     days = defaultdict(set)
     for (route, _), own in history.by_route().items() if history else ():
         days[route].update(own.dates)

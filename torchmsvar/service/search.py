@@ -6,21 +6,21 @@ from functools import lru_cache
 from typing import TypeVar
 
 from torchmsvar.service.schemas import Found, FoundStop
-from torchmsvar.service.views import View
+from torchmsvar.service.views import RouteView
 
 _MOST = 12  # Of each kind, which fits a phone's screen.
 
 Item = TypeVar("Item")
 
 
-def search(views: Sequence[View], text: str) -> Found:
+def search(views: Sequence[RouteView], text: str) -> Found:
     """Whatever has all of the words, in any order, case or accents."""
     words = _plain(text).split()
     stops: dict[str, FoundStop] = {}
-    calls = ((stop, name, view) for view in views for stop, name in view.signs.stop_names.items())
+    calls = ((stop, name, view) for view in views for stop, name in view.route_labels.stop_names.items())
     for stop, name, view in _ranked(words, calls, lambda call: call[:2]):
         if stop in stops or len(stops) < _MOST:
-            stops.setdefault(stop, FoundStop(stop_id=stop, name=name, routes=[])).routes.append(view.signs.named)
+            stops.setdefault(stop, FoundStop(stop_id=stop, name=name, routes=[])).routes.append(view.route_labels.named)
     routes = (view.summary for view in views)
     buses = (bus for view in views for bus in view.standings if bus.started)
     return Found(

@@ -13,7 +13,7 @@ from functools import partial
 import torch
 import uvicorn
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 from torchmsvar.service.core import Service
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
@@ -27,11 +27,11 @@ log = logging.getLogger("torchmsvar")
 _SWITCH_SECONDS = 0.0002
 _CLOSING_SECONDS = 10
 
-Source = Callable[[Service], float]
+RowSource = Callable[[Service], float]
 """Gives a service some rows, and then the seconds until it has more."""
 
 
-def serve(options: Options, host: str, port: int, source: Source | None = None) -> None:
+def serve(options: Options, host: str, port: int, source: RowSource | None = None) -> None:
     """Answer requests once the stored rows have been forecast. A `source` stands in for the feed of positions."""
     listener = _listen(host, port)
     # Uvicorn passes a signal on once it has finished its requests, and that must not end the process unclean.

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from torchmsvar.errors import DeviceError, without_keys
+from torchmsvar.core.errors import DeviceError, without_keys
 
 log = logging.getLogger("torchmsvar")
 

@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchmsvar.errors import InputError, TorchmsvarError, without_keys
+from torchmsvar.core.errors import InputError, TorchmsvarError, without_keys
+from torchmsvar.core.limits import check_limit
+from torchmsvar.gtfs.files import FILE_NAMES
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io.clock import service_date
+from torchmsvar.io.sources import Download
 from torchmsvar.service.fetching import Fetcher, is_address
 from torchmsvar.service.options import Options
 from torchmsvar.service.store.editions import editions_of
 from torchmsvar.service.store.own_files import TIMETABLES, digest_of
 from torchmsvar.service.store.writing import Store
-from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.runs.line import Line
-from torchmsvar.transit.tables.clock import service_date
-from torchmsvar.transit.tables.sources import Download
-from torchmsvar.transit.timetable.files import FILE_NAMES
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.trips.line import Line
 
 log = logging.getLogger("torchmsvar")
 

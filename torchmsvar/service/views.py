@@ -7,19 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
-from torchmsvar.service.running import Running
+from torchmsvar.service.labels import RouteLabels
+from torchmsvar.service.running import RouteStatus
 from torchmsvar.service.schemas import Bus, Coming, Named, RouteDetail, Standing, Stop, Summary, Visit
-from torchmsvar.service.signs import Signs
 
 _LIKELY = 0.5
 
 
 @dataclass(frozen=True)
-class View:
+class RouteView:
     """A route's last forecast, if it has one, and its part of the feed."""
 
-    signs: Signs
-    running: Running | None = None
+    route_labels: RouteLabels
+    running: RouteStatus | None = None
     entities: bytes = b""
     problem: str = ""
     due: int = 0
@@ -37,8 +37,8 @@ class View:
         """Its troubles are in plain words, the gravest first."""
         running = self.running
         return Summary(
-            **dict(self.signs.named),
-            long_name=self.signs.long_name,
+            **dict(self.route_labels.named),
+            long_name=self.route_labels.long_name,
             at=running.at if running else None,
             buses=self.buses,
             planned=len(running.trips) - self.buses if running else 0,
@@ -55,18 +55,18 @@ class View:
     @cached_property
     def detail(self) -> RouteDetail:
         """All of it."""
-        stops = self.signs.stops
+        stops = self.route_labels.stops
         names = zip(stops.ids, stops.labels, strict=True)
         return RouteDetail(
             **dict(self.summary),
-            load_unit=self.signs.line.load_unit,
+            load_unit=self.route_labels.line.load_unit,
             stops=[Stop(stop_id=stop, name=name, position=n) for n, (stop, name) in enumerate(names, 1)],
             forecasts=self._buses(self.running) if self.running else [],
         )
 
     def coming(self, stop_id: str) -> list[Coming]:
         """The buses that have yet to reach a stop."""
-        stops = self.signs.stops
+        stops = self.route_labels.stops
         variants: list[int] = self.running.trips.variant.tolist() if self.running else []
         shared = {*Named.model_fields, "trip_id", "vehicle_label", "started", "bunching_probability"}
         return [
@@ -80,7 +80,7 @@ class View:
             if stops.stop_ids[variant, visit.position - 1] == stop_id and not bus.in_doubt
         ]
 
-    def _troubles(self, running: Running) -> list[str]:
+    def _troubles(self, running: RouteStatus) -> list[str]:
         troubles = []
         if 2 * self.buses < self.due:
             heard = f"Only {_counted(self.buses)}" if self.buses else "No bus"
@@ -96,13 +96,13 @@ class View:
                 troubles.append(f"{_counted(count)} {what}")
         return troubles
 
-    def _standing(self, running: Running, bus: int) -> Standing:
+    def _standing(self, running: RouteStatus, bus: int) -> Standing:
         trips = running.trips
         vehicle = trips.vehicle[bus]
         heard = trips.heard[bus]
-        latitude, longitude = self.signs.place(trips, bus)
+        latitude, longitude = self.route_labels.place(trips, bus)
         return Standing(
-            **dict(self.signs.named) | {"headsign": self.signs.headsign(trips, bus)},
+            **dict(self.route_labels.named) | {"headsign": self.route_labels.headsign(trips, bus)},
             trip_id=trips.trip[bus],
             vehicle_id=vehicle,
             vehicle_label=self.labels.get(vehicle, vehicle),
@@ -110,19 +110,19 @@ class View:
             in_doubt=bool(running.doubted[bus]),
             last_heard=None if np.isnan(heard) else datetime.datetime.fromtimestamp(round(heard), running.at.tz),
             late_seconds=_number(running.late[bus], 0),
-            late_at=self.signs.stops.labels[running.late_at[bus]] if running.late_at[bus] >= 0 else "",
+            late_at=self.route_labels.stops.labels[running.late_at[bus]] if running.late_at[bus] >= 0 else "",
             gap_seconds=_number(running.gap[bus], 0),
             bunching_probability=_number(running.bunching[bus]),
             latitude=_number(latitude, 5),
             longitude=_number(longitude, 5),
         )
 
-    def _buses(self, running: Running) -> list[Bus]:
-        answers, ahead = running.answers, running.ahead
+    def _buses(self, running: RouteStatus) -> list[Bus]:
+        summary, ahead = running.summary, running.ahead
         now = running.at.timestamp()
-        _, early, middle, late = answers.arrival
-        _, few, load, many = answers.load
-        times = {"arrival": middle, "arrival_shown": answers.shown, "arrival_q05": early, "arrival_q95": late}
+        _, early, middle, late = summary.arrival
+        _, few, load, many = summary.load
+        times = {"arrival": middle, "arrival_shown": summary.shown, "arrival_q05": early, "arrival_q95": late}
         numbers = {"load": load, "load_q05": few, "load_q95": many, "crowding_probability": running.crowding}
 
         def visits(bus: int, wanted: np.ndarray, fields: int) -> list[Visit]:
@@ -140,7 +140,7 @@ class View:
             return datetime.datetime.fromtimestamp(round(now + seconds), running.at.tz)
 
         is_passed = ~ahead & ~np.isnan(middle)
-        is_coming = ahead & np.isnan(answers.passed_unseen)
+        is_coming = ahead & np.isnan(summary.passed_unseen)
         return [
             Bus(**dict(standing), passed=visits(bus, is_passed, 1), ahead=visits(bus, is_coming, len(times)))
             for bus, standing in enumerate(self.standings)

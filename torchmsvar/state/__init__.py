@@ -1,1 +1,1 @@
-"""The state of a network's day: its trips, their vehicles, and where each bus was last seen. It knows no MCMC."""
+"""A network's service day so far, from rows that come in any order."""

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from torchmsvar.transit.positions.naming import Run
-from torchmsvar.transit.records.visits import Visits
-from torchmsvar.transit.tables import columns as col
+from torchmsvar.io import columns as col
+from torchmsvar.matching.trip_assignment import MatchedRun
+from torchmsvar.visits.visits import Visits
 
 _SIGN_ON_SECONDS = 300.0  # A driver may sign on to the next trip early, so its origin alone proves little till then.
 
 
-class Span(NamedTuple):
+class VehicleSpan(NamedTuple):
     """A vehicle's times on one trip, in order, and when each became known."""
 
     vehicle: str
@@ -26,10 +26,10 @@ class Fleet:
     """Spans, by vehicle and by where they came from."""
 
     def __init__(self) -> None:
-        self._spans: dict[str, dict[Hashable, list[Span]]] = {}
+        self._spans: dict[str, dict[Hashable, list[VehicleSpan]]] = {}
         self._vehicles: dict[Hashable, set[str]] = {}
 
-    def replace(self, source: Hashable, spans: Iterable[Span]) -> None:
+    def replace(self, source: Hashable, spans: Iterable[VehicleSpan]) -> None:
         """Put new spans in the place of those that came from a source."""
         for vehicle in self._vehicles.pop(source, ()):
             del self._spans[vehicle][source]
@@ -61,7 +61,7 @@ class Fleet:
         )
 
 
-def spans_of_visits(visits: Visits) -> list[Span]:
+def spans_of_visits(visits: Visits) -> list[VehicleSpan]:
     """Return each run's arrivals, for the last vehicle that it names."""
     time = visits[col.TIME]
     known = np.fmax(time, visits.numbers(col.ARRIVAL_KNOWN))
@@ -71,14 +71,14 @@ def spans_of_visits(visits: Visits) -> list[Span]:
         time, known = time[order], known[order]
     timed = map(slice, runs.first.tolist(), (runs.first + runs.sum(~np.isnan(time))).tolist())
     vehicles = visits.first(col.VEHICLE, from_the_end=True)
-    return [Span(vehicle, time[rows], known[rows]) for vehicle, rows in zip(vehicles, timed, strict=True)]
+    return [VehicleSpan(vehicle, time[rows], known[rows]) for vehicle, rows in zip(vehicles, timed, strict=True)]
 
 
-def spans_of_matched_runs(runs: Sequence[Run]) -> Iterator[Span]:
+def spans_of_matched_runs(runs: Sequence[MatchedRun]) -> Iterator[VehicleSpan]:
     """Yield each run's first, second and last fix. A bus that has only named a trip, part way along it, has none."""
     for run in runs:
         journey = run.journey
         if not run.is_approaching and (journey.has_travelled or journey.began_at_origin):
             times = journey.fixes.time[journey.own]
             times = np.concatenate([times[:2], times[2:][-1:]])
-            yield Span(journey.vehicle, times, times)
+            yield VehicleSpan(journey.vehicle, times, times)

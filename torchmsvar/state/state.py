@@ -1,6 +1,6 @@
 """A network's service day, from rows that come in any order.
 
-    rows -> `Reader` -> `State.add` -> `State.trips` -> each route's `Trips`
+    rows -> `Reader` -> `NetworkState.add` -> `NetworkState.trips` -> each route's `Trips`
 
 Every forecast starts here, whether its rows came at once or one by one. The trips depend only on which rows have been
 added, and on the order of corrections to one visit or one trip.
@@ -12,37 +12,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchmsvar.state.building import build_trips
-from torchmsvar.state.clock import Clock, Heard
-from torchmsvar.state.fleet import Fleet, Span, spans_of_matched_runs, spans_of_visits
-from torchmsvar.state.lines import Lines
-from torchmsvar.state.moment import Moment
-from torchmsvar.state.reader import Reader, Records
-from torchmsvar.state.trips import Trips
-from torchmsvar.state.upcoming import Window, upcoming_trips
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.ragged import group_by
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.gtfs.relationship import are_cancelled
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.dates import DAY, day_of
+from torchmsvar.io.table import Table
+from torchmsvar.matching.stop_visits import count_faults
+from torchmsvar.matching.tracker import Tracker
+from torchmsvar.state.fleet import Fleet, VehicleSpan, spans_of_matched_runs, spans_of_visits
+from torchmsvar.state.known_runs import KnownRuns
+from torchmsvar.state.present import RecordClock, VehicleUpdate
+from torchmsvar.state.upcoming import PlanningWindow, upcoming_trips
 from torchmsvar.state.visit_cache import VisitCache, days_of_rows
-from torchmsvar.state.zones import Zones
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.groups import group_by
-from torchmsvar.transit.positions.export import count_faults
-from torchmsvar.transit.positions.tracker import Tracker
-from torchmsvar.transit.records.assignment import line_of_performed, with_lines
-from torchmsvar.transit.records.normalise import normalise, without_repeated_rows
-from torchmsvar.transit.records.performed import FindPerformed, PerformedTrips
-from torchmsvar.transit.records.visits import Visits
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.dates import DAY, day_of
-from torchmsvar.transit.tables.table import Table
-from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.relationship import are_cancelled
+from torchmsvar.trips.building import build_trips
+from torchmsvar.trips.reader import Reader, Records
+from torchmsvar.trips.route_index import RouteIndex
+from torchmsvar.trips.trips import Trips
+from torchmsvar.trips.zones import Zones
+from torchmsvar.visits.departures import line_of_performed, with_lines
+from torchmsvar.visits.normalise import normalise, without_repeated_rows
+from torchmsvar.visits.performed import FindPerformed, PerformedTrips
+from torchmsvar.visits.visits import Visits
 
 RECENT_SECONDS = 26 * 3600.0
 """Older pings have no bearing on a forecast: this covers the longest service day."""
 _DAYS_KEPT = 3  # Yesterday's night runs, today's, and a day to spare for a vehicle whose date is wrong.
 
 
-class State:
+class NetworkState:
     """The trips, vehicles and fixes of a network. Use it from one thread at a time.
 
     Args:
@@ -52,11 +52,11 @@ class State:
         is_live: whether to keep the `clock`, take more visits after the first, and be able to `forget`.
     """
 
-    def __init__(self, reader: Reader, lines: Lines, every_route: bool, is_live: bool) -> None:
+    def __init__(self, reader: Reader, lines: RouteIndex, every_route: bool, is_live: bool) -> None:
         self.reader = reader
         self.lines = lines
         self.timetable = reader.timetable
-        self.clock = Clock()
+        self.clock = RecordClock()
         self.zones = Zones(reader.settings.timezone)
         self.tracker: Tracker | None = None
         if self.timetable:
@@ -68,20 +68,20 @@ class State:
         self._performed = PerformedTrips()
         self._cache = VisitCache()
         self._days: dict[float, None] = {}  # In the order in which they were last heard of.
-        self._moment: Moment | None = None
+        self._moment: KnownRuns | None = None
         self._tracked_routes: set[str] = set()
 
     @property
-    def recorded_lines(self) -> list[LineKey]:
+    def recorded_lines(self) -> list[RouteKey]:
         """The routes that have any stop visits."""
         return sorted(line for line, days in self._cache.days.items() if days)
 
-    def set_lines(self, lines: Lines) -> None:
+    def set_lines(self, lines: RouteIndex) -> None:
         """Go on with other models."""
         self.lines = lines
         self._moment = None
 
-    def add(self, records: Records, faults: Faults, is_limited: bool = False) -> tuple[set[LineKey], bool]:
+    def add(self, records: Records, faults: Faults, is_limited: bool = False) -> tuple[set[RouteKey], bool]:
         """Take all of some rows, or raise `InputError` and take none.
 
         If it `is_limited`, rows that would give a route too many runs in a day are refused.
@@ -106,7 +106,9 @@ class State:
             self.tracker.set_performed(self._performed.including([]))
         pinged = self.tracker.add(pings, faults) if self.tracker and pings is not None else {}
         if self._is_live:
-            self.clock.hear([*self._heard(visits), *(Heard(*each, is_resting=False) for each in pinged.items())])
+            self.clock.hear(
+                [*self._heard(visits), *(VehicleUpdate(*each, is_resting=False) for each in pinged.items())]
+            )
             days = np.concatenate([days_of_rows(records.visits), *map(day_of, pinged.values())])
             for day in np.unique(days[~np.isnan(days)]).tolist():
                 self._days.pop(day, None)
@@ -130,7 +132,7 @@ class State:
             self.tracker.forget(kept)
 
     def trips(
-        self, faults: Mapping[LineKey, Faults], at: pd.Timestamp, plan_minutes: Mapping[LineKey, tuple[float, float]]
+        self, faults: Mapping[RouteKey, Faults], at: pd.Timestamp, plan_minutes: Mapping[RouteKey, tuple[float, float]]
     ) -> list[Trips]:
         """Lay out some models' trips at a moment: finished, running, about to leave and cancelled.
 
@@ -155,7 +157,7 @@ class State:
             trips = seen.of_route(number)
             if key in plan_minutes and (trips.layout.timetable_line or key in said_of):
                 overdue, horizon = plan_minutes[key]
-                window = Window(at, now, 60 * overdue, 60 * horizon, self.reader.settings.day_start_hour)
+                window = PlanningWindow(at, now, 60 * overdue, 60 * horizon, self.reader.settings.day_start_hour)
                 said = self._performed.of_lines(said_of.get(key, ()))
                 trips = Trips.join([trips, *upcoming_trips(trips, said, self.timetable, window, moment)])
             routes.append(trips)
@@ -168,7 +170,7 @@ class State:
         self._tracked_routes = set()
         return routes
 
-    def active_lines(self, now: float, seconds: float) -> list[LineKey]:
+    def active_lines(self, now: float, seconds: float) -> list[RouteKey]:
         """The lines on which a bus was heard within so long before a moment."""
         return self._move_to(now).active_lines(seconds)
 
@@ -178,7 +180,7 @@ class State:
             self._move_to(now)
             count_faults(self.tracker, routes, faults)
 
-    def _move_to(self, now: float) -> Moment:
+    def _move_to(self, now: float) -> KnownRuns:
         if self._moment and self._moment.now == now:
             return self._moment
         if self.tracker:
@@ -187,7 +189,7 @@ class State:
             self._tracked_routes |= routes
             for route in routes:
                 self._fleet.replace(route, spans_of_matched_runs(self.tracker.runs[route]))
-        self._moment = Moment(now, self.lines, self._cache, self.tracker)
+        self._moment = KnownRuns(now, self.lines, self._cache, self.tracker)
         return self._moment
 
     def _rows_to_renew(self, records: Records, faults: Faults) -> dict[int, Table]:
@@ -206,7 +208,7 @@ class State:
         zone: clock.Zone,
         faults: Faults,
         is_limited: bool = False,
-    ) -> tuple[set[LineKey], Visits]:
+    ) -> tuple[set[RouteKey], Visits]:
         """Normalise a table, which has all the `rows` of some trips. Returns the routes that change, and the visits."""
         self._moment = None
         if not rows and not len(table):
@@ -215,7 +217,7 @@ class State:
         visits = with_lines(visits.drop(col.SOURCE, col.ROW), self.timetable)
         lines = self._cache.replace(rows, visits, is_limited)
 
-        spans: dict[int, list[Span]] = {number: [] for number in rows}
+        spans: dict[int, list[VehicleSpan]] = {number: [] for number in rows}
         numbers = np.nan_to_num(visits.numbers(col.TRIP_KEY)[visits.runs.first]).tolist()
         is_cancelled = are_cancelled(visits.first(col.TRIP_RELATION))
         for number, span, is_off in zip(numbers, spans_of_visits(visits), is_cancelled, strict=True):
@@ -225,7 +227,7 @@ class State:
             self._fleet.replace(number, own)
         return lines, visits
 
-    def _heard(self, visits: Visits) -> list[Heard]:
+    def _heard(self, visits: Visits) -> list[VehicleUpdate]:
         """Say what some runs tell the clock, in the order of their last arrivals."""
         arrival, departure = visits[col.TIME], visits.numbers(col.DEPARTURE)
         vehicles = visits.first(col.VEHICLE, from_the_end=True)
@@ -236,7 +238,9 @@ class State:
             timed = np.flatnonzero(~np.isnan(arrival[rows]))
             has_ended = len(timed) > 1 and visits[col.STOP][rows][timed[-1]] in self.lines.terminals
             heard.append(
-                Heard(vehicles[run] or visits[col.TRIP][rows.start], np.sort(times[~np.isnan(times)]), has_ended)
+                VehicleUpdate(
+                    vehicles[run] or visits[col.TRIP][rows.start], np.sort(times[~np.isnan(times)]), has_ended
+                )
             )
         return heard
 

@@ -1,29 +1,71 @@
 """Trips that have not left: those of the timetable, those that are planned, and those that are cancelled."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchmsvar.state.blocks import LONGEST_DELAY_SECONDS, OVERDUE_SECONDS, bus_is_free
-from torchmsvar.state.building import fill_from_timetable
-from torchmsvar.state.layout import RouteLayout
-from torchmsvar.state.moment import Moment
-from torchmsvar.state.trips import Trips
-from torchmsvar.transit.records.performed import TripPerformed
-from torchmsvar.transit.tables import clock
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.tables.dates import DAY
-from torchmsvar.transit.timetable.relationship import Relationship
-from torchmsvar.transit.timetable.schedule import Departure, Timetable, dates_around
+from torchmsvar.gtfs.patterns import Sighting
+from torchmsvar.gtfs.relationship import Relationship
+from torchmsvar.gtfs.timetable import Departure, Timetable, dates_around
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import id_key
+from torchmsvar.io.dates import DAY
+from torchmsvar.state.known_runs import KnownRuns
+from torchmsvar.trips.building import fill_from_timetable
+from torchmsvar.trips.layout import RouteLayout
+from torchmsvar.trips.trips import Trips
+from torchmsvar.visits.performed import TripPerformed
 
+OVERDUE_SECONDS = 600.0
+"""After this, a trip of the timetable that has not been seen was likelier missed than late."""
+LONGEST_DELAY_SECONDS = 3600.0
+"""The same, if its bus is known to be late."""
+
+_SETTING_DOWN_SECONDS = 45.0  # From reaching one trip's last stop to being ready at the next one's first.
+
+FindSighting = Callable[[Departure], Sighting | None]
 _SAME_START_SECONDS = 60.0  # Timetables are often in whole minutes.
 _LONGEST_TRIP_SECONDS = 3 * 3600.0  # A cancellation stays in the feed for this long, where no end is scheduled.
 
 
-class Window(NamedTuple):
+def bus_is_free(departure: Departure, timetable: Timetable, sighting: FindSighting, now: float) -> float:
+    """When the block's last trip to have been seen, and any between, can be over at the timetable's pace. Or NaN."""
+    unseen: list[Departure] = []
+    for earlier in reversed(timetable.earlier_in_block(departure)):
+        if _end(earlier, timetable) < now - 2 * LONGEST_DELAY_SECONDS:
+            break
+        if (seen := sighting(earlier)) is None:
+            unseen.insert(0, earlier)
+            continue
+        free = _expected_end(earlier, seen, timetable, now)
+        for each in unseen:
+            start = timetable.start_of(each)
+            free = np.maximum(free + _SETTING_DOWN_SECONDS, start) + _end(each, timetable) - start
+        return free + _SETTING_DOWN_SECONDS
+    return np.nan
+
+
+def _expected_end(departure: Departure, seen: Sighting, timetable: Timetable, now: float) -> float:
+    """When a trip ends if its bus keeps its delay. NaN if that is so long ago that it says nothing of the next."""
+    pattern = timetable.pattern_of(departure.trip)
+    delay = seen.time - timetable.due(departure, seen.place)
+    if not seen.place:  # An early bus waits at the origin.
+        delay = max(0.0, delay)
+    end = _end(departure, timetable) + delay
+    if not now <= end + OVERDUE_SECONDS:
+        return np.nan
+    has_ended = seen.place >= len(pattern.stops) - 1
+    return end if has_ended else max(now, end)
+
+
+def _end(departure: Departure, timetable: Timetable) -> float:
+    return timetable.due(departure, len(timetable.pattern_of(departure.trip).stops) - 1)
+
+
+class PlanningWindow(NamedTuple):
     """The moment, and how far from it a planned departure may be."""
 
     at: pd.Timestamp
@@ -33,7 +75,7 @@ class Window(NamedTuple):
     day_start_hour: float
 
 
-class _Plan(NamedTuple):
+class _PlannedTrip(NamedTuple):
     """A trip that may be about to leave."""
 
     name: str
@@ -50,53 +92,57 @@ class _Plan(NamedTuple):
 
 
 def upcoming_trips(
-    seen: Trips, said: Sequence[TripPerformed], schedule: Timetable | None, window: Window, moment: Moment
+    seen: Trips, said: Sequence[TripPerformed], timetable: Timetable | None, window: PlanningWindow, moment: KnownRuns
 ) -> list[Trips]:
     """Make one route's trips that have not been `seen`. Those that have, and are cancelled, are marked so in place."""
     layout = seen.layout
     line = layout.timetable_line
-    schedule = schedule if line else None
-    plans = _plans(layout, schedule, said, window, moment.cancelled(line) if line else {})
-    taken = {*seen.slot, *map(schedule.first_twin, filter(None, seen.slot))} if schedule else set()
+    timetable = timetable if line else None
+    plans = _plans(layout, timetable, said, window, moment.cancelled(line) if line else {})
+    taken = {*seen.slot, *map(timetable.first_twin, filter(None, seen.slot))} if timetable else set()
     timely = []
-    for plan in _without_seen(plans, seen, schedule, window.now):
+    for plan in _without_seen(plans, seen, timetable, window.now):
         if plan.departure in taken and not plan.relationship.is_cancelled:
             continue
-        if schedule and plan.departure:
-            plan = plan._replace(bus_free=bus_is_free(plan.departure, schedule, moment.sighting, window.now))
+        if timetable and plan.departure:
+            plan = plan._replace(bus_free=bus_is_free(plan.departure, timetable, moment.sighting, window.now))
         # An extra trip that is cancelled is simply gone.
-        is_gone = schedule and not plan.departure and plan.relationship.is_cancelled
+        is_gone = timetable and not plan.departure and plan.relationship.is_cancelled
         if _is_timely(plan, window) and not is_gone:
             timely.append(plan)
-    return [_as_trips(layout, schedule, timely, window)] if timely else []
+    return [_as_trips(layout, timetable, timely, window)] if timely else []
 
 
 def _plans(
     layout: RouteLayout,
-    schedule: Timetable | None,
+    timetable: Timetable | None,
     said: Sequence[TripPerformed],
-    window: Window,
+    window: PlanningWindow,
     cancelled: Mapping[Departure, Relationship],
-) -> list[_Plan]:
+) -> list[_PlannedTrip]:
     """Make one plan for each trip. What is said of it comes before what the timetable has."""
     plans = {}
-    for plan in _from_notices(said, layout, schedule, window):
+    for plan in _from_notices(said, layout, timetable, window):
         plans[plan.departure or (id_key(plan.name), plan.date)] = plan
-    for departure in [*_due_soon(layout, schedule, window), *sorted(cancelled)] if schedule else ():
-        assert schedule is not None
-        plan = plans.get(departure) or _from_timetable(departure, schedule)
+    for departure in [*_due_soon(layout, timetable, window), *sorted(cancelled)] if timetable else ():
+        assert timetable is not None
+        plan = plans.get(departure) or _from_timetable(departure, timetable)
         plans[departure] = plan._replace(relationship=cancelled.get(departure, plan.relationship))
     return list(plans.values())
 
 
-def _without_seen(plans: list[_Plan], seen: Trips, schedule: Timetable | None, now: float) -> Iterable[_Plan]:
+def _without_seen(
+    plans: list[_PlannedTrip], seen: Trips, timetable: Timetable | None, now: float
+) -> Iterable[_PlannedTrip]:
     """A plan is of a trip that was seen if it has that one's scheduled id and start or, in a notice, its name."""
     recent = np.flatnonzero(~(seen.heard < now - DAY / 2))
     starts = np.where(np.isnan(seen.start), seen.due[:, 0], seen.start)
     by_start = {(seen.gtfs_trip[row], starts[row]): row for row in recent}
     by_name = {id_key(seen.trip[row]): row for row in recent}
     for plan in plans:
-        trip_id = schedule.trip_names[plan.departure.trip] if schedule and plan.departure else plan.said(col.GTFS_TRIP)
+        trip_id = (
+            timetable.trip_names[plan.departure.trip] if timetable and plan.departure else plan.said(col.GTFS_TRIP)
+        )
         row = by_start.get((trip_id, plan.start))
         if row is None and plan.notice:
             row = by_name.get(id_key(plan.name))
@@ -106,7 +152,7 @@ def _without_seen(plans: list[_Plan], seen: Trips, schedule: Timetable | None, n
             seen.status[row] = plan.relationship
 
 
-def _is_timely(plan: _Plan, window: Window) -> bool:
+def _is_timely(plan: _PlannedTrip, window: PlanningWindow) -> bool:
     if plan.relationship.is_cancelled:
         return np.isnan(plan.start) or window.now - _LONGEST_TRIP_SECONDS < plan.start < window.now + DAY
     if plan.notice and not (plan.notice.is_in_service and plan.notice.is_plan):
@@ -115,27 +161,27 @@ def _is_timely(plan: _Plan, window: Window) -> bool:
     return bool(window.now - overdue <= np.fmax(plan.start, plan.bus_free) <= window.now + window.horizon_seconds)
 
 
-def _due_soon(layout: RouteLayout, schedule: Timetable, window: Window) -> Iterable[Departure]:
+def _due_soon(layout: RouteLayout, timetable: Timetable, window: PlanningWindow) -> Iterable[Departure]:
     for pattern in layout.pattern.tolist():
         for date in dates_around(window.now):
-            trips, zeros = schedule.of_pattern(schedule.patterns[pattern], date)
-            wait = zeros + schedule.start[trips] - window.now
+            trips, zeros = timetable.of_pattern(timetable.patterns[pattern], date)
+            wait = zeros + timetable.start[trips] - window.now
             soon = (wait > -LONGEST_DELAY_SECONDS) & (wait <= window.horizon_seconds)
             for trip, zero in zip(trips[soon].tolist(), zeros[soon].tolist(), strict=True):
                 yield Departure(trip, date, zero)
 
 
-def _from_timetable(departure: Departure, schedule: Timetable) -> _Plan:
-    name = schedule.trip_names[departure.trip]
-    start = schedule.start_of(departure)
-    if schedule.repeats[departure.trip] and np.isfinite(start):
-        name = f"{name}-{pd.Timestamp(start, unit='s', tz=schedule.zone):%H%M%S}"
-    return _Plan(name, departure.date, start, departure, None, Relationship.UNSTATED)
+def _from_timetable(departure: Departure, timetable: Timetable) -> _PlannedTrip:
+    name = timetable.trip_names[departure.trip]
+    start = timetable.start_of(departure)
+    if timetable.repeats[departure.trip] and np.isfinite(start):
+        name = f"{name}-{pd.Timestamp(start, unit='s', tz=timetable.zone):%H%M%S}"
+    return _PlannedTrip(name, departure.date, start, departure, None, Relationship.UNSTATED)
 
 
 def _from_notices(
-    notices: Sequence[TripPerformed], layout: RouteLayout, schedule: Timetable | None, window: Window
-) -> Iterable[_Plan]:
+    notices: Sequence[TripPerformed], layout: RouteLayout, timetable: Timetable | None, window: PlanningWindow
+) -> Iterable[_PlannedTrip]:
     """In the order in which they came, so that the last word on a trip counts."""
     today = clock.service_date(window.at, window.day_start_hour)
     for notice in notices:
@@ -147,36 +193,38 @@ def _from_notices(
             moment = clock.in_zone(notice.start, window.at.tz)
             start = clock.moment_seconds(moment)
             date = notice.get(col.DATE) or clock.service_date(moment, window.day_start_hour)
-        departure = _departure_of(notice, date, start, layout, schedule) if schedule else None
-        if departure and schedule and np.isnan(start):
-            start = schedule.start_of(departure)
+        departure = _departure_of(notice, date, start, layout, timetable) if timetable else None
+        if departure and timetable and np.isnan(start):
+            start = timetable.start_of(departure)
         if date == today or not np.isnan(start):
-            yield _Plan(notice.get(col.TRIP), date, start, departure, notice, notice.relationship)
+            yield _PlannedTrip(notice.get(col.TRIP), date, start, departure, notice, notice.relationship)
 
 
 def _departure_of(
-    notice: TripPerformed, date: str, start: float, layout: RouteLayout, schedule: Timetable
+    notice: TripPerformed, date: str, start: float, layout: RouteLayout, timetable: Timetable
 ) -> Departure | None:
     """The trip of the timetable that a notice names, or that starts just when it does."""
     if notice.relationship.is_extra:
         return None
-    patterns = [schedule.patterns[number] for number in layout.pattern]
+    patterns = [timetable.patterns[number] for number in layout.pattern]
     for column in (col.GTFS_TRIP, col.TRIP):
-        trip = schedule.trip(notice.get(column))
-        if trip >= 0 and schedule.pattern_of(trip) in patterns:
-            return schedule.on_date(trip, date, start)
-    options = [option for pattern in patterns for option in schedule.options(pattern, 0.0, start, [date])]
+        trip = timetable.trip(notice.get(column))
+        if trip >= 0 and timetable.pattern_of(trip) in patterns:
+            return timetable.on_date(trip, date, start)
+    options = [option for pattern in patterns for option in timetable.options(pattern, 0.0, start, [date])]
     nearest = min(options, default=None)
     return nearest.departure if nearest and nearest.miss <= _SAME_START_SECONDS and notice.get(col.DATE) else None
 
 
-def _as_trips(layout: RouteLayout, schedule: Timetable | None, plans: list[_Plan], window: Window) -> Trips:
+def _as_trips(
+    layout: RouteLayout, timetable: Timetable | None, plans: list[_PlannedTrip], window: PlanningWindow
+) -> Trips:
     named = (
-        [plan.departure.trip if plan.departure else schedule.trip(plan.said(col.GTFS_TRIP)) for plan in plans]
-        if schedule
+        [plan.departure.trip if plan.departure else timetable.trip(plan.said(col.GTFS_TRIP)) for plan in plans]
+        if timetable
         else []
     )
-    patterns = [schedule.pattern_of(trip).number if schedule and trip >= 0 else -1 for trip in named] or [-1] * len(
+    patterns = [timetable.pattern_of(trip).number if timetable and trip >= 0 else -1 for trip in named] or [-1] * len(
         plans
     )
     trips = Trips.unknown(layout, np.array([layout.variant_of.get(pattern, 0) for pattern in patterns]))
@@ -194,5 +242,5 @@ def _as_trips(layout: RouteLayout, schedule: Timetable | None, plans: list[_Plan
         if end := plan.said(col.END_STOP):
             ends = np.intersect1d(layout.columns_of(end), layout.columns(trips.variant[row])[1:])
             trips.last_stop[row] = ends[-1] if len(ends) else trips.last_stop[row]
-    fill_from_timetable(trips, [plan.departure for plan in plans], schedule)
+    fill_from_timetable(trips, [plan.departure for plan in plans], timetable)
     return trips

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.groups import Groups
-from torchmsvar.transit.limits import check_limit
-from torchmsvar.transit.records.normalise import without_repeated_rows
-from torchmsvar.transit.records.rows import service_days, visit_stamps
-from torchmsvar.transit.records.visits import Visits
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import id_key
-from torchmsvar.transit.tables.dates import day_of
-from torchmsvar.transit.tables.table import Table
-from torchmsvar.transit.timetable.patterns import LineKey
-from torchmsvar.transit.timetable.relationship import are_cancelled
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.limits import check_limit
+from torchmsvar.core.ragged import Groups
+from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.gtfs.relationship import are_cancelled
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import id_key
+from torchmsvar.io.dates import day_of
+from torchmsvar.io.table import Table
+from torchmsvar.visits.normalise import without_repeated_rows
+from torchmsvar.visits.schema import service_days, visit_stamps
+from torchmsvar.visits.visits import Visits
 
 _MOST_ROWS = 5000  # Of one trip id. It may stand for a bus's whole day, three days running, with corrections.
 _BOOKKEEPING = (col.SOURCE, col.ROW, col.TRIP_KEY)
@@ -60,9 +60,9 @@ class RouteDay:
         return np.fmin.reduce(self.visits[col.TIME]), np.fmax.reduce(self.visits[col.TIME])
 
 
-def by_route_day(visits: Visits) -> dict[tuple[LineKey, str], Visits]:
+def by_route_day(visits: Visits) -> dict[tuple[RouteKey, str], Visits]:
     """Split visits that have been through `with_lines` by route and service date."""
-    numbers: dict[tuple[LineKey, str], int] = {}
+    numbers: dict[tuple[RouteKey, str], int] = {}
     keys = zip(visits.first(col.LINE), visits.first(col.DATE), strict=True)
     of_run = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
     return dict(zip(numbers, visits.drop(col.LINE).split(visits.runs.each(of_run)).values(), strict=True))
@@ -76,10 +76,10 @@ class VisitCache:
     """
 
     def __init__(self) -> None:
-        self.days: dict[LineKey, dict[str, RouteDay]] = defaultdict(dict)
+        self.days: dict[RouteKey, dict[str, RouteDay]] = defaultdict(dict)
         self._numbers: dict[TripKey, int] = {}
         self._rows: dict[int, Table] = {}
-        self._days_of: dict[int, set[tuple[LineKey, str]]] = defaultdict(set)
+        self._days_of: dict[int, set[tuple[RouteKey, str]]] = defaultdict(set)
         self._next = itertools.count()
 
     def rows_to_renew(
@@ -105,7 +105,7 @@ class VisitCache:
         staying = {number: np.isin(days_of_rows(rows), list(days)) for number, rows in self._rows.items()}
         return {number: self._rows[number].take(rows) for number, rows in staying.items() if not rows.all()}
 
-    def replace(self, rows: Mapping[int, Table], visits: Visits, is_limited: bool) -> set[LineKey]:
+    def replace(self, rows: Mapping[int, Table], visits: Visits, is_limited: bool) -> set[RouteKey]:
         """Put new rows and visits in place of those of some trips, and return the routes that change.
 
         If it `is_limited`, a change that would give a route too many runs in a day is refused, and nothing changes.

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchmsvar.presets import Settings
+from torchmsvar.core.presets import Settings
 
 log = logging.getLogger("torchmsvar")
 

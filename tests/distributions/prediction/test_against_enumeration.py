@@ -123,7 +123,7 @@ def ignore_later_steps(earlier, parameters, *_):
 @pytest.mark.parametrize(
     ("kind", "owner", "name", "bug"),
     [
-        ("plain", holes.Gaussian, "log_volume", lambda self: self.white.square().sum((-2, -1)) / 2),
+        ("plain", holes.WhitenedGaussian, "log_volume", lambda self: self.white.square().sum((-2, -1)) / 2),
         ("plain", smoothing, "_parent_probabilities", ignore_later_steps),
         ("student", filtering, "_draw_precision", lambda *given, real=filtering._draw_precision: (real(*given)[0], 0)),
     ],

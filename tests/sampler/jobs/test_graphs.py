@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchmsvar
-from tests.test_placement import WAITS
+from tests.devices.test_placement import WAITS
 from torchmsvar.sampler.jobs import graphs, run
 
 
@@ -84,7 +84,7 @@ def fit(kind, device="cpu", fused=False, **options):
 def taped(monkeypatch, gpu_branches):
     """Sweeps go through `Graphed`, with FFBS in its torch form."""
     monkeypatch.setattr(graphs, "Recorder", TapeRecorder)
-    monkeypatch.setattr(run.Job, "is_fused", property(lambda job: job.settings.fused))
+    monkeypatch.setattr(run.SamplingJob, "is_fused", property(lambda job: job.settings.fused))
     monkeypatch.setattr(run, "_MOST_FUSED_STATES", 0)
 
 
@@ -132,6 +132,6 @@ def test_a_fused_fit_is_the_plain_one(kind, device, monkeypatch):
     """On CUDA this is the real thing. With no GPU it has the kernel, in Triton's interpreter, and no graphs."""
     pytest.importorskip("triton")
     if not torch.cuda.is_available():
-        monkeypatch.setattr(run.Job, "is_fused", property(lambda job: job.settings.fused))
+        monkeypatch.setattr(run.SamplingJob, "is_fused", property(lambda job: job.settings.fused))
         monkeypatch.setattr(run, "Graphed", lambda function, _: function)
     assert_same(fit(kind, device, fused=True), fit(kind, device))

@@ -7,8 +7,8 @@ from scipy import stats
 
 import torchmsvar
 from tests.support import AT, LAST_TRAINING_DAY
-from torchmsvar.forecasting.gaussian import Gaussian
-from torchmsvar.forecasting.padding import Padding
+from torchmsvar.conditioning.gaussian import Gaussian
+from torchmsvar.conditioning.padding import Padding
 from torchmsvar.sampler.data.series import make_series
 from torchmsvar.sampler.jobs.fit import Execution, fit_series
 from torchmsvar.sampler.posterior.stored import Stored
@@ -59,7 +59,7 @@ def test_a_forecast_has_the_mean_and_covariance_of_the_posterior_predictive(clos
     covariance = stats.invwishart(5 + len(y), np.eye(3) + y.T @ y - coef @ x.T @ y).mean() * (1 + new @ spread @ new)
 
     law = Gaussian.of(fitted(closed, prior="paper"), Padding(torch.zeros(0, dtype=torch.bool), 3), torch.float64)
-    emission, doubt = law.emission[0].numpy(), law.doubt[0].numpy()
+    emission, doubt = law.emission[0].numpy(), law.coef_covariance[0].numpy()
     colour = np.linalg.inv(emission[:, 4:])
     tolerance = 1e-4 if closed else 0.04
     assert new @ spread @ new > 0.5

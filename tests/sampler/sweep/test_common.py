@@ -11,7 +11,7 @@ from scipy import stats
 from torchmsvar.distributions.mniw import unwhiten
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import pack
-from torchmsvar.sampler.priors.groups import Groups
+from torchmsvar.sampler.priors.groups import PriorGroups
 from torchmsvar.sampler.priors.hierarchy import Hierarchy
 from torchmsvar.sampler.priors.prior import pooled_prior
 from torchmsvar.sampler.settings import SamplerSettings
@@ -71,7 +71,7 @@ def statistics(residual, noise, precision, weights, rows):
 
 @pytest.mark.parametrize("states", [1, 3])
 def test_the_steps_leave_the_joint_distribution_as_it_was(states):
-    rng, groups = np.random.default_rng(1), Groups.of(Layout.plain(DIM, 2), 0)
+    rng, groups = np.random.default_rng(1), PriorGroups.of(Layout.plain(DIM, 2), 0)
     estimate = torch.tensor(np.c_[np.zeros((DIM, 3)), np.diag(ESTIMATED_NOISE**-0.5)])
     hierarchy = Hierarchy.of(groups, torch.tensor(np.c_[X, np.zeros((ROWS, DIM))]), estimate, 0, None)
     data = pack(torch.zeros(1, 2, DIM), torch.tensor([2]), torch.zeros(1, 2, 2), torch.zeros(1, 2).long(), lags=0)
@@ -102,5 +102,5 @@ def test_the_steps_leave_the_joint_distribution_as_it_was(states):
 def test_the_regimes_prior_has_the_common_regression_as_its_mean():
     estimate = torch.tensor([[0.3, -1, 0.5, 2, 0], [0.1, 0.2, 0.4, -1, 0.5]]).double()
     rows = torch.tensor(np.c_[X, np.zeros((ROWS, DIM))])
-    common = Hierarchy.of(Groups.of(Layout.plain(DIM, 2), 0), rows, estimate, 0, 2.0).start(1)
+    common = Hierarchy.of(PriorGroups.of(Layout.plain(DIM, 2), 0), rows, estimate, 0, 2.0).start(1)
     torch.testing.assert_close(unwhiten(common.root[0, 0, -DIM:] * common.df.sqrt()), unwhiten(estimate))

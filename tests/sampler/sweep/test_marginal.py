@@ -10,7 +10,7 @@ from torchmsvar.sampler.sweep import gibbs
 from torchmsvar.sampler.sweep.active_set import ActiveSet
 from torchmsvar.sampler.sweep.collapsed import Target
 from torchmsvar.sampler.sweep.hamiltonian import _Coordinates
-from torchmsvar.sampler.sweep.marginal import MarginalPosterior, Parameters
+from torchmsvar.sampler.sweep.marginal import MarginalParameters, MarginalPosterior
 
 
 @pytest.mark.parametrize("errors", ["gaussian", "student"])
@@ -27,7 +27,7 @@ def test_the_gradient_is_that_of_the_density(switching, drivers, errors, device)
     target = Target(data.rows[None], data, prior, ActiveSet.sample(state.regimes, 3, 1))
     counts = target.counts(state.regimes)
     posterior = MarginalPosterior(target.rows, state.tails and state.tails.df, counts, data, prior)
-    coordinates = _Coordinates.about(Parameters(info.emission, state.switching), counts, target.rows, target)
+    coordinates = _Coordinates.about(MarginalParameters(info.emission, state.switching), counts, target.rows, target)
 
     def log_density(position):
         return posterior.at(coordinates.parameters(position.expand(2, -1)), with_density=True)[1]

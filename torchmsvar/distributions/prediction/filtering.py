@@ -13,14 +13,14 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_uniform
 from torchmsvar.distributions import ffbs, hmm
 from torchmsvar.distributions.emission import log_likelihood
-from torchmsvar.distributions.prediction.holes import Gaussian, Row, condition, pick, total_by
+from torchmsvar.distributions.prediction.holes import StepQuadratic, WhitenedGaussian, condition, pick, total_by
 from torchmsvar.distributions.prediction.observed import Observed
 from torchmsvar.distributions.prediction.parameters import Parameters
 from torchmsvar.distributions.resampling import without_repeats
 from torchmsvar.distributions.student import precision_given
-from torchmsvar.noise import standard_uniform
 
 PARTICLES = 64
 """Enough for every path of two regimes through a hole of five steps, or of four through one of two."""
@@ -57,7 +57,7 @@ class Segment(NamedTuple):
 
 def filter_segments(parameters: Parameters, observed: Observed, most: int) -> Iterator[Segment]:
     """Filter the steps that have a regime, with at most `most` particles, which is no fewer than the regimes."""
-    gaussian = Gaussian.at_start(observed, len(parameters.emission), 1)
+    gaussian = WhitenedGaussian.at_start(observed, len(parameters.emission), 1)
     zeros = gaussian.log_volume()
     particles = Particles(zeros.long(), zeros.long(), zeros, zeros + 1)
     for has_holes, group in groupby(observed.modelled, observed.has_holes):
@@ -102,12 +102,12 @@ def _filter_complete(previous: Particles, parameters: Parameters, observed: Obse
 
 
 def _filter_incomplete(
-    previous: Particles, gaussian: Gaussian, parameters: Parameters, observed: Observed, step: int, most: int
-) -> tuple[Segment, Gaussian]:
+    previous: Particles, gaussian: WhitenedGaussian, parameters: Parameters, observed: Observed, step: int, most: int
+) -> tuple[Segment, WhitenedGaussian]:
     """One step, and each particle's Gaussian over the holes that later rows have too."""
     parent, regime, log_weight = _branch(previous, parameters, observed, step, most)
     before = gaussian.of_particles(parent)
-    row = Row.of(parameters.emission, observed, step).in_regimes(regime)
+    row = StepQuadratic.of(parameters.emission, observed, step).in_regimes(regime)
     precision = torch.ones_like(log_weight)
     if parameters.df is not None:
         precision, log_ratio = _draw_precision(before, row, pick(parameters.df[None], regime), observed, step)
@@ -160,7 +160,11 @@ def _filled_up(
 
 
 def _draw_precision(
-    before: Gaussian, row: Row, df: Float[Tensor, "sequence draw particle"], observed: Observed, step: int
+    before: WhitenedGaussian,
+    row: StepQuadratic,
+    df: Float[Tensor, "sequence draw particle"],
+    observed: Observed,
+    step: int,
 ) -> tuple[Float[Tensor, "sequence draw particle"], Float[Tensor, "sequence draw particle"]]:
     """A precision for each particle, and the log of its prior density over that of the draw.
 

@@ -12,42 +12,42 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmsvar.devices.kernels import take
 from torchmsvar.distributions.linalg import add_up, cholesky, log_diagonal
 from torchmsvar.distributions.prediction.observed import Observed
-from torchmsvar.kernels import take
 
 # In roundings of the diagonal. An empty regime's draw may be explosive, and then leaves a long hole so little
 # precision that rounding could make it negative.
 _JITTER = 64
 
 
-class Gaussian(NamedTuple):
+class WhitenedGaussian(NamedTuple):
     """The distribution of x for which `tril.mT @ x - white` is standard normal."""
 
     tril: Float[Tensor, "sequence draw particle slot slot"]
     white: Float[Tensor, "sequence draw particle slot 1"]
 
     @classmethod
-    def at_start(cls, observed: Observed, draws: int, particles: int) -> "Gaussian":
+    def at_start(cls, observed: Observed, draws: int, particles: int) -> "WhitenedGaussian":
         """The steps that are conditioned on have standard normal holes, as in training."""
         slots = sum(observed.sizes.slots[: observed.lags])
         white = observed.values.new_zeros(len(observed.values), draws, particles, slots, 1)
         return cls(torch.ones_like(white[..., 0]).diag_embed(), white)
 
-    def without_first(self, slots: int) -> "Gaussian":
+    def without_first(self, slots: int) -> "WhitenedGaussian":
         """The marginal of the later slots."""
-        return Gaussian(self.tril[..., slots:, slots:], self.white[..., slots:, :])
+        return WhitenedGaussian(self.tril[..., slots:, slots:], self.white[..., slots:, :])
 
-    def of_particles(self, index: Int[Tensor, "sequence draw chosen"]) -> "Gaussian":
+    def of_particles(self, index: Int[Tensor, "sequence draw chosen"]) -> "WhitenedGaussian":
         """Those of some particles."""
-        return Gaussian._make(pick(each, index) for each in self)
+        return WhitenedGaussian._make(pick(each, index) for each in self)
 
     def log_volume(self) -> Float[Tensor, "sequence draw particle"]:
         """The log of the integral of exp(x' tril white - |tril' x|² / 2), less a constant for each slot."""
         return self.white.square().sum((-2, -1)) / 2 - log_diagonal(self.tril).sum(-1)
 
 
-class Row(NamedTuple):
+class StepQuadratic(NamedTuple):
     """One step's squared whitened residual, as a quadratic in its row's holes. It is zero where it does not count."""
 
     distance: Float[Tensor, "sequence draw option"]
@@ -57,7 +57,7 @@ class Row(NamedTuple):
     log_constant: Float[Tensor, "sequence draw option"]
 
     @classmethod
-    def of(cls, emission: Float[Tensor, "draw state dim width"], observed: Observed, step: int) -> "Row":
+    def of(cls, emission: Float[Tensor, "draw state dim width"], observed: Observed, step: int) -> "StepQuadratic":
         """With each regime as an option."""
         dim = emission.shape[-2]
         counted = ~observed.is_ahead[:, step, None]
@@ -69,14 +69,18 @@ class Row(NamedTuple):
         gradient = effect.mT @ white[..., None]
         return cls(white.square().sum(-1), gradient, effect.mT @ effect, log_constant * counted[..., None])
 
-    def in_regimes(self, regime: Int[Tensor, "sequence draw particle"]) -> "Row":
+    def in_regimes(self, regime: Int[Tensor, "sequence draw particle"]) -> "StepQuadratic":
         """With each particle as an option."""
-        return Row._make(pick(each, regime) for each in self)
+        return StepQuadratic._make(pick(each, regime) for each in self)
 
 
 def condition(
-    before: Gaussian, row: Row, precision: Float[Tensor, "sequence draw particle"], observed: Observed, step: int
-) -> tuple[Gaussian, Float[Tensor, "sequence draw particle"]]:
+    before: WhitenedGaussian,
+    row: StepQuadratic,
+    precision: Float[Tensor, "sequence draw particle"],
+    observed: Observed,
+    step: int,
+) -> tuple[WhitenedGaussian, Float[Tensor, "sequence draw particle"]]:
     """The Gaussian over all the row's holes, and the log density of the step's known values.
 
     `precision` is that of a Student-t error, or one.
@@ -93,7 +97,7 @@ def condition(
     joint.diagonal(dim1=-2, dim2=-1).add_(is_spare).mul_(1 + _JITTER * torch.finfo(joint.dtype).eps)
     information = pad(before.tril @ before.white, (0, 0, 0, new)) - weight * row.gradient
     tril = cholesky(joint)
-    after = Gaussian(tril, torch.linalg.solve_triangular(tril, information, upper=False))
+    after = WhitenedGaussian(tril, torch.linalg.solve_triangular(tril, information, upper=False))
     return after, log_density + after.log_volume() - before.log_volume()
 
 

@@ -15,7 +15,7 @@ from torchmsvar.distributions.prediction.observed import Observed
 from torchmsvar.distributions.prediction.parameters import Parameters
 
 
-class Paths(NamedTuple):
+class RegimePaths(NamedTuple):
     """Each sample's regime and precision at the steps that have a regime. A complete step's precision is left at 1."""
 
     regime: Int[Tensor, "sequence draw sample step"]
@@ -39,7 +39,7 @@ def smoothed(
     return torch.cat(shares[::-1], 2)
 
 
-def sample_paths(history: Sequence[Segment], parameters: Parameters, observed: Observed, samples: int) -> Paths:
+def sample_paths(history: Sequence[Segment], parameters: Parameters, observed: Observed, samples: int) -> RegimePaths:
     """So many paths for each sequence and draw."""
     chosen = hmm.sample_categorical(history[-1].last.log_weight.exp()[:, :, None].expand(-1, -1, samples, -1))
     parts = []
@@ -51,7 +51,7 @@ def sample_paths(history: Sequence[Segment], parameters: Parameters, observed: O
             parents = pick(_parent_probabilities(earlier, parameters, observed, step), regime[..., 0])
             is_fresh = observed.is_fresh[:, step, None, None]
             chosen = hmm.sample_categorical(parents).where(is_fresh, pick(segment.last.parent, chosen))
-    return Paths._make(torch.cat(each, -1) for each in zip(*parts[::-1], strict=True))
+    return RegimePaths._make(torch.cat(each, -1) for each in zip(*parts[::-1], strict=True))
 
 
 def _backward(history: Sequence[Segment]) -> Iterator[tuple[Segment, Particles | None]]:

@@ -4,17 +4,17 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions.linalg import invert_tril
-from torchmsvar.distributions.prediction.holes import Gaussian, Row, condition, pick
+from torchmsvar.distributions.prediction.holes import StepQuadratic, WhitenedGaussian, condition, pick
 from torchmsvar.distributions.prediction.observed import Observed
 from torchmsvar.distributions.prediction.parameters import Parameters
-from torchmsvar.distributions.prediction.smoothing import Paths
+from torchmsvar.distributions.prediction.smoothing import RegimePaths
 from torchmsvar.distributions.student import precision_given
-from torchmsvar.noise import standard_normal
 
 
 def sample_values(
-    paths: Paths, parameters: Parameters, observed: Observed
+    paths: RegimePaths, parameters: Parameters, observed: Observed
 ) -> Float[Tensor, "sequence draw sample step dim"]:
     """The known values, the holes and the steps ahead, in standard units."""
     _, draws, samples, _ = paths.regime.shape
@@ -24,14 +24,14 @@ def sample_values(
     return values
 
 
-def _fill_holes(values: Tensor, paths: Paths, parameters: Parameters, observed: Observed) -> None:
+def _fill_holes(values: Tensor, paths: RegimePaths, parameters: Parameters, observed: Observed) -> None:
     """Filter forward along the paths, and then draw each step's holes given the later ones."""
     lags, slots = observed.lags, observed.sizes.slots
-    gaussian = Gaussian.at_start(observed, *values.shape[1:3])
+    gaussian = WhitenedGaussian.at_start(observed, *values.shape[1:3])
     # A step's factor is over its own slots, and then those of the steps that share a row with it.
-    factors: dict[int, Gaussian] = {}
+    factors: dict[int, WhitenedGaussian] = {}
     for step in filter(observed.has_holes, observed.modelled):
-        row = Row.of(parameters.emission, observed, step).in_regimes(paths.regime[..., step - lags])
+        row = StepQuadratic.of(parameters.emission, observed, step).in_regimes(paths.regime[..., step - lags])
         gaussian, _ = condition(gaussian, row, paths.precision[..., step - lags], observed, step)
         factors[step - lags] = gaussian
         gaussian = gaussian.without_first(slots[step - lags])
@@ -52,7 +52,7 @@ def _fill_holes(values: Tensor, paths: Paths, parameters: Parameters, observed: 
         later = torch.cat([drawn, later], -2)
 
 
-def _simulate_ahead(values: Tensor, paths: Paths, parameters: Parameters, observed: Observed) -> None:
+def _simulate_ahead(values: Tensor, paths: RegimePaths, parameters: Parameters, observed: Observed) -> None:
     """Go on from each sequence's last known value. Those steps still hold zeros."""
     dim = values.shape[-1]
     colour = invert_tril(parameters.emission[..., -dim:])

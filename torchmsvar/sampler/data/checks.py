@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 
 
 def on_host(array: Any, name: str) -> Tensor:

@@ -11,14 +11,14 @@ from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 from torchmsvar.sampler.data.checks import on_host
 
 Sequential = Any
 """A DataFrame, a Series, [step] or [step, column], a list of any of those, or a padded [sequence, step, column]."""
 
 
-class Table(NamedTuple):
+class PaddedTable(NamedTuple):
     """Padded sequences on the CPU."""
 
     values: Float[Tensor, "sequence step column"]
@@ -28,7 +28,9 @@ class Table(NamedTuple):
     """Each sequence's dates, or whatever else labelled its rows."""
 
     @classmethod
-    def of(cls, given: Sequential, name: str, names: Sequence[str] | None = None, padding: float = np.nan) -> "Table":
+    def of(
+        cls, given: Sequential, name: str, names: Sequence[str] | None = None, padding: float = np.nan
+    ) -> "PaddedTable":
         """A DataFrame's columns are put in the order of `names`, or else in that of the first sequence."""
         if _is_list_of_sequences(given, name):
             parts = [cls.of(given[0], f"{name}[0]", names)]
@@ -48,7 +50,7 @@ class Table(NamedTuple):
         return cls(values, torch.full(values.shape[:1], values.shape[1]), None, None)
 
     @classmethod
-    def _of_frame(cls, frame: pd.DataFrame, name: str, names: Sequence[str] | None) -> "Table":
+    def _of_frame(cls, frame: pd.DataFrame, name: str, names: Sequence[str] | None) -> "PaddedTable":
         is_named = not isinstance(frame.columns, pd.RangeIndex) and list(frame.columns) != [0]
         frame = frame.set_axis([str(column) for column in frame.columns], axis=1)
         if frame.columns.has_duplicates:
@@ -70,7 +72,7 @@ class Table(NamedTuple):
         return cls(values[None], torch.tensor([len(frame)]), list(frame.columns) if is_named else None, [frame.index])
 
     @classmethod
-    def _joined(cls, parts: Sequence["Table"], name: str, padding: float) -> "Table":
+    def _joined(cls, parts: Sequence["PaddedTable"], name: str, padding: float) -> "PaddedTable":
         if len({part.values.shape[::2] for part in parts} | {(1, parts[0].values.shape[2])}) > 1:
             raise InputError(f"Each item of {name} must be one sequence, and all must have the same columns.")
         values = pad_sequence([part.values[0] for part in parts], batch_first=True, padding_value=padding)
@@ -93,12 +95,14 @@ class Table(NamedTuple):
             return index.append(pd.Index(index[-1] + strides.pop() * np.arange(1, ahead + 1)))
         return pd.Index(pd.Series(index.to_flat_index()).reindex(range(len(index) + ahead)))
 
-    def beside(self, given: Sequential, name: str, names: Sequence[str] | None = None, ahead: int = 0) -> "Table":
+    def beside(self, given: Sequential, name: str, names: Sequence[str] | None = None, ahead: int = 0) -> "PaddedTable":
         """Covariates, with a row for each of these steps and of those `ahead`. None gives no columns."""
         sequences, steps, _ = self.values.shape
         if given is None:
-            return Table(self.values.new_zeros(sequences, steps + ahead, 0).detach(), self.lengths + ahead, [], None)
-        other = Table.of(given, name, names, padding=0)
+            return PaddedTable(
+                self.values.new_zeros(sequences, steps + ahead, 0).detach(), self.lengths + ahead, [], None
+            )
+        other = PaddedTable.of(given, name, names, padding=0)
         is_padded = other.indexes is None and (other.lengths == steps + ahead).all()
         if len(other.lengths) != sequences or not (is_padded or other.lengths.equal(self.lengths + ahead)):
             wanted = f"[{sequences}, {steps + ahead}, covariate]"

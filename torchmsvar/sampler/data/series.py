@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.archive import digest
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
 from torchmsvar.sampler.data.checks import checked_covariates, checked_period, checked_values, on_host, refuse
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences, pack, step_masks
+from torchmsvar.storage.container import digest
 
 
 class Scaling(NamedTuple):

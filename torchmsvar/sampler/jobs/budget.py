@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import psutil
 import torch
 
+from torchmsvar.core.errors import InputError
 from torchmsvar.devices import dtypes
 from torchmsvar.distributions.emission import piece_bytes
-from torchmsvar.errors import InputError
 from torchmsvar.sampler.data.series import Series
 from torchmsvar.sampler.priors.pooled import PIECE_BYTES
 from torchmsvar.sampler.settings import SamplerSettings

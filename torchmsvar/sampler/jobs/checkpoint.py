@@ -11,9 +11,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmsvar.archive import read_archive, write_archive
-from torchmsvar.errors import InputError
-from torchmsvar.files import PathLike, check_writable, make_folder
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import PathLike, check_writable, make_folder
+from torchmsvar.storage.container import read_archive, write_archive
 from torchmsvar.storage.migrations import FORMAT, upgraded_settings
 
 log = logging.getLogger("torchmsvar")

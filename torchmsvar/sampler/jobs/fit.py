@@ -10,17 +10,17 @@ import torch
 from jaxtyping import Int
 from torch import Tensor
 
+from torchmsvar.core.errors import ConvergenceWarning, InputError, warn
+from torchmsvar.core.files import PathLike
+from torchmsvar.core.presets import Settings, read_preset
 from torchmsvar.devices import DeviceLike, dtypes, keep_freed_memory, one_thread_if, own_defaults, reproducible, stream
-from torchmsvar.errors import ConvergenceWarning, InputError, warn
-from torchmsvar.files import PathLike
-from torchmsvar.presets import Settings, read_preset
-from torchmsvar.sampler.data.frames import Labels, Sequential, Table, is_double
+from torchmsvar.sampler.data.frames import Labels, PaddedTable, Sequential, is_double
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
 from torchmsvar.sampler.jobs.budget import plan_budget, split_chains, with_sizes
 from torchmsvar.sampler.jobs.checkpoint import Checkpoints, stored_header
 from torchmsvar.sampler.jobs.ranks import World
 from torchmsvar.sampler.jobs.regime_count import MOST_STATES
-from torchmsvar.sampler.jobs.run import Callback, ChainGroup, Job
+from torchmsvar.sampler.jobs.run import Callback, ChainGroup, SamplingJob
 from torchmsvar.sampler.jobs.stages import has_converged, stages
 from torchmsvar.sampler.jobs.tuning import Plan, make_plan
 from torchmsvar.sampler.posterior.assembly import assemble, in_closed_form, with_training_data
@@ -182,7 +182,7 @@ def fit_series(
     equationwise = plan.equationwise(series, dtype) if is_closed and prior.hierarchy else None
     probed = Probes.of(data, series.layout.value_kind)
     known = equationwise.factorised(device) if equationwise else None
-    job = Job(data, prior, probed, settings, final.stored_draws, how.seed, first, known)
+    job = SamplingJob(data, prior, probed, settings, final.stored_draws, how.seed, first, known)
 
     groups = split_chains(settings.chains, budget.chains_at_once, world.size, world.share(checkpoints.chain_groups))
     mine = [ChainGroup(job, chains, checkpoints, how.callback) for chains in groups[world.rank :: world.size]]
@@ -223,7 +223,7 @@ def _read(
     lags: int,
 ) -> tuple[Series, Labels, str]:
     """A user's data as the sampler takes them, their names and dates, and their fingerprint."""
-    table = Table.of(y, "y")
+    table = PaddedTable.of(y, "y")
     regressors = table.beside(covariates, "covariates")
     drivers = table.beside(transition_covariates, "transition_covariates")
     x = None if covariates is None else regressors.values

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 import torch.distributed as dist
 
+from torchmsvar.core.errors import InputError, TorchmsvarError
 from torchmsvar.devices import DeviceLike, pick_device
-from torchmsvar.errors import InputError, TorchmsvarError
 
 T = TypeVar("T")
 

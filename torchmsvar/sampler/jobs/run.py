@@ -10,9 +10,8 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.utils._pytree import tree_map_only  # noqa: PLC2701
 
-from torchmsvar.archive import section
+from torchmsvar.core.errors import InputError, SamplingError, StoppedError
 from torchmsvar.devices import reproducible, stream
-from torchmsvar.errors import InputError, SamplingError, StoppedError
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.jobs.checkpoint import Checkpoints, deferred_signals
 from torchmsvar.sampler.jobs.graphs import Graphed
@@ -23,6 +22,7 @@ from torchmsvar.sampler.posterior.probes import Probes
 from torchmsvar.sampler.priors.prior import Prior
 from torchmsvar.sampler.settings import SamplerSettings
 from torchmsvar.sampler.sweep import gibbs
+from torchmsvar.storage.container import section
 
 log = logging.getLogger("torchmsvar")
 
@@ -51,7 +51,7 @@ class SweepRecord(NamedTuple):
 Callback = Callable[[SweepRecord], object]
 
 
-class Job(NamedTuple):
+class SamplingJob(NamedTuple):
     """What all groups of chains share."""
 
     data: Sequences
@@ -108,7 +108,7 @@ class _Log:
 class ChainGroup:
     """Some chains, which are run a stage at a time and keep their `draw.*`, `trace.*` and `probe.*` histories."""
 
-    def __init__(self, job: Job, chains: range, checkpoints: Checkpoints, callback: Callback | None) -> None:
+    def __init__(self, job: SamplingJob, chains: range, checkpoints: Checkpoints, callback: Callback | None) -> None:
         self.job, self.chains, self._checkpoints, self._callback = job, chains, checkpoints, callback
         self._name, self._seed = f"chains-{chains.start}", stream(job.seed, "chains", chains.start)
         self._kept = checkpoints.load(self._name)
@@ -194,7 +194,7 @@ class ChainGroup:
 
 
 def _sweep(
-    job: Job, kind: _SweepKind, state: gibbs.State, temperature: Tensor | float
+    job: SamplingJob, kind: _SweepKind, state: gibbs.State, temperature: Tensor | float
 ) -> tuple[gibbs.State, gibbs.SweepInfo, Tensor | None]:
     """One sweep, and its forecast probes if they are wanted. This is what a CUDA graph holds."""
     fused = job.is_fused and job.prior.states <= _MOST_FUSED_STATES
@@ -222,7 +222,7 @@ def _store_draw(draws: _Log, state: gibbs.State, info: gibbs.SweepInfo, empty: C
         info.active.put(draws.last("emission"), info.emission)
 
 
-def _start(job: Job, chains: int, seed: int) -> gibbs.State:
+def _start(job: SamplingJob, chains: int, seed: int) -> gibbs.State:
     with reproducible(seed, job.data.rows.device):
         state = gibbs.init(chains, job.data, job.prior, collapsed=job.settings.collapsed and job.start is None)
     return state if job.start is None else state._replace(regimes=job.start.repeat(chains, 1))

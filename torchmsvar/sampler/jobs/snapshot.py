@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmsvar.archive import section
 from torchmsvar.sampler.priors.hierarchy import Common
 from torchmsvar.sampler.sweep.carried import Carried
 from torchmsvar.sampler.sweep.gibbs import State
 from torchmsvar.sampler.sweep.regressions import Regressions
 from torchmsvar.sampler.sweep.switching import SwitchingParameters
 from torchmsvar.sampler.sweep.tails import Tails
+from torchmsvar.storage.container import section
 from torchmsvar.storage.migrations import upgraded_switching
 
 _SWITCHING = "chances"  # Its name in the checkpoints of every format.

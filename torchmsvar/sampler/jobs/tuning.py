@@ -18,7 +18,7 @@ from torchmsvar.sampler.jobs.budget import plan_budget
 from torchmsvar.sampler.jobs.regime_count import CHAINS, MOST_STATES, count_regimes, search_regimes
 from torchmsvar.sampler.jobs.stages import warmup_for
 from torchmsvar.sampler.posterior.closed_form import Equationwise, pack_triangle
-from torchmsvar.sampler.priors.groups import Groups
+from torchmsvar.sampler.priors.groups import PriorGroups
 from torchmsvar.sampler.priors.hierarchy import Hierarchy
 from torchmsvar.sampler.priors.pooled import PooledRegression
 from torchmsvar.sampler.priors.prior import Prior, make_prior, paper_emission, pooled_prior
@@ -69,7 +69,7 @@ class Plan(NamedTuple):
         )
         if not len(estimate):
             return make_prior((gram, df), data, int(self.states), settings)
-        groups = Groups.of(series.layout, series.lags)
+        groups = PriorGroups.of(series.layout, series.lags)
         strength = settings.strength or (_ROUTE_STRENGTH if is_route else None)
         hierarchy = Hierarchy.of(groups, data.filled(fills)[0], estimate, _least_noise(data, is_route), strength)
         if is_route:  # It has hundreds of groups, most of them null, which the point estimate prunes.
@@ -107,7 +107,7 @@ def make_plan(
         log.debug("Estimating the common regression.")
         least_noise = _least_noise(data, is_route)
         regression, fills = fit_pooled(data, series.layout, settings.errors, least_noise)
-        groups = Groups.of(series.layout, series.lags)
+        groups = PriorGroups.of(series.layout, series.lags)
         found = {
             "estimate": regression.estimate,
             "coefficient_prior": regression.coefficient_prior(groups),

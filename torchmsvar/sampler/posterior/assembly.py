@@ -7,7 +7,6 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from torchmsvar.archive import section
 from torchmsvar.distributions.emission import piece_bytes
 from torchmsvar.sampler.data.frames import Labels
 from torchmsvar.sampler.data.sequences import step_masks
@@ -16,6 +15,7 @@ from torchmsvar.sampler.posterior.closed_form import ClosedForm
 from torchmsvar.sampler.posterior.diagnostics import ENDINGS
 from torchmsvar.sampler.posterior.labels import align_labels
 from torchmsvar.sampler.posterior.posterior import Posterior
+from torchmsvar.storage.container import section
 
 _LEAST_DRAWS = 25  # For each chain, of a posterior that is drawn from when asked.
 

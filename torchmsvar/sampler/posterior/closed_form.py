@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 from pyro.distributions import Gamma
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions.linalg import cholesky, inverse_cholesky, invert_tril
 from torchmsvar.distributions.mniw import MatrixNormalInverseWishart
-from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.priors.prior import Prior
 

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from pyro.ops import stats
 from torch import Tensor
 
-from torchmsvar.noise import normal_quantile
+from torchmsvar.devices.noise import normal_quantile
 
 _RHAT_LIMIT = 1.05
 _LEAST_ESS = 100  # A mean is then known to a tenth of its posterior's spread.

@@ -7,8 +7,8 @@ from typing import Any
 from jaxtyping import Float
 from torch import Tensor
 
+from torchmsvar.core.errors import InputError
 from torchmsvar.devices import reproducible
-from torchmsvar.errors import InputError
 from torchmsvar.sampler.posterior.new_data import NewData
 from torchmsvar.sampler.posterior.stored import Stored
 

@@ -10,14 +10,14 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmsvar.core.errors import InputError
 from torchmsvar.devices import widest_float
+from torchmsvar.devices.noise import standard_uniform
 from torchmsvar.distributions.prediction.filtering import PARTICLES, filter_segments, log_densities
 from torchmsvar.distributions.prediction.observed import Observed, find_holes
 from torchmsvar.distributions.prediction.parameters import Parameters
 from torchmsvar.distributions.prediction.smoothing import sample_paths, smoothed
 from torchmsvar.distributions.prediction.values import sample_values
-from torchmsvar.errors import InputError
-from torchmsvar.noise import standard_uniform
 from torchmsvar.sampler.data.checks import check_count, checked_covariates, checked_period, checked_values, refuse
 from torchmsvar.sampler.data.frames import Sequential
 from torchmsvar.sampler.data.series import Scaling

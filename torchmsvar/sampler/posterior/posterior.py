@@ -9,14 +9,13 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.archive import read_archive, write_archive
-from torchmsvar.buffers import Buffers
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import PathLike
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device, reproducible, widest_float
+from torchmsvar.devices.buffers import Buffers
 from torchmsvar.distributions import MarkovSwitchingVAR, hmm
 from torchmsvar.distributions.mniw import unwhiten
 from torchmsvar.distributions.prediction.filtering import PARTICLES
-from torchmsvar.errors import InputError
-from torchmsvar.files import PathLike
 from torchmsvar.sampler.data.checks import check_count, on_host
 from torchmsvar.sampler.data.frames import Sequential
 from torchmsvar.sampler.posterior import export, impulse, tables
@@ -24,6 +23,7 @@ from torchmsvar.sampler.posterior.diagnostics import ENDINGS, Diagnostics, rhat_
 from torchmsvar.sampler.posterior.new_data import NewData
 from torchmsvar.sampler.posterior.stored import Stored
 from torchmsvar.sampler.sweep.gibbs import MOVES
+from torchmsvar.storage.container import read_archive, write_archive
 from torchmsvar.storage.migrations import upgraded_posterior
 
 _DRAWS_FOR_EXPLOSION = 32  # Each costs an eigendecomposition for each regime in use.

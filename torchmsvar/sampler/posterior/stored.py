@@ -6,10 +6,10 @@ import torch
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 
-from torchmsvar.buffers import Buffers
+from torchmsvar.core.errors import InputError
 from torchmsvar.devices import reproducible
-from torchmsvar.errors import InputError
-from torchmsvar.sampler.data.frames import Labels, Sequential, Table
+from torchmsvar.devices.buffers import Buffers
+from torchmsvar.sampler.data.frames import Labels, PaddedTable, Sequential
 from torchmsvar.sampler.data.series import Scaling
 from torchmsvar.sampler.posterior.closed_form import ClosedForm, Conjugate, Equationwise
 
@@ -120,12 +120,14 @@ class Stored(NamedTuple):
         )
         return values, covariates, drivers, self.training_period.cpu().clamp(min=0)
 
-    def table_of(self, values: Sequential) -> Table:
+    def table_of(self, values: Sequential) -> PaddedTable:
         """New values with the fit's columns, or for None the training data."""
         if values is not None:
-            return Table.of(values, "values", self.labels.values)
+            return PaddedTable.of(values, "values", self.labels.values)
         labels = self.labels
-        return Table(self.training_inputs[0], (self.training_period >= 0).sum(1).cpu(), labels.values, labels.indexes)
+        return PaddedTable(
+            self.training_inputs[0], (self.training_period >= 0).sum(1).cpu(), labels.values, labels.indexes
+        )
 
     def check_distribution(self, first: Tensor, covariates: Tensor | None, drivers: Tensor | None) -> None:
         """Refuse what a `MarkovSwitchingVAR` of these draws could not be given, or could not say."""

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from pandas import DataFrame
 from torch import Tensor
 
-from torchmsvar.errors import InputError
-from torchmsvar.sampler.data.frames import Table
+from torchmsvar.core.errors import InputError
+from torchmsvar.sampler.data.frames import PaddedTable
 from torchmsvar.sampler.posterior.diagnostics import each_rhat_and_ess
 from torchmsvar.sampler.posterior.export import AXES
 
@@ -39,7 +39,10 @@ def summary(parameters: Mapping[str, Tensor], coords: Mapping[str, Sequence[Any]
 
 
 def forecast_table(
-    samples: Float[Tensor, "sample sequence step dim"], given: Table, names: Sequence[str], quantiles: Sequence[float]
+    samples: Float[Tensor, "sample sequence step dim"],
+    given: PaddedTable,
+    names: Sequence[str],
+    quantiles: Sequence[float],
 ) -> DataFrame:
     """A row for each value that was not given."""
     if not all(0 <= level <= 1 for level in quantiles):

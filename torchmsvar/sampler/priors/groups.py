@@ -49,7 +49,7 @@ class Equations(NamedTuple):
         return cls(nearest, offset.gather(1, nearest) < 0, group.gather(1, nearest))
 
 
-class Groups(NamedTuple):
+class PriorGroups(NamedTuple):
     """The equations laid out as a regression's matrix, with each kind of value's groups numbered apart."""
 
     is_used: Bool[Tensor, "dim width"]
@@ -59,7 +59,7 @@ class Groups(NamedTuple):
     sizes: Int[Tensor, " group"]
 
     @classmethod
-    def of(cls, layout: Layout, lags: int) -> "Groups":
+    def of(cls, layout: Layout, lags: int) -> "PriorGroups":
         """On the CPU."""
         columns, used, group = Equations.of(layout, lags)
         shape = len(columns), 1 + len(layout.covariate_kind) + len(columns) * (1 + lags)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchmsvar.distributions.linalg import cholesky, invert_tril, log_diagonal
 from torchmsvar.distributions.mniw import log_normaliser
-from torchmsvar.sampler.priors.groups import Groups
+from torchmsvar.sampler.priors.groups import PriorGroups
 
 _RIDGE = 0.1  # Of a regressor's variance. Collinear regressors would leave some slopes with no prior at all.
 _STRENGTH_SHARES = (0.1, 10.0, 1.0)  # Of `sampler.strength`: for a regime's level, its slopes and its covariance.
@@ -58,7 +58,7 @@ class Hierarchy(NamedTuple):
     @classmethod
     def of(
         cls,
-        groups: Groups,
+        groups: PriorGroups,
         rows: Float[Tensor, "row width"],
         estimate: Float[Tensor, "dim width"],
         least_noise: float,

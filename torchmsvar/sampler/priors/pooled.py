@@ -12,11 +12,11 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchmsvar.devices.kernels import take
 from torchmsvar.distributions.linalg import add_up, cholesky, invert_tril
-from torchmsvar.kernels import take
 from torchmsvar.sampler.data.layout import Layout
 from torchmsvar.sampler.data.sequences import Sequences
-from torchmsvar.sampler.priors.groups import PRIOR_DEVIATION, WEAK_VARIANCE, Equations, Groups
+from torchmsvar.sampler.priors.groups import PRIOR_DEVIATION, WEAK_VARIANCE, Equations, PriorGroups
 
 _DUAL_BELOW = 0.75  # With fewer rows than this to a column, it is quicker to solve for the rows.
 _LEAST_EQUATIONS = 8  # Of a kind, in a round that takes only some.
@@ -38,7 +38,7 @@ class _Priors(NamedTuple):
         return start, self.variance[group].sqrt() * used
 
 
-class _Evidence(NamedTuple):
+class _GroupEvidence(NamedTuple):
     """What some equations say about the groups. It adds up over equations."""
 
     deviation: Float[Tensor, " group"]
@@ -95,10 +95,12 @@ class PooledRegression:
             if turn == 0:  # The others start from what these have shown.
                 self._noise[values[~torch.isin(values, chosen)]] = self._noise[chosen].mean()
             if evidence:
-                total = _Evidence._make(len(values) / len(chosen) * sum(each) for each in zip(*evidence, strict=True))
+                total = _GroupEvidence._make(
+                    len(values) / len(chosen) * sum(each) for each in zip(*evidence, strict=True)
+                )
                 self._priors[kind] = _improve(self._priors[kind], total)
 
-    def coefficient_prior(self, groups: Groups) -> Float[Tensor, "2 dim width"]:
+    def coefficient_prior(self, groups: PriorGroups) -> Float[Tensor, "2 dim width"]:
         """The prior mean and standard deviation of minus each coefficient, on the CPU.
 
         The standard deviation is widened for what is unknown of the group's mean and variance.
@@ -205,7 +207,7 @@ def _by_group(
     return grouped @ grouped.T
 
 
-def _evidence(solved: _Solved, equations: Equations, groups: _Priors) -> _Evidence:
+def _evidence(solved: _Solved, equations: Equations, groups: _Priors) -> _GroupEvidence:
     count = len(groups.mean)
     variance = groups.variance[equations.group]
     deviation = variance.sqrt() * solved.deviation
@@ -213,10 +215,10 @@ def _evidence(solved: _Solved, equations: Equations, groups: _Priors) -> _Eviden
     terms = torch.stack([deviation.square(), explained.diagonal.clamp(min=0), deviation / variance], -1)
     totals = add_up(terms, equations.group, count).sum(0).T
     curvature = explained.by_group / groups.variance.outer(groups.variance).sqrt()
-    return _Evidence._make([*totals, curvature])
+    return _GroupEvidence._make([*totals, curvature])
 
 
-def _improve(groups: _Priors, evidence: _Evidence) -> _Priors:
+def _improve(groups: _Priors, evidence: _GroupEvidence) -> _Priors:
     """A Newton step for the means, and MacKay's fixed-point step, damped, for the variances."""
     covariance = torch.cholesky_inverse(cholesky(evidence.curvature + (1 / groups.mean_variance).diag()))
     mean = groups.mean + covariance @ (evidence.gradient - groups.mean / groups.mean_variance)

@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from torchmsvar.noise import standard_uniform
+from torchmsvar.devices.noise import standard_uniform
 from torchmsvar.sampler.sweep.blocks import count_each
 from torchmsvar.sampler.sweep.metropolis import accept
 

@@ -5,9 +5,9 @@ from jaxtyping import Bool, Float
 from pyro.distributions import Gamma
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import add_up, cholesky, invert_tril, log_diagonal
-from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.priors.groups import PRIOR_DEVIATION, WEAK_VARIANCE
 from torchmsvar.sampler.priors.hierarchy import Common, Hierarchy
 from torchmsvar.sampler.sweep.regressions import Regressions

@@ -18,7 +18,7 @@ from torchmsvar.sampler.sweep.carried import Carried
 from torchmsvar.sampler.sweep.collapsed import Partition, Target
 from torchmsvar.sampler.sweep.common import draw_for_one_regime, draw_for_regimes
 from torchmsvar.sampler.sweep.hamiltonian import hamiltonian_move, is_small
-from torchmsvar.sampler.sweep.marginal import Parameters
+from torchmsvar.sampler.sweep.marginal import MarginalParameters
 from torchmsvar.sampler.sweep.missing import draw_missing
 from torchmsvar.sampler.sweep.mixture import mixture_regimes
 from torchmsvar.sampler.sweep.paths import draw_regimes
@@ -168,7 +168,9 @@ def update(
     counts = target.counts(partition.slots)
     switching, accepted = _draw_switching(partition, counts, target, greedy=bool(moves.search))
     if moves.hamiltonian:
-        (emission, switching), taken["hamiltonian"] = hamiltonian_move(Parameters(emission, switching), counts, target)
+        (emission, switching), taken["hamiltonian"] = hamiltonian_move(
+            MarginalParameters(emission, switching), counts, target
+        )
 
     # The regimes, the tails and the holes, given the parameters.
     in_play = switching.among(active)

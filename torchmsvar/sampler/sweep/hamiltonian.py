@@ -10,10 +10,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_normal, standard_uniform
 from torchmsvar.distributions.linalg import cholesky, invert_tril
-from torchmsvar.noise import standard_normal, standard_uniform
 from torchmsvar.sampler.sweep.collapsed import Target
-from torchmsvar.sampler.sweep.marginal import Gradient, MarginalPosterior, Parameters
+from torchmsvar.sampler.sweep.marginal import Gradient, MarginalParameters, MarginalPosterior
 from torchmsvar.sampler.sweep.metropolis import accept, per_chain
 from torchmsvar.sampler.sweep.switching import TransitionCounts
 
@@ -32,8 +32,8 @@ def is_small(states: int, dim: int, width: int) -> bool:
 
 
 def hamiltonian_move(
-    current: Parameters, counts: TransitionCounts, target: Target
-) -> tuple[Parameters, Bool[Tensor, " chain"]]:
+    current: MarginalParameters, counts: TransitionCounts, target: Target
+) -> tuple[MarginalParameters, Bool[Tensor, " chain"]]:
     """The new parameters, and the chains that moved. Only the shapes and the prior of `counts` are used."""
     rows = target.plain_rows.to(target.prior.gram.dtype)
     posterior = MarginalPosterior(rows, target.tails and target.tails.df, counts, target.data, target.prior)
@@ -58,7 +58,7 @@ def hamiltonian_move(
 class _Coordinates(NamedTuple):
     """Linear coordinates that are zero at the current parameters, and in which a unit is a long step."""
 
-    origin: Parameters
+    origin: MarginalParameters
     counts: TransitionCounts
     emission_step: Float[Tensor, "#chain 1 width width"]
     logit_step: float
@@ -66,7 +66,11 @@ class _Coordinates(NamedTuple):
 
     @classmethod
     def about(
-        cls, origin: Parameters, counts: TransitionCounts, rows: Float[Tensor, "#chain row width"], target: Target
+        cls,
+        origin: MarginalParameters,
+        counts: TransitionCounts,
+        rows: Float[Tensor, "#chain row width"],
+        target: Target,
     ) -> "_Coordinates":
         """A regression's steps are whitened by the Gram matrix of all the rows, which bounds that of any regime."""
         root = invert_tril(cholesky(target.prior.gram + (rows.mT @ rows)[:, None]))
@@ -74,13 +78,13 @@ class _Coordinates(NamedTuple):
         wide = origin._replace(emission=origin.emission.to(rows.dtype))
         return cls(wide, counts, _REGRESSION_STEP * root, _LOGIT_STEP / rows.shape[1] ** 0.5, sizes)
 
-    def parameters(self, position: Float[Tensor, "chain coordinate"]) -> Parameters:
+    def parameters(self, position: Float[Tensor, "chain coordinate"]) -> MarginalParameters:
         emission, switching = self.origin
         of_emission, of_logits, of_coef = position.split(self.sizes, 1)
         change = _triangle(of_emission.view(emission.shape)) @ self.emission_step
         switching = self.counts.shifted(switching, self.logit_step * of_logits.view(self.counts.counts.shape))
         coef = switching.coef.add(of_coef.view(switching.coef.shape), alpha=self.logit_step)
-        return Parameters(emission + change, switching._replace(coef=coef))
+        return MarginalParameters(emission + change, switching._replace(coef=coef))
 
     def force(self, gradient: Gradient) -> Float[Tensor, "chain coordinate"]:
         """A gradient in these coordinates."""

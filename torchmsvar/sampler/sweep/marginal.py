@@ -20,7 +20,7 @@ from torchmsvar.sampler.sweep.switching import SwitchingParameters, TransitionCo
 from torchmsvar.sampler.sweep.transition_coef import COEF_SCALE
 
 
-class Parameters(NamedTuple):
+class MarginalParameters(NamedTuple):
     """Each regime's whitened regression, and the switching."""
 
     emission: Float[Tensor, "chain state dim width"]
@@ -56,7 +56,9 @@ class MarginalPosterior:
         self._powers = prior.df[:, None, None] - torch.arange(prior.dim, 0, -1, device=rows.device)
         self._is_move = (data.grid[:, 1:, None, None] < len(data.rows)).to(prior.gram.dtype)
 
-    def at(self, parameters: Parameters, with_density: bool) -> tuple[Gradient, Float[Tensor, " chain"] | float]:
+    def at(
+        self, parameters: MarginalParameters, with_density: bool
+    ) -> tuple[Gradient, Float[Tensor, " chain"] | float]:
         """The gradient, and the log density up to a constant. Without `with_density`, zero stands for that."""
         emission, switching = parameters
         dim, df = self._prior.dim, self._df

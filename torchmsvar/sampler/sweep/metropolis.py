@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 from jaxtyping import Bool
 from torch import Tensor
 
-from torchmsvar.noise import standard_uniform
+from torchmsvar.devices.noise import standard_uniform
 
 T = TypeVar("T")
 

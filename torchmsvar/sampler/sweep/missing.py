@@ -14,9 +14,9 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmsvar.devices.noise import standard_normal
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import cholesky, log_diagonal
-from torchmsvar.noise import standard_normal
 from torchmsvar.sampler.data.sequences import IncompleteSteps, Sequences
 from torchmsvar.sampler.sweep.active_set import ActiveSet
 from torchmsvar.sampler.sweep.blocks import own_products
@@ -59,7 +59,7 @@ class _Quadratic(NamedTuple):
         )
 
 
-class _Conditional(NamedTuple):
+class _HoleConditional(NamedTuple):
     """The holes' Gaussian, and the log density with them integrated out."""
 
     tril: Float[Tensor, "chain incomplete slot slot"]
@@ -67,13 +67,13 @@ class _Conditional(NamedTuple):
     log_marginal: Float[Tensor, "chain incomplete"]
 
     @classmethod
-    def of(cls, own: _Quadratic, others: _Quadratic) -> "_Conditional":
+    def of(cls, own: _Quadratic, others: _Quadratic) -> "_HoleConditional":
         tril = cholesky(own.precision + others.precision)
         white = torch.linalg.solve_triangular(tril, (own.gradient + others.gradient)[..., None], upper=False)
         return cls(tril, white, white.square().sum((-2, -1)) / 2 - log_diagonal(tril).sum(-1) - own.value)
 
-    def where(self, chosen: Bool[Tensor, "chain incomplete"], other: "_Conditional") -> "_Conditional":
-        return _Conditional(
+    def where(self, chosen: Bool[Tensor, "chain incomplete"], other: "_HoleConditional") -> "_HoleConditional":
+        return _HoleConditional(
             self.tril.where(chosen[..., None, None], other.tril),
             self.white_gradient.where(chosen[..., None, None], other.white_gradient),
             self.log_marginal.where(chosen, other.log_marginal),
@@ -116,11 +116,11 @@ def draw_missing(
         own_rows = rows.index_select(1, row)
         regime = regimes.index_select(1, row)
         own = _quadratic(as_own, own_rows, regime, dims, used & ~has_prior)
-        given = _Conditional.of(own.weighed(tails, row), others)
+        given = _HoleConditional.of(own.weighed(tails, row), others)
         if emission.shape[1] > 1:
             offer = hmm.sample_categorical(switching.between_neighbours(regimes, row[None], data))
             own = _quadratic(as_own, own_rows, offer, dims, used & ~has_prior)
-            offered = _Conditional.of(own.weighed(tails, row), others)
+            offered = _HoleConditional.of(own.weighed(tails, row), others)
             constant = log_scale[:, None].expand(-1, len(row), -1)
             if tails:
                 constant = constant + tails.log_prior()[:, row]

@@ -4,8 +4,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_uniform
 from torchmsvar.distributions import hmm
-from torchmsvar.noise import standard_uniform
 
 _SPLIT_ROUNDS, _START_ROUNDS = 6, 20  # Of EM. The collapsed moves refine what it gives.
 _SMALLEST_SEED = 0.02  # The share of the rows that start on the second side is between this and a half.

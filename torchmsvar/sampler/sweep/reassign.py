@@ -6,8 +6,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from torchmsvar.devices.noise import standard_uniform
 from torchmsvar.distributions import hmm
-from torchmsvar.noise import standard_uniform
 from torchmsvar.sampler.sweep.collapsed import Partition, Target
 
 _MOST_OFFERED = 256  # Rows. Of more, so many move together that the batch is refused.

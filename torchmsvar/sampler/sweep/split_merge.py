@@ -20,7 +20,7 @@ _ROUNDS = 3  # Of two-way reassignment, after a mixture has given the first spli
 _OUTSIDE = 2  # The side of a row that is in neither slot.
 
 
-class _Pair(NamedTuple):
+class _SlotPair(NamedTuple):
     """Two slots, and the rows that a move between them works on: theirs, and any others that fill up the shape."""
 
     slots: Int[Tensor, "chain 2"]
@@ -29,7 +29,7 @@ class _Pair(NamedTuple):
     is_member: Bool[Tensor, "chain pick"]
 
     @classmethod
-    def of(cls, slots: Int[Tensor, "chain 2"], current: Partition, target: Target) -> "_Pair":
+    def of(cls, slots: Int[Tensor, "chain 2"], current: Partition, target: Target) -> "_SlotPair":
         """Their order does not depend on how the members are now split."""
         is_member = (current.slots == slots[:, :1]) | (current.slots == slots[:, 1:])
         picks = is_member.byte().argsort(dim=1, descending=True, stable=True)
@@ -38,7 +38,7 @@ class _Pair(NamedTuple):
         return cls(slots, picks, target.rows_at(picks), is_member.gather(1, picks))
 
     @classmethod
-    def chosen(cls, choice: Int[Tensor, "chain 1"], current: Partition, target: Target) -> "_Pair":
+    def chosen(cls, choice: Int[Tensor, "chain 1"], current: Partition, target: Target) -> "_SlotPair":
         """From an index into `_pair_probabilities`."""
         count = target.active.regime.shape[1]
         return cls.of(torch.cat([choice // count, choice % count], 1), current, target)
@@ -59,7 +59,7 @@ def split_or_merge(current: Partition, target: Target) -> tuple[Partition, Bool[
     """The exact move, and the chains that took it."""
     there = _pair_probabilities(target.in_use(current), target.active.is_active)
     choice = hmm.sample_categorical(there)[:, None]
-    pair = _Pair.chosen(choice, current, target)
+    pair = _SlotPair.chosen(choice, current, target)
     is_second = current.slots.gather(1, pair.picks) == pair.slots[:, 1:]
     splitting = ~is_second.any(1, keepdim=True)
 
@@ -79,14 +79,14 @@ def some_split(current: Partition, target: Target) -> Partition:
     size = (current.regressions.df - target.prior.df[:, None]).clamp(min=0)
     second = size.where(target.active.is_active, torch.inf).argmin(1, keepdim=True)
     first = hmm.sample_categorical(size.sqrt().scatter(1, second, 0))[:, None]
-    pair = _Pair.of(torch.cat([first, second], 1), current, target)
+    pair = _SlotPair.of(torch.cat([first, second], 1), current, target)
     return pair.with_sides(hmm.sample_categorical(_launch(current, pair, target).exp()), current, target)
 
 
 def some_merge(current: Partition, target: Target) -> Partition:
     """For the search: two regimes as one."""
     in_use = target.in_use(current)
-    pair = _Pair.chosen(hmm.sample_categorical(_pair_probabilities(in_use, in_use))[:, None], current, target)
+    pair = _SlotPair.chosen(hmm.sample_categorical(_pair_probabilities(in_use, in_use))[:, None], current, target)
     return pair.with_sides(torch.zeros_like(pair.picks), current, target)
 
 
@@ -102,13 +102,13 @@ def _pair_probabilities(
     return probabilities / probabilities.sum(1, keepdim=True)
 
 
-def _merged(regressions: Regressions, pair: _Pair, target: Target) -> Regressions:
+def _merged(regressions: Regressions, pair: _SlotPair, target: Target) -> Regressions:
     chain = torch.arange(len(pair.slots), device=pair.slots.device)[:, None]
     gram, df = (each[chain, pair.slots].sum(1, keepdim=True) for each in (regressions.gram, regressions.df))
     return Regressions.of(gram - target.prior.gram, df - target.prior.df[:, None], target.rows.dtype)
 
 
-def _launch(current: Partition, pair: _Pair, target: Target) -> Float[Tensor, "chain pick 2"]:
+def _launch(current: Partition, pair: _SlotPair, target: Target) -> Float[Tensor, "chain pick 2"]:
     """Each member's log probability of each side. Nothing here may depend on how the members are now split."""
     prior = target.prior
     residual = pair.rows @ _merged(current.regressions, pair, target).mean(prior.dim)[:, 0].mT

@@ -14,9 +14,9 @@ from pyro.distributions import Gamma
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmsvar.devices.noise import standard_exponential, standard_normal, standard_uniform
 from torchmsvar.distributions import hmm
 from torchmsvar.distributions.linalg import add_up, cholesky, log_diagonal
-from torchmsvar.noise import standard_exponential, standard_normal, standard_uniform
 from torchmsvar.sampler.data.sequences import Sequences
 from torchmsvar.sampler.sweep.metropolis import accept
 from torchmsvar.sampler.sweep.switching import SwitchingParameters, TransitionCounts, origins

@@ -7,13 +7,13 @@ import tempfile
 from contextlib import closing, suppress
 from pathlib import Path
 
-from torchmsvar.errors import InputError
-from torchmsvar.files import make_folder, write_atomically
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.files import make_folder, write_atomically
 from torchmsvar.service.store.database import FILE
 from torchmsvar.service.store.editions import editions_of
 from torchmsvar.service.store.own_files import MODELS, TIMETABLES
 from torchmsvar.service.store.reading import read_store
-from torchmsvar.transit.faults import Faults
 
 
 def back_up(state: Path, out: Path) -> Faults:

@@ -3,7 +3,7 @@
 import sqlite3
 from pathlib import Path
 
-from torchmsvar.errors import InputError, TorchmsvarError
+from torchmsvar.core.errors import InputError, TorchmsvarError
 
 FILE = "store.sqlite"
 STEPS = (

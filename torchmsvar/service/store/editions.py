@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchmsvar.core.faults import Kind
+from torchmsvar.gtfs.relationship import Relationship
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import names_of
 from torchmsvar.service.store.own_files import TIMETABLES, digest_at
 from torchmsvar.service.store.reading import Contents
-from torchmsvar.transit.faults import Kind
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import names_of
-from torchmsvar.transit.timetable.relationship import Relationship
-from torchmsvar.transit.timetable.schedule import Timetable
 
 _GONE = " (earlier timetable)"
 

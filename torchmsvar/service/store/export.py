@@ -12,22 +12,22 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from torchmsvar.errors import InputError
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import id_key, tidy
+from torchmsvar.io.spill import Spill
+from torchmsvar.io.writing import with_iso_times
+from torchmsvar.matching.archive import MARGIN_SECONDS, Archive
+from torchmsvar.matching.pings import as_positions
+from torchmsvar.matching.stop_visits import timed_calls, visits_table
 from torchmsvar.service.store.editions import Edition, editions_of, pings_under, with_gone_trips_as_extra
 from torchmsvar.service.store.reading import Contents, Entry, Row
-from torchmsvar.state.history import History
-from torchmsvar.state.reader import Reader
-from torchmsvar.transit.faults import Faults
-from torchmsvar.transit.positions.archive import MARGIN_SECONDS, Archive
-from torchmsvar.transit.positions.export import timed_calls, visits_table
-from torchmsvar.transit.positions.pings import as_positions
-from torchmsvar.transit.records.schema import VISITS
-from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import id_key, tidy
-from torchmsvar.transit.tables.shelf import Shelf
-from torchmsvar.transit.tables.writing import with_iso_times
-from torchmsvar.transit.timetable.schedule import Timetable
+from torchmsvar.trips.history import TripHistory
+from torchmsvar.trips.reader import Reader
+from torchmsvar.visits.schema import VISITS
 
 _LEADING = [col.DATE, col.TRIP, col.SEQUENCE, col.STOP, col.TIME, col.ROUTE, col.DIRECTION]
 _OF_TIMETABLE = [
@@ -83,7 +83,7 @@ class StoredVisits:
         self._settings = contents.settings()
         self._editions = editions_of(contents)
         self._gtfs = lru_cache(maxsize=1)(Timetable)
-        self._shelf = Shelf()
+        self._spill = Spill()
         self._columns: set[str] = set()
         self._rows = 0
         self._spellings: dict[tuple[str, str], str] = {}
@@ -124,7 +124,7 @@ class StoredVisits:
     def parts(self) -> Iterator[pd.DataFrame]:
         """Those that were added, with the same columns."""
         columns = [*_LEADING, *sorted(self._columns.difference(_LEADING))]
-        shelved = (self._shelf[number] for number in range(len(self._shelf)))
+        shelved = (self._spill[number] for number in range(len(self._spill)))
         for table in shelved if self._rows else [pd.DataFrame()]:
             cells = {name: np.full(len(table), None) for name in columns}
             cells |= {name: np.array([*ids.cat.categories, None])[ids.cat.codes] for name, ids in table.items()}
@@ -138,7 +138,7 @@ class StoredVisits:
         return [(ours, theirs) for ours, theirs in mapping.items() if theirs in self._columns.difference(mapping)]
 
     def _add(self, table: pd.DataFrame) -> None:
-        self._shelf.append(pd.DataFrame({name: _as_text(column) for name, column in with_iso_times(table).items()}))
+        self._spill.append(pd.DataFrame({name: _as_text(column) for name, column in with_iso_times(table).items()}))
         self._columns.update(table.columns)
         self._rows += len(table)
 
@@ -153,7 +153,7 @@ class StoredVisits:
         for span in archive.spans(None, np.inf, None, self.faults):
             runs = [run for run in span.runs if timed_calls(run) and edition.since <= run.journey.began < edition.until]
             for start in range(0, len(runs), _RUNS_AT_ONCE):
-                yield visits_table(runs[start : start + _RUNS_AT_ONCE], span.tracker.schedule)
+                yield visits_table(runs[start : start + _RUNS_AT_ONCE], span.tracker.timetable)
 
     def _visit(self, entry: Entry, trips: dict[str, Row]) -> Row:
         """As it was sent, and under our names too, with the route that it was filed under."""
@@ -182,7 +182,9 @@ class StoredVisits:
                 reader = Reader(self._settings.with_our_names, (), self._gtfs(edition.path))
                 ours = table[table.columns.intersection(list(VISITS.columns))].assign(row=table.index)
                 records = reader.read(ours, Faults(), keep="all")
-                known = History.of(records, reader, Faults()).to_frame(Faults(), records.other_columns).set_index("row")
+                known = (
+                    TripHistory.of(records, reader, Faults()).to_frame(Faults(), records.other_columns).set_index("row")
+                )
                 known = with_iso_times(known.loc[~known.index.duplicated(), known.columns.intersection(_OF_TIMETABLE)])
                 return table.combine_first(known.astype(object).reindex(table.index))
         return table

@@ -10,8 +10,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from torchmsvar.errors import InputError
-from torchmsvar.files import make_folder, write_atomically
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import make_folder, write_atomically
 
 log = logging.getLogger("torchmsvar")
 

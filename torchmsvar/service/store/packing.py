@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from torchmsvar.transit.positions.pings import STATED_IDS, STATED_NUMBERS
-from torchmsvar.transit.tables import columns as col
-from torchmsvar.transit.tables.cells import categorical
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import categorical
+from torchmsvar.matching.pings import STATED_IDS, STATED_NUMBERS
 
 _WIDE = ("time", col.LATITUDE, col.LONGITUDE)
 

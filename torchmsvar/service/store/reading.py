@@ -13,24 +13,24 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchmsvar.errors import InputError
+from torchmsvar.core import faults
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.io import clock
 from torchmsvar.service.store.database import FILE, connect, explained, statements_after
 from torchmsvar.service.store.packing import joined, unpack
-from torchmsvar.transit import faults
-from torchmsvar.transit.settings import DataSettings
-from torchmsvar.transit.tables import clock
 
 _PINGS_AT_ONCE = 1_000_000
 
 Row = dict[str, Any]
-Kind = Literal["visit", "trip", "ping", "run"]
+EntryKind = Literal["visit", "trip", "ping", "run"]
 """Only version 1 wrote the last two."""
 
 
 class Entry(NamedTuple):
     """A visit or planned trip as it was sent, and what it is filed under."""
 
-    kind: Kind
+    kind: EntryKind
     route: str
     date: str
     trip: str
@@ -39,7 +39,7 @@ class Entry(NamedTuple):
     rows: list[Row]
 
 
-def entry_name(kind: Kind, rows: str) -> bytes:
+def entry_name(kind: EntryKind, rows: str) -> bytes:
     """The hash of an entry's JSON. It finds a repeat, and serves as a checksum."""
     return hashlib.blake2b(f"{kind}{rows}".encode(), digest_size=16).digest()
 
@@ -71,7 +71,7 @@ class Contents:
         self.since, self.until = -np.inf, np.inf
         self.damage = Damage()
 
-    def entries(self, kind: Kind, since: float = -np.inf, until: float = np.inf) -> Iterator[Entry]:
+    def entries(self, kind: EntryKind, since: float = -np.inf, until: float = np.inf) -> Iterator[Entry]:
         """The entries of one kind and a span of time, as they came."""
         found = self.db.execute(
             "SELECT id, name, route, date, trip, vehicle, time, rows FROM entries WHERE id IN "
@@ -84,7 +84,7 @@ class Contents:
             else:
                 self.damage.note(faults.Kind.DAMAGED_ROW, f"{kind} {number}, of {fields[1]}")
 
-    def days(self, kind: Kind) -> list[tuple[str, float, float, int]]:
+    def days(self, kind: EntryKind) -> list[tuple[str, float, float, int]]:
         """Each service date that has such entries, their first and last times, and how many they are."""
         query = """SELECT date, min(time), max(time), count(*) FROM entries WHERE kind = ? AND time >= ?
             GROUP BY date ORDER BY date"""

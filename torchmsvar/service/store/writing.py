@@ -13,13 +13,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchmsvar.errors import InputError
-from torchmsvar.files import make_folder
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import make_folder
+from torchmsvar.io.dates import DAY
 from torchmsvar.service.store.database import VERSION, StoreError, connect, explained, statements_after
 from torchmsvar.service.store.own_files import OwnFiles, adopt_models
 from torchmsvar.service.store.packing import Packet, by_hour, joined, pack
 from torchmsvar.service.store.reading import Contents, Damage, Entry, Row, entry_name, read_store
-from torchmsvar.transit.tables.dates import DAY
 
 log = logging.getLogger("torchmsvar")
 

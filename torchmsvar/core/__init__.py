@@ -1,0 +1,1 @@
+"""What every layer shares: errors, settings, limits, the count of faults, and ragged arrays."""

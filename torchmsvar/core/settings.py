@@ -1,0 +1,85 @@
+"""How records are read, and how runs are described to the sampler."""
+
+import codecs
+import zoneinfo
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from torchmsvar.core.presets import Settings
+
+
+def always_on() -> bool:
+    """Declare a switch that is no user's setting. Only the migration of an old checkpoint turns it off."""
+    return Field(default=True, exclude=True, repr=False, validation_alias="(not a setting)")
+
+
+class DataSettings(Settings):
+    """The `[data]` table."""
+
+    route: str | None = None
+    direction: str | None = None
+    stops: tuple[str, ...] | None = Field(default=None, min_length=2)
+    """The route's stops in order. Unset, the commonest pattern of the most recent days."""
+    columns: dict[str, str] = Field(default_factory=dict)
+    """Our column names, each with the name that it has in your table."""
+    timezone: str | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    day_start_hour: float = Field(default=3.0, ge=0, lt=24)
+    """Without a service date, a run that starts before this hour belongs to the day before."""
+    loads: bool = True
+    max_link_seconds: float | None = Field(default=None, gt=0)
+    """Longer links are holes. Unset, 30 minutes or five times the link's median, whichever is more."""
+    max_load: float | None = Field(default=None, gt=0)
+    """Higher loads are holes. Unset, 150 or four times the 95th percentile, whichever is more."""
+    min_load: float = Field(default=-1.0, le=0)
+    """Lower loads are holes, and those between this and zero are set to zero."""
+    ride_gap_minutes: float = Field(default=30.0, gt=0)
+    """In smart-card rides, a vehicle with no tap for this long has ended its run. So has one with no trip id."""
+    mend: bool = always_on()
+    """Whether to make the repairs that rest on an inference, such as a dead counter or a trip id that is used again."""
+
+    @property
+    def with_our_names(self) -> "DataSettings":
+        """The same, for a table whose columns have been renamed already."""
+        return self.model_copy(update={"columns": {}})
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and zoneinfo.ZoneInfo(name).key
+        except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError("Use a name such as America/Bahia or UTC") from None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            return name and b"".decode(name) + codecs.lookup(name).name
+        except LookupError:
+            raise ValueError("Use a name such as utf-8 or cp1252") from None
+
+
+class ModelSettings(Settings):
+    """The `[model]` table."""
+
+    transform: Literal["normal-scores", "z-scores"] = "normal-scores"
+    joint: bool = True
+    """Whether times and loads share one set of regimes, or are fitted separately."""
+    calendar: bool = True
+    """Use the time of day and the day type."""
+    fine_calendar: bool = always_on()
+    """From ten training days on, use finer steps, and give recent days more weight in the loads."""
+    recent: bool = True
+    """Use how today's earlier runs, and the same vehicle's, differed from the usual."""
+    timetable: bool = True
+    """Use the lateness at the start and the scheduled headway, where the data has scheduled times."""
+    scheduled_links: bool = always_on()
+    """With `timetable` and `operations`, learn how far a link follows its trip's own scheduled time."""
+    operations: bool = True
+    """Learn layovers, holding at timepoints, dwells, and how often stops go unrecorded."""
+    covariates: tuple[str, ...] = ()
+    """Columns of your own, numbers or categories, that are known when a run starts."""

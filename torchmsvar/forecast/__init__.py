@@ -1,0 +1,1 @@
+"""From `Trips` and prepared models to a `Forecast`."""

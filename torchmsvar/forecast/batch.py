@@ -1,0 +1,299 @@
+"""Forecasting many routes at once. Those of one kind and size class go through every step together.
+
+requests -> `RequestBatch` -> `ForecastInputs` -> `Arrivals` -> `SummaryStats`
+            on the host             on the device
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Bool, Float, Int, Shaped
+from torch import Tensor
+
+from torchmsvar.core.limits import LIMITS, check_limit
+from torchmsvar.devices import own_defaults, reproducible, stream
+from torchmsvar.forecast.arrivals import StopRows, sample_arrivals
+from torchmsvar.forecast.inputs import ForecastInputs
+from torchmsvar.forecast.requests import Request, RequestBatch
+from torchmsvar.forecast.summary import STATISTICS, SummaryStats, summarise_arrivals
+from torchmsvar.forecast.windows import check_samples, piece_values
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.trips.trips import Trips
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_RUNS = "runs of a route in a day"
+
+
+class ForecastBatch:
+    """The forecasts of some requests of one kind. The samples stay on their device until they are asked for."""
+
+    def __init__(self, requests: Sequence[Request], samples: int, seed: int | None) -> None:
+        self.samples = samples
+        self.routes = RequestBatch(requests)
+        inputs = ForecastInputs.of(self.routes)
+        self.buses, self.doubted, self.stalled = inputs.buses, inputs.doubted, inputs.stalled
+        self.rows = StopRows.of(self.buses)
+        self.first_bus = self.buses.route.searchsorted(np.arange(len(requests) + 1))
+        self.first_row = self.rows.bus.searchsorted(self.first_bus)
+        self.arrivals = None
+        if len(self.buses.trips):
+            with reproducible(seed, requests[0].model.device), torch.inference_mode():
+                self.arrivals = sample_arrivals(inputs, self.rows, samples)
+
+    @cached_property
+    @own_defaults()
+    def summary(self) -> Float[np.ndarray, "14 row"]:
+        """As `SummaryStats.read` takes them."""
+        if self.arrivals is None:
+            return np.empty((14, 0))
+        with torch.inference_mode():
+            table = summarise_arrivals(self.arrivals, self.rows, self.buses).cpu().double().numpy()
+        load = SummaryStats.read(table).load
+        load[:] = self.exact_loads(load, slice(None))
+        return table
+
+    @cached_property
+    def effective_samples(self) -> list[float]:
+        """For each bus, what the samples of its scene are worth."""
+        return self.arrivals.effective_samples.tolist() if self.arrivals else []
+
+    def exact_loads(self, loads: Float[np.ndarray, "*batch row"], rows: slice) -> Float[np.ndarray, "*batch row"]:
+        """A load that is forecast not to change is given exactly, not as float32 has it."""
+        runs = self.buses.runs
+        bus = self.rows.bus[rows]
+        last = runs.loads[bus, runs.reached[bus]]
+        return np.where(loads == last.astype(np.float32), last, loads)
+
+    def frame(self, route: int) -> pd.DataFrame:
+        """One route's part of a table that is made for all of them."""
+        table, first = self._frame
+        own = table[first[route] : first[route + 1]]
+        own = own if _COPIES_ON_WRITE else own.copy()
+        own.index = pd.RangeIndex(len(own))
+        has_names = self.routes.models[route].line.stop_names
+        return own.drop(columns=col.STOP_NAME) if col.STOP_NAME in table and not has_names else own
+
+    @cached_property
+    def _frame(self) -> tuple[pd.DataFrame, list[int]]:
+        """A row for each bus and stop ahead, and where each route's begin."""
+        trips, requests = self.buses.trips, self.routes.requests
+        bus, _, stop, _ = (field[self.rows.is_ahead] for field in self.rows)
+        route = self.buses.route[bus]
+        summary = SummaryStats.read(self.summary[:, self.rows.is_ahead])
+        later = (self.routes.now - self.routes.now[0])[route]
+        at = requests[0].at
+        is_in_levels = requests[0].model.line.load_unit == col.LEVELS
+        loads = [summary.load[0], *(summary.load[1:].round() if is_in_levels else summary.load[1:])]
+        columns = {
+            col.DATE: pd.array(trips.date, "str").take(bus),
+            col.TRIP: pd.array(trips.trip, "str").take(bus),
+            col.STOP: pd.array(self.routes.layout.stop_ids[trips.variant[bus], stop], "str"),
+            "stop_position": stop + 1,
+            **{
+                f"arrival_{name}": as_times(each + later, at)
+                for name, each in zip(STATISTICS, summary.arrival, strict=True)
+            },
+            **{f"link_seconds_{name}": each for name, each in zip(STATISTICS, summary.link_seconds, strict=True)},
+            **{f"load_{name}": each for name, each in zip(STATISTICS, loads, strict=True)},
+            "arrival_shown": as_times(summary.shown + later, at),
+        }
+        if any(request.model.line.stop_names for request in requests):
+            columns[col.STOP_NAME] = self.routes.layout.stop_names[trips.variant[bus], stop]
+        return pd.DataFrame(columns), route.searchsorted(np.arange(len(requests) + 1)).tolist()
+
+
+def as_times(seconds: Float[np.ndarray, " row"], at: pd.Timestamp) -> pd.DatetimeIndex:
+    """So many seconds after a moment, to the millisecond."""
+    times = at.to_datetime64().astype("datetime64[us]") + (seconds * 1e3).round().astype("timedelta64[ms]")
+    return pd.DatetimeIndex(times) if at.tz is None else pd.DatetimeIndex(times, tz="UTC").tz_convert(at.tz)
+
+
+def check_request(request: Request, samples: int) -> None:
+    """Refuse what would spoil a batch for the other routes."""
+    model, trips, _, _ = request
+    check_samples(samples, model.line.dim * int(np.count_nonzero(~trips.ended)))
+    if model.engine_in_use and len(trips) > LIMITS[_RUNS][0]:
+        for date, count in zip(*np.unique(trips.date, return_counts=True), strict=True):
+            check_limit(_RUNS, count, f"Route {model.line.name} on {date}")
+
+
+def _likely_buses(request: Request) -> int:
+    """The unfinished trips, without those that went silent, of which a day's records gather many."""
+    model, trips, at, _ = request
+    is_silent = trips.located < clock.moment_seconds(at) - 60 * model.config.forecast.stale_minutes
+    return int(np.count_nonzero(~trips.ended & ~is_silent))
+
+
+def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:
+    """Which requests to put in each batch."""
+    of_kind: dict[Hashable, list[int]] = defaultdict(list)
+    for number, (model, trips, at, _) in enumerate(requests):
+        of_kind[model.kind(trips.layout), str(at.tz)].append(number)
+    for numbers in of_kind.values():
+        model, trips, _, _ = requests[numbers[0]]
+        engine = model.engine_in_use
+        per_run = engine.values_per_run(samples) if engine else samples * trips.layout.width
+        values = per_run * np.cumsum([_likely_buses(requests[number]) for number in numbers])
+        count = min(len(numbers), int(values[-1] // piece_values(model.device)) + 1)
+        ends = values.searchsorted(values[-1] * np.arange(1, count) / count, "right")
+        yield from (piece.tolist() for piece in np.split(np.array(numbers), ends) if len(piece))
+
+
+class RouteSamples:
+    """A stop that has been passed holds what was recorded there, and one that is not served NaN.
+
+    Attributes:
+        waiting, doubted, stalled: as in `Buses` and `ForecastInputs`.
+    """
+
+    def __init__(self, batch: ForecastBatch, route: int) -> None:
+        self.batch = batch
+        self.route = route
+        self.model, trips, self.at, self.faults = batch.routes.requests[route]
+        self.line = self.model.line
+        self.layout = trips.layout
+        self.now = float(batch.routes.now[route])
+        self._buses = slice(*batch.first_bus[route : route + 2])
+        self._rows = slice(*batch.first_row[route : route + 2])
+        self.waiting = batch.buses.waiting[self._buses]
+        self.doubted = batch.doubted[self._buses]
+        self.stalled = batch.stalled[self._buses]
+
+    def __len__(self) -> int:
+        return len(self.waiting)
+
+    @cached_property
+    def trips(self) -> Trips:
+        """Those of its buses."""
+        return self.batch.buses.trips.of_route(self.route)
+
+    @cached_property
+    def runs(self) -> Trips:
+        """The same buses, as the model sees them."""
+        return self.batch.buses.runs.of_route(self.route, len(self.line.stops))
+
+    @cached_property
+    def stale(self) -> Trips:
+        """As in `RequestBatch`."""
+        return self.batch.routes.stale.of_route(self.route)
+
+    @cached_property
+    def closing(self) -> Trips:
+        """As in `RequestBatch`."""
+        return self.batch.routes.closing.of_route(self.route)
+
+    @property
+    def day_trips(self) -> Trips:
+        """All of the route's, cleaned."""
+        return self.batch.routes.trips.of_route(self.route)
+
+    @cached_property
+    def ahead(self) -> Bool[np.ndarray, "bus stop"]:
+        """The stops that each bus serves, and is not known to have reached."""
+        return self._on_stops(self.batch.rows.is_ahead[self._rows], np.zeros((len(self), self.layout.width), bool))
+
+    @cached_property
+    def summary(self) -> SummaryStats:
+        """By bus and stop."""
+        table = np.full((len(self.batch.summary), len(self), self.layout.width), np.nan)
+        summary = SummaryStats.read(table)
+        summary.arrival[:] = self.trips.times - self.now
+        self._on_stops(self.batch.summary[:, self._rows], table)
+        self._with_recorded(summary.load)
+        return summary
+
+    @property
+    def passed_unseen(self) -> Float[np.ndarray, "bus stop"]:
+        """As in `SummaryStats`."""
+        return self.summary.passed_unseen
+
+    @property
+    def promised(self) -> Bool[np.ndarray, "bus stop"]:
+        """The stops at which a rider may be told to wait for the bus."""
+        return self.ahead & np.isnan(self.passed_unseen) & ~self.doubted[:, None]
+
+    @cached_property
+    def seconds(self) -> Float[np.ndarray, "sample bus stop"]:
+        """Arrivals, in seconds after the forecast's moment. None that is ahead is negative."""
+        return self.seconds_of(np.arange(len(self)))
+
+    def seconds_of(self, buses: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "sample chosen stop"]:
+        """The same for some of the buses, in rising order."""
+        seconds = self._repeated(self.trips.times[buses] - self.now)
+        if arrivals := self.batch.arrivals:
+            bus = self.batch.rows.bus[self._rows] - self._buses.start
+            is_chosen = np.isin(bus, buses)
+            stop = self.batch.rows.column[self._rows][is_chosen]
+            seconds[:, buses.searchsorted(bus[is_chosen]), stop] = self._read(arrivals.seconds, is_chosen).clip(0)
+        return seconds
+
+    @cached_property
+    def loads(self) -> Float[np.ndarray, "sample bus stop"]:
+        """On leaving each stop. There is none at a trip's last, nor on a road that the model does not know."""
+        loads = self._repeated(np.full(self.ahead.shape, np.nan))
+        arrivals = self.batch.arrivals
+        if arrivals is not None and arrivals.loads is not None:
+            sampled = self.batch.exact_loads(self._read(arrivals.loads), self._rows)
+            self._on_stops(np.where(arrivals.has_load[self._rows], sampled, np.nan), loads)
+        return self._with_recorded(loads)
+
+    @property
+    def regimes(self) -> Float[np.ndarray, "bus state"]:
+        """Each bus's chance of each."""
+        arrivals = self.batch.arrivals
+        return arrivals.regimes[self._buses].cpu().numpy() if arrivals else np.empty((0, self.model.states))
+
+    @property
+    def effective_samples(self) -> float:
+        """What the samples are worth, allowing for repeats."""
+        return min([float(self.batch.samples), *self.batch.effective_samples[self._buses]])
+
+    def at_model_stops(self, grid: Shaped[np.ndarray, "*batch stop"]) -> Shaped[np.ndarray, "*batch model_stop"]:
+        """Cut one of its arrays down to the model's stops, which `runs` has."""
+        return grid[..., self.layout.modelled[0]]
+
+    def _read(
+        self, samples: Float[Tensor, "row sample"], chosen: Bool[np.ndarray, " own_row"] | slice = slice(None)
+    ) -> Float[np.ndarray, "sample chosen"]:
+        """In an order of the route's own, since all the routes of a batch have drawn the same numbers."""
+        shuffler = torch.Generator().manual_seed(stream(self.line.name))
+        order = torch.randperm(self.batch.samples, generator=shuffler, device="cpu").numpy()
+        return samples[self._rows].cpu().numpy()[chosen].take(order, axis=1).T
+
+    def _repeated(self, grid: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "sample bus stop"]:
+        """The samples of one value lie together in memory."""
+        return np.moveaxis(np.repeat(grid[..., None], self.batch.samples, axis=-1), -1, 0)
+
+    def _on_stops(self, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Write what each row has at its bus and stop."""
+        rows = self.batch.rows
+        grid[..., rows.bus[self._rows] - self._buses.start, rows.column[self._rows]] = values
+        return grid
+
+    def _with_recorded(self, loads: Float[np.ndarray, "*batch bus stop"]) -> Float[np.ndarray, "*batch bus stop"]:
+        trips = self.trips
+        is_known = ~np.isnan(trips.loads) & (self.layout.load_link[trips.variant] >= 0)
+        is_known[np.arange(len(trips)), trips.last_stop] = False
+        loads[..., is_known] = trips.loads[is_known]
+        return loads
+
+
+def sample_requests(requests: Sequence[Request], samples: int, seed: int | None) -> list[RouteSamples]:
+    """Forecast any routes, in as few batches as their kinds and the memory allow."""
+    for request in requests:
+        check_request(request, samples)
+    of_routes: dict[int, RouteSamples] = {}
+    seen: set[int] = set()
+    for piece in pieces(requests, samples):
+        # A route that comes again, at other moments, must not draw the same numbers again.
+        models = {id(requests[number].model) for number in piece}
+        own_seed = stream(seed, piece[0]) if seed is not None and seen & models else seed
+        seen |= models
+        batch = ForecastBatch([requests[number] for number in piece], samples, own_seed)
+        of_routes |= {number: RouteSamples(batch, route) for route, number in enumerate(piece)}
+    return [of_routes[number] for number in range(len(requests))]

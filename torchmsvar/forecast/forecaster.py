@@ -1,0 +1,174 @@
+"""Some models and the state of their routes. A route, a network, an evaluation and the service all forecast by it."""
+
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import pandas as pd
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.devices import DeviceLike, pick_device
+from torchmsvar.forecast.batch import check_request, sample_requests
+from torchmsvar.forecast.config import Config
+from torchmsvar.forecast.forecast import Forecast, has_news
+from torchmsvar.forecast.prepared import PreparedModel
+from torchmsvar.forecast.requests import Request
+from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import clock
+from torchmsvar.state.state import NetworkState
+from torchmsvar.trips.line import Line
+from torchmsvar.trips.reader import Reader
+from torchmsvar.trips.route_index import RouteIndex, loosely
+
+
+class ModelSource(Protocol):
+    """A model that can say what it is of before it is loaded."""
+
+    @property
+    def line(self) -> Line:
+        """Its route."""
+
+    def prepared(self) -> PreparedModel:
+        """Load the model if need be, and return it ready for forecasts."""
+
+
+class Models:
+    """Some routes' models. A single route is a network of one.
+
+    Args:
+        sources: each route's.
+        config: the settings by which records are read, and by which the timetable's routes are forecast.
+        without_files: the ids of the routes that are to be forecast from the timetable if they have no model.
+        device: where those go.
+    """
+
+    def __init__(
+        self,
+        sources: Iterable[ModelSource],
+        config: Config,
+        without_files: Container[str] = (),
+        device: DeviceLike = "cpu",
+    ) -> None:
+        self.config = config
+        self.sources = {source.line.key: source for source in sources}
+        self._without_files = without_files
+        self._device = device
+        self._lines: RouteIndex | None = None
+        self._of_timetable: dict[RouteKey, PreparedModel] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lines": None, "_of_timetable": {}}
+
+    def lines(self, timetable: Timetable | None, earlier: RouteIndex | None = None) -> RouteIndex:
+        """Lay out every route under a timetable. The result is kept until another is given."""
+        if self._lines is None or self._lines.timetable is not timetable:
+            own = [source.line for source in self.sources.values()]
+            lines = RouteIndex(own, timetable, earlier)
+            lacking = [line for line in lines.unserved() if line[0] in self._without_files]
+            if timetable and lacking:
+                others = [Line.of_pattern(timetable.lines[line][0], self.config.data) for line in lacking]
+                lines = RouteIndex(own + others, timetable, earlier, lines)
+            self._lines = lines
+        return self._lines
+
+    def prepared(self, line: Line) -> PreparedModel:
+        """Return the model of one of those routes."""
+        if source := self.sources.get(line.key):
+            return source.prepared()
+        if line.key not in self._of_timetable or self._of_timetable[line.key].line is not line:
+            self._of_timetable[line.key] = PreparedModel.of_timetable(line, self.config, pick_device(self._device))
+        return self._of_timetable[line.key]
+
+    def reader(self, timetable: Timetable | None) -> Reader:
+        """Make the reader of their records. One model alone lends its stops, which smart-card rides need."""
+        lines = [source.line for source in self.sources.values()]
+        stops = (self.config.data.stops or lines[0].stops) if self.is_one_route else None
+        covariates = dict.fromkeys(name for line in lines for name in line.own_columns)
+        return Reader(self.config.data.model_copy(update={"stops": stops}), list(covariates), timetable)
+
+    @property
+    def is_one_route(self) -> bool:
+        """Whether there is one model, and no other route is forecast."""
+        return len(self.sources) == 1 and self._without_files == ()
+
+
+class Forecaster:
+    """Takes records in `state`, and forecasts any of the models' routes from them. Use it from one thread at a time."""
+
+    def __init__(
+        self, models: Models, timetable: Timetable | None, is_live: bool, every_route: bool | None = None
+    ) -> None:
+        self.models = models
+        every_route = not models.is_one_route if every_route is None else every_route
+        self.state = NetworkState(models.reader(timetable), models.lines(timetable), every_route, is_live)
+
+    def set_models(self, models: Models) -> None:
+        """Go on with other models."""
+        self.models = models
+        self.state.set_lines(models.lines(self.state.timetable, earlier=self.state.lines))
+
+    def model(self, key: RouteKey) -> PreparedModel:
+        """Return one route's model."""
+        return self.models.prepared(self.state.lines.layouts[key].line)
+
+    def requests(self, keys: Iterable[RouteKey], at: pd.Timestamp, planned: bool = True) -> list[Request]:
+        """Lay out some routes' trips at a moment, with or without those that have yet to leave."""
+        at = self.state.zones.in_clock(at)
+        models = {key: self.model(key) for key in keys}
+        faults = {key: Faults() for key in models}
+        plan_minutes = {key: model.config.forecast.plan_minutes for key, model in models.items() if planned}
+        trips = self.state.trips(faults, at, plan_minutes)
+        return [Request(models[key], own, at, faults[key]) for key, own in zip(models, trips, strict=True)]
+
+    def forecast_route(self, at: pd.Timestamp, samples: int, seed: int | None, faults: Faults) -> Forecast:
+        """Forecast the only route. Its forecast also has the `faults` that were found in reading."""
+        (request,) = self.requests(self.models.sources, at)
+        faults.merge(request.faults)
+        return Forecast(sample_requests([request._replace(faults=faults)], samples, seed)[0])
+
+    def forecast_all(
+        self, at: pd.Timestamp, samples: int, seed: int | None
+    ) -> tuple[dict[RouteKey, Forecast], list[str]]:
+        """Forecast each route that is in service. Also says why any such route has no forecast."""
+        lines = self.state.lines
+        now = clock.moment_seconds(self.state.zones.in_clock(at))
+        heard = self.state.active_lines(now, 60 * self.models.config.forecast.stale_minutes)
+        in_service = set(map(lines.model_of, heard))
+        # A timetable may have trips about to leave where no bus has been heard.
+        keys = [
+            key
+            for key, layout in lines.layouts.items()
+            if key in in_service or (layout.timetable_line and key not in lines.displaced)
+        ]
+        reasons: dict[RouteKey, str] = {}
+        for key in keys:
+            with _noting(reasons, key):
+                self.model(key)
+        requests = {}
+        for request in self.requests([key for key in keys if key not in reasons], at):
+            with _noting(reasons, request.model.line.key):
+                check_request(request, samples)
+                requests[request.model.line.key] = request
+        forecasts = dict(
+            zip(requests, map(Forecast, sample_requests(list(requests.values()), samples, seed)), strict=True)
+        )
+
+        reasons |= {line: "There is no model for it." for line in heard if lines.model_of(line) is None}
+        reasons |= {key: why for key, why in lines.unplaced().items() if key not in keys}
+        kept = {
+            key: forecasts[key]
+            for key in sorted(forecasts, key=loosely)
+            if key in in_service or has_news(forecasts[key])
+        }
+        return kept, [f"Route {line_name(*key)} is left out: {why}" for key, why in reasons.items()]
+
+
+@contextmanager
+def _noting(reasons: dict[RouteKey, str], key: RouteKey) -> Iterator[None]:
+    """One route's damaged file or excess of runs must not cost the others their forecasts."""
+    try:
+        yield
+    except InputError as error:
+        reasons[key] = str(error)

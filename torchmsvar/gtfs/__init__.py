@@ -1,0 +1,1 @@
+"""The GTFS timetable and the GTFS-realtime messages."""

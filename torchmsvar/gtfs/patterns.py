@@ -1,0 +1,187 @@
+"""The timetable's trips, grouped by the stops that they call at, and those groups by route and direction."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int, Shaped
+
+from torchmsvar.gtfs.paths import PatternPath
+from torchmsvar.gtfs.tables import GtfsTables
+
+PLAIN_SPEED = 5.5
+"""Metres a second, stops included, where the timetable is blank. It is 20 km/h, a city bus's usual pace."""
+
+_FASTEST = 20.0  # Metres a second. Times in whole minutes give short links none at all.
+_SAME_STREET_METRES = 300.0  # Stops that face each other are often staggered, or a block apart on one-way streets.
+
+RouteKey = tuple[str, str]
+"""A route and a direction, either of which may be empty."""
+
+
+def line_name(route: str | None, direction: str | None) -> str:
+    """Write a route and direction in words."""
+    return " ".join(filter(None, [route, direction and f"direction {direction}"])) or "(unnamed)"
+
+
+class Pattern:
+    """The trips of one route that have the same direction, shape and stops.
+
+    Attributes:
+        trips: their rows of `timetable.trips`.
+        stops: their calls' rows of `timetable.stops`.
+        direction: as trips.txt has it, which may be empty.
+        line: the route and the way that the trips run, which is worked out where trips.txt does not tell it.
+    """
+
+    def __init__(
+        self, timetable: GtfsTables, number: int, trips: Int[np.ndarray, " trip"], shape: pd.DataFrame | None
+    ) -> None:
+        self.timetable = timetable
+        self.number = number
+        self.trips = trips
+        self.stops: Int[np.ndarray, " call"] = timetable.calls["stop"][self.calls(trips[0])]
+        self.route: str = timetable.trips["route_id"].iloc[trips[0]]
+        self.direction: str = timetable.trips["direction_id"].iloc[trips[0]]
+        self.line: RouteKey = (self.route, self.direction)
+        self._shape = timetable.shapes[:0] if shape is None else shape
+
+    def calls(self, trip: int) -> slice:
+        """One trip's rows of `timetable.calls`."""
+        return slice(self.timetable.first[trip], self.timetable.first[trip + 1])
+
+    @cached_property
+    def stop_ids(self) -> Shaped[np.ndarray, " call"]:
+        """The ids of `stops`."""
+        return self.timetable.stops["stop_id"].to_numpy()[self.stops]
+
+    @cached_property
+    def stop_names(self) -> Shaped[np.ndarray, " call"]:
+        """The names of `stops`, or their ids where they have none."""
+        names = self.timetable.stops["stop_name"].to_numpy()[self.stops]
+        return np.where(names == "", self.stop_ids, names)
+
+    @cached_property
+    def stations(self) -> Int[np.ndarray, " call"]:
+        """What the bays of one station have in common."""
+        return self.timetable.station[self.stops]
+
+    @cached_property
+    def path(self) -> PatternPath:
+        """The line that the trips follow."""
+        shape = self.timetable.metres(self._shape["shape_pt_lat"].to_numpy(), self._shape["shape_pt_lon"].to_numpy())
+        return PatternPath(self.timetable.places[self.stops], shape[np.hypot(*shape.T) <= self.timetable.radius])
+
+    def column(self, name: str, trips: Int[np.ndarray, " trip"]) -> Shaped[np.ndarray, "trip call"]:
+        """Some trips' values of a column of `timetable.calls`."""
+        return self.timetable.calls[name][self.timetable.first[trips, None] + np.arange(len(self.stops))]
+
+    @cached_property
+    def scheduled_seconds(self) -> Float[np.ndarray, " link"]:
+        """The trips' mean time from leaving the origin, or reaching any other stop, to the next. NaN where blank."""
+        arrival = self.column("arrival", self.trips)
+        arrival[:, 0] = self.column("departure", self.trips)[:, 0]
+        metres = np.linalg.norm(np.diff(self.timetable.places[self.stops], axis=0), axis=1)
+        return np.maximum(_mean_of_trips(np.diff(arrival)), metres / _FASTEST)
+
+    @cached_property
+    def scheduled_dwells(self) -> Float[np.ndarray, " link"]:
+        """How much of that is spent at the stop."""
+        dwell = _mean_of_trips(self.column("departure", self.trips) - self.column("arrival", self.trips))
+        return np.append(0, np.nan_to_num(dwell[1:-1]).clip(0))
+
+    @cached_property
+    def _departures(self) -> tuple[Float[np.ndarray, "trip call"], Float[np.ndarray, "trip call"]]:
+        stated = self.column("departure", self.trips)
+        last_stated = np.maximum.accumulate(np.where(np.isnan(stated), 0, np.arange(len(self.stops))), axis=1)
+        guessed = (self.path.stops - self.path.stops[last_stated]) / PLAIN_SPEED
+        return np.take_along_axis(stated, last_stated, 1) + guessed, guessed
+
+    def due(self, trip: int, place: float) -> float:
+        """A trip's time at a place, where 2.5 is halfway from call 2 to call 3."""
+        return float(_at_place(self._departures[0][self.trips.searchsorted(trip)], place))
+
+    def all_due(
+        self, trips: Int[np.ndarray, " trip"], place: float
+    ) -> tuple[Float[np.ndarray, " trip"], Float[np.ndarray, " trip"]]:
+        """The same for several, and how much of each is a guess."""
+        rows = self.trips.searchsorted(trips)
+        time, guessed = (_at_place(each.T, place)[rows] for each in self._departures)
+        return time, guessed
+
+    @cached_property
+    def has_times(self) -> bool:
+        """Whether the timetable says when any of the trips starts."""
+        return bool(np.isfinite(self.timetable.start[self.trips]).any())
+
+
+def _at_place(values: Float[np.ndarray, "call *trip"], place: float) -> Float[np.ndarray, "*trip"]:
+    call = min(int(place), len(values) - 2)
+    share = place - call
+    return (1 - share) * values[call] + share * values[call + 1]
+
+
+def _mean_of_trips(values: Float[np.ndarray, "trip call"]) -> Float[np.ndarray, " call"]:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A call may be blank on every trip.
+        return np.nanmean(values, axis=0)
+
+
+def find_patterns(timetable: GtfsTables) -> list[Pattern]:
+    """Every pattern of two stops or more, those with most trips first."""
+    stop = timetable.calls["stop"]
+    names = timetable.trips[["route_id", "direction_id", "shape_id"]].itertuples(index=False, name=None)
+    groups = defaultdict(list)
+    for trip, (name, start, end) in enumerate(
+        zip(names, timetable.first.tolist(), timetable.first[1:].tolist(), strict=False)
+    ):
+        if end > start + 1:
+            groups[*name, stop[start:end].tobytes()].append(trip)
+    shapes = dict(list(timetable.shapes.dropna().sort_values("shape_pt_sequence").groupby("shape_id")))
+    ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
+    patterns = [Pattern(timetable, n, np.array(trips), shapes.get(key[2])) for n, (key, trips) in enumerate(ranked)]
+
+    of_route = defaultdict(list)
+    for pattern in patterns:
+        of_route[pattern.route].append(pattern)
+    for own in of_route.values():
+        _tell_directions(own)
+    return patterns
+
+
+def _tell_directions(patterns: Sequence[Pattern]) -> None:
+    """Give each of a route's patterns a direction, where trips.txt has none, or has the same one both ways."""
+    stated = [pattern for pattern in patterns if pattern.direction]
+    known = stated if len({pattern.direction for pattern in stated}) > 1 else [(stated or patterns)[0]]
+    guides = {}
+    opposed = set()
+    for pattern in patterns:
+        if pattern not in known:
+            agreement = [_agreement(pattern, other) for other in known]
+            guides[pattern] = known[int(np.argmax(np.abs(agreement)))]
+            # A stated direction gives way only to clear evidence.
+            if max(agreement, key=abs) < (-0.5 if pattern.direction else 0):
+                opposed.add(pattern)
+    if opposed and not stated:
+        known[0].line = (known[0].route, "0")
+    for pattern, guide in guides.items():
+        way = guide.line[1]
+        pattern.line = (pattern.route, ("0" if way == "1" else "1") if pattern in opposed else way)
+
+
+def _agreement(pattern: Pattern, other: Pattern) -> float:
+    """The share of a pattern's links that run the same way as another's, less the share that run against it."""
+    places = pattern.timetable.places
+    distance = np.linalg.norm(places[pattern.stops, None] - places[other.stops], axis=-1)
+    nearest = distance.argmin(axis=1)[distance.min(axis=1) < _SAME_STREET_METRES]
+    return float(np.sign(np.diff(nearest)).sum() / (len(pattern.stops) - 1))
+
+
+class Sighting(NamedTuple):
+    """When a bus was at a place, as `Pattern.due` counts places."""
+
+    time: float
+    place: float

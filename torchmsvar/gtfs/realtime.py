@@ -1,0 +1,164 @@
+"""Forecasts as a GTFS-realtime feed of TripUpdates."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Shaped
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.gtfs.files import clock_text
+
+OCCUPANCY = {
+    "EMPTY": 0.02,
+    "MANY_SEATS_AVAILABLE": 0.3,
+    "FEW_SEATS_AVAILABLE": 0.5,
+    "STANDING_ROOM_ONLY": 0.8,
+    "CRUSHED_STANDING_ROOM_ONLY": 1.0,
+    "FULL": math.inf,
+}
+"""The levels, from 0. Each holds up to this share of the capacity."""
+
+
+class StopForecasts(NamedTuple):
+    """A trip's calls, in order. Times are POSIX seconds."""
+
+    stop_id: Shaped[np.ndarray, " call"]
+    sequence: Float[np.ndarray, " call"]
+    skipped: Bool[np.ndarray, " call"]
+    to_come: Bool[np.ndarray, " call"]
+    """Whether the bus has yet to arrive, so that its time cannot be in the past."""
+    arrival: Float[np.ndarray, " call"]
+    departure: Float[np.ndarray, " call"]
+    uncertainty: Float[np.ndarray, " call"]
+    occupancy: Float[np.ndarray, " call"]
+    """A level, or NaN."""
+
+
+class TripForecast(NamedTuple):
+    """One trip update."""
+
+    entity: str
+    trip_id: str
+    status: str
+    """The name of its schedule relationship."""
+    copy_of: str
+    route: str | None
+    direction: str
+    date: str
+    start: float
+    """The scheduled start in seconds of the service day, or NaN."""
+    vehicle: str
+    heard: float
+    calls: StopForecasts | None
+
+
+def realtime_bindings() -> Any:
+    """The protocol buffers' classes, which are an extra."""
+    try:
+        from google.transit import gtfs_realtime_pb2
+    except ImportError as error:
+        raise InputError("GTFS-realtime needs its bindings. Run `pip install gtfs-realtime-bindings`.") from error
+    return gtfs_realtime_pb2
+
+
+def parse_message(content: bytes, name: str) -> Any:
+    """A `FeedMessage`."""
+    feed = realtime_bindings().FeedMessage()
+    from google.protobuf.message import DecodeError
+
+    try:
+        feed.ParseFromString(content)
+    except DecodeError as error:
+        raise InputError(f"{name} is cut short, or is not a GTFS-realtime message. Fetch it again.") from error
+    return feed
+
+
+def empty_feed(timestamp: int) -> Any:
+    """A full-dataset `FeedMessage` with only its header."""
+    bindings = realtime_bindings()
+    header = bindings.FeedHeader(gtfs_realtime_version="2.0", incrementality="FULL_DATASET", timestamp=timestamp)
+    return bindings.FeedMessage(header=header)
+
+
+def occupancy_levels(load: Float[np.ndarray, "*batch"], capacity: float) -> Float[np.ndarray, "*batch"]:
+    """The level of each load that is not NaN."""
+    if not capacity > 0:
+        raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
+    return np.where(np.isnan(load), np.nan, np.searchsorted(capacity * np.array(list(OCCUPANCY.values())), load))
+
+
+def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp) -> Any:
+    """A full-dataset `FeedMessage`."""
+    if at.tz is None:
+        raise InputError("GTFS-realtime needs absolute times, and the records have no zone. Give --timezone.")
+    feed = empty_feed(int(at.timestamp()))
+    for trip in trips:
+        update = feed.entity.add(id=trip.entity).trip_update
+        update.timestamp = int(trip.heard)
+        if trip.vehicle:
+            update.vehicle.id = trip.vehicle
+        _describe(update, trip)
+        if trip.calls is not None:
+            _add_calls(update, trip.calls, trip.status, math.ceil(at.timestamp()))
+    return feed
+
+
+def _describe(update: Any, trip: TripForecast) -> None:
+    relations = realtime_bindings().TripDescriptor.ScheduleRelationship
+    # Older bindings know a NEW trip only as ADDED.
+    update.trip.schedule_relationship = dict(relations.items()).get(trip.status, relations.Value("ADDED"))
+    if trip.route:
+        update.trip.route_id = trip.route
+    if trip.direction in ("0", "1"):
+        update.trip.direction_id = int(trip.direction)
+    # A copy names the trip that it copies, and has its own id and start among its properties.
+    own = update.trip_properties if trip.copy_of else update.trip
+    update.trip.trip_id = trip.copy_of
+    own.trip_id = trip.trip_id
+    own.start_date = trip.date.replace("-", "")
+    if 0 <= trip.start < 100 * 3600:
+        own.start_time = clock_text(round(trip.start))
+
+
+def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None:
+    """Each arrival is at least a second after the departure before it."""
+    bindings = realtime_bindings()
+    time = 0
+    for stop_id, sequence, skipped, to_come, arrival, departure, uncertainty, occupancy in zip(
+        *(field.tolist() for field in calls), strict=True
+    ):
+        call = update.stop_time_update.add(stop_id=stop_id)
+        if 0 <= sequence < 2**32:
+            call.stop_sequence = int(sequence)
+        if skipped:
+            call.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.SKIPPED
+            continue
+        if status == "UNSCHEDULED":
+            call.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.UNSCHEDULED
+        arrives, leaves = call.arrival, call.departure  # Each such look-up makes a new object.
+        arrives.time = time = max(time + 1, round(arrival), now * to_come)
+        leaves.time = time = max(time, round(departure))
+        arrives.uncertainty = leaves.uncertainty = max(1, round(uncertainty))  # 0 would mean certain.
+        if not math.isnan(occupancy):
+            call.departure_occupancy_status = round(occupancy)
+
+
+class FeedStamps:
+    """Caches go by the header's timestamp, so it must never fall, and must rise whenever the content changes."""
+
+    def __init__(self, timestamp: int = 0) -> None:
+        self.timestamp, self._content = timestamp, b""
+
+    def serialise(self, entities: bytes, now: float) -> bytes:
+        """The next version of a feed. Protocol buffers are joined by laying them end to end."""
+        self.timestamp, self._content = max(int(now), self.timestamp + (entities != self._content)), entities
+        return empty_feed(self.timestamp).SerializeToString() + entities
+
+
+def entity_bytes(feed: Any) -> bytes:
+    """A feed without its header, which it loses."""
+    feed.ClearField("header")
+    return feed.SerializePartialToString()

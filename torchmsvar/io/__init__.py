@@ -1,0 +1,1 @@
+"""Tables in and out: files, cells, dates, and the one reader of columns."""

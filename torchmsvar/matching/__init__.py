@@ -1,0 +1,1 @@
+"""From vehicle positions to the runs of the timetable's trips."""

@@ -1,0 +1,67 @@
+"""What some records hold, and what is wrong with them."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.files import PathLike
+from torchmsvar.forecast.config import Config
+from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
+from torchmsvar.io import columns as col
+from torchmsvar.io.sources import Data, name_of
+from torchmsvar.matching.archive import too_sparse
+from torchmsvar.models.reading import read_history
+from torchmsvar.trips.survey import check_enough, count_patterns, survey
+
+_PATTERNS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Three tables.
+
+    Attributes:
+        routes: a row per route and direction, with its days, runs, patterns, and any reason that it cannot be fitted.
+        patterns: each route's five weightiest stop patterns, and which of them a fit would use.
+        faults: a row per kind of fault, with its count, an example and what is done about it.
+    """
+
+    routes: pd.DataFrame
+    patterns: pd.DataFrame
+    faults: pd.DataFrame
+
+
+def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: TimetableLike | None = None) -> Inspection:
+    """Survey records as `fit` would, for every route in them, without sampling."""
+    settings, faults = Config.load(config), Faults()
+    history = read_history(visits, settings, None if gtfs is None else read_gtfs(gtfs), faults)
+    if history.matched and not len(history.visits):
+        raise too_sparse(history.name)
+    if not history:
+        raise InputError(f"{name_of(visits)} has no stop visits. Give a table with rows below its header.")
+    routes, patterns = [], []
+    for line, own in history.by_route().items():
+        route, direction = history.names[line]
+        key = {col.ROUTE: route or None, col.DIRECTION: direction or None}
+        found, days, name = count_patterns(own.visits), own.dates, f"Route {line_name(route, direction)}"
+        stops: tuple[str, ...] = ()
+        outcome: dict[str, Any] = {"stops": 0, "loads": False, "problem": ""}
+        try:
+            runs = survey(own, settings.data, settings.model, faults, name)[1]
+            stops = runs.layout.line.stops
+            outcome |= {"stops": len(stops), "loads": runs.layout.line.has_loads}
+            check_enough(runs, name)
+        except InputError as error:
+            outcome["problem"] = str(error)
+        counts = {"days": len(days), "first_day": days[0], "last_day": days[-1], "runs": len(own.visits.runs.sizes)}
+        routes.append(key | counts | {"patterns": len(found)} | outcome)
+        for pattern in found[:_PATTERNS_SHOWN]:
+            use = {"runs": pattern.runs, "first_day": pattern.first_day, "last_day": pattern.last_day}
+            shape = {"stops": len(pattern.stops), "used": pattern.stops == stops, "stop_ids": list(pattern.stops)}
+            patterns.append(key | use | shape)
+    ledger = pd.DataFrame([asdict(fault) for fault in faults], columns=["kind", "count", "example", "action"])
+    return Inspection(pd.DataFrame(routes), pd.DataFrame(patterns), ledger)

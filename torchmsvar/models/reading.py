@@ -1,0 +1,109 @@
+"""Reading records under a model's or a user's settings."""
+
+from collections.abc import Collection
+
+import pandas as pd
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.files import PathLike
+from torchmsvar.core.garbage import collection_paused
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.forecast.config import Config
+from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.timetable import Timetable, TimetableLike, read_gtfs
+from torchmsvar.io import clock
+from torchmsvar.io.sources import Data
+from torchmsvar.matching.archive import too_sparse
+from torchmsvar.matching.matched_visits import MatchedVisits
+from torchmsvar.trips.history import TripHistory
+from torchmsvar.trips.reader import Reader
+from torchmsvar.trips.route_index import list_routes
+from torchmsvar.visits.performed import PerformedTrips
+
+
+def read_visits(
+    data: Data,
+    *,
+    config: PathLike | Config = "default",
+    route: str | None = None,
+    direction: str | None = None,
+    timezone: str | None = None,
+    gtfs: TimetableLike | None = None,
+) -> pd.DataFrame:
+    """Read records into one table of stop visits with TIDES column names. Faults give a `DataWarning`.
+
+    Args:
+        data: files, folders or DataFrames of TIDES, GTFS-ride, smart-card rides or a mapped table.
+        config: a preset's name, a TOML file or a `Config`. Its `data` table says how to read.
+        route: keep only this route.
+        direction: keep only this direction.
+        timezone: the agency's zone, such as "America/Bahia".
+        gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `data` may then be positions.
+    """
+    settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
+    faults = Faults()
+    timetable = None if gtfs is None else read_gtfs(gtfs)
+    records = Reader(settings.data, (), timetable).read(data, faults, keep="all")
+    visits = read_history(records, settings, timetable, faults).to_frame(faults, records.other_columns)
+    faults.warn()
+    return visits
+
+
+@collection_paused()
+def visits_from_positions(
+    positions: Data, gtfs: TimetableLike, *, config: PathLike | Config = "default", route: str | None = None
+) -> pd.DataFrame:
+    """Turn vehicle positions into TIDES stop visits. What is set aside gives a `DataWarning`.
+
+    Args:
+        positions: GTFS-realtime messages, their flattened archives, TIDES vehicle_locations or a mapped table.
+        gtfs: the timetable, as a zip, a folder, or its tables by name.
+        config: a preset's name, a TOML file or a `Config`. Its `data` table says how to read.
+        route: keep only this route.
+    """
+    faults = Faults()
+    visits = match_positions(positions, gtfs, Config.load(config, data={"route": route}).data, faults).table()
+    faults.warn()
+    return visits
+
+
+def read_history(
+    data: Data | None,
+    config: Config,
+    timetable: Timetable | None,
+    faults: Faults,
+    until: clock.Moment | None = None,
+    routes: Collection[str] | None = None,
+) -> TripHistory:
+    """Read the route and direction that the settings choose, or all. Of positions, only some `routes` need be matched."""
+    reader = Reader(config.data, config.model.covariates, timetable)
+    if timetable and config.data.route:
+        routes = [timetable.route_id(config.data.route)]
+    history = TripHistory.of(reader.read(data, faults), reader, faults, until, routes)
+    return history.choose(config.data.route, config.data.direction)
+
+
+def match_positions(
+    positions: Data, gtfs: TimetableLike, settings: DataSettings, faults: Faults, trip: str | None = None
+) -> MatchedVisits:
+    """Find the runs of the chosen route, or of all, in any number of positions, and time their stops."""
+    timetable = read_gtfs(gtfs)
+    records = Reader(settings, (), timetable).read(positions, faults, keep="pings")
+    assert records.archive is not None
+    match = MatchedVisits(records.archive.count, settings.direction, trip)
+    routes = [timetable.route_id(settings.route)] if settings.route else None
+    for span in records.archive.runs(routes, None, PerformedTrips().including(records.performed), faults):
+        match.add(span)
+    if not match.lines:
+        raise too_sparse(records.name)
+    if not len(match):
+        raise InputError(
+            f"{records.name} has no route {line_name(None, settings.direction)}. It has {list_routes(match.lines)}."
+        )
+    return match
+
+
+def with_zone(config: Config, timetable: Timetable | None) -> Config:
+    """Return the settings with a timetable's zone, unless they name one."""
+    return config.replace(data={"timezone": config.data.timezone or timetable.zone.key}) if timetable else config

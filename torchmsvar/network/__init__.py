@@ -1,1 +1,0 @@
-"""A folder of models, one for each route and direction."""

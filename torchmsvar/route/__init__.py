@@ -1,1 +1,0 @@
-"""The fitted route model: fitting, forecasting, live updates and its file."""

@@ -1,1 +1,0 @@
-"""From what is seen of a route to samples of the rest."""

@@ -1,0 +1,1 @@
+"""Simulated routes and a simulated town, with their feeds."""

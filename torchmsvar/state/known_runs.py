@@ -1,0 +1,115 @@
+"""The runs that are known at one moment, from stop visits and from pings, and the departure that each is."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.ragged import group_by
+from torchmsvar.gtfs.patterns import RouteKey, Sighting
+from torchmsvar.gtfs.relationship import Relationship, are_cancelled
+from torchmsvar.gtfs.timetable import Departure, dates_around
+from torchmsvar.io import columns as col
+from torchmsvar.io.dates import DAY
+from torchmsvar.io.table import repeated
+from torchmsvar.matching.tracker import Tracker
+from torchmsvar.matching.trip_assignment import MatchedRun
+from torchmsvar.state.visit_cache import VisitCache
+from torchmsvar.trips.building import RouteRecords
+from torchmsvar.trips.route_index import RouteIndex
+from torchmsvar.visits.departures import last_sightings, with_departures
+from torchmsvar.visits.visits import Visits
+
+_NO_VISITS = Visits.empty()
+
+
+class KnownRuns:
+    """A view of the visits, and of a tracker that has been advanced to `now`. It holds until either changes."""
+
+    def __init__(self, now: float, lines: RouteIndex, cache: VisitCache, tracker: Tracker | None) -> None:
+        self.now = now
+        self._dates = dates_around(now)
+        self._lines = lines
+        self._days = cache.days
+        self._tracker = tracker
+        self._timetabled: dict[RouteKey, Visits] = {}
+        self._sightings: dict[RouteKey, dict[Departure, Sighting]] = {}
+
+    def active_lines(self, seconds: float) -> list[RouteKey]:
+        """Return the routes on which a bus was heard within so long."""
+        lines = {
+            line for line, days in self._days.items() if any(day.was_heard(self.now, seconds) for day in days.values())
+        }
+        matched = (run.journey for own in self._tracker.runs.values() for run in own) if self._tracker else ()
+        lines |= {journey.pattern.line for journey in matched if journey.fixes.time[-1] >= self.now - seconds}
+        return sorted(lines)
+
+    def records(self, key: RouteKey, faults: Faults) -> RouteRecords:
+        """Gather what is known of one model's route."""
+        layout = self._lines.layouts[key]
+        if line := layout.timetable_line:
+            return RouteRecords(layout, self._with_departures(line), self._matched(line), faults)
+        return RouteRecords(layout, self._visits(self._lines_of_model.get(key, ())), (), faults)
+
+    def cancelled(self, line: RouteKey) -> dict[Departure, Relationship]:
+        """Return the departures of one of the timetable's routes that pings say are cancelled."""
+        assert self._tracker is not None
+        of_route = self._tracker.cancelled.get(line[0], {}).items()
+        return {each: said for each, said in of_route if self._tracker.timetable.pattern_of(each.trip).line == line}
+
+    def sighting(self, departure: Departure) -> Sighting | None:
+        """Return where the bus of a departure on any route was last seen."""
+        assert self._tracker is not None
+        timetable = self._tracker.timetable
+        line = timetable.pattern_of(departure.trip).line
+        if line not in self._sightings:
+            under_way = [run for run in self._matched(line) if not run.is_approaching]
+            every = [(_last_fix(run), run.departure) for run in under_way if run.departure]
+            every += last_sightings(self._with_departures(line), timetable)
+            self._sightings[line] = {timetable.first_twin(each): seen for seen, each in sorted(every)}
+        return self._sightings[line].get(departure)
+
+    @cached_property
+    def _lines_of_model(self) -> dict[RouteKey | None, list[RouteKey]]:
+        return group_by(self._days, self._lines.model_of)
+
+    def _visits(self, lines: Iterable[RouteKey]) -> Visits:
+        """Return some routes' visits as they are now known, on the service dates that were heard of in the last day."""
+        days = [
+            day.visits
+            for line in sorted(lines)
+            for date, day in sorted(self._days.get(line, {}).items())
+            if day.was_heard(self.now, DAY) or (self._dates[0] <= date <= self._dates[-1] and day.has_cancelled)
+        ]
+        return Visits.concat(days).as_of(self.now) if days else _NO_VISITS
+
+    def _with_departures(self, line: RouteKey) -> Visits:
+        assert self._tracker is not None
+        if line not in self._timetabled:
+            model = self._lines.model_of(line)
+            visits = self._visits({line, *(self._lines_of_model.get(model, ()) if model else ())})
+            if len(visits):
+                visits = visits.drop(col.DIRECTION).assign({col.ROUTE: repeated(line[0], len(visits))}).sorted()
+                has_begun = visits.runs.sum(~np.isnan(visits[col.TIME])) > 0
+                visits = visits.take(visits.runs.each(has_begun | are_cancelled(visits.first(col.TRIP_RELATION))))
+                visits = with_departures(visits, self._tracker.timetable)
+            self._timetabled[line] = visits
+        return self._timetabled[line]
+
+    def _matched(self, line: RouteKey) -> list[MatchedRun]:
+        """Return the runs found in pings on a route, on the service dates of those heard in the last day."""
+        tracker = self._tracker
+        assert tracker is not None
+        runs = [run for run in tracker.runs.get(line[0], []) if run.journey.pattern.line == line]
+        dates = {run.date for run in runs if run.journey.heard > self.now - DAY}
+        runs = [run for run in runs if run.date in dates]
+        return [run._replace(has_left=True) if tracker.has_left(run.journey) else run for run in runs]
+
+
+def _last_fix(run: MatchedRun) -> Sighting:
+    """Where pings last showed a run or, if it has ended, when it did."""
+    times = run.journey.times
+    if not np.isnan(ended := times.arrival.time[-1]):
+        return Sighting(float(ended), times.reached)
+    return Sighting(float(run.journey.fixes.time[-1]), times.reached + np.nan_to_num(times.covered))

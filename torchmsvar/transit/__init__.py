@@ -1,1 +1,0 @@
-"""From records to runs to tensors and back. No MCMC happens here."""

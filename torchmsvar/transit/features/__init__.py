@@ -1,1 +1,0 @@
-"""Runs to scores and covariates."""

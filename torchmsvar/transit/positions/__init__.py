@@ -1,1 +1,0 @@
-"""Vehicle positions to stop visits."""

@@ -1,1 +1,0 @@
-"""Each transit format, in and out."""

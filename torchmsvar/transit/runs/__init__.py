@@ -1,1 +1,0 @@
-"""Stop visits to one line's runs."""

@@ -1,1 +1,0 @@
-"""Any file to typed columns, and back."""

@@ -1,0 +1,1 @@
+"""From `Visits` and matched runs to `Trips`, laid out on a route's stops."""

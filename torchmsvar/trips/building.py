@@ -1,0 +1,267 @@
+"""The one way from stop visits and matched pings to `Trips`. Fits, forecasts, evaluation and the service all take it."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from torchmsvar.core.faults import Faults, SharedFaults
+from torchmsvar.core.ragged import Groups, group_by, joined
+from torchmsvar.gtfs.patterns import PLAIN_SPEED, Pattern
+from torchmsvar.gtfs.relationship import Relationship
+from torchmsvar.gtfs.timetable import Departure, Timetable
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.matching.pings import LOAD_COLUMNS, NO_BOARDING
+from torchmsvar.matching.trip_assignment import MatchedRun
+from torchmsvar.trips.cleaning import timed_runs
+from torchmsvar.trips.layout import RouteLayout
+from torchmsvar.trips.trips import Trips
+from torchmsvar.visits.departures import count_unscheduled
+from torchmsvar.visits.stops import call_options, place_visits
+from torchmsvar.visits.visits import Visits
+
+_TIMES_AND_LOADS = ("times", "left", "loads")
+_OF_A_FIX = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing", "trail", "no_boarding")
+
+
+class RouteRecords(NamedTuple):
+    """What is known of one route, from each source."""
+
+    layout: RouteLayout
+    visits: Visits
+    """With their departures, if the timetable has the route."""
+    matched: Sequence[MatchedRun]
+    """The runs that were found in pings."""
+    faults: Faults
+    """Takes what is dropped or repaired."""
+
+
+def build_trips(routes: Sequence[RouteRecords], timetable: Timetable | None, mend: bool = True) -> Trips:
+    """Lay out the trips of some routes together, on the stack of their layouts. Nothing is cleaned yet."""
+    layout = RouteLayout.stack([each.layout for each in routes])
+    recorded = _from_visits(routes, layout, timetable, mend)
+    if not any(each.matched for each in routes):
+        return recorded
+    assert timetable is not None
+    trips = _with_fixes(recorded, _from_matched_runs(routes, layout, timetable))
+    return trips[trips.route.argsort(kind="stable")]
+
+
+def _from_visits(routes: Sequence[RouteRecords], layout: RouteLayout, timetable: Timetable | None, mend: bool) -> Trips:
+    # Within a route, rows that name it and rows that do not may be of one run.
+    parts = [each.visits for each in routes]
+    visits = Visits.concat(parts).drop(col.DIRECTION).assign({col.ROUTE: Groups.of(parts).of_row}).sorted()
+    if not len(visits):
+        return Trips.unknown(layout, np.empty(0, int))
+    runs = visits.runs
+    route = visits[col.ROUTE][runs.first]
+    ledgers = [each.faults for each in routes]
+    faults = SharedFaults(ledgers, visits[col.ROUTE])
+
+    # A run follows its own pattern or, if that is not one of its route's, the route's main one.
+    patterns = zip(route.tolist(), visits.numbers(col.PATTERN)[runs.first].tolist(), strict=True)
+    own_variant = np.array([routes[number].layout.variant_of.get(pattern, -1) for number, pattern in patterns])
+    trips = Trips.unknown(layout, layout.route.searchsorted(route) + own_variant.clip(0))
+    stops = [ids[calls].tolist() for ids, calls in zip(layout.stop_ids, layout.calls, strict=True)]
+    call = place_visits(visits, trips.variant, stops, timetable, mend, faults)
+    _fill_grids(trips, visits, call)
+
+    trips.started[:] = True
+    trips.date[:] = visits.first(col.DATE)
+    trips.trip[:] = visits.first(col.TRIP)
+    trips.vehicle[:] = visits.first(col.VEHICLE, from_the_end=mend)
+    trips.gtfs_trip[:] = visits.first(col.GTFS_TRIP)
+    trips.status[:] = visits.first(col.TRIP_RELATION)
+    trips.slot[:] = np.where(own_variant >= 0, visits.first(col.SLOT), "")
+    trips.start[:] = runs.min(np.where(call >= 0, visits.numbers(col.TRIP_START), np.nan))
+    trips.summed[:] = visits.numbers(col.SUMMED)[runs.first] == 1
+    for number, each in enumerate(routes):
+        for index, name in enumerate(each.layout.line.own_columns):
+            own = route == number
+            trips.own[own, index] = visits.first(name)[own]
+    if col.END_STOP in visits:
+        stated_end = call_options(visits.first(col.END_STOP), trips.variant, stops, timetable).max(axis=1)
+        trips.last_stop[:] = np.where(stated_end > 0, layout.call_columns[trips.variant, stated_end], trips.last_stop)
+    trips.ended[:] = (~np.isnan(trips.times) & (np.arange(layout.width) >= trips.last_stop[:, None])).any(axis=1)
+
+    if timetable:
+        count_unscheduled(visits, timetable, faults)
+    fill_from_timetable(trips, trips.slot, timetable)
+    return timed_runs(trips, SharedFaults(ledgers, route))
+
+
+def _fill_grids(trips: Trips, visits: Visits, call: Int[np.ndarray, " row"]) -> None:
+    """Write each visit at its trip and stop. Of two visits to one stop, the first arrival and the last load count."""
+    placed = np.flatnonzero(call >= 0)
+    run = visits.runs.of_row[placed]
+    cell = run * trips.layout.width + trips.layout.call_columns[trips.variant[run], call[placed]]
+
+    def fill(grid: np.ndarray, name: str, step: int = 1) -> None:
+        if name in visits:
+            values = visits[name][placed]
+            known = np.flatnonzero(~np.isnan(values))[::step]
+            grid.ravel()[cell[known]] = values[known] == 1 if grid.dtype == bool else values[known]
+
+    fill(trips.times, col.TIME, step=-1)
+    fill(trips.scheduled, col.SCHEDULED, step=-1)
+    fill(trips.due, col.SCHEDULED)
+    fill(trips.due, col.SCHEDULED_DEPARTURE)
+    fill(trips.left, col.DEPARTURE)
+    fill(trips.loads, col.LOAD)
+    fill(trips.gtfs_sequence, col.GTFS_SEQUENCE)
+    fill(trips.skipped, col.SKIPPED)
+    trips.left[~(trips.left >= trips.times)] = np.nan
+    first_timed = visits.runs.first_where((call >= 0) & ~np.isnan(visits[col.TIME]))
+    trips.offset[:] = visits[col.OFFSET].take(first_timed, mode="clip").round()
+
+
+def _from_matched_runs(routes: Sequence[RouteRecords], layout: RouteLayout, timetable: Timetable) -> Trips:
+    runs: list[MatchedRun] = []
+    variant: list[int] = []
+    for number, each in enumerate(routes):
+        for pattern, own in group_by(each.matched, lambda run: run.journey.pattern.number).items():
+            runs += own
+            variant += [int(layout.route.searchsorted(number)) + each.layout.variant_of[pattern]] * len(own)
+    trips = Trips.unknown(layout, np.array(variant, int))
+    journeys = [run.journey for run in runs]
+    times = [journey.times for journey in journeys]
+
+    cells = _cells(trips, np.arange(len(trips)))[1]
+    trips.times[cells] = joined([each.arrival.time for each in times])
+    trips.left[cells] = joined([each.departure.time for each in times])
+    for row, (journey, route) in enumerate(zip(journeys, trips.route.tolist(), strict=True)):
+        trips.trail[row] = journey.trail
+        if (line := routes[route].layout.line).has_loads and line.load_unit in LOAD_COLUMNS:
+            trips.loads[row, layout.columns(variant[row])] = journey.loads(LOAD_COLUMNS[line.load_unit])
+
+    trips.started[:] = True
+    trips.date[:] = [run.date for run in runs]
+    trips.trip[:] = [run.name for run in runs]
+    trips.status[:] = np.fromiter((run.relation for run in runs), object)
+    trips.slot[:] = np.fromiter((run.slot or "" for run in runs), object)
+    trips.vehicle[:] = [journey.vehicle for journey in journeys]
+    trips.offset[:] = [clock.utc_offset(journey.began, timetable.zone) for journey in journeys]
+    trips.fix_time[:] = [journey.fixes.time[-1] for journey in journeys]
+    trips.fix_stop[:] = layout.call_columns[trips.variant, [each.reached for each in times]]
+    trips.fix_share[:] = [each.covered for each in times]
+    trips.pinged[:] = [journey.heard for journey in journeys]
+    trips.astray[:] = [run.has_left or run.journey.is_astray for run in runs]
+    trips.standing[:] = [journey.standing for journey in journeys]
+    trips.no_boarding[:] = [journey.pings["occupancy_status"][-1] == NO_BOARDING for journey in journeys]
+    trips.ended[:] = trips.fix_stop == trips.last_stop
+    for row, run in enumerate(runs):
+        if run.is_approaching:
+            _make_unstarted(trips, row, run)
+        if run.relation == Relationship.DUPLICATED and run.journey.label.trip >= 0:
+            _note_original(trips, row, run, timetable)
+    fill_from_timetable(trips, [run.departure for run in runs], timetable)
+    return trips
+
+
+def _make_unstarted(trips: Trips, row: int, run: MatchedRun) -> None:
+    """A bus on its way to the origin says only when it can be there."""
+    trips.bus_free[row] = trips.fix_time[row] + run.journey.metres_from_origin / PLAIN_SPEED
+    trips.started[row] = trips.ended[row] = False
+    for array in (trips.times, trips.left, trips.loads, trips.fix_time):
+        array[row] = np.nan
+
+
+def _note_original(trips: Trips, row: int, run: MatchedRun, timetable: Timetable) -> None:
+    """Note which trip a duplicate copies, and when it started, as its pings say or else as its first fix suggests."""
+    label = run.journey.label
+    trips.gtfs_trip[row] = timetable.trip_names[label.trip]
+    if label.start >= 0:
+        trips.start_clock[row] = label.start
+    elif run.journey.pattern is timetable.pattern_of(label.trip):
+        time, place = run.journey.first_sight
+        left = time - run.journey.pattern.due(label.trip, place) + timetable.start[label.trip]
+        trips.start_clock[row] = np.round(left - timetable.day_start(run.date))
+
+
+def fill_from_timetable(
+    trips: Trips, departures: Iterable[Departure | str | None], timetable: Timetable | None
+) -> None:
+    """Give trips their scheduled times, and the ids and relationships that the feed is to have, in place."""
+    stated = trips.status.copy()
+    is_extra = (stated == Relationship.NEW) | (stated == Relationship.DUPLICATED)
+    trips.status[:] = np.where(is_extra, np.array(Relationship.NEW, object), stated)
+    trips.status[stated == Relationship.UNSTATED] = Relationship.SCHEDULED
+    rows = np.flatnonzero(trips.layout.pattern[trips.variant] >= 0)
+    if timetable is None or not len(rows):
+        return
+
+    every = list(departures)
+    like = np.empty(len(rows), int)  # The trip whose stops, and their numbers, each has.
+    zero = np.full(len(rows), np.nan)
+    for number, row in enumerate(rows.tolist()):
+        pattern = timetable.patterns[trips.layout.pattern[trips.variant[row]]]
+        if isinstance(departure := every[row], Departure):
+            like[number], _, zero[number] = departure
+            _name_scheduled(trips, row, departure, stated[row], timetable)
+        else:
+            like[number] = _name_extra(trips, row, pattern, stated[row], timetable)
+
+    calls, cells = _cells(trips, rows)
+    call = calls.counting_from(timetable.first[like])
+    for grid, name in ((trips.scheduled, "arrival"), (trips.due, "departure")):
+        grid[cells] = np.where(np.isnan(grid[cells]), timetable.calls[name][call] + calls.each(zero), grid[cells])
+    trips.gtfs_sequence[cells] = timetable.calls["sequence"][call]
+    trips.start[rows] = np.where(np.isnan(trips.start[rows]), timetable.start[like] + zero, trips.start[rows])
+
+
+def _name_scheduled(trips: Trips, row: int, departure: Departure, stated: str, timetable: Timetable) -> None:
+    trip = departure.trip
+    trips.gtfs_trip[row] = timetable.trip_names[trip]
+    start = timetable.start[trip] if timetable.repeats[trip] else timetable.calls["arrival"][timetable.first[trip]]
+    trips.start_clock[row] = start + departure.zero - timetable.day_start(trips.date[row])
+    if stated not in (Relationship.REPLACEMENT, Relationship.CANCELED, Relationship.DELETED):
+        trips.status[row] = Relationship.UNSCHEDULED if timetable.keeps_headway[trip] else Relationship.SCHEDULED
+
+
+def _name_extra(trips: Trips, row: int, pattern: Pattern, stated: str, timetable: Timetable) -> int:
+    """Give a trip that is none of the timetable's an id that the timetable lacks. Returns a trip with its stops."""
+    original = timetable.trip(trips.gtfs_trip[row])
+    name = trips.trip[row]
+    trips.gtfs_trip[row] = name if timetable.trip_ids.row(name) < 0 else f"{name}-extra"
+    if not Relationship(stated).is_cancelled:
+        trips.status[row] = Relationship.NEW
+    is_copy = stated == Relationship.DUPLICATED and original in pattern.trips
+    if not is_copy or timetable.keeps_headway[original] or np.isnan(timetable.start[original]):
+        trips.start_clock[row] = np.nan
+        return pattern.trips[0]
+    trips.status[row] = Relationship.DUPLICATED
+    trips.copy_of[row] = timetable.trip_names[original]
+    if np.isnan(trips.start_clock[row]):
+        start = np.fmin.reduce(trips.times[row]) if np.isnan(trips.start[row]) else trips.start[row]
+        trips.start_clock[row] = start - timetable.day_start(trips.date[row])
+    return original
+
+
+def _cells(trips: Trips, rows: Int[np.ndarray, " some"]) -> tuple[Groups, tuple[np.ndarray, np.ndarray]]:
+    """Return the calls of some trips, end to end, and where in the grids each is."""
+    variant = trips.variant[rows]
+    calls = Groups(trips.layout.call_counts[variant])
+    return calls, (calls.each(rows), trips.layout.call_columns[calls.each(variant), calls.nth])
+
+
+def _with_fixes(recorded: Trips, matched: Trips) -> Trips:
+    """Join both sources. A trip that is in both keeps its records, and takes its fix and other times from the pings."""
+    if not len(recorded):
+        return matched
+
+    def keys(trips: Trips) -> list[tuple[object, ...]]:
+        return list(zip(trips.date, trips.gtfs_trip, trips.variant, np.nan_to_num(trips.start_clock), strict=True))
+
+    rows = {key: row for row, key in enumerate(keys(recorded))}
+    twin = np.array([rows.get(key, -1) for key in keys(matched)])
+    both = (twin >= 0) & matched.started
+    shared = twin[both]
+    for name in _TIMES_AND_LOADS:
+        ours = getattr(recorded, name)
+        ours[shared] = np.where(np.isnan(ours[shared]), getattr(matched, name)[both], ours[shared])
+    for name in _OF_A_FIX:
+        getattr(recorded, name)[shared] = getattr(matched, name)[both]
+    recorded.ended[shared] |= matched.ended[both]
+    return Trips.join([recorded, matched[twin < 0]])

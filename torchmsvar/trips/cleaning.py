@@ -1,0 +1,143 @@
+"""Turning the implausible times and loads of trips into missing values."""
+
+import bisect
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from torchmsvar.core.faults import Counts, Faults, Kind
+from torchmsvar.trips.operations import LONG_LAYOVER
+from torchmsvar.trips.trips import Trips, departure_order
+
+_TOO_UNLIKELY = 0.003
+
+
+def with_riders_on_board(runs: Trips, faults: Counts) -> Trips:
+    """Raise a running sum that falls below zero: those riders were on board at the origin."""
+    if not runs.summed.any():
+        return runs
+    short = -np.fmin.reduce(runs.loads, axis=1, initial=0) * runs.summed
+    faults.mark(Kind.STAYED_ON, short > 0, runs.describe)
+    return replace(runs, loads=runs.loads + short[:, None])
+
+
+def empty_shares(runs: Trips) -> Float[np.ndarray, " stop"]:
+    """How often a bus is still empty at each stop, among the vehicles that counted somebody that day."""
+    order, vehicle = by_vehicle(runs)
+    alive = np.ones(len(runs), bool)
+    alive[order] = np.bincount(vehicle, (runs.loads[order] > 0).any(axis=1))[vehicle] > 0
+    empty, known = np.fmax.accumulate(runs.loads[alive], axis=1) == 0, ~np.isnan(runs.loads[alive]).all(axis=1)
+    return (empty.sum(axis=0) + 1) / (known.sum() + 1)
+
+
+def without_dead_counters(runs: Trips, faults: Counts) -> Trips:
+    """Make holes of a vehicle's zeros, where they go on for longer than its route's `empty_shares` would have it."""
+    most = np.fmax.reduce(runs.loads, axis=1)
+    zero = most == 0
+    if not zero.any():
+        return runs
+    counted_to = runs.loads.shape[1] - 1 - np.isnan(runs.loads)[:, ::-1].argmin(axis=1)
+    log_chance = np.log(runs.layout.empty[runs.variant, counted_to]) * zero
+    order, vehicle = by_vehicle(runs)
+    streak = vehicle + np.cumsum(most[order] > 0)
+    log_chance[order] = np.bincount(streak, log_chance[order])[streak]
+    dead = zero & (log_chance < np.log(_TOO_UNLIKELY))
+    faults.mark(Kind.DEAD_COUNTER, dead, runs.describe)
+    return replace(runs, loads=np.where(dead[:, None], np.nan, runs.loads))
+
+
+def resumed_after_another(runs: Trips) -> Bool[np.ndarray, " run"]:
+    """Whether a run was recorded after its vehicle's next run had reached a second stop."""
+    times = np.sort(runs.times, axis=1)
+    found = np.zeros(len(runs), bool)
+    order, vehicle = by_vehicle(runs)
+    found[order[:-1]] = (np.diff(vehicle) == 0) & (runs.last_time[order[:-1]] > times[order[1:], 1])
+    return found
+
+
+def by_vehicle(runs: Trips) -> tuple[Int[np.ndarray, " known"], Int[np.ndarray, " known"]]:
+    """The runs that name a vehicle, each vehicle's day on a route together and in time order, and a number for that."""
+    known = np.flatnonzero(runs.vehicle != "")
+    key = runs.route[known]
+    for names in (runs.date, runs.vehicle):
+        key = key * len(known) + pd.factorize(names[known])[0]
+    order = np.lexsort([np.fmin.reduce(runs.times[known], axis=1), key])
+    return known[order], np.cumsum(np.diff(key[order], prepend=-1) != 0)
+
+
+def clean(trips: Trips, faults: Counts, mend: bool = True) -> Trips:
+    """Apply the rules for times out of order, layovers and loads. Long links are counted, and `as_batch` drops them."""
+    trips = without_backward_times(trips, faults)
+    layout, variant = trips.layout, trips.variant
+    runs = from_departure(trips.at_model_stops(), layout.layover[variant], layout.has_operations[variant])
+    if mend:
+        runs = with_riders_on_board(runs, faults)
+    low, high = layout.load_range[variant].T[..., None]
+    is_sound = (runs.loads >= low) & (runs.loads <= high)
+    faults.mark(Kind.BAD_LOAD, ~is_sound & ~np.isnan(runs.loads) & ~np.isnan(low), runs.describe)
+    faults.mark(Kind.SMALL_NEGATIVE, is_sound & (runs.loads < 0), runs.describe)
+    faults.mark(Kind.LONG_LINK, np.diff(runs.times) > layout.max_seconds[variant], runs.describe)
+    return trips.with_runs(replace(runs, loads=np.where(is_sound, np.maximum(runs.loads, 0), np.nan)))
+
+
+def finished_runs(trips: Trips, faults: Faults, mend: bool = True) -> Trips:
+    """Turn one route's finished trips into clean runs at the model's stops, in order of departure."""
+    runs = timed_runs(clean(trips, faults, mend).at_model_stops(), faults)
+    runs = without_dead_counters(runs, faults) if mend else runs
+    return runs[departure_order(runs)]
+
+
+def timed_runs(runs: Trips, faults: Counts) -> Trips:
+    """Keep the runs that have a time at any stop, or are cancelled."""
+    is_untimed = np.isnan(runs.times).all(axis=1) & ~runs.is_cancelled
+    faults.mark(Kind.NO_TIMES, is_untimed, runs.describe)
+    return runs[~is_untimed] if is_untimed.any() else runs
+
+
+def from_departure(
+    runs: Trips, layover: Float[np.ndarray, " #run"] | float, applies: np.ndarray | bool = True
+) -> Trips:
+    """Start each run when it left the origin. Where buses lay over, a run with no such time has no first link."""
+    unknown = np.isnan(runs.left[:, 0])
+    lost = applies & unknown & (runs.reached > 0) & (layover > LONG_LAYOVER)
+    sound = applies & ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
+    times = runs.times.copy()
+    times[:, 0] = np.where(sound, runs.left[:, 0], np.where(lost, np.nan, times[:, 0]))
+    scheduled = runs.scheduled.copy()
+    scheduled[:, 0] = np.where(applies, runs.due[:, 0], scheduled[:, 0])
+    return replace(runs, times=times, scheduled=scheduled)
+
+
+def without_backward_times(runs: Trips, faults: Counts) -> Trips:
+    """Make holes of the fewest times that leave each run's in order."""
+    backwards = np.zeros(runs.times.shape, bool)
+    for run in np.flatnonzero((runs.times < np.fmax.accumulate(runs.times, axis=1)).any(axis=1)):
+        timed = np.flatnonzero(~np.isnan(runs.times[run]))[::-1]
+        backwards[run, timed] = True
+        # Searching from the end settles ties in favour of the earlier stop.
+        backwards[run, timed[_longest_rise(-runs.times[run, timed])]] = False
+    faults.mark(Kind.BACKWARDS, backwards, runs.describe)
+    return replace(runs, times=np.where(backwards, np.nan, runs.times))
+
+
+def count_holes(runs: Trips, has_loads: bool, faults: Faults) -> None:
+    """Count the ways in which finished runs fall short of the pattern."""
+    stop = np.arange(runs.times.shape[1])
+    between = (stop > runs.first[:, None]) & (stop < runs.reached[:, None])
+    faults.mark(Kind.LATE_START, runs.first > 0, runs.describe)
+    faults.mark(Kind.SHORT_TURN, np.isnan(runs.times[:, -1]), runs.describe)
+    faults.mark(Kind.MISSED_STOP, between & np.isnan(runs.times), runs.describe)
+    faults.mark(Kind.NO_COUNTER, has_loads & np.isnan(runs.loads).all(axis=1), runs.describe)
+
+
+def _longest_rise(values: Float[np.ndarray, " stop"]) -> list[int]:
+    """The indices of a longest subsequence that never falls."""
+    tails: list[float] = []
+    chains: list[list[int]] = []
+    for index, value in enumerate(values):
+        length = bisect.bisect_right(tails, value)
+        tails[length : length + 1] = [value]
+        chains[length : length + 1] = [[*(chains[length - 1] if length else []), index]]
+    return chains[-1]

@@ -1,0 +1,220 @@
+"""Whole days of records, to learn from or to be judged against."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Collection, Container, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.limits import check_limit
+from torchmsvar.core.ragged import group_by
+from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.relationship import are_cancelled
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import id_key
+from torchmsvar.io.writing import as_plain_text
+from torchmsvar.matching.archive import too_sparse
+from torchmsvar.matching.stop_visits import matched_visits
+from torchmsvar.matching.trip_assignment import MatchedRun
+from torchmsvar.trips.building import RouteRecords, build_trips
+from torchmsvar.trips.layout import RouteLayout
+from torchmsvar.trips.reader import Reader, Records
+from torchmsvar.trips.route_index import RouteIndex, list_routes, only_route
+from torchmsvar.trips.trips import Trips
+from torchmsvar.trips.zones import Zones
+from torchmsvar.visits.departures import with_departures, with_lines, with_names, with_scheduled_times
+from torchmsvar.visits.normalise import normalise, without_repeated_rows
+from torchmsvar.visits.performed import PerformedTrips
+from torchmsvar.visits.schema import VISITS
+from torchmsvar.visits.visits import Visits
+
+
+@dataclass(frozen=True, eq=False)
+class TripHistory:
+    """The finished runs of any routes, from stop visits and from pings."""
+
+    name: str
+    recorded: Visits
+    """With each run's route and, given a timetable, its departure. Cancelled trips are left out."""
+    matched: list[MatchedRun]
+    timetable: Timetable | None
+    zones: Zones
+    mend: bool
+
+    @classmethod
+    def of(
+        cls,
+        records: Records,
+        reader: Reader,
+        faults: Faults,
+        until: clock.Moment | None = None,
+        routes: Collection[str] | None = None,
+    ) -> "TripHistory":
+        """Normalise the visits and match the pings, up to a service date. Of pings, only some `routes` need be matched."""
+        settings, timetable = reader.settings, reader.timetable
+        zones = Zones(settings.timezone)
+        zones.check(records)
+        performed = PerformedTrips().including(records.performed)
+        visits = normalise(without_repeated_rows(records.visits, faults), performed, records.zone, settings, faults)
+        zones.learn(records, visits)
+        visits = with_lines(visits.take(~are_cancelled(visits.text(col.TRIP_RELATION))), timetable)
+        if timetable:
+            visits = with_names(with_departures(visits, timetable), timetable)
+
+        matched: list[MatchedRun] = []
+        kept = 0
+        # Later pings are not matched, since they bear on how the runs before them end.
+        last = None if until is None else clock.read_date(until, "until")
+        for span in records.archive.runs(routes, last, performed, faults) if records.archive else ():
+            matched += span.runs
+            kept += span.used
+            check_limit("pings on the runs to be kept", kept, records.name)
+        return cls(records.name, visits, matched, timetable, zones, settings.mend).between(until=until)
+
+    def __bool__(self) -> bool:
+        return bool(len(self.recorded) or self.matched)
+
+    @cached_property
+    def visits(self) -> Visits:
+        """The recorded visits, and those of the matched runs."""
+        if not self.matched or self.timetable is None:
+            return self.recorded
+        return Visits.concat([self.recorded, matched_visits(self.matched, self.timetable)])
+
+    @cached_property
+    def names(self) -> dict[RouteKey, RouteKey]:
+        """By the key of each route, what its records most often call it."""
+        visits = self.recorded
+        said = Counter(zip(*(visits.first(name) for name in (col.LINE, col.ROUTE, col.DIRECTION)), strict=True))
+        names = {line: (route, direction) for (line, route, direction), _ in reversed(said.most_common())}
+        return {run.journey.pattern.line: run.journey.pattern.line for run in self.matched} | names
+
+    @property
+    def dates(self) -> list[str]:
+        """The service dates, in order."""
+        return sorted({*self.recorded.first(col.DATE), *(run.date for run in self.matched)})
+
+    @property
+    def load_unit(self) -> str | None:
+        """What the loads are in, if the records say."""
+        return next(filter(None, self.visits.first(col.LOAD_UNIT)), None)
+
+    def only_route(self, name: str) -> RouteKey:
+        """Return the names of the one route and direction that it must have."""
+        return only_route(self.names.values(), name)
+
+    def between(self, since: clock.Moment | None = None, until: clock.Moment | None = None) -> "TripHistory":
+        """Keep the service dates from `since` to `until`, both included."""
+        first = "0" if since is None else clock.read_date(since, "since")
+        last = "9" if until is None else clock.read_date(until, "until")
+        date = self.recorded.first(col.DATE)
+        return self._with((first <= date) & (date <= last), [run for run in self.matched if first <= run.date <= last])
+
+    def ended_before(self, time: float) -> "TripHistory":
+        """Keep the runs that were over by a time."""
+        has_ended = self.recorded.runs.max(self.recorded[col.TIME]) < time
+        return self._with(has_ended, [run for run in self.matched if run.journey.heard < time])
+
+    def on(self, lines: Container[RouteKey]) -> "TripHistory":
+        """Keep some routes."""
+        is_kept = np.array([line in lines for line in self.recorded.first(col.LINE)], bool)
+        return self._with(is_kept, [run for run in self.matched if run.journey.pattern.line in lines])
+
+    def choose(self, route: str | None, direction: str | None) -> "TripHistory":
+        """Keep the route and direction that a user names, either of which may be left open. There must be some."""
+        wanted = [{id_key(name or "")} for name in (route, direction)]
+        if self.timetable and route:
+            wanted[0].add(id_key(self.timetable.route_id(route)))
+        chosen = set(self.names)
+        for part, name in enumerate((route, direction)):
+            if name is not None and any(names[part] for names in self.names.values()):
+                chosen = {
+                    line for line in chosen if wanted[part] & {id_key(line[part]), id_key(self.names[line][part])}
+                }
+        return self._some_of(chosen, (route or "", direction or ""))
+
+    def of_model(self, lines: RouteIndex, key: RouteKey) -> "TripHistory":
+        """Keep the records of one model's route. There must be some."""
+        own = self._some_of({line for line in self.names if lines.model_of(line) == key}, key)
+        own.only_route(self.name)
+        return own
+
+    def by_route(self) -> dict[RouteKey, "TripHistory"]:
+        """Split it by route and direction, in the order of their names."""
+        lines = sorted(self.names, key=self.names.__getitem__)
+        number = {line: index for index, line in enumerate(lines)}
+        of_run = np.array([number[line] for line in self.recorded.first(col.LINE)], int)
+        recorded = self.recorded.split(self.recorded.runs.each(of_run))
+        matched = group_by(self.matched, lambda run: run.journey.pattern.line)
+        return {
+            line: replace(self, recorded=recorded.get(index, Visits.empty()), matched=matched.get(line, []))
+            for index, line in enumerate(lines)
+        }
+
+    def trips(self, layout: RouteLayout, faults: Faults) -> Trips:
+        """Lay out the trips of one route, as they were recorded."""
+        visits = self.recorded if layout.timetable_line else self.visits
+        matched = [run for run in self.matched if run.journey.pattern.line == layout.timetable_line]
+        trips = build_trips([RouteRecords(layout, visits, matched, faults)], self.timetable, self.mend).of_route(0)
+        return trips[trips.started]
+
+    def to_frame(self, faults: Faults, other_columns: Sequence[pd.DataFrame] = ()) -> pd.DataFrame:
+        """Make the table of stop visits that users see, with the `other_columns` of their records."""
+        visits = self.visits
+        if self.matched and not len(visits):
+            raise too_sparse(self.name)
+        if self.timetable and not self.matched:
+            visits = with_scheduled_times(visits, self.timetable, self.mend, faults)
+        visits = visits.sorted()
+        frame = self.zones.to_frame(visits)
+        if not other_columns or not len(visits):
+            return frame
+        # The user's own columns come as they were given or, failing that, from a table of trips.
+        own = [name for name, column in visits.columns.items() if column.dtype == object]
+        of_trips = visits.to_frame(
+            None, [name for name in own if name not in (*VISITS.columns, col.SOURCE, col.LINE, col.SLOT)]
+        )
+        given = (
+            pd.concat(map(as_plain_text, other_columns), ignore_index=True)
+            if len(other_columns) > 1
+            else as_plain_text(other_columns[0])
+        )
+        given = given.take(visits[col.POSITION]).reset_index(drop=True)
+        of_trips = of_trips[
+            [name for name in of_trips if name not in given or given[name].count() < of_trips[name].count()]
+        ]
+        others = pd.concat([given.drop(columns=of_trips.columns, errors="ignore"), of_trips], axis=1)
+        return pd.concat([frame.drop(columns=others.columns, errors="ignore"), others], axis=1)
+
+    def digest(self) -> str:
+        """Hash the visits, the matched runs' fixes and the timetable."""
+        total = hashlib.sha256(self.timetable.digest.encode() if self.timetable else b"")
+        names = sorted(self.recorded.columns.keys() - {col.SOURCE, col.ROW, col.LINE, col.SLOT})
+        total.update(repr(names).encode())
+        total.update(pd.util.hash_pandas_object(self.recorded.to_pandas(names), index=False).to_numpy().tobytes())
+        for of_run in sorted(map(_digest_of, self.matched)):  # Their order differs from one process to the next.
+            total.update(of_run)
+        return total.hexdigest()
+
+    def _with(self, is_kept: Bool[np.ndarray, " run"], matched: list[MatchedRun]) -> "TripHistory":
+        return replace(self, recorded=self.recorded.take(self.recorded.runs.each(is_kept)), matched=matched)
+
+    def _some_of(self, lines: Collection[RouteKey], asked: RouteKey) -> "TripHistory":
+        if self and not lines:
+            raise InputError(
+                f"{self.name} has no route {line_name(*asked)}. It has {list_routes(self.names.values())}."
+            )
+        return self if len(lines) == len(self.names) else self.on(lines)
+
+
+def _digest_of(run: MatchedRun) -> bytes:
+    names = f"{run.date} {run.name} {run.relation} {run.journey.vehicle}".encode()
+    return hashlib.sha256(names + np.stack([run.journey.fixes.time, run.journey.fixes.along]).tobytes()).digest()

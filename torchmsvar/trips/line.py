@@ -1,0 +1,178 @@
+"""`Line`: what is learnt about a route before any sampling. It is stored with the model."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Shaped
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.presets import Settings
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.gtfs.patterns import Pattern, RouteKey, line_name
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import Cells, parse_numbers
+from torchmsvar.trips.operations import Operations, Starting
+
+_MOST_LEVELS = 30
+_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+LEAST_RUNS = 20
+LEAST_MAX_LOAD = 150.0
+# Where the timetable is blank, a link takes this long for its stop, and its road at these metres a second. They are
+# about the means of Madison, Austin, San Francisco and Boston.
+_STOP_SECONDS = 15.0
+_CRUISING_SPEED = 7.5
+
+
+class OwnCovariate(Settings):
+    """A number if `levels` is unset, and otherwise an indicator per level."""
+
+    column: str
+    levels: tuple[str, ...] | None
+    decimal: str | None
+
+    @classmethod
+    def learn(cls, column: str, values: Shaped[np.ndarray, " run"], decimal: str | None, name: str) -> "OwnCovariate":
+        """Tell from the training runs which kind a column is."""
+        levels = Counter(value for value in values if value)
+        if not levels:
+            raise InputError(f"{name}: column '{column}' is empty. Fill it, or take it out of model.covariates.")
+        as_number = cls(column=column, levels=None, decimal=decimal)
+        if np.isfinite(as_number.encode(values)).sum() > 0.9 * levels.total():
+            return as_number
+        if len(levels) > _MOST_LEVELS:
+            raise InputError(
+                f"{name}: column '{column}' has {len(levels)} categories. Group them into {_MOST_LEVELS} or fewer."
+            )
+        return cls(column=column, levels=tuple(sorted(levels)), decimal=decimal)
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each number that a run gets."""
+        return [self.column] if self.levels is None else [f"{self.column}={level}" for level in self.levels]
+
+    def encode(self, values: Shaped[np.ndarray, " run"]) -> Float[np.ndarray, "run name"]:
+        """NaN where the value is missing, or of a level that training never saw."""
+        if self.levels is None:
+            cells = Cells(
+                "The table",
+                pd.Series([_TRUTH.get(v.lower(), v) for v in values], name=self.column),
+                self.decimal,
+                Faults(),
+            )
+            numbers = parse_numbers(cells)[cells.codes, None]
+            return np.where(np.isfinite(numbers), numbers, np.nan)
+        matches = values[:, None] == np.array(self.levels, object)
+        return np.where(matches.any(axis=1, keepdims=True), matches, np.nan)
+
+
+class Line(Settings):
+    """One route and direction: its stops, its usual pace, and what counts as implausible on it."""
+
+    route: str | None
+    direction: str | None
+    stops: tuple[str, ...]
+    gtfs_sequence: tuple[int, ...]
+    has_loads: bool
+    usual_seconds: tuple[float, ...]
+    max_seconds: tuple[float, ...]
+    min_load: float
+    max_load: float
+    own: tuple[OwnCovariate, ...]
+    timetable: bool
+    empty: tuple[float, ...] | None = None
+    """How often a bus has carried nobody up to each stop."""
+    operations: Operations | None = None
+    starting: Starting = Starting()
+    stop_names: tuple[str, ...] | None = None
+    load_unit: str = col.PASSENGERS
+    short_name: str | None = None
+    places: tuple[tuple[float, float] | None, ...] | None = None
+    """Each stop's latitude and longitude. With the short name, they find the route in a later timetable."""
+    is_from_timetable: bool = False
+    """Whether it is a timetable's main pattern, and no model's. It then suits any other pattern as well."""
+
+    @classmethod
+    def of_pattern(cls, pattern: Pattern, data: DataSettings) -> "Line":
+        """A line as the timetable alone has it."""
+        timetable = pattern.timetable
+        by_distance = _STOP_SECONDS + np.diff(pattern.path.stops) / _CRUISING_SPEED
+        usual = np.where(np.isnan(pattern.scheduled_seconds), by_distance, pattern.scheduled_seconds)
+        return cls(
+            route=pattern.line[0] or None,
+            direction=pattern.line[1] or None,
+            stops=tuple(pattern.stop_ids),
+            gtfs_sequence=sequence_numbers(pattern.column("sequence", pattern.trips[:1])),
+            has_loads=False,
+            usual_seconds=tuple(usual),
+            max_seconds=longest_links(usual, data),
+            min_load=data.min_load,
+            max_load=data.max_load or LEAST_MAX_LOAD,
+            own=(),
+            timetable=False,
+            starting=Starting.plain(),
+            is_from_timetable=True,
+            stop_names=tuple(pattern.stop_names),
+            short_name=timetable.short_name(pattern.route) or None,
+            places=tuple(map(tuple, timetable.degrees[pattern.stops])),
+        )
+
+    @property
+    def key(self) -> RouteKey:
+        """The route and direction as the model names them."""
+        return self.route or "", self.direction or ""
+
+    @property
+    def name(self) -> str:
+        """The route and direction in words."""
+        return line_name(self.route, self.direction)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """What to call each stop: its name where a timetable gave one, and otherwise its id."""
+        return self.stop_names or self.stops
+
+    @property
+    def value_names(self) -> list[str]:
+        """The values of a run's vector, in the order in which a moving bus reveals them."""
+        kinds = ("load", "seconds") if self.has_loads else ("seconds",)
+        return ["headway", *(f"{kind}_{link}" for link in range(1, len(self.stops)) for kind in kinds)]
+
+    @property
+    def dim(self) -> int:
+        """How many they are."""
+        return 1 + (len(self.stops) - 1) * (1 + self.has_loads)
+
+    @property
+    def extra_names(self) -> list[str]:
+        """The columns of `RunBatch.extras`."""
+        timetable = ["lateness", "scheduled_headway"] * self.timetable
+        return [*(name for covariate in self.own for name in covariate.names), *timetable]
+
+    @property
+    def seconds(self) -> slice:
+        """Where the link times are in a run's vector."""
+        return slice(2, None, 2) if self.has_loads else slice(1, None)
+
+    @property
+    def loads(self) -> slice:
+        """Where the loads are in a run's vector."""
+        return slice(1, None, 2) if self.has_loads else slice(0, 0)
+
+    @property
+    def own_columns(self) -> list[str]:
+        """The names of the user's covariates."""
+        return [covariate.column for covariate in self.own]
+
+
+def longest_links(usual: Float[np.ndarray, " link"], data: DataSettings) -> tuple[float, ...]:
+    """Return the longest plausible time on each link."""
+    return tuple(data.max_link_seconds or max(1800.0, 5 * seconds) for seconds in usual)
+
+
+def sequence_numbers(recorded: Float[np.ndarray, "run stop"]) -> tuple[int, ...]:
+    """Each stop's number in the timetable, as last recorded. Failing that, its position."""
+    latest = pd.DataFrame(recorded).ffill().to_numpy()[-1:].ravel()
+    usable = len(latest) and (np.diff(latest, prepend=-1) >= 1).all() and latest[-1] < 2**31
+    return tuple(map(int, latest if usable else range(1, recorded.shape[1] + 1)))

@@ -1,0 +1,281 @@
+"""Reading files, tables and live events of any kind, once. Nothing here depends on what came before."""
+
+import zoneinfo
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from torchmsvar.core.errors import InputError
+from torchmsvar.core.faults import Faults, Kind
+from torchmsvar.core.settings import DataSettings
+from torchmsvar.gtfs.timetable import Timetable
+from torchmsvar.io import clock
+from torchmsvar.io import columns as col
+from torchmsvar.io.cells import plain, tidy
+from torchmsvar.io.schema import Event, Schema, Source, missing_column, source_of_events
+from torchmsvar.io.sources import Data, Opener, name_of
+from torchmsvar.io.table import Table
+from torchmsvar.matching.archive import Archive
+from torchmsvar.matching.pings import (
+    MESSAGE_COLUMNS,
+    PINGS,
+    can_be_read_in_parts,
+    holds_pings,
+    message_rows,
+    stated_pings,
+)
+from torchmsvar.visits.normalise import with_keys
+from torchmsvar.visits.performed import TripPerformed, refuse_repeats, trips_performed
+from torchmsvar.visits.rides import rides_to_stops
+from torchmsvar.visits.schema import (
+    PLANS,
+    RIDES,
+    TRIPS,
+    VISITS,
+    guess_columns,
+    link_columns,
+    other_columns,
+    read_rows,
+    visit_stamps,
+    with_covariates,
+    zone_of,
+)
+from torchmsvar.visits.visits import with_one_spelling
+
+_FATAL = {Kind.NO_KEY.value[0], Kind.UNREADABLE.value[0]}
+_MESSAGE_ROWS_AT_ONCE = 200_000
+_OF_OTHER_TABLES = {"eventtimestamp", "locationpingid", "passengereventid", "transactionid", "timeperiodstart"}
+"""Headers that mark the TIDES tables of events, which name trips and stops too."""
+
+
+@dataclass
+class Records:
+    """Rows that have been parsed, but not yet related to each other."""
+
+    name: str
+    visits: Table = field(default_factory=lambda: Table({}))
+    performed: list[TripPerformed] = field(default_factory=list)
+    pings: pd.DataFrame | None = None
+    """A few, from a live feed."""
+    archive: Archive | None = None
+    """Any number, from files."""
+    zone: clock.Zone = None
+    """The zone that the settings, or the type of the visits' times, name."""
+    other_columns: list[pd.DataFrame] = field(default_factory=list)
+    """If they were asked for: each table's columns that are not parsed, whose rows the visits' POSITION counts."""
+
+    @property
+    def has_offsets(self) -> set[bool]:
+        """Whether the visits' times have a UTC offset, or have none, or both."""
+        stamps = visit_stamps(self.visits)
+        has_offset = ~np.isnan(stamps.offset[~np.isnan(stamps.wall)])
+        return {bool(has_offset.any()), bool(has_offset.all())} if len(has_offset) else set()
+
+
+class Reader:
+    """Reads the rows of any route, by one set of data settings. Any thread may use it."""
+
+    def __init__(self, settings: DataSettings, covariates: Sequence[str], timetable: Timetable | None) -> None:
+        known = [name for schema in (VISITS, PINGS) for name, column in schema.columns.items() if not column.header_of]
+        if unknown := settings.columns.keys() - known:
+            raise InputError(
+                f"data.columns: '{min(unknown)}' is not one of our columns. Use {', '.join(dict.fromkeys(known))}."
+            )
+        zone = settings.timezone or (timetable.zone.key if timetable else None)
+        self.settings = settings.model_copy(update={"route": None, "direction": None, "timezone": zone})
+        self.covariates = tuple(covariates)
+        self.timetable = timetable
+        self._zone = zoneinfo.ZoneInfo(zone) if zone else None
+        self._renamed = self.settings.with_our_names
+
+    def read(
+        self, data: Data | None, faults: Faults, *, keep: Literal["all", "pings"] | None = None, name: str = ""
+    ) -> Records:
+        """Read stop visits, trips or, given a timetable, positions. Positions beside stop visits are left out.
+
+        `keep` is "pings" to leave out the visits instead, or "all" to keep the columns that are not understood too.
+        """
+        if isinstance(data, Records):
+            return data
+        records = Records(name or name_of(data), zone=self._zone)
+        if data is None:
+            return records
+        tables: list[Table] = []
+        refusals: list[tuple[int, InputError]] = []
+        pings = _PingFiles(self, records.name)
+        opener = Opener(
+            [VISITS, PINGS], self.settings, faults, in_parts=partial(can_be_read_in_parts, settings=self.settings)
+        )
+        for source in opener.open(data):
+            is_pings = bool(source.message) or holds_pings(source.table.columns, self.settings)
+            if is_pings and self.timetable and not tables:
+                pings.add(source)
+            elif is_pings and not tables:
+                why = f"{source.name} holds vehicle positions, not stop visits. Give the timetable too, with --gtfs."
+                refusals.append((1, InputError(why)))
+                faults.add(Kind.OTHER_FILE, 1, source.name)
+            elif is_pings or (keep == "pings" and source.optional and self._is_visits(source)):
+                faults.add(Kind.OTHER_FILE, 1, source.name)
+            elif keep == "pings" and not source.optional and not self._is_trips(source):
+                pings.add(source)
+            elif refusal := self._add_table(source, records, tables, keep == "all", faults):
+                refusals.append(refusal)
+
+        if tables:
+            records.visits = Table.concat(with_one_spelling(tables))
+            if (
+                self.timetable
+                and len(records.visits)
+                and (self.timetable.stop_ids.rows(records.visits[col.STOP]) < 0).all()
+            ):
+                raise InputError(
+                    f"No stop of {records.name} is in {self.timetable.name}. Check that it is this agency's, with the same stop ids."
+                )
+        elif pings.has_any or keep == "pings":
+            records.archive = pings.finish(faults)
+        else:
+            nothing = InputError(f"{records.name} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits.")
+            raise max(refusals, key=lambda each: each[0], default=(0, nothing))[1]
+        return records
+
+    def plans(self, planned: Mapping[str, clock.Moment] | Data | None, faults: Faults) -> Records:
+        """Read planned departures, from times by trip or from a table such as TIDES trips_performed."""
+        records = Records(name_of(planned))
+        if planned is None or isinstance(planned, Mapping):
+            for trip, time in (planned or {}).items():
+                start = clock.read_moment(time, f"The planned departure of {trip}")
+                records.performed.append(TripPerformed({col.TRIP: tidy(trip)}, start, is_plan=True))
+        else:
+            for source in Opener([PLANS], self.settings, faults).open(planned):
+                records.performed += self._trips(source, PLANS, self.covariates, self.settings, faults)
+        refuse_repeats(records.performed, records.name)
+        return records
+
+    def events(self, kind: Literal["visits", "trips"], events: Sequence[Event], name: str) -> Records:
+        """Read stop visits or planned trips from a live feed. One that cannot be read is refused."""
+        schema = with_covariates(VISITS, self.covariates)
+        source = source_of_events(name, events, schema, self.settings.columns)
+        records = Records(name, zone=self._zone)
+        faults = Faults()
+        if kind == "trips":
+            records.performed = self._trips(source, PLANS, self.covariates, self._renamed, faults)
+        else:
+            if col.TIME not in source.table and col.DEPARTURE not in source.table:
+                source.table[col.TIME] = None
+            records.visits = with_keys(read_rows(source, schema, self._renamed, faults), name, faults)
+        for fault in faults:
+            if fault.kind in _FATAL:
+                raise InputError(
+                    f"It is one of the {fault.kind}: {fault.example.partition(', ')[2] or 'give all three'}."
+                )
+        return records
+
+    def pings(self, events: Sequence[Event] | pd.DataFrame | bytes, name: str) -> pd.DataFrame:
+        """Read positions from a live feed as `stated_pings`, from events, a table or a GTFS-realtime message."""
+        if isinstance(events, pd.DataFrame):
+            return stated_pings(Source(name, events), self.settings, Faults())
+        if isinstance(events, bytes):
+            source = Source(name, pd.DataFrame(message_rows(events, name), columns=MESSAGE_COLUMNS))
+        else:
+            source = source_of_events(name, events, PINGS, self.settings.columns)
+        return stated_pings(source, self._renamed, Faults())
+
+    def _is_visits(self, source: Source) -> bool:
+        return not VISITS.lacking(VISITS.find(source.table.columns, self.settings.columns))
+
+    def _is_trips(self, source: Source) -> bool:
+        found = VISITS.find(source.table.columns, self.settings.columns)
+        is_of_events = _OF_OTHER_TABLES & set(map(plain, source.table.columns))
+        return col.TRIP in found and not is_of_events and not {col.STOP, col.TIME, *col.ORDERS} & found.keys()
+
+    def _add_table(
+        self, source: Source, records: Records, tables: list[Table], keep_all: bool, faults: Faults
+    ) -> tuple[int, InputError] | None:
+        """Read a table of visits, rides or trips. For any but the first two, returns why it has no visits, with a rank."""
+        headers = source.table.columns
+        settings = self.settings.model_copy(update={"columns": link_columns(headers, self.settings)})
+        found = VISITS.find(headers, settings.columns)
+        schema = RIDES if col.ON_STOP in found and col.STOP not in found else VISITS
+        if lacking := schema.lacking(found):
+            guesses = guess_columns(headers, found) if schema is VISITS else {}
+            refusal = missing_column(source, dict.fromkeys(lacking, "its name") | guesses)
+            is_of_events = bool(_OF_OTHER_TABLES & set(map(plain, headers)))
+            if self._is_trips(source):
+                own = other_columns(source, settings).columns if keep_all else ()
+                records.performed += self._trips(source, TRIPS, (*own, *self.covariates), settings, faults)
+            elif is_of_events or (
+                source.optional and len({*col.ORDERS, col.STOP, col.TIME, col.TRIP, col.DATE} & found.keys()) < 4
+            ):
+                faults.add(Kind.OTHER_FILE, 1, source.name)
+            else:
+                raise refusal
+            return 0 if is_of_events else len(found), refusal
+
+        for ours in self.settings.columns.keys() - found.keys() - (PINGS.columns.keys() - VISITS.columns.keys()):
+            faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
+        table = read_rows(source, with_covariates(schema, self.covariates), settings, faults)
+        records.zone = records.zone or zone_of(source, settings)
+        if keep_all:
+            table = table.assign({col.POSITION: sum(map(len, records.other_columns)) + np.arange(len(table))})
+            records.other_columns.append(other_columns(source, settings))
+        if schema is RIDES:
+            table = rides_to_stops(table, source.name, settings, faults)
+        tables.append(with_keys(table, source.name, faults))
+        return None
+
+    def _trips(
+        self, source: Source, schema: Schema, own: Sequence[str], settings: DataSettings, faults: Faults
+    ) -> list[TripPerformed]:
+        table = read_rows(source, with_covariates(schema, tuple(own)), settings, faults)
+        return trips_performed(table, self._zone or zone_of(source, settings), is_plan=schema is PLANS)
+
+
+class _PingFiles:
+    """Puts the pings of tables and messages in an archive. Their faults count only if they turn out to be used."""
+
+    def __init__(self, reader: Reader, name: str) -> None:
+        self.has_any = False
+        self._reader = reader
+        self._name = name
+        self._faults = Faults()
+        self._rows: list[tuple[Any, ...]] = []
+        self._refusal: InputError | None = None
+
+    @cached_property
+    def _archive(self) -> Archive:
+        assert self._reader.timetable is not None
+        return Archive(self._reader.timetable, self._reader.settings.day_start_hour, self._name)
+
+    def add(self, source: Source) -> None:
+        self.has_any = True
+        if not source.message:
+            self._archive.add(stated_pings(source, self._reader.settings, self._faults))
+            return
+        try:
+            self._rows += message_rows(source.message, source.name)
+        except InputError as error:
+            if not source.optional:
+                raise
+            self._faults.add(Kind.OTHER_FILE, 1, source.name)
+            self._refusal = self._refusal or error
+        if len(self._rows) >= _MESSAGE_ROWS_AT_ONCE:
+            self._add_messages()
+
+    def finish(self, faults: Faults) -> Archive:
+        self._add_messages()
+        if not self._archive.count:
+            raise self._refusal or InputError(f"{self._name} holds no vehicle positions. Check the files.")
+        if self._archive.refusal:
+            raise self._archive.refusal
+        faults.merge(self._faults)
+        return self._archive
+
+    def _add_messages(self) -> None:
+        if self._rows:
+            source = Source(self._name, pd.DataFrame(self._rows, columns=MESSAGE_COLUMNS))
+            self._archive.add(stated_pings(source, self._reader.settings.with_our_names, self._faults))
+            self._rows = []

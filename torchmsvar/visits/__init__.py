@@ -1,0 +1,1 @@
+"""From parsed rows of stop visits to `Visits`."""
