@@ -20,7 +20,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 HEAD = "# Reference\n\nThe public interface, from its docstrings. `python scripts/write_reference.py` writes this page."
 MODULES = (torchmsvar, torchmsvar.distributions, torchmsvar.report)
 # Users never build these, so their constructors are left out.
-MADE_FOR_USERS = {"Diagnostics", "Forecast", "LiveForecaster", "Posterior", "RouteModel"}
+MADE_FOR_USERS = {"Diagnostics", "Forecast", "LiveForecaster", "LiveNetwork", "Posterior", "RouteModel"}
 _WIDTH = 100
 
 

@@ -105,3 +105,21 @@ def test_the_published_fits_are_reproduced_and_regimes_beat_a_plain_var():
 @pytest.mark.slow
 def test_a_machines_hidden_modes_are_found():
     assert example("machine_modes") > 0.9
+
+
+def test_the_architecture_names_files_and_calls_that_are_there():
+    text = (ROOT / "docs" / "architecture.md").read_text()
+    paths = [path.as_posix() for folder in ("torchmsvar", "tests", "scripts") for path in (ROOT / folder).rglob("*.py")]
+    assert [
+        name for name in re.findall(r"`([\w/]+\.py)`", text) if not any(p.endswith(f"/{name}") for p in paths)
+    ] == []
+    rows = re.findall(r"^\|(?: \d \|)? `([\w.]+)` \| `([\w/]+)\.py`", text, re.MULTILINE)
+    assert len(rows) > 20
+    for call, module in rows:
+        pkgutil.resolve_name(f"torchmsvar.{module.replace('/', '.')}:{call}")
+
+
+def test_no_two_classes_have_one_name():
+    sources = (path.read_text() for path in (ROOT / "torchmsvar").rglob("*.py"))
+    names = [name for source in sources for name in re.findall(r"^class _?(\w+)", source, re.MULTILINE)]
+    assert sorted({name for name in names if names.count(name) > 1}) == []

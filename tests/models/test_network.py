@@ -122,3 +122,16 @@ def test_jobs_go_to_whichever_worker_is_free():
     workers.close()
     assert sorted(number for _, number in found) == list(range(7))
     assert len({pid for pid, _ in found} - {os.getpid()}) == 2
+
+
+def test_a_live_network_forecasts_as_one_call_on_the_same_rows(town):
+    at = town.old.at("08:20")
+    pings = town.old.pings_before(at)
+    live = town.network.live(gtfs=town.old.gtfs)
+    for part in np.array_split(np.random.default_rng(0).permutation(len(pings)), 5):
+        assert live.update(pings.iloc[part])
+    found, expected = live.forecast(at), town.network.forecast(pings, at, gtfs=town.old.gtfs)
+    assert list(found) == list(expected)
+    assert sum(map(len, found.values())) > 5
+    for key, forecast in found.items():
+        pd.testing.assert_frame_equal(forecast.to_frame(), expected[key].to_frame())
