@@ -1,4 +1,4 @@
-"""Any number of pings, filed by day and matched a few days at a time, so that the memory taken is bounded."""
+"""An archive of any number of pings, filed by day and matched a few days at a time so that memory stays bounded."""
 
 import logging
 from collections import Counter
@@ -21,7 +21,7 @@ from torchmsvar.io.dates import DAY, day_of
 from torchmsvar.io.spill import Spill
 from torchmsvar.matching.pings import disagreement, join_pings, on_map, sound_pings
 from torchmsvar.matching.stop_visits import count_faults, timed_calls
-from torchmsvar.matching.tracker import Tracker
+from torchmsvar.matching.tracker import Tracker, in_batches
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.visits.performed import FindPerformed
 
@@ -42,10 +42,10 @@ class MatchedDays(NamedTuple):
 
 
 class Archive:
-    """The pings of some tables, which may come in any order.
+    """The pings of some tables, which may be added in any order. They spill to disk when there are many.
 
     Attributes:
-        count: how many there are, sound or not.
+        count: the number of pings, sound or not. A sound one has a vehicle, a time and a place.
         refusal: the error to raise if they are all of another city than the timetable, or of other dates.
     """
 
@@ -58,7 +58,7 @@ class Archive:
         self._agrees = False
         self._unsound = Faults()
         self._spill = Spill()
-        self._times: list[tuple[float, float]] = []  # The first and last in each table on the shelf.
+        self._times: list[tuple[float, float]] = []  # The first and last time in each table of the spill.
         self._by_day: Counter[int] = Counter()
         self._vehicles: set[str] = set()
         self._day_start = 0.0
@@ -81,11 +81,11 @@ class Archive:
 
     @property
     def earliest(self) -> float:
-        """The time of the first."""
+        """The time of the first sound ping, or infinity if there is none."""
         return min((first for first, _ in self._times), default=np.inf)
 
     def table(self, faults: Faults) -> pd.DataFrame:
-        """All the sound ones."""
+        """Return all the sound pings as one table."""
         check_limit("rows", self.count, self._name)
         faults.merge(self._unsound)
         return join_pings(list(self._parts(-np.inf, np.inf)) or [self._no_pings])
@@ -93,7 +93,7 @@ class Archive:
     def runs(
         self, routes: Collection[str] | None, until: str | None, performed: FindPerformed, faults: Faults
     ) -> Iterator[MatchedDays]:
-        """Yield the `spans` up to a service date, with the runs that are timed or have travelled. There must be some."""
+        """Yield the `spans` up to a service date, keeping runs that are timed or have travelled. Raise if none is."""
         end = self._timetable.day_end(until, self._day_start_hour) if until else np.inf
         if end < self.earliest < np.inf:
             raise InputError(f"{self._name} has no ping up to {until}. Give a later date for --until.")
@@ -125,12 +125,13 @@ class Archive:
         patterns: set[Pattern] = set()
         for number, (since, until) in enumerate(pairwise(bounds), 1):
             tracker.forget_before(since - MARGIN_SECONDS)
-            for table in self._tables(since + MARGIN_SECONDS, until + MARGIN_SECONDS):
+            parts = self._parts(since + MARGIN_SECONDS, until + MARGIN_SECONDS)
+            for table in map(join_pings, in_batches(parts, len, _PINGS_IN_A_TABLE)):
                 tracker.add(table, faults)
             with collection_paused():
                 tracker.advance(until=end)
             used = count_faults(tracker, routes, faults, (since, until), patterns)
-            runs = [run for route, own in tracker.runs.items() if routes is None or route in routes for run in own]
+            runs = tracker.runs_of(routes)
             yield MatchedDays([run for run in runs if since <= run.journey.began < until], used, tracker)
             if is_long:
                 day = from_seconds(np.array([max(since, self.earliest)]), self._timetable.zone)[0].date()
@@ -144,15 +145,14 @@ class Archive:
         self._vehicles.update(pings[col.VEHICLE].array.categories)
         day = day_of(time - self._day_start).astype(int)
         counts = np.bincount(day - day.min())
-        self._by_day.update(
-            dict(zip((counts.nonzero()[0] + day.min()).tolist(), counts[counts > 0].tolist(), strict=True))
-        )
-        for part in [pings] if self._spill.has_room(pings) else (_compact(own) for _, own in pings.groupby(day)):
+        days = counts.nonzero()[0] + day.min()
+        self._by_day.update(dict(zip(days.tolist(), counts[counts > 0].tolist(), strict=True)))
+        for part in [pings] if self._spill.has_room(pings) else (_compact(of_day) for _, of_day in pings.groupby(day)):
             self._spill.append(part)
             self._times.append((part["time"].min(), part["time"].max()))
 
     def _bounds(self, end: float) -> list[float]:
-        """Where the spans begin and end. All but the first and last are the starts of service days."""
+        """Return the times at which spans begin and end. All but the first and last are starts of service days."""
         bounds = [-np.inf]
         count = 0
         for day, pings in sorted(self._by_day.items()):
@@ -163,17 +163,6 @@ class Archive:
             count += pings
         return [*bounds, np.nextafter(end, np.inf)]
 
-    def _tables(self, since: float, until: float) -> Iterator[pd.DataFrame]:
-        """The pings of a stretch of time, in tables of a fair size."""
-        parts = []
-        for part in self._parts(since, until):
-            parts.append(part)
-            if sum(map(len, parts)) > _PINGS_IN_A_TABLE:
-                yield join_pings(parts)
-                parts = []
-        if parts:
-            yield join_pings(parts)
-
     def _parts(self, since: float, until: float) -> Iterator[pd.DataFrame]:
         for number, (first, last) in enumerate(self._times):
             if since <= last and first < until:
@@ -181,7 +170,7 @@ class Archive:
                 yield part if since <= first and last < until else part[part["time"].between(since, until, "left")]
 
     def _heard(self, end: float) -> dict[str, tuple[float, float]]:
-        """When each vehicle was first and last heard, up to a time."""
+        """Return the times of each vehicle's first and last ping, up to a time."""
         heard: dict[str, tuple[float, float]] = {}
         for part in self._parts(-np.inf, np.nextafter(end, np.inf)):
             for name, first, last in part.groupby(col.VEHICLE, observed=True)["time"].agg(["min", "max"]).itertuples():
@@ -191,7 +180,7 @@ class Archive:
 
 
 def _compact(pings: pd.DataFrame) -> pd.DataFrame:
-    """Without the ids that only other pings have."""
+    """Drop the id categories that none of these pings use."""
     ids = {str(name): column.cat.remove_unused_categories() for name, column in pings.select_dtypes("category").items()}
     return pings.assign(**ids).reset_index(drop=True)
 

@@ -16,9 +16,9 @@ from torchmsvar.matching.pings import NO_BOARDING
 from torchmsvar.matching.stop_times import Fixes, StopTimes, time_stops
 
 LEFT_ORIGIN = 0.5
-"""The place at which a `Trail` begins."""
+"""The `Trail.place` of leaving the origin, at which a trail begins."""
 SPARSE_SECONDS = 90.0
-"""Between pings further apart, a stop's time may be a minute out."""
+"""The gap above which pings are sparse: a stop's time between two of them may be a minute out."""
 
 _BACK_METRES = 100.0  # How far behind its last fix a bus may seem to be, and still be going on.
 _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an id of its own.
@@ -38,11 +38,11 @@ class Trail(NamedTuple):
     place: Float[np.ndarray, " fix"]
     """The number of a call on reaching its stop, and a half more on leaving it."""
     standing: Float[np.ndarray, " fix"]
-    """For how many seconds it had been there."""
+    """The seconds for which the bus had been at that place."""
 
 
 class Journey:
-    """Pieces that continue each other. All that is worked out of them is kept, since they never change."""
+    """One bus's way along one pattern, as pieces that continue each other. They never change, so results are cached."""
 
     def __init__(self, pieces: tuple[Piece, ...]) -> None:
         self.pieces = pieces
@@ -62,42 +62,42 @@ class Journey:
 
     @property
     def share(self) -> float:
-        """How much of the path it has covered."""
+        """The share of the path that the bus has covered."""
         origin, end = self.pattern.path.ends
         return min(1.0, self.progress / (end - origin))
 
     @property
     def began_at_origin(self) -> bool:
-        """Whether its first fix was there."""
+        """Whether the first fix was at or near the origin."""
         path = self.pattern.path
         return bool(self.fixes.along[0] < path.stops[0] + max(ORIGIN_METRES, path.loops[0]))
 
     @property
     def is_astray(self) -> bool:
-        """Whether the bus has been heard off its path for so long that it has probably left its trip."""
+        """Whether the bus has been pinging off its path for so long that it has probably left its trip."""
         piece = self.pieces[-1]
         patience = UNNAMED_ASTRAY_SECONDS if piece.guessed else _ASTRAY_SECONDS
         return piece.pings_since > 1 and self.heard - self.fixes.time[-1] > patience
 
     @property
     def standing(self) -> float:
-        """For how long the bus had been at one place when it was last heard."""
+        """The seconds for which the bus had been at one place at its last ping."""
         return max(self.pieces[-1].standing, float(self._stood[-1]))
 
     @property
     def metres_from_origin(self) -> float:
-        """In a straight line from its last fix."""
+        """The straight-line distance from the last fix to the origin."""
         east, north = self.pattern.timetable.places[self.pattern.stops[0]]
         return float(np.hypot(self.pings["east"][-1] - east, self.pings["north"][-1] - north))
 
     @cached_property
     def times(self) -> StopTimes:
-        """Its times at the pattern's stops."""
+        """The arrivals and departures at the pattern's stops."""
         return _time([self])[0]
 
     @cached_property
     def trail(self) -> Trail:
-        """Its fixes on the way, and the two ends where pings are close enough to tell them from the layovers."""
+        """The fixes between the terminals, and the two ends where pings are close enough to tell them from layovers."""
         arrival, departure, *_, place = self.times
         ends = np.array([[departure.time[0], arrival.time[-1]], [LEFT_ORIGIN, len(arrival.time) - 1], [0, 0]])
         is_known = ~np.isnan(ends[0]) & (np.array([departure.gap[0], arrival.gap[-1]]) <= SPARSE_SECONDS)
@@ -121,7 +121,7 @@ class Journey:
 
     @property
     def last_sight(self) -> Sighting:
-        """Its last fix."""
+        """The time and place of the last fix."""
         return self._sight(-1)
 
     def _sight(self, fix: int) -> Sighting:
@@ -131,7 +131,7 @@ class Journey:
         return Sighting(self.fixes.time.item(fix), place)
 
     def loads(self, column: str) -> Float[np.ndarray, " call"]:
-        """Return what a column of the pings said on leaving each stop, where that can be a load."""
+        """Return the load on leaving each stop from a column of the pings, or NaN where it holds no valid load."""
         departure = self.times.departure
         load = self.pings[column][departure.fix].astype(float)
         most = NO_BOARDING if column == "occupancy_status" else _MOST_LOAD
@@ -139,7 +139,7 @@ class Journey:
 
 
 def _end_to_end(pieces: Sequence[Piece]) -> Sequence[Shaped[np.ndarray, " fix"]]:
-    """Their `pings`, `own`, `along` and `skipped`."""
+    """Concatenate the pieces' `pings`, `own`, `along` and `skipped`."""
     fields = [(piece.pings, piece.own, piece.along, piece.skipped) for piece in pieces]
     if len(pieces) == 1:
         return fields[0]
@@ -148,7 +148,7 @@ def _end_to_end(pieces: Sequence[Piece]) -> Sequence[Shaped[np.ndarray, " fix"]]
 
 
 def _without_inner_loans(own: Bool[np.ndarray, " fix"]) -> Bool[np.ndarray, " fix"]:
-    """Between two pieces, what either has borrowed is the other's own, or is another bus's."""
+    """Mark all fixes but those borrowed between two pieces, which are the other piece's own or another bus's."""
     first_own, last_own = np.flatnonzero(own)[[0, -1]]
     kept = own.copy()
     kept[:first_own] = True
@@ -157,7 +157,7 @@ def _without_inner_loans(own: Bool[np.ndarray, " fix"]) -> Bool[np.ndarray, " fi
 
 
 def time_together(journeys: Sequence[Journey]) -> None:
-    """Work out the `times` of many now, which is much faster than one at a time."""
+    """Work out and cache the `times` of many journeys, which is much faster than one at a time."""
     for start in range(0, len(journeys), _TIMED_AT_ONCE):
         some = journeys[start : start + _TIMED_AT_ONCE]
         for journey, times in zip(some, _time(some), strict=True):
@@ -172,7 +172,7 @@ def _time(journeys: Sequence[Journey]) -> list[StopTimes]:
 
 
 def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
-    """Group pieces into those of one journey each, in order of their start."""
+    """Group pieces into chains of one journey each, in order of their start."""
     chains: list[list[Piece]] = []
     open_chains: dict[int, list[list[Piece]]] = defaultdict(list)
     for piece in sorted(pieces, key=lambda piece: (piece.start, piece.vehicle, piece.pattern.number)):
@@ -190,6 +190,7 @@ def join_pieces(pieces: Iterable[Piece]) -> list[tuple[Piece, ...]]:
 
 
 def _continues(earlier: Piece, later: Piece, first: Piece) -> bool:
+    """Say whether `later` can follow `earlier` in the journey that began with `first`."""
     seconds = later.start.time - earlier.end.time
     metres = later.start.along - earlier.end.along
     if not (seconds > 0 and -_BACK_METRES < metres < TOP_SPEED * seconds + _BACK_METRES):

@@ -1,10 +1,10 @@
-"""Placing a stretch of pings along a path, so that the stretch as a whole makes sense.
+"""Map matching: placing a stretch of pings along a path, so that the stretch as a whole makes sense.
 
 This is Viterbi's recursion. A ping is at one of its candidate places, or off the path. Going backwards or too
 fast costs more the further it goes, up to the price of starting a new run. So a bus that drives back to the
 origin is off the path, and one that goes round again restarts. Costs are minus log probabilities.
 
-Each ping's forward message is kept, so new pings take one step each. The way back stops where it meets the last one.
+Each ping's forward message is kept, so new pings take one step each. The traceback stops where it meets the last one.
 """
 
 from collections import defaultdict
@@ -43,7 +43,7 @@ _STEP = np.dtype(
         # For each candidate, and then for being off the path: the last place on the path, and when that was.
         ("place", "f4", _OFF + 1),
         ("off_since", "f8"),
-        # For each state: the least total cost, the state before it on that way, and whether a run starts with it.
+        # For each state: the least total cost, the state before it on that sequence, and whether a run starts with it.
         ("total", "f4", _NOT_STARTED + 1),
         ("came_from", "i1", _NOT_STARTED + 1),
         ("restarts", "?", _NOT_STARTED + 1),
@@ -61,17 +61,17 @@ _MOST_GUESSES = 16  # Both ways of eight variants, which one bus may run in a da
 
 
 class PathPositions(NamedTuple):
-    """The pings of some tracks, end to end, that are on their paths."""
+    """The fixes of some tracks, concatenated: the pings that were placed on their paths."""
 
     ping: Int[np.ndarray, " fix"]
     along: Float[np.ndarray, " fix"]
     cost: Float[np.ndarray, " fix"]
     restarts: Bool[np.ndarray, " fix"]
-    """Whether a run starts with each."""
+    """Whether a run starts with each fix."""
 
 
 class Track:
-    """A stretch along one pattern. Its results are there once it has been through `match_tracks`."""
+    """The Viterbi state of one stretch along one pattern, with a step for each ping. `match_tracks` fills it in."""
 
     def __init__(self, stretch: Stretch, pattern: Pattern, earlier: "Track | None") -> None:
         self.stretch = stretch
@@ -84,7 +84,7 @@ class Track:
 
     @property
     def new_pings(self) -> Shaped[np.ndarray, " ping"]:
-        """Those that have no step yet."""
+        """The pings that have no step yet."""
         return self.stretch.pings[len(self.steps) :]
 
     @property
@@ -94,17 +94,16 @@ class Track:
 
 
 def placed(tracks: Sequence[Track]) -> PathPositions:
-    """Where the likeliest ways put the pings."""
+    """Return where the tracks' likeliest state sequences put their pings."""
     steps = joined([track.steps for track in tracks])
     on = (steps["state"] < _OFF).nonzero()[0]
     state = steps["state"][on].astype(int)
-    return PathPositions(
-        on, steps["place"][on, state].astype(float), steps["cost"][on, state], steps["restarts"][on, state]
-    )
+    along = steps["place"][on, state].astype(float)
+    return PathPositions(on, along, steps["cost"][on, state], steps["restarts"][on, state])
 
 
 def match_tracks(tracks: Sequence[Track]) -> None:
-    """Take every track on through its new pings, all at once."""
+    """Run the Viterbi recursion over the new pings of all tracks at once, in place."""
     if not tracks:
         return
     tracks = sorted(tracks, key=lambda track: track.pattern.number)
@@ -131,14 +130,14 @@ def match_tracks(tracks: Sequence[Track]) -> None:
         known = len(track.steps)
         fresh = records.take(of_ping[rows])
         track.steps = joined([track.steps, fresh]) if known else fresh
-        _meet_earlier_way(track.steps, known)
+        _meet_earlier_trace(track.steps, known)
 
 
 def _with_candidates(tracks: Sequence[Track], of_ping: Int[np.ndarray, " ping"]) -> _StepFields:
-    """Blank steps for the new pings of tracks that are in order of their patterns."""
+    """Make blank steps, with candidate places and costs, for the new pings of tracks that are sorted by pattern."""
     found = []
-    for pattern, own in groupby(tracks, lambda track: track.pattern):
-        pings = joined([track.new_pings for track in own])
+    for pattern, of_pattern in groupby(tracks, lambda track: track.pattern):
+        pings = joined([track.new_pings for track in of_pattern])
         found.append((pings["serial"], pings["time"], *pattern.path.candidates(pings["east"], pings["north"])))
     of_step = np.empty_like(of_ping)
     of_step[of_ping] = np.arange(len(of_ping))
@@ -181,19 +180,20 @@ def _moves(
     seconds: Float[np.ndarray, "state track"],
     length: Float[np.ndarray, " track"],
 ) -> tuple[Float[np.ndarray, "state candidate track"], Bool[np.ndarray, "state candidate track"]]:
-    """The cost of each move, and whether it is so high that a new run starts."""
+    """Return the cost of each move, and whether it is so high that a new run starts."""
     ahead = here - before[:, None]
     within_reach = np.where(seconds > SILENCE_SECONDS, -np.inf, TOP_SPEED * seconds + _SLACK_METRES)
     backwards = (-_JITTER_METRES - ahead) / _METRES_BACK_PER_COST
     too_fast = (ahead - within_reach[:, None]) / _METRES_AHEAD_PER_COST
     cost = np.maximum(np.maximum(backwards, too_fast), 0)
     is_next_lap = (before > length - _END_METRES)[:, None] & (here < length / 2)
-    restart = _RESTART_COST - np.float32(_RESTART_COST - _NEXT_LAP_COST) * is_next_lap
+    discount = np.float32(_RESTART_COST - _NEXT_LAP_COST) * is_next_lap  # Twice as fast as `np.where`.
+    restart = _RESTART_COST - discount
     return np.minimum(cost, restart), cost >= restart
 
 
 def _least(costs: Float[np.ndarray, "state *rest"]) -> tuple[Float[np.ndarray, "*rest"], Int[np.ndarray, "*rest"]]:
-    """The least, and the first state that has it. `argmin` is slow across so few."""
+    """Return the least cost, and the first state that has it. `argmin` is slow across so few states."""
     least = costs.min(axis=0)
     is_later = costs[0] > least
     state = is_later.astype(np.int8)
@@ -208,7 +208,7 @@ def _pick(values: Shaped[np.ndarray, "state *rest"], state: Int[np.ndarray, "*re
 
 
 def _trace_back(steps: _StepFields, rounds: Groups, final: Int[np.ndarray, " track"]) -> None:
-    """Set each new step's state on the likeliest way, from each track's `final` step."""
+    """Set each new step's state on the likeliest sequence, going back from each track's `final` step."""
     state = _least(steps["total"][:, final])[1]
     for rows in reversed(rounds.slices):
         going = state[: rows.stop - rows.start]
@@ -216,8 +216,8 @@ def _trace_back(steps: _StepFields, rounds: Groups, final: Int[np.ndarray, " tra
         going[:] = _pick(steps["came_from"][:, rows], going)
 
 
-def _meet_earlier_way(steps: Shaped[np.ndarray, " step"], known: int) -> None:
-    """Go on back through the first `known` steps, whose states are those of an earlier way."""
+def _meet_earlier_trace(steps: Shaped[np.ndarray, " step"], known: int) -> None:
+    """Trace back through the first `known` steps, until the states agree with those of the earlier trace."""
     if not known:
         return
     states = steps["state"]
@@ -237,7 +237,7 @@ class PatternIndex:
         self._timetable = timetable
 
     def patterns(self, pings: Pings, route: str) -> list[Pattern]:
-        """Those of the route, or with none of any route, that share most ground with the pings."""
+        """Return the patterns that share most ground with some pings, of one route or, given "", of any."""
         patterns = self._timetable.routes[route] if route else self._timetable.patterns
         if route and len(patterns) <= _MOST_GUESSES:
             return patterns

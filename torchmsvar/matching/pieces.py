@@ -1,6 +1,5 @@
 """Cutting tracks into pieces, in each of which a bus goes forward, and choosing those that are worth keeping."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,19 +7,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from torchmsvar.core.ragged import Groups, joined
+from torchmsvar.core.ragged import Groups, group_by, joined
 from torchmsvar.gtfs.patterns import Pattern, RouteKey
 from torchmsvar.matching.map_matching import OFF_COST, Track, placed
 from torchmsvar.matching.stretches import Pings, TripLabel
 
 LEAST_METRES = 250.0
-"""A bus that has gone this far along a path is taken to follow it, and not to cross it or to shunt."""
+"""The distance along a path after which a bus is taken to follow it, and not to cross it or to shunt."""
 LEAST_SHARE = 0.2
-"""A finished piece that covers less of its path is no run, unless it names its trip."""
+"""The share of its path that a finished piece must cover to be a run, unless it names its trip."""
 ORIGIN_METRES = 200.0
-"""Buses lay over this near a terminal."""
+"""The distance from a terminal within which buses lay over."""
 STANDING_METRES = 50.0
-"""The jitter of a fix among tall buildings."""
+"""The distance within which a bus counts as standing still: the jitter of a fix among tall buildings."""
 _SNAP_METRES = 80.0  # A long stand, and that jitter.
 _MOVING_METRES = 100.0  # Nearer than this to either end of a piece, a bus may be on the trip before or after.
 _MOST_OVERLAP = 0.2  # The share of its time that a guess may have in common with a better one.
@@ -47,34 +46,34 @@ class Piece:
     pings: Pings
     along: Float[np.ndarray, " fix"]
     own: Bool[np.ndarray, " fix"]
-    """Whether each has the piece's label, and is not borrowed from the trip before or after."""
+    """Whether each fix has the piece's label, and is not borrowed from the trip before or after."""
     skipped: Int[np.ndarray, " fix"]
-    """How many pings just before each were off the path."""
+    """How many pings just before each fix were off the path."""
     start: Fix
-    """Its first own fix."""
+    """The first fix that is not borrowed."""
     end: Fix
-    """Its last."""
+    """The last fix that is not borrowed."""
     nearest: float
-    """The least `along` of its own fixes."""
+    """The least `along` of the fixes that are not borrowed."""
     furthest: float
     guessed: bool
     """Whether the pattern is not that of a trip that the pings name."""
     is_first: bool
-    """Whether the vehicle's id is new with it."""
+    """Whether the vehicle's id first appears with this piece."""
     is_last: bool
     """Whether its last fix is the vehicle's last ping."""
     heard: float
-    """The last ping that is the piece's, on the path or off it."""
+    """The time of the piece's last ping, on the path or off it."""
     pings_since: int
-    """How many there have been since its last fix."""
+    """How many pings there have been since the last fix."""
     standing: float
-    """For how long the bus had then been at one place."""
+    """The seconds for which the bus had been at one place at the last ping."""
     rivals: tuple["Piece", ...] = ()
-    """The same pings along other patterns of the route, which fit about as well."""
+    """Pieces of the same pings along other patterns of the route, which fit about as well."""
 
     @property
     def signature(self) -> tuple[object, ...]:
-        """What two pieces of one vehicle share only if they are the same."""
+        """A key that two pieces of one vehicle share only if they are the same."""
         fixes = self.pings["serial"].tobytes(), self.along.tobytes(), self.skipped.tobytes()
         rivals = tuple(rival.signature for rival in self.rivals)
         ends = self.is_first, self.is_last, self.heard, self.pings_since, self.standing
@@ -82,19 +81,19 @@ class Piece:
 
 
 class StretchOwner(NamedTuple):
-    """Whose a stretch is, and what its pings say."""
+    """The vehicle and the trip label of a stretch."""
 
     vehicle: str
     label: TripLabel
 
 
 def pieces_of_trips(tracks: Sequence[Track], owners: Sequence[StretchOwner]) -> tuple[list[list[Piece]], list[bool]]:
-    """Each stretch's pieces along the trip that it names, and whether the bus also went far in some other way."""
+    """Return each stretch's pieces along the trip that it names, and whether the bus also went far elsewhere."""
     if not tracks:
         return [], []
     cuts = _Cuts(tracks, np.array([owner.label.trip for owner in owners]))
     travelled = cuts.progress >= LEAST_METRES
-    # A bus that has hardly moved is believed at the origin, and elsewhere if it has not been heard anywhere else.
+    # A bus that has hardly moved is believed at the origin, and elsewhere if most of its pings are there.
     is_near_origin = cuts.along[cuts.fixes.last] < cuts.origin + ORIGIN_METRES + LEAST_METRES
     is_waiting = cuts.latest(~np.isnan(cuts.progress)) & is_near_origin
     has_most_pings = cuts.fixes.sum(cuts.own) > cuts.stretches.sum(cuts.is_own_ping)[cuts.track] / 2
@@ -109,7 +108,7 @@ def pieces_of_trips(tracks: Sequence[Track], owners: Sequence[StretchOwner]) -> 
 
 
 def _unexplained_metres(cuts: "_Cuts", travelled: Bool[np.ndarray, " cut"]) -> Float[np.ndarray, " track"]:
-    """How far apart each stretch's own pings are that are neither on some of its cuts, nor on the way to the first."""
+    """Measure the extent of each stretch's own pings that are neither on a `travelled` cut nor before the first."""
     track = cuts.track[travelled]
     is_first = Groups.by_key(track).nth == 0
     start = np.where(is_first, cuts.stretches.first[track], cuts.first_ping[travelled])
@@ -121,9 +120,8 @@ def _unexplained_metres(cuts: "_Cuts", travelled: Bool[np.ndarray, " cut"]) -> F
     groups = Groups.by_key(of_track)
     east, north = cuts.pings["east"][rest], cuts.pings["north"][rest]
     metres = np.zeros(len(cuts.tracks))
-    metres[of_track[groups.first]] = np.hypot(
-        groups.max(east) - groups.min(east), groups.max(north) - groups.min(north)
-    )
+    width, height = (groups.max(axis) - groups.min(axis) for axis in (east, north))
+    metres[of_track[groups.first]] = np.hypot(width, height)
     return metres
 
 
@@ -132,12 +130,12 @@ class _Guess(NamedTuple):
 
     score: float
     moving: tuple[float, float]
-    """When the bus was clear of both ends."""
-    line: RouteKey
+    """The span of time in which the bus was clear of both ends of the cut."""
+    route: RouteKey
     cut: int
 
     def overlaps(self, span: tuple[float, float]) -> bool:
-        """Whether the bus was moving for much of a span of time."""
+        """Say whether much of the time for which the bus was moving lies within a span of time."""
         start, end = self.moving
         return min(end, span[1]) - max(start, span[0]) >= _MOST_OVERLAP * (end - start)
 
@@ -145,16 +143,14 @@ class _Guess(NamedTuple):
 def guessed_pieces(
     tracks: Sequence[Sequence[Track]], owners: Sequence[StretchOwner], named: Sequence[Sequence[Piece]]
 ) -> list[list[Piece]]:
-    """Each stretch's best pieces along any of its tracks, which overlap neither each other nor its `named` ones."""
+    """Return each stretch's best pieces along any of its tracks. None overlaps another, or a `named` piece."""
     pieces: list[list[Piece]] = [[] for _ in tracks]
     stretch_of = Groups.of(tracks).of_row.tolist()
     if not stretch_of:
         return pieces
-    cuts = _Cuts([track for own in tracks for track in own], None)
-    guesses = defaultdict(list)
-    for guess in _guesses(cuts):
-        guesses[stretch_of[cuts.track[guess.cut]]].append(guess)
-    best = {stretch: _best_guesses(own, named[stretch]) for stretch, own in guesses.items()}
+    cuts = _Cuts([track for of_stretch in tracks for track in of_stretch], None)
+    by_stretch = group_by(_guesses(cuts), lambda guess: stretch_of[cuts.track[guess.cut]])
+    best = {stretch: _best_guesses(guesses, named[stretch]) for stretch, guesses in by_stretch.items()}
 
     chosen = [(guess.cut, group is groups[-1]) for groups in best.values() for group in groups for guess in group]
     cut, is_latest = np.array(chosen, int).reshape(-1, 2).T
@@ -168,7 +164,7 @@ def guessed_pieces(
 
 
 def _guesses(cuts: "_Cuts") -> list[_Guess]:
-    """The cuts that are long enough to be runs."""
+    """Score the cuts that are long enough to be runs."""
     fixes = cuts.fixes
     share = np.minimum(1.0, cuts.progress / (cuts.end - cuts.origin))
     # A short piece may be all that there is so far, or all that a vehicle did under one id.
@@ -192,7 +188,7 @@ def _guesses(cuts: "_Cuts") -> list[_Guess]:
 
 
 def _best_guesses(guesses: Sequence[_Guess], named: Sequence[Piece]) -> list[list[_Guess]]:
-    """Of one stretch, in order of time. Each is a guess, and then its rivals."""
+    """Choose one stretch's best guesses, in order of time. Each list holds a guess and then its rivals."""
     busy = [tuple(piece.pings["time"][[0, -1]]) for piece in named if np.ptp(piece.along) >= LEAST_METRES]
     groups: list[list[_Guess]] = []
     for guess in sorted(guesses, key=lambda each: -each.score):
@@ -201,7 +197,7 @@ def _best_guesses(guesses: Sequence[_Guess], named: Sequence[Piece]) -> list[lis
         better = next((group for group in groups if guess.overlaps(group[0].moving)), None)
         if better is None:
             groups.append([guess])
-        elif guess.score >= _RIVAL_SCORE * better[0].score and guess.line == better[0].line:
+        elif guess.score >= _RIVAL_SCORE * better[0].score and guess.route == better[0].route:
             better.append(guess)
     return sorted(groups, key=lambda group: group[0].moving)
 
@@ -233,7 +229,7 @@ class _Cuts:
         self.progress = self.furthest - self.nearest
 
     def _snap(self, trips: Int[np.ndarray, " track"]) -> None:
-        """A bus that says that it is at a stop, and is near it, is at it."""
+        """Move a fix to the stop at which its ping says that the bus is standing, if it is near that stop."""
         is_stopped = self.is_own_ping & ~np.isnan(self.pings["stopped_at"])
         if not is_stopped.any():
             return
@@ -248,7 +244,7 @@ class _Cuts:
         self.along[fix] = np.where(abs(stop - self.along[fix]) < _SNAP_METRES, stop, self.along[fix])
 
     def latest(self, among: Bool[np.ndarray, " cut"]) -> Bool[np.ndarray, " cut"]:
-        """Which of some cuts is the last of them on its track."""
+        """Mark the last cut on each track, among some cuts."""
         track = self.track[among]
         is_latest = among.copy()
         is_latest[among] = track != np.append(track[1:], -1)
@@ -261,7 +257,7 @@ class _Cuts:
         owners: Sequence[StretchOwner],
         guessed: bool,
     ) -> list[Piece]:
-        """The latest piece of a stretch also has the pings that follow it, off the path."""
+        """Make a piece of each cut. A stretch's latest piece also counts the off-path pings that follow it."""
         track = self.track[cut]
         first_ping, last_ping = self.first_ping[cut], self.last_ping[cut]
         last_own_ping = self.stretches.last_where(self.is_own_ping)[track]
@@ -291,13 +287,13 @@ class _Cuts:
                 owners[number].vehicle,
                 owners[number].label,
                 self.tracks[number].pattern,
-                self.pings.take(self.ping[own]),
-                self.along[own].copy(),
-                self.own[own].copy(),
-                skipped[own].copy(),
+                self.pings.take(self.ping[fixes]),
+                self.along[fixes].copy(),
+                self.own[fixes].copy(),
+                skipped[fixes].copy(),
                 *rest,
             )
-            for number, own, rest in zip(track.tolist(), rows, facts, strict=True)
+            for number, fixes, rest in zip(track.tolist(), rows, facts, strict=True)
         ]
 
     def _at(self, fix: Int[np.ndarray, " piece"]) -> list[Fix]:
@@ -306,7 +302,10 @@ class _Cuts:
     def _seconds_standing(
         self, first: Int[np.ndarray, " piece"], last: Int[np.ndarray, " piece"]
     ) -> Float[np.ndarray, " piece"]:
-        """A lone fix elsewhere is taken for a jump, so it takes two in a row to show that the bus was not there."""
+        """Return for how long each bus had been where its `last` ping is.
+
+        A lone fix elsewhere is taken for a jump, so it takes two in a row to show that the bus was not there.
+        """
         spans = Groups(last - first + 1)
         ping = spans.counting_from(first)
         east, north = (self.pings[name][ping] - spans.each(self.pings[name][last]) for name in ("east", "north"))

@@ -16,15 +16,7 @@ from torchmsvar.gtfs.realtime import OCCUPANCY, parse_message
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
-from torchmsvar.io.cells import (
-    Cells,
-    categorical,
-    id_key,
-    is_percentage,
-    plain,
-    read_coded_ids,
-    read_numbers,
-)
+from torchmsvar.io.cells import Cells, categorical, id_key, is_percentage, plain, read_coded_ids, read_numbers
 from torchmsvar.io.dates import Stamps, has_year_last
 from torchmsvar.io.schema import Column, Schema, Source, read_table
 from torchmsvar.io.writing import as_plain_text
@@ -34,7 +26,7 @@ _IDS = (col.VEHICLE, col.GTFS_TRIP, col.TRIP, col.ROUTE, col.DIRECTION, col.RELA
 _FAR_METRES = 2000.0
 
 UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT, "occupancy_status": col.LEVELS}
-"""The columns that tell the load, the best first."""
+"""The unit of each column that gives the load, the best column first."""
 LOAD_COLUMNS = {unit: name for name, unit in UNITS.items()}
 NO_BOARDING = 6
 """The occupancy status of a bus that takes nobody on. It is no level of load."""
@@ -43,7 +35,7 @@ STATED_NUMBERS = ("time", col.LATITUDE, col.LONGITUDE, "start", "stopped_at", *U
 
 
 def _labels(cells: Cells) -> pd.Categorical:
-    """They are only ever shown, so none is refused."""
+    """Parse vehicle labels. They are only ever shown, so none is refused."""
     return pd.Categorical([text or None for text in cells.distinct]).take(cells.codes)
 
 
@@ -101,7 +93,7 @@ def can_be_read_in_parts(source: Source, settings: DataSettings) -> bool:
 
 
 def join_pings(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """One table or more, as one."""
+    """Concatenate one or more tables of pings."""
     if len(tables) == 1:
         return tables[0]
     ids = {name: union_categoricals([table[name] for table in tables], sort_categories=True) for name in _IDS}
@@ -128,7 +120,7 @@ MESSAGE_COLUMNS = [
 
 
 def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
-    """The vehicles of one GTFS-realtime message, as `MESSAGE_COLUMNS`. An unset field is None, not zero."""
+    """Return the vehicles of one GTFS-realtime message, as `MESSAGE_COLUMNS`. An unset field is None, not zero."""
     feed = parse_message(content, name)
     vehicles = [(entity.id, entity.vehicle) for entity in feed.entity if entity.HasField("vehicle")]
     if not feed.HasField("header") or (feed.entity and not vehicles):
@@ -155,7 +147,7 @@ def message_rows(content: bytes, name: str) -> list[tuple[Any, ...]]:
 
 
 def _decoded(value: Any) -> Any:
-    """The bindings give text that is not UTF-8 as bytes. It is most often Latin-1, in which any bytes can be read."""
+    """Decode text that is not UTF-8, which the bindings give as bytes. It is most often Latin-1, which never fails."""
     return value.decode("latin-1") if isinstance(value, bytes) else value
 
 
@@ -176,30 +168,29 @@ def stated_pings(source: Source, settings: DataSettings, faults: Faults) -> pd.D
 
     latitude, longitude = given[col.LATITUDE], given[col.LONGITUDE]
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))
-    wide = {name: np.where(on_earth, given[name], np.nan) for name in (col.LATITUDE, col.LONGITUDE)}
+    degrees = {name: np.where(on_earth, given[name], np.nan) for name in (col.LATITUDE, col.LONGITUDE)}
     time = clock.to_instants(Stamps.of(table, col.PING_TIME), zoneinfo.ZoneInfo(settings.timezone or "UTC"))
-    narrow = {
+    numbers = {
         "start": table.numbers("start_time"),
         "stopped_at": np.where(given.get("current_status", False), table.numbers(col.GTFS_SEQUENCE), np.nan),
         **{load: table.numbers(load) for load in UNITS},
     }
     with np.errstate(over="ignore"):
-        narrow = {name: values.astype(np.float32) for name, values in narrow.items()}
+        numbers = {name: values.astype(np.float32) for name, values in numbers.items()}
     ids = {name: given.get(name, no_ids) for name in STATED_IDS}
-    return pd.DataFrame(ids | {"time": time} | wide | narrow, copy=False)
+    return pd.DataFrame(ids | {"time": time} | degrees | numbers, copy=False)
 
 
 def on_map(stated: pd.DataFrame, timetable: Timetable) -> pd.DataFrame:
-    """Stated pings as `read_pings` gives them, with metres on a timetable's map in place of degrees."""
-    east, north = timetable.metres(stated[col.LATITUDE].to_numpy(), stated[col.LONGITUDE].to_numpy()).T.astype(
-        np.float32
-    )
+    """Project a table from `stated_pings` onto a timetable's map, with metres east and north in place of degrees."""
+    metres = timetable.metres(stated[col.LATITUDE].to_numpy(), stated[col.LONGITUDE].to_numpy())
+    east, north = metres.T.astype(np.float32)
     kept = {name: stated[name].array for name in (*_IDS, "time", "start", "stopped_at", *UNITS)}
     return pd.DataFrame(kept | {"east": east, "north": north}, copy=False)
 
 
 def as_positions(stated: pd.DataFrame, zone: clock.Zone) -> pd.DataFrame:
-    """Stated pings as a table for users, from which `stated_pings` reads the same again."""
+    """Turn stated pings into a table for users, from which `stated_pings` reads the same again."""
     starts, distinct = pd.factorize(stated["start"])
     is_stopped = stated["stopped_at"].notna().to_numpy()
     columns = {
@@ -215,7 +206,7 @@ def as_positions(stated: pd.DataFrame, zone: clock.Zone) -> pd.DataFrame:
 
 
 def sound_pings(pings: pd.DataFrame, faults: Faults) -> pd.DataFrame:
-    """Those that have a vehicle, a time and a place."""
+    """Keep the pings that have a vehicle, a time and a place, and count the others as faults."""
     is_sound = pings[col.VEHICLE].array.codes >= 0
     for name in ("time", "east", "north"):
         is_sound &= ~np.isnan(pings[name].to_numpy())
@@ -224,13 +215,13 @@ def sound_pings(pings: pd.DataFrame, faults: Faults) -> pd.DataFrame:
 
 
 def describe_ping(pings: pd.DataFrame, row: int) -> str:
-    """Which ping a row is."""
+    """Say which ping a row is, by its vehicle and time."""
     time = clock.from_seconds(pings["time"].to_numpy()[row : row + 1])[0]
     return f"vehicle {pings[col.VEHICLE].iloc[row]} at {time} UTC"
 
 
 def disagreement(pings: pd.DataFrame, timetable: Timetable, name: str) -> InputError | None:
-    """The error for sound pings, of which there are some, from another city or from days that the timetable lacks."""
+    """Return an error if some sound pings, at least one, are all from another city or outside the timetable's dates."""
     least, most = np.nanmin(timetable.places, axis=0).tolist(), np.nanmax(timetable.places, axis=0).tolist()
     east, north = pings["east"].to_numpy(), pings["north"].to_numpy()
     outside = np.maximum(np.maximum(least[0] - east, east - most[0]), np.maximum(least[1] - north, north - most[1]))
@@ -244,7 +235,7 @@ def disagreement(pings: pd.DataFrame, timetable: Timetable, name: str) -> InputE
     if dates and not timetable.covers(time).any():
         day = clock.from_seconds(time.min(keepdims=True), timetable.zone)[0].date()
         return InputError(
-            f"{name} is from {day}, outside the dates of {timetable.name}, {dates[0]} to {dates[1]}. Give the timetable "
-            "that was then in force."
+            f"{name} is from {day}, outside the dates of {timetable.name}, {dates[0]} to {dates[1]}. Give the "
+            "timetable that was then in force."
         )
     return None

@@ -29,18 +29,18 @@ class Fixes(NamedTuple):
     time: Float[np.ndarray, " fix"]
     along: Float[np.ndarray, " fix"]
     skipped: Int[np.ndarray, " fix"]
-    """How many pings just before each were off the path."""
+    """How many pings just before each fix were off the path."""
 
 
 class EdgeCrossings(NamedTuple):
-    """When a run crossed one edge of each stop."""
+    """When a run crossed one edge of each stop: where its zone on the path begins, or where it ends."""
 
     time: Float[np.ndarray, " call"]
-    """NaN if it has not, or did so unseen."""
+    """The time of the crossing, or NaN if the run has not crossed or did so unseen."""
     fix: Int[np.ndarray, " call"]
-    """The fix that first showed it."""
+    """The first fix past the edge."""
     gap: Float[np.ndarray, " call"]
-    """The seconds from the fix before that."""
+    """The seconds between that fix and the one before."""
 
 
 class StopTimes(NamedTuple):
@@ -50,14 +50,12 @@ class StopTimes(NamedTuple):
     departure: EdgeCrossings
     timed: range
     """The calls from the first that has a time to the last."""
-    passed: Bool[np.ndarray, " call"]
-    """The stops between the first fix and the last."""
     reached: int
     """The last stop that the bus has come to. One that is short of the origin counts as there."""
     covered: float
-    """The share of the way from there to the next, or NaN while it is still at the stop."""
+    """The share of the way from the stop `reached` to the next, or NaN while the bus is still at the stop."""
     place: Float[np.ndarray, " fix"]
-    """As in a `Trail`."""
+    """Each fix's place: the number of a call on reaching its stop, and a half more on leaving it."""
 
 
 def time_stops(
@@ -66,9 +64,9 @@ def time_stops(
     loops: Sequence[tuple[float, float]],
     over: Sequence[bool],
 ) -> list[StopTimes]:
-    """A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past.
+    """Interpolate runs' stop times. A bus arrives on coming within 20 m of a stop, and leaves on getting 20 m past.
 
-    `loops` are as a `PatternPath` has them, and `over` says that a run is done.
+    `loops` holds each run's `PatternPath.loops`, and `over` says whether each run has ended.
     """
     runs = Groups.of([each.time for each in fixes])
     calls = Groups.of(stops)
@@ -98,7 +96,6 @@ def time_stops(
         field[unseen] = later[unseen]
 
     has_entered = enters < calls.each(along[runs.last])
-    passed = has_entered & (leaves >= calls.each(along[runs.first]))
     reached = np.maximum(calls.sum(has_entered) - 1, 0)
     past_leaving = 2 * (place[runs.last] - reached) - 1
     covered = np.where(past_leaving > 0, past_leaving, np.nan)
@@ -110,8 +107,8 @@ def time_stops(
 
     # Copies, so that a run that is kept does not keep all the others' memory.
     return [
-        StopTimes(_copy(arrival, own), _copy(departure, own), span, passed[own].copy(), call, share, place[rows].copy())
-        for rows, own, span, call, share in zip(
+        StopTimes(_copy(arrival, of_run), _copy(departure, of_run), span, call, share, place[rows].copy())
+        for rows, of_run, span, call, share in zip(
             runs.slices, calls.slices, timed, reached.tolist(), covered.tolist(), strict=True
         )
     ]
@@ -128,7 +125,7 @@ def _origin_slack(
     origin: Float[np.ndarray, " run"],
     near: Float[np.ndarray, " run"],
 ) -> Float[np.ndarray, " run"]:
-    """Buses lay over near a terminal, rather than at its pole. This is how far past the origin each one did."""
+    """Return how far past the origin each bus laid over. Buses lay over near a terminal, rather than at its pole."""
     past = lowest_ahead.values - runs.each(origin)
     stood = _lays_over(runs, time, lowest_ahead, past < runs.each(near))
     stood[runs.first] = True
@@ -144,7 +141,7 @@ def _end_slack(
     near: Float[np.ndarray, " run"],
     over: Bool[np.ndarray, " run"],
 ) -> Float[np.ndarray, " run"]:
-    """How far short of the last stop a bus has ended its run, even if it has since pulled up to the pole."""
+    """Return how far short of the last stop each bus ended its run, even if it has since pulled up to the pole."""
     short = runs.each(end) - highest_behind.values
     is_near = short < runs.each(near)
     ended = _lays_over(runs, time, highest_behind, is_near)
@@ -156,7 +153,7 @@ def _end_slack(
 def _greatest(
     runs: Groups, metres: Float[np.ndarray, " fix"], among: Bool[np.ndarray, " fix"]
 ) -> Float[np.ndarray, " run"]:
-    """At least zero."""
+    """Return each run's greatest `metres` among some fixes, and at least zero."""
     greatest = np.zeros(len(runs.sizes))
     np.maximum.at(greatest, runs.of_row[among], metres[among])
     return greatest
@@ -165,7 +162,7 @@ def _greatest(
 def _lays_over(
     runs: Groups, time: Float[np.ndarray, " fix"], along: Rising, among: Bool[np.ndarray, " fix"]
 ) -> Bool[np.ndarray, " fix"]:
-    """At which of some fixes a bus that never goes back stays long."""
+    """Mark the fixes, among some, at which the bus stays long enough for a layover."""
     rows = among.nonzero()[0]
     moved_on = along.search(runs.of_row[rows], along.values[rows] + 2 * _STOP_METRES, "left") - 1
     stays = np.zeros(len(time), bool)
@@ -179,7 +176,7 @@ def _edges(
     origin_slack: Float[np.ndarray, " run"],
     end_slack: Float[np.ndarray, " run"],
 ) -> Float[np.ndarray, " edge"]:
-    """Where each stop begins and ends. One at the very place of a terminal is passed on leaving or reaching that."""
+    """Return where each stop begins and ends. A stop at a terminal's very place is passed on leaving or reaching it."""
     is_inner = np.ones(len(stops), bool)
     is_inner[calls.first] = is_inner[calls.last] = False
     at_origin = is_inner & (stops < calls.each(stops[calls.first]) + _STOP_METRES)
@@ -209,7 +206,7 @@ def _edges_apart(
     origin_slack: Float[np.ndarray, " run"],
     end_slack: Float[np.ndarray, " run"],
 ) -> Float[np.ndarray, "call 2"]:
-    """A stop takes at most two fifths of a link, or a terminal four fifths."""
+    """Return the edges of stops at distinct places. A stop takes at most two fifths of a link, a terminal four."""
     origin, end = calls.first, calls.last
     room = 0.4 * (stops[1:] - stops[:-1])
     reach = np.minimum(_STOP_METRES, room)
@@ -228,7 +225,7 @@ def _edges_apart(
 def _cross(
     runs: Groups, fixes: Fixes, edges: Groups, metres: Float[np.ndarray, " edge"]
 ) -> tuple[Float[np.ndarray, " fix"], EdgeCrossings]:
-    """Each fix's place among the edges, and each edge's time among the fixes, which never go back."""
+    """Return each fix's place among the edges, and each edge's time among the fixes, which never go back."""
     first, last = edges.each(runs.first), edges.each(runs.last)
     after = runs.rising(fixes.along).search(edges.of_row, metres, "right")
     place = _places(runs, fixes.along, edges, metres, after)
@@ -241,9 +238,9 @@ def _cross(
     detour = (skipped >= _DETOUR_PINGS) | ((skipped > 0) & (gap > _DETOUR_SECONDS))
     sure = seen & ~detour & (gap <= edges.each(_longest_gap(runs, fixes.time, edges.max(gap))))
 
-    start = _effort(fixes.along[before], place[before])
-    end = _effort(fixes.along[after], place[after])
-    share = (_effort(metres, edges.nth / 2) - start) / np.maximum(end - start, 1e-6)
+    start = _weighted_metres(fixes.along[before], place[before])
+    end = _weighted_metres(fixes.along[after], place[after])
+    share = (_weighted_metres(metres, edges.nth / 2) - start) / np.maximum(end - start, 1e-6)
     time = np.where(sure, fixes.time[before] + share.clip(0, 1) * gap, np.nan).round()
     return place, EdgeCrossings(time, after - first, gap)
 
@@ -255,7 +252,7 @@ def _places(
     metres: Float[np.ndarray, " edge"],
     fix_after: Int[np.ndarray, " edge"],
 ) -> Float[np.ndarray, " fix"]:
-    """The nth edge of a run is at place n / 2."""
+    """Return each fix's place, interpolated so that the nth edge of a run is at place n / 2."""
     behind = np.bincount(fix_after, minlength=len(along))[: len(along)].cumsum() - 1
     first = runs.each(edges.first)
     behind = behind.clip(first, runs.each(edges.last - 1))
@@ -263,8 +260,10 @@ def _places(
     return (behind - first + share.clip(0, 1)) / 2
 
 
-def _effort(along: Float[np.ndarray, " edge"], place: Float[np.ndarray, " edge"]) -> Float[np.ndarray, " edge"]:
-    """Time is shared between two fixes by distance, with each stop counting as so much more road."""
+def _weighted_metres(
+    along: Float[np.ndarray, " edge"], place: Float[np.ndarray, " edge"]
+) -> Float[np.ndarray, " edge"]:
+    """Return the distance by which time is shared between two fixes, with each stop counting as so much more road."""
     call = np.floor(place)
     return along + _DWELL_METRES * (call + np.minimum(2 * (place - call), 1))
 
@@ -272,7 +271,7 @@ def _effort(along: Float[np.ndarray, " edge"], place: Float[np.ndarray, " edge"]
 def _longest_gap(
     runs: Groups, time: Float[np.ndarray, " fix"], widest: Float[np.ndarray, " run"]
 ) -> Float[np.ndarray, " run"]:
-    """The longest across which a time is given. It matters only where the `widest` at a stop might be too long."""
+    """Return each run's longest gap to interpolate across. It is worked out only if the `widest` might be too long."""
     longest = np.full(len(widest), _SILENCE_SECONDS)
     for run in (widest > _SILENCE_SECONDS).nonzero()[0]:
         gaps = np.sort(np.diff(time[runs.first[run] : runs.last[run] + 1]))

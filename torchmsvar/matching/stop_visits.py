@@ -25,13 +25,8 @@ _ALWAYS = (-np.inf, np.inf)
 
 
 def timed_calls(run: MatchedRun) -> range:
-    """The calls from a run's first time to its last."""
+    """Return the calls from a run's first stop time to its last. A bus still on its way to the origin has none."""
     return range(0) if run.is_approaching else run.journey.times.timed
-
-
-def _in_order(runs: Sequence[MatchedRun]) -> list[MatchedRun]:
-    """Those that have a time, by line, date and name."""
-    return sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.line, run.date, run.name))
 
 
 class _Calls:
@@ -45,17 +40,17 @@ class _Calls:
         self._rows = self.number + self.runs.each(Groups.of([each.pattern.stops for each in self.journeys]).first)
 
     def of(self, by_call: Callable[[Journey], Shaped[np.ndarray, " _call"]]) -> Shaped[np.ndarray, " call"]:
-        """Something that each journey has for every call."""
+        """Gather, at the timed calls, a value that each journey has for every call."""
         return joined(list(map(by_call, self.journeys)))[self._rows]
 
     def of_fixes(self, name: str) -> Float[np.ndarray, " fix"]:
-        """A field of all the journeys' pings, end to end."""
+        """Concatenate a field of all the journeys' pings."""
         return joined([journey.pings[name] for journey in self.journeys])
 
 
 def matched_visits(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
     """Make a stop visit of each run's calls from its first time to its last. The columns are in the order for users."""
-    runs = _in_order(runs)
+    runs = sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.line, run.date, run.name))
     if not runs:
         return Visits.empty()
     calls = _Calls(runs)
@@ -72,9 +67,8 @@ def matched_visits(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
 
     trip = by_run(lambda run: run.departure.trip if run.departure else -1, int)
     zero = by_run(lambda run: run.departure.zero if run.departure else np.nan, float)
-    call = (
-        timetable.first[np.where(trip >= 0, trip, by_run(lambda run: run.journey.pattern.trips[0], int))] + calls.number
-    )
+    trip_of_pattern = by_run(lambda run: run.journey.pattern.trips[0], int)
+    call = timetable.first[np.where(trip >= 0, trip, trip_of_pattern)] + calls.number
     stop = timetable.calls["stop"][call]
     known = trip_columns(timetable, trip, call, zero) | stop_columns(timetable, stop)
     columns = {
@@ -118,12 +112,12 @@ def count_faults(
     span: tuple[float, float] = _ALWAYS,
     counted: set[Pattern] | None = None,
 ) -> int:
-    """Count what was set aside or repaired on some routes, or on all, and give the number of pings on their runs.
+    """Count what was set aside or repaired on some routes, or on all, and return the number of pings on their runs.
 
-    Only what began in the `span` of time counts. The patterns that have been `counted` are added to.
+    Only what began in the `span` of time counts. Patterns in `counted` are skipped, and new ones are added to it.
     """
     since, until = span
-    runs = [run for route, own in tracker.runs.items() if routes is None or route in routes for run in own]
+    runs = tracker.runs_of(routes)
     used = {piece: int(np.count_nonzero(piece.own)) for run in runs for piece in run.journey.pieces}
     mostly_named = 2 * sum(run.journey.label.is_named for run in runs) > len(runs)
     runs = [run for run in runs if since <= run.journey.began < until]
@@ -140,11 +134,8 @@ def count_faults(
     for name, vehicle in tracker.vehicles.items():
         if others:
             codes = vehicle.pings["label"][slice(*vehicle.pings["time"].searchsorted(span))]
-            faults.mark(
-                Kind.PING_OTHER_ROUTE,
-                np.isin(codes, other_codes),
-                lambda row, codes=codes: f"route {others[codes[row]]}",
-            )
+            is_other = np.isin(codes, other_codes)
+            faults.mark(Kind.PING_OTHER_ROUTE, is_other, lambda row, codes=codes: f"route {others[codes[row]]}")
         for matched in vehicle.matched.values():
             route = matched.label.route
             if since <= matched.began < until and (routes is None or not route or route in routes):
@@ -160,11 +151,8 @@ def _count_unused(
     label = matched.label
     if matched.count > on_run:
         where = f"vehicle {vehicle} from {np.datetime64(int(matched.began), 's')} UTC"
-        off_run = (
-            Kind.PING_OUT_OF_SERVICE
-            if not label.in_service or (mostly_named and not label.is_named)
-            else Kind.PING_OFF_RUN
-        )
+        is_out_of_service = not label.in_service or (mostly_named and not label.is_named)
+        off_run = Kind.PING_OUT_OF_SERVICE if is_out_of_service else Kind.PING_OFF_RUN
         faults.add(Kind.PING_REPEATED, matched.repeats, where)
         faults.add(off_run, max(0, matched.count - matched.repeats - on_run), where)
     if not label.in_service:

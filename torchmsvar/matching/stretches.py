@@ -34,7 +34,7 @@ PING = np.dtype(
 Pings = Shaped[np.ndarray, " ping"]
 
 SILENCE_SECONDS = 1800.0
-"""After this long, where a bus was says nothing of where it is."""
+"""The gap between pings after which where a bus was says nothing of where it is."""
 
 
 _FOR_MATCHING = {Relationship.SCHEDULED: Relationship.UNSTATED, Relationship.UNSCHEDULED: Relationship.NEW}
@@ -45,10 +45,10 @@ _POLL_SAMPLE = 30  # A stretch's first moves tell whether it is stamped by polls
 
 
 class TripLabel(NamedTuple):
-    """What a ping says of its trip, without what makes no difference."""
+    """What a ping says of its trip, reduced to the fields that affect matching."""
 
     trip: int
-    """The row of the timetable, or -1."""
+    """The trip's row in the timetable, or -1."""
     stated: str
     """A scheduled trip id that the timetable lacks."""
     performed: str
@@ -56,17 +56,17 @@ class TripLabel(NamedTuple):
     start: float
     """The start time in seconds, where that tells runs apart, or -1."""
     relation: Relationship
-    """UNSTATED for an ordinary trip of the timetable."""
+    """The schedule relationship, which is UNSTATED for an ordinary trip of the timetable."""
     in_service: bool = True
 
     @property
     def is_named(self) -> bool:
-        """Whether it names any trip."""
+        """Whether the label names any trip, by an id or by a start time."""
         return self.trip >= 0 or bool(self.stated or self.performed) or self.start >= 0
 
     @property
     def code(self) -> int:
-        """A number that does not depend on the order in which labels were first seen."""
+        """A hash of the label, which does not depend on the order in which labels were first seen."""
         return int.from_bytes(hashlib.blake2b(repr(self).encode(), digest_size=7).digest())
 
 
@@ -74,7 +74,7 @@ class Labeller:
     """Works out what the ids of pings mean in a timetable.
 
     Attributes:
-        performed: what is said of the trips that pings name by the agency's own ids.
+        performed: the look-up in trips_performed, for trips that pings name by the agency's own ids.
     """
 
     def __init__(self, timetable: Timetable) -> None:
@@ -103,18 +103,14 @@ class Labeller:
             return label
         local = datetime.datetime.fromtimestamp(time, self._timetable.zone)
         dates = [service_date(local, day_start_hour) for day_start_hour in (0, _LATEST_NIGHT_HOUR)]
-        for row in [row for date in dates for row in self.performed(label.performed, date, label.route)][:1]:
-            stated = self._timetable.trip_names[label.trip] if label.trip >= 0 else label.stated
-            relation = label.relation or row.relationship
-            named = self._named(
-                stated or row.get(col.GTFS_TRIP),
-                label.performed,
-                label.route or row.get(col.ROUTE),
-                relation,
-                label.start,
-            )
-            label = named._replace(in_service=named.in_service and label.in_service and row.is_in_service)
-        return label
+        row = next((row for date in dates for row in self.performed(label.performed, date, label.route)), None)
+        if row is None:
+            return label
+        stated = self._timetable.trip_names[label.trip] if label.trip >= 0 else label.stated
+        route = label.route or row.get(col.ROUTE)
+        relation = label.relation or row.relationship
+        named = self._named(stated or row.get(col.GTFS_TRIP), label.performed, route, relation, label.start)
+        return named._replace(in_service=named.in_service and label.in_service and row.is_in_service)
 
     def _label(
         self,
@@ -144,9 +140,8 @@ class Labeller:
         if trip < 0:
             route = timetable.route_id(route)
             in_service = not timetable.serves_nobody(stated)
-            return TripLabel(
-                -1, stated, performed, route if route in timetable.routes else "", start, relation, in_service
-            )
+            known_route = route if route in timetable.routes else ""
+            return TripLabel(-1, stated, performed, known_route, start, relation, in_service)
         if timetable.keeps_headway[trip] and relation == Relationship.NEW:
             relation = Relationship.UNSTATED  # Every run of such a trip is UNSCHEDULED.
         start = start if timetable.repeats[trip] or relation == Relationship.DUPLICATED else -1.0
@@ -178,20 +173,20 @@ class Stretch(NamedTuple):
     pings: Pings
     own: Bool[np.ndarray, " ping"]
     is_first: bool
-    """Whether the vehicle's id was not heard before."""
+    """Whether the vehicle's id has no earlier ping."""
     is_last: bool
-    """Whether it has not been heard since."""
+    """Whether the vehicle has no later ping."""
     is_frozen: bool = False
     """Whether its pings only repeat the very place that the vehicle last gave under another label."""
 
     @property
     def signature(self) -> tuple[object, ...]:
-        """What two stretches share only if they are the same."""
+        """A key that two stretches share only if they are the same."""
         return self.label, self.pings["serial"].tobytes(), self.is_first, self.is_last, self.is_frozen
 
 
 def merged(old: Pings, new: Pings) -> Pings:
-    """One vehicle's pings, each once and in time order. The order in which they came changes nothing."""
+    """Merge one vehicle's old and new pings, each once and in time order. The order of arrival changes nothing."""
     settled = np.searchsorted(old["time"], new["time"].min())
     rest = joined([old[settled:], new]) if settled < len(old) else new
     time = rest["time"]
@@ -202,7 +197,7 @@ def merged(old: Pings, new: Pings) -> Pings:
 
 
 def _in_order(pings: Pings) -> Int[np.ndarray, " ping"]:
-    """By time. Of two pings with one time and label, the lesser in every other field comes first, and so stays."""
+    """Order pings by time. Of two with one time and label, the lesser in the other fields comes first, and so stays."""
     order = np.argsort(pings["time"], kind="stable")
     is_repeat = np.diff(pings["time"][order]) == 0
     is_tied = np.append(is_repeat, False) | np.append(False, is_repeat)
@@ -212,9 +207,9 @@ def _in_order(pings: Pings) -> Int[np.ndarray, " ping"]:
 
 
 def find_stretches(pings: Pings, heard: tuple[float, float] | None) -> list[Stretch]:
-    """A stretch ends at a long silence, or when other labels have taken over for a while.
+    """Cut one vehicle's pings into stretches, at long silences and where other labels take over for a while.
 
-    `heard` is when the vehicle was first and last heard, if it may have other pings than these.
+    `heard` is the time of the vehicle's first ping and of its last, if it may have other pings than these.
     """
     if not len(pings):
         return []
@@ -259,7 +254,7 @@ def _are_frozen(
 def _borrowed(
     time: Float[np.ndarray, " ping"], end: Int[np.ndarray, " stretch"], offsets: Int[np.ndarray, " offset"]
 ) -> tuple[Int[np.ndarray, " loan"], Int[np.ndarray, " loan"]]:
-    """The pings so many rows from one end of each stretch that are near it in time: their stretches, and their rows."""
+    """Find the pings at some offsets from one end of each stretch, and near it in time. Return stretches and rows."""
     rows = end[:, None] + offsets
     apart = abs(time.take(rows, mode="clip") - time[end, None])
     is_near = (rows >= 0) & (rows < len(time)) & (apart > 0) & (apart <= _BORROWED_SECONDS)
@@ -267,7 +262,10 @@ def _borrowed(
 
 
 def without_polled_repeats(stretch: Stretch) -> Stretch:
-    """Where most pings repeat a place, their times are those of polls. A repeat is then news only if a fix was due."""
+    """Drop the pings that only repeat a fix because the feed was polled again.
+
+    Where most pings repeat a place, their times are those of polls. A repeat is then news only if a fix was due.
+    """
     pings = stretch.pings
     time = pings["time"]
     east, north = pings["east"], pings["north"]

@@ -1,4 +1,4 @@
-"""Deciding which trip of the timetable each journey is, if any. No two get the same one.
+"""Trip assignment: deciding which trip of the timetable each journey is, if any. No two get the same one.
 
 A journey is what its pings say it is, unless another has the better claim or the timetable makes that absurd. The
 others take the free departure that is nearest in time, and failing that are extra trips.
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchmsvar.core.ragged import group_by
 from torchmsvar.gtfs.relationship import Relationship
 from torchmsvar.gtfs.timetable import NEAR_SECONDS, Departure, Option, Timetable, dates_around, miss, pair_off
 from torchmsvar.io.clock import service_date
@@ -36,7 +37,7 @@ class Claim:
     Attributes:
         date: the service date, if it turns out to be no trip of the timetable.
         clock: when it began, as HHMMSS.
-        departure: or None if they name none, or the bus is not on its path.
+        departure: the departure that the pings name, or None if they name none or the bus is not on its path.
         miss: how ill it fits that departure's times, in seconds.
         is_approaching: whether the bus has its trip's id, but is still on its way to the origin.
     """
@@ -60,7 +61,7 @@ class Claim:
 
     @cached_property
     def options(self) -> dict[Option, Journey]:
-        """The departures that it could be by its times, each with the journey along that one's pattern."""
+        """The departures that fit the journey's times, each with the journey along that departure's pattern."""
         pieces = self.journey.pieces
         rivals = [Journey((rival,)) for rival in pieces[0].rivals] if len(pieces) == 1 else []
         found: dict[Option, Journey] = {}
@@ -70,7 +71,7 @@ class Claim:
         return found
 
     def between_slots(self) -> Departure | None:
-        """A departure of its own, if it names a service that keeps a headway. That has room for any number of runs."""
+        """Make up a departure, if the journey names a service that keeps a headway and so has any number of runs."""
         trip = self.journey.label.trip
         if trip < 0 or not self._timetable.keeps_headway[trip]:
             return None
@@ -79,7 +80,7 @@ class Claim:
         return None if np.isnan(zero) else Departure(trip, self.date, float(round(zero)))
 
     def _named_departure(self) -> Departure | None:
-        """The service date is the one that puts the trip's times nearest."""
+        """Return the departure that the pings name, on the service date that puts the trip's times nearest."""
         timetable = self._timetable
         label = self.journey.label
         if timetable.repeats[label.trip] and label.start < 0:
@@ -91,13 +92,15 @@ class Claim:
         return self._timetable.on_date(label.trip, date, timetable.day_start(date) + label.start)
 
     def _miss(self, departure: Departure) -> float:
-        """A bus may wait at the origin for as long as it likes."""
+        """Return how ill the journey fits a departure, in seconds. A bus may be early at the origin by any amount."""
         time, place = self.journey.first_sight
         late = time - self._timetable.due(departure, place)
-        return 0.0 if math.isnan(late) else float(miss(late)) if place else max(0.0, late)
+        if math.isnan(late):
+            return 0.0
+        return float(miss(late)) if place else max(0.0, late)
 
     def _is_approaching(self, departure: Departure) -> bool:
-        """A bus that was not seen at the origin, and is too early for its place, cannot be on the trip yet."""
+        """Say whether the bus cannot be on the trip yet: it was not seen at the origin, and is early for its place."""
         journey = self.journey
         if journey.began_at_origin:
             return False
@@ -112,7 +115,7 @@ class Claim:
 
 
 class MatchedRun(NamedTuple):
-    """A journey, as a trip."""
+    """A journey with the trip that it has been assigned."""
 
     journey: Journey
     date: str
@@ -121,23 +124,22 @@ class MatchedRun(NamedTuple):
     slot: Departure | None
     """The departure that it stands for. That differs only in a service that keeps a headway."""
     relation: Relationship
-    """UNSTATED for a trip of the timetable."""
+    """The schedule relationship, which is UNSTATED for a trip of the timetable."""
     is_approaching: bool
     has_left: bool = False
-    """Whether its bus has since been heard far away, or out of service."""
+    """Whether the bus has since pinged far away, or out of service."""
 
 
 def assign_trips(
     claims: Sequence[Claim], timetable: Timetable
 ) -> tuple[list[MatchedRun], dict[Departure, Relationship]]:
-    """The runs among one route's journeys, which are in order, and the departures that pings say are cancelled."""
+    """Return the runs among one route's journeys, which are in order, and the departures that pings cancel."""
     claims = _without_second_cars(claims)
     relation = {claim: claim.journey.label.relation for claim in claims}
-    cancelled = {claim.departure: own for claim, own in relation.items() if claim.departure and own.is_cancelled}
+    cancelled = {claim.departure: kind for claim, kind in relation.items() if claim.departure and kind.is_cancelled}
     extra = [claim for claim in claims if relation[claim].is_extra]
-    holders, others = _settle_claims(
-        [claim for claim, own in relation.items() if not (own.is_extra or own.is_cancelled)]
-    )
+    scheduled = [claim for claim, kind in relation.items() if not (kind.is_extra or kind.is_cancelled)]
+    holders, others = _settle_claims(scheduled)
 
     # The journeys that are what they say they are.
     believed = [claim for claim in holders if not claim.is_absurd]
@@ -180,10 +182,8 @@ def _travel_together(first: Journey, second: Journey) -> bool:
 
 
 def _settle_claims(claims: Sequence[Claim]) -> tuple[list[Claim], list[Claim]]:
-    """The best claim to each departure, and the other journeys that are long enough to be runs."""
-    rivals = defaultdict(list)
-    for claim in claims:
-        rivals[claim.departure].append(claim)
+    """Return the best claim to each departure, and the other journeys that are long enough to be runs."""
+    rivals = group_by(claims, lambda claim: claim.departure)
     others = rivals.pop(None, [])
     holders = []
     for group in rivals.values():
@@ -201,7 +201,7 @@ def _is_false_start(claim: Claim, later: Sequence[Claim]) -> bool:
 
 
 def _stands_alone(claim: Claim) -> bool:
-    """Whether a journey whose id is another's is a run all the same."""
+    """Whether a journey that lost its claim to a departure is a run all the same."""
     journey = claim.journey
     long_enough = journey.share > LEAST_SHARE or journey.pieces[-1].is_last
     return journey.has_travelled and long_enough and not claim.is_approaching
@@ -210,7 +210,7 @@ def _stands_alone(claim: Claim) -> bool:
 def _by_time(
     absurd: list[Claim], others: list[Claim], doubted: set[Claim], taken: set[Departure]
 ) -> Iterator[MatchedRun]:
-    """Each takes the nearest free departure. With none near, an absurd claim stands, and a doubted one is no run."""
+    """Give each journey the nearest free departure. With none, an absurd claim stands and a doubted one is no run."""
     near = {}
     for claim in (*absurd, *others):
         limit = _DOUBTED_SECONDS if claim in doubted else NEAR_SECONDS
@@ -227,7 +227,7 @@ def _by_time(
 
 
 def _doubted(others: Sequence[Claim], claims: Sequence[Claim]) -> set[Claim]:
-    """The journeys that may be out of service: off the trip that they name, or unnamed where most are named."""
+    """Return the journeys that may be out of service: off the trip that they name, or unnamed where most are named."""
     mostly_named = 2 * sum(claim.journey.label.is_named for claim in claims) > len(claims)
     labels = {claim: claim.journey.label for claim in others if claim.journey.pieces[0].guessed}
     return {claim for claim, label in labels.items() if label.trip >= 0 or (mostly_named and not label.is_named)}
@@ -245,7 +245,7 @@ def _is_alone(claim: Claim, believed: Sequence[Claim]) -> bool:
 
 
 def _take_slots(claims: Sequence[Claim], timetable: Timetable, taken: set[Departure]) -> dict[Claim, Departure]:
-    """A run of a frequency states its own start, and stands for the timetable's departure that is nearest to that."""
+    """Pair each run of a frequency-based trip, which states its own start, with the nearest timetabled departure."""
     options = {}
     for claim in claims:
         if claim.departure and timetable.repeats[claim.departure.trip]:
@@ -257,7 +257,7 @@ def _take_slots(claims: Sequence[Claim], timetable: Timetable, taken: set[Depart
 
 
 def _run(claim: Claim, departure: Departure | None, slot: Departure | None) -> MatchedRun:
-    """With its start time for a name, until `_with_names`."""
+    """Make a claim into a run. Its name is its start time until `_with_names` replaces it."""
     journey = claim.journey
     relation = journey.label.relation or (Relationship.UNSTATED if departure else Relationship.NEW)
     if slot and not journey.pattern.timetable.keeps_headway[slot.trip]:
@@ -267,7 +267,7 @@ def _run(claim: Claim, departure: Departure | None, slot: Departure | None) -> M
 
 
 def _with_names(runs: Sequence[MatchedRun], timetable: Timetable) -> list[MatchedRun]:
-    """Each run's own id, or its trip's, or else its first vehicle and its start. Of two, the earlier keeps the name."""
+    """Name each run by its own id, its trip's, or else its first vehicle and start. The earlier of two keeps a name."""
     named = []
     used: Counter[tuple[str, str]] = Counter()
     for run in runs:

@@ -1,4 +1,4 @@
-"""Which route and departure of the timetable each run of stop visits is, and the names and times that it so gets."""
+"""Trip assignment for recorded stop visits, and the names and scheduled times that it adds from the timetable."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
@@ -21,7 +21,7 @@ from torchmsvar.visits.visits import Visits
 
 
 class _RecordedRun(NamedTuple):
-    """What the records say of one run."""
+    """One run's ids and stops, as its stop visits give them."""
 
     date: str
     trip: str
@@ -32,25 +32,25 @@ class _RecordedRun(NamedTuple):
     start: float
     """The scheduled start, or NaN."""
     stations: Int[np.ndarray, " visit"]
-    """-1 for a stop that the timetable lacks."""
+    """Each visit's station, or -1 for a stop that the timetable lacks."""
     left: Float[np.ndarray, " visit"]
-    """The last time recorded at each, or NaN."""
+    """The last time recorded at each visit, or NaN."""
 
 
 def line_named(route: str, direction: str, timetable: Timetable | None) -> RouteKey:
-    """Return the key of a route and direction: the timetable's if it has them, or else what all spellings share."""
-    if timetable and route and (line := (timetable.route_id(route), id_key(direction))) in timetable.lines:
-        return line
+    """Return a route and direction's key: the timetable's if it has them, or else their normalised ids."""
+    if timetable and route and (key := (timetable.route_id(route), id_key(direction))) in timetable.lines:
+        return key
     return id_key(route), id_key(direction)
 
 
 def with_lines(visits: Visits, timetable: Timetable | None) -> Visits:
-    """Add the key of each run's route: by the trip that it names, by its own names, or else by its stops."""
+    """Add each run's route key, found by the trip that it names, by its route and direction, or else by its stops."""
     if timetable:
-        lines = [_line_of(run, timetable) for run in _recorded_runs(visits, timetable)]
+        keys = [_route_key_of(run, timetable) for run in _recorded_runs(visits, timetable)]
     else:
-        lines = list(map(cache(line_named), visits.first(col.ROUTE), visits.first(col.DIRECTION), repeat(None)))
-    return visits.assign({col.LINE: visits.runs.each(np.fromiter(lines, object))})
+        keys = list(map(cache(line_named), visits.first(col.ROUTE), visits.first(col.DIRECTION), repeat(None)))
+    return visits.assign({col.LINE: visits.runs.each(np.fromiter(keys, object))})
 
 
 def line_of_performed(row: TripPerformed, timetable: Timetable | None) -> RouteKey:
@@ -75,7 +75,7 @@ def with_departures(visits: Visits, timetable: Timetable) -> Visits:
 
 
 def last_sightings(visits: Visits, timetable: Timetable) -> Iterator[tuple[Sighting, Departure]]:
-    """Yield the last of its trip's calls at which each run that has a departure was timed."""
+    """Yield each assigned run's last timed call, and its departure. Cancelled runs are left out."""
     for run, departure in zip(_recorded_runs(visits, timetable), visits.first(col.SLOT), strict=True):
         stations = timetable.pattern_of(departure.trip).stations.tolist() if departure else []
         seen = None
@@ -99,18 +99,18 @@ def _recorded_runs(visits: Visits, timetable: Timetable) -> list[_RecordedRun]:
     return list(map(_RecordedRun, *names, relationships, starts, *calls))
 
 
-def _line_of(run: _RecordedRun, timetable: Timetable) -> RouteKey:
+def _route_key_of(run: _RecordedRun, timetable: Timetable) -> RouteKey:
     if (trip := _named_trip(run, timetable)) >= 0:
         return timetable.pattern_of(trip).line
-    line = line_named(run.route, run.direction, timetable)
-    if line in timetable.lines or (run.route and timetable.route_id(run.route) not in timetable.routes):
-        return line
+    key = line_named(run.route, run.direction, timetable)
+    if key in timetable.lines or (run.route and timetable.route_id(run.route) not in timetable.routes):
+        return key
     pattern = _likeliest_pattern(run, timetable)
-    return pattern.line if pattern else line
+    return pattern.line if pattern else key
 
 
 def _find_departures(runs: Sequence[_RecordedRun], timetable: Timetable) -> list[Departure | None]:
-    """Each run's departure: the one that it names, or else the free one that is nearest in time. No two share one."""
+    """Give each run the departure that it names, or else the free one nearest in time. No two share one."""
     found: dict[int, Departure] = {}
     taken: set[Departure] = set()
     options = {}
@@ -131,34 +131,34 @@ def _find_departures(runs: Sequence[_RecordedRun], timetable: Timetable) -> list
 
 
 def _named_trip(run: _RecordedRun, timetable: Timetable) -> int:
-    """The trip that a run names, or -1. An id that happens to be a trip's, of other stops, is no match."""
+    """Return the trip that a run names, or -1. The id is no match unless the trip serves most of the run's stops."""
     trip = timetable.trip(run.gtfs_trip)
     if trip < 0:
         trip = timetable.trip(run.trip)
-    return (
-        trip
-        if trip >= 0 and 2 * _shared(run, timetable.pattern_of(trip)) >= len(run.stations) + bool(len(run.stations))
-        else -1
-    )
+    is_match = trip >= 0 and 2 * _shared_stops(run, timetable.pattern_of(trip)) > len(run.stations)
+    return trip if is_match else -1
 
 
 def _likeliest_pattern(run: _RecordedRun, timetable: Timetable) -> Pattern | None:
-    """Of the patterns that set off as a run did, the one with most of its stops, and then with most trips."""
+    """Return the named trip's pattern, or else the one that sets off as the run did and has most of its stops."""
     if (trip := _named_trip(run, timetable)) >= 0:
         return timetable.pattern_of(trip)
     for visit in np.flatnonzero(run.stations >= 0).tolist():
         if patterns := [pattern for pattern, _ in _setting_off(run, visit, timetable)]:
-            return max(patterns, key=lambda pattern: _shared(run, pattern))
+            return max(
+                patterns, key=lambda pattern: _shared_stops(run, pattern)
+            )  # A tie goes to the one with most trips.
     return None
 
 
-def _shared(run: _RecordedRun, pattern: Pattern) -> int:
+def _shared_stops(run: _RecordedRun, pattern: Pattern) -> int:
+    """Count a run's visits to stations that a pattern serves."""
     served = set(pattern.stations.tolist())
     return sum(station in served for station in run.stations.tolist())
 
 
 def _setting_off(run: _RecordedRun, visit: int, timetable: Timetable) -> list[tuple[Pattern, int]]:
-    """The patterns of a run's route that go from one of its stops on to the next, and their calls at the first."""
+    """Return the route's patterns that go from a visit's stop on to the run's next, each with its call there."""
     route = timetable.route_id(run.route) if run.route else ""
     onward = [station for station in run.stations[visit + 1 :].tolist() if station not in (-1, run.stations[visit])]
     return [
@@ -170,21 +170,22 @@ def _setting_off(run: _RecordedRun, visit: int, timetable: Timetable) -> list[tu
 
 
 def _options(run: _RecordedRun, timetable: Timetable) -> list[Option]:
+    """Return the departures that fit a run's first timed visit, on the patterns that have most of its stops."""
     timed = np.flatnonzero((run.stations >= 0) & ~np.isnan(run.left))
     if not len(timed):
         return []
     calls = _setting_off(run, timed[0], timetable)
-    most = max((_shared(run, pattern) for pattern, _ in calls), default=0)
+    most = max((_shared_stops(run, pattern) for pattern, _ in calls), default=0)
     return [
         option
         for pattern, call in calls
-        if _shared(run, pattern) == most
+        if _shared_stops(run, pattern) == most
         for option in timetable.options(pattern, call, run.left[timed[0]], [run.date])
     ]
 
 
 def with_scheduled_times(visits: Visits, timetable: Timetable, mend: bool, faults: Faults) -> Visits:
-    """Fill the missing values of visits that have been through `with_departures`."""
+    """Fill in scheduled times and trip ids from the timetable, for visits that have been through `with_departures`."""
     runs = visits.runs
     count_unscheduled(visits, timetable, faults)
     used, pattern = np.unique(visits[col.PATTERN][runs.first], return_inverse=True)
@@ -195,35 +196,34 @@ def with_scheduled_times(visits: Visits, timetable: Timetable, mend: bool, fault
     zero = runs.each(np.array([each.zero if each else np.nan for each in departures]))
     call = np.where((trip >= 0) & (position >= 0), timetable.first[trip] + position, -1)
     known = trip_columns(timetable, trip, call, zero)
-    # An id that only stood in for the timetable's gives way to it.
+    # Where a run has a departure, the timetable's trip id replaces the recorded one.
     stand_in = np.where(trip >= 0, "", visits.text(col.GTFS_TRIP))
     return filled(visits.assign({col.GTFS_TRIP: stand_in}) if col.GTFS_TRIP in visits else visits, known)
 
 
 def with_names(visits: Visits, timetable: Timetable) -> Visits:
     """Fill the missing names of the routes and stops of visits that have been through `with_lines`."""
-    lines = [line if line in timetable.lines else ("", "") for line in visits.first(col.LINE)]
-    route, direction = np.array(lines, object).reshape(-1, 2).T
+    keys = [key if key in timetable.lines else ("", "") for key in visits.first(col.LINE)]
+    route, direction = np.array(keys, object).reshape(-1, 2).T
     names = {col.ROUTE: route, col.DIRECTION: direction, col.ROUTE_NAME: map_distinct(timetable.short_name, route)}
     stop = timetable.stop_ids.rows(visits[col.STOP])
-    return filled(
-        visits, {name: visits.runs.each(each) for name, each in names.items()} | stop_columns(timetable, stop)
-    )
+    route_columns = {name: visits.runs.each(of_run) for name, of_run in names.items()}
+    return filled(visits, route_columns | stop_columns(timetable, stop))
 
 
 def count_unscheduled(visits: Visits, timetable: Timetable, faults: Counts) -> None:
-    """Count the runs that match no trip of the timetable, and are not said to be extra."""
+    """Count the runs that match no trip of the timetable, and are not marked as extra."""
     is_extra = map_distinct(lambda each: Relationship(each).is_extra, visits.first(col.TRIP_RELATION), bool)
-    is_lost = np.zeros(len(visits), bool)
+    is_unmatched = np.zeros(len(visits), bool)
     is_assigned = ~np.isnan(visits.numbers(col.PATTERN)[visits.runs.first])
-    is_lost[visits.runs.first] = is_assigned & ~visits.first(col.SLOT).astype(bool) & ~is_extra
-    faults.mark(Kind.NOT_IN_TIMETABLE, is_lost & np.isfinite(timetable.start).any(), visits.describe)
+    is_unmatched[visits.runs.first] = is_assigned & ~visits.first(col.SLOT).astype(bool) & ~is_extra
+    faults.mark(Kind.NOT_IN_TIMETABLE, is_unmatched & np.isfinite(timetable.start).any(), visits.describe)
 
 
 def trip_columns(
     timetable: Timetable, trip: Int[np.ndarray, " row"], call: Int[np.ndarray, " row"], zero: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Look up what the timetable says of some visits, from their rows of its trips and calls, which may be -1."""
+    """Look up visits' scheduled times and ids, given their rows of the timetable's trips and calls, or -1."""
 
     def of_call(column: str) -> Float[np.ndarray, " row"]:
         return np.where(call >= 0, timetable.calls[column][call], np.nan)
@@ -240,19 +240,19 @@ def trip_columns(
 
 
 def stop_columns(timetable: Timetable, stop: Int[np.ndarray, " row"]) -> dict[str, np.ndarray]:
-    """Look up the names and places of some stops. By these a model finds its stops in a later edition."""
+    """Look up the names and coordinates of some stops, by which a model finds its stops in a later edition."""
     latitude, longitude = np.where(stop[:, None] >= 0, timetable.degrees[stop], np.nan).T
     names = np.where(stop >= 0, timetable.stops["stop_name"].to_numpy()[stop], "")
     return {col.STOP_NAME: names, col.STOP_LATITUDE: latitude, col.STOP_LONGITUDE: longitude}
 
 
 def filled(visits: Visits, known: Mapping[str, np.ndarray]) -> Visits:
-    """Fill the missing values of some columns. One that has no value at all is not added."""
+    """Fill the missing values of some columns from `known`. A column that has no value at all is not added."""
     columns = {}
     for name, values in known.items():
         if values.dtype == object and any(values):
             columns[name] = np.where(visits[name] == "", values, visits[name]) if name in visits else values
         elif values.dtype != object and not np.isnan(values).all():
-            has_own = name in visits and visits[name].dtype == values.dtype
-            columns[name] = np.where(np.isnan(visits[name]), values, visits[name]) if has_own else values
+            has_column = name in visits and visits[name].dtype == values.dtype
+            columns[name] = np.where(np.isnan(visits[name]), values, visits[name]) if has_column else values
     return visits.assign(columns)

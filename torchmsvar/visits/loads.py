@@ -20,32 +20,31 @@ def load_columns(
     seconds: Float[np.ndarray, " row"],
     mend: bool,
 ) -> dict[str, np.ndarray]:
-    """The load, if the table tells it, and whether it is a running sum. Rows must be in order along each run."""
+    """Return the load column, if any, and which loads are running sums. Rows must be in order along each run."""
     skipped = table[col.SKIPPED] if mend and col.SKIPPED in table else np.zeros(len(run), bool)
     stated, summed = _stated_and_summed(table.columns, run, superseded, skipped)
     if stated is not None and skipped.any():
         stated = np.where(skipped & np.isnan(stated), pd.Series(stated).groupby(run).ffill().to_numpy(), stated)
     if summed is None:
         return {} if stated is None else {LOAD: stated}
-    use = ~np.isnan(summed)
-    if mend and use.any() and col.VEHICLE in table:
+    is_summed = ~np.isnan(summed)
+    if mend and is_summed.any() and col.VEHICLE in table:
         summed = summed + _carried_over(summed, run, seconds, table[col.VEHICLE], table[col.STOP])[run]
-    return {LOAD: summed if stated is None else np.where(use, summed, stated), col.SUMMED: use}
+    return {LOAD: summed if stated is None else np.where(is_summed, summed, stated), col.SUMMED: is_summed}
 
 
 def _carried_over(
     summed: np.ndarray, run: np.ndarray, seconds: np.ndarray, vehicle: np.ndarray, stop: np.ndarray
 ) -> Float[np.ndarray, " run"]:
-    """Riders still on board at the end of a run stay on, if their bus soon leaves the same stop on another."""
+    """Return the riders aboard as each run starts, who stayed on from their bus's run that just ended at that stop."""
     first = np.flatnonzero(np.diff(run, prepend=-1))
     last = np.append(first[1:], len(run)) - 1
     order, carried = np.lexsort([seconds[first], ranks(vehicle[first])]), np.zeros(len(first))
     end, start = last[order[:-1]], first[order[1:]]
     soon = abs(seconds[start] - seconds[end]) <= _THROUGH_RUNNING_SECONDS
     lowest = np.fmin.reduceat(summed, first)
-    for pair in np.flatnonzero(
-        soon & (vehicle[end] == vehicle[start]) & (vehicle[end] != "") & (stop[end] == stop[start])
-    ):
+    same_bus = (vehicle[end] == vehicle[start]) & (vehicle[end] != "")
+    for pair in np.flatnonzero(soon & same_bus & (stop[end] == stop[start])):
         earlier = order[pair]
         carried[order[pair + 1]] = np.nan_to_num(summed[last[earlier]] + max(carried[earlier], -lowest[earlier]))
     return carried
@@ -54,13 +53,14 @@ def _carried_over(
 def _stated_and_summed(
     numbers: Mapping[str, np.ndarray], run: np.ndarray, superseded: np.ndarray, skipped: np.ndarray
 ) -> tuple[Float[np.ndarray, " row"] | None, Float[np.ndarray, " row"] | None]:
-    """The load as stated, and the running sum of boardings less alightings for the runs that need it."""
+    """Return the stated load, and the running sum of boardings less alightings for the runs that need it."""
     nothing = np.full(len(run), np.nan)
     uncounted = numbers.get("record_use", nothing) == 1
     on, off = (_both_doors([numbers.get(name, nothing) for name in names]) for names in (BOARDINGS, ALIGHTINGS))
     has_counts = all(any(name in numbers for name in names) for names in (BOARDINGS, ALIGHTINGS))
     net = np.where(uncounted | (np.isnan(on) & np.isnan(off)), np.nan, np.nan_to_num(on) - np.nan_to_num(off))
-    net, opens = np.where(skipped & np.isnan(net), 0, net), np.diff(run, prepend=-1) != 0
+    net = np.where(skipped & np.isnan(net), 0, net)
+    opens = np.diff(run, prepend=-1) != 0
 
     stated = numbers.get(LOAD)
     if "load_count" in numbers:

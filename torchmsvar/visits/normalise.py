@@ -60,21 +60,22 @@ def links_to_visits(
 
 
 def _link_starts(table: Table, run: Int[np.ndarray, " row"]) -> Stamps | None:
-    """The column for it or, where buses nearly always leave before they arrive, the departures."""
+    """Return when each row's link starts, or None if the rows are not links."""
     if col.TIME not in table or not len(run):
         return None
     if col.LINK_START in table:
         start = Stamps.of(table, col.LINK_START)
-        of_the_trip = (np.diff(start.wall) == 0)[np.diff(run) == 0]
-        return None if len(of_the_trip) and of_the_trip.mean() > 0.5 else start
+        is_constant = (np.diff(start.wall) == 0)[np.diff(run) == 0]
+        return None if len(is_constant) and is_constant.mean() > 0.5 else start
     if col.DEPARTURE not in table:
         return None
+    # Where buses nearly always leave before they arrive, the departures are from the stop before.
     lasted = Stamps.of(table, col.TIME).wall - Stamps.of(table, col.DEPARTURE).wall
     return Stamps.of(table, col.DEPARTURE) if (lasted > 0).sum() > max(2, 0.8 * len(run)) else None
 
 
 def with_keys(table: Table, name: str, faults: Faults) -> Table:
-    """Drop one table's rows that cannot be placed in a run. Empty rows go without being counted."""
+    """Drop the rows that lack a date, a stop, or a trip or vehicle id. Empty rows are not counted as faults."""
     if col.VEHICLE in table and len(table) and (table.text(col.TRIP) == "").all():
         table = table.drop(col.TRIP)
     stamps = visit_stamps(table)
@@ -120,7 +121,7 @@ def normalise(
     stops_of: StopsOf = lambda *_: None,
     keep_repeats: bool = False,
 ) -> Visits:
-    """Sort rows into runs, place their times, work out their loads, and add what is said of their trips.
+    """Sort rows into runs, convert their times to seconds, work out their loads, and merge in trips_performed.
 
     Runs that carry no passengers are dropped. Cancelled ones stay, and so do rows that correct an earlier one, since
     which of those counts depends on a forecast's moment.
@@ -145,11 +146,11 @@ def _alike(table: Table) -> Iterator[Table]:
     if has_trip.all() and (stop_order(table) is not None or not any(name in table for name in col.ORDERS)):
         yield table
         return
-    line = ranks(table.text(col.ROUTE)) * len(table) + ranks(table.text(col.DIRECTION))
+    route = ranks(table.text(col.ROUTE)) * len(table) + ranks(table.text(col.DIRECTION))
     owner = ranks(np.where(has_trip, table.text(col.TRIP), table.text(col.VEHICLE)))
-    kind = np.where(has_trip, 0, 1 + line)
+    kind = np.where(has_trip, 0, 1 + route)
     for name in col.ORDERS:
-        is_numbered = pd.Series(abs(table.numbers(name)) < 1e15).groupby([line, owner]).transform("all")
+        is_numbered = pd.Series(abs(table.numbers(name)) < 1e15).groupby([route, owner]).transform("all")
         kind = 2 * kind + is_numbered.to_numpy()
     for rows in table.split(kind).values():
         yield rows if rows.text(col.TRIP)[0] else rows.drop(col.TRIP)
@@ -202,7 +203,7 @@ def _placed_times(
 
 
 def _on_the_service_date(table: Table, faults: Faults) -> Table:
-    """A time that is days away from its row's service date is a time of day with some program's date on it."""
+    """Strip the date from times that are days from their service date: it is some program's placeholder."""
     for name in [name for name in col.VISIT_TIMES if name in table]:
         stamps = Stamps.of(table, name)
         is_far = stamps.dated & (abs(day_of(stamps.wall) - service_days(table)) > _NEAR_DAYS)
@@ -213,15 +214,15 @@ def _on_the_service_date(table: Table, faults: Faults) -> Table:
 
 
 def _whole_days(gap: Float[np.ndarray, " row"], run: Int[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    """The whole days in each gap, in seconds. A row with no gap has those of the one before it in its run."""
+    """Round each gap to whole days, in seconds. A missing gap takes the value of the row before it in its run."""
     days = (gap / DAY).round()
-    return (
-        DAY * pd.Series(days).groupby(run).ffill().fillna(0).to_numpy() if (abs(days) > 0).any() else np.zeros(len(gap))
-    )
+    if not (abs(days) > 0).any():
+        return np.zeros(len(gap))
+    return DAY * pd.Series(days).groupby(run).ffill().fillna(0).to_numpy()
 
 
 def _without_repeated_visits(visits: Visits, faults: Faults) -> Visits:
-    """Drop each row of which a later one says the same of the same visit, though it may differ in other columns."""
+    """Drop each row whose visit, time and load a later row repeats, though it may differ in other columns."""
     tied = np.flatnonzero(np.diff(visits[col.SEQUENCE]) == 0)
     if not len(tied):
         return visits
@@ -239,7 +240,7 @@ def _has_later_twin(table: Table, among: Int[np.ndarray, " some"], names: Iterab
 def _in_service(visits: Visits, mend: bool, faults: Faults) -> Visits:
     """Drop the runs that carry no passengers, and give each row its trip's relationship.
 
-    A run's first word on its type counts. It is cancelled if its trip is said to be, or all of its stops are.
+    A run's first stated trip type counts. It is cancelled if its trip is marked as cancelled, or all of its stops are.
     """
     if col.TRIP_TYPE in visits:
         is_kept = visits.runs.each(map_distinct(is_in_service, visits.first(col.TRIP_TYPE), bool))

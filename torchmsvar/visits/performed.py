@@ -1,4 +1,4 @@
-"""What is said of whole trips, as in TIDES trips_performed: that one is planned, cancelled, or run by some vehicle."""
+"""Records of whole trips, as in TIDES trips_performed: that a trip is planned, cancelled, or run by some vehicle."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchmsvar.core.errors import InputError
+from torchmsvar.core.ragged import group_by
 from torchmsvar.gtfs.patterns import RouteKey
 from torchmsvar.gtfs.relationship import Relationship, is_in_service
 from torchmsvar.io import clock
@@ -18,7 +19,7 @@ from torchmsvar.io.table import Table, map_distinct
 from torchmsvar.visits.schema import service_days
 from torchmsvar.visits.visits import Visits
 
-_MOST_OF_A_LINE = 20_000  # Ten days at the most runs that a route may have.
+_MOST_ROWS_PER_ROUTE = 20_000  # Ten days at the most runs that a route may have.
 
 
 class TripPerformed(NamedTuple):
@@ -36,7 +37,7 @@ class TripPerformed(NamedTuple):
 
     @property
     def trip_key(self) -> str:
-        """What all spellings of its trip's id share."""
+        """The trip's id, normalised so that all of its spellings compare equal."""
         return id_key(self.get(col.TRIP))
 
     @property
@@ -51,7 +52,7 @@ class TripPerformed(NamedTuple):
 
 
 FindPerformed: TypeAlias = Callable[[str, str, str], list[TripPerformed]] | None
-"""Looks up what is said of a trip id, service date and route, the last word first. None if nothing is, of any."""
+"""Looks up the latest rows for a trip id, service date and route, a dated one first. None if there are no rows."""
 
 
 def trips_performed(table: Table, zone: clock.Zone, is_plan: bool) -> list[TripPerformed]:
@@ -62,15 +63,16 @@ def trips_performed(table: Table, zone: clock.Zone, is_plan: bool) -> list[TripP
     if col.RELATION in texts:  # In this table it is the trip's.
         texts[col.TRIP_RELATION] = map_distinct(Relationship.read, texts.pop(col.RELATION))
 
-    each = np.arange(len(table))
+    row_number = np.arange(len(table))
     stated = Stamps.of(table, col.TRIP_START)
-    seconds = clock.place(clock.date_clock_times(stated, days, each, zone, np.zeros(1, bool)), zone, each).seconds
+    seconds = clock.place(
+        clock.date_clock_times(stated, days, row_number, zone, np.zeros(1, bool)), zone, row_number
+    ).seconds
     zone = zone or (None if np.isnan(stated.offset).all() else clock.fixed_zone(np.nanmin(stated.offset)))
     starts = [None if start is pd.NaT else start for start in clock.from_seconds(seconds, zone)]
-    cells = (
-        {name: cell for name, cell in zip(texts, row, strict=True) if cell} for row in zip(*texts.values(), strict=True)
-    )
-    return [TripPerformed(own, start, is_plan) for own, start in zip(cells, starts, strict=True)]
+    rows = zip(*texts.values(), strict=True)
+    cells = ({name: cell for name, cell in zip(texts, row, strict=True) if cell} for row in rows)
+    return [TripPerformed(given, start, is_plan) for given, start in zip(cells, starts, strict=True)]
 
 
 def refuse_repeats(plans: Iterable[TripPerformed], name: str) -> None:
@@ -82,82 +84,80 @@ def refuse_repeats(plans: Iterable[TripPerformed], name: str) -> None:
 
 
 def with_performed(visits: Visits, find: FindPerformed) -> Visits:
-    """Fill the missing values of each run from what is said of its trip."""
+    """Fill the missing values of each run from its trip's rows of trips_performed."""
     if find is None:
         return visits
     runs = visits.runs
-    said = list(map(find, *(visits.first(name) for name in (col.TRIP, col.DATE, col.ROUTE))))
-    cells = [{name: cell for row in reversed(rows) for name, cell in row.cells.items()} for rows in said]
+    found = list(map(find, *(visits.first(name) for name in (col.TRIP, col.DATE, col.ROUTE))))
+    cells = [{name: cell for row in reversed(rows) for name, cell in row.cells.items()} for rows in found]
     columns = {}
     for name in dict.fromkeys(chain(*cells)):
         if name not in visits or visits[name].dtype == object:
-            of_trip = runs.each(np.array([own.get(name, "") for own in cells], object))
+            of_trip = runs.each(np.array([of_run.get(name, "") for of_run in cells], object))
             columns[name] = np.where(visits.text(name) == "", of_trip, visits.text(name))
 
     # A bare planned time may be in another clock than the records', and says nothing of a bus that has come.
-    starts = [[clock.moment_seconds(row.start) for row in rows if row.start and len(row.cells) > 1] for rows in said]
+    starts = [[clock.moment_seconds(row.start) for row in rows if row.start and len(row.cells) > 1] for rows in found]
     if any(starts):
         stated = visits.numbers(col.TRIP_START)
-        of_trip = runs.each(np.array([own[0] if own else np.nan for own in starts]))
+        of_trip = runs.each(np.array([times[0] if times else np.nan for times in starts]))
         columns[col.TRIP_START] = np.where(runs.each(np.isnan(runs.min(stated))), of_trip, stated)
     return visits.assign(columns)
 
 
 class PerformedTrips:
-    """The last word on each trip, by route and by trip id."""
+    """The latest row of trips_performed for each trip and service date, indexed by route and by trip id."""
 
     def __init__(self) -> None:
-        self._of_line: dict[RouteKey, dict[tuple[str, str], tuple[int, TripPerformed]]] = {}
+        self._of_route: dict[RouteKey, dict[tuple[str, str], tuple[int, TripPerformed]]] = {}
         self._of_trip: dict[str, dict[tuple[RouteKey, str], TripPerformed]] = {}
         self._count = 0
 
     def add(self, row: TripPerformed, line: RouteKey) -> None:
-        """Keep a row under a route. One that has too many loses its oldest."""
+        """Keep a row under a route key. A route that has too many rows loses its oldest."""
         self._count += 1
         self._remove(line, row.trip_key, row.get(col.DATE))
-        own = self._of_line.setdefault(line, {})
-        own[row.trip_key, row.get(col.DATE)] = self._count, row
+        rows = self._of_route.setdefault(line, {})
+        rows[row.trip_key, row.get(col.DATE)] = self._count, row
         self._of_trip.setdefault(row.trip_key, {})[line, row.get(col.DATE)] = row
-        if len(own) > _MOST_OF_A_LINE:
-            self._remove(line, *next(iter(own)))
+        if len(rows) > _MOST_ROWS_PER_ROUTE:
+            self._remove(line, *next(iter(rows)))
 
     def forget(self, before: float) -> None:
-        """Drop those of service dates that began before a time."""
+        """Drop the rows whose service date is earlier than the UTC date of a time."""
         date = str(np.datetime64(int(before), "s").astype("datetime64[D]"))
-        for line, own in self._of_line.items():
-            for key in [key for key in own if "" < key[1] < date]:
-                self._remove(line, *key)
+        for route, rows in self._of_route.items():
+            for key in [key for key in rows if "" < key[1] < date]:
+                self._remove(route, *key)
 
     @property
     def lines(self) -> Iterable[RouteKey]:
-        """The routes and directions that have any."""
-        return self._of_line.keys()
+        """The keys of the routes that rows have been added under."""
+        return self._of_route.keys()
 
     def of_lines(self, lines: Iterable[RouteKey]) -> list[TripPerformed]:
-        """Those of some lines, in the order in which they came."""
-        found = [each for line in lines for each in self._of_line[line].values()]
+        """Return the rows of some routes, in the order in which they were added."""
+        found = [each for line in lines for each in self._of_route[line].values()]
         return [row for _, row in sorted(found, key=lambda each: each[0])]
 
     def including(self, new: Sequence[TripPerformed]) -> FindPerformed:
-        """A look-up by trip id, service date and route among these and some new ones, with the last word first."""
-        of_trip: dict[str, list[TripPerformed]] = {}
-        for row in new:
-            of_trip.setdefault(row.trip_key, []).append(row)
+        """Return a look-up among the kept rows and some new ones, which take precedence and are not kept."""
+        of_trip = group_by(new, lambda row: row.trip_key)
 
         def find(trip: str, date: str, route: str) -> list[TripPerformed]:
-            said = [*self._of_trip.get(id_key(trip), {}).values(), *of_trip.get(id_key(trip), ())]
+            rows = [*self._of_trip.get(id_key(trip), {}).values(), *of_trip.get(id_key(trip), ())]
             routes = ("", id_key(route))
             latest = {
                 row.get(col.DATE): row
-                for row in said
+                for row in rows
                 if row.get(col.DATE) in ("", date) and (not route or id_key(row.get(col.ROUTE)) in routes)
             }
             return [latest[each] for each in (date, "") if each in latest]
 
         return find if self._of_trip or of_trip else None
 
-    def _remove(self, line: RouteKey, trip: str, date: str) -> None:
-        if self._of_line.get(line, {}).pop((trip, date), None):
-            del self._of_trip[trip][line, date]
+    def _remove(self, route: RouteKey, trip: str, date: str) -> None:
+        if self._of_route.get(route, {}).pop((trip, date), None):
+            del self._of_trip[trip][route, date]
             if not self._of_trip[trip]:
                 del self._of_trip[trip]

@@ -19,16 +19,17 @@ from torchmsvar.visits.stops import stop_positions
 
 
 def rides_to_stops(rides: Table, name: str, settings: DataSettings, faults: Faults) -> Table:
-    """A row per run and stop. A stop's time is its first tap, and is missing where nobody tapped."""
+    """Turn rides into a row per run and stop. A stop's time is its first tap, and is missing where nobody tapped."""
     stops = settings.stops
     if stops is None:
         raise InputError(f"{name} holds rides, which give no stop order. List the route's stops in data.stops.")
     on_at, vehicle = _dated(rides, col.ON_TIME), rides[col.VEHICLE]
     lasted = rides.numbers("ride_seconds")
     off_at = _dated(rides, col.OFF_TIME) if col.OFF_TIME in rides else on_at._replace(wall=on_at.wall + lasted)
-    on = _position(rides[col.ON_STOP], stops, np.full(len(vehicle), -1))
+    before_origin = np.full(len(vehicle), -1)
+    on = _position(rides[col.ON_STOP], stops, before_origin)
     off = _position(rides[col.OFF_STOP], stops, on)
-    other_way = (off < 0) & (_position(rides[col.OFF_STOP], stops, np.full(len(vehicle), -1)) >= 0)
+    other_way = (off < 0) & (_position(rides[col.OFF_STOP], stops, before_origin) >= 0)
     usable = (on >= 0) & (on < len(stops) - 1) & ~other_way & ~np.isnan(on_at.wall) & (vehicle != "")
     faults.mark(Kind.RIDE_OFF_ROUTE, ~usable, partial(describe_row, rides))
     faults.mark(Kind.RIDE_NO_END, usable & (off < 0), partial(describe_row, rides))
@@ -84,7 +85,7 @@ def _dated(rides: Table, column: str) -> Stamps:
 
 
 def _position(stop: np.ndarray, stops: Sequence[str], after: Int[np.ndarray, " ride"]) -> Int[np.ndarray, " ride"]:
-    """The stop's first position on the route past `after`, or -1."""
+    """Return each stop's first position on the route past `after`, or -1."""
     codes, names = pd.factorize(stop)
     options = stop_positions(names.tolist(), stops)[codes]
     later = options > after[:, None]

@@ -28,13 +28,13 @@ _LEAST_LAYOVER_SECONDS = 300
 def sort_into_runs(
     table: Table, zone: clock.Zone, settings: DataSettings, faults: Faults
 ) -> tuple[Table, Int[np.ndarray, " row"]]:
-    """Give every row a service date and a trip of its own run. Returns the rows along each run, and each one's run."""
+    """Sort rows into runs, each with a service date and its own trip id. Return the table and each row's run."""
     stamps = visit_stamps(table)
     when = stamps.instant + np.where(stamps.dated, 0, service_days(table) * DAY)
-    line = _line_codes(table)
+    route = _route_codes(table)
     if col.TRIP not in table or np.isnan(service_days(table)).any():
-        table = _with_dates_and_trips(table, line, when, zone, settings)
-    keys = [ranks(table[col.TRIP]), service_days(table), *line]
+        table = _with_dates_and_trips(table, route, when, zone, settings)
+    keys = [ranks(table[col.TRIP]), service_days(table), *route]
     # A clock that wraps at midnight is in order only by its sequence numbers.
     order = stop_order(table)
     along = np.lexsort([when if order is None else order, *keys])
@@ -54,7 +54,7 @@ def name_by_start(owner: np.ndarray, wall: np.ndarray, first: Int[np.ndarray, " 
     return np.array([f"{name}-{time}" for name, time in zip(owner[starts], times, strict=True)], object)[run]
 
 
-def _line_codes(table: Table) -> list[np.ndarray]:
+def _route_codes(table: Table) -> list[np.ndarray]:
     return [ranks(table[name]) for name in (col.DIRECTION, col.ROUTE) if name in table]
 
 
@@ -66,11 +66,12 @@ def _local_times(stamps: Stamps, zone: clock.Zone) -> Float[np.ndarray, " row"]:
 
 
 def _with_dates_and_trips(
-    table: Table, line: list[np.ndarray], when: np.ndarray, zone: clock.Zone, settings: DataSettings
+    table: Table, route: list[np.ndarray], when: np.ndarray, zone: clock.Zone, settings: DataSettings
 ) -> Table:
+    """Fill in missing service dates and trip ids, from the first row of each run."""
     order = stop_order(table)
     owner = table[col.TRIP if col.TRIP in table else col.VEHICLE]
-    keys = [ranks(owner), *line]
+    keys = [ranks(owner), *route]
     by_time = np.lexsort([when if order is None else order, when, *keys])
     opens = _changes(keys, by_time)
     opens[1:] |= np.diff(when[by_time]) > _SAME_TRIP_SECONDS
@@ -89,7 +90,7 @@ def _with_dates_and_trips(
 
 
 def _rows_of_several_runs(table: Table, run: Int[np.ndarray, " row"]) -> Int[np.ndarray, " kept"]:
-    """The rows of each trip that numbers two visits alike, or goes twice from one stop to the next."""
+    """Return the rows of each trip that numbers two visits alike, or goes twice from one stop to the next."""
     stop, names = pd.factorize(table[col.STOP])
     order = stop_order(table)
     same_run = np.diff(run) == 0
@@ -97,7 +98,8 @@ def _rows_of_several_runs(table: Table, run: Int[np.ndarray, " row"]) -> Int[np.
     links = np.sort(((run[1:] * count + stop[:-1]) * count + stop[1:])[moved])
     again = np.bincount(links[1:][np.diff(links) == 0] // count**2, minlength=run.max(initial=0) + 1)
     # A route may run along one street twice, but not along half of its length.
-    several = again > np.bincount(run, minlength=len(again)) * (0 if order is None else 0.4)
+    allowed = 0 if order is None else 0.4 * np.bincount(run, minlength=len(again))
+    several = again > allowed
     if order is not None:
         several[run[1:][same_run & (np.diff(order) == 0)]] = True
     return np.flatnonzero(several[run])
@@ -106,7 +108,7 @@ def _rows_of_several_runs(table: Table, run: Int[np.ndarray, " row"]) -> Int[np.
 def _first_rows(
     table: Table, trip: Int[np.ndarray, " row"], when: np.ndarray, settings: DataSettings
 ) -> Int[np.ndarray, " row"]:
-    """For each row of some trips, the first row of its run."""
+    """Split trips that hold several runs, and return the first row of each row's run."""
     vehicle = ranks(table.text(col.VEHICLE))
     order, stop = stop_order(table), table[col.STOP]
     numbered = order is not None and pd.DataFrame({"trip": trip, "order": order}).duplicated().any()
@@ -141,7 +143,10 @@ def _first_rows(
 def _belongs(
     visits: dict[float, float], run: dict[float, float], origin: float | None, same_bus: bool, numbered: bool
 ) -> bool:
-    """`origin` is given for a piece of a row or two, which is a run of its own only if it starts there."""
+    """Say whether a piece's visits continue or correct a run's. Both map a stop's place to its time.
+
+    `origin` is given for a piece of a row or two, which is a run of its own only if it starts there.
+    """
     gaps = [abs(time - run[place]) for place, time in visits.items() if place in run]
     if not gaps:
         return numbered or not same_bus
@@ -162,9 +167,9 @@ def _kept_apart(
     faults.mark(Kind.SHARED_ID, is_later & (first == np.arange(len(first))), partial(describe_row, table))
     names = table[col.TRIP].copy()
     names[is_later] = name_by_start(names, _local_times(visit_stamps(table), zone), first[is_later])
-    # A feed names the trip as the agency does.
+    # The agency's id is kept as the scheduled trip's, since that is what an output feed must name.
     table = Table({col.GTFS_TRIP: table[col.TRIP], **table.columns, col.TRIP: names})
-    keys = [ranks(names), service_days(table), *_line_codes(table)]
+    keys = [ranks(names), service_days(table), *_route_codes(table)]
     along = np.lexsort(keys)
     return table.take(along), _changes(keys, along).cumsum() - 1
 
@@ -172,7 +177,7 @@ def _kept_apart(
 def _starts_by_stop(
     stop: np.ndarray, when: Float[np.ndarray, " row"], opens: Bool[np.ndarray, " row"], settings: DataSettings
 ) -> Bool[np.ndarray, " row"]:
-    """Where runs start among vehicles' visits in time order: at an origin, after a silence, or on falling far back."""
+    """Mark run starts among vehicles' visits in time order: at an origin, after a silence, or on falling far back."""
     gap = np.diff(when, prepend=np.nan)
     codes, names = pd.factorize(stop)
     silent = opens | (gap > 60 * settings.ride_gap_minutes)
@@ -195,7 +200,7 @@ def _starts_by_stop(
 def _origins(
     stop: np.ndarray, gap: np.ndarray, opens: np.ndarray, silent: np.ndarray, again: np.ndarray
 ) -> Bool[np.ndarray, " row"]:
-    """Buses start their day at an origin, or come to it after a wait far longer than a link."""
+    """Mark the visits to origins: stops where buses start their day, or come after a wait far longer than a link."""
     count = stop.max(initial=0) + 1
     long = gap > max(_LEAST_LAYOVER_SECONDS, 4 * np.nanmedian([0, *gap[~silent]]))
     firsts, waits = (np.bincount(stop[rows], minlength=count) for rows in (opens, silent | long))

@@ -14,16 +14,7 @@ from torchmsvar.core.settings import DataSettings
 from torchmsvar.gtfs.relationship import Relationship
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
-from torchmsvar.io.cells import (
-    Cells,
-    id_key,
-    is_percentage,
-    plain,
-    read_flags,
-    read_ids,
-    read_numbers,
-    read_text,
-)
+from torchmsvar.io.cells import Cells, id_key, is_percentage, plain, read_flags, read_ids, read_numbers, read_text
 from torchmsvar.io.dates import DAY, Stamps, day_of
 from torchmsvar.io.schema import Column, Schema, Source, read_table
 from torchmsvar.io.table import Table, repeated
@@ -70,7 +61,7 @@ _HINTS = {
     col.DIRECTION: ("direction|sentido|^dir$",),
     col.LOAD: ("load|onboard|occupan",),
 }
-"""For a guess at a table's columns: regular expressions for their headers, the likeliest first."""
+"""Regular expressions by which `guess_columns` recognises each column's header, the likeliest first."""
 
 
 def describe_row(table: Table, row: int) -> str:
@@ -121,10 +112,10 @@ def guess_columns(headers: Iterable[object], found: Mapping[str, int]) -> dict[s
 def link_columns(headers: Iterable[object], settings: DataSettings) -> dict[str, str]:
     """Return the user's column names, with "start time" and "end time" added if a table has a row for each link."""
     mapping = settings.columns
-    if col.FROM_STOP not in VISITS.find(headers, mapping) and "end" not in plain(mapping.get(col.TIME, "")):
+    found = VISITS.find(headers, mapping)
+    if col.FROM_STOP not in found and "end" not in plain(mapping.get(col.TIME, "")):
         return mapping
     usual = {col.TIME: "endtime", col.LINK_START: "starttime"}
-    found = VISITS.find(headers, mapping)
     free = {plain(header) for index, header in enumerate(headers) if index not in found.values()}
     return mapping | {ours: theirs for ours, theirs in usual.items() if theirs in free and ours not in found}
 
@@ -173,13 +164,10 @@ def other_columns(source: Source, settings: DataSettings) -> pd.DataFrame:
 
 
 def _date_of_parts(year: pd.Series, month: pd.Series, day: pd.Series) -> pd.Series:
-    """One date from three columns, spelt so that it is not ambiguous. A month may be a name."""
-    parts = [Cells("", each, None, Faults()).map(id_key) for each in (day, month, year)]
-    numbered = all(text.isdigit() for text in set(parts[1]) - {""})
+    """Join year, month and day columns into one date, spelt so that it is not ambiguous. A month may be a name."""
+    days, months, years = (Cells("", part, None, Faults()).map(id_key) for part in (day, month, year))
+    numbered = all(text.isdigit() for text in set(months) - {""})
+    is_year_first = numbered and all(len(text) != 2 for text in set(years))
     mark = "." if numbered else " "
-    text = (
-        parts[2] + "-" + parts[1] + "-" + parts[0]
-        if numbered and all(len(each) != 2 for each in set(parts[2]))
-        else parts[0] + mark + parts[1] + mark + parts[2]
-    )
-    return pd.Series(np.where(parts[0] == "", "", text), year.index, name="year, month and day")
+    text = years + "-" + months + "-" + days if is_year_first else days + mark + months + mark + years
+    return pd.Series(np.where(days == "", "", text), year.index, name="year, month and day")

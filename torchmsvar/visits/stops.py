@@ -17,26 +17,24 @@ from torchmsvar.visits.visits import Visits
 
 
 def stop_positions(names: Sequence[str], stops: Sequence[str]) -> Int[np.ndarray, "name+1 repeat"]:
-    """Each name's positions on the route, padded with -1. The last row, for the code -1, has none."""
+    """Return each name's positions on the route, padded with -1. The last row, for the code -1, has none."""
     exact, nowhere = _positions(tuple(stops))
     found = [exact.get(name, nowhere) for name in names]
     if nowhere in found:
         present = set(names)
         loose = {id_key(stop): positions for stop, positions in exact.items() if stop not in present}
-        found = [
-            loose.get(id_key(name), own) if own is nowhere else own for name, own in zip(names, found, strict=True)
-        ]
+        found = [exact.get(name) or loose.get(id_key(name), nowhere) for name in names]
     return np.fromiter(chain(*found, nowhere), int).reshape(-1, len(nowhere))
 
 
-@lru_cache(maxsize=4096)  # More than the lines of a city.
+@lru_cache(maxsize=4096)  # More than the routes of a city, counting each direction.
 def _positions(stops: tuple[str, ...]) -> tuple[dict[str, tuple[int, ...]], tuple[int, ...]]:
-    """Each stop's, and the padding."""
+    """Return each stop's positions, padded with -1 to one length, and a row that is all padding."""
     found: dict[str, tuple[int, ...]] = {}
     for position, stop in enumerate(stops):
         found[stop] = (*found.get(stop, ()), position)
     nowhere = (-1,) * max(map(len, found.values()))
-    return {stop: (own + nowhere)[: len(nowhere)] for stop, own in found.items()}, nowhere
+    return {stop: (positions + nowhere)[: len(nowhere)] for stop, positions in found.items()}, nowhere
 
 
 def call_options(
@@ -52,14 +50,14 @@ def call_options(
     groups = Groups.by_key(of_pair)
     tables = []
     for number, rows in zip(of_pair[groups.first].tolist(), groups.slices, strict=True):
-        own = distinct[code[rows]].tolist()
+        visited = distinct[code[rows]].tolist()
         stops = patterns[number]
-        tables.append(stop_positions(_at_own_bays(own, stops, timetable) if timetable else own, stops)[:-1])
+        tables.append(stop_positions(_at_own_bays(visited, stops, timetable) if timetable else visited, stops)[:-1])
     return stack_padded([np.empty((0, 1), int), *tables], -1).take(which, axis=0)
 
 
 def _at_own_bays(names: list[str], stops: Sequence[str], timetable: Timetable) -> list[str]:
-    """A bus that used another bay of a station has made its call there."""
+    """Replace each stop that a pattern lacks by the pattern's bay of the same station, where it has one."""
     if set(names) <= set(stops):
         return names
     rows = {name: timetable.stop_ids.row(name) for name in (*stops, *names)}
@@ -104,7 +102,7 @@ def place_visits(
 
 
 def _locate(options: Int[np.ndarray, "row repeat"], opens: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
-    """Each visit's position among its `options`, or -1. A stop that the pattern repeats takes its next along the run.
+    """Pick each visit's position from its `options`, or -1. A stop that the pattern repeats takes its next position.
 
     Only earlier rows decide, so that a visit's position does not change as the run goes on.
     """
@@ -122,9 +120,8 @@ def _locate(options: Int[np.ndarray, "row repeat"], opens: Bool[np.ndarray, " ro
         reached = np.where(follows, position[before], -1)[:, None]
         is_layover = follows & (choices == reached).any(axis=1) & ~(choices == reached + 1).any(axis=1)
         is_later = choices > reached
-        following = np.where(
-            is_later.any(axis=1), choices[np.arange(len(row)), is_later.argmax(axis=1)], choices.max(axis=1)
-        )
+        first_later = choices[np.arange(len(row)), is_later.argmax(axis=1)]
+        following = np.where(is_later.any(axis=1), first_later, choices.max(axis=1))
         settled = np.where(is_layover, reached[:, 0], following)
         if np.array_equal(settled, position[row]):
             return position
@@ -134,7 +131,7 @@ def _locate(options: Int[np.ndarray, "row repeat"], opens: Bool[np.ndarray, " ro
 def _renumbered(
     position: np.ndarray, run: np.ndarray, sequence: np.ndarray, stops: np.ndarray
 ) -> tuple[Int[np.ndarray, " origin"], Int[np.ndarray, " terminal"]]:
-    """The rows of unknown stops that stand where a run's origin should, and where its terminal should."""
+    """Return the rows of unknown stops that stand where a run's origin should, and where its terminal should."""
     row = np.flatnonzero(position < 0)
     earlier, later = row - 1, (row + 1) % len(run)
     opens = (row == 0) | (run[earlier] != run[row])

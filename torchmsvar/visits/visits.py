@@ -32,13 +32,13 @@ class Visits(Table):
 
     @classmethod
     def empty(cls) -> "Visits":
-        """Make a table with no rows, and the columns that every one has."""
+        """Make a table with no rows, and the columns that all visits have."""
         ids = dict.fromkeys((col.DATE, col.TRIP, col.STOP), np.empty(0, object))
         return cls(ids | dict.fromkeys((col.SEQUENCE, col.TIME, col.OFFSET), np.empty(0)))
 
     @cached_property
     def runs(self) -> Groups:
-        """Which rows are each run's."""
+        """The rows, grouped by run."""
         return Groups.starting_at(self.changes(col.ROUTE, col.DIRECTION, col.DATE, col.TRIP))
 
     @property
@@ -49,7 +49,7 @@ class Visits(Table):
         return is_same
 
     def first(self, name: str, from_the_end: bool = False) -> Shaped[np.ndarray, " run"]:
-        """Return each run's first text in a column that is not missing, or its last."""
+        """Return each run's first non-missing text in a column, or with `from_the_end` its last."""
         runs = self.runs
         if name not in self:
             return repeated("", len(runs.sizes))
@@ -65,14 +65,11 @@ class Visits(Table):
         if not any((self[name] > now).any() for name in _KNOWN_AT if name in self):
             return self
         known = self.take(~(np.fmax(self[col.TIME], self.numbers(col.ARRIVAL_KNOWN)) > now))
-        left_known = known.numbers(col.DEPARTURE_KNOWN)
+        departure_known = known.numbers(col.DEPARTURE_KNOWN)
         departure = known.numbers(col.DEPARTURE)
-        return known.assign(
-            {
-                col.LOAD: np.where(left_known > now, np.nan, known.numbers(col.LOAD)),
-                col.DEPARTURE: np.where(np.fmax(departure, left_known) > now, np.nan, departure),
-            }
-        )
+        departure = np.where(np.fmax(departure, departure_known) > now, np.nan, departure)
+        load = np.where(departure_known > now, np.nan, known.numbers(col.LOAD))
+        return known.assign({col.LOAD: load, col.DEPARTURE: departure})
 
     def sorted(self) -> "Visits":
         """Sort the runs by route, direction, date and trip, and join those that then turn out to be one."""
@@ -120,7 +117,7 @@ def with_one_spelling(tables: Sequence[Table]) -> list[Table]:
 
 
 def _one_spelling(groups: Sequence[Iterable[str]]) -> dict[str, str]:
-    """Each id's longest spelling. Spellings that one file uses side by side are different ids."""
+    """Map each id to its longest spelling. Spellings that one file uses side by side are different ids."""
     longest = {id_key(name): name for name in sorted(set(chain(*groups)), key=len)}
     for group in groups:
         keys = pd.Index([id_key(name) for name in group])
