@@ -48,11 +48,11 @@ class DataWarning(TorchmsvarWarning):
 
 
 class TooFewRecordsError(InputError):
-    """The records are sound, but a route's model cannot be learnt from so few. With a timetable, the pace can."""
+    """The records are valid, but too few to fit a route's model. With a timetable, the pace can still be used."""
 
 
 def without_keys(text: str) -> str:
-    """A text in which each web address is cut down to its host, since any other part may hold a key."""
+    """Cut each web address in a text down to its host, since any other part may hold an API key."""
     return _QUERY.sub("?...", _ADDRESS.sub(r"\1\2/...", text))
 
 

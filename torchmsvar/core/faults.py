@@ -1,4 +1,4 @@
-"""The ledger of what was dropped or repaired."""
+"""Counts of the faults found in the input, and of what was dropped or repaired because of them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -93,7 +93,7 @@ _NAMED = (
     Kind.LOST_TIMETABLE,
 )
 _WITH_EXAMPLE = {kind.value[0] for kind in _NAMED}
-"""The kinds whose count is of little use until the user knows which one is meant."""
+"""The kinds that are shown with their example, since a count is of little use without the name of the thing."""
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,8 @@ class Fault:
     action: str
 
     def __str__(self) -> str:
-        which = f": {self.example}" * (self.kind in _WITH_EXAMPLE)
-        return f"{self.kind}: {self.count:,} ({self.action}{which})"
+        example = f": {self.example}" if self.kind in _WITH_EXAMPLE else ""
+        return f"{self.kind}: {self.count:,} ({self.action}{example})"
 
 
 class Faults:
@@ -120,45 +120,45 @@ class Faults:
         return iter(list(self._found.values()))  # Another thread may be adding.
 
     def add(self, kind: Kind, count: int, example: str) -> None:
-        """Count some faults of a kind."""
+        """Count some faults of one kind. Only the kind's first example is kept."""
         if count:
             fault = self._found.get(kind) or Fault(kind.value[0], 0, example, kind.value[1])
             self._found[kind] = replace(fault, count=fault.count + int(count))
 
     def merge(self, other: "Faults") -> None:
-        """Count another ledger's too."""
+        """Add another `Faults`' counts to these."""
         for fault in other:
             self.add(Kind((fault.kind, fault.action)), fault.count, fault.example)
 
     def mark(self, kind: Kind, where: Bool[np.ndarray, "..."], describe: Callable[..., str]) -> None:
-        """Count the true cells of `where`. `describe` is given the index of the first."""
+        """Count a fault for each true cell of `where`. `describe` is given the first one's index, for the example."""
         if where.any():
             self.add(kind, int(where.sum()), describe(*np.unravel_index(where.argmax(), where.shape)))
 
     def lines(self) -> list[str]:
-        """The short form: a line per kind."""
+        """One line of text for each kind of fault that was found."""
         return [str(fault) for fault in self]
 
     def warn(self) -> None:
-        """Tell the user, if anything was found."""
+        """Give one `DataWarning` that lists the faults, if there are any."""
         if self._found:
             warn("\n  ".join(["The records have faults:", *self.lines()]), DataWarning)
 
 
 class SharedFaults:
-    """The ledgers of several routes, for faults that are found in all of their runs at once."""
+    """The `Faults` of several routes, for checks that are made on all of their runs at once."""
 
-    def __init__(self, ledgers: Sequence[Faults], route: Int[np.ndarray, " run"]) -> None:
-        self._ledgers = ledgers
+    def __init__(self, faults: Sequence[Faults], route: Int[np.ndarray, " run"]) -> None:
+        self._faults = faults
         self._route = route
 
     def mark(self, kind: Kind, where: Bool[np.ndarray, "run ..."], describe: Callable[..., str]) -> None:
-        """As `Faults.mark`, for each route's own runs."""
+        """Count a fault for each true cell of `where`, as `Faults.mark` does, under its run's route."""
         if where.any():
             found = np.argwhere(where)
             routes = np.unique(self._route[found[:, 0]], return_index=True, return_counts=True)
             for route, first, count in zip(*routes, strict=True):
-                self._ledgers[route].add(kind, count, describe(*found[first]))
+                self._faults[route].add(kind, count, describe(*found[first]))
 
 
 Counts = Faults | SharedFaults

@@ -66,7 +66,7 @@ def _is_stream(target: Path) -> bool:
 
 
 def _remove_left_by_crashes(target: Path) -> None:
-    """Only those of `write_atomically`, and not one that a living process is still writing."""
+    """Delete the partial files that `write_atomically` left for `target`, unless their process is still alive."""
     for path in target.parent.glob(f".{glob.escape(target.name)}.*.partial"):
         writer = path.name.removeprefix(f".{target.name}.").removesuffix(".partial")
         if re.fullmatch(r"[1-9][0-9]{0,6}", writer) and not psutil.pid_exists(int(writer)):
@@ -74,7 +74,7 @@ def _remove_left_by_crashes(target: Path) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    """Or a power cut could undo the renaming. Windows, and some network disks, do not allow it."""
+    """Flush a folder, so that a power cut cannot undo a renaming. Windows and some network disks do not allow it."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

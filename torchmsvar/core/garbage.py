@@ -1,4 +1,4 @@
-"""Keeping Python's collector out of the way of large calls."""
+"""Pausing Python's garbage collector during large calls."""
 
 import gc
 from collections.abc import Iterator
@@ -7,9 +7,9 @@ from contextlib import contextmanager
 
 @contextmanager
 def collection_paused() -> Iterator[None]:
-    """For a call that makes many objects, none of which is garbage before its end.
+    """Pause garbage collection for a call that makes many objects, none of which is garbage before its end.
 
-    Python would take them for lasting ones meanwhile, and so soon search every object of the program for garbage.
+    Python would otherwise take them for long-lived, and so soon search every object of the program for garbage.
     """
     was_enabled = gc.isenabled()
     gc.disable()

@@ -1,4 +1,4 @@
-"""The largest inputs that are taken. Each is well above real use, and is checked before memory is."""
+"""Limits on the size of inputs. Each is well above real use, and is checked before the memory is allocated."""
 
 from torchmsvar.core.errors import InputError
 
@@ -20,7 +20,7 @@ LIMITS = {
 
 
 def check_limit(what: str, count: int, where: str) -> None:
-    """Refuse more than the limit of `what`."""
+    """Raise `InputError` if `count` is over the limit on `what`. `where` names the input in the message."""
     limit, remedy = LIMITS[what]
     if count > limit:
         raise InputError(f"{where} has more than {limit:,} {what}, which is the limit. {remedy}")

@@ -31,7 +31,7 @@ class Settings(pydantic.BaseModel):
 
     @classmethod
     def checked(cls, values: Mapping[str, Any], source: str) -> Self:
-        """Build the settings, or say which one in `source` is wrong."""
+        """Build the settings, or raise an `InputError` that says which one in `source` is wrong."""
         try:
             return cls.model_validate(cls.implied(values))
         except pydantic.ValidationError as error:
@@ -39,14 +39,12 @@ class Settings(pydantic.BaseModel):
 
     @classmethod
     def implied(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Some settings, with whatever follows from their being given."""
-        groups: dict[str, Any] = {name: field.default for name, field in cls.model_fields.items()}
-        return {
-            name: groups[name].implied(value)
-            if isinstance(groups.get(name), Settings) and isinstance(value, Mapping)
-            else value
-            for name, value in given.items()
-        }
+        """The given settings, and any others that they imply. A subclass adds its own rules."""
+        values = dict(given)
+        for name, field in cls.model_fields.items():
+            if isinstance(field.default, Settings) and isinstance(given.get(name), Mapping):
+                values[name] = field.default.implied(given[name])
+        return values
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the given settings changed. None leaves a setting as it is."""
@@ -76,7 +74,7 @@ class Settings(pydantic.BaseModel):
 
 
 def read_preset(config: PathLike, _ancestors: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """The tables of a preset or a TOML file, laid over those of the one that it `extends`."""
+    """The tables of a preset or a TOML file, merged over those of the file that it `extends`."""
     if not isinstance(config, str | os.PathLike):
         raise InputError(f"config must be a preset's name, a TOML file or a Config, not a {type(config).__name__}.")
     names = sorted(path.stem for path in _FOLDER.glob("*.toml"))

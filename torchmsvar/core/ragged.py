@@ -18,7 +18,7 @@ _SIZE_CLASSES = (8, 16, 24, 32, 42, 54, 70, 92, 120, 160, 220, 300)
 
 
 class Groups:
-    """Where each group's rows are. The reductions need every group to have some."""
+    """Consecutive groups of rows in a flat array. The reductions need every group to have a row."""
 
     def __init__(self, sizes: Int[np.ndarray, " group"]) -> None:
         self.sizes = sizes
@@ -27,18 +27,18 @@ class Groups:
 
     @classmethod
     def of(cls, parts: Sequence[Sized]) -> Self:
-        """Those of some arrays, once they are joined."""
+        """The groups that some arrays form when they are joined end to end."""
         return cls(np.fromiter(map(len, parts), int, len(parts)))
 
     @classmethod
     def starting_at(cls, starts: Bool[np.ndarray, " row"]) -> Self:
-        """A group begins at each true row, as the first must be."""
+        """The groups that begin at each true row. The first row must be true."""
         bounds = np.append(starts, True).nonzero()[0]
         return cls(bounds[1:] - bounds[:-1])
 
     @classmethod
     def by_key(cls, key: Int[np.ndarray, " row"]) -> Self:
-        """A group ends wherever the key changes."""
+        """The groups of consecutive rows that have the same key."""
         starts = np.ones(len(key), bool)
         starts[1:] = key[1:] != key[:-1]
         return cls.starting_at(starts)
@@ -50,7 +50,7 @@ class Groups:
 
     @cached_property
     def nth(self) -> Int[np.ndarray, " row"]:
-        """Each row's place in its group."""
+        """Each row's index within its group."""
         return self.counting_from(np.zeros_like(self.first))
 
     @property
@@ -59,24 +59,24 @@ class Groups:
         return list(map(slice, self.first.tolist(), (self.last + 1).tolist()))
 
     def counting_from(self, start: Int[np.ndarray, " group"]) -> Int[np.ndarray, " row"]:
-        """Numbers that rise by one along each group."""
+        """Consecutive numbers for each group's rows, from that group's `start`."""
         shift = self.each(start - self.first)
         return shift + np.arange(len(shift))
 
     def each(self, values: Shaped[np.ndarray, " group"]) -> Shaped[np.ndarray, " row"]:
-        """A group's value on all of its rows."""
+        """Repeat each group's value on all of its rows."""
         return values.repeat(self.sizes)
 
     def max(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " group"]:
-        """NaN is passed over."""
+        """Each group's maximum, ignoring NaN."""
         return np.fmax.reduceat(values, self.first)
 
     def min(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " group"]:
-        """Likewise."""
+        """Each group's minimum, ignoring NaN."""
         return np.fmin.reduceat(values, self.first)
 
     def sum(self, values: Shaped[np.ndarray, " row"]) -> Shaped[np.ndarray, " group"]:
-        """Of truth values, the count."""
+        """Each group's sum, which for booleans is the count of true rows."""
         return np.add.reduceat(values, self.first)
 
     def first_where(self, is_true: Bool[np.ndarray, " row"]) -> Int[np.ndarray, " group"]:
@@ -90,36 +90,36 @@ class Groups:
         return rows[rows.searchsorted(self.last, "right") - 1]
 
     def rising(self, values: Float[np.ndarray, " row"]) -> "Rising":
-        """For values that are already in order within each group."""
+        """Make values searchable by group. They must already be sorted within each group."""
         return Rising(_keys(self.of_row, values))
 
     def highest_so_far(self, values: Float[np.ndarray, " row"]) -> "Rising":
-        """The greatest of each row and those before it in its group."""
+        """The running maximum within each group."""
         return Rising(np.maximum.accumulate(_keys(self.of_row, values)))
 
     def lowest_to_come(self, values: Float[np.ndarray, " row"]) -> "Rising":
-        """The least of each row and those after it in its group."""
+        """The running minimum within each group, taken backwards from its end."""
         keys = _keys(self.of_row, values)
         np.minimum.accumulate(keys[::-1], out=keys[::-1])
         return Rising(keys)
 
-    def spread(self, values: Shaped[np.ndarray, "run *rest"], fill: object) -> Shaped[np.ndarray, "queue place *rest"]:
-        """A row for each queue, padded to the longest."""
+    def spread(self, values: Shaped[np.ndarray, "row *rest"], fill: object) -> Shaped[np.ndarray, "group nth *rest"]:
+        """The values as a table with a row for each group, padded with `fill` to the longest."""
         rows = np.full((len(self.first), self.sizes.max(initial=0), *values.shape[1:]), fill, values.dtype)
         rows[self.of_row, self.nth] = values
         return rows
 
-    def total(self, values: Shaped[np.ndarray, "run *rest"]) -> Float[np.ndarray, "queue *rest"]:
-        """Each queue's sum."""
+    def total(self, values: Shaped[np.ndarray, "row *rest"]) -> Float[np.ndarray, "group *rest"]:
+        """Each group's sum along the first axis, in float32."""
         return np.add.reduceat(values, self.first, axis=0, dtype=np.float32)
 
-    def since_the_last(self, times: Float[np.ndarray, " run"]) -> Float[np.ndarray, " run"]:
-        """Each run's time less that of the one before it, or NaN for a queue's first."""
+    def since_the_last(self, times: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
+        """Each row's time less that of the row before it, or NaN for a group's first."""
         return np.where(self.nth > 0, times - np.roll(times, 1), np.nan)
 
 
 class Rising:
-    """Values that never fall within a group."""
+    """Values that are sorted within each group, ready for binary search."""
 
     def __init__(self, keys: Shaped[np.ndarray, " row"]) -> None:
         self._keys = keys
@@ -128,12 +128,12 @@ class Rising:
     def search(
         self, group: Int[np.ndarray, " query"], value: Float[np.ndarray, " query"], side: Literal["left", "right"]
     ) -> Int[np.ndarray, " query"]:
-        """As `searchsorted` within each query's group. The rows are counted over all groups."""
+        """Find where each value would be inserted in its group, as a row of the whole flat array."""
         return self._keys.searchsorted(_keys(group, value), side)
 
 
 def _keys(group: Int[np.ndarray, " row"], value: Float[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"]:
-    """NumPy orders complex numbers by their real parts, and then by their imaginary ones."""
+    """Sort keys of group and then value. NumPy orders complex numbers by real part, and then by imaginary part."""
     keys = np.empty(len(value), complex)
     keys.real = group
     keys.imag = value
@@ -141,19 +141,19 @@ def _keys(group: Int[np.ndarray, " row"], value: Float[np.ndarray, " row"]) -> S
 
 
 def as_records(columns: Mapping[str, Shaped[np.ndarray, "row ..."]], dtype: np.dtype) -> Shaped[np.ndarray, " row"]:
-    """An array with these fields, filled a few rows at a time so that they stay in the processor's cache."""
+    """A structured array of some columns, filled a few rows at a time so that they stay in the processor's cache."""
     records = np.zeros(len(next(iter(columns.values()))), dtype)
     for start in range(0, len(records), _RECORDS_AT_ONCE):
         rows = slice(start, start + _RECORDS_AT_ONCE)
-        some = records[rows]
+        block = records[rows]
         for name, column in columns.items():
             for part in np.ndindex(column.shape[1:]):
-                some[name][:, *part] = column[rows, *part]
+                block[name][:, *part] = column[rows, *part]
     return records
 
 
 def joined(parts: Sequence[Shaped[np.ndarray, " _row"]]) -> Shaped[np.ndarray, " row"]:
-    """Contiguous arrays of one dtype, end to end. One alone is not copied."""
+    """Concatenate contiguous arrays of one dtype. A single array is not copied."""
     if len(parts) == 1:
         return parts[0]
     if parts[0].dtype.names:  # NumPy would copy records one field at a time.
@@ -171,12 +171,12 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Name]) -> dict[Name, l
 
 
 def size_class(stops: int) -> int:
-    """How many stops a route is padded to. It depends on no other route."""
+    """The number of stops to which a route is padded. It depends on no other route."""
     return next((size for size in _SIZE_CLASSES if size >= stops), stops)
 
 
 def padded(array: np.ndarray, *shape: int, fill: object = 0) -> np.ndarray:
-    """An array whose first axes have been lengthened to `shape`."""
+    """A copy of an array, with its first axes padded to `shape`."""
     result = np.full((*shape, *array.shape[len(shape) :]), fill, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result

@@ -1,4 +1,4 @@
-"""How records are read, and how runs are described to the sampler."""
+"""The `[data]` and `[model]` settings: how records are read, and how runs are described to the sampler."""
 
 import codecs
 import zoneinfo
@@ -15,7 +15,7 @@ def always_on() -> bool:
 
 
 class DataSettings(Settings):
-    """The `[data]` table."""
+    """The `[data]` table of settings: how records are read and cleaned."""
 
     route: str | None = None
     direction: str | None = None
@@ -28,14 +28,14 @@ class DataSettings(Settings):
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     day_start_hour: float = Field(default=3.0, ge=0, lt=24)
-    """Without a service date, a run that starts before this hour belongs to the day before."""
+    """The hour at which a service day starts. A run with no service date that starts earlier is the day before's."""
     loads: bool = True
     max_link_seconds: float | None = Field(default=None, gt=0)
-    """Longer links are holes. Unset, 30 minutes or five times the link's median, whichever is more."""
+    """The longest link time that is not treated as missing. Unset, the greater of 30 minutes and five link medians."""
     max_load: float | None = Field(default=None, gt=0)
-    """Higher loads are holes. Unset, 150 or four times the 95th percentile, whichever is more."""
+    """The highest load that is not treated as missing. Unset, the greater of 150 and four times the 95th percentile."""
     min_load: float = Field(default=-1.0, le=0)
-    """Lower loads are holes, and those between this and zero are set to zero."""
+    """The lowest load that is not treated as missing. Loads between this and zero are set to zero."""
     ride_gap_minutes: float = Field(default=30.0, gt=0)
     """In smart-card rides, a vehicle with no tap for this long has ended its run. So has one with no trip id."""
     mend: bool = always_on()
@@ -43,7 +43,7 @@ class DataSettings(Settings):
 
     @property
     def with_our_names(self) -> "DataSettings":
-        """The same, for a table whose columns have been renamed already."""
+        """A copy without `columns`, for a table whose columns have been renamed already."""
         return self.model_copy(update={"columns": {}})
 
     @field_validator("timezone")
@@ -64,7 +64,7 @@ class DataSettings(Settings):
 
 
 class ModelSettings(Settings):
-    """The `[model]` table."""
+    """The `[model]` table of settings: what the route's model is given, and what it learns."""
 
     transform: Literal["normal-scores", "z-scores"] = "normal-scores"
     joint: bool = True

@@ -31,7 +31,7 @@ def pick_device(name: DeviceLike) -> torch.device:
 
 
 def for_many_fits(name: DeviceLike) -> DeviceLike:
-    """Where a network is fitted. "auto" is the CPU, which fits a route on each core, and a GPU one at a time."""
+    """The device for a network's fit. "auto" is the CPU, which fits a route on each core; a GPU fits one at a time."""
     return "cpu" if name == "auto" else name
 
 
@@ -50,7 +50,7 @@ def wait_for(device: torch.device) -> None:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
-    """float64, except on Apple GPUs, which lack it."""
+    """The widest dtype of a device: float64, or float32 on Apple GPUs, which lack it."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
@@ -61,13 +61,13 @@ def dtypes(precision: str, device: torch.device) -> tuple[torch.dtype, torch.dty
 
 
 def keep_freed_memory() -> None:
-    """Free one large block, which teaches glibc not to hand the temporaries of each step back to the kernel."""
+    """Allocate and free one large block, so that glibc stops handing each step's temporaries back to the kernel."""
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 @contextmanager
 def one_thread_if(is_small: bool) -> Iterator[None]:
-    """Small operations gain nothing from more threads, and on a busy machine each would wait for the slowest."""
+    """Use one thread for small work. More gain nothing, and on a busy machine each would wait for the slowest."""
     threads = torch.get_num_threads()
     with ExitStack() as undo:
         if is_small and threads > 1:
@@ -83,7 +83,7 @@ def stream(*labels: object) -> int:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Half precision would change a posterior or a density, so the program's autocast is suspended."""
+    """Suspend the calling program's autocast, since half precision would change a posterior or a density."""
     with ExitStack() as stack:
         for kind in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(kind):
@@ -93,7 +93,7 @@ def without_autocast() -> Iterator[None]:
 
 @contextmanager
 def own_defaults() -> Iterator[None]:
-    """Decorates each way in, so that a tensor made with no device is on the CPU. It affects this thread only."""
+    """Make the CPU the default device and suspend autocast, in this thread only. It decorates each entry point."""
     # Any device context slows every operation, so there is none unless the program has one.
     with without_autocast(), nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
         yield
@@ -125,14 +125,12 @@ def reproducible(seed: int | None, device: torch.device, gradients: bool = False
 
 @contextmanager
 def _ordered_sums() -> Iterator[None]:
-    """The CPU's threads otherwise add into indexed places as they come, as in the gradient of any indexing."""
+    """Use deterministic algorithms. CPU threads otherwise add in any order, as in the gradient of any indexing."""
     deterministic: Any = torch.utils.deterministic
     mode = torch.get_deterministic_debug_mode()
     fills = deterministic.fill_uninitialized_memory
     torch.set_deterministic_debug_mode(mode or "warn")
-    deterministic.fill_uninitialized_memory = (
-        False  # Nothing here reads any, and filling it is a pass over each tensor.
-    )
+    deterministic.fill_uninitialized_memory = False  # None is ever read, and filling costs a pass over each tensor.
     try:
         yield
     finally:
@@ -142,7 +140,7 @@ def _ordered_sums() -> Iterator[None]:
 
 @contextmanager
 def _exact_products() -> Iterator[None]:
-    """Switch off TF32 and its like.
+    """Switch off TF32 and other reduced precisions of matrix products.
 
     A backend reports the precision that it inherits as its own. So parents are set first, and a
     child that still differs then has a setting of its own to put back.

@@ -1,4 +1,4 @@
-"""Operations whose CPU kernels in torch are several times slower than they need be. None waits for a device."""
+"""Faster forms of operations whose CPU kernels in torch are several times too slow. None synchronises with a GPU."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -8,18 +8,18 @@ import torch
 from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
-_SPARE_BITS = 2**29 - 1  # Those that a float32 leaves at zero when it is made a float64.
+_SPARE_BITS = 2**29 - 1  # The low bits, which are zero in a float64 that was made from a float32.
 
 
 def sort(rows: Float[Tensor, "*batch sample"]) -> Float[Tensor, "*batch sample"]:
-    """Each row in rising order. NumPy sorts the same memory thirty times as fast."""
+    """Sort each row in ascending order. On a CPU, NumPy sorts the same memory thirty times as fast."""
     return torch.from_numpy(np.sort(rows.numpy())) if rows.is_cpu else rows.sort().values
 
 
 def sort_with_order(
     rows: Float[Tensor, "*batch sample"],
 ) -> tuple[Float[Tensor, "*batch sample"], Int[Tensor, "*batch sample"]]:
-    """The same, and where each value was. On a CPU that is carried through the sort in the value's spare bits."""
+    """Sort each row, and return the original indices too. On a CPU they ride in the spare bits of a float64."""
     if not rows.is_cpu or rows.dtype != torch.float32:
         return rows.sort()
     keys = rows.numpy().astype(np.float64)
@@ -34,7 +34,7 @@ def sort_with_order(
 def count_above(
     values: Float[Tensor, "*batch sample"], edges: Float[Tensor, "*#batch edge"]
 ) -> Int[Tensor, "*batch sample"]:
-    """How many of a few edges each value is above."""
+    """The number of `edges` that each value is above. There should be only a few edges."""
     is_above = (values[..., None, :] - edges[..., None]).gt_(0)  # As floats, which a CPU sums sooner than bools.
     return is_above.sum(-2).long()
 
@@ -42,7 +42,7 @@ def count_above(
 def interpolate(
     knots: Float[Tensor, "#row knot"], below: Int[Tensor, "row sample"], fraction: Float[Tensor, "row sample"]
 ) -> Float[Tensor, "row sample"]:
-    """So far from the knot `below` to the next. On two cores, `gather` takes under half the time of `take`."""
+    """Interpolate linearly from the knot `below` to the next. On two cores, `gather` is twice as fast as `take`."""
     knots = knots.expand(len(below), -1)
     return knots.gather(1, below).lerp_(knots[:, 1:].gather(1, below), fraction)
 
@@ -50,7 +50,7 @@ def interpolate(
 def on_numbers(
     work: Callable[[Tensor, Tensor], Tensor], values: Float[Tensor, " value"], other: Shaped[Tensor, " value"]
 ) -> Float[Tensor, "*result value"]:
-    """Elementwise work that gives NaN for NaN. A CPU spares itself those, which in padded runs are most."""
+    """Apply elementwise `work` that gives NaN for NaN. A CPU skips the NaN values, which in padded runs are most."""
     if not values.is_cpu or values.requires_grad:
         return work(values, other)
     known = torch.from_numpy(np.flatnonzero(~np.isnan(values.numpy())))
@@ -59,12 +59,12 @@ def on_numbers(
 
 
 def rows_covering(needed: Bool[Tensor, " row"]) -> Int[Tensor, " chosen"] | slice:
-    """The rows to work on: on a CPU those that are needed, and elsewhere all, since to find them would be to wait."""
+    """The rows to work on: on a CPU those that are needed, and elsewhere all, since finding them would synchronise."""
     return torch.from_numpy(np.flatnonzero(needed.numpy())) if needed.is_cpu else slice(None)
 
 
 def running_max_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "batch step sample"]:
-    """Raise each step to the highest of those before it, in place."""
+    """Take the cumulative maximum over the steps, in place."""
     if not values.is_cpu:
         return values.copy_(values.cummax(1).values)
     for before, step in pairwise(values.unbind(1)):
@@ -73,7 +73,7 @@ def running_max_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "b
 
 
 def running_sum_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "batch step sample"]:
-    """Add to each step those before it, in place."""
+    """Take the cumulative sum over the steps, in place."""
     if not values.is_cpu:
         return values.cumsum_(1)
     for before, step in pairwise(values.unbind(1)):
@@ -84,14 +84,14 @@ def running_sum_(values: Float[Tensor, "batch step sample"]) -> Float[Tensor, "b
 def sums_by_group(
     values: Float[Tensor, "row *rest"], group: Int[Tensor, " row"], groups: int
 ) -> Float[Tensor, "group *rest"]:
-    """Each group's total. On CUDA, `index_add` has no fixed order, and a seed would not repeat."""
+    """Each group's sum, added in a fixed order. On CUDA, `index_add` has none, so a seed would not repeat."""
     totals = values.new_zeros(groups, *values.shape[1:])
     return totals.index_add_(0, group, values) if values.is_cpu else totals.index_put_((group,), values, True)
 
 
 def take(table: Float[Tensor, "row *rest"], index: Int[Tensor, "*batch"]) -> Float[Tensor, "..."]:
-    """`table[index]`, in a third of the time, and with a gradient that is summed in a fixed order."""
-    if table.requires_grad and not table.is_cpu:  # The gradient of `index_select` or `gather` is not, on CUDA.
+    """Return `table[index]` in a third of the time, and with a gradient that is summed in a fixed order."""
+    if table.requires_grad and not table.is_cpu:  # On CUDA, `index_select` and `gather` sum gradients in any order.
         return table[index]
     if index.ndim == 1:
         return table.index_select(0, index)

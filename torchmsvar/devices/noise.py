@@ -1,4 +1,4 @@
-"""Standard random draws, made by Pyro's distributions where a tensor already is."""
+"""Standard random draws, made by Pyro's distributions in the dtype and on the device of a given tensor."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ def standard_uniform(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def paired_normals(shape: Sequence[int], like: Tensor) -> Tensor:
-    """Standard normals whose last axis is of opposite pairs, which takes half the draws and halves a mean's noise.
+    """Antithetic standard normals, paired along the last axis, which takes half the draws and halves a mean's noise.
 
     On a CPU, a longer first axis leaves the earlier entries as they were.
     """
@@ -31,7 +31,7 @@ def paired_normals(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def as_uniform(normal: Tensor) -> Tensor:
-    """The uniforms that standard normals stand for, clear of 0 and 1."""
+    """The standard normal CDF of each value, kept clear of 0 and 1."""
     return torch.erfc(normal * -math.sqrt(0.5)).div_(2).clamp_(1e-7, 1 - 1e-7)
 
 
@@ -41,14 +41,14 @@ def standard_exponential(shape: Sequence[int], like: Tensor) -> Tensor:
 
 
 def normal_quantile(chance: Tensor) -> Tensor:
-    """`torch.special.ndtri`, which Apple GPUs lack. It is finite at zero and one."""
+    """The standard normal quantile function, finite at 0 and 1. Apple GPUs lack `torch.special.ndtri`."""
     tail = torch.minimum(chance, 1 - chance).clamp_(min=torch.finfo(chance.dtype).tiny)
     log_tail = tail.log()
     # Abramowitz and Stegun's 26.2.23 is within 0.0005 of the upper quantile.
     t = (-2 * log_tail).sqrt_()
-    above = (t * 0.010328).add_(0.802853).mul_(t).add_(2.515517)
-    below = (t * 0.001308).add_(0.189269).mul_(t).add_(1.432788).mul_(t).add_(1)
-    rough = t.addcdiv_(above, below, value=-1)
+    numerator = (t * 0.010328).add_(0.802853).mul_(t).add_(2.515517)
+    denominator = (t * 0.001308).add_(0.189269).mul_(t).add_(1.432788).mul_(t).add_(1)
+    rough = t.addcdiv_(numerator, denominator, value=-1)
     # One step of Halley's method cubes that error.
     excess = torch.erfc(rough * math.sqrt(0.5)).div_(2 * tail).sub_(1)
     newton = log_tail.addcmul_(rough, rough, value=0.5).exp_().mul_(excess).mul_(math.sqrt(2 * math.pi))

@@ -34,7 +34,7 @@ def read_clock_times(cells: Cells) -> Float[np.ndarray, " row"]:
 
 
 def clock_text(seconds: float) -> str:
-    """A time of day as GTFS writes it."""
+    """Write seconds of the service day as GTFS does: HH:MM:SS, with hours that may pass 24."""
     minutes, seconds = divmod(int(seconds), 60)
     return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
 
@@ -91,7 +91,7 @@ _SETTINGS = DataSettings(decimal=".")
 
 
 def read_gtfs_tables(feed: GtfsSource, name: str, faults: Faults) -> dict[str, Table]:
-    """Read every table that is used, with every column that is. Those that the feed lacks are blank."""
+    """Read each GTFS table and column that the package uses. Any that the feed lacks is returned blank."""
     if isinstance(feed, Mapping):
         sources = {Path(key).stem: Source(f"{name}'s {key}", table) for key, table in feed.items()}
     else:

@@ -1,4 +1,4 @@
-"""The line that a pattern of stops follows, and the places on it that a ping could be."""
+"""The path on the map that a pattern of stops follows, and the candidate points on it for map matching a ping."""
 
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,7 @@ from torchmsvar.core.ragged import Groups
 from torchmsvar.io.table import map_in_threads
 
 CANDIDATES = 3
-"""How many passes of a path by one place are told apart. A lasso has two."""
+"""The most passes of a path by one point that are told apart. A lasso-shaped route has two."""
 
 _SEGMENT_METRES = 50.0
 _MOST_SEGMENTS = 40_000  # 2,000 km. A longer path, such as a shape whose points leap about, has longer segments.
@@ -25,30 +25,30 @@ _OFF_SHAPE_METRES = 150.0  # A shape that is further than this from most stops i
 _BEYOND_END_METRES = 30.0  # A stop's pole may be this far from the end of a shape that does reach it.
 _BESIDE_METRES = 100.0  # In a straight line from a terminal: across a street or a forecourt.
 _LONGEST_LOOP_METRES = 500.0  # Round one block.
-_SPIKE_METRES, _SPIKE_RATIO = 1000.0, 5.0  # A way round one point, and how many times as long as without it.
+_SPIKE_METRES, _SPIKE_RATIO = 1000.0, 5.0  # A spike is a way via one point this long, and this many times the direct.
 _TINY_METRES = 0.01  # Keeps two stops at one place in order.
 
 
 class PatternPath:
-    """A shape, with straight lines through any stops that it does not reach, in short segments.
+    """A pattern's shape, cut into short segments, with straight lines through any stops that it does not reach.
 
     Attributes:
-        stops: how far along it each stop is, in metres.
-        ends: the first and the last of those.
+        stops: how far along the path each stop is, in metres.
+        ends: how far along it the first and the last stop are.
         points: the ends of its segments.
         extended: whether the shape starts late or ends early.
     """
 
     def __init__(self, stops: Float[np.ndarray, "stop 2"], shape: Float[np.ndarray, "point 2"]) -> None:
         self.extended = False
-        if len(shape) < 2 or not self._follow(_thinned(_without_spikes(shape, stops)), stops):
-            self._cut(stops, _line_noise(stops))
-            self.stops = _reach(stops)
+        if len(shape) < 2 or not self._use_shape(_thinned(_without_spikes(shape, stops)), stops):
+            self._make_segments(stops, _line_noise(stops))
+            self.stops = _metres_along(stops)
         self.ends = float(self.stops[0]), float(self.stops[-1])
 
     @cached_property
     def loops(self) -> tuple[float, float]:
-        """How far along the first link, and back along the last, the path is still or again beside its terminal."""
+        """The metres along the first link, and back along the last, up to which the path may be beside its terminal."""
         return self._loop(0, 1), self._loop(-1, -2)
 
     def _loop(self, terminal: int, neighbour: int) -> float:
@@ -58,35 +58,35 @@ class PatternPath:
         return float(metres.max(initial=0, where=is_beside & (metres < min(abs(link), _LONGEST_LOOP_METRES))))
 
     def place(self, along: float) -> float:
-        """Metres along it as calls, where 2.5 is halfway from call 2 to call 3."""
+        """Convert metres along the path to a place counted in calls, where 2.5 is halfway from call 2 to call 3."""
         call = min(max(int(self.stops.searchsorted(along)), 1), len(self.stops) - 1)
         behind, ahead = self.stops[call - 1 : call + 1].tolist()
         return call - 1 + min(max((along - behind) / (ahead - behind), 0.0), 1.0)
 
     def point(self, place: float) -> Float[np.ndarray, " 2"]:
-        """Where on the map such a place is."""
+        """The metres east and north of a place that is counted in calls."""
         along = np.interp(place, np.arange(len(self.stops)), self.stops)
         return np.array([np.interp(along, self._along, axis) for axis in self.points.T])
 
     def candidates(
         self, east: Float[np.ndarray, " ping"], north: Float[np.ndarray, " ping"]
     ) -> tuple[Float[np.ndarray, "candidate ping"], Float[np.ndarray, "candidate ping"]]:
-        """Each ping's nearest point on each pass of the path by it, and minus the log of how likely that is."""
+        """Each ping's nearest point on each pass of the path: its metres along, and its negative log-likelihood."""
         east, north = east.astype(np.float32), north.astype(np.float32)
         nearest, cell = self._nearest_segments(east, north)
         segments = self._segments.astype(np.float32)
         best_along, best_cost = np.empty((2, CANDIDATES, len(east)), np.float32)
 
         def find(start: int) -> None:
-            some = slice(start, start + _PINGS_AT_ONCE)
-            own = segments.take(nearest.take(cell[some], axis=1), axis=1)
-            along, squared = _project(east[some], north[some], own)
-            cost = squared / (2 * own[-1] ** 2)
+            pings = slice(start, start + _PINGS_AT_ONCE)
+            nearby = segments.take(nearest.take(cell[pings], axis=1), axis=1)
+            along, squared = _project(east[pings], north[pings], nearby)
+            cost = squared / (2 * nearby[-1] ** 2)
             for candidate in range(CANDIDATES):
                 if candidate:
-                    cost[abs(along - best_along[candidate - 1, some]) < _SAME_PASS_METRES] = np.inf
-                best_cost[candidate, some] = least = cost.min(axis=0)
-                best_along[candidate, some] = np.where(cost == least, along, np.inf).min(axis=0)
+                    cost[abs(along - best_along[candidate - 1, pings]) < _SAME_PASS_METRES] = np.inf
+                best_cost[candidate, pings] = least = cost.min(axis=0)
+                best_along[candidate, pings] = np.where(cost == least, along, np.inf).min(axis=0)
 
         map_in_threads(find, range(0, len(east), _PINGS_AT_ONCE), rows=len(east))
         return best_along, best_cost
@@ -94,7 +94,7 @@ class PatternPath:
     def _nearest_segments(
         self, east: Float[np.ndarray, " ping"], north: Float[np.ndarray, " ping"]
     ) -> tuple[Int[np.ndarray, "segment cell"], Int[np.ndarray, " ping"]]:
-        """Those of each cell that has a ping, and each ping's cell."""
+        """The segments nearest to each grid cell that has a ping, and each ping's cell."""
         corner = np.floor(np.stack([east, north], axis=1) / _CELL_METRES).astype(np.int32)
         cell, distinct = pd.factorize(corner.view(np.int64)[:, 0])
         middle = (distinct.view(np.int32).reshape(-1, 2) + 0.5) * _CELL_METRES
@@ -107,10 +107,10 @@ class PatternPath:
 
         return KDTree((self.points[:-1] + self.points[1:]) / 2)
 
-    def _follow(self, shape: Float[np.ndarray, "point 2"], stops: Float[np.ndarray, "stop 2"]) -> bool:
+    def _use_shape(self, shape: Float[np.ndarray, "point 2"], stops: Float[np.ndarray, "stop 2"]) -> bool:
         """Take the shape for the path, and say whether it fits the stops."""
         noise = np.full(len(shape) - 1, _SHAPE_NOISE_METRES)
-        self._cut(shape, noise)
+        self._make_segments(shape, noise)
         self.stops, distance = self._place_in_order(stops)
         at_an_end = np.minimum(self.stops, self._along[-1] - self.stops) < _BEYOND_END_METRES
         reached = np.flatnonzero(distance < np.where(at_an_end, _BEYOND_END_METRES, _OFF_SHAPE_METRES))
@@ -120,14 +120,14 @@ class PatternPath:
         after = np.concatenate([shape[-1:], stops[reached[-1] + 1 :]])
         if len(before) > 1 or len(after) > 1:
             corners = np.concatenate([before[:-1], shape, after[1:]])
-            self._cut(corners, np.concatenate([_line_noise(before), noise, _line_noise(after)]))
+            self._make_segments(corners, np.concatenate([_line_noise(before), noise, _line_noise(after)]))
             self.stops = self._place_in_order(stops)[0]
             self.extended = bool(distance[[0, -1]].max() > _OFF_SHAPE_METRES)
         return True
 
-    def _cut(self, corners: Float[np.ndarray, "corner 2"], noise: Float[np.ndarray, " side"]) -> None:
-        reach = _reach(corners)
-        lengths = np.diff(reach)
+    def _make_segments(self, corners: Float[np.ndarray, "corner 2"], noise: Float[np.ndarray, " side"]) -> None:
+        metres = _metres_along(corners)
+        lengths = np.diff(metres)
         counts = np.ceil(lengths / _SEGMENT_METRES).astype(int).clip(max=2000)
         coarsening = int(np.ceil(counts.sum() / _MOST_SEGMENTS))
         counts = np.ceil(counts / coarsening).astype(int)
@@ -136,7 +136,7 @@ class PatternPath:
         share = sides.nth / counts[side]
         starts = corners[side] + share[:, None] * (corners[side + 1] - corners[side])
         self.points = np.concatenate([starts, corners[-1:]])
-        self._along = np.append(reach[side] + share * lengths[side], reach[-1])
+        self._along = np.append(metres[side] + share * lengths[side], metres[-1])
         step = np.diff(self.points, axis=0)
         length = np.linalg.norm(step, axis=1)
         heading = np.where(length[:, None] > 0, step / length[:, None].clip(1e-9), [1, 0])
@@ -145,7 +145,7 @@ class PatternPath:
     def _place_in_order(
         self, stops: Float[np.ndarray, "stop 2"]
     ) -> tuple[Float[np.ndarray, " stop"], Float[np.ndarray, " stop"]]:
-        """The places for the stops that are nearest in all, while keeping their order, and each stop's distance."""
+        """Project the stops on the path in order, by least total distance. Returns metres along, and distances."""
         along, squared = _project(stops[:, :1], stops[:, 1:], self._segments)
         distance = np.sqrt(squared)
         total = distance.copy()
@@ -155,14 +155,14 @@ class PatternPath:
         latest = total.shape[1] - 1
         for stop in reversed(range(len(stops))):
             segment[stop] = latest = int(total[stop, : latest + 1].argmin())
-        every = np.arange(len(stops))
-        return np.maximum.accumulate(along[every, segment]) + _TINY_METRES * every, distance[every, segment]
+        index = np.arange(len(stops))
+        return np.maximum.accumulate(along[index, segment]) + _TINY_METRES * index, distance[index, segment]
 
 
 def _project(
     east: Float[np.ndarray, "*#pair"], north: Float[np.ndarray, "*#pair"], segments: Float[np.ndarray, "7 *#pair"]
 ) -> tuple[Float[np.ndarray, "*pair"], Float[np.ndarray, "*pair"]]:
-    """A segment's nearest point to a place: how far along the path it is, and the square of its distance."""
+    """Project points on segments. Returns the metres along the path, and the squared distances from it."""
     from_east, from_north, to_east, to_north, length, start, _ = segments
     x = east - from_east
     y = north - from_north
@@ -172,19 +172,19 @@ def _project(
     return start + on_segment, (ahead - on_segment) ** 2 + aside**2
 
 
-def _reach(corners: Float[np.ndarray, "corner 2"]) -> Float[np.ndarray, " corner"]:
-    """How far along the line through them each corner is."""
+def _metres_along(corners: Float[np.ndarray, "corner 2"]) -> Float[np.ndarray, " corner"]:
+    """The distance to each corner along the polyline through them."""
     sides = np.linalg.norm(np.diff(corners, axis=0), axis=1) + _TINY_METRES
     return np.append(0, sides.cumsum())
 
 
 def _line_noise(corners: Float[np.ndarray, "corner 2"]) -> Float[np.ndarray, " side"]:
-    return np.maximum(_LINE_NOISE_METRES, _LINE_NOISE_SHARE * np.diff(_reach(corners)))
+    return np.maximum(_LINE_NOISE_METRES, _LINE_NOISE_SHARE * np.diff(_metres_along(corners)))
 
 
 def _thinned(shape: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "kept 2"]:
-    """A shape may have a point every metre, which would crowd a street's other direction out of the nearest."""
-    kept = np.diff(_reach(shape) // (_SEGMENT_METRES / 2), prepend=-1) > 0
+    """Thin a shape's points. One every metre would crowd a street's other direction out of the nearest segments."""
+    kept = np.diff(_metres_along(shape) // (_SEGMENT_METRES / 2), prepend=-1) > 0
     kept[-1] = True
     return shape[kept]
 
@@ -193,8 +193,8 @@ def _without_spikes(
     shape: Float[np.ndarray, "point 2"], stops: Float[np.ndarray, "stop 2"]
 ) -> Float[np.ndarray, "kept 2"]:
     """Drop each point that a shape leaps out to and straight back from, unless a stop is there."""
-    reach = _reach(shape)
-    through = reach[2:] - reach[:-2]
+    metres = _metres_along(shape)
+    through = metres[2:] - metres[:-2]
     direct = np.linalg.norm(shape[2:] - shape[:-2], axis=1)
     spikes = 1 + np.flatnonzero(through > np.maximum(_SPIKE_METRES, _SPIKE_RATIO * direct))
     to_a_stop = np.linalg.norm(shape[spikes, None] - stops, axis=-1).min(axis=1)

@@ -4,19 +4,21 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int, Shaped
 
+from torchmsvar.core.ragged import group_by
 from torchmsvar.gtfs.paths import PatternPath
 from torchmsvar.gtfs.tables import GtfsTables
 
 PLAIN_SPEED = 5.5
-"""Metres a second, stops included, where the timetable is blank. It is 20 km/h, a city bus's usual pace."""
+"""The speed assumed where the timetable is blank, in m/s with stops included. It is 20 km/h, usual for a city bus."""
 
-_FASTEST = 20.0  # Metres a second. Times in whole minutes give short links none at all.
+_FASTEST = 20.0  # Metres a second. Times in whole minutes give short links no time at all.
 _SAME_STREET_METRES = 300.0  # Stops that face each other are often staggered, or a block apart on one-way streets.
 
 RouteKey = tuple[str, str]
@@ -24,7 +26,7 @@ RouteKey = tuple[str, str]
 
 
 def line_name(route: str | None, direction: str | None) -> str:
-    """Write a route and direction in words."""
+    """Write a route and direction in words, such as "12 direction 0"."""
     return " ".join(filter(None, [route, direction and f"direction {direction}"])) or "(unnamed)"
 
 
@@ -35,7 +37,7 @@ class Pattern:
         trips: their rows of `timetable.trips`.
         stops: their calls' rows of `timetable.stops`.
         direction: as trips.txt has it, which may be empty.
-        line: the route and the way that the trips run, which is worked out where trips.txt does not tell it.
+        line: the route and direction. The direction is inferred where trips.txt does not tell it.
     """
 
     def __init__(
@@ -56,23 +58,23 @@ class Pattern:
 
     @cached_property
     def stop_ids(self) -> Shaped[np.ndarray, " call"]:
-        """The ids of `stops`."""
+        """The `stop_id` of each call."""
         return self.timetable.stops["stop_id"].to_numpy()[self.stops]
 
     @cached_property
     def stop_names(self) -> Shaped[np.ndarray, " call"]:
-        """The names of `stops`, or their ids where they have none."""
+        """The stop name of each call, or the id where the stop has none."""
         names = self.timetable.stops["stop_name"].to_numpy()[self.stops]
         return np.where(names == "", self.stop_ids, names)
 
     @cached_property
     def stations(self) -> Int[np.ndarray, " call"]:
-        """What the bays of one station have in common."""
+        """Each call's row of `timetable.stops`, or its parent station's, so that the bays of a station are alike."""
         return self.timetable.station[self.stops]
 
     @cached_property
     def path(self) -> PatternPath:
-        """The line that the trips follow."""
+        """The path on the map that the trips follow."""
         shape = self.timetable.metres(self._shape["shape_pt_lat"].to_numpy(), self._shape["shape_pt_lon"].to_numpy())
         return PatternPath(self.timetable.places[self.stops], shape[np.hypot(*shape.T) <= self.timetable.radius])
 
@@ -82,7 +84,7 @@ class Pattern:
 
     @cached_property
     def scheduled_seconds(self) -> Float[np.ndarray, " link"]:
-        """The trips' mean time from leaving the origin, or reaching any other stop, to the next. NaN where blank."""
+        """Each link's mean scheduled time, from arrival (at the origin, departure) to arrival. NaN where blank."""
         arrival = self.column("arrival", self.trips)
         arrival[:, 0] = self.column("departure", self.trips)[:, 0]
         metres = np.linalg.norm(np.diff(self.timetable.places[self.stops], axis=0), axis=1)
@@ -90,25 +92,26 @@ class Pattern:
 
     @cached_property
     def scheduled_dwells(self) -> Float[np.ndarray, " link"]:
-        """How much of that is spent at the stop."""
+        """The part of each link's `scheduled_seconds` that is spent at its first stop."""
         dwell = _mean_of_trips(self.column("departure", self.trips) - self.column("arrival", self.trips))
         return np.append(0, np.nan_to_num(dwell[1:-1]).clip(0))
 
     @cached_property
     def _departures(self) -> tuple[Float[np.ndarray, "trip call"], Float[np.ndarray, "trip call"]]:
+        """Each call's departure, extrapolated at `PLAIN_SPEED` where blank, and the seconds that were so added."""
         stated = self.column("departure", self.trips)
         last_stated = np.maximum.accumulate(np.where(np.isnan(stated), 0, np.arange(len(self.stops))), axis=1)
         guessed = (self.path.stops - self.path.stops[last_stated]) / PLAIN_SPEED
         return np.take_along_axis(stated, last_stated, 1) + guessed, guessed
 
     def due(self, trip: int, place: float) -> float:
-        """A trip's time at a place, where 2.5 is halfway from call 2 to call 3."""
+        """A trip's scheduled time at a place counted in calls, where 2.5 is halfway from call 2 to call 3."""
         return float(_at_place(self._departures[0][self.trips.searchsorted(trip)], place))
 
     def all_due(
         self, trips: Int[np.ndarray, " trip"], place: float
     ) -> tuple[Float[np.ndarray, " trip"], Float[np.ndarray, " trip"]]:
-        """The same for several, and how much of each is a guess."""
+        """Several trips' scheduled times at a place, and how many seconds of each are extrapolated."""
         rows = self.trips.searchsorted(trips)
         time, guessed = (_at_place(each.T, place)[rows] for each in self._departures)
         return time, guessed
@@ -135,24 +138,18 @@ def find_patterns(timetable: GtfsTables) -> list[Pattern]:
     stop = timetable.calls["stop"]
     names = timetable.trips[["route_id", "direction_id", "shape_id"]].itertuples(index=False, name=None)
     groups = defaultdict(list)
-    for trip, (name, start, end) in enumerate(
-        zip(names, timetable.first.tolist(), timetable.first[1:].tolist(), strict=False)
-    ):
+    for trip, (name, (start, end)) in enumerate(zip(names, pairwise(timetable.first.tolist()), strict=True)):
         if end > start + 1:
             groups[*name, stop[start:end].tobytes()].append(trip)
     shapes = dict(list(timetable.shapes.dropna().sort_values("shape_pt_sequence").groupby("shape_id")))
     ranked = sorted(groups.items(), key=lambda group: -len(group[1]))
     patterns = [Pattern(timetable, n, np.array(trips), shapes.get(key[2])) for n, (key, trips) in enumerate(ranked)]
-
-    of_route = defaultdict(list)
-    for pattern in patterns:
-        of_route[pattern.route].append(pattern)
-    for own in of_route.values():
-        _tell_directions(own)
+    for of_route in group_by(patterns, lambda pattern: pattern.route).values():
+        _infer_directions(of_route)
     return patterns
 
 
-def _tell_directions(patterns: Sequence[Pattern]) -> None:
+def _infer_directions(patterns: Sequence[Pattern]) -> None:
     """Give each of a route's patterns a direction, where trips.txt has none, or has the same one both ways."""
     stated = [pattern for pattern in patterns if pattern.direction]
     known = stated if len({pattern.direction for pattern in stated}) > 1 else [(stated or patterns)[0]]
@@ -168,8 +165,9 @@ def _tell_directions(patterns: Sequence[Pattern]) -> None:
     if opposed and not stated:
         known[0].line = (known[0].route, "0")
     for pattern, guide in guides.items():
-        way = guide.line[1]
-        pattern.line = (pattern.route, ("0" if way == "1" else "1") if pattern in opposed else way)
+        direction = guide.line[1]
+        opposite = "0" if direction == "1" else "1"
+        pattern.line = (pattern.route, opposite if pattern in opposed else direction)
 
 
 def _agreement(pattern: Pattern, other: Pattern) -> float:
@@ -181,7 +179,7 @@ def _agreement(pattern: Pattern, other: Pattern) -> float:
 
 
 class Sighting(NamedTuple):
-    """When a bus was at a place, as `Pattern.due` counts places."""
+    """A time at which a bus was seen, and its place then, counted in calls as in `Pattern.due`."""
 
     time: float
     place: float

@@ -52,9 +52,8 @@ def read_predictions(
     Times are seconds. A cancelled trip has no predictions, and those of a duplicated trip go under its own id.
     """
     sources = list(Opener([_PREDICTIONS], settings, faults).open(data))
-    settings = settings.model_copy(
-        update={"timezone": zone and "UTC", "columns": {}}
-    )  # Only whether there is one counts.
+    # The parser only asks whether there is a time zone.
+    settings = settings.model_copy(update={"timezone": zone and "UTC", "columns": {}})
     tables = [_read(source, zone, settings, faults) for source in sources if not source.message]
     if rows := [row for source in sources if source.message for row in _message_rows(source)]:
         messages = Source(name_of(data), pd.DataFrame(rows, columns=[*_MESSAGE_COLUMNS, _PREDICTED, "delay"]))
@@ -71,7 +70,7 @@ def read_predictions(
 
 
 def _message_rows(source: Source) -> Iterator[tuple[Any, ...]]:
-    """A stop that has only a departure, as an origin often does, gives that."""
+    """Yield a row for each stop time update. Where there is no arrival, as often at an origin, use the departure."""
     feed = parse_message(source.message, source.name)
     updates = [entity.trip_update for entity in feed.entity if entity.HasField("trip_update")]
     if feed.entity and not updates:
@@ -81,11 +80,8 @@ def _message_rows(source: Source) -> Iterator[tuple[Any, ...]]:
         trip = trip_id, update.trip_properties.trip_id, update.trip.schedule_relationship
         for call in update.stop_time_update:
             event = call.arrival if call.HasField("arrival") else call.departure
-            stop = (
-                call.stop_id,
-                call.stop_sequence if call.HasField("stop_sequence") else None,
-                call.schedule_relationship,
-            )
+            sequence = call.stop_sequence if call.HasField("stop_sequence") else None
+            stop = call.stop_id, sequence, call.schedule_relationship
             delay = event.delay if event.HasField("delay") else None
             yield feed.header.timestamp or update.timestamp or None, *trip, *stop, event.time or None, delay
 
@@ -115,43 +111,41 @@ def _read(source: Source, zone: clock.Zone, settings: DataSettings, faults: Faul
 
 def _with_timetable(table: pd.DataFrame, timetable: Timetable) -> pd.DataFrame:
     """Add the stops of the predictions that give only a number, and the times of those that give only a delay."""
-    calls = pd.DataFrame({name: timetable.calls[name] for name in ("trip", "stop", "sequence")}).reset_index(
-        names="call"
-    )
+    calls = pd.DataFrame({name: timetable.calls[name] for name in ("trip", "stop", "sequence")})
+    calls = calls.reset_index(names="call")
     trip = timetable.trip_ids.rows(table["trip_id"])
-    asked = pd.DataFrame(
-        {"trip": trip, "sequence": table["stop_sequence"], "stop": timetable.stop_ids.rows(table["stop_id"])}
-    )
-    by_number, by_stop = (
-        asked[keys].merge(calls.drop_duplicates(keys), "left")["call"]
-        for keys in (["trip", "sequence"], ["trip", "stop"])
-    )
+
+    def find_calls(key: str, values: Any) -> pd.Series:
+        return pd.DataFrame({"trip": trip, key: values}).merge(calls.drop_duplicates(["trip", key]), "left")["call"]
+
+    by_number = find_calls("sequence", table["stop_sequence"])
+    by_stop = find_calls("stop", timetable.stop_ids.rows(table["stop_id"]))
     table = table.assign(trip=trip, call=by_number.fillna(by_stop).fillna(-1).astype(int))
     due = np.where(table["call"] >= 0, timetable.calls["arrival"][table["call"]], np.nan)
     day_start = _day_starts(table["predicted"].fillna(table["made_at"]).to_numpy() - due, timetable)
     delay = (table["predicted"] - day_start - due).fillna(table["delay"])
     table = table.assign(day_start=day_start, delay=delay)
-    table = pd.concat([table, _carried_on(table, timetable)], ignore_index=True)
+    table = pd.concat([table, _propagated_delays(table, timetable)], ignore_index=True)
 
     call = table["call"].to_numpy()
-    stop_id = np.where(call >= 0, timetable.stops["stop_id"].to_numpy()[timetable.calls["stop"][call]], "")
+    timetable_stop = np.where(call >= 0, timetable.stops["stop_id"].to_numpy()[timetable.calls["stop"][call]], "")
     delayed = table["day_start"] + timetable.calls["arrival"][call] + table["delay"]
-    return table.assign(
-        stop_id=table["stop_id"].where(table["stop_id"] != "", stop_id), predicted=table["predicted"].fillna(delayed)
-    )
+    stop_id = table["stop_id"].where(table["stop_id"] != "", timetable_stop)
+    return table.assign(stop_id=stop_id, predicted=table["predicted"].fillna(delayed))
 
 
-def _carried_on(table: pd.DataFrame, timetable: Timetable) -> pd.DataFrame:
-    """Make rows for the stops that an update leaves out. A delay holds for them until the next that is stated.
+def _propagated_delays(table: pd.DataFrame, timetable: Timetable) -> pd.DataFrame:
+    """Make rows for the stops that an update leaves out, by propagating each delay up to the next stated one.
 
-    A skipped stop does not end it, and one with no data does.
+    A delay propagates past a skipped stop, but not past one with no data.
     """
     stated = table[table["is_whole"] & (table["call"] >= 0)].sort_values(["made_at", "call"])
     updates = stated.groupby(["made_at", "trip"])
     until = updates["call"].shift(-1).fillna(pd.Series(timetable.first[stated["trip"] + 1], stated.index))
     delay = stated["delay"].mask(stated["relation"].isin(_SKIPPED)).mask(stated["relation"].isin(_NO_DATA), np.inf)
     delay = delay.groupby([stated["made_at"], stated["trip"]]).ffill()
-    later = Groups(((until - stated["call"] - 1).clip(0) * np.isfinite(delay)).to_numpy(int))
+    left_out = (until - stated["call"] - 1).clip(0)
+    later = Groups(left_out.where(np.isfinite(delay), 0).to_numpy(int))
     rows = stated.assign(delay=delay, stop_id="", relation="", predicted=np.nan, actual=np.nan).iloc[later.of_row]
     rows = rows.assign(call=later.counting_from(stated["call"].to_numpy() + 1))
     return rows[~np.isnan(timetable.calls["arrival"][rows["call"]])]

@@ -1,4 +1,4 @@
-"""Forecasts as a GTFS-realtime feed of TripUpdates."""
+"""Writing forecasts as a GTFS-realtime feed of TripUpdates, and parsing GTFS-realtime messages."""
 
 import math
 from collections.abc import Iterable
@@ -19,11 +19,11 @@ OCCUPANCY = {
     "CRUSHED_STANDING_ROOM_ONLY": 1.0,
     "FULL": math.inf,
 }
-"""The levels, from 0. Each holds up to this share of the capacity."""
+"""The occupancy statuses in the order of their numbers, from 0, each with its highest share of the capacity."""
 
 
 class StopForecasts(NamedTuple):
-    """A trip's calls, in order. Times are POSIX seconds."""
+    """The forecasts for a trip's calls, in order. Times are POSIX seconds."""
 
     stop_id: Shaped[np.ndarray, " call"]
     sequence: Float[np.ndarray, " call"]
@@ -34,16 +34,16 @@ class StopForecasts(NamedTuple):
     departure: Float[np.ndarray, " call"]
     uncertainty: Float[np.ndarray, " call"]
     occupancy: Float[np.ndarray, " call"]
-    """A level, or NaN."""
+    """The number of an `OCCUPANCY` status, or NaN."""
 
 
 class TripForecast(NamedTuple):
-    """One trip update."""
+    """The content of one `TripUpdate`."""
 
     entity: str
     trip_id: str
     status: str
-    """The name of its schedule relationship."""
+    """The name of the trip's schedule relationship."""
     copy_of: str
     route: str | None
     direction: str
@@ -56,7 +56,7 @@ class TripForecast(NamedTuple):
 
 
 def realtime_bindings() -> Any:
-    """The protocol buffers' classes, which are an extra."""
+    """Import the GTFS-realtime protocol buffer classes, which are an optional dependency."""
     try:
         from google.transit import gtfs_realtime_pb2
     except ImportError as error:
@@ -65,7 +65,7 @@ def realtime_bindings() -> Any:
 
 
 def parse_message(content: bytes, name: str) -> Any:
-    """A `FeedMessage`."""
+    """Parse bytes as a `FeedMessage`. `name` is what an error calls them."""
     feed = realtime_bindings().FeedMessage()
     from google.protobuf.message import DecodeError
 
@@ -84,14 +84,14 @@ def empty_feed(timestamp: int) -> Any:
 
 
 def occupancy_levels(load: Float[np.ndarray, "*batch"], capacity: float) -> Float[np.ndarray, "*batch"]:
-    """The level of each load that is not NaN."""
+    """Each load's level of `OCCUPANCY`, or NaN where the load is missing."""
     if not capacity > 0:
         raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
     return np.where(np.isnan(load), np.nan, np.searchsorted(capacity * np.array(list(OCCUPANCY.values())), load))
 
 
 def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp) -> Any:
-    """A full-dataset `FeedMessage`."""
+    """Build a full-dataset `FeedMessage` with a `TripUpdate` for each trip."""
     if at.tz is None:
         raise InputError("GTFS-realtime needs absolute times, and the records have no zone. Give --timezone.")
     feed = empty_feed(int(at.timestamp()))
@@ -115,16 +115,16 @@ def _describe(update: Any, trip: TripForecast) -> None:
     if trip.direction in ("0", "1"):
         update.trip.direction_id = int(trip.direction)
     # A copy names the trip that it copies, and has its own id and start among its properties.
-    own = update.trip_properties if trip.copy_of else update.trip
+    identity = update.trip_properties if trip.copy_of else update.trip
     update.trip.trip_id = trip.copy_of
-    own.trip_id = trip.trip_id
-    own.start_date = trip.date.replace("-", "")
+    identity.trip_id = trip.trip_id
+    identity.start_date = trip.date.replace("-", "")
     if 0 <= trip.start < 100 * 3600:
-        own.start_time = clock_text(round(trip.start))
+        identity.start_time = clock_text(round(trip.start))
 
 
 def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None:
-    """Each arrival is at least a second after the departure before it."""
+    """Add a trip's stop time updates. Each arrival is at least a second after the departure before it."""
     bindings = realtime_bindings()
     time = 0
     for stop_id, sequence, skipped, to_come, arrival, departure, uncertainty, occupancy in zip(
@@ -139,7 +139,7 @@ def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None
         if status == "UNSCHEDULED":
             call.schedule_relationship = bindings.TripUpdate.StopTimeUpdate.UNSCHEDULED
         arrives, leaves = call.arrival, call.departure  # Each such look-up makes a new object.
-        arrives.time = time = max(time + 1, round(arrival), now * to_come)
+        arrives.time = time = max(time + 1, round(arrival), now if to_come else 0)
         leaves.time = time = max(time, round(departure))
         arrives.uncertainty = leaves.uncertainty = max(1, round(uncertainty))  # 0 would mean certain.
         if not math.isnan(occupancy):
@@ -147,18 +147,19 @@ def _add_calls(update: Any, calls: StopForecasts, status: str, now: int) -> None
 
 
 class FeedStamps:
-    """Caches go by the header's timestamp, so it must never fall, and must rise whenever the content changes."""
+    """A feed's header timestamp. Caches go by it, so it never falls, and rises whenever the content changes."""
 
     def __init__(self, timestamp: int = 0) -> None:
         self.timestamp, self._content = timestamp, b""
 
     def serialise(self, entities: bytes, now: float) -> bytes:
-        """The next version of a feed. Protocol buffers are joined by laying them end to end."""
-        self.timestamp, self._content = max(int(now), self.timestamp + (entities != self._content)), entities
+        """Put a new header before a feed's serialised entities. Protocol buffers are merged by concatenation."""
+        earliest = self.timestamp if entities == self._content else self.timestamp + 1
+        self.timestamp, self._content = max(int(now), earliest), entities
         return empty_feed(self.timestamp).SerializeToString() + entities
 
 
 def entity_bytes(feed: Any) -> bytes:
-    """A feed without its header, which it loses."""
+    """Serialise a feed without its header, which is cleared in place."""
     feed.ClearField("header")
     return feed.SerializePartialToString()

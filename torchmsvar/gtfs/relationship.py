@@ -48,5 +48,5 @@ def is_in_service(trip_type: str) -> bool:
 
 
 def are_cancelled(relationships: Shaped[np.ndarray, " trip"]) -> Bool[np.ndarray, " trip"]:
-    """Say of each of an array of relationships whether it `is_cancelled`."""
+    """Whether each of an array of relationships `is_cancelled`."""
     return (relationships == Relationship.CANCELED) | (relationships == Relationship.DELETED)

@@ -30,7 +30,7 @@ _MOST_RUNS = LIMITS["runs of a route in a day"][0]
 
 
 class Ids:
-    """Finds the rows of ids, however a spreadsheet has spelt them."""
+    """An index from ids to their rows, which also finds an id that a spreadsheet has respelt."""
 
     def __init__(self, ids: np.ndarray) -> None:
         self._exact = {name: row for row, name in enumerate(ids.tolist()) if name}
@@ -51,7 +51,7 @@ class Ids:
 
 
 class GtfsTables:
-    """A feed's tables. `calls` has columns with a row per trip and stop, in order, and trip t's start at `first[t]`.
+    """A feed's tables. `calls` has the stop times, sorted by trip and sequence; trip t's begin at row `first[t]`.
 
     Attributes:
         faults: what had to be left out or repaired.
@@ -101,7 +101,7 @@ class GtfsTables:
 
     @cached_property
     def digest(self) -> str:
-        """A hash of all that is used of its tables, which is the same however they were ordered, saved and zipped."""
+        """A hash of the data that is used, which is the same however the tables were ordered, saved and zipped."""
         trips, stops = (pd.Categorical(each) for each in (self.trips["trip_id"], self.stops["stop_id"]))
         calls = self.calls | {"trip": trips.take(self.calls["trip"]), "stop": stops.take(self.calls["stop"])}
         tables = [self.stops, self.trips, self._routes, self.shapes, self._frequencies]
@@ -110,14 +110,14 @@ class GtfsTables:
         return hashlib.sha256(repr((self.zone.key, sums)).encode()).hexdigest()
 
     def metres(self, latitude: np.ndarray, longitude: np.ndarray) -> Float[np.ndarray, "point 2"]:
-        """East and north of the middle of the network."""
+        """Project degrees to metres east and north of the middle of the network."""
         east = longitude - self._origin[1]
         east -= 360 * (east / 360).round()
         east *= np.cos(np.radians(self._origin[0]))
         return _METRES_PER_DEGREE * np.stack([east, latitude - self._origin[0]]).T
 
     def degrees_of(self, places: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "point 2"]:
-        """The inverse of `metres`: latitude and longitude."""
+        """Convert metres east and north to latitude and longitude. It is the inverse of `metres`."""
         east, north = places.T / _METRES_PER_DEGREE
         return self._origin + np.stack([north, east / np.cos(np.radians(self._origin[0]))], axis=1)
 
@@ -129,12 +129,12 @@ class GtfsTables:
         return name
 
     def short_name(self, route: str) -> str:
-        """What riders call the route that has this id, if the timetable says."""
+        """The `route_short_name` of the route that has this id, or ""."""
         row = self._route_names[0].row(route)
         return str(self.short_names[row]) if row >= 0 else ""
 
     def long_name(self, route: str) -> str:
-        """Likewise, its name in words."""
+        """The `route_long_name` of the route that has this id, or ""."""
         row = self._route_names[0].row(route)
         return str(self._routes["route_long_name"].iloc[row]) if row >= 0 else ""
 
@@ -159,7 +159,7 @@ class GtfsTables:
         return (_nearest_date(days.min()), _nearest_date(days.max())) if len(days) else None
 
     def covers(self, time: Float[np.ndarray, "*batch"] | float) -> np.ndarray:
-        """Whether POSIX times lie within its dates. The last day's night buses run on into the morning."""
+        """Whether POSIX times lie within the timetable's dates. The last day's night buses run on into the morning."""
         dates = self.dates()
         first, last = map(self.day_start, dates) if dates else (-np.inf, np.inf)
         return np.logical_and(time >= first, time < last + 30 * 3600)
@@ -171,17 +171,16 @@ class GtfsTables:
         weekday = WEEKDAYS[datetime.date.fromisoformat(date).weekday()]
         is_usual = (weekly["start_date"] <= day) & (day <= weekly["end_date"]) & (weekly[weekday] == 1)
         change = np.where(special["date"] == day, special["exception_type"], 0)
-        usual = weekly["service_id"][is_usual]
         added = special["service_id"][change == 1]
         removed = special["service_id"][change == 2]
-        running = {*usual, *added} - {*removed}
+        running = {*weekly["service_id"][is_usual], *added} - {*removed}
         service, names = self._services
         is_running = np.array([name in running for name in names], bool)[service]
         runs = np.bincount(self._windows["trip"], self._windows["runs"], len(self.trips)) + ~self.repeats
         is_running &= ~self._is_over_limit(runs * is_running, date)
         once = np.flatnonzero(is_running & ~self.repeats)
         trip, zero = self._repeated_runs(self._windows[is_running[self._windows["trip"]]])
-        return np.concatenate([once, trip]), np.concatenate([0.0 * once, zero]) + self.day_start(date)
+        return np.concatenate([once, trip]), np.concatenate([np.zeros(len(once)), zero]) + self.day_start(date)
 
     @cached_property
     def _services(self) -> tuple[Int[np.ndarray, " trip"], np.ndarray]:
@@ -189,7 +188,7 @@ class GtfsTables:
 
     @cached_property
     def repeats(self) -> np.ndarray:
-        """Whether each trip is run again and again, at a frequency."""
+        """Whether each trip is in frequencies.txt, and so is run again and again."""
         return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(self._frequencies["trip_id"]))
 
     @cached_property
@@ -199,22 +198,22 @@ class GtfsTables:
         return np.isin(np.arange(len(self.trips)), self.trip_ids.rows(inexact))
 
     @cached_property
-    def _line(self) -> Int[np.ndarray, " trip"]:
+    def _route_direction(self) -> Int[np.ndarray, " trip"]:
         """A number for each trip's route and direction."""
         return self.trips.groupby(["route_id", "direction_id"]).ngroup().to_numpy()
 
     def _frequency_windows(self) -> pd.DataFrame:
-        """The sound rows of frequencies.txt, each with its trip's row and its count of runs."""
+        """The valid rows of frequencies.txt, each with its trip's row and its count of runs."""
         table = self._frequencies.assign(trip=self.trip_ids.rows(self._frequencies["trip_id"]))
         table = table[(table["trip"] >= 0) & (table["headway_secs"] > 0) & (table["end_time"] > table["start_time"])]
         runs = np.ceil((table["end_time"] - table["start_time"]) / table["headway_secs"]).clip(upper=_MOST_RUNS + 1)
-        most_in_a_day = np.bincount(self._line[table["trip"]], runs).clip(max=_MOST_RUNS).sum()
+        most_in_a_day = np.bincount(self._route_direction[table["trip"]], runs).clip(max=_MOST_RUNS).sum()
         check_limit("runs in a day by frequencies.txt", int(most_in_a_day), self.name)
         return table.assign(runs=runs.astype(int))
 
     def _is_over_limit(self, runs: Float[np.ndarray, " trip"], date: str) -> Bool[np.ndarray, " trip"]:
         """Whether each trip's route and direction has too many runs on a date. Warns once for each such route."""
-        is_over = np.bincount(self._line, runs)[self._line] > _MOST_RUNS
+        is_over = np.bincount(self._route_direction, runs)[self._route_direction] > _MOST_RUNS
         for route in sorted(set(self.trips["route_id"][is_over]) - self._too_frequent):
             self._too_frequent.add(route)
             which = f"route {route} has over {_MOST_RUNS:,} runs on {date}"
@@ -225,9 +224,7 @@ class GtfsTables:
     def _repeated_runs(self, windows: pd.DataFrame) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
         """The trip of each run in some windows of frequencies.txt, and its shift in time."""
         runs = Groups(windows["runs"].to_numpy())
-        trip, start, headway = (
-            windows[name].to_numpy()[runs.of_row] for name in ("trip", "start_time", "headway_secs")
-        )
+        trip, start, headway = (runs.each(windows[name].to_numpy()) for name in ("trip", "start_time", "headway_secs"))
         return trip, start + runs.nth * headway - self.start[trip]
 
     def _calls(self, times: Table) -> dict[str, np.ndarray]:
@@ -235,20 +232,19 @@ class GtfsTables:
         stop = self.stop_ids.rows(times["stop_id"])
         sequence = times["stop_sequence"]
         is_placed = np.append(np.isfinite(self.places).all(axis=1), False)
-        is_sound = (trip >= 0) & is_placed[stop] & np.isfinite(sequence)
+        is_valid = (trip >= 0) & is_placed[stop] & np.isfinite(sequence)
         serves_nobody = (times["pickup_type"] == 1) & (times["drop_off_type"] == 1)
         self._closed_trips = set(trip[serves_nobody].tolist())
-        is_sound &= ~serves_nobody
-        if not is_sound.any():
+        is_valid &= ~serves_nobody
+        if not is_valid.any():
             raise InputError(
                 f"{self.name}: stop_times.txt names no trip of trips.txt at a placed stop of stops.txt. Check the feed."
             )
-        self._name_unplaced(times["stop_id"], (trip >= 0) & ~is_placed[stop])
-        rows = _in_order(trip, sequence, is_sound)
+        self._count_unplaced(times["stop_id"], (trip >= 0) & ~is_placed[stop])
+        rows = _in_order(trip, sequence, is_valid)
         trip, stop = trip[rows], stop[rows]
-        arrival, departure = (
-            np.require(times[name][rows], requirements="W") for name in ("arrival_time", "departure_time")
-        )
+        arrival = np.require(times["arrival_time"][rows], requirements="W")
+        departure = np.require(times["departure_time"][rows], requirements="W")
         np.copyto(arrival, departure, where=np.isnan(arrival))
         np.copyto(departure, arrival, where=np.isnan(departure))
         is_timed = ~np.isnan(arrival)
@@ -256,8 +252,8 @@ class GtfsTables:
         self.faults.add(Kind.MIDNIGHT, len(restarted), ", ".join(self.trips["trip_id"][restarted[:1]]))
         if not is_timed.all():
             starts = np.unique(trip.searchsorted(trip[::_CALLS_AT_ONCE])).tolist()
-            for some in map(slice, starts, [*starts[1:], None]):  # Whole trips, which stay in the processor's cache.
-                _fill_blanks(trip[some], self._metres_along(stop[some]), arrival[some], departure[some])
+            for part in map(slice, starts, [*starts[1:], None]):  # Whole trips, which stay in the processor's cache.
+                _fill_blanks(trip[part], self._metres_along(stop[part]), arrival[part], departure[part])
         return {
             "trip": trip,
             "stop": stop,
@@ -267,13 +263,13 @@ class GtfsTables:
             "timepoint": is_timed & (times["timepoint"] != 0)[rows],
         }
 
-    def _name_unplaced(self, stops: Cells, is_unplaced: Bool[np.ndarray, " row"]) -> None:
+    def _count_unplaced(self, stops: Cells, is_unplaced: Bool[np.ndarray, " row"]) -> None:
         names = [stops.distinct[code] for code in np.unique(stops.codes[is_unplaced])]
         names = list(filter(None, names))  # A call at a flexible zone names no stop.
         self.faults.add(Kind.UNPLACED_STOP, len(names), ", ".join(names[:_NAMED_STOPS]))
 
     def _metres_along(self, stop: Int[np.ndarray, " call"]) -> Float[np.ndarray, " call"]:
-        """In straight lines from the first of some stops, and a metre more for each."""
+        """The cumulative straight-line distance through some stops, with a metre added for each link."""
         east, north = (np.diff(axis.take(stop)) for axis in self.places.T.astype(np.float32))
         along = np.zeros(len(stop))
         along[1:] = np.sqrt(east * east + north * north) + 1
@@ -286,7 +282,7 @@ def _noon(date: str, zone: zoneinfo.ZoneInfo) -> float:
 
 
 def _nearest_date(number: float) -> str:
-    """YYYYMMDD as an ISO date. Feeds have 00000000 and 99999999 for "always", and the 31st of any month."""
+    """Convert YYYYMMDD to the nearest ISO date. Feeds have 00000000 and 99999999 for "always", and February 31st."""
     year, month_and_day = divmod(int(np.clip(number, 19710101, 99981231)), 10_000)
     month = min(max(month_and_day // 100, 1), 12)
     day = min(max(month_and_day % 100, 1), calendar.monthrange(year, month)[1])
@@ -294,12 +290,12 @@ def _nearest_date(number: float) -> str:
 
 
 def _in_order(
-    trip: Int[np.ndarray, " row"], sequence: Float[np.ndarray, " row"], is_sound: Bool[np.ndarray, " row"]
+    trip: Int[np.ndarray, " row"], sequence: Float[np.ndarray, " row"], is_valid: Bool[np.ndarray, " row"]
 ) -> Int[np.ndarray, " call"] | slice:
-    """The sound rows, by trip and then by sequence. Most feeds have them so already, at least within each trip."""
-    if is_sound.all() and ((trip[1:] > trip[:-1]) | ((trip[1:] == trip[:-1]) & (sequence[1:] >= sequence[:-1]))).all():
+    """The valid rows, sorted by trip and sequence. Most feeds are sorted already, at least within each trip."""
+    if is_valid.all() and ((trip[1:] > trip[:-1]) | ((trip[1:] == trip[:-1]) & (sequence[1:] >= sequence[:-1]))).all():
         return slice(None)
-    rows = np.flatnonzero(is_sound)
+    rows = np.flatnonzero(is_valid)
     rows = rows[np.argsort(trip[rows], kind="stable")]
     if ((np.diff(sequence[rows]) < 0) & (np.diff(trip[rows]) == 0)).any():
         rows = rows[np.lexsort([sequence[rows], trip[rows]])]
@@ -315,7 +311,7 @@ def _carry_past_midnight(
     is_restarted = trips.min(departure) < start - DAY / 2
     if is_restarted.any():
         for times in (arrival, departure):
-            times += DAY * (times < trips.each(start) - DAY / 2)
+            times[times < trips.each(start) - DAY / 2] += DAY
     return trip[trips.first[is_restarted]]
 
 
@@ -325,7 +321,7 @@ def _fill_blanks(
     arrival: Float[np.ndarray, " call"],
     departure: Float[np.ndarray, " call"],
 ) -> None:
-    """Blank times between two stated ones of a trip are shared out by distance."""
+    """Interpolate by distance, in place, the blank times that lie between two stated ones of a trip."""
     is_timed = ~np.isnan(arrival)
     blank = np.flatnonzero(~is_timed)
     bounds = np.concatenate([[0], np.flatnonzero(is_timed), [len(trip) - 1]])
@@ -343,5 +339,5 @@ def _name_of(feed: GtfsSource) -> str:
 
 
 def _frame(table: Table) -> pd.DataFrame:
-    """Its text stays objects, which are quicker to look up one at a time."""
+    """Convert a table to a DataFrame whose text stays Python objects, which are quicker to look up one at a time."""
     return pd.DataFrame({name: pd.Series(column, dtype=column.dtype) for name, column in table.columns.items()})

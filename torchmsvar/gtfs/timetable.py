@@ -29,14 +29,14 @@ class Departure(NamedTuple):
     """One run of a trip of the timetable."""
 
     trip: int
-    """Its row of `timetable.trips`."""
+    """The trip's row of `timetable.trips`."""
     date: str
     zero: float
-    """What to add to the trip's times for POSIX ones."""
+    """The seconds to add to the trip's scheduled times to make them POSIX times."""
 
 
 class Option(NamedTuple):
-    """A departure that a bus may be running."""
+    """A candidate departure for a bus, with the `miss` by which the bus's time differs from it."""
 
     miss: float
     departure: Departure
@@ -53,7 +53,7 @@ class Timetable(GtfsTables):
 
     @cached_property
     def patterns(self) -> list[Pattern]:
-        """Every pattern of stops, those with most trips first. A pattern's number is its place here."""
+        """Every pattern of stops, those with most trips first. A pattern's number is its index in this list."""
         return find_patterns(self)
 
     @cached_property
@@ -83,21 +83,21 @@ class Timetable(GtfsTables):
         return self.patterns[self._pattern_of[trip]]
 
     def start_of(self, departure: Departure) -> float:
-        """When a departure is due to leave, or NaN."""
+        """The POSIX time at which a departure is due to leave its first stop, or NaN."""
         return float(departure.zero + self.start[departure.trip])
 
     def due(self, departure: Departure, place: float) -> float:
-        """When it is due at a place, as `Pattern.due` counts places, or NaN."""
+        """The POSIX time at which a departure is due at a place, counted in calls as in `Pattern.due`, or NaN."""
         return departure.zero + self.pattern_of(departure.trip).due(departure.trip, place)
 
     def on_date(self, trip: int, date: str, start: float = np.nan) -> Departure:
-        """A trip's departure on a service date. For one that repeats, `start` is its POSIX time."""
+        """A trip's departure on a service date. For a frequency-based trip, `start` is the departure's POSIX time."""
         if self.repeats[trip] and np.isfinite(start - self.start[trip]):
             return Departure(trip, date, float(start - self.start[trip]))
         return Departure(trip, date, self.day_start(date))
 
     def is_running(self, departure: Departure) -> bool:
-        """Whether the calendar has its trip on its date."""
+        """Whether the calendar runs a departure's trip on its date."""
         return bool(self._day(departure.date).running[departure.trip])
 
     def first_twin(self, departure: Departure) -> Departure:
@@ -108,13 +108,13 @@ class Timetable(GtfsTables):
         return departure._replace(trip=int(self._day(departure.date).first_twin[departure.trip]))
 
     def of_pattern(self, pattern: Pattern, date: str) -> tuple[Int[np.ndarray, " run"], Float[np.ndarray, " run"]]:
-        """The trip and the zero of each of a pattern's departures on a service date."""
+        """The `trip` and the `zero`, as in `Departure`, of each of a pattern's departures on a service date."""
         day = self._day(date)
         rows = slice(*np.searchsorted(day.pattern, [pattern.number, pattern.number + 1]))
         return day.trip[rows], day.zero[rows]
 
     def options(self, pattern: Pattern, place: float, time: float, dates: Iterable[str]) -> list[Option]:
-        """The departures of a pattern that were due at a place, as `Pattern.due` counts it, near to a time."""
+        """The departures of a pattern that were due near a time at a place, counted in calls as in `Pattern.due`."""
         found = []
         for date in dates if pattern.has_times else ():
             trips, zeros = self.of_pattern(pattern, date)
@@ -131,18 +131,18 @@ class Timetable(GtfsTables):
         day = self._day(departure.date)
         trips = self._block_trips[self.blocks[departure.trip]]
         trips = trips[day.running[trips] & (day.first_twin[trips] == trips)]
-        trips = trips[(self.start[trips] < self.start[departure.trip])]
+        trips = trips[self.start[trips] < self.start[departure.trip]]
         return [departure._replace(trip=trip) for trip in trips.tolist()]
 
     def interlined(self, routes: Iterable[str]) -> set[str]:
-        """Some routes, and those that share a block with them."""
+        """The given routes, and those that share a block with them."""
         trips = self.trips
         blocks = set(self.blocks[trips["route_id"].isin(set(routes))]) - {""}
         return {*routes, *trips["route_id"][trips["block_id"].isin(blocks)]}
 
     @cached_property
     def calling_at(self) -> Mapping[int, list[tuple[Pattern, int]]]:
-        """By station: each pattern that calls there, and which of its calls that is."""
+        """The patterns that call at each station, each with the index of that call."""
         found = defaultdict(list)
         for pattern in self.patterns:
             for call, station in enumerate(pattern.stations.tolist()):
@@ -151,11 +151,9 @@ class Timetable(GtfsTables):
 
     @cached_property
     def _block_trips(self) -> dict[str, Int[np.ndarray, " trip"]]:
-        found = defaultdict(list)
-        for trip in np.argsort(self.start, kind="stable").tolist():
-            if self._pattern_of[trip] >= 0 and not self.repeats[trip]:
-                found[self.blocks[trip]].append(trip)
-        return {block: np.array(trips) for block, trips in found.items()}
+        order = np.argsort(self.start, kind="stable")
+        order = order[(self._pattern_of[order] >= 0) & ~self.repeats[order]]
+        return {block: np.array(trips) for block, trips in group_by(order.tolist(), self.blocks.item).items()}
 
     def _day(self, date: str) -> "_Day":
         if (day := self._days.get(date)) is None:
@@ -201,7 +199,7 @@ def read_gtfs(feed: TimetableLike) -> Timetable:
 
 
 def miss(lateness: Float[np.ndarray, "*batch"] | float) -> Float[np.ndarray, "*batch"]:
-    """How ill a lateness fits a departure, in seconds. Buses are late more often than early, so early counts double."""
+    """The cost in seconds of matching a departure at this lateness. Being early is rarer, so it counts double."""
     return np.maximum(lateness, -2 * lateness)
 
 
@@ -211,10 +209,10 @@ def dates_around(time: float) -> list[str]:
 
 
 def pair_off(options: Mapping[Claimant, Sequence[Option]], taken: set[Departure]) -> dict[Claimant, Departure]:
-    """Pair buses and departures one to one, the nearest in time first. Those that are paired are added to `taken`."""
-    every = [(option, claimant) for claimant, own in options.items() for option in own]
+    """Assign departures to buses one to one, greedily by least `miss`. The assigned ones are added to `taken`."""
+    pairs = [(option, claimant) for claimant in options for option in options[claimant]]
     paired: dict[Claimant, Departure] = {}
-    for option, claimant in sorted(every, key=lambda each: each[0]):
+    for option, claimant in sorted(pairs, key=lambda pair: pair[0]):
         if claimant not in paired and option.departure not in taken:
             paired[claimant] = option.departure
             taken.add(option.departure)

@@ -19,7 +19,7 @@ from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults, Kind
 
 _EMPTY = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "\u2013", "\u2014", "\\n", "?"}
-_SURELY_TIDY = r"^([0-9]+|[0-9A-Za-z][ -~]{3,}[!-~])$"  # None of those has five letters.
+_SURELY_TIDY = r"^([0-9]+|[0-9A-Za-z][ -~]{3,}[!-~])$"  # No word in `_EMPTY` has five characters.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 _WHOLE_FLOAT = re.compile(r"(\d+)[.,]0+")
 _SCIENTIFIC = re.compile(r"\d[.,](\d+)[eE]\+(\d{1,2})")
@@ -29,7 +29,7 @@ _GROUPED = re.compile(r"-?[1-9]\d{0,2},\d{3}")
 
 
 class Cells:
-    """One raw column, with what its parser needs. It is reduced to its distinct cells when those are asked for."""
+    """One raw column, with what its parser needs. It is factorised into its distinct cells on first use."""
 
     def __init__(self, source: str, column: pd.Series, decimal: str | None, faults: Faults) -> None:
         self.source = source
@@ -63,13 +63,13 @@ class Cells:
 
     def count_unreadable(self, unread: Bool[np.ndarray, " distinct"], expected: str) -> None:
         """Count the cells that could not be read, or refuse the column if they are most of it."""
-        written = np.fromiter(map(bool, self.distinct), bool)
-        if not (unread & written).any():
+        is_filled = np.fromiter(map(bool, self.distinct), bool)
+        if not (is_bad := unread & is_filled).any():
             return
-        bad = (unread & written)[self.codes]
-        if bad.sum() > written[self.codes].sum() / 2:
-            self.refuse(list(unread & written), f"is not {expected}. Mend the column, or name another in data.columns.")
-        self.faults.mark(Kind.UNREADABLE, bad, self.describe)
+        bad_rows = is_bad[self.codes]
+        if bad_rows.sum() > is_filled[self.codes].sum() / 2:
+            self.refuse(list(is_bad), f"is not {expected}. Mend the column, or name another in data.columns.")
+        self.faults.mark(Kind.UNREADABLE, bad_rows, self.describe)
 
     @cached_property
     def _factorised(self) -> tuple[Int[np.ndarray, " row"], list[str]]:
@@ -90,7 +90,7 @@ class Cells:
 
 
 def tidy(cell: Any) -> str:
-    """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for no value."""
+    """A cell as text, without padding or a spreadsheet's text markers. Empty if it stands for a missing value."""
     text = str(cell.total_seconds() if isinstance(cell, datetime.timedelta) else cell)
     if text.isalnum() and text.isascii():
         return "" if text.lower() in _EMPTY else text
@@ -110,10 +110,12 @@ def plain(name: object) -> str:
 
 @lru_cache(maxsize=2**14)
 def id_key(name: str) -> str:
-    """What two spellings of one id have in common: 0136 is 136, and 136.0; 1,234 is 1234."""
-    name = re.sub(r"\D", "", name) if _GROUPED_ID.fullmatch(name) else name
-    name = _WHOLE_FLOAT.sub(r"\1", name) if _WHOLE_FLOAT.fullmatch(name) else name
-    return name.lstrip("0") or "0" if name.isdigit() else name
+    """The form of an id that all of its spellings share: 0136 and 136.0 are 136, and 1,234 is 1234."""
+    if _GROUPED_ID.fullmatch(name):
+        name = re.sub(r"\D", "", name)
+    elif whole := _WHOLE_FLOAT.fullmatch(name):
+        name = whole[1]
+    return (name.lstrip("0") or "0") if name.isdigit() else name
 
 
 def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Categorical:
@@ -122,7 +124,7 @@ def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Cate
 
 
 def names_of(ids: pd.Categorical) -> list[str]:
-    """Its categories. Their own `tolist` would take them from Arrow one by one."""
+    """The categories of a Categorical, as a list. Their own `tolist` would take them from Arrow one by one."""
     return ids.categories.to_numpy().tolist()
 
 
@@ -137,7 +139,7 @@ def read_ids(cells: Cells) -> Shaped[np.ndarray, " row"]:
 
 
 def read_coded_ids(cells: Cells) -> pd.Categorical:
-    """Parse a column as `read_ids` does, into codes, which suit tables of millions of rows."""
+    """Parse a column as ids, like `read_ids`, but into a Categorical, which suits tables of millions of rows."""
     names = _distinct_ids(cells)
     categories = sorted(set(names) - {""})
     code = {name: index for index, name in enumerate(categories)}
@@ -150,7 +152,7 @@ def read_flags(cells: Cells) -> Bool[np.ndarray, " row"]:
 
 
 def _distinct_ids(cells: Cells) -> list[str]:
-    """Leading zeros are kept. A float's ".0" and a spreadsheet's thousands commas are removed."""
+    """Each distinct cell as an id. Leading zeros are kept. A float's ".0" and thousands commas are removed."""
     names = list(cells.distinct)
     decimals = all(re.fullmatch(r"(\d+[.,]000)?", cell) for cell in cells.distinct) and len(cells.distinct) > 2
     for number in [number for number, cell in enumerate(names) if _NUMBER_LIKE.fullmatch(cell)]:
@@ -196,7 +198,7 @@ def is_percentage(cells: Cells) -> Bool[np.ndarray, " row"]:
 
 
 def parse_numbers(cells: Cells) -> Float[np.ndarray, " distinct"]:
-    """Each distinct cell's number, or NaN. The decimal mark is told from the whole column."""
+    """Each distinct cell's number, or NaN. An unset decimal mark is inferred from the whole column."""
     if all(cell.isascii() and cell.isdigit() for cell in cells.distinct if cell):
         return np.array([float(cell or "nan") for cell in cells.distinct])
     texts = [re.sub(r"[ '\u2019_]|%$", "", cell).replace("\u2212", "-") for cell in cells.distinct]
@@ -207,8 +209,8 @@ def parse_numbers(cells: Cells) -> Float[np.ndarray, " distinct"]:
         if not comma and not any(re.fullmatch(r"[-+]?[\d,]*\.\d+", text) for text in clear):
             cells.refuse(unclear, 'may have a decimal or a thousands comma. Set data.decimal to "," or ".".')
         decimal = "," if comma else "."
-    else:
-        texts = [re.sub(r"\.(?=\d{3}(\D|$))", "", text) if decimal == "," else text for text in texts]
+    elif decimal == ",":
+        texts = [re.sub(r"\.(?=\d{3}(\D|$))", "", text) for text in texts]
     return np.array([_number(text, decimal) for text in texts])
 
 

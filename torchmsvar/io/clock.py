@@ -1,4 +1,4 @@
-"""Placing written times on one time line, and showing them again in the input's clock.
+"""Converting written times to seconds on one time line, and back to the input's clock.
 
 Inside the package a time is float64 seconds since 1970: in UTC where the zone is known, and on the
 wall clock where it is not.
@@ -22,7 +22,7 @@ Moment = str | datetime.datetime | np.datetime64
 
 
 class PlacedTimes(NamedTuple):
-    """Times on the time line, with the seconds to add for the wall clock."""
+    """Times in seconds since 1970, their UTC offsets, and whether each is in an hour that a clock change repeats."""
 
     seconds: Float[np.ndarray, " row"]
     offset: Float[np.ndarray, " row"]
@@ -30,7 +30,7 @@ class PlacedTimes(NamedTuple):
 
 
 def from_seconds(seconds: Float[np.ndarray, " row"], zone: Zone = None) -> pd.DatetimeIndex:
-    """The inverse of `to_seconds`, to the microsecond."""
+    """Convert seconds since 1970 to datetimes, to the microsecond. It is the inverse of `to_seconds`."""
     micro = np.where(np.isnan(seconds), np.iinfo(np.int64).min, np.nan_to_num(seconds * 1e6).round().astype(np.int64))
     times = pd.DatetimeIndex(micro.view("datetime64[us]"))
     return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
@@ -47,7 +47,7 @@ def date_text(days: Float[np.ndarray, " row"]) -> Shaped[np.ndarray, " row"]:
 
 
 def read_moment(value: Any, name: str) -> pd.Timestamp:
-    """A time or date that the user gave as an argument. Text must start with the year, which is never ambiguous."""
+    """Parse a time or date that the user gave as an argument. Text must start with the year, which is unambiguous."""
     try:
         with warnings.catch_warnings(action="error"):
             moment = pd.to_datetime(value, format="ISO8601") if isinstance(value, str) else pd.Timestamp(value)
@@ -59,12 +59,12 @@ def read_moment(value: Any, name: str) -> pd.Timestamp:
 
 
 def read_date(value: Any, name: str) -> str:
-    """A service date that the user gave as an argument, as YYYY-MM-DD."""
+    """Parse a service date that the user gave as an argument, into YYYY-MM-DD."""
     return read_moment(value, name).date().isoformat()
 
 
 def in_zone(moment: pd.Timestamp, zone: Zone) -> pd.Timestamp:
-    """A moment in the records' clock, which is also the clock of a moment that names none."""
+    """Convert a moment to the records' time zone. A moment with no zone is taken to be in it already."""
     if moment.tz is None:
         return moment if zone is None else moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     if zone is None:
@@ -73,12 +73,12 @@ def in_zone(moment: pd.Timestamp, zone: Zone) -> pd.Timestamp:
 
 
 def moment_seconds(moment: pd.Timestamp) -> float:
-    """A moment on the time line."""
+    """A moment in seconds since 1970: in UTC if it has a zone, and on the wall clock if not."""
     return float((moment.to_datetime64().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s"))
 
 
 def service_date(moment: datetime.datetime, day_start_hour: float) -> str:
-    """The date on a moment's own wall clock, or the day before if that is earlier than the service day starts."""
+    """A moment's service date: the date on its wall clock, or the day before if it is before `day_start_hour`."""
     return (moment.replace(tzinfo=None) - datetime.timedelta(hours=day_start_hour)).date().isoformat()
 
 
@@ -94,7 +94,8 @@ def date_clock_times(
     if not bare.any():
         return stamps
     clock = np.where(bare, stamps.wall, np.nan)
-    clock += DAY * (pd.Series(clock).groupby(run).cummax().to_numpy() - clock > DAY / 2)
+    latest = pd.Series(clock).groupby(run).cummax().to_numpy()
+    clock[latest - clock > DAY / 2] += DAY
     offset = stamps.offset
     if from_noon.any() and zone is not None:
         noon = (days + 0.5) * DAY
@@ -103,7 +104,7 @@ def date_clock_times(
 
 
 def place(stamps: Stamps, zone: Zone, run: Int[np.ndarray, " row"]) -> PlacedTimes:
-    """Apply offsets, or the zone where there are none. Rows must be in order along each run."""
+    """Convert written times to UTC by their offsets, or else by the zone. Rows must be in order along each run."""
     seconds, ambiguous = stamps.instant, np.zeros(len(run), bool)
     if zone is None:
         return PlacedTimes(seconds, np.nan_to_num(stamps.offset), ambiguous)
@@ -114,9 +115,8 @@ def place(stamps: Stamps, zone: Zone, run: Int[np.ndarray, " row"]) -> PlacedTim
         if ambiguous.any():
             early = np.where(ambiguous & _after_the_change(naive, ambiguous, run), late, early)
         seconds = np.where(np.isnan(naive), seconds, early)
-    return PlacedTimes(
-        seconds, (to_seconds(from_seconds(seconds, zone).tz_localize(None)) - seconds).round(), ambiguous
-    )
+    wall = to_seconds(from_seconds(seconds, zone).tz_localize(None))
+    return PlacedTimes(seconds, (wall - seconds).round(), ambiguous)
 
 
 def _localise(wall: Float[np.ndarray, " row"], zone: datetime.tzinfo, earlier: bool) -> Float[np.ndarray, " row"]:
@@ -125,7 +125,7 @@ def _localise(wall: Float[np.ndarray, " row"], zone: datetime.tzinfo, earlier: b
 
 
 def _after_the_change(wall: np.ndarray, ambiguous: np.ndarray, run: np.ndarray) -> Bool[np.ndarray, " row"]:
-    """A time is in the repeated hour's second pass if the run's clock has fallen back, or runs on out of it."""
+    """Whether each time is in a repeated hour's second pass: its run's clock has fallen back, or runs on past it."""
     walls = pd.Series(wall).groupby(run)
     fell_back = pd.Series(walls.cummax().to_numpy() - wall > 60).groupby(run)
     runs_on = walls.transform("max") > pd.Series(np.where(ambiguous, wall, np.nan)).groupby(run).transform("max")
@@ -133,7 +133,7 @@ def _after_the_change(wall: np.ndarray, ambiguous: np.ndarray, run: np.ndarray) 
 
 
 def to_instants(stamps: Stamps, zone: Zone) -> Float[np.ndarray, " row"]:
-    """Place times that each stand alone on the time line. One with no date is NaN."""
+    """Convert written times to seconds since 1970, each without regard to the others. One with no date is NaN."""
     time = stamps.wall - stamps.offset
     naive = np.flatnonzero(np.isnan(stamps.offset))
     time[naive] = stamps.wall[naive] if zone is None else _localise(stamps.wall[naive], zone, earlier=True)

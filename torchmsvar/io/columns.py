@@ -14,7 +14,7 @@ SUMMED, LOAD_UNIT, STOP_NAME = "load_summed", "load_unit", "stop_name"
 PASSENGERS, PERCENT, LEVELS = "passengers", "% of capacity", "occupancy levels"
 """The units of a load."""
 ARRIVAL_KNOWN, DEPARTURE_KNOWN = "arrival_recorded_time", "departure_recorded_time"
-"""For a time that was interpolated between pings, when the later ping came."""
+"""When a time that was interpolated between two pings became known, which is the time of the later ping."""
 TIMEPOINT, ROUTE_NAME, STOP_LATITUDE, STOP_LONGITUDE = "timepoint", "route_short_name", "stop_lat", "stop_lon"
 PING_TIME, LATITUDE, LONGITUDE = "event_timestamp", "latitude", "longitude"
 VEHICLE_LABEL = "vehicle_label"
@@ -26,14 +26,14 @@ VISIT_TIMES = (TIME, DEPARTURE, SCHEDULED, SCHEDULED_DEPARTURE, ARRIVAL_KNOWN, D
 BOARDINGS, ALIGHTINGS = ("boarding_1", "boarding_2"), ("alighting_1", "alighting_2")
 ORDERS = (SEQUENCE, GTFS_SEQUENCE)
 IMPUTED = {TIME: "arrival_imputed", LOAD: "load_imputed"}
-"""The flags by which `impute` marks the values that it has filled."""
+"""The columns of flags by which `impute` marks the values that it has filled."""
 
 
 # These columns are the package's own, and are in no table that users see.
 SOURCE, ROW = "source of the row", "row number"
 POSITION = "place among all rows"
 FROM_NOON = "counts from noon"
-"""True where bare clock times count as those of GTFS do."""
+"""True where clock times with no date count from noon less 12 hours, as those of GTFS do."""
 SKIPPED = "stop is skipped"
 LINE = "route key"
 TRIP_KEY = "trip key"

@@ -1,4 +1,4 @@
-"""Reading dates and times as they are written. Time zones are applied in `clock`."""
+"""Parsing dates and times as they are written. Time zones are applied in `clock`."""
 
 import datetime
 import re
@@ -49,7 +49,7 @@ class Stamps(NamedTuple):
 
     @property
     def column(self) -> Float[np.ndarray, "row 2"]:
-        """The times as a table holds them."""
+        """The times as the one column of pairs that a `Table` holds."""
         return np.stack(self, axis=1)
 
     @property
@@ -80,8 +80,8 @@ def read_stamps(columns: Mapping[str, Cells], date_column: str, order: str | Non
         is_date = name == date_column
         if cells.column.dtype.kind == "M":
             stamps[name] = _from_datetimes(cells.column, is_date)
-        elif usual := _from_usual_spelling(cells.column, is_date, zoned):
-            stamps[name] = usual
+        elif parsed := _from_usual_spelling(cells.column, is_date, zoned):
+            stamps[name] = parsed
         else:
             parts[name] = _split(cells, is_date, zoned)
     day_first = order == "day-first" if order or not parts else _day_comes_first(list(parts.values()), stamps.values())
@@ -103,7 +103,7 @@ def to_seconds(times: pd.Series | pd.DatetimeIndex) -> Float[np.ndarray, " row"]
 
 
 def day_of(seconds: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    """Whole days since 1970. On floats, `//` is slower."""
+    """Each time's whole days since 1970. On floats, `//` is slower."""
     return np.floor(seconds / DAY)
 
 
@@ -164,13 +164,11 @@ def _split(cells: Cells, is_date: bool, zoned: bool) -> _Parts:
             cells.refuse(list(epoch), "counts from 1970, in no local clock. Give the agency's zone with --timezone.")
         fractional = (number[np.isfinite(number)] % 1 != 0).mean() > 0.5
         in_days = fractional and np.nanmax(number) - np.nanmin(number) < 3660
-        number = np.select(
-            [number > 1e17, number > 1e14, number > 1e11], [number / 1e9, number / 1e6, number / 1e3], number
-        )
+        number = number / np.select([number > 1e17, number > 1e14, number > 1e11], [1e9, 1e6, 1e3], 1)  # ns, us, ms.
         if in_days and not epoch.any():
-            number = ((number - _SPREADSHEET_EPOCH * (number > 2)) * DAY).round(2)
-        sound = (number < 2 * DAY) | ((number > 365 * DAY) & (number < 230 * 365 * DAY))
-        seconds = np.where(sound, number, seconds)
+            number = (np.where(number > 2, number - _SPREADSHEET_EPOCH, number) * DAY).round(2)
+        is_plausible = (number < 2 * DAY) | ((number > 365 * DAY) & (number < 230 * 365 * DAY))
+        seconds = np.where(is_plausible, number, seconds)
         offset = np.where(epoch, 0.0, offset)
     return _Parts(cells, dates, seconds, offset)
 
@@ -185,17 +183,19 @@ def _offset(text: str) -> float:
     if found is None:
         return 0.0 if text else np.nan
     seconds = 3600.0 * int(found[2]) + 60 * int(found[3] or 0)
-    return int(f"{found[1]}1") * seconds if seconds <= 18 * 3600 else np.nan
+    sign = -1 if found[1] == "-" else 1
+    return sign * seconds if seconds <= 18 * 3600 else np.nan
 
 
 def _day(text: str, day_first: bool) -> float:
-    """Days since 1970, or NaN."""
+    """Parse a date as days since 1970, or NaN."""
     try:
         if re.fullmatch(r"\d{5}([.,]0+)?", text):
             date = _EPOCH + datetime.timedelta(int(text[:5]) - _SPREADSHEET_EPOCH)
         elif found := _YEAR_LAST.fullmatch(text):
             day, month = (found[1], found[3]) if day_first else (found[3], found[1])
-            date = datetime.date(int(found[4]) + 2000 * (len(found[4]) == 2), int(month), int(day))
+            century = 2000 if len(found[4]) == 2 else 0
+            date = datetime.date(century + int(found[4]), int(month), int(day))
         elif found := _YEAR_FIRST.fullmatch(text):
             date = datetime.date(*map(int, found.groups()))
         elif re.search(r"[A-Za-z]{3}", text) and len(re.findall(r"\d+", text)) == 2 and len(text) < 40:
@@ -213,7 +213,7 @@ def has_year_last(column: pd.Series) -> bool:
 
 
 def _day_comes_first(parts: Sequence[_Parts], typed: Iterable[Stamps]) -> bool:
-    """Tell 03/04/2024 by the table's other dates, or refuse to guess."""
+    """Whether 03/04/2024 has the day first, going by the table's other dates. Raises `InputError` rather than guess."""
     texts = {text for part in parts for text in part.dates}
     unclear = [text for text in texts if _YEAR_LAST.fullmatch(text)]
     readings = np.array([[_day(text, day_first) for text in unclear] for day_first in (True, False)])

@@ -1,4 +1,4 @@
-"""The one reader of columns. A `Schema` says what a kind of table holds, and `read_table` parses a source by it."""
+"""Finding and parsing a table's columns. A `Schema` says what a kind of table holds, and `read_table` parses by it."""
 
 import json
 import re
@@ -20,7 +20,7 @@ from torchmsvar.io.dates import read_stamps
 from torchmsvar.io.table import Table, map_in_threads
 
 Event = Mapping[str, Any]
-"""One row, as a live feed sends it."""
+"""One row of records, as a live feed sends it."""
 
 
 class Source(NamedTuple):
@@ -29,7 +29,7 @@ class Source(NamedTuple):
     name: str
     table: pd.DataFrame = pd.DataFrame()
     optional: bool = False
-    """Whether it merely lay in a folder, an archive or a workbook, and so may be about something else."""
+    """Whether the table was only found in a folder, an archive or a workbook, and so may be about something else."""
     message: bytes = b""
 
 
@@ -37,11 +37,11 @@ class Column(NamedTuple):
     """How one column of a schema is found and parsed."""
 
     parse: Callable[[Cells], Any] | None
-    """None for dates and times, which are parsed together as `Stamps`."""
+    """The column's parser, or None for dates and times, which are parsed together as `Stamps`."""
     aliases: tuple[str, ...] = ()
-    """Other headers that it goes by, the likeliest first. Case and punctuation do not count."""
+    """Other headers that the column goes by, the likeliest first. Case and punctuation do not count."""
     header_of: str = ""
-    """Another column, if this one is a second reading of that one's cells."""
+    """The name of another column whose cells this one parses in a second way, if any."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Schema:
 
     columns: Mapping[str, Column]
     needed: Sequence[Sequence[str]]
-    """The table must have a column from each of these groups."""
+    """Groups of column names. The table must have a column from each group."""
     prefix: str = ""
     """A regular expression for what archives of GTFS-realtime put before a header, such as "vehicle.trip."."""
 
@@ -64,24 +64,23 @@ class Schema:
 
     @cached_property
     def headers(self) -> frozenset[str]:
-        """Every header that it knows, as `plain` spells it."""
+        """Every header that the schema knows, as `plain` spells it."""
         return frozenset(plain(each) for name, column in self.columns.items() for each in (name, *column.aliases))
 
 
 @lru_cache(maxsize=256)  # Every live event brings the same headers again.
 def _find(schema: Schema, headers: tuple[str, ...], mapping: tuple[tuple[str, str], ...]) -> dict[str, int]:
     numbered = list(enumerate(headers))[::-1]  # Of two alike, the first counts.
-    whole = {plain(header): index for index, header in numbered}
-    found = {
-        ours: whole[plain(theirs)] for ours, theirs in mapping if ours in schema.columns and plain(theirs) in whole
-    }
-    free = {
+    position = {plain(header): index for index, header in numbered}
+    mapped = [(ours, plain(theirs)) for ours, theirs in mapping if ours in schema.columns]
+    found = {ours: position[theirs] for ours, theirs in mapped if theirs in position}
+    unmapped = {
         plain(re.sub(schema.prefix, "", header.strip(), count=1, flags=re.IGNORECASE)): index
         for index, header in numbered
         if index not in found.values()
     }
     for name, column in schema.columns.items():
-        matches = [free[plain(each)] for each in (name, *column.aliases) if plain(each) in free]
+        matches = [unmapped[plain(each)] for each in (name, *column.aliases) if plain(each) in unmapped]
         if matches and not column.header_of:
             found.setdefault(name, matches[0])
     return found
@@ -90,11 +89,11 @@ def _find(schema: Schema, headers: tuple[str, ...], mapping: tuple[tuple[str, st
 def read_table(source: Source, schema: Schema, settings: DataSettings, faults: Faults) -> Table:
     """Parse each column of a source that the schema knows. A source that lacks a needed one is refused."""
     found = schema.find(source.table.columns, settings.columns)
-    if schema.lacking(found):
-        raise missing_column(source, dict.fromkeys(schema.lacking(found), "its name"))
+    if lacking := schema.lacking(found):
+        raise missing_column(source, dict.fromkeys(lacking, "its name"))
     found |= {name: found[column.header_of] for name, column in schema.columns.items() if column.header_of in found}
     raw = [column for _, column in source.table.items()]
-    # Each column has its own ledger, so that the faults are in one order however the threads run.
+    # Each column has its own `Faults`, so that the faults are in one order however the threads run.
     cells = {name: Cells(source.name, raw[index], settings.decimal, Faults()) for name, index in found.items()}
     times = {name: each for name, each in cells.items() if schema.columns[name].parse is None}
 
@@ -111,7 +110,7 @@ def read_table(source: Source, schema: Schema, settings: DataSettings, faults: F
 
 
 def missing_column(source: Source, guesses: Mapping[str, str]) -> InputError:
-    """Make the error for a table that lacks the first of some columns, each of which has a guess at its header."""
+    """Make the error for a table that lacks some columns. `guesses` has a likely header for each of them."""
     headers = ", ".join(str(header)[:40] for header in source.table.columns[:25])
     if not headers.strip(", "):
         return InputError(f"{source.name} is empty. Give a table with a header row.")

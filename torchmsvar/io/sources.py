@@ -61,7 +61,7 @@ def _is_wanted(path: Path, only: Container[str] | None) -> bool:
 
 
 def _cells_spanned(sheet: bytes) -> int:
-    """A worksheet is read as a full grid, so one far-off cell in a small file could take all the memory."""
+    """The cells in a worksheet's full grid. All are read, so one far-off cell could take all the memory."""
     columns = {found[1] for found in re.finditer(rb'<c r="([A-Z]{1,3})', sheet)}
     widths = [sum((letter - 64) * 26**place for place, letter in enumerate(name[::-1])) for name in columns]
     return max(widths, default=0) * max(map(int, re.findall(rb'<row r="(\d{1,9})"', sheet)), default=0)
@@ -83,7 +83,7 @@ def _damage_reported(name: str) -> Iterator[None]:
 
 
 def name_of(data: Any) -> str:
-    """Say what to call some input in a message."""
+    """The name for some input in a message: its path if it is one file or folder, or else "The table"."""
     items = data if isinstance(data, list | tuple) else [data]
     return str(items[0]) if len(items) == 1 and isinstance(items[0], str | os.PathLike) else "The table"
 
@@ -94,7 +94,7 @@ class Opener:
     Args:
         schemas: the kinds of table that are expected, by whose headers title rows are told from the header.
         settings: for the encoding, and the user's own headers.
-        faults: takes what is dropped.
+        faults: counts what is dropped.
         only: the names of the files that are wanted from a folder or an archive, if not all.
         in_parts: tells from a table's first rows that the caller takes it in parts and does not keep them. No limit
             then applies to its size.
@@ -232,13 +232,13 @@ class Opener:
 
         first_rows = head.rpartition(b"\n")[0] if b"\0" not in head else b""  # UTF-16 cannot be cut at that byte.
         sample = None
-        with suppress(InputError):  # The whole file will show whether that is so.
+        with suppress(InputError):  # If the fault is real, reading the whole file raises it again.
             sample = next(tables([first_rows], Faults())) if first_rows and len(head) == _HEAD_BYTES else None
         if sample is not None and self._in_parts(file._replace(table=sample)):
             yield from (file._replace(table=each) for each in tables(whole_rows(stream, _PART_BYTES), self._faults))
             return
         check_limit("bytes once unpacked", size, file.name)
-        before = self._totals.copy()
+        totals_before = self._totals.copy()
         blocks: list[bytes] = []
         # A large file is only counted at first, so that one past a limit is refused before it takes any memory.
         while block := stream.read(_PART_BYTES):
@@ -251,5 +251,6 @@ class Opener:
             stream.seek(0)
             blocks = [stream.read()]
         source = file._replace(table=next(tables([b"".join(blocks)], self._faults)))
-        self._totals = before if self._in_parts(source) else self._totals
+        if self._in_parts(source):
+            self._totals = totals_before
         yield source

@@ -1,4 +1,4 @@
-"""Tables that are put by until they are needed, in memory while they are few, and then on disk."""
+"""Keeping tables until they are needed: in memory while they are small, and after that in a temporary file."""
 
 import pickle
 import tempfile
@@ -21,7 +21,7 @@ class _OnDisk(NamedTuple):
 
 
 class Spill:
-    """A list of tables. Its file has no name, so nothing else can touch it, and it goes however the process ends."""
+    """A list of tables that spills to disk. Its file has no name, so it is private, and goes with the process."""
 
     def __init__(self) -> None:
         self._tables: list[pd.DataFrame | _OnDisk] = []
@@ -42,11 +42,11 @@ class Spill:
         return self._cells + table.size <= _CELLS_IN_MEMORY
 
     def append(self, table: pd.DataFrame) -> None:
-        """Add one."""
-        self._tables.append(table if self.has_room(table) else self._written(table))
+        """Add a table, in memory if there is room, and otherwise on disk."""
+        self._tables.append(table if self.has_room(table) else self._write(table))
         self._cells += table.size
 
-    def _written(self, table: pd.DataFrame) -> _OnDisk:
+    def _write(self, table: pd.DataFrame) -> _OnDisk:
         plain = pickle.dumps(table, pickle.HIGHEST_PROTOCOL)
         packed = pa.compress(plain, "lz4")
         try:

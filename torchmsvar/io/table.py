@@ -90,12 +90,12 @@ class Table:
 
 
 def _missing(like: np.ndarray, rows: int) -> np.ndarray:
-    blank = "" if like.dtype == object else False if like.dtype == bool else np.nan
-    return np.full((rows, *like.shape[1:]), blank, float if blank is np.nan else like.dtype)
+    blank, dtype = {"O": ("", object), "b": (False, bool)}.get(like.dtype.kind, (np.nan, float))
+    return np.full((rows, *like.shape[1:]), blank, dtype)
 
 
 def ranks(text: Shaped[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
-    """Number some text in alphabetical order, so that it can be sorted and compared quickly."""
+    """Each text's dense rank in alphabetical order, by which it can be sorted and compared quickly."""
     codes, distinct = pd.factorize(text)
     return distinct.argsort().argsort()[codes]
 
@@ -112,7 +112,7 @@ def repeated(text: str, rows: int) -> Shaped[np.ndarray, " row"]:
 
 
 def map_in_threads(work: Callable[..., Result], *arguments: Iterable[Any], rows: int) -> list[Result]:
-    """Do as `map` does, in threads if the table has many rows."""
+    """Map `work` over the arguments, in threads if the table that it works on has many `rows`."""
     if rows < _MANY_ROWS:
         return list(map(work, *arguments))
     with ThreadPoolExecutor(pa.cpu_count()) as threads:

@@ -17,10 +17,10 @@ from torchmsvar.core.limits import LIMITS, check_limit
 from torchmsvar.io.cells import plain
 
 TITLE_ROWS = 50
-"""The header is looked for this far down."""
-# With more, such as cp1250 or cp1251, a few accented names are often taken for another language.
+"""The number of rows at the top of a table that are searched for the header."""
+# With more encodings, such as cp1250 or cp1251, a few accented names are often taken for another language.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-_BYTES_AT_ONCE = 2**18  # They stay in the processor's cache.
+_BYTES_AT_ONCE = 2**18  # This many stay in the processor's cache.
 _LINES_IN_A_CELL = 100  # A quote that is open for longer is taken for a stray one.
 
 
@@ -32,7 +32,7 @@ def count_known(cells: Iterable[object], known: Container[str]) -> int:
 def text_tables(
     name: str, blocks: Iterator[bytes], known: Container[str], encoding: str | None, faults: Faults
 ) -> Iterator[pd.DataFrame]:
-    """Parse each of a file's blocks, which end where rows do. The first has the header, with most `known` names."""
+    """Parse each of a file's blocks, which end where rows do. The header is the row with most `known` names."""
     header: list[str] = []
     last_row = 0
     for block in blocks:
@@ -58,7 +58,7 @@ def _as_utf8(name: str, content: bytes, encoding: str | None, faults: Faults) ->
             )
         faults.add(Kind.ENCODING, not encoding and match.encoding == "cp1252", name)
         content = str(match).encode()
-    content = content.rstrip(b"\x1a\0")  # Old programs end a file so.
+    content = content.rstrip(b"\x1a\0")  # Old programs end a file with these bytes.
     if b"\0" in content:
         raise InputError(f"{name} is not text. Give CSV, TSV, Parquet or xlsx, or a gzip or zip of them.")
     _check_row_lengths(name, content)
@@ -83,11 +83,11 @@ def _split(line: str, separator: str) -> list[str]:
 def _parse(
     name: str, content: bytes, separator: str, width: int, rows_before: int, faults: Faults
 ) -> tuple[pd.DataFrame, int]:
-    """Return the rows that are not blank, under their numbers in the file, and the last number."""
+    """Return the rows that are not blank, indexed by their numbers in the file, and the last row's number."""
     lines = count_bytes(content, b"\n") or count_bytes(content, b"\r")
     check_limit("bytes once unpacked", width * lines, name)  # Short rows are padded.
     check_limit("columns", count_bytes(content, separator.encode()) // (lines + 1), name)
-    if b' "' in content:  # Arrow takes a quote for one only at the very start of a cell.
+    if b' "' in content:  # Arrow recognises a quote only at the very start of a cell.
         content = re.sub(rb'("[^"]*")|(?<=%b) +(?=")' % re.escape(separator.encode()), rb"\1", content)
     uneven: dict[int, list[str]] = {}
 
@@ -112,7 +112,8 @@ def _parse(
     table = even.to_pandas(types_mapper=pd.ArrowDtype).set_axis(numbers.drop(list(uneven)) if uneven else numbers)
     if uneven:
         table = pd.concat([table, _evened(name, uneven, table, separator, faults)]).sort_index()
-    return table.iloc[:, :width].dropna(how="all") if even[0].null_count else table.iloc[:, :width], numbers.stop - 1
+    table = table.iloc[:, :width]
+    return (table.dropna(how="all") if even[0].null_count else table), numbers.stop - 1
 
 
 def _evened(
@@ -132,14 +133,14 @@ def _evened(
 
 
 def count_bytes(content: bytes, byte: bytes) -> int:
-    """As `bytes.count`, which is several times slower."""
+    """Count the occurrences of one byte, several times as fast as `bytes.count`."""
     every = np.frombuffer(content, np.uint8)
     starts = range(0, len(every), _BYTES_AT_ONCE)
     return sum(int(np.count_nonzero(every[start : start + _BYTES_AT_ONCE] == ord(byte))) for start in starts)
 
 
 def _check_row_lengths(name: str, content: bytes) -> None:
-    """A parser keeps some tens of bytes for each cell of a row, before it finds that they are too many."""
+    """Refuse a row that is too long. A parser would keep tens of bytes a cell before finding them too many."""
     most, start = LIMITS["bytes in one row"][0], 0
     while len(content) - start > most:
         line_end = content.rfind(b"\n", start, start + most + 1)

@@ -1,4 +1,4 @@
-"""Tables as files and text, in which users' text stays text."""
+"""Writing tables as files or terminal text, guarding against cells that a spreadsheet would run as formulas."""
 
 import gzip
 import io
@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from torchmsvar.core.errors import InputError
 
 FORMATS = {".csv": "csv", ".gz": "gzip", ".parquet": "parquet", ".json": "json", ".txt": "table"}
-_GZIP_LEVEL = 6  # That of the gzip command. Python's 9 is several times slower.
+_GZIP_LEVEL = 6  # The gzip command's level. Python's 9 is several times slower.
 _FORMULA = re.compile(r"^(\s*[=+\-@]|[\t\r'])")
 
 
@@ -27,14 +27,14 @@ class InParts(Protocol):
     def __len__(self) -> int: ...
 
     def parts(self) -> Iterator[pd.DataFrame]:
-        """One or more, with the same columns."""
+        """Yield the table in one or more parts, which have the same columns."""
 
 
 AnyTable: TypeAlias = pd.DataFrame | InParts
 
 
 def parts_of(table: AnyTable) -> Iterable[pd.DataFrame]:
-    """A table's parts, or itself."""
+    """A table's parts. A DataFrame is its own only part."""
     return [table] if isinstance(table, pd.DataFrame) else table.parts()
 
 
@@ -46,12 +46,12 @@ def format_of(path: Path, formats: dict[str, str] = FORMATS) -> str:
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Rows for JSON: times in ISO 8601 and the table's own clock, and null for NaN."""
+    """A table's rows for JSON, with times in ISO 8601 and the table's own clock, and None for NaN."""
     return json.loads(with_iso_times(table).to_json(orient="records", double_precision=6))
 
 
 def as_text(table: pd.DataFrame) -> str:
-    """Aligned columns for a terminal."""
+    """A table as aligned columns for a terminal."""
     if not len(table):
         return "(none)"
     text = table.to_string(index=False, float_format="{:.2f}".format, na_rep="")
@@ -59,12 +59,12 @@ def as_text(table: pd.DataFrame) -> str:
 
 
 def encode_table(table: pd.DataFrame, kind: str) -> bytes:
-    """A table in one of the `FORMATS`. In CSV, text that a spreadsheet would run gets a leading apostrophe."""
+    """Encode a table in one of the `FORMATS`. In CSV, text that a spreadsheet would run gets a leading apostrophe."""
     return b"".join(encode_parts([table], kind))
 
 
 def encode_parts(tables: Iterable[pd.DataFrame], kind: str) -> Iterator[bytes]:
-    """The same for one table or more with the same columns, as one, of which only a part is ever in memory."""
+    """Encode one or more tables with the same columns as one file, of which only a part is ever in memory."""
     if kind == "gzip":
         yield from (gzip.compress(part, _GZIP_LEVEL, mtime=0) for part in encode_parts(tables, "csv"))
     elif kind == "parquet":
@@ -74,21 +74,21 @@ def encode_parts(tables: Iterable[pd.DataFrame], kind: str) -> Iterator[bytes]:
     elif kind == "json":
         rows = (json.dumps(records(table))[1:-1] for table in tables if len(table))
         yield b"["
-        yield from ((", " * bool(number) + text).encode() for number, text in enumerate(rows))
+        yield from ((f", {text}" if number else text).encode() for number, text in enumerate(rows))
         yield b"]\n"
     else:
         yield from ((as_text(table) + "\n").encode() for table in tables)
 
 
 def _csv(table: pd.DataFrame, header: bool) -> bytes:
-    guarded = {name: _inert(column) for name, column in table.items() if column.dtype.kind == "O"}
+    guarded = {name: _escape_formulas(column) for name, column in table.items() if column.dtype.kind == "O"}
     return with_iso_times(table.assign(**guarded)).to_csv(index=False, header=header, lineterminator="\r\n").encode()
 
 
 def _parquet(tables: Iterable[pd.DataFrame]) -> Iterator[bytes]:
     parts = (pa.Table.from_pandas(table, preserve_index=False) for table in tables)
     first = next(parts)
-    # Before pandas 3, a column of text that has none has no type.
+    # Before pandas 3, a column of text whose values are all missing has no type.
     schema = first.schema
     for number, field in enumerate(first.schema):
         if pa.types.is_null(field.type):
@@ -102,23 +102,20 @@ def _parquet(tables: Iterable[pd.DataFrame]) -> Iterator[bytes]:
     yield buffer.getvalue()
 
 
-def _inert(column: pd.Series) -> pd.Series:
+def _escape_formulas(column: pd.Series) -> pd.Series:
     codes, distinct = pd.factorize(column)
-    return pd.Series(np.array([*map(_as_inert, distinct), None], object)[codes], column.index, dtype=object)
-
-
-def _as_inert(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    cells = [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in distinct]
+    return pd.Series(np.array([*cells, None], object)[codes], column.index, dtype=object)
 
 
 def with_iso_times(table: pd.DataFrame) -> pd.DataFrame:
-    """With its times as ISO 8601 text, in their own clock."""
+    """A copy of a table with its times as ISO 8601 text, in their own clock."""
     times = {str(name): column for name, column in table.items() if column.dtype.kind == "M"}
     return table.assign(**{name: _iso_text(column) for name, column in times.items()})
 
 
 def _iso_text(times: pd.Series) -> pd.Series:
-    """Pandas would format times with a zone one by one, a hundred times slower."""
+    """Format times as ISO 8601. Pandas would format those with a zone one by one, a hundred times slower."""
     wall = times.dt.tz_localize(None)
     exact = wall.to_numpy("datetime64[us]")
     unit = next(unit for unit in ("s", "ms", "us") if (np.isnat(exact) | (exact.astype(f"M8[{unit}]") == exact)).all())

@@ -30,7 +30,7 @@ def digest(tensors: Mapping[str, Tensor], header: Any = None) -> str:
 
 
 def write_archive(path: PathLike, kind: str, header: dict[str, Any], tensors: Mapping[str, Tensor]) -> None:
-    """Store a `kind` of thing, such as "model", atomically."""
+    """Write a header and tensors atomically, as a file of some `kind`, such as "model"."""
     stored = {name: t.detach().to("cpu", copy=True).contiguous() for name, t in tensors.items()}
     header = json.loads(json.dumps({**header, "kind": kind, "format": FORMAT}))
     metadata = json.dumps({**header, "checksum": digest(stored, header)}, sort_keys=True)
@@ -38,7 +38,7 @@ def write_archive(path: PathLike, kind: str, header: dict[str, Any], tensors: Ma
 
 
 def read_archive(path: PathLike, kind: str, *, header_only: bool = False) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Read what `write_archive` stored, refusing a foreign, damaged or newer file. A header alone is not checked."""
+    """Read what `write_archive` stored, refusing a foreign, damaged or newer file. `header_only` skips the checksum."""
     remedy = "Restore it from a copy, or fit again."
     if not Path(path).is_file():
         raise InputError(f"There is no {kind} file {path}. Check the path.")

@@ -38,7 +38,7 @@ def upgraded_settings(stored: Mapping[str, Any], file_format: int) -> dict[str, 
 
 
 def upgraded_model_header(header: Mapping[str, Any]) -> dict[str, Any]:
-    """Translate a model's header into today's. Its records get today's repairs, which are no part of what it learnt."""
+    """Translate a model's header into today's. Its input gets today's repairs, which are no part of what it learnt."""
     flat = {f"{table}.{name}": value for table, values in header["config"].items() for name, value in values.items()}
     config: dict[str, dict[str, Any]] = defaultdict(dict)
     for key, value in upgraded_settings(flat, header["format"]).items():
@@ -50,23 +50,23 @@ def upgraded_model_header(header: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def resumed_settings(given: AnySettings, table: str, checkpoint: Mapping[str, Any]) -> AnySettings:
-    """Adjust one table of settings to what the release that wrote a checkpoint's header would have made of them."""
+    """Adjust one table of settings to match the release that wrote `checkpoint`, which is a checkpoint's header."""
     file_format = checkpoint["format"]
     job = upgraded_settings(checkpoint["job"], file_format)
     stored = {key.removeprefix(f"{table}."): value for key, value in job.items() if key.startswith(f"{table}.")}
     values, defaults = given.model_dump(), type(given)().model_dump()
     # The checkpoint decides the settings that its release lacked, or that users can no longer give.
     names = {name for name in stored if f"{table}.{name}" in (*_PRIVATE, *upgraded_settings({}, file_format))}
-    if file_format == 1:  # Its defaults were others.
+    if file_format == 1:  # Format 1 had other defaults.
         names |= {name for name in stored if name in values and values[name] == defaults[name] is not None}
-    if file_format < 4 and "concentration" in stored and values["concentration"] is None:  # It always had a value.
+    if file_format < 4 and "concentration" in stored and values["concentration"] is None:  # It could not be unset.
         names.add("concentration")
     public = given.replace(**{name: stored[name] for name in names if name in values})
     return public.model_copy(update={name: stored[name] for name in names if name not in values})
 
 
 def shortens_warmup_from_a_start(checkpoint: Mapping[str, Any]) -> bool:
-    """Whether the release that wrote a checkpoint's header gave a fit from an earlier model a shorter warm-up."""
+    """Whether the release that wrote a checkpoint's header shortened the warm-up of a fit begun from another model."""
     return checkpoint["format"] > 1
 
 
@@ -83,7 +83,7 @@ def upgraded_switching(switching: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def upgraded_posterior(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Tensor]:
-    """Add the tensors that a posterior of an earlier format lacks, as a model without them has them.
+    """Add the tensors that a posterior of an earlier format lacks, with the values that mean "not used".
 
     Format 4 added the equationwise closed form, what each regime gains and the training data, and has no `_strength`.
     Format 3 added the conjugate closed form, Student-t errors and transition covariates. Format 2 added two traces.
