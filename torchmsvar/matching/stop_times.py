@@ -238,9 +238,9 @@ def _cross(
     detour = (skipped >= _DETOUR_PINGS) | ((skipped > 0) & (gap > _DETOUR_SECONDS))
     sure = seen & ~detour & (gap <= edges.each(_longest_gap(runs, fixes.time, edges.max(gap))))
 
-    start = _weighted_metres(fixes.along[before], place[before])
-    end = _weighted_metres(fixes.along[after], place[after])
-    share = (_weighted_metres(metres, edges.nth / 2) - start) / np.maximum(end - start, 1e-6)
+    start = _with_dwells(fixes.along[before], place[before])
+    end = _with_dwells(fixes.along[after], place[after])
+    share = (_with_dwells(metres, edges.nth / 2) - start) / np.maximum(end - start, 1e-6)
     time = np.where(sure, fixes.time[before] + share.clip(0, 1) * gap, np.nan).round()
     return place, EdgeCrossings(time, after - first, gap)
 
@@ -260,9 +260,7 @@ def _places(
     return (behind - first + share.clip(0, 1)) / 2
 
 
-def _weighted_metres(
-    along: Float[np.ndarray, " edge"], place: Float[np.ndarray, " edge"]
-) -> Float[np.ndarray, " edge"]:
+def _with_dwells(along: Float[np.ndarray, " edge"], place: Float[np.ndarray, " edge"]) -> Float[np.ndarray, " edge"]:
     """Return the distance by which time is shared between two fixes, with each stop counting as so much more road."""
     call = np.floor(place)
     return along + _DWELL_METRES * (call + np.minimum(2 * (place - call), 1))

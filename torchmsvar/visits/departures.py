@@ -145,9 +145,7 @@ def _likeliest_pattern(run: _RecordedRun, timetable: Timetable) -> Pattern | Non
         return timetable.pattern_of(trip)
     for visit in np.flatnonzero(run.stations >= 0).tolist():
         if patterns := [pattern for pattern, _ in _setting_off(run, visit, timetable)]:
-            return max(
-                patterns, key=lambda pattern: _shared_stops(run, pattern)
-            )  # A tie goes to the one with most trips.
+            return max(patterns, key=lambda pattern: _shared_stops(run, pattern))  # Ties go to the most trips.
     return None
 
 

@@ -65,9 +65,8 @@ def trips_performed(table: Table, zone: clock.Zone, is_plan: bool) -> list[TripP
 
     row_number = np.arange(len(table))
     stated = Stamps.of(table, col.TRIP_START)
-    seconds = clock.place(
-        clock.date_clock_times(stated, days, row_number, zone, np.zeros(1, bool)), zone, row_number
-    ).seconds
+    dated = clock.date_clock_times(stated, days, row_number, zone, np.zeros(1, bool))
+    seconds = clock.place(dated, zone, row_number).seconds
     zone = zone or (None if np.isnan(stated.offset).all() else clock.fixed_zone(np.nanmin(stated.offset)))
     starts = [None if start is pd.NaT else start for start in clock.from_seconds(seconds, zone)]
     rows = zip(*texts.values(), strict=True)
