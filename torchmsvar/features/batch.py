@@ -1,4 +1,4 @@
-"""Runs as tensors."""
+"""`RunBatch`: a route's runs as padded tensors, and how to make one from `Trips`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,19 +26,19 @@ class RunBatch(NamedTuple):
     """Sequences of runs in order of departure, padded to one length. A single sequence has no batch axis."""
 
     values: Float[Tensor, "*batch run dim"]
-    """In seconds and passengers, as `RouteModel.value_names` labels them. NaN is missing, or padding."""
+    """Headways, link times and loads, as `RouteModel.value_names` labels them. NaN is missing, or padding."""
     clock: Float[Tensor, "*batch run"]
     """The departure, in seconds since the service date's midnight."""
     weekday: Int[Tensor, "*batch"]
-    """Monday is 0."""
+    """The service date's day of the week. Monday is 0."""
     vehicle: Int[Tensor, "*batch run"]
     """Any number that is the same for the runs of one vehicle, or -1."""
     extras: Float[Tensor, "*batch run extra"]
-    """As `RouteModel.extra_names` labels them. NaN stands for the average."""
+    """The extra covariates, as `RouteModel.extra_names` labels them. NaN stands for the average."""
     lengths: Int[Tensor, "*batch"]
 
     def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "RunBatch":
-        """The same runs on a device, with `dtype` for the floating-point fields."""
+        """Move the runs to a device, with `dtype` for the floating-point fields."""
         cast = (field.to(dtype=dtype if field.is_floating_point() else None) for field in self)
         to_cuda = device is not None and torch.device(device).type == "cuda"
         return RunBatch(*(field.to(device, non_blocking=to_cuda) for field in cast))
@@ -59,7 +59,7 @@ def collate_runs(days: Sequence[RunBatch]) -> RunBatch:
 
 
 def day_tensors(day: Trips, faults: Faults, less_holds: bool = True) -> RunBatch:
-    """One day's runs, which must be in order, without a batch axis."""
+    """Convert one day's runs, which must be in order, to a `RunBatch` without a batch axis."""
     line = day.layout.line
     check_limit("runs of a route in a day", len(day), f"Route {line.name} on {day.date[0]}")
     queues = Groups.by_key(np.zeros(len(day), int))
@@ -68,7 +68,7 @@ def day_tensors(day: Trips, faults: Faults, less_holds: bool = True) -> RunBatch
 
 
 def own_extras(line: Line, runs: Trips, faults: Faults) -> Float[np.ndarray, "run extra"]:
-    """The user's covariates, as numbers."""
+    """Encode the user's covariates as numbers, and count the runs that lack one as faults."""
     extras = [covariate.encode(runs.own[:, index]) for index, covariate in enumerate(line.own)]
     for encoded in extras:
         faults.mark(Kind.NO_COVARIATE, np.isnan(encoded).any(axis=1), runs.describe)
@@ -76,15 +76,11 @@ def own_extras(line: Line, runs: Trips, faults: Faults) -> Float[np.ndarray, "ru
 
 
 def as_batch(
-    line: Line,
-    runs: Trips,
-    queues: Groups,
-    extras: Float[np.ndarray, "run extra"],
-    less_holds: bool = True,
+    line: Line, runs: Trips, queues: Groups, extras: Float[np.ndarray, "run extra"], less_holds: bool = True
 ) -> RunBatch:
-    """Runs in order, with a sequence for each queue. What the timetable adds is no part of a link.
+    """Convert ordered runs to a sequence for each queue. With `less_holds`, links omit what the timetable adds.
 
-    They may be of several lines, if those have the same values and extras as `line` once they are padded.
+    The runs may be of several routes, if those have the same values and extras as `line` once they are padded.
     """
     layout = runs.layout
     departure = departures(runs)
@@ -118,5 +114,5 @@ def as_batch(
 
 
 def batch_of(runs: Trips, faults: Faults, less_holds: bool = True) -> RunBatch:
-    """Runs in order, as a padded batch of days."""
+    """Convert runs, which must be in order, to a padded batch with a sequence for each day."""
     return collate_runs([day_tensors(day, faults, less_holds) for day in runs.days()])

@@ -34,7 +34,7 @@ _HALF_LIVES_DAYS = (2.0, 5.0, 12.0)  # For the loads. The times gained nothing f
 
 
 class Calendar(Buffers):
-    """Smooth bumps over the day: one profile common to all days, and corrections for each day type."""
+    """The usual scores as Gaussian bumps over the day: a profile for all days, and a correction for each day type."""
 
     centres: Float[Tensor, "*route bump"]
     day_types: Bool[Tensor, "*route 7 type"]
@@ -54,7 +54,7 @@ class Calendar(Buffers):
     def learn(
         cls, batch: RunBatch, scores: Float[Tensor, "day run dim"], line: Line, settings: ModelSettings
     ) -> tuple["Calendar", Float[Tensor, "day run dim"]]:
-        """Fit to the training days, and give each day's usual scores as the other days have them."""
+        """Fit a calendar to the training days. Also return each day's usual scores, fitted on the other days."""
         real = torch.arange(scores.shape[1]) < batch.lengths[:, None]
         first, last = batch.clock[real].quantile(scores.new_tensor([0.005, 0.995])).tolist()
         is_fine = settings.fine_calendar and len(scores) >= _FINE_FROM_DAYS
@@ -73,14 +73,14 @@ class Calendar(Buffers):
         for column, kind in enumerate(kinds.unique().tolist() if bumps else []):
             shapes = _shapes(bumps, _SMOOTHNESS_BUMPS if is_fine else (), scores.dtype)
             half_lives = _HALF_LIVES_DAYS if is_fine and kind == LOAD else (torch.inf,)
-            own = scores[..., kinds == kind] - shared[..., column, None]
-            common, rest = (_smooth(basis, each, shapes, half_lives) for each in (shared[..., column, None], own))
+            residual = scores[..., kinds == kind] - shared[..., column, None]
+            common, rest = (_smooth(basis, each, shapes, half_lives) for each in (shared[..., column, None], residual))
             profiles[..., kinds == kind] = common + rest
         calendar.register_buffer("profile", profiles[-1].clone())
         return calendar, basis @ profiles[:-1]
 
     def widened(self, line: Line) -> Self:
-        """The same for a line that has been padded, with as many bumps and day types as any calendar has."""
+        """Return this calendar padded to a longer `line`, and to the most bumps and day types that any calendar has."""
         bumps = _MOST_BUMPS * _FINE
         by_type = self.profile.view(self.day_types.shape[1], len(self.centres), self.profile.shape[1])
         return type(self)(
@@ -91,13 +91,13 @@ class Calendar(Buffers):
         )
 
     def at(self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]) -> Float[Tensor, "*batch run dim"]:
-        """The usual scores of runs on new days."""
+        """Return the usual scores of runs on new days."""
         return self.basis(clock, weekday) @ self.profile.to(clock.dtype)
 
     def basis(
         self, clock: Float[Tensor, "*batch run"], weekday: Int[Tensor, "*batch"]
     ) -> Float[Tensor, "*batch run basis"]:
-        """The bumps sum to one, and level off outside service hours."""
+        """Evaluate each day type's bumps at each run's time. They sum to one, and level off outside service hours."""
         apart = (clock[..., None] - self.centres[..., None, :]) / (0.7 * self.spacing[..., None, None])
         bumps = (-apart.square() / 2).softmax(-1)
         applies = rows_of(self.day_types, weekday[..., None])
@@ -105,17 +105,18 @@ class Calendar(Buffers):
 
 
 def _day_types(weekdays: Tensor) -> Bool[Tensor, "7 type"]:
-    """All days; the rarer of workdays and weekends; and the rarer of Saturdays and Sundays, where training has both."""
+    """Choose day types: all days, and the rarer of workday/weekend and of Saturday/Sunday where training has both."""
     day = torch.arange(7)
     types = [day >= 0]
     for pair in ((day < 5, day >= 5), (day == 6, day == 5)):
         counts = [int(side[weekdays].sum()) for side in pair]
-        types += [pair[counts[1] <= counts[0]]] * (min(counts) > 0)
+        if min(counts) > 0:
+            types.append(pair[1] if counts[1] <= counts[0] else pair[0])
     return torch.stack(types, 1)
 
 
 def _shapes(bumps: int, smoothness: Sequence[float], dtype: torch.dtype) -> list[Float[Tensor, "bump bump"]]:
-    """Penalties on a profile's bumps. They share a level, and in all but the first are alike over so many bumps."""
+    """Make ridge penalties under which bumps share a level and, in all but the first, are alike over `smoothness`."""
     alone = torch.eye(bumps, dtype=dtype)
     apart = torch.arange(bumps, dtype=dtype) - torch.arange(bumps, dtype=dtype)[:, None]
     covariances = [0.1 * alone + (-(apart / each).square() / 2).exp() + 5 for each in smoothness]
@@ -128,7 +129,7 @@ def _smooth(
     shapes: Sequence[Float[Tensor, "bump bump"]],
     half_lives: Sequence[float],
 ) -> Float[Tensor, "day+1 basis column"]:
-    """Ridge regressions for each day from the others, and then for the next, with the choices that predict best."""
+    """Fit each day's profile on the others, then the next day's on all, by the ridge regression that predicts best."""
     seen = (~targets.isnan()).sum(1).to(basis.dtype)
     runs = (basis.sum(-1) > 0).sum(1, keepdim=True).to(basis.dtype)
     by_day = basis.mT @ basis, basis.mT @ targets.nan_to_num(), runs, seen
@@ -140,7 +141,7 @@ def _smooth(
         for half_life in half_lives:
             weight = 0.5 ** ((apart - 1) / half_life) * (apart > 0)
             grams, moments, all_runs, with_value = (torch.tensordot(weight, each, 1) for each in by_day)
-            # Holes are made up for by scaling, so that all columns can share one Gram matrix.
+            # Missing values are made up for by scaling, so that all columns can share one Gram matrix.
             moments *= (all_runs / with_value.clamp(min=1))[:, None]
             for shape, ridge, type_ridge in product(shapes, _RIDGES, _TYPE_RIDGES if types > 1 else (0.0,)):
                 penalty = torch.block_diag(ridge * shape, *[type_ridge * shape] * (types - 1))

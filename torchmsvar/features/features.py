@@ -1,4 +1,4 @@
-"""What a run's scores are predicted from, beyond its leader: today's conditions so far, and users' own columns."""
+"""The covariates that predict a run's scores, beyond its leader: today's conditions so far, and users' own columns."""
 
 from typing import NamedTuple, Self
 
@@ -35,7 +35,7 @@ _DELAYS = _Memory(0.2, 0.05), _Memory(1.2, 1.0)
 
 
 class CovariateColumns(NamedTuple):
-    """For each covariate: the kind of value that it is made from, a label shared by its like, and its link."""
+    """Labels for each covariate: the kind of value that it is made from, its family of like ones, and its link."""
 
     source: Int[Tensor, " covariate"]
     family: Int[Tensor, " covariate"]
@@ -43,7 +43,7 @@ class CovariateColumns(NamedTuple):
 
 
 def value_layout(line: Line) -> tuple[Int[Tensor, " dim"], Int[Tensor, " dim"]]:
-    """Each value's kind, and its link."""
+    """Return each value's kind (`HEADWAY`, `LOAD` or `SECONDS`), and its link, counted from 1."""
     kind = torch.full((line.dim,), HEADWAY)
     kind[line.loads], kind[line.seconds] = LOAD, SECONDS
     index = torch.arange(len(kind))
@@ -51,30 +51,30 @@ def value_layout(line: Line) -> tuple[Int[Tensor, " dim"], Int[Tensor, " dim"]]:
 
 
 def kind_means(line: Line) -> Float[Tensor, "dim kind"]:
-    """The weights that average the values of each kind, headway first."""
+    """Return the weights that average the values of each kind, headway first."""
     kind = value_layout(line)[0]
     members = (kind[:, None] == kind.unique()).double()
     return members / members.sum(0)
 
 
 class Features(Buffers):
-    """A run's features depend only on the runs that left before it, as far as those have been seen.
+    """A route's covariates and score spreads. A run's depend only on what has been seen of the runs before it.
 
     A *surprise* is a score less the usual one.
     """
 
     kind_means: Float[Tensor, "*route dim kind"]
-    """Averages the loads and the link times. It has no columns if recent conditions are not used."""
+    """The weights that average the loads and the link times, or no columns if recent conditions are not used."""
     usual_square: Float[Tensor, "*route kind"]
     daily_square: Float[Tensor, "*route slot kind"]
     """The squared surprise in each half hour of the day, relative to the usual."""
     slow_seconds: Float[Tensor, "*route link"]
     extra_range: Float[Tensor, "*route 3 extra"]
-    """The lowest, mean and highest in training."""
+    """The lowest, mean and highest of each extra covariate in training."""
 
     @classmethod
     def learn(cls, batch: RunBatch, surprise: Float[Tensor, "day run dim"], line: Line, recent: bool) -> "Features":
-        """Fit to the training days."""
+        """Fit the features to the training days."""
         extras, means = batch.extras.flatten(0, 1), kind_means(line)[:, 1 : None if recent else 0].contiguous()
         mean = extras.nanmean(0).nan_to_num()
         known = extras.where(~extras.isnan(), mean)
@@ -87,25 +87,23 @@ class Features(Buffers):
         )
 
     def columns(self, line: Line) -> CovariateColumns:
-        """What each covariate is."""
-        own = torch.full((self.extra_range.shape[-1],), NONE)
+        """Label each covariate, in the order in which `forward` gives them."""
+        extras = torch.full((self.extra_range.shape[-1],), NONE)
         if not self.kind_means.shape[-1]:
-            return CovariateColumns(own, own + 1, own)
+            return CovariateColumns(extras, extras + 1, extras)
         kind, link = value_layout(line)
         summaries, timed = kind[1:].unique().repeat(3), kind[line.seconds]
         return CovariateColumns(
-            source=torch.cat([own, summaries, kind[1:], timed, timed]),
-            family=torch.cat([own + 1, summaries, kind[1:], timed + 1, timed + 2]),
-            link=torch.cat([own, torch.full_like(summaries, NONE), link[1:], link[line.seconds].repeat(2)]),
+            source=torch.cat([extras, summaries, kind[1:], timed, timed]),
+            family=torch.cat([extras + 1, summaries, kind[1:], timed + 1, timed + 2]),
+            link=torch.cat([extras, torch.full_like(summaries, NONE), link[1:], link[line.seconds].repeat(2)]),
         )
 
     def widened(self, line: Line) -> Self:
-        """The same for a line that has been padded with more links, which count in no mean."""
-        wider = {
-            "kind_means": padded_tensor(self.kind_means, line.dim),
-            "slow_seconds": padded_tensor(self.slow_seconds, len(line.stops) - 1),
-        }
-        return type(self)(**self.stored | wider)
+        """Return these features padded to a `line` with more links, which count in no mean."""
+        means = padded_tensor(self.kind_means, line.dim)
+        slow_seconds = padded_tensor(self.slow_seconds, len(line.stops) - 1)
+        return type(self)(**self.stored | {"kind_means": means, "slow_seconds": slow_seconds})
 
     def forward(
         self,
@@ -115,7 +113,7 @@ class Features(Buffers):
         line: Line,
         chosen: Int[Tensor, "*batch chosen"],
     ) -> tuple[Float[Tensor, "*batch chosen covariate"], Float[Tensor, "*batch chosen dim"]]:
-        """For some of the runs: the covariates, and how much larger than usual their surprises should be."""
+        """Return the `chosen` runs' covariates, and how much larger than usual their surprises should be."""
         extras = rows_of(batch.extras, chosen)
         if extras.shape[-1]:
             low, mean, high = self.extra_range.to(surprise.dtype).split(1, -2)
@@ -163,22 +161,22 @@ class Features(Buffers):
     def _delay(
         self, seconds: Float[Tensor, "*batch run link"], waited: Float[Tensor, "*batch run link"]
     ) -> Float[Tensor, "*batch run link"]:
-        """The log of how far a link ran past slow. Unlike a score, it tells a long jam from a short one."""
+        """Return the log of how far a link ran past slow. Unlike a score, it tells a long jam from a short one."""
         slow = self.slow_seconds[..., None, :] + _STEADYING_SECONDS
         done, so_far = torch.stack([seconds, waited]).add_(_STEADYING_SECONDS).div_(slow).log_()
         return (so_far + _STILL_TO_COME).where(so_far > 0, done.clamp(min=0))
 
 
 def _sums(values: Float[Tensor, "*batch run x"]) -> tuple[Tensor, Tensor]:
-    """What each value adds to a total and to a count."""
+    """Return what each value adds to a total and to a count. A missing one adds to neither."""
     return values.nan_to_num(0.0), (~values.isnan()).to(values.dtype)
 
 
 def _daily_square(
     clock: Float[Tensor, " run"], surprise: Float[Tensor, "run dim"], means: Float[Tensor, "dim kind"]
 ) -> Float[Tensor, "slot kind"]:
-    """Each kind's mean squared surprise within about an hour of each slot, over that of the whole day."""
-    squares, counts = (each.to(means.dtype) @ means for each in (surprise.square().nan_to_num(), ~surprise.isnan()))
+    """Return each kind's mean squared surprise within about an hour of each slot, over that of the whole day."""
+    squares, counts = (each.to(means.dtype) @ means for each in _sums(surprise.square()))
     relative = (squares * counts.sum(0) / squares.sum(0)).nan_to_num()
     hours = (torch.arange(_SLOTS, dtype=clock.dtype)[:, None] + 0.5) * _SLOT_HOURS - clock.nan_to_num() / 3600
     near = (-hours.square() / 2).exp().to(means.dtype)

@@ -24,7 +24,7 @@ _PRIOR_RUNS = 20
 
 
 def quantile_table(values: Float[np.ndarray, " row"], low: float, high: float) -> Float[np.ndarray, " knot"]:
-    """The sample's quantiles, with tails that grow geometrically beyond it but stay within bounds."""
+    """Tabulate a sample's quantiles, with tails that grow geometrically beyond it but stay within bounds."""
     beyond, levels = _levels(len(values))
     table, inner = np.interp(levels * (len(values) - 1), np.arange(len(values)), np.sort(values))
     slope = (np.arcsinh(table) - np.arcsinh(inner)).clip(-0.7, 0.7)
@@ -34,7 +34,7 @@ def quantile_table(values: Float[np.ndarray, " row"], low: float, high: float) -
 
 @lru_cache(maxsize=1024)
 def _levels(count: int) -> tuple[Float[np.ndarray, " knot"], Float[np.ndarray, "2 knot"]]:
-    """How far each knot is beyond what so many values show, and the levels there and a standard deviation within."""
+    """Return how far each knot is beyond what `count` values show, and its level there and one deviation inward."""
     normal = statistics.NormalDist()
     grid = np.linspace(-REACH, REACH, KNOTS)
     edge = max(0.5, normal.inv_cdf(1 - 1.5 / (count + 2)))
@@ -45,7 +45,7 @@ def _levels(count: int) -> tuple[Float[np.ndarray, " knot"], Float[np.ndarray, "
 def score_range(
     tables: Float[Tensor, "*table knot"], values: Float[Tensor, "*batch"], table: Int[Tensor, "*#batch"]
 ) -> Float[Tensor, "2 *batch"]:
-    """The lowest and highest score of some values, each in its `table`, which counts through all. NaN stays NaN."""
+    """Return each value's lowest and highest score in its `table`, a flat index into `tables`. NaN stays NaN."""
     first = (KNOTS * table).int().expand_as(values).flatten()
     return on_numbers(partial(_score_range, tables.flatten()), values.flatten(), first).view(2, *values.shape)
 
@@ -72,7 +72,7 @@ def _score_range(
 
 
 def place_among(tables: Float[np.ndarray, "row knot"], values: Float[np.ndarray, " row"]) -> Float[np.ndarray, " row"]:
-    """On the host, the last place at which each rising table reaches its value, in knots from the first."""
+    """Find the last place at which each rising table reaches its value, in knots from the first, on the host."""
     row = np.arange(len(values))
     below = ((tables <= values[:, None]).sum(axis=1) - 1).clip(0, tables.shape[1] - 2)
     start, end = tables[row, below], tables[row, below + 1]
@@ -81,20 +81,20 @@ def place_among(tables: Float[np.ndarray, "row knot"], values: Float[np.ndarray,
 
 
 def score_within(low: Tensor, high: Tensor, chance: Tensor | float) -> Tensor:
-    """The standard normal quantile at `chance` within an interval. Only an interval that is a point has a gradient."""
+    """Return a truncated standard normal's quantile at `chance`. Only an interval that is a point has a gradient."""
     start, end = torch.special.ndtr(low.detach()), torch.special.ndtr(high.detach())
     return normal_quantile(start + chance * (end - start)).where(high > low, low)
 
 
 def median_score(low: Float[Tensor, "*batch"], high: Float[Tensor, "*batch"]) -> Float[Tensor, "*batch"]:
-    """The median within each interval. NaN stays NaN."""
+    """Return the standard normal's median within each interval. NaN stays NaN."""
     return on_numbers(partial(score_within, chance=0.5), low.flatten(), high.flatten()).view_as(low)
 
 
 def grid_position(
     scores: Float[Tensor, "cell sample"], table: Int[Tensor, " cell"]
 ) -> tuple[Int[Tensor, "cell sample"], Float[Tensor, "cell sample"]]:
-    """The knot below each score, counting through all the tables, and how far past it the score is."""
+    """Return the knot below each score, as a flat index into all the tables, and how far past it the score is."""
     position = scores.add(REACH).nan_to_num_(REACH).div_(_STEP).clamp_(0, KNOTS - 1.001)
     return position.long().add_(table[:, None], alpha=KNOTS), position.frac_()
 

@@ -22,43 +22,44 @@ HIGHEST_SCORE = 3.3
 
 
 class SampledCells(NamedTuple):
-    """The places in some runs that have samples."""
+    """The route and column of each value that has samples, which is called a *cell*."""
 
     route: Int[Tensor, " cell"]
-    """Its place in a stack of transforms, or zero."""
+    """The route's place in a stack of transforms, or zero."""
     column: Int[Tensor, " cell"]
 
 
 class Transform(Buffers, ABC):
-    """A value's score depends only on it and on earlier values, so what a bus has revealed stays a prefix.
+    """A monotone map from a run's values to scores, fitted to one route.
 
+    A value's score depends only on it and on earlier values, so what a bus has revealed stays a prefix.
     In a stack of several routes' transforms, every buffer has a first axis for the route, as the values then do.
     """
 
     @classmethod
     @abstractmethod
     def learn(cls, rows: Float[Tensor, "run dim"], line: Line) -> "Transform":
-        """Fit to the training runs."""
+        """Fit the transform to the training runs."""
 
     @abstractmethod
     def widened(self, line: Line) -> Self:
-        """The same for a line that has been padded with more links."""
+        """Return this transform padded to a `line` with more links."""
 
     @abstractmethod
     def score_range(self, values: Float[Tensor, "*batch run dim"]) -> tuple[Tensor, Tensor]:
-        """The lowest and highest score of each value, or NaN. They differ where the value has a point mass."""
+        """Return each value's lowest and highest score, or NaN. They differ where the value has a point mass."""
 
     def encode(self, values: Float[Tensor, "*batch run dim"]) -> Float[Tensor, "*batch run dim"]:
-        """Each value's median score."""
+        """Return each value's median score."""
         return median_score(*self.score_range(values))
 
     def has_score(self, is_known: Bool[np.ndarray, "*batch dim"]) -> Bool[np.ndarray, "*batch dim"]:
-        """Which values `encode` gives a score, if these are known."""
+        """Tell which values `encode` gives a score, if these are known."""
         return is_known.copy()
 
     @abstractmethod
     def decode_times(self, scores: Float[Tensor, "cell sample"], cells: SampledCells) -> Float[Tensor, "cell sample"]:
-        """The headway or link time of each score, never negative."""
+        """Return the headway or link time of each score, never negative."""
 
     @abstractmethod
     def decode_loads(
@@ -69,7 +70,7 @@ class Transform(Buffers, ABC):
         known: Float[Tensor, " cell"],
         on_board: Float[Tensor, " run"],
     ) -> Float[Tensor, "cell sample"]:
-        """The load of each score, never negative.
+        """Return the load of each score, never negative.
 
         The cells go link by link, and at each are the first `counts` runs. The counts never fall. A run comes to its
         first cell with `on_board`, and goes on from a cell with what is `known` there, unless that is NaN.
@@ -77,7 +78,7 @@ class Transform(Buffers, ABC):
 
 
 class ZScores(Transform):
-    """The paper's transform."""
+    """Standardisation by each value's mean and standard deviation, which is the paper's transform."""
 
     loc: Float[Tensor, "*route dim"]
     scale: Float[Tensor, "*route dim"]
@@ -89,7 +90,7 @@ class ZScores(Transform):
         return cls(loc=loc, scale=(rows - loc).square().nanmean(0).sqrt())
 
     def widened(self, line: Line) -> Self:
-        """The new values are always zero."""
+        """Pad to more links, whose values always decode to zero."""
         return type(self)(loc=padded_tensor(self.loc, line.dim), scale=padded_tensor(self.scale, line.dim))
 
     def score_range(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,7 +106,7 @@ class ZScores(Transform):
     def decode_loads(
         self, scores: Tensor, cells: SampledCells, counts: Sequence[int], known: Tensor, on_board: Tensor
     ) -> Tensor:
-        """As the times, since no load builds on another."""
+        """Decode loads just as times are, since no load builds on another."""
         return self.decode_times(scores, cells)
 
 
@@ -125,7 +126,7 @@ class NormalScores(Transform):
     @classmethod
     def learn(cls, rows: Tensor, line: Line) -> "NormalScores":
         """Tabulate the quantiles."""
-        times, loads = _part(rows, line.has_loads)
+        times, loads = _times_and_loads(rows, line.has_loads)
         ceilings = [float(times[:, 0].nan_to_num().max()), *line.max_seconds]
         time_tables = [quantile_table(t[~t.isnan()].numpy(), 0, top) for t, top in zip(times.T, ceilings, strict=True)]
         arriving, change = _load_change(loads)
@@ -138,7 +139,7 @@ class NormalScores(Transform):
         )
 
     def widened(self, line: Line) -> Self:
-        """The new values are always zero."""
+        """Pad to more links, whose values always decode to zero."""
         links = (len(line.stops) - 1) * line.has_loads
         return type(self)(
             time_tables=padded_tensor(self.time_tables, len(line.stops)),
@@ -148,28 +149,28 @@ class NormalScores(Transform):
         )
 
     def score_range(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Look each value up. A load after a missing one has no known change, and so no score."""
+        """Look each value up in its table. A load after a missing one has no known change, and so no score."""
         ends = values.new_empty(2, *values.shape)
-        times, loads = _part(values, self._has_loads)
-        of_times = score_range(self.time_tables, times, _numbers(self.time_tables.shape[:-1], values))
+        times, loads = _times_and_loads(values, self._has_loads)
+        of_times = score_range(self.time_tables, times, _table_numbers(self.time_tables.shape[:-1], values))
         ends[..., :: 1 + self._has_loads] = of_times
         if self._has_loads:
             arriving, change = _load_change(loads.detach())  # Counts have no gradient.
             band = count_above(arriving.mT, self.load_edges).mT
-            table = band.add_(_numbers(self.load_edges.shape[:-1], values), alpha=_BANDS)
+            table = band.add_(_table_numbers(self.load_edges.shape[:-1], values), alpha=_BANDS)
             ends[..., 1::2] = score_range(self.load_tables, change, table)
         low, high = ends.clamp_(-HIGHEST_SCORE, HIGHEST_SCORE)
         return low, high
 
     def has_score(self, is_known: np.ndarray) -> np.ndarray:
-        """A load needs the one before it."""
+        """Tell which known values have a score: a load also needs the one before it."""
         has_score = is_known.copy()
         if self._has_loads:
             has_score[..., 3::2] &= is_known[..., 1:-2:2]
         return has_score
 
     def decode_times(self, scores: Tensor, cells: SampledCells) -> Tensor:
-        """Read the tables."""
+        """Interpolate each score in its time's quantile table."""
         time = cells.column // 2 if self._has_loads else cells.column
         table = time.add(cells.route, alpha=self.time_tables.shape[-2])
         return interpolate(self.time_tables.reshape(1, -1), *grid_position(scores, table))
@@ -205,24 +206,26 @@ class NormalScores(Transform):
 TRANSFORMS: dict[str, type[Transform]] = {"normal-scores": NormalScores, "z-scores": ZScores}
 
 
-def _part(values: Tensor, has_loads: bool) -> tuple[Float[Tensor, "*batch time"], Float[Tensor, "*batch link"]]:
+def _times_and_loads(
+    values: Tensor, has_loads: bool
+) -> tuple[Float[Tensor, "*batch time"], Float[Tensor, "*batch link"]]:
     return (values[..., ::2], values[..., 1::2]) if has_loads else (values, values[..., :0])
 
 
-def _numbers(shape: torch.Size, like: Tensor) -> Int[Tensor, "*route 1 table"]:
-    """Each table's number, counting through all routes, with an axis for the runs."""
+def _table_numbers(shape: torch.Size, like: Tensor) -> Int[Tensor, "*route 1 table"]:
+    """Number the tables through all routes, with an axis for the runs."""
     return torch.arange(shape.numel(), dtype=torch.int32, device=like.device).view(*shape[:-1], 1, -1)
 
 
 def _load_change(loads: Float[Tensor, "*batch link"]) -> tuple[Tensor, Tensor]:
-    """The load on arriving, and its change. Rounding keeps equal changes equal in either dtype."""
+    """Return the load on arriving, and its change. Rounding keeps equal changes equal in either dtype."""
     arriving = pad(loads, (1, 0))[..., :-1]
     gained = loads - arriving
     return arriving, ((gained / arriving).where(gained < 0, gained) * 1024).round() / 1024
 
 
 def _band_tables(arriving: np.ndarray, change: np.ndarray, max_load: float) -> tuple[np.ndarray, np.ndarray]:
-    """A table for the empty bus and for each band of loads, which borrows its neighbours' rows if it has few."""
+    """Make tables for the empty bus and each band of loads, and the edges. A band with few rows borrows nearby ones."""
     arriving, change = arriving[~np.isnan(change)], change[~np.isnan(change)]
     order = np.argsort(arriving, kind="stable")
     empty, occupied = change[arriving == 0], order[arriving[order] > 0]

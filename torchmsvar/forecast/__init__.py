@@ -1,1 +1,1 @@
-"""From `Trips` and prepared models to a `Forecast`."""
+"""Forecasting: from `Trips` and prepared models to a `Forecast`."""

@@ -1,6 +1,6 @@
-"""Each bus's arrivals and loads at its own stops: by the pace, by the model's links, or between the two.
+"""Sampling each bus's arrivals and loads at its own stops: by the pace, by the VAR, or by a blend of the two.
 
-This is the device's part. The host only says which rows to take, and never waits for an answer.
+This runs on the device. The host only says which rows to take, and never waits for a result.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmsvar.devices.kernels import running_max_, running_sum_, sort, take
 from torchmsvar.devices.tensors import send
 from torchmsvar.forecast.blending import blend
-from torchmsvar.forecast.inputs import ForecastInputs
+from torchmsvar.forecast.inputs import ForecastInputs, ModelInputs
 from torchmsvar.forecast.noise import Noise
 from torchmsvar.forecast.requests import Buses
 from torchmsvar.forecast.silences import given_silence
@@ -27,11 +27,11 @@ from torchmsvar.trips.trips import whole_timetable
 _IN_TROUBLE_SECONDS = 300.0  # The least delay of a bus that is in doubt, or has stalled.
 
 Paths = Float[Tensor, "bus step sample"]
-"""Seconds from now, which are negative where a bus may already have been. Step 0 counts only for a waiting bus."""
+"""Sampled arrivals in seconds from now, negative where a bus may have passed. Step 0 is only for a waiting bus."""
 
 
 class StopRows(NamedTuple):
-    """The steps that have samples, bus by bus."""
+    """The index of a batch's samples: a row for each bus and each of its steps that is sampled."""
 
     bus: Int[np.ndarray, " row"]
     step: Int[np.ndarray, " row"]
@@ -41,7 +41,7 @@ class StopRows(NamedTuple):
 
     @classmethod
     def of(cls, buses: Buses) -> "StopRows":
-        """Those of some buses."""
+        """List each bus's stops ahead, and the origin of each waiting bus."""
         trips = buses.trips
         serves = buses.is_step & (buses.column <= trips.last_stop[:, None]) & ~buses.at_steps(trips.skipped)
         is_here = np.arange(serves.shape[1]) == 0
@@ -50,77 +50,71 @@ class StopRows(NamedTuple):
         return cls(bus, step, buses.column[bus, step], ahead[bus, step])
 
     def among(self, paths: Paths, chosen: np.ndarray | slice = slice(None)) -> Int[Tensor, " chosen"]:
-        """Where some of them are, in paths whose first two axes are taken as one."""
+        """Return the `chosen` rows' indices in `paths`, once its bus and step axes are flattened into one."""
         return send((self.bus * paths.shape[1] + self.step)[chosen], paths)
 
 
 class Arrivals(NamedTuple):
-    """Joint samples for the buses of each scene."""
+    """Samples of arrivals and loads for each of the `StopRows`, joint across the buses of a queue."""
 
     seconds: Float[Tensor, "row sample"]
-    """From now, and negative where a bus may already have been."""
+    """The arrival in seconds from now, which is negative where a bus may already have passed."""
     loads: Float[Tensor, "row sample"] | None
-    """On leaving the stop. They mean nothing but where `has_load`."""
+    """The load on leaving the stop. It has meaning only where `has_load`."""
     has_load: Bool[np.ndarray, " row"]
     regimes: Float[Tensor, "bus state"]
     effective_samples: Float[Tensor, " bus"]
 
 
 def sample_arrivals(inputs: ForecastInputs, rows: StopRows, samples: int) -> Arrivals:
-    """There must be some bus. It draws random numbers."""
+    """Sample every bus's arrivals and loads, from the global random generator. There must be at least one bus."""
     noise = Noise.draw(inputs, samples)
-    sampled = sample_model(inputs, noise)
-    modelled, paced = sample_paths(inputs, noise, sampled)
-    paths = _between(modelled, paced, inputs, rows)
-    delay_the_troubled(paths, inputs, noise)
+    var = inputs.modelled
+    sampled = sample_windows(var.engines, var.windows, noise.of_model, noise.first_place) if var else None
+    modelled, paced = _sample_paths(inputs, noise, sampled)
+    paths = _blend_paths(modelled, paced, inputs, rows)
+    _delay_the_troubled(paths, inputs, noise)
     seconds = take(paths.flatten(0, 1), rows.among(paths))
 
-    if sampled is None or inputs.modelled is None:
+    if sampled is None or var is None:
         ones = seconds.new_ones(len(paths), 1)
         return Arrivals(seconds, None, np.zeros(len(rows.bus), bool), ones, samples * ones[:, 0])
-    window, step = send(inputs.buses.queue, seconds), send(inputs.modelled.step, seconds)
-    loads = _loads(inputs, rows, sampled)
+    window, step = send(inputs.buses.queue, seconds), send(var.step, seconds)
+    loads = _loads(inputs.buses, var, rows, sampled)
     return Arrivals(seconds, *loads, sampled.regime_probabilities[window, step], sampled.effective_samples[window])
 
 
-def sample_model(inputs: ForecastInputs, noise: Noise) -> Sampled | None:
-    """The models' links and loads, if they have any part."""
-    if inputs.modelled is None:
-        return None
-    return sample_windows(inputs.modelled.engines, inputs.modelled.windows, noise.of_model, noise.first_place)
-
-
-def sample_paths(inputs: ForecastInputs, noise: Noise, sampled: Sampled | None) -> tuple[Paths | None, Paths | None]:
-    """By the model and by the pace, where any bus has a share of them."""
+def _sample_paths(inputs: ForecastInputs, noise: Noise, sampled: Sampled | None) -> tuple[Paths | None, Paths | None]:
+    """Return the arrivals by the VAR and by the pace. Either is None if no bus needs it."""
     buses, progress, share = inputs.buses, inputs.progress, inputs.model_share
     waiting = np.flatnonzero(buses.waiting)
     leaves = noise.of_leaving[:0]
     if len(waiting):
         leaves = inputs.starts.quantile(take(noise.of_leaving, send(waiting, leaves)))
     lacking = (buses.of_variant(inputs.routes.layout.load_link)[:, :-1] < 0) & buses.is_step[:, 1:]
-    lacking = np.column_stack([np.zeros(len(lacking), bool), lacking])  # The model lacks the road to these steps.
+    lacking = np.column_stack([np.zeros(len(lacking), bool), lacking])  # The VAR lacks the links to these steps.
     pace = paced = modelled = None
     if (share < 1).any() or lacking.any() or progress.on_its_way.any():
-        pace = _pace(inputs, leaves)
-        paced = _by_the_pace(inputs, pace, leaves, noise)
+        pace = _pace_sampler(inputs, leaves)
+        paced = _pace_paths(inputs, pace, leaves, noise)
         _keep_scheduled_waits(paced, buses)
     if sampled is not None and share.any():
-        steps = _own_links(inputs, sampled)
+        steps = _var_link_times(inputs, sampled)
         steps[:, 1] = progress.next_arrival(steps[:, 1], pace.road_left if pace and progress.on_its_way.any() else None)
         if paced is not None and lacking.any():
             _take_from_the_pace(steps, paced, lacking, buses.waiting)
         steps[send(waiting, steps), 0] = leaves
-        modelled = _add_up(steps, inputs)
-        _given_silences(modelled, inputs, progress.has_gap, progress.gaps, noise.of_model_silence)
+        modelled = _accumulate(steps, inputs)
+        _condition_on_silence(modelled, inputs, progress.has_gap, progress.gaps, noise.of_model_silence)
     if paced is not None:
-        # The model's links are already known to be as long as their buses have been on them.
+        # Only the pace needs this: the VAR's link times are already bounded by how long their buses have been on them.
         is_next = np.ones((progress.is_recorded.sum(), 1))
-        _given_silences(paced, inputs, progress.is_recorded, is_next, noise.of_pace_silence)
-        _given_silences(paced, inputs, progress.has_gap, progress.gaps, noise.of_pace_silence)
+        _condition_on_silence(paced, inputs, progress.is_recorded, is_next, noise.of_pace_silence)
+        _condition_on_silence(paced, inputs, progress.has_gap, progress.gaps, noise.of_pace_silence)
     return modelled, paced
 
 
-def _pace(inputs: ForecastInputs, like: Tensor) -> PaceSampler:
+def _pace_sampler(inputs: ForecastInputs, like: Tensor) -> PaceSampler:
     routes = inputs.routes
     trips, _, queues, wanted = inputs.queued
     tables = routes.pace_tables
@@ -130,7 +124,7 @@ def _pace(inputs: ForecastInputs, like: Tensor) -> PaceSampler:
     return PaceSampler.of(tables.usual, delays, tensors, send(np.flatnonzero(wanted), like), now)
 
 
-def _by_the_pace(
+def _pace_paths(
     inputs: ForecastInputs, pace: PaceSampler, leaves: Float[Tensor, "waiting sample"], noise: Noise
 ) -> Paths:
     buses, trails = inputs.buses, inputs.trails
@@ -143,7 +137,7 @@ def _by_the_pace(
 
 
 def _keep_scheduled_waits(paths: Paths, buses: Buses) -> None:
-    """Have each bus leave a scheduled wait when it is due to, or at once if it comes later. The paths are changed.
+    """Have each bus leave a scheduled wait when it is due to, or at once if it comes later. `paths` is changed.
 
     The pace counts the wait as part of the next link, as if an early bus waited no longer than a late one.
     """
@@ -170,13 +164,13 @@ def _keep_scheduled_waits(paths: Paths, buses: Buses) -> None:
         paths[bus, step + 1 :] += (came.maximum(due_out) + running - at_next)[:, None]
 
 
-def _own_links(inputs: ForecastInputs, sampled: Sampled) -> Float[Tensor, "bus step sample"]:
-    """The time to each step from the one before, which is zero for step 0."""
+def _var_link_times(inputs: ForecastInputs, sampled: Sampled) -> Float[Tensor, "bus step sample"]:
+    """Return the VAR's seconds to each of a bus's steps from the one before, which is zero for step 0."""
     assert inputs.modelled is not None
     buses = inputs.buses
     weights = buses.of_variant(inputs.routes.layout.weights) * buses.is_step[..., None]
     weights[:, 0] = 0
-    # The model's links that are in one of a trip's lie next to each other.
+    # The VAR's links that make up one of a trip's own links are consecutive.
     is_in = weights > 0
     first = is_in.argmax(axis=2)[..., None]
     span = np.arange(is_in.sum(axis=2).max(initial=1))
@@ -198,25 +192,25 @@ def _take_from_the_pace(
     lacking: Bool[np.ndarray, "bus step"],
     waiting: Bool[np.ndarray, " bus"],
 ) -> None:
-    """The links that the model lacks take the pace's time, in place. The link that a bus is on counts from now."""
+    """Fill the links that the VAR lacks with the pace's times, in place. A bus's current link counts from now."""
     bus, step = lacking.nonzero()
     is_whole = send((step > 1) | waiting[bus], steps)[:, None]
-    own_bus, own_step = send(bus, steps), send(step, steps)
-    steps[own_bus, own_step] = paced[own_bus, own_step] - paced[own_bus, own_step - 1] * is_whole
+    at_bus, at_step = send(bus, steps), send(step, steps)
+    steps[at_bus, at_step] = paced[at_bus, at_step] - paced[at_bus, at_step - 1] * is_whole
 
 
-def _add_up(steps: Float[Tensor, "bus step sample"], inputs: ForecastInputs) -> Paths:
-    """Arrivals from the steps between them, in place. An early bus waits at each timepoint ahead."""
+def _accumulate(steps: Float[Tensor, "bus step sample"], inputs: ForecastInputs) -> Paths:
+    """Accumulate link times into arrivals, in place. An early bus waits at each timepoint ahead."""
     paths = running_sum_(steps)
     buses = inputs.buses
     layout = inputs.routes.layout
     if not layout.has_timepoints:
         return paths
-    position = buses.of_variant(inputs.routes.layout.position)
+    position = buses.of_variant(layout.position)
     link = position.clip(0, layout.holding.shape[1] - 1)
     share, shift = np.moveaxis(layout.holding[buses.trips.variant[:, None], link], -1, 0)
     until = np.take_along_axis(whole_timetable(buses.runs), link, axis=1) - buses.now[:, None] + shift
-    share = share * ((position == link) & buses.is_step & ~np.isnan(until))
+    share = np.where((position == link) & buses.is_step & ~np.isnan(until), share, 0.0)
     shares, untils = (send(np.nan_to_num(each)[..., None], paths) for each in (share, until))
     for step in 1 + np.flatnonzero(share[:, 1:-1].any(axis=0)):
         held = (untils[:, step] - paths[:, step]).clamp_(0, LONGEST_HOLD).mul_(shares[:, step])
@@ -224,14 +218,14 @@ def _add_up(steps: Float[Tensor, "bus step sample"], inputs: ForecastInputs) -> 
     return paths
 
 
-def _given_silences(
+def _condition_on_silence(
     paths: Paths,
     inputs: ForecastInputs,
     chosen: Bool[np.ndarray, " bus"],
     chances: Float[np.ndarray, "chosen near"],
     uniform: Float[Tensor, "bus 3 sample"],
 ) -> None:
-    """In place, for some buses with their `first_recorded` chances."""
+    """Condition the `chosen` buses' paths, in place, on having had no record. `chances` is from `first_recorded`."""
     if chosen.any():
         bus = send(np.flatnonzero(chosen), paths)
         waited = send((inputs.buses.now - inputs.buses.trips.heard)[chosen], paths)
@@ -239,28 +233,29 @@ def _given_silences(
         ahead.index_copy_(0, bus, given_silence(take(ahead, bus), send(chances, paths), waited, take(uniform, bus)))
 
 
-def _between(modelled: Paths | None, paced: Paths | None, inputs: ForecastInputs, rows: StopRows) -> Paths:
-    """Each bus's paths at its own share."""
+def _blend_paths(modelled: Paths | None, paced: Paths | None, inputs: ForecastInputs, rows: StopRows) -> Paths:
+    """Blend the VAR's paths with the pace's, at each bus's own weight."""
     share = inputs.model_share[rows.bus]
     if modelled is None or paced is None or (share == 1).all():
         paths = paced if modelled is None else modelled
         assert paths is not None
         return paths
-    ours, theirs = modelled.flatten(0, 1), paced.flatten(0, 1)
+    var_rows, pace_rows = modelled.flatten(0, 1), paced.flatten(0, 1)
     by_pace = send(np.flatnonzero(inputs.model_share == 0), modelled)
     modelled.index_copy_(0, by_pace, take(paced, by_pace))
     is_shared = (share > 0) & (share < 1)
     shared = rows.among(modelled, is_shared)
     days = inputs.routes.layout.days[inputs.buses.trips.variant[rows.bus[is_shared]]]
-    ours.index_copy_(0, shared, blend(take(ours, shared), take(theirs, shared), share[is_shared], days))
+    var_rows.index_copy_(0, shared, blend(take(var_rows, shared), take(pace_rows, shared), share[is_shared], days))
     # A blend of ranks can put two near stops out of order.
     is_row = np.zeros(modelled.shape[:2], bool)
     is_row[rows.bus, rows.step] = True
-    return running_max_(ours.index_fill_(0, send(np.flatnonzero(~is_row), ours), -torch.inf).view_as(modelled))
+    var_rows.index_fill_(0, send(np.flatnonzero(~is_row), var_rows), -torch.inf)
+    return running_max_(var_rows.view_as(modelled))
 
 
-def delay_the_troubled(paths: Paths, inputs: ForecastInputs, noise: Noise) -> None:
-    """In place. The longer a trouble has lasted, the longer it is likely to go on."""
+def _delay_the_troubled(paths: Paths, inputs: ForecastInputs, noise: Noise) -> None:
+    """Delay doubted and stalled buses, in place. The longer a trouble has lasted, the longer it is likely to go on."""
     troubled = inputs.doubted | inputs.stalled
     if troubled.any():
         trips = inputs.buses.trips
@@ -270,14 +265,13 @@ def delay_the_troubled(paths: Paths, inputs: ForecastInputs, noise: Noise) -> No
         paths[bus] = paths[bus].relu_().add_(delay[:, None])
 
 
-def _loads(inputs: ForecastInputs, rows: StopRows, sampled: Sampled) -> tuple[Tensor | None, Bool[np.ndarray, " row"]]:
-    """There is none at a trip's last stop, nor on a road that the model does not know."""
-    assert inputs.modelled is not None
-    buses = inputs.buses
-    line = inputs.modelled.engines[0].line
-    if not line.has_loads:
+def _loads(
+    buses: Buses, var: ModelInputs, rows: StopRows, sampled: Sampled
+) -> tuple[Tensor | None, Bool[np.ndarray, " row"]]:
+    """Return each row's load samples, and whether it has any: not at a trip's last stop, nor off the VAR's links."""
+    if not var.engines[0].line.has_loads:
         return None, np.zeros(len(rows.bus), bool)
-    link = buses.of_variant(inputs.routes.layout.load_link)[rows.bus, rows.step]
-    row = sampled.row[buses.queue[rows.bus], inputs.modelled.step[rows.bus], 2 * link + 1]
+    link = buses.of_variant(buses.trips.layout.load_link)[rows.bus, rows.step]
+    row = sampled.row[buses.queue[rows.bus], var.step[rows.bus], 2 * link + 1]
     has_load = (link >= 0) & (row >= 0) & (rows.column != buses.trips.last_stop[rows.bus])
     return take(sampled.loads, send(row * has_load, sampled.loads)), has_load

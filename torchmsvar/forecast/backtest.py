@@ -1,6 +1,6 @@
 """Backtests: forecasts from past moments, each bus of which is paired with how its trip turned out.
 
-A fit weighs its VAR against its pace by one, a nightly refit judges its new model, and `evaluate` scores any.
+A fit uses one to weigh its VAR against its pace, a nightly refit to judge its new model, and `evaluate` to score any.
 """
 
 from collections.abc import Iterator, Sequence
@@ -24,7 +24,7 @@ _SAMPLES = 100
 
 
 def crps(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarray, " case"]) -> Float[np.ndarray, " case"]:
-    """The continuous ranked probability score, in the form that is unbiased for any number of samples."""
+    """Return the continuous ranked probability score, in the form that is unbiased for any number of samples."""
     count, ranked = len(samples), np.sort(samples, axis=0)
     spread = (2 * np.arange(1, count + 1) - count - 1) @ ranked / max(1, count * (count - 1))
     return np.abs(samples - truth).mean(axis=0) - spread
@@ -39,11 +39,14 @@ def backtest(
 
 
 def _same_trips(trips: Trips, truth: Trips) -> Int[np.ndarray, " bus"]:
-    """By name or, for a run found from its first few pings, as the one on which its vehicle passed that stop then."""
+    """Match each trip to its row of `truth`, or -1: by date and id, or else by its vehicle at that stop and time.
+
+    The second way is for a run that was identified from its first few pings, and may since have got another id.
+    """
     was_there = abs(truth.times[:, trips.reached].T - trips.last_time[:, None]) < _SAME_VISIT_SECONDS
     is_namesake = (trips.trip[:, None] == truth.trip) & (trips.date[:, None] == truth.date)
-    alike = 2 * is_namesake + ((trips.vehicle[:, None] == truth.vehicle) & was_there)
-    return np.where(alike.any(axis=1), alike.argmax(axis=1), -1)
+    match = 2 * is_namesake + ((trips.vehicle[:, None] == truth.vehicle) & was_there)
+    return np.where(match.any(axis=1), match.argmax(axis=1), -1)
 
 
 class ArrivalCases(NamedTuple):
@@ -55,7 +58,7 @@ class ArrivalCases(NamedTuple):
     """How many seconds the bus really took to come."""
     is_promised: Bool[np.ndarray, "model case"]
     samples: Float[np.ndarray, "model case sample"]
-    """In rising order."""
+    """The forecast waits, in seconds and in rising order."""
 
 
 def backtest_models(
@@ -112,7 +115,7 @@ def trips_as_of(finished: Trips, moments: Sequence[tuple[str, float]]) -> Iterat
 
 
 def _go_back(trips: Trips, counts: Int[np.ndarray, " run"], last: Trails) -> None:
-    """Forget, in place, all of each run that is beyond the `last` of so many fixes of its trail."""
+    """Rewind each run, in place, to the first `counts` fixes of its trail, which end with `last`."""
     call, within = np.divmod(last.place, 1)
     stop = trips.layout.call_columns[trips.variant, call.astype(int)]
     has_left = within >= 0.5

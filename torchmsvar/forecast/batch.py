@@ -1,12 +1,12 @@
-"""Forecasting many routes at once. Those of one kind and size class go through every step together.
+"""Forecasting many routes at once. Routes of one kind and size class go through every step together.
 
 requests -> `RequestBatch` -> `ForecastInputs` -> `Arrivals` -> `SummaryStats`
             on the host             on the device
 """
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torch import Tensor
 
 from torchmsvar.core.limits import LIMITS, check_limit
+from torchmsvar.core.ragged import group_by
 from torchmsvar.devices import own_defaults, reproducible, stream
 from torchmsvar.forecast.arrivals import StopRows, sample_arrivals
 from torchmsvar.forecast.inputs import ForecastInputs
@@ -48,7 +49,7 @@ class ForecastBatch:
     @cached_property
     @own_defaults()
     def summary(self) -> Float[np.ndarray, "14 row"]:
-        """As `SummaryStats.read` takes them."""
+        """The summary statistics of every row, as the table that `SummaryStats.read` takes."""
         if self.arrivals is None:
             return np.empty((14, 0))
         with torch.inference_mode():
@@ -59,28 +60,28 @@ class ForecastBatch:
 
     @cached_property
     def effective_samples(self) -> list[float]:
-        """For each bus, what the samples of its scene are worth."""
+        """For each bus, the effective sample size of its queue's samples."""
         return self.arrivals.effective_samples.tolist() if self.arrivals else []
 
     def exact_loads(self, loads: Float[np.ndarray, "*batch row"], rows: slice) -> Float[np.ndarray, "*batch row"]:
-        """A load that is forecast not to change is given exactly, not as float32 has it."""
+        """Undo float32 rounding: a load that is forecast not to change becomes exactly the last recorded one."""
         runs = self.buses.runs
         bus = self.rows.bus[rows]
         last = runs.loads[bus, runs.reached[bus]]
         return np.where(loads == last.astype(np.float32), last, loads)
 
     def frame(self, route: int) -> pd.DataFrame:
-        """One route's part of a table that is made for all of them."""
+        """Return one route's rows of the forecast table, which is built once for the whole batch."""
         table, first = self._frame
-        own = table[first[route] : first[route + 1]]
-        own = own if _COPIES_ON_WRITE else own.copy()
-        own.index = pd.RangeIndex(len(own))
+        rows = table[first[route] : first[route + 1]]
+        rows = rows if _COPIES_ON_WRITE else rows.copy()
+        rows.index = pd.RangeIndex(len(rows))
         has_names = self.routes.models[route].line.stop_names
-        return own.drop(columns=col.STOP_NAME) if col.STOP_NAME in table and not has_names else own
+        return rows.drop(columns=col.STOP_NAME) if col.STOP_NAME in table and not has_names else rows
 
     @cached_property
     def _frame(self) -> tuple[pd.DataFrame, list[int]]:
-        """A row for each bus and stop ahead, and where each route's begin."""
+        """The forecast table, with a row for each bus and stop ahead, and each route's first row in it."""
         trips, requests = self.buses.trips, self.routes.requests
         bus, _, stop, _ = (field[self.rows.is_ahead] for field in self.rows)
         route = self.buses.route[bus]
@@ -89,32 +90,40 @@ class ForecastBatch:
         at = requests[0].at
         is_in_levels = requests[0].model.line.load_unit == col.LEVELS
         loads = [summary.load[0], *(summary.load[1:].round() if is_in_levels else summary.load[1:])]
-        columns = {
-            col.DATE: pd.array(trips.date, "str").take(bus),
-            col.TRIP: pd.array(trips.trip, "str").take(bus),
-            col.STOP: pd.array(self.routes.layout.stop_ids[trips.variant[bus], stop], "str"),
-            "stop_position": stop + 1,
-            **{
-                f"arrival_{name}": as_times(each + later, at)
-                for name, each in zip(STATISTICS, summary.arrival, strict=True)
-            },
-            **{f"link_seconds_{name}": each for name, each in zip(STATISTICS, summary.link_seconds, strict=True)},
-            **{f"load_{name}": each for name, each in zip(STATISTICS, loads, strict=True)},
-            "arrival_shown": as_times(summary.shown + later, at),
-        }
+        columns = stop_keys(trips, bus, stop)
+        columns |= statistic_columns("arrival", (as_times(each + later, at) for each in summary.arrival))
+        columns |= statistic_columns("link_seconds", summary.link_seconds)
+        columns |= statistic_columns("load", loads)
+        columns["arrival_shown"] = as_times(summary.shown + later, at)
         if any(request.model.line.stop_names for request in requests):
             columns[col.STOP_NAME] = self.routes.layout.stop_names[trips.variant[bus], stop]
         return pd.DataFrame(columns), route.searchsorted(np.arange(len(requests) + 1)).tolist()
 
 
+def stop_keys(trips: Trips, bus: Int[np.ndarray, " row"], stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
+    """Return the columns that identify each row of a table by its trip and stop."""
+    layout = trips.layout
+    return {
+        col.DATE: pd.array(trips.date, "str").take(bus),
+        col.TRIP: pd.array(trips.trip, "str").take(bus),
+        col.STOP: pd.array(layout.stop_ids.ravel(), "str").take(trips.variant[bus] * layout.width + stop),
+        "stop_position": stop + 1,
+    }
+
+
+def statistic_columns(quantity: str, values: Iterable[Any]) -> dict[str, Any]:
+    """Name a column for each of the `STATISTICS` of a quantity, such as `load_q05`."""
+    return {f"{quantity}_{name}": each for name, each in zip(STATISTICS, values, strict=True)}
+
+
 def as_times(seconds: Float[np.ndarray, " row"], at: pd.Timestamp) -> pd.DatetimeIndex:
-    """So many seconds after a moment, to the millisecond."""
+    """Convert seconds after the moment `at` to timestamps, to the millisecond."""
     times = at.to_datetime64().astype("datetime64[us]") + (seconds * 1e3).round().astype("timedelta64[ms]")
     return pd.DatetimeIndex(times) if at.tz is None else pd.DatetimeIndex(times, tz="UTC").tz_convert(at.tz)
 
 
 def check_request(request: Request, samples: int) -> None:
-    """Refuse what would spoil a batch for the other routes."""
+    """Raise `InputError` if a request has too many samples or runs, before it can spoil a batch for other routes."""
     model, trips, _, _ = request
     check_samples(samples, model.line.dim * int(np.count_nonzero(~trips.ended)))
     if model.engine_in_use and len(trips) > LIMITS[_RUNS][0]:
@@ -123,18 +132,16 @@ def check_request(request: Request, samples: int) -> None:
 
 
 def _likely_buses(request: Request) -> int:
-    """The unfinished trips, without those that went silent, of which a day's records gather many."""
+    """Count the unfinished trips, without those that went silent, of which a day's records gather many."""
     model, trips, at, _ = request
     is_silent = trips.located < clock.moment_seconds(at) - 60 * model.config.forecast.stale_minutes
     return int(np.count_nonzero(~trips.ended & ~is_silent))
 
 
 def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:
-    """Which requests to put in each batch."""
-    of_kind: dict[Hashable, list[int]] = defaultdict(list)
-    for number, (model, trips, at, _) in enumerate(requests):
-        of_kind[model.kind(trips.layout), str(at.tz)].append(number)
-    for numbers in of_kind.values():
+    """Split requests into batches of one kind and of a size that suits the device. Yields each batch's indices."""
+    kinds = [(model.kind(trips.layout), str(at.tz)) for model, trips, at, _ in requests]
+    for numbers in group_by(range(len(requests)), kinds.__getitem__).values():
         model, trips, _, _ = requests[numbers[0]]
         engine = model.engine_in_use
         per_run = engine.values_per_run(samples) if engine else samples * trips.layout.width
@@ -145,10 +152,12 @@ def pieces(requests: Sequence[Request], samples: int) -> Iterator[list[int]]:
 
 
 class RouteSamples:
-    """A stop that has been passed holds what was recorded there, and one that is not served NaN.
+    """One route's part of a `ForecastBatch`, as arrays by bus and stop.
+
+    A stop that has been passed holds what was recorded there, and one that is not served holds NaN.
 
     Attributes:
-        waiting, doubted, stalled: as in `Buses` and `ForecastInputs`.
+        waiting, doubted, stalled: whether each bus is yet to leave, has probably left its trip, or has broken down.
     """
 
     def __init__(self, batch: ForecastBatch, route: int) -> None:
@@ -169,27 +178,27 @@ class RouteSamples:
 
     @cached_property
     def trips(self) -> Trips:
-        """Those of its buses."""
+        """The trips of the buses that are forecast."""
         return self.batch.buses.trips.of_route(self.route)
 
     @cached_property
     def runs(self) -> Trips:
-        """The same buses, as the model sees them."""
+        """The forecast trips, with a column for each of the model's stops alone."""
         return self.batch.buses.runs.of_route(self.route, len(self.line.stops))
 
     @cached_property
     def stale(self) -> Trips:
-        """As in `RequestBatch`."""
+        """The trips whose buses went silent before their last stop."""
         return self.batch.routes.stale.of_route(self.route)
 
     @cached_property
     def closing(self) -> Trips:
-        """As in `RequestBatch`."""
+        """The trips with no forecast that a feed must still list: cancelled ones, and those that ended early."""
         return self.batch.routes.closing.of_route(self.route)
 
     @property
     def day_trips(self) -> Trips:
-        """All of the route's, cleaned."""
+        """All of the route's trips in the request, cleaned."""
         return self.batch.routes.trips.of_route(self.route)
 
     @cached_property
@@ -199,7 +208,7 @@ class RouteSamples:
 
     @cached_property
     def summary(self) -> SummaryStats:
-        """By bus and stop."""
+        """The summary statistics, by bus and stop."""
         table = np.full((len(self.batch.summary), len(self), self.layout.width), np.nan)
         summary = SummaryStats.read(table)
         summary.arrival[:] = self.trips.times - self.now
@@ -209,7 +218,7 @@ class RouteSamples:
 
     @property
     def passed_unseen(self) -> Float[np.ndarray, "bus stop"]:
-        """As in `SummaryStats`."""
+        """Where a bus has surely passed without a record, the median of when, in seconds from now. Elsewhere NaN."""
         return self.summary.passed_unseen
 
     @property
@@ -223,7 +232,7 @@ class RouteSamples:
         return self.seconds_of(np.arange(len(self)))
 
     def seconds_of(self, buses: Int[np.ndarray, " chosen"]) -> Float[np.ndarray, "sample chosen stop"]:
-        """The same for some of the buses, in rising order."""
+        """Return `seconds` for only some buses, whose indices must be in rising order."""
         seconds = self._repeated(self.trips.times[buses] - self.now)
         if arrivals := self.batch.arrivals:
             bus = self.batch.rows.bus[self._rows] - self._buses.start
@@ -234,7 +243,7 @@ class RouteSamples:
 
     @cached_property
     def loads(self) -> Float[np.ndarray, "sample bus stop"]:
-        """On leaving each stop. There is none at a trip's last, nor on a road that the model does not know."""
+        """The loads on leaving each stop. They are NaN at a trip's last stop, and on a link that the VAR lacks."""
         loads = self._repeated(np.full(self.ahead.shape, np.nan))
         arrivals = self.batch.arrivals
         if arrivals is not None and arrivals.loads is not None:
@@ -244,33 +253,33 @@ class RouteSamples:
 
     @property
     def regimes(self) -> Float[np.ndarray, "bus state"]:
-        """Each bus's chance of each."""
+        """Each bus's probability of being in each regime."""
         arrivals = self.batch.arrivals
         return arrivals.regimes[self._buses].cpu().numpy() if arrivals else np.empty((0, self.model.states))
 
     @property
     def effective_samples(self) -> float:
-        """What the samples are worth, allowing for repeats."""
+        """The effective sample size, allowing for repeats, of the bus that has the least."""
         return min([float(self.batch.samples), *self.batch.effective_samples[self._buses]])
 
     def at_model_stops(self, grid: Shaped[np.ndarray, "*batch stop"]) -> Shaped[np.ndarray, "*batch model_stop"]:
-        """Cut one of its arrays down to the model's stops, which `runs` has."""
+        """Cut an array by stop down to the model's stops, which are the columns of `runs`."""
         return grid[..., self.layout.modelled[0]]
 
     def _read(
         self, samples: Float[Tensor, "row sample"], chosen: Bool[np.ndarray, " own_row"] | slice = slice(None)
     ) -> Float[np.ndarray, "sample chosen"]:
-        """In an order of the route's own, since all the routes of a batch have drawn the same numbers."""
+        """Copy this route's samples to the host, shuffled its own way, as all routes drew the same random numbers."""
         shuffler = torch.Generator().manual_seed(stream(self.line.name))
         order = torch.randperm(self.batch.samples, generator=shuffler, device="cpu").numpy()
         return samples[self._rows].cpu().numpy()[chosen].take(order, axis=1).T
 
     def _repeated(self, grid: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "sample bus stop"]:
-        """The samples of one value lie together in memory."""
+        """Repeat an array for every sample. The samples of one value lie together in memory."""
         return np.moveaxis(np.repeat(grid[..., None], self.batch.samples, axis=-1), -1, 0)
 
     def _on_stops(self, values: np.ndarray, grid: np.ndarray) -> np.ndarray:
-        """Write what each row has at its bus and stop."""
+        """Write each row's value into `grid` at its bus and stop, and return `grid`."""
         rows = self.batch.rows
         grid[..., rows.bus[self._rows] - self._buses.start, rows.column[self._rows]] = values
         return grid
@@ -292,8 +301,8 @@ def sample_requests(requests: Sequence[Request], samples: int, seed: int | None)
     for piece in pieces(requests, samples):
         # A route that comes again, at other moments, must not draw the same numbers again.
         models = {id(requests[number].model) for number in piece}
-        own_seed = stream(seed, piece[0]) if seed is not None and seen & models else seed
+        batch_seed = stream(seed, piece[0]) if seed is not None and seen & models else seed
         seen |= models
-        batch = ForecastBatch([requests[number] for number in piece], samples, own_seed)
+        batch = ForecastBatch([requests[number] for number in piece], samples, batch_seed)
         of_routes |= {number: RouteSamples(batch, route) for route, number in enumerate(piece)}
     return [of_routes[number] for number in range(len(requests))]

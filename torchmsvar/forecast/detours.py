@@ -1,4 +1,4 @@
-"""Detours: a link that every bus today, or a long row of them, has taken a steady amount longer or shorter over.
+"""Detecting detours: links on which all of today's buses, or many in a row, took a steady amount more or less time.
 
 Scores stop at the edge of the training data, and the model expects a delay to fade. So a detour's
 seconds are taken off the day's link times before they are scored, and put back on the samples.
@@ -21,11 +21,13 @@ _MOST_SPREADS, _LEAST_DURATION = 2.0, 2 * 3600.0
 def detours(
     engines: Sequence[Engine], days: RunBatch, applies: Bool[np.ndarray, " day"]
 ) -> Float[np.ndarray, "day link"]:
-    """Each link's extra seconds on some days, each with its own engine. They are taken off the values in place."""
+    """Return each link's detour seconds on each day, by its own engine, and subtract them from `days` in place."""
     links = days.values.numpy()[..., engines[0].line.seconds]
     clock = days.clock.numpy()
     day_type = (days.weekday.numpy() - 4).clip(0)
-    tables = np.stack([engine.usual_links[own] for engine, own in zip(engines, day_type.tolist(), strict=True)], axis=1)
+    tables = np.stack(
+        [engine.usual_links[kind] for engine, kind in zip(engines, day_type.tolist(), strict=True)], axis=1
+    )
     slot = (clock // SLOT_SECONDS).astype(int).clip(0, SLOTS - 1)
     low, usual, high = tables[:, np.arange(len(slot))[:, None], slot]
 
@@ -46,11 +48,14 @@ def detours(
 
 
 def _steady_extra(seconds: Float[np.ndarray, " run"], usual: Float[np.ndarray, " run"], spread: float) -> float:
-    """A jam swells and ebbs, where a detour adds the same to every run. A link of no time is a fault."""
+    """Return the seconds that a detour adds to these runs of a link, or zero if they show none.
+
+    A jam swells and ebbs, where a detour adds the same to every run. A link of no time is a fault.
+    """
     added = seconds - usual
     extra = statistics.median(added)
     if abs(extra) <= max(_LEAST_SECONDS, _LEAST_SPREADS * spread) or not statistics.median(seconds):
         return 0.0
     lower, upper = np.quantile(added, [0.25, 0.75])
     is_steady = max(upper - lower, abs(statistics.median(added[-3:]) - extra)) < _MOST_SPREADS * spread
-    return float(extra * is_steady)
+    return float(extra) if is_steady else 0.0

@@ -1,4 +1,4 @@
-"""From runs in seconds and passengers to what the sampler and the forecaster see."""
+"""Encoding runs, in seconds and passengers, as the scores and covariates that the VAR models."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +22,7 @@ HIGHEST_BOUND = 2.75  # A wait far beyond anything in training would, as a score
 
 
 class Encoded(NamedTuple):
-    """Trips, with NaN for what is unseen. A value's transform is `usual + spread * score`."""
+    """Runs as scores and covariates, with NaN for missing values. A value's transform is `usual + spread * score`."""
 
     values: Float[Tensor, "*batch run dim"]
     usual: Float[Tensor, "*batch run dim"]
@@ -31,15 +31,14 @@ class Encoded(NamedTuple):
     covariates: Float[Tensor, "*batch run covariate"]
     period: Int[Tensor, "*batch run"]
     waited: Float[Tensor, "*batch run dim"]
-    """NaN, but for the link that a bus is on: the seconds that it has spent there."""
+    """The seconds that a bus has spent on its current link, in that link's column. Elsewhere NaN."""
     lower: Float[Tensor, "*batch run dim"]
-    """The score that this link is so known to exceed."""
+    """The score that the current link is therefore known to exceed. Elsewhere NaN."""
 
     def cut(self, chosen: Int[Tensor, "*batch chosen"]) -> "Encoded":
-        """Some runs of each sequence."""
-        return Encoded._make(
-            field.gather(-1, chosen) if field is self.period else rows_of(field, chosen) for field in self
-        )
+        """Select the `chosen` runs of each sequence."""
+        fields = (field.gather(-1, chosen) if field is self.period else rows_of(field, chosen) for field in self)
+        return Encoded._make(fields)
 
 
 class ValueGroup(NamedTuple):
@@ -51,7 +50,7 @@ class ValueGroup(NamedTuple):
 
 
 class Encoder(torch.nn.Module):
-    """A line's transform, calendar and features."""
+    """A route's map from runs to scores and covariates: its transform, calendar and features."""
 
     def __init__(
         self, line: Line, config: Config, transform: Transform, calendar: Calendar, features: Features
@@ -63,7 +62,7 @@ class Encoder(torch.nn.Module):
 
     @classmethod
     def learn(cls, batch: RunBatch, line: Line, config: Config, dtype: torch.dtype) -> tuple["Encoder", Encoded]:
-        """Fit to the training days, and encode them for the sampler."""
+        """Fit an encoder to the training days, and return it with those days encoded for the sampler."""
         real, values = torch.arange(batch.values.shape[1]) < batch.lengths[:, None], batch.values.to(dtype)
         transform = TRANSFORMS[config.model.transform].learn(batch.values[real], line).to(dtype)
         drawn = torch.full_like(batch.values, torch.nan)
@@ -72,12 +71,11 @@ class Encoder(torch.nn.Module):
         features = Features.learn(batch, transform.encode(values) - usual, line, config.model.recent)
         encoder = cls(line, config, transform, calendar.to(dtype), features.to(dtype))
         runs = encoder(batch, usual=usual)
-        return encoder, runs._replace(
-            scores=((drawn - usual) / runs.spread).to(dtype).where(~drawn.isnan(), runs.scores)
-        )
+        scores = ((drawn - usual) / runs.spread).to(dtype)
+        return encoder, runs._replace(scores=scores.where(~drawn.isnan(), runs.scores))
 
     def parts(self) -> list[ValueGroup]:
-        """One part, or one for the times and one for the loads. The headway is in both."""
+        """Split the values into the groups that get a sampler each: all, or times and loads, each with the headway."""
         (kind, link), columns = value_layout(self.line), self.features.columns(self.line)
         apart = self.line.has_loads and not self.config.model.joint
         parts = []
@@ -89,7 +87,7 @@ class Encoder(torch.nn.Module):
         return parts
 
     def as_stack(self, stops: int) -> "Encoder":
-        """The same for a line that is padded to so many stops, as a stack of one route."""
+        """Return this encoder padded to so many stops, as a stack of one route."""
         line = self.line.model_copy(update={"stops": ("",) * stops})
         transform = self.transform.widened(line).as_stack()
         calendar = self.calendar.widened(line).as_stack()
@@ -97,7 +95,7 @@ class Encoder(torch.nn.Module):
 
     @classmethod
     def join(cls, stacks: Sequence["Encoder"]) -> "Encoder":
-        """One stack of several that are alike in shape. Its first route stands for all in `line` and `config`."""
+        """Join stacks of one shape into one. The first route's `line` and `config` stand for all."""
         parts = concatenate([(each.transform, each.calendar, each.features) for each in stacks])
         return cls(stacks[0].line, stacks[0].config, *parts)
 

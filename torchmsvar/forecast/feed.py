@@ -17,8 +17,6 @@ from torchmsvar.forecast.batch import RouteSamples
 from torchmsvar.gtfs.realtime import StopForecasts, TripForecast
 from torchmsvar.gtfs.relationship import Relationship
 from torchmsvar.io.dates import DAY
-from torchmsvar.trips.layout import RouteLayout
-from torchmsvar.trips.line import Line
 from torchmsvar.trips.trips import Trips, seconds_held
 
 
@@ -30,9 +28,9 @@ class _Times(NamedTuple):
     uncertainty: Float[np.ndarray, " stop"]
     occupancy: Float[np.ndarray, " stop"]
     to_come: Bool[np.ndarray, " stop"]
-    """Where the bus has yet to arrive."""
+    """The stops that the bus has yet to reach."""
     here: Bool[np.ndarray, " stop"]
-    """Where it stands."""
+    """The stop at which the bus stands, if any."""
 
 
 def trip_forecasts(
@@ -41,53 +39,52 @@ def trip_forecasts(
     uncertainty: Float[np.ndarray, "bus stop"],
     occupancy: Float[np.ndarray, "bus stop"],
 ) -> Iterator[TripForecast]:
-    """Each bus but those in doubt, for which riders should not be told to wait, and then the closing trips."""
-    stops, trips = route_samples.layout, route_samples.trips
+    """Yield the feed's trips: each bus but those in doubt, which riders should not wait for, then the closing trips."""
+    layout, trips = route_samples.layout, route_samples.trips
     now, closing = route_samples.now, route_samples.closing
     promised = route_samples.promised
     here = _standing_at(route_samples)
-    unseen = now + route_samples.passed_unseen
+    passed_unseen = now + route_samples.passed_unseen
 
     # At each stop: the forecast if the bus is to come, or else its record, or else when it probably passed.
-    arrival = np.where(promised, now + wait, np.where(np.isnan(trips.times), unseen, trips.times))
+    arrival = np.where(promised, now + wait, np.where(np.isnan(trips.times), passed_unseen, trips.times))
     arrival = np.where(here & np.isnan(arrival), trips.fix_time[:, None], arrival)
     departure = np.where(promised | here, arrival + _stay(route_samples, arrival), np.fmax(arrival, trips.left))
     departure = np.where(here, np.fmax(departure, now), departure)
     departure = np.where((promised | here) & trips.has_scheduled_wait, np.fmax(departure, trips.due), departure)
 
     # The samples at a waiting bus's origin are of leaving.
-    is_origin = route_samples.waiting[:, None] & (np.arange(stops.width) == trips.origin[:, None])
-    departure = np.where(is_origin, np.where(np.isnan(unseen), now + wait, unseen), departure)
+    is_origin = route_samples.waiting[:, None] & (np.arange(layout.width) == trips.origin[:, None])
+    departure = np.where(is_origin, np.where(np.isnan(passed_unseen), now + wait, passed_unseen), departure)
     uncertainty = np.where(promised | is_origin, uncertainty, 0)
 
     for bus in range(len(trips)):
         # A run of a service that keeps a headway has no start time until its bus gives it one.
-        is_unknown = trips.status[bus] == Relationship.UNSCHEDULED and stops.timetable_line and not trips.vehicle[bus]
+        is_unknown = trips.status[bus] == Relationship.UNSCHEDULED and layout.timetable_line and not trips.vehicle[bus]
         if not route_samples.doubted[bus] and not is_unknown:
             times = _Times(arrival[bus], departure[bus], uncertainty[bus], occupancy[bus], promised[bus], here[bus])
             yield from _trip(route_samples, trips, bus, times, trips.vehicle[bus])
 
-    nothing = np.full(stops.width, np.nan)
-    nowhere = np.zeros(stops.width, bool)
+    nothing = np.full(layout.width, np.nan)
+    nowhere = np.zeros(layout.width, bool)
     for row in range(len(closing)):
         left = np.fmax(closing.times[row], closing.left[row])
-        times = _Times(closing.times[row], left, np.zeros(stops.width), nothing, nowhere, nowhere)
+        times = _Times(closing.times[row], left, np.zeros(layout.width), nothing, nowhere, nowhere)
         yield from _trip(route_samples, closing, row, times, vehicle="")  # Its vehicle may be on another by now.
 
 
 def _standing_at(route_samples: RouteSamples) -> Bool[np.ndarray, "bus stop"]:
-    """The stop at which each bus was last seen to stand, unless it has surely gone on since."""
+    """Mark the stop at which each bus was last seen to stand, unless it has surely gone on since."""
     trips = route_samples.trips
     was_at_a_stop = route_samples.waiting | (trips.has_fix & np.isnan(trips.fix_share))
     may_be_there = route_samples.waiting | (route_samples.ahead == route_samples.promised).all(axis=1)
     is_that_stop = np.arange(route_samples.layout.width) == trips.stop_reached[:, None]
-    return (
-        (trips.started & was_at_a_stop & may_be_there)[:, None] & is_that_stop & np.isnan(route_samples.passed_unseen)
-    )
+    is_standing = trips.started & was_at_a_stop & may_be_there
+    return is_standing[:, None] & is_that_stop & np.isnan(route_samples.passed_unseen)
 
 
 def _stay(route_samples: RouteSamples, arrival: Float[np.ndarray, "bus stop"]) -> Float[np.ndarray, "bus stop"]:
-    """The usual dwell at each stop, and any wait for the timetable."""
+    """Return the seconds that each bus stays at each stop: the usual dwell, and any wait for the timetable."""
     stay = np.zeros_like(arrival)
     modelled = route_samples.layout.modelled[0]
     if operations := route_samples.line.operations:
@@ -98,20 +95,20 @@ def _stay(route_samples: RouteSamples, arrival: Float[np.ndarray, "bus stop"]) -
 
 
 def _trip(route_samples: RouteSamples, trips: Trips, row: int, times: _Times, vehicle: str) -> Iterator[TripForecast]:
-    """The trip, unless there is nothing left to say of it."""
-    line, stops, now = route_samples.line, route_samples.layout, route_samples.now
+    """Yield one trip's forecast, or nothing if the feed has nothing left to say of it."""
+    line, layout, now = route_samples.line, route_samples.layout, route_samples.now
     status = Relationship(trips.status[row])
-    calls = None if status.is_cancelled else _calls(trips, row, times, line, stops, now)
+    calls = None if status.is_cancelled else _calls(route_samples, trips, row, times)
     trip_id = trips.gtfs_trip[row] or trips.trip[row]
-    name = trip_id if status == Relationship.NEW and stops.timetable_line else trips.trip[row]
+    name = trip_id if status == Relationship.NEW and layout.timetable_line else trips.trip[row]
     if status.is_cancelled or calls is not None:
         yield TripForecast(
             entity=":".join([line.route or "", line.direction or "", trips.date[row], name]),
             trip_id=trip_id,
             status=status.name,
             copy_of=trips.copy_of[row],
-            route=stops.route_id,
-            direction=stops.direction[trips.variant[row]],
+            route=layout.route_id,
+            direction=layout.direction[trips.variant[row]],
             date=trips.date[row],
             start=_start_clock(trips, row, route_samples.at),
             vehicle=vehicle,
@@ -120,30 +117,31 @@ def _trip(route_samples: RouteSamples, trips: Trips, row: int, times: _Times, ve
         )
 
 
-def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteLayout, now: float) -> StopForecasts | None:
-    variant = trips.variant[row]
-    columns = stops.columns(variant)
+def _calls(route_samples: RouteSamples, trips: Trips, row: int, times: _Times) -> StopForecasts | None:
+    """Return a trip's calls from the first that is current or not yet due, or None if it has none to publish."""
+    layout, now, variant = route_samples.layout, route_samples.now, trips.variant[row]
+    columns = layout.columns(variant)
     is_new = trips.status[row] in (Relationship.NEW, Relationship.REPLACEMENT)  # The feed has all of such a trip.
     # Only the timetable's trips have stops to call off.
     skipped = trips.skipped[row, columns] | (columns > trips.last_stop[row])
-    can_skip = trips.skipped[row, columns] | (stops.timetable_line is not None and not is_new)
-    is_current = (times.to_come | times.here)[columns]
-    is_due = (trips.due[row, columns] > now) & (~skipped | can_skip)
+    is_listed = ~skipped | trips.skipped[row, columns] | (layout.timetable_line is not None and not is_new)
+    is_due = (trips.due[row, columns] > now) & is_listed
+    is_current = (times.to_come | times.here)[columns] | is_due
     timed = np.flatnonzero(~np.isnan(times.arrival[columns]))
-    if not len(timed) or not (is_current | is_due).any():
+    if not len(timed) or not is_current.any():
         return None
-    first = min(int((is_current | is_due).argmax()), timed[0] if is_new else len(columns))
-    kept = (np.arange(len(columns)) >= first) & (~skipped | can_skip)
+    first = min(int(is_current.argmax()), timed[0] if is_new else len(columns))
+    kept = (np.arange(len(columns)) >= first) & is_listed
 
     # A stop that was passed without a time gets one between its neighbours'.
-    usual = stops.seconds[variant, columns].cumsum()
+    usual = layout.seconds[variant, columns].cumsum()
     between = usual + np.interp(usual, usual[timed], times.arrival[columns[timed]] - usual[timed])
     arrival = np.where(np.isnan(times.arrival[columns]), between.clip(max=now), times.arrival[columns])
     sequence = trips.gtfs_sequence[row, columns]
-    if stops.timetable_line is None:
-        sequence = _sequence(sequence, np.array(line.gtfs_sequence, float))
+    if layout.timetable_line is None:
+        sequence = _sequence(sequence, np.array(route_samples.line.gtfs_sequence, float))
     every = StopForecasts(
-        stop_id=stops.stop_ids[variant, columns],
+        stop_id=layout.stop_ids[variant, columns],
         sequence=sequence,
         skipped=skipped,
         to_come=times.to_come[columns],
@@ -156,7 +154,7 @@ def _calls(trips: Trips, row: int, times: _Times, line: Line, stops: RouteLayout
 
 
 def _start_clock(trips: Trips, row: int, at: pd.Timestamp) -> float:
-    """The scheduled start as GTFS writes it: from noon less twelve hours, which is not always midnight."""
+    """Return the scheduled start as GTFS writes it: in seconds from noon less 12 hours, which may not be midnight."""
     if not np.isnan(trips.start_clock[row]):
         return float(trips.start_clock[row])
     start = trips.due[row, 0] if np.isnan(trips.start[row]) else trips.start[row]
@@ -166,16 +164,16 @@ def _start_clock(trips: Trips, row: int, at: pd.Timestamp) -> float:
     return float(start - noon.timestamp() + DAY / 2)
 
 
-def _sequence(own: Float[np.ndarray, " stop"], trained: Float[np.ndarray, " stop"]) -> Float[np.ndarray, " stop"]:
-    """The trip's own numbers. The rest are those of training, shifted or stretched as its own are, or else NaN."""
-    known = ~np.isnan(own)
+def _sequence(stated: Float[np.ndarray, " stop"], trained: Float[np.ndarray, " stop"]) -> Float[np.ndarray, " stop"]:
+    """Fill a trip's missing `stop_sequence` numbers from training's, shifted or stretched to fit its own, or NaN."""
+    known = ~np.isnan(stated)
     if not known.any():
         return trained
     first, last = np.flatnonzero(known)[[0, -1]]
-    for basis in (trained, np.arange(len(own)) + 1.0):
-        step = (own[last] - own[first]) / (basis[last] - basis[first]) if last > first else 1.0
-        guess = own[first] + step * (basis - basis[first])
+    for basis in (trained, np.arange(len(stated)) + 1.0):
+        step = (stated[last] - stated[first]) / (basis[last] - basis[first]) if last > first else 1.0
+        guess = stated[first] + step * (basis - basis[first])
         is_whole = step > 0 and not (guess % 1).any()
-        if np.array_equal(guess[known], own[known]) and is_whole and (last > first or own[first] == basis[first]):
+        if np.array_equal(guess[known], stated[known]) and is_whole and (last > first or stated[first] == basis[first]):
             return guess
-    return own
+    return stated

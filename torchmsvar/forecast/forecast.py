@@ -5,24 +5,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from torchmsvar.core.errors import InputError
 from torchmsvar.devices.kernels import sort
-from torchmsvar.forecast.batch import RouteSamples, as_times
+from torchmsvar.forecast.batch import RouteSamples, as_times, statistic_columns, stop_keys
 from torchmsvar.forecast.feed import trip_forecasts
-from torchmsvar.forecast.summary import STATISTICS, statistics
+from torchmsvar.forecast.summary import statistics
 from torchmsvar.gtfs.realtime import occupancy_levels, trip_updates
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
-from torchmsvar.trips.trips import Trips
 
 StopLike = str | int
 BUNCHED_SECONDS = 120.0
 
 
 class Forecast:
-    """What the buses of one route have still to do. A stop is named by its id, or by its position as an int.
+    """Joint samples of one route's coming arrivals and loads. A stop is named by its id, or its position as an int.
 
     Attributes:
         at: the forecast's moment, in the records' clock.
@@ -35,15 +34,14 @@ class Forecast:
         self._samples = route_samples
 
     def __len__(self) -> int:
-        """The number of buses."""
+        """Count the buses."""
         return len(self._samples)
 
     def __repr__(self) -> str:
         moving, waiting = int(self._samples.trips.started.sum()), int((~self._samples.trips.started).sum())
         parts = [f"{moving} bus{'es' * (moving != 1)} on the road" if moving else "no bus is on the road"]
-        parts += [f"{waiting} planned"] * bool(waiting) + [f"{len(self._samples.stale)} stale"] * bool(
-            len(self._samples.stale)
-        )
+        others = {"planned": waiting, "stale": len(self._samples.stale)}
+        parts += [f"{count} {label}" for label, count in others.items() if count]
         worth = f" {self._samples.batch.samples} samples, worth {self.effective_samples:.0f}." if len(self) else ""
         return f"Route {self._samples.line.name} at {self.at}: {', '.join(parts)}.{worth}"
 
@@ -57,54 +55,47 @@ class Forecast:
         """The buses that went silent before their last stop, and where and when they were last seen."""
         trips = self._samples.stale
         last_seen = clock.from_seconds(np.where(trips.has_fix, trips.fix_time, trips.last_time), self.at.tz)
-        keys = self._keys(trips, np.arange(len(trips)), trips.stop_reached)
+        keys = stop_keys(trips, np.arange(len(trips)), trips.stop_reached)
         return pd.DataFrame(keys | {"last_seen": last_seen})
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per bus and stop ahead: the arrival, the link to it, the load on leaving, and the time to show."""
+        """Tabulate each bus and stop ahead: the arrival, the link to it, the load on leaving, and the time to show."""
         return self._samples.batch.frame(self._samples.route)
 
     def samples_frame(self) -> pd.DataFrame:
-        """A row per bus, stop ahead and sample. Samples have equal weight, and are joint across buses."""
+        """Tabulate a row per bus, stop ahead and sample. Samples have equal weight, and are joint across buses."""
         (bus, stop), count = self._samples.ahead.nonzero(), len(self._samples.seconds)
         columns = {
             "sample": np.tile(np.arange(count), len(bus)),
             "arrival_time": as_times(self._samples.seconds[:, bus, stop].T.ravel(), self.at),
             col.LOAD: self._samples.loads[:, bus, stop].T.ravel().astype(float),
         }
-        return pd.DataFrame(self._keys(self._samples.trips, bus.repeat(count), stop.repeat(count)) | columns)
+        return pd.DataFrame(stop_keys(self._samples.trips, bus.repeat(count), stop.repeat(count)) | columns)
 
     def travel_time(self, origin: StopLike, destination: StopLike) -> pd.DataFrame:
         """Seconds between two stops, for each bus that has yet to reach the second."""
         start = self._position(origin)
         end = self._position(destination, after=start)
         seconds = torch.from_numpy(self._samples.seconds[..., end] - self._samples.seconds[..., start]).T
-        columns = {
-            f"seconds_{name}": each for name, each in zip(STATISTICS, statistics(sort(seconds)).numpy(), strict=True)
-        }
+        columns = statistic_columns("seconds", statistics(sort(seconds)).numpy())
         return self._per_bus(columns, self._samples.ahead[:, end])
 
     def arrival_probability(self, stop: StopLike, by: clock.Moment) -> pd.DataFrame:
         """The chance that each bus that has yet to reach a stop does so by a given time."""
         position = self._position(stop)
         limit = (clock.in_zone(clock.read_moment(by, "by"), self.at.tz) - self.at).total_seconds()
-        return self._per_bus(
-            {"probability": (self._samples.seconds[..., position] <= limit).mean(axis=0)},
-            self._samples.ahead[:, position],
-        )
+        chance = (self._samples.seconds[..., position] <= limit).mean(axis=0)
+        return self._per_bus({"probability": chance}, self._samples.ahead[:, position])
 
     def crowding_probability(self, capacity: float, stop: StopLike | None = None) -> pd.DataFrame:
         """The chance that each bus's load passes `capacity` on leaving a stop, or by default any stop ahead."""
         if not self._samples.line.has_loads:
             raise InputError("This model was fitted without loads. Fit it on records that have them.")
-        asked = (
-            self._samples.ahead
-            if stop is None
-            else self._samples.ahead & (np.arange(self._samples.ahead.shape[1]) == self._position(stop))
-        )
-        return self._per_bus(
-            {"probability": ((self._samples.loads > capacity) & asked).any(axis=-1).mean(axis=0)}, asked.any(axis=1)
-        )
+        asked = self._samples.ahead
+        if stop is not None:
+            asked = asked & (np.arange(asked.shape[1]) == self._position(stop))
+        chance = ((self._samples.loads > capacity) & asked).any(axis=-1).mean(axis=0)
+        return self._per_bus({"probability": chance}, asked.any(axis=1))
 
     def bunching_probability(self, within_seconds: float = BUNCHED_SECONDS) -> pd.DataFrame:
         """The chance that each bus comes this close to the one before it, or passes it, at some stop ahead."""
@@ -136,37 +127,26 @@ class Forecast:
         return trip_updates(trip_forecasts(route_samples, wait, high - low, occupancy), self.at)
 
     def _position(self, stop: StopLike, after: int = -1) -> int:
-        stops = self._samples.layout
-        options = stops.columns_of(stop) if isinstance(stop, str) else np.array([stop - 1])
-        if not len(options := options[(options > after) & (options < stops.width)]):
+        layout = self._samples.layout
+        options = layout.columns_of(stop) if isinstance(stop, str) else np.array([stop - 1])
+        if not len(options := options[(options > after) & (options < layout.width)]):
+            where = f" after position {after + 1}" if after >= 0 else ""
             raise InputError(
-                f"Route {self._samples.line.name} has no stop {stop!r}{f' after position {after + 1}' * (after >= 0)}. "
-                f"Give an id as text, or a position from 1 to {stops.width}."
+                f"Route {self._samples.line.name} has no stop {stop!r}{where}. "
+                f"Give an id as text, or a position from 1 to {layout.width}."
             )
         return int(options[0])
 
-    def _keys(self, trips: Trips, bus: Int[np.ndarray, " row"], stop: Int[np.ndarray, " row"]) -> dict[str, Any]:
-        return {
-            col.DATE: pd.array(trips.date, "str").take(bus),
-            col.TRIP: pd.array(trips.trip, "str").take(bus),
-            col.STOP: pd.array(self._samples.layout.stop_ids.ravel(), "str").take(
-                trips.variant[bus] * self._samples.layout.width + stop
-            ),
-            "stop_position": stop + 1,
-        }
-
     def _per_bus(self, columns: dict[str, Any], wanted: Any) -> pd.DataFrame:
-        keys = {
-            col.DATE: pd.array(self._samples.trips.date, "str"),
-            col.TRIP: pd.array(self._samples.trips.trip, "str"),
-        }
+        trips = self._samples.trips
+        keys = {col.DATE: pd.array(trips.date, "str"), col.TRIP: pd.array(trips.trip, "str")}
         return pd.DataFrame(keys | columns)[wanted].reset_index(drop=True)
 
 
 def bunching_chance(
     seconds: Float[np.ndarray, "sample bus stop"], ahead: Bool[np.ndarray, "bus stop"], within_seconds: float
 ) -> Float[np.ndarray, " follower"]:
-    """That each bus but the first comes close to the one before it, or passes it, at a stop ahead of either."""
+    """Return the chance that each bus but the first nears or passes its leader, at a stop ahead of either."""
     gap = np.diff(seconds, axis=1)
     counted = ahead[1:] | ahead[:-1]
     is_ever_close_behind = ((gap <= within_seconds) & counted).any(axis=-1)
@@ -175,10 +155,10 @@ def bunching_chance(
 
 
 def samples_of(forecast: Forecast) -> RouteSamples:
-    """The samples behind a forecast, for the other layers."""
+    """Return the samples behind a forecast, for use within the package."""
     return forecast._samples  # noqa: SLF001
 
 
 def has_news(forecast: Forecast) -> bool:
-    """Whether a forecast has anything for a feed, if only that a trip is cancelled."""
+    """Tell whether a forecast has anything for a feed, if only that a trip is cancelled."""
     return bool(len(forecast) or len(samples_of(forecast).closing))

@@ -1,4 +1,4 @@
-"""Some models and the state of their routes. A route, a network, an evaluation and the service all forecast by it."""
+"""`Forecaster`: models with the state of their routes. Routes, networks, evaluations and the service all use it."""
 
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
@@ -24,24 +24,24 @@ from torchmsvar.trips.route_index import RouteIndex, loosely
 
 
 class ModelSource(Protocol):
-    """A model that can say what it is of before it is loaded."""
+    """A route's model that may not be loaded yet, but can say which route it is for."""
 
     @property
     def line(self) -> Line:
-        """Its route."""
+        """The route and direction that the model is for."""
 
     def prepared(self) -> PreparedModel:
         """Load the model if need be, and return it ready for forecasts."""
 
 
 class Models:
-    """Some routes' models. A single route is a network of one.
+    """The models of a network's routes. A single route is a network of one.
 
     Args:
-        sources: each route's.
+        sources: each route's model.
         config: the settings by which records are read, and by which the timetable's routes are forecast.
         without_files: the ids of the routes that are to be forecast from the timetable if they have no model.
-        device: where those go.
+        device: where the models that are made from the timetable go.
     """
 
     def __init__(
@@ -55,26 +55,26 @@ class Models:
         self.sources = {source.line.key: source for source in sources}
         self._without_files = without_files
         self._device = device
-        self._lines: RouteIndex | None = None
+        self._route_index: RouteIndex | None = None
         self._of_timetable: dict[RouteKey, PreparedModel] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lines": None, "_of_timetable": {}}
+        return vars(self) | {"_route_index": None, "_of_timetable": {}}
 
     def lines(self, timetable: Timetable | None, earlier: RouteIndex | None = None) -> RouteIndex:
         """Lay out every route under a timetable. The result is kept until another is given."""
-        if self._lines is None or self._lines.timetable is not timetable:
-            own = [source.line for source in self.sources.values()]
-            lines = RouteIndex(own, timetable, earlier)
-            lacking = [line for line in lines.unserved() if line[0] in self._without_files]
-            if timetable and lacking:
-                others = [Line.of_pattern(timetable.lines[line][0], self.config.data) for line in lacking]
-                lines = RouteIndex(own + others, timetable, earlier, lines)
-            self._lines = lines
-        return self._lines
+        if self._route_index is None or self._route_index.timetable is not timetable:
+            fitted = [source.line for source in self.sources.values()]
+            index = RouteIndex(fitted, timetable, earlier)
+            unmodelled = [key for key in index.unserved() if key[0] in self._without_files]
+            if timetable and unmodelled:
+                others = [Line.of_pattern(timetable.lines[key][0], self.config.data) for key in unmodelled]
+                index = RouteIndex(fitted + others, timetable, earlier, index)
+            self._route_index = index
+        return self._route_index
 
     def prepared(self, line: Line) -> PreparedModel:
-        """Return the model of one of those routes."""
+        """Return a route's fitted model or, if it has none, one made from the timetable."""
         if source := self.sources.get(line.key):
             return source.prepared()
         if line.key not in self._of_timetable or self._of_timetable[line.key].line is not line:
@@ -82,7 +82,7 @@ class Models:
         return self._of_timetable[line.key]
 
     def reader(self, timetable: Timetable | None) -> Reader:
-        """Make the reader of their records. One model alone lends its stops, which smart-card rides need."""
+        """Make the reader of the routes' records. A lone model lends it its stops, which smart-card rides need."""
         lines = [source.line for source in self.sources.values()]
         stops = (self.config.data.stops or lines[0].stops) if self.is_one_route else None
         covariates = dict.fromkeys(name for line in lines for name in line.own_columns)
@@ -95,7 +95,7 @@ class Models:
 
 
 class Forecaster:
-    """Takes records in `state`, and forecasts any of the models' routes from them. Use it from one thread at a time."""
+    """Models, and the `state` that takes their routes' records to forecast from. Use it from one thread at a time."""
 
     def __init__(
         self, models: Models, timetable: Timetable | None, is_live: bool, every_route: bool | None = None
@@ -105,7 +105,7 @@ class Forecaster:
         self.state = NetworkState(models.reader(timetable), models.lines(timetable), every_route, is_live)
 
     def set_models(self, models: Models) -> None:
-        """Go on with other models."""
+        """Replace the models, keeping the records received so far."""
         self.models = models
         self.state.set_lines(models.lines(self.state.timetable, earlier=self.state.lines))
 
@@ -114,13 +114,13 @@ class Forecaster:
         return self.models.prepared(self.state.lines.layouts[key].line)
 
     def requests(self, keys: Iterable[RouteKey], at: pd.Timestamp, planned: bool = True) -> list[Request]:
-        """Lay out some routes' trips at a moment, with or without those that have yet to leave."""
+        """Make a request for each of some routes at a moment, with the trips yet to leave only if `planned`."""
         at = self.state.zones.in_clock(at)
         models = {key: self.model(key) for key in keys}
         faults = {key: Faults() for key in models}
         plan_minutes = {key: model.config.forecast.plan_minutes for key, model in models.items() if planned}
         trips = self.state.trips(faults, at, plan_minutes)
-        return [Request(models[key], own, at, faults[key]) for key, own in zip(models, trips, strict=True)]
+        return [Request(models[key], each, at, faults[key]) for key, each in zip(models, trips, strict=True)]
 
     def forecast_route(self, at: pd.Timestamp, samples: int, seed: int | None, faults: Faults) -> Forecast:
         """Forecast the only route. Its forecast also has the `faults` that were found in reading."""
@@ -131,43 +131,39 @@ class Forecaster:
     def forecast_all(
         self, at: pd.Timestamp, samples: int, seed: int | None
     ) -> tuple[dict[RouteKey, Forecast], list[str]]:
-        """Forecast each route that is in service. Also says why any such route has no forecast."""
-        lines = self.state.lines
+        """Forecast each route that is in service. Also return a message for each such route that has no forecast."""
+        index = self.state.lines
         now = clock.moment_seconds(self.state.zones.in_clock(at))
         heard = self.state.active_lines(now, 60 * self.models.config.forecast.stale_minutes)
-        in_service = set(map(lines.model_of, heard))
+        in_service = set(map(index.model_of, heard))
         # A timetable may have trips about to leave where no bus has been heard.
         keys = [
             key
-            for key, layout in lines.layouts.items()
-            if key in in_service or (layout.timetable_line and key not in lines.displaced)
+            for key, layout in index.layouts.items()
+            if key in in_service or (layout.timetable_line and key not in index.displaced)
         ]
         reasons: dict[RouteKey, str] = {}
         for key in keys:
-            with _noting(reasons, key):
+            with _noting_errors(reasons, key):
                 self.model(key)
         requests = {}
         for request in self.requests([key for key in keys if key not in reasons], at):
-            with _noting(reasons, request.model.line.key):
+            with _noting_errors(reasons, request.model.line.key):
                 check_request(request, samples)
                 requests[request.model.line.key] = request
-        forecasts = dict(
-            zip(requests, map(Forecast, sample_requests(list(requests.values()), samples, seed)), strict=True)
-        )
+        sampled = sample_requests(list(requests.values()), samples, seed)
+        forecasts = dict(zip(requests, map(Forecast, sampled), strict=True))
 
-        reasons |= {line: "There is no model for it." for line in heard if lines.model_of(line) is None}
-        reasons |= {key: why for key, why in lines.unplaced().items() if key not in keys}
-        kept = {
-            key: forecasts[key]
-            for key in sorted(forecasts, key=loosely)
-            if key in in_service or has_news(forecasts[key])
-        }
+        reasons |= {key: "There is no model for it." for key in heard if index.model_of(key) is None}
+        reasons |= {key: why for key, why in index.unplaced().items() if key not in keys}
+        in_order = sorted(forecasts, key=loosely)
+        kept = {key: forecasts[key] for key in in_order if key in in_service or has_news(forecasts[key])}
         return kept, [f"Route {line_name(*key)} is left out: {why}" for key, why in reasons.items()]
 
 
 @contextmanager
-def _noting(reasons: dict[RouteKey, str], key: RouteKey) -> Iterator[None]:
-    """One route's damaged file or excess of runs must not cost the others their forecasts."""
+def _noting_errors(reasons: dict[RouteKey, str], key: RouteKey) -> Iterator[None]:
+    """Record an `InputError` as a route's reason, so that its damaged file or excess of runs spares the others."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Filling the gaps in recorded runs."""
+"""Imputing the missing arrival times and loads of recorded runs."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchmsvar.core.faults import Faults
 from torchmsvar.devices import reproducible
-from torchmsvar.features.batch import collate_runs, day_tensors
+from torchmsvar.features.batch import batch_of
 from torchmsvar.forecast.prepared import Engine
 from torchmsvar.forecast.sequences import bridge_loads, neighbours, sample_in_full, whole_sequences
 from torchmsvar.io import columns as col
@@ -37,7 +37,7 @@ def fill_gaps(
     seed: int,
     faults: Faults,
 ) -> pd.DataFrame:
-    """A row for every stop of every run, with the medians and intervals of what was missing.
+    """Return a row for every stop of every run, with the median and 90 % interval of each missing value.
 
     The `trips` were made of the `visits`, of which `table` is the user's form.
     """
@@ -70,14 +70,13 @@ def fill_gaps(
 
 
 def _other_columns(table: pd.DataFrame, visits: Visits, filled: pd.DataFrame, line: Line) -> pd.DataFrame:
-    """The rest of each given row. A new row gets the values that never vary within a run."""
+    """Carry the user's other columns over to the filled rows. A new row gets only those that never vary in a run."""
     run = visits.runs.of_row
     position = place_visits(visits, np.zeros_like(visits.runs.first), [line.stops], None, True, Faults())
     given = table.assign(stop_position=position + 1)
     keys, others = [col.DATE, col.TRIP], [name for name in given if name not in filled and name != col.SUMMED]
-    of_run = [
-        name for name in others if name not in VISITS.columns or name in (*col.VISIT_IDS, *WORDS, col.TRIP_RELATION)
-    ]
+    labels = (*col.VISIT_IDS, *WORDS, col.TRIP_RELATION)
+    of_run = [name for name in others if name not in VISITS.columns or name in labels]
     of_run = [name for name in of_run if given[name].astype(str).groupby(run).nunique().max() == 1]
     by_stop = given.drop_duplicates([*keys, "stop_position"], keep="last").drop(columns=of_run)
     found = filled[[*keys, "stop_position"]].astype(dict.fromkeys(keys, "str")).merge(by_stop, "left")
@@ -85,29 +84,31 @@ def _other_columns(table: pd.DataFrame, visits: Visits, filled: pd.DataFrame, li
 
 
 def _fill_day(engine: Engine, day: Trips, samples: int, faults: Faults) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles [level, run, stop] of times and loads. A few runs are sampled at once, between their neighbours."""
+    """Return quantiles [level, run, stop] of times and loads. Runs are sampled a few at once, with their neighbours."""
     line = engine.line
     times, loads = (np.tile(known, (len(_LEVELS), 1, 1)) for known in (day.times, day.loads))
-    whole = whole_sequences(engine, collate_runs([day_tensors(day, faults)]), None)
-    holey = np.flatnonzero(np.isnan(day.times).any(axis=1) | (line.has_loads & np.isnan(day.loads[:, :-1]).any(axis=1)))
-    if not len(holey):
+    whole = whole_sequences(engine, batch_of(day, faults), None)
+    lacks_a_load = line.has_loads & np.isnan(day.loads[:, :-1]).any(axis=1)
+    incomplete = np.flatnonzero(np.isnan(day.times).any(axis=1) | lacks_a_load)
+    if not len(incomplete):
         return times, loads
-    group, window = np.unique(holey // _RUNS_AT_ONCE, return_inverse=True)
+    group, window = np.unique(incomplete // _RUNS_AT_ONCE, return_inverse=True)
     length = min(len(day), _RUNS_AT_ONCE + 2)
     start = (_RUNS_AT_ONCE * group - 1).clip(0, len(day) - length)
     windows = whole.cut(np.zeros_like(start))._replace(start=start, length=np.full_like(start, length))
-    drawn = sample_in_full(engine, windows, samples).values.cpu()[:, window, holey - start[window]].double()
+    drawn = sample_in_full(engine, windows, samples).values.cpu()[:, window, incomplete - start[window]].double()
 
-    filled = _fill_times(drawn[..., line.seconds], torch.from_numpy(day.times[holey]))
-    times[:, holey] = np.where(np.isnan(times[:, holey]), filled, times[:, holey])
+    filled = _fill_times(drawn[..., line.seconds], torch.from_numpy(day.times[incomplete]))
+    times[:, incomplete] = np.where(np.isnan(times[:, incomplete]), filled, times[:, incomplete])
     if line.has_loads:
-        filled = _fill_loads(drawn[..., line.loads], torch.from_numpy(day.loads[holey, :-1]))
-        loads[:, holey, :-1] = np.where(np.isnan(loads[:, holey, :-1]), filled, loads[:, holey, :-1])
+        bridged, misfit = bridge_loads(drawn[..., line.loads], torch.from_numpy(day.loads[incomplete, :-1]))
+        filled = _quantiles(bridged, misfit.abs()).round(3)
+        loads[:, incomplete, :-1] = np.where(np.isnan(loads[:, incomplete, :-1]), filled, loads[:, incomplete, :-1])
     return times, loads
 
 
 def _fill_times(links: Float[Tensor, "sample run link"], known: Float[Tensor, "run stop"]) -> np.ndarray:
-    """Stretch each sample to fit its gap, trusting the samples that need it least."""
+    """Return quantiles of arrivals. Each sample is stretched to fit its gap, and those that need it least are kept."""
     elapsed = torch.nn.functional.pad((links + 1e-3).cumsum(-1), (1, 0))
     before, after = neighbours(~known.isnan())
     before, after = before.where(before >= 0, after), after.where(after < known.shape[-1], before)
@@ -117,11 +118,7 @@ def _fill_times(links: Float[Tensor, "sample run link"], known: Float[Tensor, "r
     return _quantiles(known.gather(-1, before) + stretch * (elapsed - start), (gap - (end - start)).abs())
 
 
-def _fill_loads(landed: Float[Tensor, "sample run link"], known: Float[Tensor, "run link"]) -> np.ndarray:
-    loads, misfit = bridge_loads(landed, known)
-    return _quantiles(loads, misfit.abs()).round(3)
-
-
 def _quantiles(values: Float[Tensor, "sample run place"], misfit: Float[Tensor, "sample run place"]) -> np.ndarray:
+    """Return quantiles of the samples that missed the next known value by least."""
     best = misfit.argsort(dim=0, stable=True)[: max(1, round(_KEPT_SHARE * len(values)))]
     return np.quantile(values.gather(0, best).numpy(), _LEVELS, axis=0, method="weibull")  # Unbiased in coverage.

@@ -1,6 +1,6 @@
-"""Some routes, each at its moment: which buses get a forecast, and what the models and the pace are to know.
+"""The inputs of a batch of forecasts: which buses get one, and what the VAR and the pace are told of them.
 
-This is the host's part. It reads nothing from the device.
+This runs on the host, and reads nothing from the device.
 """
 
 from dataclasses import replace
@@ -30,7 +30,7 @@ _STALLED_SECONDS = 600.0  # Longer than a queue at a signal, a wheelchair or a c
 
 
 class ModelInputs(NamedTuple):
-    """The models' part: a window for each queue."""
+    """The VAR's inputs: an engine and a window of runs for each queue."""
 
     engines: list[Engine]
     windows: Windows
@@ -39,34 +39,34 @@ class ModelInputs(NamedTuple):
 
 
 class ForecastInputs(NamedTuple):
-    """A scene is one queue of runs, and its buses."""
+    """All that sampling needs to know of a batch's buses, and of the queues of runs that they are in."""
 
     routes: RequestBatch
     buses: Buses
     starts: Starts
-    """Those of the waiting buses."""
+    """The departure distributions of the waiting buses."""
     doubted: Bool[np.ndarray, " bus"]
     """Whether the bus has probably left its trip. If it has not, it will be a while."""
     stalled: Bool[np.ndarray, " bus"]
-    """Whether it has stood for so long that it has probably broken down."""
+    """Whether the bus has stood for so long that it has probably broken down."""
     progress: Progress
     added: Float[np.ndarray, "bus link"]
-    """The seconds of detours and of each trip's own schedule, which the model's links are without."""
+    """The seconds that detours and each trip's own schedule add to the VAR's link times."""
     model_share: Float[np.ndarray, " bus"]
     modelled: ModelInputs | None
     queued: QueuedRuns
     trails: Trails
-    """Those of the queued runs, for the pace."""
+    """The fixes of the queued runs, for the pace."""
 
     @classmethod
     def of(cls, routes: RequestBatch) -> "ForecastInputs":
-        """Some routes may have no bus to forecast, and so no scene."""
-        queued, waiting, leaves = _queue(routes)
+        """Choose the buses to forecast on each route, and gather their inputs. Routes with none are left out."""
+        queued, waiting, leaves = _queue_runs(routes)
         buses = Buses.of(routes, queued, waiting)
         is_standing = _is_stalled(buses)
         trails = _trails(routes, queued, buses, leaves, is_standing)
 
-        # The model has no place for a run with no time at any of its stops.
+        # The VAR has no place for a run with no time at any of its stops.
         is_timed = ~np.isnan(queued.runs.times).all(axis=1) | queued.wanted
         timed = queued if is_timed.all() else queued.cut(is_timed)
         of_queue = timed.trips.route[timed.queues.first]
@@ -74,10 +74,9 @@ class ForecastInputs(NamedTuple):
         added = np.zeros_like(buses.runs.times[:, 1:])
         share = np.array([model.model_share for model in routes.models])[buses.route]
         if engines:
-            days = _days(routes, timed, engines[0])
-            detour = detours(engines, days, routes.layout.has_operations[timed.trips.variant[timed.queues.first]])[
-                buses.queue
-            ]
+            days = _queues_as_batch(routes, timed, engines[0])
+            has_operations = routes.layout.has_operations[timed.trips.variant[timed.queues.first]]
+            detour = detours(engines, days, has_operations)[buses.queue]
             added = detour + seconds_by_schedule(buses.runs)
             # The pace expects a delay to fade, and a detour does not.
             share = np.where((share > 0) & detour.any(axis=1), 1.0, share)
@@ -91,14 +90,14 @@ class ForecastInputs(NamedTuple):
             progress=progress,
             added=added,
             model_share=share,
-            modelled=_modelled(engines, days, timed, progress) if engines else None,
+            modelled=_model_inputs(engines, days, timed, progress) if engines else None,
             queued=queued,
             trails=trails,
         )
 
 
-def _queue(routes: RequestBatch) -> tuple[QueuedRuns, Bool[np.ndarray, " run"], Float[np.ndarray, " run"]]:
-    """Also gives which runs are waiting at their origins, and when those will likely leave."""
+def _queue_runs(routes: RequestBatch) -> tuple[QueuedRuns, Bool[np.ndarray, " run"], Float[np.ndarray, " run"]]:
+    """Put runs in queues. Also return which are waiting at their origins, and when those will likely leave."""
     trips = routes.trips
     date, dates = pd.factorize(trips.date)
     day = trips.route * len(dates) + date
@@ -116,29 +115,26 @@ def _queue(routes: RequestBatch) -> tuple[QueuedRuns, Bool[np.ndarray, " run"], 
         leaves[waiting] = now + Starts.of(trips[waiting], now).median
     runs = _with_departures(runs, trips, wanted, leaves)
     order = departure_order(runs)
-    return (
-        QueuedRuns(trips[order], runs[order], Groups.by_key(day[order]), wanted[order]),
-        waiting[order],
-        leaves[order],
-    )
+    queued = QueuedRuns(trips[order], runs[order], Groups.by_key(day[order]), wanted[order])
+    return queued, waiting[order], leaves[order]
 
 
 def _with_departures(
     runs: Trips, trips: Trips, wanted: Bool[np.ndarray, " run"], leaves: Float[np.ndarray, " run"]
 ) -> Trips:
-    """The model orders runs by their first time. A bus that has none on its stops gets the likeliest at the next."""
+    """Time each waiting or untimed bus at its next modelled stop, by estimate: the VAR orders runs by first time."""
     rows = np.flatnonzero(~np.isnan(leaves) | (wanted & np.isnan(runs.times).all(axis=1)))
     if not len(rows):
         return runs
     trips = trips[rows]
-    stops = trips.layout
+    layout = trips.layout
     bus = np.arange(len(rows))
     stop = trips.stop_reached
-    modelled = stops.modelled[trips.variant]
+    modelled = layout.modelled[trips.variant]
     position = np.minimum(((modelled >= 0) & (modelled < stop[:, None])).sum(axis=1), modelled.argmax(axis=1))
-    seconds = stops.seconds[trips.variant]
+    seconds = layout.seconds[trips.variant]
     elapsed = seconds.cumsum(axis=1)
-    following = (stops.calls[trips.variant] & (np.arange(stops.width) > stop[:, None])).argmax(axis=1)
+    following = (layout.calls[trips.variant] & (np.arange(layout.width) > stop[:, None])).argmax(axis=1)
     covered = np.nan_to_num(trips.fix_share) * seconds[bus, following]
     there = np.where(np.isnan(leaves[rows]), np.where(trips.has_fix, trips.fix_time, trips.last_time), leaves[rows])
     times = runs.times.copy()
@@ -154,10 +150,10 @@ def _trails(
     leaves: Float[np.ndarray, " run"],
     stalled: Bool[np.ndarray, " bus"],
 ) -> Trails:
-    """A bus at its origin is taken from when it likely `leaves`. One that has stalled gets its delay later."""
+    """Return the queued runs' fixes for the pace. A waiting bus gets one at its origin, for when it likely `leaves`."""
     trails = queued.trips.trails()
     run = np.flatnonzero(queued.wanted)
-    trails.standing[np.isin(trails.run, run[stalled])] = 0
+    trails.standing[np.isin(trails.run, run[stalled])] = 0  # A stalled bus gets its delay later.
     is_new = buses.waiting | (np.bincount(trails.run, minlength=len(leaves))[run] == 0)
     if not is_new.any():
         return trails
@@ -166,19 +162,19 @@ def _trails(
     return trails.cut(~np.isin(trails.run, new.run)).merged(new)
 
 
-def _days(routes: RequestBatch, queued: QueuedRuns, engine: Engine) -> RunBatch:
-    """The queues as their models take them."""
+def _queues_as_batch(routes: RequestBatch, queued: QueuedRuns, engine: Engine) -> RunBatch:
+    """Convert the queues to the `RunBatch` that their VARs take, with a sequence for each."""
     route = queued.trips.route
     line = engine.padded_line
     extras = np.empty((len(route), len(line.extra_names) - 2 * line.timetable))
-    for own in np.unique(route).tolist() if extras.size else ():  # Each line has its own categories.
-        model, _, _, faults = routes.requests[own]
-        extras[route == own] = own_extras(model.line, queued.runs[route == own], faults)
+    for number in np.unique(route).tolist() if extras.size else ():  # Each route has its own categories.
+        model, _, _, faults = routes.requests[number]
+        extras[route == number] = own_extras(model.line, queued.runs[route == number], faults)
     return as_batch(line, queued.runs, queued.queues, extras)
 
 
-def _modelled(engines: list[Engine], days: RunBatch, queued: QueuedRuns, progress: Progress) -> ModelInputs:
-    """A window runs from a queue's first bus to its last."""
+def _model_inputs(engines: list[Engine], days: RunBatch, queued: QueuedRuns, progress: Progress) -> ModelInputs:
+    """Choose each queue's window, which runs from its first forecast bus, or an incomplete leader, to its last."""
     wanted = queued.queues.spread(queued.wanted, False)
     queue, place = wanted.nonzero()
     waited = np.zeros(wanted.shape)
@@ -187,20 +183,20 @@ def _modelled(engines: list[Engine], days: RunBatch, queued: QueuedRuns, progres
     link[queue, place] = progress.link
     is_known = ~np.isnan(days.values.numpy())
 
-    # The filter is exact only after a whole run, so leaders with holes join the window.
+    # The filter is exact only after a whole run, so leaders with missing values join the window.
     first = wanted.argmax(axis=1)
     leader = first[:, None] - 1 - np.arange(_INCOMPLETE_LEADERS)
     known = is_known[np.arange(len(first))[:, None], leader.clip(0), 1:].sum(axis=-1)
-    is_holey = (leader >= 0) & (known < np.array([engine.line.dim - 1 for engine in engines])[:, None])
-    start = first - is_holey.cumprod(axis=1).sum(axis=1)
+    is_incomplete = (leader >= 0) & (known < np.array([engine.line.dim - 1 for engine in engines])[:, None])
+    start = first - is_incomplete.cumprod(axis=1).sum(axis=1)
     end = wanted.shape[1] - wanted[:, ::-1].argmax(axis=1)
     return ModelInputs(engines, Windows(days, is_known, waited, link, start, end - start), place - start[queue])
 
 
 def _is_overtaken(queued: QueuedRuns, buses: Buses) -> Bool[np.ndarray, " bus"]:
-    """Whether a bus whose records have stopped has been well passed by two later ones."""
-    own = buses.trips
-    is_silent = own.started & ~own.has_fix & (buses.now - own.heard > _SILENT_SECONDS)
+    """Tell whether each bus's records have stopped, and two later buses have gone well past it."""
+    bus_trips = buses.trips
+    is_silent = bus_trips.started & ~bus_trips.has_fix & (buses.now - bus_trips.heard > _SILENT_SECONDS)
     if not is_silent.any():
         return is_silent
     trips, _, queues, wanted = queued
@@ -213,7 +209,7 @@ def _is_overtaken(queued: QueuedRuns, buses: Buses) -> Bool[np.ndarray, " bus"]:
 
 
 def _is_stalled(buses: Buses) -> Bool[np.ndarray, " bus"]:
-    """Whether a bus has stood for long, and not just until it was due to go on."""
+    """Tell whether each bus has stood for long, and not just until it was due to go on."""
     trips = buses.trips
     overdue = trips.pinged - buses.at_steps(trips.due)[:, 0]
     return trips.has_fix & (np.fmin(trips.standing, overdue) > _STALLED_SECONDS) & ~buses.waiting

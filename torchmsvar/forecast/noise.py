@@ -20,7 +20,7 @@ _UNIFORMS = 8
 
 
 class Noise(NamedTuple):
-    """Standard normals for the models and for the pace, and uniforms for the rest."""
+    """The random numbers of a batch: standard normals for the VAR and for the pace, and uniforms for the rest."""
 
     of_model: Float[Tensor, "place dim sample"]
     first_place: Int[np.ndarray, " queue"]
@@ -33,37 +33,37 @@ class Noise(NamedTuple):
 
     @classmethod
     def draw(cls, inputs: ForecastInputs, samples: int) -> "Noise":
-        """Several scenes of one model take places one after another."""
+        """Draw the numbers. Queues that share a model take places one after another, so that they stay independent."""
         buses = inputs.buses
-        own = Groups.by_key(buses.queue)
-        models = [inputs.routes.models[route] for route in buses.route[own.first].tolist()]
-        lengths, step, of_model = own.sizes, own.nth, 0
+        queues = Groups.by_key(buses.queue)
+        models = [inputs.routes.models[route] for route in buses.route[queues.first].tolist()]
+        lengths, step, dim = queues.sizes, queues.nth, 0
         if modelled := inputs.modelled:
-            lengths, step, of_model = modelled.windows.length, modelled.step, modelled.engines[0].padded_line.dim
+            lengths, step, dim = modelled.windows.length, modelled.step, modelled.engines[0].padded_line.dim
         first_place = _totals_before(lengths, np.array([id(model) for model in models]))
 
         like = models[0].pace.level
-        rows = of_model + 1 + _UNIFORMS + inputs.routes.layout.width
+        # Each place has rows for the VAR's values, one for the pace's lasting noise, the uniforms, and the calls.
+        rows = dim + 1 + _UNIFORMS + inputs.routes.layout.width
         normals = paired_normals((int((first_place + lengths).max()), rows, samples), like)
         place = first_place[buses.queue] + step
-        by_call = take(normals.flatten(0, 1), send(rows * place[:, None] + of_model + 1 + _UNIFORMS + buses.call, like))
+        by_call = take(normals.flatten(0, 1), send(rows * place[:, None] + dim + 1 + _UNIFORMS + buses.call, like))
         of_bus = send(place, like)
-        uniform = take(as_uniform(normals[:, of_model + 1 : of_model + 1 + _UNIFORMS]), of_bus)
-        lasting = take(normals[:, of_model], of_bus)
+        uniform = take(as_uniform(normals[:, dim + 1 : dim + 1 + _UNIFORMS]), of_bus)
         return cls(
-            normals[:, :of_model],
-            first_place,
-            by_call,
-            lasting,
-            uniform[:, 0],
-            uniform[:, 1],
-            uniform[:, 2:5],
-            uniform[:, 5:],
+            of_model=normals[:, :dim],
+            first_place=first_place,
+            of_pace=by_call,
+            lasting=take(normals[:, dim], of_bus),
+            of_leaving=uniform[:, 0],
+            of_trouble=uniform[:, 1],
+            of_model_silence=uniform[:, 2:5],
+            of_pace_silence=uniform[:, 5:],
         )
 
 
 def _totals_before(lengths: Int[np.ndarray, " queue"], owner: Int[np.ndarray, " queue"]) -> Int[np.ndarray, " queue"]:
-    """The sum of the earlier lengths that have the same owner."""
+    """Sum, for each queue, the lengths of the earlier queues that have the same owner."""
     order = owner.argsort(kind="stable")
     groups = Groups.by_key(owner[order])
     before = lengths[order].cumsum() - lengths[order]

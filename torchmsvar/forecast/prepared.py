@@ -30,7 +30,7 @@ from torchmsvar.trips.line import Line
 SLOTS, SLOT_SECONDS = 60, 1800
 """The half hours of a service day."""
 SCORES = np.linspace(-HIGHEST_SCORE, HIGHEST_SCORE, 166)
-"""As fine as a transform's own knots."""
+"""The grid of scores at which link times are tabulated, which is as fine as a transform's own knots."""
 
 _DAY_TYPES = (0, 5, 6)  # A calendar tells no more weekdays apart than Monday, Saturday and Sunday.
 _Z_SCORE_REACH = 8.0  # Standard deviations: twice the end of the tables that bound normal scores.
@@ -45,7 +45,7 @@ class PreparedPart(NamedTuple):
 
 
 class EngineStack(NamedTuple):
-    """The tensors of some routes' models. Where there is one route, it serves a batch of any size."""
+    """The tensors of some routes' VARs, stacked on a route axis. A stack of one route serves a batch of any size."""
 
     encoder: Encoder
     parts: tuple[PreparedPart, ...]
@@ -62,7 +62,7 @@ class PartColumns(NamedTuple):
     on_device: tuple[Tensor | slice, Tensor | slice]
 
     def evidence(self, part: PreparedPart, runs: Encoded, previous: Float[Tensor, "batch 1 dim"]) -> Observations:
-        """What the part knows of some runs, and of the scores of the one before them."""
+        """Standardise what this part observes of some runs, and of the scores of the run before them."""
         values, covariates = self.on_device
         return Observations(
             values=part.of_values.apply(runs.scores[..., values]),
@@ -74,7 +74,7 @@ class PartColumns(NamedTuple):
 
 
 class Engine:
-    """What a model prepares once for all its forecasts.
+    """A route's VAR, with all that can be computed once for every forecast.
 
     Attributes:
         kind: what two engines share if they can be stacked.
@@ -87,27 +87,28 @@ class Engine:
         like = posteriors[0].initial
         self.device = like.device
         self.states = like.shape[-1]
-        padded = encoder.as_stack(size_class(len(self.line.stops)))
-        self.padded_line = padded.line
+        widened = encoder.as_stack(size_class(len(self.line.stops)))
+        self.padded_line = widened.line
         self.columns: list[PartColumns] = []
         parts = []
-        for posterior, (values, covariates, layout) in zip(posteriors, padded.parts(), strict=True):
-            own = (values.to(self.device), covariates.to(self.device))
-            self.columns.append(PartColumns(values.numpy(), own if len(posteriors) > 1 else (slice(None), slice(None))))
+        for posterior, (values, covariates, layout) in zip(posteriors, widened.parts(), strict=True):
+            indices = (values.to(self.device), covariates.to(self.device))
+            on_device = indices if len(posteriors) > 1 else (slice(None), slice(None))
+            self.columns.append(PartColumns(values.numpy(), on_device))
             padding = Padding(layout.covariate_place < len(self.line.stops), len(values))
             parts.append(PreparedPart(self._law(posterior, padding), *padding.scalings(posterior)))
 
-        ceiling = _ceiling(self.line, padded.line.dim).to(like)
-        longest_wait = _times_at(padded, like.new_full((1, padded.line.dim), HIGHEST_BOUND))
-        self.stack = EngineStack(padded, tuple(parts), longest_wait, ceiling)
-        self.usual_links: Float[np.ndarray, "day_type 3 slot link"] = _usual_links(padded)
-        scores = like.new_tensor(SCORES)[:, None].expand(-1, padded.line.dim)
-        self.link_quantiles: Float[np.ndarray, "link score"] = _times_at(padded, scores)[:, 1:].T.cpu().numpy()
+        ceiling = _ceiling(self.line, widened.line.dim).to(like)
+        longest_wait = _times_at(widened, like.new_full((1, widened.line.dim), HIGHEST_BOUND))
+        self.stack = EngineStack(widened, tuple(parts), longest_wait, ceiling)
+        self.usual_links: Float[np.ndarray, "day_type 3 slot link"] = _usual_links(widened)
+        scores = like.new_tensor(SCORES)[:, None].expand(-1, widened.line.dim)
+        self.link_quantiles: Float[np.ndarray, "link score"] = _times_at(widened, scores)[:, 1:].T.cpu().numpy()
         self.kind = self._kind()
         keep_freed_memory()
 
     def values_per_run(self, samples: int) -> float:
-        """About how many numbers it takes to sample one run."""
+        """Estimate how many numbers it takes to sample one run."""
         particles = 1 if self.states == 1 else self.states * self.config.forecast.oversample
         return samples * self.padded_line.dim * particles
 
@@ -127,7 +128,7 @@ class Engine:
 
 
 def stack_engines(engines: Sequence[Engine]) -> EngineStack:
-    """The tensors of some engines of one kind, in order."""
+    """Stack the tensors of some engines of one kind, in order."""
     if len(set(engines)) == 1:
         return engines[0].stack
     stacks = [engine.stack for engine in engines]
@@ -135,7 +136,7 @@ def stack_engines(engines: Sequence[Engine]) -> EngineStack:
 
 
 def scores_before(day: Encoded, start: Int[Tensor, " batch"]) -> Float[Tensor, "batch 1 dim"]:
-    """The scores of the run before one of each day's, or NaN before its first."""
+    """Return the scores of the run before each day's `start`, or NaN where that is the day's first run."""
     return rows_of(day.scores, (start - 1).clamp(min=0)[:, None]).masked_fill_((start == 0)[:, None, None], torch.nan)
 
 
@@ -146,7 +147,7 @@ def _ceiling(line: Line, padded_dim: int) -> Float[Tensor, "1 dim"]:
 
 
 def _times_at(encoder: Encoder, scores: Float[Tensor, "row dim"]) -> Float[Tensor, "row stop"]:
-    """The headway and the link times that some rows of scores stand for."""
+    """Decode rows of scores into the headway and the link times, in seconds."""
     line = encoder.line
     column = torch.arange(0, line.dim, 1 + line.has_loads, device=scores.device)
     return encoder.transform.decode_times(scores.T[column], SampledCells(torch.zeros_like(column), column)).T
@@ -185,8 +186,10 @@ class PreparedModel:
         self.line, self.config, self.pace, self.history = parts.line, parts.config, parts.pace, parts.history
         self.engine = Engine(parts.encoder, parts.posteriors) if parts.encoder else None
         self.device: torch.device = self.pace.level.device
-        asked = self.config.forecast.model_share
-        self.model_share = 0.0 if self.engine is None else float(self.pace.model_share) if asked is None else asked
+        self.model_share = 0.0
+        if self.engine:
+            asked = self.config.forecast.model_share
+            self.model_share = float(self.pace.model_share) if asked is None else asked
         self._tables: tuple[RouteLayout, PaceTables] | None = None
 
     @classmethod
@@ -202,12 +205,12 @@ class PreparedModel:
 
     @property
     def engine_in_use(self) -> Engine | None:
-        """The model, if a forecast would have anything of it."""
+        """The VAR's engine, or None if it would add nothing to a forecast's times, loads or regimes."""
         return self.engine if self.model_share or self.line.has_loads or self.states > 1 else None
 
     @property
     def method(self) -> str:
-        """What its times are forecast by, in words."""
+        """What the arrival times are forecast by, in words."""
         if 0 < self.model_share < 1:
             return f"the model for {self.model_share:.0%}, and the pace"
         return "the model" if self.model_share else "the pace" if len(self.pace.seconds) else "the timetable"
@@ -223,7 +226,7 @@ class PreparedModel:
         if self._tables is None or self._tables[0] is not layout:
             rows = layout.stop_ids[:, layout.modelled[0]]
             former = {new: old for row in rows for new, old in zip(row, self.line.stops, strict=True)}
-            roads = LinkTable.of(layout)
-            of_variant = padded(roads.of_variant, len(layout.pattern), size_class(layout.width) - 1, fill=-1)
-            self._tables = layout, self.pace.over(roads._replace(of_variant=of_variant), former)
+            links = LinkTable.of(layout)
+            of_variant = padded(links.of_variant, len(layout.pattern), size_class(layout.width) - 1, fill=-1)
+            self._tables = layout, self.pace.over(links._replace(of_variant=of_variant), former)
         return self._tables[1]

@@ -21,8 +21,9 @@ _LIKELY_GAP = 0.3  # Below this chance of an unrecorded stop, a silence is taken
 
 
 class Progress(NamedTuple):
-    """A bus whose link takes x seconds reaches the next stop at `since + rest * (fixed + running * x)` from now.
+    """Each bus's progress along its current link, as the terms that turn that link's time into an arrival.
 
+    A bus whose link takes x seconds reaches the next stop at `since + rest * (fixed + running * x)` from now.
     `rest` is 1, but for a bus that is `on_its_way`: it is then how much of the link its fix shows to be left.
     """
 
@@ -31,25 +32,25 @@ class Progress(NamedTuple):
     running: Float[np.ndarray, " bus"]
     on_its_way: Bool[np.ndarray, " bus"]
     floor: Float[np.ndarray, "bus 2"]
-    """A base and a share of x for the soonest that it can, given where it was last known to be."""
+    """The soonest arrival, given where the bus was last known to be, as a base in seconds and a share of x."""
     link: Int[np.ndarray, " bus"]
-    """The model's link that it is on, or -1 if its own is not one of those."""
+    """The VAR's link that the bus is on, or -1 if its own link is not one of the VAR's."""
     bound: Float[np.ndarray, " bus"]
-    """What that link's time is known to exceed, or zero."""
+    """The seconds that the link's time is known to exceed, or zero."""
     held_up: Float[np.ndarray, " bus"]
-    """By how many seconds its records show it to have taken over twice what the link lately has, or zero."""
+    """The seconds by which records show the bus to have exceeded twice the link's recent time, or zero."""
     is_recorded: Bool[np.ndarray, " bus"]
-    """Whether its records show that it has yet to reach the next stop."""
+    """Whether the records show that the bus has yet to reach the next stop."""
     has_gap: Bool[np.ndarray, " bus"]
-    """Whether it has probably passed stops without a record."""
+    """Whether the bus has probably passed stops without a record."""
     gaps: Float[np.ndarray, "gap step-1"]
-    """For those buses, `first_recorded` of their stops ahead."""
+    """For each bus that `has_gap`, the chance that each stop ahead is the first to be recorded."""
 
     @classmethod
     def of(
         cls, routes: RequestBatch, queued: QueuedRuns, buses: Buses, added: Float[np.ndarray, "bus link"]
     ) -> "Progress":
-        """From each bus's fix, or else its last records. For a waiting one it counts from its start."""
+        """Work out each bus's progress from its fix, or else its last records. A waiting bus counts from its start."""
         trips, now, waiting = buses.trips, buses.now, buses.waiting
         link = buses.of_variant(routes.layout.model_link)[:, 0]
         extra = np.where(link >= 0, added[np.arange(len(link)), link], 0.0)
@@ -72,7 +73,7 @@ class Progress(NamedTuple):
         lately = np.maximum(usual, slowest_lately(queued.runs, queued.queues, buses.queue, link))
         overdue = np.where(waited > usual, waited - extra, 0.0)
         congestion = (lately / (_ORDINARY * usual.clip(1))).clip(1)
-        has_gap, gaps = _gaps(routes, queued, buses, link, overdue, congestion)
+        has_gap, gaps = _find_gaps(routes, queued, buses, link, overdue, congestion)
         is_recorded &= ~has_gap
 
         # A bus that was still at the stop then has all of its running time to go.
@@ -87,7 +88,7 @@ class Progress(NamedTuple):
     def next_arrival(
         self, link: Float[Tensor, "bus sample"], road_left: Float[Tensor, " bus"] | None
     ) -> Float[Tensor, "bus sample"]:
-        """Seconds from now, which are negative only for a bus that may be past the stop.
+        """Turn samples of the link's time into seconds from now to the next stop, negative if it may be passed.
 
         `road_left` is how much of its link's running time each has before it, by the pace. Buses on their way need it.
         """
@@ -103,16 +104,16 @@ class Progress(NamedTuple):
 
 
 class _Stay(NamedTuple):
-    """Each bus at the last stop that it has come to. If its link takes x, it is `fixed + running * x` on the road."""
+    """Each bus's stay at the last stop it came to. Of a link time x, `fixed + running * x` is spent on the road."""
 
     arrived: Float[np.ndarray, " bus"]
-    """With any wait for the timetable."""
+    """When the bus arrived, plus any wait for the timetable."""
     left: Float[np.ndarray, " bus"]
-    """NaN if that is not known, or of no use to the model."""
+    """When the bus left, or NaN if that is not known or of no use to the model."""
     fixed: Float[np.ndarray, " bus"]
     running: Float[np.ndarray, " bus"]
     dwells: Bool[np.ndarray, " bus"]
-    """Whether the records would show it to have left."""
+    """Whether the records would show it if the bus had left."""
 
     @classmethod
     def of(
@@ -123,12 +124,12 @@ class _Stay(NamedTuple):
         link: Int[np.ndarray, " bus"],
         extra: Float[np.ndarray, " bus"],
     ) -> "_Stay":
-        """`link` is the model's that each is on, which takes so many `extra` seconds."""
+        """Read each bus's stay. `link` is the VAR's link that it is on, which takes so many `extra` seconds."""
         trips, layout, variant = buses.trips, routes.layout, buses.trips.variant
         at_stop = np.arange(len(trips)), buses.column[:, 0]
         arrived = np.where(np.isnan(trips.times[at_stop]), trips.fix_time, trips.times[at_stop])
         held = seconds_held(buses.runs, arrived[:, None])
-        is_here = np.arange(held.shape[1]) == buses.of_variant(routes.layout.position)[:, :1]
+        is_here = np.arange(held.shape[1]) == buses.of_variant(layout.position)[:, :1]
         fixed, running = np.where(link[:, None] >= 0, layout.running[variant, link], (0.0, 1.0)).T
         has_departures = queued.queues.total(np.count_nonzero(queued.runs.left[:, 1:] > 0, axis=1)) > 0
         return cls(
@@ -140,7 +141,7 @@ class _Stay(NamedTuple):
         )
 
 
-def _gaps(
+def _find_gaps(
     routes: RequestBatch,
     queued: QueuedRuns,
     buses: Buses,
@@ -148,13 +149,12 @@ def _gaps(
     overdue: Float[np.ndarray, " bus"],
     congestion: Float[np.ndarray, " bus"],
 ) -> tuple[Bool[np.ndarray, " bus"], Float[np.ndarray, "gap step-1"]]:
-    """Of the buses that have been `overdue` for so long on their link, those that have probably gone unrecorded."""
+    """Find the `overdue` buses that have probably passed stops unrecorded, and give `first_recorded` for those."""
     has_gap = (overdue != 0) & buses.is_step[:, 1]
     late = np.flatnonzero(has_gap)
     ahead = buses.column[late, 1:]
     if not len(late):
         return has_gap, np.empty(ahead.shape)
-    stops = routes.layout
     chances = unrecorded_chances(queued.trips, queued.runs, queued.queues)
     quantiles = np.full((len(late), len(SCORES)), np.nan, np.float32)
     for row, bus in enumerate(late.tolist()):
@@ -164,7 +164,7 @@ def _gaps(
     slower = torch.special.ndtr(torch.from_numpy(-np.interp(place, np.arange(len(SCORES)), SCORES))).numpy()
     first = first_recorded(
         chances[buses.queue[late, None], ahead],
-        usual=buses.of_variant(stops.seconds)[late, 1:].cumsum(axis=1),
+        usual=buses.of_variant(routes.layout.seconds)[late, 1:].cumsum(axis=1),
         count=buses.is_step[late, 1:].sum(axis=1),
         waited=overdue[late],
         slower=np.where(link[late] >= 0, slower, np.nan),

@@ -22,22 +22,22 @@ _EARLIEST_END_SECONDS = 3 * 3600.0  # A trip that seems to have ended earlier th
 
 
 class Request(NamedTuple):
-    """One route at one moment."""
+    """A request to forecast one route at one moment."""
 
     model: PreparedModel
     trips: Trips
-    """Those of the service days that are under way: finished, running, about to leave and cancelled."""
+    """The trips of the service days that are under way: finished, running, about to leave and cancelled."""
     at: pd.Timestamp
-    """In the records' clock."""
+    """The moment, in the records' clock."""
     faults: Faults
-    """Takes what is dropped or repaired."""
+    """Where to count what is dropped or repaired."""
 
 
 class RequestBatch:
-    """Requests of one kind. Here a *route* is one of them, so one line at several moments is several routes.
+    """Requests of one kind, stacked. Each is called a *route*, so one route at several moments counts as several.
 
     Attributes:
-        trips: all of their trips, in their order, with implausible times and loads made holes.
+        trips: all the requests' trips, in order, with implausible times and loads set to NaN.
     """
 
     def __init__(self, requests: Sequence[Request]) -> None:
@@ -51,7 +51,7 @@ class RequestBatch:
         trips.loads[np.arange(self.layout.width) > trips.stop_reached[:, None]] = np.nan
 
     def faults(self, trips: Trips) -> SharedFaults:
-        """Where to count their faults."""
+        """Return a counter that sends each trip's faults to its own request."""
         return SharedFaults([request.faults for request in self.requests], trips.route)
 
     @cached_property
@@ -77,7 +77,7 @@ class RequestBatch:
 
     @cached_property
     def closing(self) -> Trips:
-        """Those with no forecast that the feed must speak of: the cancelled, and those that ended early."""
+        """The trips with no forecast that a feed must still list: cancelled ones, and those that ended early."""
         trips = self.trips
         now = self.now[trips.route]
         last_due = np.fmax.reduce(trips.due, axis=1)
@@ -103,45 +103,44 @@ class RequestBatch:
 
 
 class QueuedRuns(NamedTuple):
-    """All the runs so far of each route and service day that has a bus to forecast, in order."""
+    """Runs in *queues*. A queue is all the runs so far of a route and service day with a bus to forecast, in order."""
 
     trips: Trips
     runs: Trips
-    """The same, as their models see them."""
+    """The trips, with a column for each of the model's stops alone."""
     queues: Groups
     wanted: Bool[np.ndarray, " run"]
 
     def cut(self, index: np.ndarray) -> "QueuedRuns":
-        """Some of them, or all in another order, which keeps each queue together."""
-        return QueuedRuns(
-            self.trips[index], self.runs[index], Groups.by_key(self.queues.of_row[index]), self.wanted[index]
-        )
+        """Select or reorder runs. The index must keep each queue together."""
+        queues = Groups.by_key(self.queues.of_row[index])
+        return QueuedRuns(self.trips[index], self.runs[index], queues, self.wanted[index])
 
 
 class Buses(NamedTuple):
-    """The wanted runs. A bus's *steps* are its calls from the last that it has come to, which is step 0."""
+    """The runs that get a forecast. A bus's *steps* are its calls from the last it came to, which is step 0."""
 
     trips: Trips
     runs: Trips
     queue: Int[np.ndarray, " bus"]
     now: Float[np.ndarray, " bus"]
     waiting: Bool[np.ndarray, " bus"]
-    """Whether it has yet to leave its origin. Its samples there are then of leaving."""
+    """Whether the bus has yet to leave its origin. Its samples there are then of its departure."""
     call: Int[np.ndarray, "bus step"]
     """Which of its trip's calls each step is. Past the last, that is repeated."""
     column: Int[np.ndarray, "bus step"]
-    """And which of the route's stops."""
+    """Which of the route's stops each step is."""
     is_step: Bool[np.ndarray, "bus step"]
-    """Whether it is no such repeat."""
+    """Whether each step is a real call, and not a repeat of the last."""
 
     @classmethod
     def of(cls, routes: RequestBatch, queued: QueuedRuns, waiting: Bool[np.ndarray, " run"]) -> "Buses":
-        """There are at least two steps, so that every bus has a next one."""
-        stops = routes.layout
+        """Take the wanted runs of the queues. There are at least two steps, so that every bus has a next one."""
+        layout = routes.layout
         wanted = queued.wanted
         trips = queued.trips[wanted]
-        first = stops.calls[trips.variant].cumsum(axis=1)[np.arange(len(trips)), trips.stop_reached] - 1
-        last = stops.call_counts[trips.variant] - 1
+        first = layout.calls[trips.variant].cumsum(axis=1)[np.arange(len(trips)), trips.stop_reached] - 1
+        last = layout.call_counts[trips.variant] - 1
         call = first.clip(0)[:, None] + np.arange(1 + (last - first).max(initial=1))
         is_step = call <= last[:, None]
         call = np.minimum(call, last[:, None])
@@ -152,19 +151,19 @@ class Buses(NamedTuple):
             now=routes.now[trips.route],
             waiting=waiting[wanted],
             call=call,
-            column=stops.call_columns[trips.variant[:, None], call],
+            column=layout.call_columns[trips.variant[:, None], call],
             is_step=is_step,
         )
 
     @property
     def route(self) -> Int[np.ndarray, " bus"]:
-        """Each one's."""
+        """Each bus's route in the batch."""
         return self.trips.route
 
     def of_variant(self, table: np.ndarray) -> np.ndarray:
-        """What a table by variant and stop has at each step."""
+        """Look up a table by variant and stop at each bus's steps."""
         return table[self.trips.variant[:, None], self.column]
 
     def at_steps(self, grid: np.ndarray) -> np.ndarray:
-        """Likewise, a table by bus and stop."""
+        """Look up a table by bus and stop at each bus's steps."""
         return np.take_along_axis(grid, self.column, axis=1)

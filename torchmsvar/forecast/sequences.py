@@ -1,4 +1,4 @@
-"""Sampling whole runs of one route, in any pattern of what is seen, by its model alone."""
+"""Sampling whole runs of one route by its VAR alone, given any pattern of missing values."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -20,28 +20,28 @@ from torchmsvar.trips.line import Line
 
 
 def neighbours(known: Bool[Tensor, "*batch place"]) -> tuple[Int[Tensor, "*batch place"], Int[Tensor, "*batch place"]]:
-    """The nearest known place at or before each place, or -1; and at or after it, or the number of places."""
+    """Find each place's nearest known place at or before it, or -1, and at or after it, or the number of places."""
     count = known.shape[-1]
     index = torch.arange(count, device=known.device)
     return index.where(known, -1).cummax(-1).values, index.where(known, count).flip(-1).cummin(-1).values.flip(-1)
 
 
 def bridge_loads(
-    landed: Float[Tensor, "sample *batch link"], known: Float[Tensor, "*batch link"]
+    sampled: Float[Tensor, "sample *batch link"], known: Float[Tensor, "*batch link"]
 ) -> tuple[Float[Tensor, "sample *batch link"], Float[Tensor, "sample *batch link"]]:
-    """Loads that meet the next known one, and by how much each sample had missed it.
+    """Adjust sampled loads to meet the next known one. Also return by how much each sample had missed it.
 
     The miss is shared among a gap's stops as the sample's own changes are, so a stop at which the
     load stayed the same keeps it.
     """
     before, after = neighbours(~known.isnan())
-    end = after.clamp(max=known.shape[-1] - 1).expand_as(landed)
-    misfit = (known - landed).gather(-1, end).nan_to_num(0.0)
-    arriving = pad(landed.where(known.isnan(), known), (1, -1))
-    activity = pad(((landed - arriving).abs() + 1e-5).cumsum(-1), (1, 0))
-    start = activity.gather(-1, (before + 1).expand_as(landed))
+    end = after.clamp(max=known.shape[-1] - 1).expand_as(sampled)
+    misfit = (known - sampled).gather(-1, end).nan_to_num(0.0)
+    arriving = pad(sampled.where(known.isnan(), known), (1, -1))
+    activity = pad(((sampled - arriving).abs() + 1e-5).cumsum(-1), (1, 0))
+    start = activity.gather(-1, (before + 1).expand_as(sampled))
     share = (activity[..., 1:] - start) / (activity.gather(-1, end + 1) - start).clamp(min=1e-6)
-    return (landed + misfit * share).clamp(min=0), misfit
+    return (sampled + misfit * share).clamp(min=0), misfit
 
 
 def through_known_loads(
@@ -60,11 +60,11 @@ class Samples(NamedTuple):
     values: Float[Tensor, "sample batch step dim"]
     regime_probabilities: Float[Tensor, "batch step state"]
     effective_samples: Float[Tensor, " batch"]
-    """The samples' worth, allowing for repeats, at the step that has the most of them."""
+    """The effective sample size, allowing for repeats, at the step that has the most repeats."""
 
 
 def whole_sequences(engine: Engine, runs: RunBatch, waited: Float[Tensor, "batch run"] | None) -> Windows:
-    """A window over each of some sequences. Which of their values are seen is read from their device, once.
+    """Make a window over the whole of each sequence. Which values are known is read from their device, once.
 
     A bus has `waited` on the first link after all that is seen of it.
     """
@@ -84,7 +84,7 @@ def whole_sequences(engine: Engine, runs: RunBatch, waited: Float[Tensor, "batch
 
 
 def sample_in_full(engine: Engine, windows: Windows, samples: int) -> Samples:
-    """Those of windows of one length, a piece at a time. A value that is seen after a hole is as the model landed."""
+    """Sample windows of one length, a piece at a time. A known value after a missing one may be left as sampled."""
     steps = int(windows.length[0])
     check_samples(samples, steps * engine.line.dim)
     count = max(1, int(piece_values(engine.device) // (steps * engine.values_per_run(samples))))
@@ -95,7 +95,7 @@ def sample_in_full(engine: Engine, windows: Windows, samples: int) -> Samples:
 
 
 def likeliest_regimes(engine: Engine, runs: RunBatch) -> Iterator[Int[Tensor, "batch run"]]:
-    """For each part of a model, the regime that fits each run best by itself."""
+    """Yield, for each part of a model, the regime that fits each run best by itself."""
     days = engine.stack.encoder(whole_sequences(engine, runs, None).days)
     for part, columns in zip(engine.stack.parts, engine.columns, strict=True):
         if isinstance(part.law, Draws):

@@ -1,4 +1,4 @@
-"""A bus that is overdue at its next stop is either held up, or has passed stops without a record."""
+"""Inference for a bus that is overdue at its next stop: it is either held up, or has passed stops without a record."""
 
 import numpy as np
 import torch
@@ -20,18 +20,18 @@ _HELD_UP_SHARE = 0.3  # A bus that is later than every sample has, on average, t
 
 
 def unrecorded_chances(trips: Trips, runs: Trips, queues: Groups) -> Float[np.ndarray, "queue stop 2"]:
-    """The chance that each stop goes unrecorded, if the one before was recorded and if it was not.
+    """Return the chance that each stop goes unrecorded, if the one before was recorded and if it was not.
 
     `trips` and `runs` are the day's so far. Of a stop that the model lacks, only they can tell.
     """
-    stops = trips.layout
-    position = stops.position[trips.variant[queues.first]]
+    layout = trips.layout
+    position = layout.position[trips.variant[queues.first]]
     of_model = unrecorded_on_line(runs, trips.started, queues)
     chances = of_model[np.arange(len(position))[:, None], (position - 1).clip(0)]
-    if (stops.calls & (stops.position < 0)).any():
-        column = np.arange(stops.width)
+    if (layout.calls & (layout.position < 0)).any():
+        column = np.arange(layout.width)
         is_between = (column > trips.first[:, None]) & (column < trips.reached[:, None])
-        passed = stops.calls[trips.variant] & is_between & trips.started[:, None]
+        passed = layout.calls[trips.variant] & is_between & trips.started[:, None]
         today = (queues.total(passed & np.isnan(trips.times)) + 0.5) / (queues.total(passed) + 1)
         chances = np.where(position[..., None] > 0, chances, today[..., None])
         # To miss a stop that is never recorded says nothing of the next.
@@ -42,7 +42,7 @@ def unrecorded_chances(trips: Trips, runs: Trips, queues: Groups) -> Float[np.nd
 def unrecorded_on_line(
     runs: Trips, counts: Bool[np.ndarray, " run"], queues: Groups
 ) -> Float[np.ndarray, "queue link 2"]:
-    """The trained chances, moved toward what a day's runs show, since a gap in coverage may be mended or be new."""
+    """Return `unrecorded_chances` for the model's stops: training's, moved toward the day's, as coverage can change."""
     layout, variant = runs.layout, runs.variant[queues.first]
     timed = ~np.isnan(runs.times)
     link = np.arange(timed.shape[1] - 1)
@@ -58,7 +58,7 @@ def unrecorded_on_line(
 def slowest_lately(
     runs: Trips, queues: Groups, queue: Int[np.ndarray, " bus"], link: Int[np.ndarray, " bus"]
 ) -> Float[np.ndarray, " bus"]:
-    """The longest time on a link among the last few runs of a queue to have finished it, or zero."""
+    """Return the longest time on each bus's link among the last few runs of its queue to finish it, or zero."""
     run = queues.spread(np.arange(len(runs)), -1)[queue, ::-1]
     seconds = runs.times[run, link[:, None] + 1] - runs.times[run, link[:, None]]
     finished = ~np.isnan(seconds) & (run >= 0) & (link[:, None] >= 0)
@@ -73,12 +73,12 @@ def first_recorded(
     slower: Float[np.ndarray, " bus"],
     at_origin: Bool[np.ndarray, " bus"],
 ) -> Float[np.ndarray, "bus stop"]:
-    """For each of a bus's stops ahead, the chance that it is the first to be recorded, given that none has been.
+    """Return the chance that each of a bus's stops ahead is the first to be recorded, given that none has been.
 
     Args:
         chances: `unrecorded_chances` of those stops.
         usual: the seconds from the last record to each.
-        count: how many they are. The rest is padding.
+        count: how many stops are ahead. The rest is padding.
         waited: the seconds since that record.
         slower: how often the first link takes that long, or NaN.
         at_origin: whether that record is the origin's, where a long wait is far likelier than a drop-out.
@@ -90,7 +90,7 @@ def first_recorded(
     survival = 1 / (1 + ratio ** (1 / _LOG_SCALE))
     survival[:, 0] = np.where(np.isnan(slower), survival[:, 0], slower)
     survival = np.maximum(survival, _SLOW_SHARE * (2 / ratio).clip(max=1) ** 2)
-    drop_out = _DROP_OUT * ~at_origin[:, None]
+    drop_out = np.where(at_origin[:, None], 0.0, _DROP_OUT)
     weight = ((1 - drop_out) * learnt + drop_out * dropped) * survival
     return weight / weight.sum(axis=1, keepdims=True)
 
@@ -98,7 +98,7 @@ def first_recorded(
 def _first_success(
     missed: Float[np.ndarray, "bus stop"], count: Int[np.ndarray, " bus"]
 ) -> Float[np.ndarray, "bus stop"]:
-    """The chance that each stop is the first that is not missed. The last is taken to be recorded."""
+    """Return the chance that each stop is the first that is not missed. The last is taken to be recorded."""
     all_missed = (missed * (np.arange(missed.shape[1]) < count[:, None] - 1)).cumprod(axis=1)
     return -np.diff(all_missed, prepend=1)
 
@@ -109,7 +109,7 @@ def given_silence(
     waited: Float[Tensor, " bus"],
     uniform: Float[Tensor, "bus 3 sample"],
 ) -> Float[Tensor, "bus stop sample"]:
-    """Arrivals at the stops ahead, given that the `first_recorded` of the near ones has not been reached yet."""
+    """Resample arrivals at the stops ahead, given that the `first_recorded` of the near ones is yet to be reached."""
     near, samples = chances.shape[1], seconds.shape[2]
     of_stop, of_path, of_delay = uniform.unbind(1)
     up_to = chances.cumsum(1)

@@ -18,7 +18,7 @@ from torchmsvar.forecast.requests import Buses
 
 BUCKET_ENDS, _EARLY, _LATE = np.array([[180, 360, 600, 900], [30, 60, 60, 90], [90, 150, 210, 270]])
 _STEP, _BELOW, _ABOVE = 5, 60, 18
-"""Candidates lie on a grid about the median."""
+"""The grid of candidate countdowns: its step in seconds, and how many steps lie below and above the median."""
 _SHARPNESS = 80.0
 _NEGLIGIBLE = -40.0  # The log of a weight. Much smaller ones are subnormal numbers, on which a CPU is slow.
 _ONLY_MEDIAN_SECONDS = 1500.0
@@ -29,18 +29,18 @@ _SURELY = 0.95  # A rider is not told to wait for a bus that has passed with thi
 
 
 def bucket_of(wait: Float[np.ndarray, "*batch"]) -> Int[np.ndarray, "*batch"]:
-    """By how long the bus really took to come. Waits past the last bucket count with it."""
+    """Return the benchmark's bucket for each true wait. Waits past the last bucket count with it."""
     return np.asarray(sum((wait >= end).view(np.int8) for end in BUCKET_ENDS[:-1]))
 
 
 def is_accurate(shown: Float[np.ndarray, "*batch"], wait: Float[np.ndarray, "*batch"]) -> Bool[np.ndarray, "*batch"]:
-    """Whether a countdown of `shown` seconds was accurate, for a bus that came after `wait`."""
+    """Tell whether a countdown of `shown` seconds was accurate, for a bus that came after `wait`."""
     bucket = bucket_of(wait)
     return (-_EARLY[bucket] <= wait - shown) & (wait - shown <= _LATE[bucket])
 
 
 def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
-    """The wait likeliest to count as accurate, from sorted samples. It fades into the median far ahead."""
+    """Choose the countdown likeliest to count as accurate, from sorted samples. It fades into the median far ahead."""
     nearness = ((_ONLY_MEDIAN_SECONDS - median) / (_ONLY_MEDIAN_SECONDS - BUCKET_ENDS[-1])).clamp_(0, 1)
     near = rows_covering(nearness > 0)
     best = median.clone()
@@ -49,9 +49,9 @@ def best_countdown(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " 
 
 
 def _likeliest(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
-    """Many times are nearly as likely as the best, and which one wins is chance.
+    """Score candidate countdowns by their chance of being accurate, and return a soft maximum of them.
 
-    So they are averaged, with weights that fall steeply with their likelihood, and the result does not jump.
+    Many are nearly as likely as the best, and which wins is chance. A steeply weighted mean of them does not jump.
     """
     early, late = _EARLY // _STEP, _LATE // _STEP
     count = _BELOW + _ABOVE + 1
@@ -75,7 +75,7 @@ def _likeliest(ranked: Float[Tensor, "row sample"], median: Float[Tensor, " row"
 
 
 class SummaryStats(NamedTuple):
-    """For each row, or for each bus and stop. Times are in seconds from now, and the first three have `STATISTICS`."""
+    """Statistics by row, or by bus and stop. Times are in seconds from now. A first axis of 4 is `STATISTICS`."""
 
     arrival: Float[np.ndarray, "4 *row"]
     link_seconds: Float[np.ndarray, "4 *row"]
@@ -83,18 +83,19 @@ class SummaryStats(NamedTuple):
     shown: Float[np.ndarray, "*row"]
     """The time to show a rider."""
     passed_unseen: Float[np.ndarray, "*row"]
-    """Where a bus has surely been since it was last heard of: the median of when. Elsewhere NaN."""
+    """Where a bus has surely passed since it was last heard of, the median of when. Elsewhere NaN."""
 
     @classmethod
     def read(cls, table: Float[np.ndarray, "14 *row"]) -> "SummaryStats":
-        """From what `summarise_arrivals` gives."""
+        """Name the parts of the table that `summarise_arrivals` gives. The fields are views of it."""
         return cls(table[:4], table[4:8], table[8:12], table[12], table[13])
 
 
 def summarise_arrivals(arrivals: Arrivals, rows: StopRows, buses: Buses) -> Float[Tensor, "14 row"]:
-    """The fields of `SummaryStats`, one after another."""
+    """Summarise the samples in one table, which holds the fields of `SummaryStats` one after another."""
     ranked = sort(arrivals.seconds)
-    passed_unseen = _quantile(ranked, 0.5).where(has_passed(ranked), torch.nan)
+    has_passed = ranked[:, math.ceil(_SURELY * ranked.shape[1]) - 1] < 0
+    passed_unseen = _quantile(ranked, 0.5).where(has_passed, torch.nan)
     arrival = statistics(ranked.relu_())
     shown = best_countdown(ranked, arrival[2]) * send(rows.is_ahead, ranked)
     # None of these may fall along a run, if only by rounding.
@@ -106,18 +107,12 @@ def summarise_arrivals(arrivals: Arrivals, rows: StopRows, buses: Buses) -> Floa
     loads = torch.full_like(arrival, torch.nan)
     if arrivals.loads is not None:
         loads = statistics(sort(arrivals.loads)).where(send(arrivals.has_load, loads), loads)
-    return torch.cat(
-        [rising[:4], _link_seconds(arrivals.seconds.relu(), rows, buses), loads, rising[4:], passed_unseen[None]]
-    )
-
-
-def has_passed(ranked: Float[Tensor, "row sample"]) -> Bool[Tensor, " row"]:
-    """Whether sorted arrivals are surely in the past."""
-    return ranked[:, math.ceil(_SURELY * ranked.shape[1]) - 1] < 0
+    link_seconds = _link_seconds(arrivals.seconds.relu(), rows, buses)
+    return torch.cat([rising[:4], link_seconds, loads, rising[4:], passed_unseen[None]])
 
 
 def statistics(ranked: Float[Tensor, "row sample"]) -> Float[Tensor, "4 row"]:
-    """The `STATISTICS` of sorted samples. The mean of equal ones is exact."""
+    """Return the `STATISTICS` of sorted samples. The mean of equal ones is exact."""
     mean = ranked.mean(1).clamp_(ranked[:, 0], ranked[:, -1])
     return torch.stack([mean, *(_quantile(ranked, level) for level in _LEVELS)])
 
@@ -129,7 +124,7 @@ def _quantile(ranked: Float[Tensor, "row sample"], level: float) -> Float[Tensor
 
 
 def _link_seconds(seconds: Float[Tensor, "row sample"], rows: StopRows, buses: Buses) -> Float[Tensor, "4 row"]:
-    """From the call before: its samples if it has any, and otherwise its record, which may be NaN."""
+    """Return the `STATISTICS` of the time from the call before: from its samples, or else its record, maybe NaN."""
     follows = (np.diff(rows.bus, prepend=-1) == 0) & (np.diff(rows.step, prepend=0) == 1)
     before = send((np.arange(len(follows)) - 1).clip(0), seconds)
     links = seconds.addcmul_(take(seconds, before), send(follows.astype(float), seconds)[:, None], value=-1)

@@ -1,4 +1,4 @@
-"""The models' part of a forecast: windows of partly seen runs in, joint samples in seconds and passengers out."""
+"""The VAR's part of a forecast: windows of partly seen runs in, joint samples in seconds and passengers out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,9 +28,9 @@ class Windows(NamedTuple):
     """Stretches of consecutive runs, each of which is sampled jointly. No bus before a window may be on the road."""
 
     days: RunBatch
-    """Each window's whole day, with as many values as its engine's padded line has."""
+    """Each window's whole day, with as many values as its engine's padded route has."""
     is_known: Bool[np.ndarray, "window run dim"]
-    """Which of those values are not NaN."""
+    """Which of the days' values are not NaN."""
     waited: Float[np.ndarray, "window run"]
     link: Int[np.ndarray, "window run"]
     """The link that each bus has `waited` on for so many seconds, or -1."""
@@ -38,13 +38,13 @@ class Windows(NamedTuple):
     length: Int[np.ndarray, " window"]
 
     def cut(self, index: slice | Int[np.ndarray, " chosen"]) -> "Windows":
-        """Some of them."""
+        """Select some of the windows."""
         on_device = index if isinstance(index, slice) else send(index, self.days.values)
         return Windows(RunBatch._make(field[on_device] for field in self.days), *(field[index] for field in self[1:]))
 
 
 class Sampled(NamedTuple):
-    """Samples of the values from each run's first unseen link on. After a hole, a seen one is as the model landed."""
+    """Samples of each run's values from its first unseen link on. A known one after a gap may be left as sampled."""
 
     times: Float[Tensor, "time sample"]
     loads: Float[Tensor, "load sample"]
@@ -55,7 +55,7 @@ class Sampled(NamedTuple):
 
 
 def piece_values(device: torch.device) -> int:
-    """How many sampled values to work on at once: the 32 MB that glibc will use again, or what fills a GPU."""
+    """Return how many sampled values to work on at once: the 32 MB that glibc will use again, or what fills a GPU."""
     return 2**23 if device.type == "cpu" else 2**27
 
 
@@ -82,9 +82,9 @@ def sample_windows(
 
     outline = _outline(engines[0], windows)
     window, step = outline.runs
-    own = send(place[order][window] + step, noise)
+    noise_place = send(place[order][window] + step, noise)
     dim = engines[0].padded_line.dim
-    runs, drawn = _sample_scores(engines, stack, windows, outline, take(noise[:, :dim], own))
+    runs, drawn = _sample_scores(engines, stack, windows, outline, take(noise[:, :dim], noise_place))
     times, loads, row = _decode(engines, stack, runs, outline, drawn.values)
     back = np.argsort(order)
     sent_back = send(back, noise)
@@ -92,6 +92,7 @@ def sample_windows(
 
 
 def _outline(engine: Engine, windows: Windows) -> Outline:
+    """Work out, on the host, which of the windows' values have scores, and which have only a lower bound."""
     window = np.arange(len(windows.start))[:, None]
     run = _runs_in(windows)
     is_seen = engine.stack.encoder.transform.has_score(windows.is_known[window, run])
@@ -103,7 +104,7 @@ def _outline(engine: Engine, windows: Windows) -> Outline:
 
 
 def _runs_in(windows: Windows) -> Int[np.ndarray, "window step"]:
-    """A window that is shorter than others repeats its last run."""
+    """Return the run at each step of each window. A window that is shorter than others repeats its last run."""
     return windows.start[:, None] + np.minimum(np.arange(windows.length.max()), windows.length[:, None] - 1)
 
 
@@ -114,7 +115,7 @@ def _sample_scores(
     outline: Outline,
     noise: Float[Tensor, "run dim sample"],
 ) -> tuple[Encoded, Drawn]:
-    """The windows' runs, and their samples in standard units."""
+    """Encode the windows' runs, and sample their scores in standard units."""
     engine = engines[0]
     waited, link, start, in_window = (
         send(each, noise) for each in (windows.waited, windows.link, windows.start, _runs_in(windows))
@@ -129,27 +130,25 @@ def _sample_scores(
     parts = []
     for part, columns in zip(stack.parts, engine.columns, strict=True):
         evidence = columns.evidence(part, runs, previous)
-        own = outline.columns(columns.values)
+        part_outline = outline.columns(columns.values)
         if isinstance(part.law, Draws):
             dim = send(columns.values.searchsorted([each.line.dim for each in engines]), noise)
-            predicted = predict_regimes(
-                part.law, columns.evidence(part, day, torch.full_like(previous, torch.nan)), dim
-            )
+            whole_day = columns.evidence(part, day, torch.full_like(previous, torch.nan))
+            predicted = predict_regimes(part.law, whole_day, dim)
             chances = predicted[torch.arange(len(start), device=start.device), start]
             oversample = engine.config.forecast.oversample
-            parts.append(sample_switching(part.law, evidence, own, chances, noise.shape[-1], oversample))
+            parts.append(sample_switching(part.law, evidence, part_outline, chances, noise.shape[-1], oversample))
         else:
-            parts.append(sample_gaussian(part.law, evidence, own, noise[:, columns.on_device[0]]))
+            parts.append(sample_gaussian(part.law, evidence, part_outline, noise[:, columns.on_device[0]]))
     if len(parts) == 1:
         return runs, parts[0]
     values = _side_by_side(engine, [part.values for part in parts], 1)
-    return runs, Drawn(
-        values, parts[0].regime_probabilities, parts[0].effective_samples.minimum(parts[1].effective_samples)
-    )
+    effective_samples = parts[0].effective_samples.minimum(parts[1].effective_samples)
+    return runs, Drawn(values, parts[0].regime_probabilities, effective_samples)
 
 
 def _side_by_side(engine: Engine, parts: Sequence[Tensor], axis: int) -> Tensor:
-    """What each part has for its own values, for all the values. Of the headway, which two share, it is the first's."""
+    """Merge the parts' tensors into one over all the values. The headway, which two parts share, is the first's."""
     if len(parts) == 1:
         return parts[0]
     first = np.unique(np.concatenate([columns.values for columns in engine.columns]), return_index=True)[1]
@@ -163,7 +162,7 @@ def _decode(
     outline: Outline,
     standard: Float[Tensor, "run dim sample"],
 ) -> tuple[Float[Tensor, "time sample"], Float[Tensor, "load sample"], Int[np.ndarray, "window step dim"]]:
-    """No work is spent on the links that a bus has behind it, nor on padding."""
+    """Turn sampled scores into the `times`, `loads` and `row` of `Sampled`, skipping passed links and padding."""
     line = engines[0].padded_line
     per_link = 1 + line.has_loads
     window, step = outline.runs
@@ -173,24 +172,25 @@ def _decode(
     row = np.full(outline.is_seen.shape, -1)
 
     # A value's transform is `centre + width * standard`.
-    loc, scale = (
-        _side_by_side(engines[0], each, 2) for each in zip(*(part.of_values for part in stack.parts), strict=True)
-    )
+    locs, scales = zip(*(part.of_values for part in stack.parts), strict=True)
+    loc, scale = _side_by_side(engines[0], locs, 2), _side_by_side(engines[0], scales, 2)
     is_unseen = runs.scores.isnan()
     centre = torch.addcmul(runs.usual, runs.spread, loc.where(is_unseen, runs.scores))
     width = runs.spread * scale * is_unseen
 
-    def at(run: Int[np.ndarray, " cell"], column: Int[np.ndarray, " cell"]) -> tuple[Tensor, SampledCells, Tensor]:
-        """Some places' samples, those places, and where they are in the tensors of `runs`."""
+    def sample_cells(
+        run: Int[np.ndarray, " cell"], column: Int[np.ndarray, " cell"]
+    ) -> tuple[Tensor, SampledCells, Tensor]:
+        """Number some cells in `row`. Return their transformed samples, the cells, and their flat indices in `runs`."""
         row[window[run], step[run], column] = np.arange(len(run))
         index = send(np.ravel_multi_index((window[run], step[run], column), row.shape), standard)
         cells = SampledCells(send(window[run] % len(stack.ceiling), standard), send(column, standard))
-        samples = _rows(standard, send(run, standard), cells.column)
+        samples = take(standard.flatten(0, 1), cells.column.add(send(run, standard), alpha=standard.shape[1]))
         return samples.mul_(_at(width, index)[:, None]).add_(_at(centre, index)[:, None]), cells, index
 
     stop = np.arange(len(line.stops))
     run, stop = ((stop == 0) | ((stop > first_link[:, None]) & (stop <= links[:, None]))).nonzero()
-    scores, cells, index = at(run, per_link * stop)
+    scores, cells, index = sample_cells(run, per_link * stop)
     waited = _at(runs.waited, index).nan_to_num_()[:, None]
     beyond = (waited - stack.longest_wait[cells.route, cells.column // per_link, None]).relu_()
     times = stack.encoder.transform.decode_times(scores, cells).clamp_(max=stack.ceiling[cells][:, None])
@@ -201,7 +201,7 @@ def _decode(
     by_progress = np.argsort(first_link, kind="stable")
     has_cell = np.arange(first_link.min(), links.max())[:, None] >= first_link[by_progress]
     link, run = has_cell.nonzero()
-    scores, cells, index = at(by_progress[run], 2 * (link + first_link.min()) + 1)
+    scores, cells, index = sample_cells(by_progress[run], 2 * (link + first_link.min()) + 1)
     known = _at(runs.values, index)
     before = (window[by_progress], step[by_progress], (2 * first_link[by_progress] - 1).clip(0))
     on_board = _at(runs.values, send(np.ravel_multi_index(before, row.shape), standard)).nan_to_num_()
@@ -212,10 +212,6 @@ def _decode(
     seen = send(row[..., line.loads][outline.is_seen[..., line.loads] & (row[..., line.loads] >= 0)], standard)
     loads[seen] = known[seen, None]
     return times, loads.round_() if line.load_unit == col.LEVELS else loads, row
-
-
-def _rows(values: Float[Tensor, "run dim sample"], run: Int[Tensor, " cell"], column: Int[Tensor, " cell"]) -> Tensor:
-    return take(values.flatten(0, 1), column.add(run, alpha=values.shape[1]))
 
 
 def _at(values: Float[Tensor, "window step dim"], index: Int[Tensor, " cell"]) -> Float[Tensor, " cell"]:
