@@ -15,8 +15,9 @@ _LAYOVER_SECONDS, _CAPACITY = 90, 80
 
 
 def simulate_feeds(visits: pd.DataFrame, seed: int = 0) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
-    """From `simulate`'s visits: the timetable's tables, and a noisy ping every 20 s."""
-    rng, stops = np.random.default_rng(seed), visits[col.STOP].unique()
+    """Make the GTFS tables, and a noisy ping every 20 s, from the visits that `simulate` returns."""
+    rng = np.random.default_rng(seed)
+    stops = visits[col.STOP].unique()
     arrival, due = (to_seconds(visits[name]).reshape(-1, len(stops)) for name in (col.TIME, col.SCHEDULED))
     along = _METRES_PER_SECOND * (due[0] - due[0, 0])
     # The street winds, so that a line through the stops is not the shape.
@@ -28,7 +29,8 @@ def simulate_feeds(visits: pd.DataFrame, seed: int = 0) -> tuple[dict[str, pd.Da
         north, east = (np.interp(distance, metres, axis) + noise * rng.normal(size=len(distance)) for axis in street)
         return degrees(east, north)
 
-    runs, day = visits[:: len(stops)], visits[visits[col.DATE] == visits[col.DATE].iloc[0]]
+    runs = visits[:: len(stops)]
+    day = visits[visits[col.DATE] == visits[col.DATE].iloc[0]]
     clock = (to_seconds(day[col.SCHEDULED]) - due[0, 0] // DAY * DAY).astype(int)
     times = [f"{each // 3600}:{each // 60 % 60:02}:{each % 60:02}" for each in clock]
     trips, route = day[:: len(stops)], visits[col.ROUTE].iloc[0]
@@ -62,39 +64,38 @@ def simulate_feeds(visits: pd.DataFrame, seed: int = 0) -> tuple[dict[str, pd.Da
     }
 
     # A bus waits at the origin before its recorded time there, and dwells at the other stops after theirs.
-    dwell = np.minimum(
-        2.5 * (visits["boarding_1"] + visits["alighting_1"]).to_numpy().reshape(arrival.shape),
-        0.4 * np.diff(arrival, append=np.inf),
-    )
+    riders = (visits["boarding_1"] + visits["alighting_1"]).to_numpy().reshape(arrival.shape)
+    dwell = np.minimum(2.5 * riders, 0.4 * np.diff(arrival, append=np.inf))
     knots = np.stack([arrival, arrival + dwell], -1)
-    knots[:, 0], knots[:, -1, 1] = arrival[:, :1] - [_LAYOVER_SECONDS, 0], arrival[:, -1] + 2 * _PING_SECONDS
+    knots[:, 0] = arrival[:, :1] - [_LAYOVER_SECONDS, 0]
+    knots[:, -1, 1] = arrival[:, -1] + 2 * _PING_SECONDS
     counts = ((knots[:, -1, 1] - knots[:, 0, 0]) // _PING_SECONDS).astype(int)
     run = np.repeat(np.arange(len(runs)), counts)
     time = knots[run, 0, 0] + _PING_SECONDS * (np.arange(len(run)) - (np.cumsum(counts) - counts)[run])
     apart = DAY * np.arange(len(runs)) - knots[:, 0, 0]
     reached = np.interp(time + apart[run], (knots + apart[:, None, None]).ravel(), np.tile(along.repeat(2), len(runs)))
     load = visits[col.LOAD].to_numpy().reshape(arrival.shape)[run, np.searchsorted(along, reached, "right") - 1]
+    latitude, longitude = place(reached, _NOISE_METRES)
     pings = {
         "vehicle_id": runs[col.VEHICLE].to_numpy()[run],
         "timestamp": (time - UTC_OFFSET).astype(int),
         "trip_id": runs[col.TRIP].to_numpy()[run],
         "route_id": route,
+        "latitude": latitude,
+        "longitude": longitude,
+        "occupancy_percentage": 100 * load // _CAPACITY,
     }
-    pings |= dict(zip(("latitude", "longitude"), place(reached, _NOISE_METRES), strict=True)) | {
-        "occupancy_percentage": 100 * load // _CAPACITY
-    }
-    return {name: pd.DataFrame(table) for name, table in tables.items()}, pd.DataFrame(pings).sort_values(
-        "timestamp", kind="stable", ignore_index=True
-    )
+    gtfs = {name: pd.DataFrame(table) for name, table in tables.items()}
+    return gtfs, pd.DataFrame(pings).sort_values("timestamp", kind="stable", ignore_index=True)
 
 
 def degrees(east: np.ndarray, north: np.ndarray) -> list[np.ndarray]:
-    """The latitude and longitude of places so many metres from a point in Salvador."""
+    """Return the latitude and longitude of places given in metres east and north of a point in Salvador."""
     return [np.round(-13 + north / 111_200, 6), np.round(-38.5 + east / 108_350, 6)]
 
 
 def zipped(tables: dict[str, pd.DataFrame]) -> bytes:
-    """A timetable's tables as a GTFS file."""
+    """Return a timetable's tables as the bytes of a GTFS zip file."""
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, table in tables.items():
             archive.writestr(zipfile.ZipInfo(f"{name}.txt"), table.to_csv(index=False), zipfile.ZIP_DEFLATED)

@@ -24,7 +24,7 @@ MISHAPS = {
     "breakdown": "full1-1012",
     "late": "hill1-1103",
 }
-"""The trip that each befalls every day, less the letter of its edition. The loop's bus keeps its first trip's id."""
+"""The trip that each mishap befalls every day, less its edition's letter. The loop's bus keeps its first trip's id."""
 
 _PING_SECONDS, _NOISE_METRES = 20, 6.0
 _SIGN_ON_SECONDS, _TURNAROUND_SECONDS = 300, 45
@@ -34,7 +34,7 @@ _EXTRA_BEHIND_SECONDS, _NEW_ID_SECONDS, _SILENT_SECONDS, _BROKEN_SECONDS, _JAM_S
 
 
 class Town(NamedTuple):
-    """What its agency would publish, and what really happened."""
+    """A simulated town's published timetables and pings, and the true stop visits."""
 
     editions: tuple[dict[str, pd.DataFrame], dict[str, pd.DataFrame]]
     """The timetable of every day but the last, and that of the last."""
@@ -43,7 +43,7 @@ class Town(NamedTuple):
 
 
 class _TownRun(NamedTuple):
-    """POSIX times at each stop, which are NaN from where the bus broke down."""
+    """One bus's run, with POSIX times at each stop, which are NaN from where the bus broke down."""
 
     trip: Trip
     name: str
@@ -69,9 +69,9 @@ def simulate_town(days: int = 6, start: str = "2025-03-03", seed: int = 0) -> To
         last_trip: dict[str, Trip] = {}
         for run in _operate(edition, midnight, rng):
             is_stale = run.mishap == "stale id" or run.trip.way.route == "L"
-            said = last_trip.get(run.vehicle, run.trip) if is_stale else run.trip
-            last_trip[run.vehicle] = said
-            pings.append(_pings(run, said, edition, rng))
+            reported = last_trip.get(run.vehicle, run.trip) if is_stale else run.trip
+            last_trip[run.vehicle] = reported
+            pings.append(_pings(run, reported, edition, rng))
             if run.mishap != "cancelled":
                 visits.append(_visits(run, date, edition))
     tables = editions[0].tables(dates[:-1]), editions[1].tables(dates[-1:])
@@ -79,7 +79,7 @@ def simulate_town(days: int = 6, start: str = "2025-03-03", seed: int = 0) -> To
 
 
 def _operate(edition: TownEdition, midnight: float, rng: np.random.Generator) -> list[_TownRun]:
-    """Each trip leaves a little after it is due, or as soon as its bus has turned round."""
+    """Run one day's trips. Each leaves a little after it is due, or as soon as its bus has turned round."""
     runs = []
     free = dict[str, float]()
     mishaps = {name: mishap for mishap, name in MISHAPS.items()}
@@ -107,9 +107,10 @@ def _drive(
 ) -> _TownRun:
     count = len(trip.way.stops)
     peak = 1 + 0.25 * np.exp(-((trip.start / 3600 - 8) ** 2) / 2)
-    pace = traffic * peak * rng.lognormal(0, 0.05) * rng.lognormal(0, 0.12, count - 1)
-    driving = np.diff(trip.way.along) / METRES_PER_SECOND * pace
-    driving[count // 2] += _JAM_SECONDS * (mishap == "late")
+    slowness = traffic * peak * rng.lognormal(0, 0.05) * rng.lognormal(0, 0.12, count - 1)
+    driving = np.diff(trip.way.along) / METRES_PER_SECOND * slowness
+    if mishap == "late":
+        driving[count // 2] += _JAM_SECONDS
     dwell = np.append(0, rng.gamma(4, STOP_SECONDS / 4, count - 1))
     dwell[-1] = 2 * _PING_SECONDS
     departure = leaves + np.append(0, driving).cumsum() + dwell.cumsum()
@@ -118,14 +119,12 @@ def _drive(
         # The bus of a cancelled trip says so from the origin, and goes no further.
         first_missed = 4 if mishap == "breakdown" else 1
         arrival[first_missed:] = departure[first_missed:] = np.nan
-    load = (30 * peak * np.sin(np.linspace(0.4, np.pi, count)) * rng.lognormal(0, 0.2) + rng.normal(0, 2, count)).clip(
-        0
-    )
-    return _TownRun(trip, trip.name, vehicle, arrival, departure, load.round(), mishap)
+    load = 30 * peak * np.sin(np.linspace(0.4, np.pi, count)) * rng.lognormal(0, 0.2) + rng.normal(0, 2, count)
+    return _TownRun(trip, trip.name, vehicle, arrival, departure, load.clip(0).round(), mishap)
 
 
-def _pings(run: _TownRun, said: Trip, edition: TownEdition, rng: np.random.Generator) -> dict[str, Any]:
-    """`said` is the trip that the bus names."""
+def _pings(run: _TownRun, reported: Trip, edition: TownEdition, rng: np.random.Generator) -> dict[str, Any]:
+    """Return the columns of a run's pings. `reported` is the trip that the bus names, which may be stale."""
     way = run.trip.way
     made = ~np.isnan(run.arrival)
     knots = np.stack([run.arrival[made], run.departure[made]], axis=1).ravel()
@@ -141,8 +140,8 @@ def _pings(run: _TownRun, said: Trip, edition: TownEdition, rng: np.random.Gener
     return {
         "vehicle_id": renamed if run.mishap == "changing vehicle id" else run.vehicle,
         "timestamp": time.astype(int),
-        "route_id": edition.route_id(said.way.route),
-        "trip_id": run.name if run.mishap == "extra" else edition.trip_id(said),
+        "route_id": edition.route_id(reported.way.route),
+        "trip_id": run.name if run.mishap == "extra" else edition.trip_id(reported),
         "start_time": clock_text(run.trip.start + 30) if way.route == "F" else None,
         "schedule_relationship": _RELATIONS.get(run.mishap, "UNSCHEDULED" if way.route == "F" else "SCHEDULED"),
         "latitude": latitude,
@@ -171,7 +170,7 @@ def _visits(run: _TownRun, date: str, edition: TownEdition) -> dict[str, Any]:
 
 
 def _table(parts: list[dict[str, Any]]) -> pd.DataFrame:
-    """Parts whose columns are arrays, or one value for every row."""
+    """Join parts into one table. Each part's columns are arrays, or one value for all of its rows."""
     sizes = [max(np.size(column) for column in part.values()) for part in parts]
     columns = {
         name: np.concatenate([np.broadcast_to(part[name], size) for part, size in zip(parts, sizes, strict=True)])

@@ -48,20 +48,20 @@ Corner = tuple[str, int, int]
 
 
 class Way(NamedTuple):
-    """One pattern in one direction."""
+    """One pattern in one direction, with its shape."""
 
     name: str
     route: str
     direction: int
     corners: Float[np.ndarray, "corner 2"]
     stops: list[str]
-    """Their ids in the first edition."""
+    """The stops' ids in the first edition."""
     stop_names: list[str]
     along: Float[np.ndarray, " stop"]
 
     def place(self, along: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point 2"]:
-        """Points so many metres along it."""
-        return np.stack([np.interp(along, _reach(self.corners), axis) for axis in self.corners.T], axis=1)
+        """Return the coordinates of points that are so many metres along the shape."""
+        return np.stack([np.interp(along, _metres_along(self.corners), axis) for axis in self.corners.T], axis=1)
 
     @property
     def scheduled(self) -> Float[np.ndarray, " stop"]:
@@ -70,7 +70,7 @@ class Way(NamedTuple):
 
 
 class Trip(NamedTuple):
-    """A departure, which for route F is one run of its only trip."""
+    """One departure of the timetable. On route F it is one run of the route's only GTFS trip."""
 
     name: str
     way: Way
@@ -79,7 +79,7 @@ class Trip(NamedTuple):
 
 
 class TownEdition:
-    """The first timetable, or the next.
+    """One edition of the town's timetable: the first, or the next.
 
     In the next, every route and trip has a new id. Route 1's directions are swapped, Forge is closed, and Tannery is
     added beyond Bridge. Route 2 has no directions, and all its stops have new ids.
@@ -90,25 +90,25 @@ class TownEdition:
         self.trips = self._with_blocks(self._departures())
 
     def route_id(self, route: str) -> str:
-        """A route's id, from its short name."""
+        """Return a route's id, from its short name."""
         return f"{route}-{'summer' if self.is_next else 'spring'}"
 
     def trip_id(self, trip: Trip) -> str:
-        """The id that the timetable gives a departure."""
-        return f"F-{self._mark}" if trip.way.route == "F" else trip.name
+        """Return the id that the timetable gives a departure."""
+        return f"F-{self._suffix}" if trip.way.route == "F" else trip.name
 
     def stop_ids(self, way: Way) -> list[str]:
-        """The ids of a way's stops."""
+        """Return the ids of a way's stops."""
         return [f"hill:{stop}" if self.is_next and way.route == "2" else stop for stop in way.stops]
 
     def direction_id(self, way: Way) -> int | None:
-        """As trips.txt has it."""
+        """Return a way's `direction_id` in trips.txt, or None if it has none."""
         if not self.is_next:
             return way.direction
         return {"1": 1 - way.direction, "2": None}.get(way.route, way.direction)
 
     def tables(self, dates: Sequence[str]) -> dict[str, pd.DataFrame]:
-        """The GTFS tables, for service on some dates."""
+        """Make the GTFS tables, for service on some dates."""
         trips = list({self.trip_id(trip): trip for trip in reversed(self.trips)}.values())[::-1]
         ways = {trip.way.name: trip.way for trip in trips}
         routes = sorted({way.route for way in ways.values()})
@@ -128,7 +128,7 @@ class TownEdition:
         return found | {"trips": found["trips"].astype({"direction_id": "Int64"})}
 
     @property
-    def _mark(self) -> str:
+    def _suffix(self) -> str:
         return "b" if self.is_next else "a"
 
     def _departures(self) -> list[tuple[Way, int]]:
@@ -151,7 +151,7 @@ class TownEdition:
         return sorted(departures, key=lambda each: each[1])
 
     def _with_blocks(self, departures: list[tuple[Way, int]]) -> list[Trip]:
-        """Each trip takes the bus that has waited longest at its origin, whatever route that came by, or a new one."""
+        """Give each trip the bus that has waited longest at its origin, whatever route it came by, or a new one."""
         trips = []
         free = dict[str, tuple[float, str]]()
         for way, start in departures:
@@ -160,7 +160,7 @@ class TownEdition:
             # The shuttle's buses drive back empty.
             ends_at, trips_taken = (way.stop_names[0], 2) if way.route == "F" else (way.stop_names[-1], 1)
             free[block] = start + trips_taken * way.scheduled[-1] + _LEAST_LAYOVER_SECONDS, ends_at
-            trips.append(Trip(f"{way.name}-{clock_text(start)[:5].replace(':', '')}{self._mark}", way, start, block))
+            trips.append(Trip(f"{way.name}-{clock_text(start)[:5].replace(':', '')}{self._suffix}", way, start, block))
         return trips
 
     def _stops(self, ways: list[Way]) -> list[dict[str, object]]:
@@ -169,7 +169,7 @@ class TownEdition:
             for stop, name, place in zip(self.stop_ids(way), way.stop_names, way.place(way.along), strict=True):
                 parent = "station" if name == "Station" else None
                 # The second bay is round the corner.
-                pole = place + np.array([0, 70]) * stop.endswith("bay")
+                pole = place + np.array([0, 70]) if stop.endswith("bay") else place
                 rows.setdefault(stop, {"stop_name": name, "location_type": 0, "parent_station": parent} | _place(pole))
         return [{"stop_id": stop} | row for stop, row in rows.items()]
 
@@ -197,19 +197,18 @@ def _without(street: Sequence[Corner], *stops: str) -> list[Corner]:
 
 
 def _way(name: str, route: str, direction: int, street: Sequence[Corner]) -> Way:
-    """A street one way or the other, along its kerb."""
+    """Make the `Way` that runs along a street's kerb in one direction."""
     street = street[::-1] if direction else street
     corners = np.array([place for _, *place in street], float) + _KERB_METRES * (2 * direction - 1)
     is_stop = np.array([bool(each[0]) for each in street])
     names = [each[0] for each in street if each[0]]
-    stops = [
-        f"{each.lower().replace(' ', '-')}-{direction}" + "bay" * (name == "bay" and each == "Station")
-        for each in names
-    ]
-    return Way(f"{name}{direction}", route, direction, corners, stops, names, _reach(corners)[is_stop])
+    stops = [f"{each.lower().replace(' ', '-')}-{direction}" for each in names]
+    if name == "bay":
+        stops[names.index("Station")] += "bay"
+    return Way(f"{name}{direction}", route, direction, corners, stops, names, _metres_along(corners)[is_stop])
 
 
-def _reach(corners: Float[np.ndarray, "corner 2"]) -> Float[np.ndarray, " corner"]:
+def _metres_along(corners: Float[np.ndarray, "corner 2"]) -> Float[np.ndarray, " corner"]:
     return np.append(0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
 
 

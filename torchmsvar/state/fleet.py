@@ -23,7 +23,7 @@ class VehicleSpan(NamedTuple):
 
 
 class Fleet:
-    """Spans, by vehicle and by where they came from."""
+    """The `VehicleSpan`s of every vehicle, each kept under its source: a cached trip or a route's pings."""
 
     def __init__(self) -> None:
         self._spans: dict[str, dict[Hashable, list[VehicleSpan]]] = {}
@@ -40,15 +40,15 @@ class Fleet:
             self._vehicles.setdefault(source, set()).add(span.vehicle)
 
     def sources(self, vehicle: str) -> Iterable[Hashable]:
-        """Where a vehicle's spans came from."""
+        """Return the sources of a vehicle's spans."""
         return self._spans.get(vehicle, {}).keys()
 
     def has_moved_on(self, vehicle: str, began: float, heard: float, now: float) -> bool:
-        """Whether a vehicle has begun another trip since it was last `heard` on the one that `began` then.
+        """Return whether a vehicle has begun another trip since it was last `heard` on the trip that `began` then.
 
         A vehicle that has been on two trips at once that day stands for several buses, and is not believed.
         """
-        spans = [span for own in self._spans.get(vehicle, {}).values() for span in own]
+        spans = [span for of_source in self._spans.get(vehicle, {}).values() for span in of_source]
         if not any(span.times[0] > began for span in spans):
             return False
         trips = [span.times[span.known <= now] for span in spans if began - 86_400 < span.times[0] <= now]
@@ -62,7 +62,7 @@ class Fleet:
 
 
 def spans_of_visits(visits: Visits) -> list[VehicleSpan]:
-    """Return each run's arrivals, for the last vehicle that it names."""
+    """Return each run's arrivals as a span of the last vehicle that the run names."""
     time = visits[col.TIME]
     known = np.fmax(time, visits.numbers(col.ARRIVAL_KNOWN))
     runs = visits.runs
@@ -75,7 +75,7 @@ def spans_of_visits(visits: Visits) -> list[VehicleSpan]:
 
 
 def spans_of_matched_runs(runs: Sequence[MatchedRun]) -> Iterator[VehicleSpan]:
-    """Yield each run's first, second and last fix. A bus that has only named a trip, part way along it, has none."""
+    """Yield a span of each run's first, second and last fix. A bus that has only named a trip, part way, has none."""
     for run in runs:
         journey = run.journey
         if not run.is_approaching and (journey.has_travelled or journey.began_at_origin):

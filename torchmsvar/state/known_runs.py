@@ -1,4 +1,4 @@
-"""The runs that are known at one moment, from stop visits and from pings, and the departure that each is."""
+"""The runs that are known at one moment, from stop visits and from pings, each assigned to its departure."""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -25,29 +25,29 @@ _NO_VISITS = Visits.empty()
 
 
 class KnownRuns:
-    """A view of the visits, and of a tracker that has been advanced to `now`. It holds until either changes."""
+    """A view of the cached visits and of a tracker advanced to `now`. It is valid until either changes."""
 
     def __init__(self, now: float, lines: RouteIndex, cache: VisitCache, tracker: Tracker | None) -> None:
         self.now = now
         self._dates = dates_around(now)
-        self._lines = lines
+        self._index = lines
         self._days = cache.days
         self._tracker = tracker
         self._timetabled: dict[RouteKey, Visits] = {}
         self._sightings: dict[RouteKey, dict[Departure, Sighting]] = {}
 
     def active_lines(self, seconds: float) -> list[RouteKey]:
-        """Return the routes on which a bus was heard within so long."""
+        """Return the routes and directions on which a bus was heard within the last `seconds`."""
         lines = {
             line for line, days in self._days.items() if any(day.was_heard(self.now, seconds) for day in days.values())
         }
-        matched = (run.journey for own in self._tracker.runs.values() for run in own) if self._tracker else ()
+        matched = (run.journey for runs in self._tracker.runs.values() for run in runs) if self._tracker else ()
         lines |= {journey.pattern.line for journey in matched if journey.fixes.time[-1] >= self.now - seconds}
         return sorted(lines)
 
     def records(self, key: RouteKey, faults: Faults) -> RouteRecords:
-        """Gather what is known of one model's route."""
-        layout = self._lines.layouts[key]
+        """Gather the visits and the matched runs of one model's route."""
+        layout = self._index.layouts[key]
         if line := layout.timetable_line:
             return RouteRecords(layout, self._with_departures(line), self._matched(line), faults)
         return RouteRecords(layout, self._visits(self._lines_of_model.get(key, ())), (), faults)
@@ -56,7 +56,7 @@ class KnownRuns:
         """Return the departures of one of the timetable's routes that pings say are cancelled."""
         assert self._tracker is not None
         of_route = self._tracker.cancelled.get(line[0], {}).items()
-        return {each: said for each, said in of_route if self._tracker.timetable.pattern_of(each.trip).line == line}
+        return {each: status for each, status in of_route if self._tracker.timetable.pattern_of(each.trip).line == line}
 
     def sighting(self, departure: Departure) -> Sighting | None:
         """Return where the bus of a departure on any route was last seen."""
@@ -65,14 +65,14 @@ class KnownRuns:
         line = timetable.pattern_of(departure.trip).line
         if line not in self._sightings:
             under_way = [run for run in self._matched(line) if not run.is_approaching]
-            every = [(_last_fix(run), run.departure) for run in under_way if run.departure]
-            every += last_sightings(self._with_departures(line), timetable)
-            self._sightings[line] = {timetable.first_twin(each): seen for seen, each in sorted(every)}
+            sightings = [(_last_fix(run), run.departure) for run in under_way if run.departure]
+            sightings += last_sightings(self._with_departures(line), timetable)
+            self._sightings[line] = {timetable.first_twin(each): seen for seen, each in sorted(sightings)}
         return self._sightings[line].get(departure)
 
     @cached_property
     def _lines_of_model(self) -> dict[RouteKey | None, list[RouteKey]]:
-        return group_by(self._days, self._lines.model_of)
+        return group_by(self._days, self._index.model_of)
 
     def _visits(self, lines: Iterable[RouteKey]) -> Visits:
         """Return some routes' visits as they are now known, on the service dates that were heard of in the last day."""
@@ -87,7 +87,7 @@ class KnownRuns:
     def _with_departures(self, line: RouteKey) -> Visits:
         assert self._tracker is not None
         if line not in self._timetabled:
-            model = self._lines.model_of(line)
+            model = self._index.model_of(line)
             visits = self._visits({line, *(self._lines_of_model.get(model, ()) if model else ())})
             if len(visits):
                 visits = visits.drop(col.DIRECTION).assign({col.ROUTE: repeated(line[0], len(visits))}).sorted()
@@ -108,7 +108,7 @@ class KnownRuns:
 
 
 def _last_fix(run: MatchedRun) -> Sighting:
-    """Where pings last showed a run or, if it has ended, when it did."""
+    """Return when and where pings last showed a run or, if it has ended, when it reached its last stop."""
     times = run.journey.times
     if not np.isnan(ended := times.arrival.time[-1]):
         return Sighting(float(ended), times.reached)

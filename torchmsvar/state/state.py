@@ -38,7 +38,7 @@ from torchmsvar.visits.performed import FindPerformed, PerformedTrips
 from torchmsvar.visits.visits import Visits
 
 RECENT_SECONDS = 26 * 3600.0
-"""Older pings have no bearing on a forecast: this covers the longest service day."""
+"""The age beyond which a ping has no bearing on a forecast. It covers the longest service day."""
 _DAYS_KEPT = 3  # Yesterday's night runs, today's, and a day to spare for a vehicle whose date is wrong.
 
 
@@ -48,7 +48,7 @@ class NetworkState:
     Args:
         reader: says how rows are read, and holds the timetable.
         lines: the models' routes.
-        every_route: whether to match the pings of routes that have no bearing on those too.
+        every_route: whether also to match the pings of routes that have no bearing on the models'.
         is_live: whether to keep the `clock`, take more visits after the first, and be able to `forget`.
     """
 
@@ -68,23 +68,23 @@ class NetworkState:
         self._performed = PerformedTrips()
         self._cache = VisitCache()
         self._days: dict[float, None] = {}  # In the order in which they were last heard of.
-        self._moment: KnownRuns | None = None
-        self._tracked_routes: set[str] = set()
+        self._known: KnownRuns | None = None
+        self._changed_routes: set[str] = set()
 
     @property
     def recorded_lines(self) -> list[RouteKey]:
-        """The routes that have any stop visits."""
+        """The routes and directions that have any stop visits."""
         return sorted(line for line, days in self._cache.days.items() if days)
 
     def set_lines(self, lines: RouteIndex) -> None:
-        """Go on with other models."""
+        """Replace the models' routes, keeping the rows that have been added."""
         self.lines = lines
-        self._moment = None
+        self._known = None
 
     def add(self, records: Records, faults: Faults, is_limited: bool = False) -> tuple[set[RouteKey], bool]:
-        """Take all of some rows, or raise `InputError` and take none.
+        """Add all of some records, or raise `InputError` and add none.
 
-        If it `is_limited`, rows that would give a route too many runs in a day are refused.
+        With `is_limited`, rows that would give a route too many runs in a day are refused.
 
         Returns:
             The routes that have new visits or trips, and whether any ping is new.
@@ -106,9 +106,8 @@ class NetworkState:
             self.tracker.set_performed(self._performed.including([]))
         pinged = self.tracker.add(pings, faults) if self.tracker and pings is not None else {}
         if self._is_live:
-            self.clock.hear(
-                [*self._heard(visits), *(VehicleUpdate(*each, is_resting=False) for each in pinged.items())]
-            )
+            from_pings = [VehicleUpdate(vehicle, times, is_resting=False) for vehicle, times in pinged.items()]
+            self.clock.hear(self._clock_updates(visits) + from_pings)
             days = np.concatenate([days_of_rows(records.visits), *map(day_of, pinged.values())])
             for day in np.unique(days[~np.isnan(days)]).tolist():
                 self._days.pop(day, None)
@@ -137,7 +136,7 @@ class NetworkState:
         """Lay out some models' trips at a moment: finished, running, about to leave and cancelled.
 
         Args:
-            faults: the models, each with the ledger that takes what is dropped or repaired.
+            faults: the models to lay out, each with the counts to which dropped and repaired records are added.
             at: the moment, in the records' clock.
             plan_minutes: how long overdue, and how far ahead, a trip that has not left may be. A model that is not
                 here gets no such trips.
@@ -145,33 +144,33 @@ class NetworkState:
         if not faults:
             return []
         now = clock.moment_seconds(at)
-        moment = self._move_to(now)
-        for key, own in faults.items():
-            self.lines.layouts[key].report(own)
-        seen = build_trips(list(map(moment.records, faults, faults.values())), self.timetable)
+        known = self._move_to(now)
+        for key, route_faults in faults.items():
+            self.lines.layouts[key].report(route_faults)
+        seen = build_trips(list(map(known.records, faults, faults.values())), self.timetable)
         self._mark_replaced(seen, now)
 
-        said_of = group_by(self._performed.lines, self.lines.model_of)
+        performed_lines = group_by(self._performed.lines, self.lines.model_of)
         routes = []
         for number, key in enumerate(faults):
             trips = seen.of_route(number)
-            if key in plan_minutes and (trips.layout.timetable_line or key in said_of):
+            if key in plan_minutes and (trips.layout.timetable_line or key in performed_lines):
                 overdue, horizon = plan_minutes[key]
                 window = PlanningWindow(at, now, 60 * overdue, 60 * horizon, self.reader.settings.day_start_hour)
-                said = self._performed.of_lines(said_of.get(key, ()))
-                trips = Trips.join([trips, *upcoming_trips(trips, said, self.timetable, window, moment)])
+                performed = self._performed.of_lines(performed_lines.get(key, ()))
+                trips = Trips.join([trips, *upcoming_trips(trips, performed, self.timetable, window, known)])
             routes.append(trips)
         return routes
 
     def advance(self, now: float) -> set[str]:
-        """Match the pings up to a moment, and give the timetable's routes that have changed since the last call."""
+        """Map-match the pings up to a moment, and return the timetable's routes that changed since the last call."""
         self._move_to(now)
-        routes = self._tracked_routes
-        self._tracked_routes = set()
+        routes = self._changed_routes
+        self._changed_routes = set()
         return routes
 
     def active_lines(self, now: float, seconds: float) -> list[RouteKey]:
-        """The lines on which a bus was heard within so long before a moment."""
+        """Return the routes and directions on which a bus was heard within `seconds` before `now`."""
         return self._move_to(now).active_lines(seconds)
 
     def count_pings(self, now: float, faults: Faults, routes: Sequence[str] | None = None) -> None:
@@ -181,16 +180,16 @@ class NetworkState:
             count_faults(self.tracker, routes, faults)
 
     def _move_to(self, now: float) -> KnownRuns:
-        if self._moment and self._moment.now == now:
-            return self._moment
+        if self._known and self._known.now == now:
+            return self._known
         if self.tracker:
             # The start moves by whole hours, or every vehicle would have changed at every moment.
             routes = self.tracker.advance((now - RECENT_SECONDS) // 3600 * 3600, now)
-            self._tracked_routes |= routes
+            self._changed_routes |= routes
             for route in routes:
                 self._fleet.replace(route, spans_of_matched_runs(self.tracker.runs[route]))
-        self._moment = KnownRuns(now, self.lines, self._cache, self.tracker)
-        return self._moment
+        self._known = KnownRuns(now, self.lines, self._cache, self.tracker)
+        return self._known
 
     def _rows_to_renew(self, records: Records, faults: Faults) -> dict[int, Table]:
         new = records.visits
@@ -210,7 +209,7 @@ class NetworkState:
         is_limited: bool = False,
     ) -> tuple[set[RouteKey], Visits]:
         """Normalise a table, which has all the `rows` of some trips. Returns the routes that change, and the visits."""
-        self._moment = None
+        self._known = None
         if not rows and not len(table):
             return set(), Visits.empty()
         visits = normalise(table, performed, zone, self.reader.settings, faults, self.lines.stops_of)
@@ -220,34 +219,31 @@ class NetworkState:
         spans: dict[int, list[VehicleSpan]] = {number: [] for number in rows}
         numbers = np.nan_to_num(visits.numbers(col.TRIP_KEY)[visits.runs.first]).tolist()
         is_cancelled = are_cancelled(visits.first(col.TRIP_RELATION))
-        for number, span, is_off in zip(numbers, spans_of_visits(visits), is_cancelled, strict=True):
-            if span.vehicle and len(span.times) and not is_off:
+        for number, span, cancelled in zip(numbers, spans_of_visits(visits), is_cancelled, strict=True):
+            if span.vehicle and len(span.times) and not cancelled:
                 spans.setdefault(number, []).append(span)
-        for number, own in spans.items():
-            self._fleet.replace(number, own)
+        for number, of_trip in spans.items():
+            self._fleet.replace(number, of_trip)
         return lines, visits
 
-    def _heard(self, visits: Visits) -> list[VehicleUpdate]:
-        """Say what some runs tell the clock, in the order of their last arrivals."""
+    def _clock_updates(self, visits: Visits) -> list[VehicleUpdate]:
+        """Make the clock's updates from some runs, in the order of their last arrivals."""
         arrival, departure = visits[col.TIME], visits.numbers(col.DEPARTURE)
         vehicles = visits.first(col.VEHICLE, from_the_end=True)
-        heard = []
+        updates = []
         for run in np.argsort(np.nan_to_num(visits.runs.max(arrival)), kind="stable").tolist():
             rows = slice(visits.runs.first[run], visits.runs.last[run] + 1)
             times = np.concatenate([arrival[rows], departure[rows]])
             timed = np.flatnonzero(~np.isnan(arrival[rows]))
             has_ended = len(timed) > 1 and visits[col.STOP][rows][timed[-1]] in self.lines.terminals
-            heard.append(
-                VehicleUpdate(
-                    vehicles[run] or visits[col.TRIP][rows.start], np.sort(times[~np.isnan(times)]), has_ended
-                )
-            )
-        return heard
+            vehicle = vehicles[run] or visits[col.TRIP][rows.start]
+            updates.append(VehicleUpdate(vehicle, np.sort(times[~np.isnan(times)]), has_ended))
+        return updates
 
     def _mark_replaced(self, trips: Trips, now: float) -> None:
         """Note which unfinished trips have lost their vehicle to another."""
         rows = np.flatnonzero(trips.started & ~trips.ended & ~trips.is_cancelled & (trips.vehicle != ""))
         running = trips[rows]
         began = np.fmin(np.fmin.reduce(running.times, axis=1), running.fix_time)
-        each = zip(running.vehicle, began.tolist(), running.located.tolist(), strict=True)
-        trips.replaced[rows] = [self._fleet.has_moved_on(*own, now) for own in each]
+        buses = zip(running.vehicle, began.tolist(), running.located.tolist(), strict=True)
+        trips.replaced[rows] = [self._fleet.has_moved_on(*bus, now) for bus in buses]

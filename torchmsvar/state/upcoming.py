@@ -1,6 +1,6 @@
 """Trips that have not left: those of the timetable, those that are planned, and those that are cancelled."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,53 +20,53 @@ from torchmsvar.trips.trips import Trips
 from torchmsvar.visits.performed import TripPerformed
 
 OVERDUE_SECONDS = 600.0
-"""After this, a trip of the timetable that has not been seen was likelier missed than late."""
+"""The lateness beyond which an unseen trip of the timetable was likelier missed than late."""
 LONGEST_DELAY_SECONDS = 3600.0
-"""The same, if its bus is known to be late."""
+"""The lateness beyond which an unseen trip is dropped even if its bus is known to be late."""
 
 _SETTING_DOWN_SECONDS = 45.0  # From reaching one trip's last stop to being ready at the next one's first.
-
-FindSighting = Callable[[Departure], Sighting | None]
 _SAME_START_SECONDS = 60.0  # Timetables are often in whole minutes.
 _LONGEST_TRIP_SECONDS = 3 * 3600.0  # A cancellation stays in the feed for this long, where no end is scheduled.
 
 
-def bus_is_free(departure: Departure, timetable: Timetable, sighting: FindSighting, now: float) -> float:
-    """When the block's last trip to have been seen, and any between, can be over at the timetable's pace. Or NaN."""
+def bus_is_free(departure: Departure, timetable: Timetable, known: KnownRuns) -> float:
+    """Estimate when a departure's bus can be at the origin, or return NaN.
+
+    The bus ends the last trip of its block that has been seen, and runs any trips between in their scheduled times.
+    """
     unseen: list[Departure] = []
     for earlier in reversed(timetable.earlier_in_block(departure)):
-        if _end(earlier, timetable) < now - 2 * LONGEST_DELAY_SECONDS:
+        if _scheduled_end(earlier, timetable) < known.now - 2 * LONGEST_DELAY_SECONDS:
             break
-        if (seen := sighting(earlier)) is None:
+        if (seen := known.sighting(earlier)) is None:
             unseen.insert(0, earlier)
             continue
-        free = _expected_end(earlier, seen, timetable, now)
+        free = _expected_end(earlier, seen, timetable, known.now)
         for each in unseen:
             start = timetable.start_of(each)
-            free = np.maximum(free + _SETTING_DOWN_SECONDS, start) + _end(each, timetable) - start
+            free = np.maximum(free + _SETTING_DOWN_SECONDS, start) + _scheduled_end(each, timetable) - start
         return free + _SETTING_DOWN_SECONDS
     return np.nan
 
 
 def _expected_end(departure: Departure, seen: Sighting, timetable: Timetable, now: float) -> float:
-    """When a trip ends if its bus keeps its delay. NaN if that is so long ago that it says nothing of the next."""
-    pattern = timetable.pattern_of(departure.trip)
+    """Return when a trip ends if its bus keeps its delay, or NaN if that is too long ago to bear on the next trip."""
     delay = seen.time - timetable.due(departure, seen.place)
     if not seen.place:  # An early bus waits at the origin.
         delay = max(0.0, delay)
-    end = _end(departure, timetable) + delay
+    end = _scheduled_end(departure, timetable) + delay
     if not now <= end + OVERDUE_SECONDS:
         return np.nan
-    has_ended = seen.place >= len(pattern.stops) - 1
+    has_ended = seen.place >= len(timetable.pattern_of(departure.trip).stops) - 1
     return end if has_ended else max(now, end)
 
 
-def _end(departure: Departure, timetable: Timetable) -> float:
+def _scheduled_end(departure: Departure, timetable: Timetable) -> float:
     return timetable.due(departure, len(timetable.pattern_of(departure.trip).stops) - 1)
 
 
 class PlanningWindow(NamedTuple):
-    """The moment, and how far from it a planned departure may be."""
+    """The moment of a forecast, and how long before or after it a planned departure may be."""
 
     at: pd.Timestamp
     now: float
@@ -82,30 +82,34 @@ class _PlannedTrip(NamedTuple):
     date: str
     start: float
     departure: Departure | None
-    notice: TripPerformed | None
+    performed: TripPerformed | None
     relationship: Relationship
     bus_free: float = np.nan
 
-    def said(self, column: str) -> str:
-        """A cell of its notice, which may be empty."""
-        return self.notice.get(column) if self.notice else ""
+    def cell(self, column: str) -> str:
+        """Return a cell of the trip's row of trips_performed, or ""."""
+        return self.performed.get(column) if self.performed else ""
 
 
 def upcoming_trips(
-    seen: Trips, said: Sequence[TripPerformed], timetable: Timetable | None, window: PlanningWindow, moment: KnownRuns
+    seen: Trips,
+    performed: Sequence[TripPerformed],
+    timetable: Timetable | None,
+    window: PlanningWindow,
+    known: KnownRuns,
 ) -> list[Trips]:
-    """Make one route's trips that have not been `seen`. Those that have, and are cancelled, are marked so in place."""
+    """Make one route's trips that have not been `seen`. Seen trips that are cancelled are marked so in place."""
     layout = seen.layout
     line = layout.timetable_line
     timetable = timetable if line else None
-    plans = _plans(layout, timetable, said, window, moment.cancelled(line) if line else {})
+    plans = _plans(layout, timetable, performed, window, known.cancelled(line) if line else {})
     taken = {*seen.slot, *map(timetable.first_twin, filter(None, seen.slot))} if timetable else set()
     timely = []
     for plan in _without_seen(plans, seen, timetable, window.now):
         if plan.departure in taken and not plan.relationship.is_cancelled:
             continue
         if timetable and plan.departure:
-            plan = plan._replace(bus_free=bus_is_free(plan.departure, timetable, moment.sighting, window.now))
+            plan = plan._replace(bus_free=bus_is_free(plan.departure, timetable, known))
         # An extra trip that is cancelled is simply gone.
         is_gone = timetable and not plan.departure and plan.relationship.is_cancelled
         if _is_timely(plan, window) and not is_gone:
@@ -116,35 +120,35 @@ def upcoming_trips(
 def _plans(
     layout: RouteLayout,
     timetable: Timetable | None,
-    said: Sequence[TripPerformed],
+    performed: Sequence[TripPerformed],
     window: PlanningWindow,
     cancelled: Mapping[Departure, Relationship],
 ) -> list[_PlannedTrip]:
-    """Make one plan for each trip. What is said of it comes before what the timetable has."""
+    """Make one plan for each trip. A row of trips_performed takes precedence over the timetable."""
     plans = {}
-    for plan in _from_notices(said, layout, timetable, window):
+    for plan in _from_performed(performed, layout, timetable, window):
         plans[plan.departure or (id_key(plan.name), plan.date)] = plan
-    for departure in [*_due_soon(layout, timetable, window), *sorted(cancelled)] if timetable else ():
-        assert timetable is not None
-        plan = plans.get(departure) or _from_timetable(departure, timetable)
-        plans[departure] = plan._replace(relationship=cancelled.get(departure, plan.relationship))
+    if timetable:
+        for departure in [*_due_soon(layout, timetable, window), *sorted(cancelled)]:
+            plan = plans.get(departure) or _from_timetable(departure, timetable)
+            plans[departure] = plan._replace(relationship=cancelled.get(departure, plan.relationship))
     return list(plans.values())
 
 
 def _without_seen(
     plans: list[_PlannedTrip], seen: Trips, timetable: Timetable | None, now: float
 ) -> Iterable[_PlannedTrip]:
-    """A plan is of a trip that was seen if it has that one's scheduled id and start or, in a notice, its name."""
+    """Yield the plans that match no seen trip by scheduled id and start or, for a row of trips_performed, by name."""
     recent = np.flatnonzero(~(seen.heard < now - DAY / 2))
     starts = np.where(np.isnan(seen.start), seen.due[:, 0], seen.start)
     by_start = {(seen.gtfs_trip[row], starts[row]): row for row in recent}
     by_name = {id_key(seen.trip[row]): row for row in recent}
     for plan in plans:
-        trip_id = (
-            timetable.trip_names[plan.departure.trip] if timetable and plan.departure else plan.said(col.GTFS_TRIP)
-        )
+        trip_id = plan.cell(col.GTFS_TRIP)
+        if timetable and plan.departure:
+            trip_id = timetable.trip_names[plan.departure.trip]
         row = by_start.get((trip_id, plan.start))
-        if row is None and plan.notice:
+        if row is None and plan.performed:
             row = by_name.get(id_key(plan.name))
         if row is None:
             yield plan
@@ -155,9 +159,9 @@ def _without_seen(
 def _is_timely(plan: _PlannedTrip, window: PlanningWindow) -> bool:
     if plan.relationship.is_cancelled:
         return np.isnan(plan.start) or window.now - _LONGEST_TRIP_SECONDS < plan.start < window.now + DAY
-    if plan.notice and not (plan.notice.is_in_service and plan.notice.is_plan):
+    if plan.performed and not (plan.performed.is_in_service and plan.performed.is_plan):
         return False
-    overdue = window.overdue_seconds if plan.notice else min(OVERDUE_SECONDS, window.overdue_seconds)
+    overdue = window.overdue_seconds if plan.performed else min(OVERDUE_SECONDS, window.overdue_seconds)
     return bool(window.now - overdue <= np.fmax(plan.start, plan.bus_free) <= window.now + window.horizon_seconds)
 
 
@@ -179,67 +183,65 @@ def _from_timetable(departure: Departure, timetable: Timetable) -> _PlannedTrip:
     return _PlannedTrip(name, departure.date, start, departure, None, Relationship.UNSTATED)
 
 
-def _from_notices(
-    notices: Sequence[TripPerformed], layout: RouteLayout, timetable: Timetable | None, window: PlanningWindow
+def _from_performed(
+    performed: Sequence[TripPerformed], layout: RouteLayout, timetable: Timetable | None, window: PlanningWindow
 ) -> Iterable[_PlannedTrip]:
-    """In the order in which they came, so that the last word on a trip counts."""
+    """Yield the plans in rows of trips_performed, in the order in which they came, so that a trip's last row counts."""
     today = clock.service_date(window.at, window.day_start_hour)
-    for notice in notices:
-        if not notice.is_plan and notice.is_in_service and not notice.relationship.is_cancelled:
+    for row in performed:
+        if not row.is_plan and row.is_in_service and not row.relationship.is_cancelled:
             continue
         start = np.nan
-        date = notice.get(col.DATE) or today
-        if notice.start is not None:
-            moment = clock.in_zone(notice.start, window.at.tz)
+        date = row.get(col.DATE) or today
+        if row.start is not None:
+            moment = clock.in_zone(row.start, window.at.tz)
             start = clock.moment_seconds(moment)
-            date = notice.get(col.DATE) or clock.service_date(moment, window.day_start_hour)
-        departure = _departure_of(notice, date, start, layout, timetable) if timetable else None
+            date = row.get(col.DATE) or clock.service_date(moment, window.day_start_hour)
+        departure = _departure_of(row, date, start, layout, timetable) if timetable else None
         if departure and timetable and np.isnan(start):
             start = timetable.start_of(departure)
         if date == today or not np.isnan(start):
-            yield _PlannedTrip(notice.get(col.TRIP), date, start, departure, notice, notice.relationship)
+            yield _PlannedTrip(row.get(col.TRIP), date, start, departure, row, row.relationship)
 
 
 def _departure_of(
-    notice: TripPerformed, date: str, start: float, layout: RouteLayout, timetable: Timetable
+    row: TripPerformed, date: str, start: float, layout: RouteLayout, timetable: Timetable
 ) -> Departure | None:
-    """The trip of the timetable that a notice names, or that starts just when it does."""
-    if notice.relationship.is_extra:
+    """Find the departure of the timetable that a row of trips_performed names, or that starts just when it does."""
+    if row.relationship.is_extra:
         return None
     patterns = [timetable.patterns[number] for number in layout.pattern]
     for column in (col.GTFS_TRIP, col.TRIP):
-        trip = timetable.trip(notice.get(column))
+        trip = timetable.trip(row.get(column))
         if trip >= 0 and timetable.pattern_of(trip) in patterns:
             return timetable.on_date(trip, date, start)
     options = [option for pattern in patterns for option in timetable.options(pattern, 0.0, start, [date])]
     nearest = min(options, default=None)
-    return nearest.departure if nearest and nearest.miss <= _SAME_START_SECONDS and notice.get(col.DATE) else None
+    return nearest.departure if nearest and nearest.miss <= _SAME_START_SECONDS and row.get(col.DATE) else None
 
 
 def _as_trips(
     layout: RouteLayout, timetable: Timetable | None, plans: list[_PlannedTrip], window: PlanningWindow
 ) -> Trips:
-    named = (
-        [plan.departure.trip if plan.departure else timetable.trip(plan.said(col.GTFS_TRIP)) for plan in plans]
-        if timetable
-        else []
-    )
-    patterns = [timetable.pattern_of(trip).number if timetable and trip >= 0 else -1 for trip in named] or [-1] * len(
-        plans
-    )
-    trips = Trips.unknown(layout, np.array([layout.variant_of.get(pattern, 0) for pattern in patterns]))
+    variant = np.zeros(len(plans), int)
+    if timetable:
+        for row, plan in enumerate(plans):
+            trip = plan.departure.trip if plan.departure else timetable.trip(plan.cell(col.GTFS_TRIP))
+            if trip >= 0:
+                variant[row] = layout.variant_of.get(timetable.pattern_of(trip).number, 0)
+    trips = Trips.unknown(layout, variant)
     origin = np.arange(len(trips)), trips.origin
     trips.date[:] = [plan.date for plan in plans]
     trips.trip[:] = [plan.name for plan in plans]
     trips.start[:] = trips.scheduled[origin] = trips.due[origin] = [plan.start for plan in plans]
     trips.bus_free[:] = [plan.bus_free for plan in plans]
     trips.offset[:] = (window.at.utcoffset() or pd.Timedelta(0)).total_seconds()
-    trips.vehicle[:] = [plan.said(col.VEHICLE) for plan in plans]
-    trips.gtfs_trip[:] = [plan.said(col.GTFS_TRIP) for plan in plans]
+    trips.vehicle[:] = [plan.cell(col.VEHICLE) for plan in plans]
+    trips.gtfs_trip[:] = [plan.cell(col.GTFS_TRIP) for plan in plans]
     trips.status[:] = np.fromiter((plan.relationship for plan in plans), object)
     for row, plan in enumerate(plans):
-        trips.own[row] = [plan.said(column) for column in layout.line.own_columns]
-        if end := plan.said(col.END_STOP):
+        trips.own[row] = [plan.cell(column) for column in layout.line.own_columns]
+        if end := plan.cell(col.END_STOP):
             ends = np.intersect1d(layout.columns_of(end), layout.columns(trips.variant[row])[1:])
             trips.last_stop[row] = ends[-1] if len(ends) else trips.last_stop[row]
     fill_from_timetable(trips, [plan.departure for plan in plans], timetable)

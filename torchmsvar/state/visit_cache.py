@@ -1,4 +1,4 @@
-"""The stop visits that have come so far, cached by trip, so that new rows have only their own trips normalised again."""
+"""A cache of the stop visits so far, by trip, so that only the trips with new rows are normalised again."""
 
 import itertools
 from collections import defaultdict
@@ -28,7 +28,7 @@ _BOOKKEEPING = (col.SOURCE, col.ROW, col.TRIP_KEY)
 
 
 class TripKey(NamedTuple):
-    """What the rows that must be normalised together share: a trip id or, where they have none, a vehicle."""
+    """The key of rows that must be normalised together: a trip id or, where they have none, a vehicle."""
 
     route: str
     direction: str
@@ -43,16 +43,15 @@ class RouteDay:
         self.visits = visits
 
     def was_heard(self, now: float, seconds: float) -> bool:
-        """Say whether it has an arrival within so long before a moment."""
+        """Return whether the day has an arrival within `seconds` before `now`."""
         time = self.visits[col.TIME]
         first, last = self._span
-        return (
-            first <= now and now - seconds <= last and (last <= now or ((now - seconds <= time) & (time <= now)).any())
-        )
+        overlaps = first <= now and now - seconds <= last
+        return overlaps and (last <= now or ((now - seconds <= time) & (time <= now)).any())
 
     @cached_property
     def has_cancelled(self) -> bool:
-        """Whether any of its trips is cancelled."""
+        """Whether any of the day's trips is cancelled."""
         return col.TRIP_RELATION in self.visits and bool(are_cancelled(self.visits.first(col.TRIP_RELATION)).any())
 
     @cached_property
@@ -85,7 +84,7 @@ class VisitCache:
     def rows_to_renew(
         self, new: Table, trips: Container[str], related: Iterable[int], faults: Faults
     ) -> dict[int, Table]:
-        """Gather all the rows of the trips that `new` rows change, of some `trips` by id, and of some by number."""
+        """Gather all rows of the trips that `new` rows change, of `trips` by id, and of `related` trips by number."""
         renewed = {number: self._rows[number] for number in related if number in self._rows}
         if trips:
             numbers = (number for key, number in self._numbers.items() if key.trip in trips)
@@ -95,20 +94,20 @@ class VisitCache:
         new = new.assign({col.TRIP_KEY: self._numbered(new)})
         old = [self._rows[number] for number in np.unique(new[col.TRIP_KEY]).tolist() if number in self._rows]
         rows = without_repeated_rows(Table.concat([*old, new]), faults)
-        for number, own in rows.split(rows[col.TRIP_KEY]).items():
-            if not _are_the_same(own, self._rows.get(number, Table({}))):
-                renewed[number] = own.take(slice(-_MOST_ROWS, None)) if len(own) > _MOST_ROWS else own
+        for number, of_trip in rows.split(rows[col.TRIP_KEY]).items():
+            if not _are_the_same(of_trip, self._rows.get(number, Table({}))):
+                renewed[number] = of_trip.take(slice(-_MOST_ROWS, None)) if len(of_trip) > _MOST_ROWS else of_trip
         return renewed
 
     def rows_on(self, days: Collection[float]) -> dict[int, Table]:
-        """Return the rows on some days, counted from 1970, of each trip that has rows on others."""
+        """Return the rows on `days`, counted from 1970, of each trip that also has rows on other days."""
         staying = {number: np.isin(days_of_rows(rows), list(days)) for number, rows in self._rows.items()}
         return {number: self._rows[number].take(rows) for number, rows in staying.items() if not rows.all()}
 
     def replace(self, rows: Mapping[int, Table], visits: Visits, is_limited: bool) -> set[RouteKey]:
         """Put new rows and visits in place of those of some trips, and return the routes that change.
 
-        If it `is_limited`, a change that would give a route too many runs in a day is refused, and nothing changes.
+        With `is_limited`, a change that would give a route too many runs in a day is refused, and nothing changes.
         """
         new = by_route_day(visits)
         days = {}
@@ -120,18 +119,18 @@ class VisitCache:
             if is_limited:
                 check_limit("runs of a route in a day", len(days[line, date].runs.sizes), f"The feed on {date}")
 
-        for (line, date), own in days.items():
+        for (line, date), of_day in days.items():
             self.days[line].pop(date, None)
-            if len(own):
-                self.days[line][date] = RouteDay(own)
+            if len(of_day):
+                self.days[line][date] = RouteDay(of_day)
         self._rows |= rows
         for number in rows:
             self._days_of.pop(number, None)
-        for day, own in new.items() if rows else ():
-            for number in np.unique(own[col.TRIP_KEY]).tolist():
+        for day, of_day in new.items() if rows else ():
+            for number in np.unique(of_day[col.TRIP_KEY]).tolist():
                 self._days_of[number].add(day)
-        if emptied := {number for number, own in rows.items() if not len(own)}:
-            self._rows = {number: own for number, own in self._rows.items() if number not in emptied}
+        if emptied := {number for number, of_trip in rows.items() if not len(of_trip)}:
+            self._rows = {number: of_trip for number, of_trip in self._rows.items() if number not in emptied}
             self._numbers = {key: number for key, number in self._numbers.items() if number in self._rows}
         return {line for line, _ in days}
 

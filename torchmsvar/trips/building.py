@@ -1,4 +1,4 @@
-"""The one way from stop visits and matched pings to `Trips`. Fits, forecasts, evaluation and the service all take it."""
+"""Building `Trips` from stop visits and matched pings. Fits, forecasts, evaluation and the service all share it."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -23,19 +23,19 @@ from torchmsvar.visits.stops import call_options, place_visits
 from torchmsvar.visits.visits import Visits
 
 _TIMES_AND_LOADS = ("times", "left", "loads")
-_OF_A_FIX = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing", "trail", "no_boarding")
+_FIX_FIELDS = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing", "trail", "no_boarding")
 
 
 class RouteRecords(NamedTuple):
-    """What is known of one route, from each source."""
+    """One route's stop visits and matched runs, with the layout that they are to be put on."""
 
     layout: RouteLayout
     visits: Visits
-    """With their departures, if the timetable has the route."""
+    """The stop visits. If the timetable has the route, each run has been assigned its departure."""
     matched: Sequence[MatchedRun]
     """The runs that were found in pings."""
     faults: Faults
-    """Takes what is dropped or repaired."""
+    """The counts to which dropped and repaired records are added."""
 
 
 def build_trips(routes: Sequence[RouteRecords], timetable: Timetable | None, mend: bool = True) -> Trips:
@@ -57,13 +57,13 @@ def _from_visits(routes: Sequence[RouteRecords], layout: RouteLayout, timetable:
         return Trips.unknown(layout, np.empty(0, int))
     runs = visits.runs
     route = visits[col.ROUTE][runs.first]
-    ledgers = [each.faults for each in routes]
-    faults = SharedFaults(ledgers, visits[col.ROUTE])
+    route_faults = [each.faults for each in routes]
+    faults = SharedFaults(route_faults, visits[col.ROUTE])
 
     # A run follows its own pattern or, if that is not one of its route's, the route's main one.
     patterns = zip(route.tolist(), visits.numbers(col.PATTERN)[runs.first].tolist(), strict=True)
-    own_variant = np.array([routes[number].layout.variant_of.get(pattern, -1) for number, pattern in patterns])
-    trips = Trips.unknown(layout, layout.route.searchsorted(route) + own_variant.clip(0))
+    known_variant = np.array([routes[number].layout.variant_of.get(pattern, -1) for number, pattern in patterns])
+    trips = Trips.unknown(layout, layout.route.searchsorted(route) + known_variant.clip(0))
     stops = [ids[calls].tolist() for ids, calls in zip(layout.stop_ids, layout.calls, strict=True)]
     call = place_visits(visits, trips.variant, stops, timetable, mend, faults)
     _fill_grids(trips, visits, call)
@@ -74,13 +74,13 @@ def _from_visits(routes: Sequence[RouteRecords], layout: RouteLayout, timetable:
     trips.vehicle[:] = visits.first(col.VEHICLE, from_the_end=mend)
     trips.gtfs_trip[:] = visits.first(col.GTFS_TRIP)
     trips.status[:] = visits.first(col.TRIP_RELATION)
-    trips.slot[:] = np.where(own_variant >= 0, visits.first(col.SLOT), "")
+    trips.slot[:] = np.where(known_variant >= 0, visits.first(col.SLOT), "")
     trips.start[:] = runs.min(np.where(call >= 0, visits.numbers(col.TRIP_START), np.nan))
     trips.summed[:] = visits.numbers(col.SUMMED)[runs.first] == 1
     for number, each in enumerate(routes):
         for index, name in enumerate(each.layout.line.own_columns):
-            own = route == number
-            trips.own[own, index] = visits.first(name)[own]
+            is_on_route = route == number
+            trips.own[is_on_route, index] = visits.first(name)[is_on_route]
     if col.END_STOP in visits:
         stated_end = call_options(visits.first(col.END_STOP), trips.variant, stops, timetable).max(axis=1)
         trips.last_stop[:] = np.where(stated_end > 0, layout.call_columns[trips.variant, stated_end], trips.last_stop)
@@ -89,7 +89,7 @@ def _from_visits(routes: Sequence[RouteRecords], layout: RouteLayout, timetable:
     if timetable:
         count_unscheduled(visits, timetable, faults)
     fill_from_timetable(trips, trips.slot, timetable)
-    return timed_runs(trips, SharedFaults(ledgers, route))
+    return timed_runs(trips, SharedFaults(route_faults, route))
 
 
 def _fill_grids(trips: Trips, visits: Visits, call: Int[np.ndarray, " row"]) -> None:
@@ -121,9 +121,9 @@ def _from_matched_runs(routes: Sequence[RouteRecords], layout: RouteLayout, time
     runs: list[MatchedRun] = []
     variant: list[int] = []
     for number, each in enumerate(routes):
-        for pattern, own in group_by(each.matched, lambda run: run.journey.pattern.number).items():
-            runs += own
-            variant += [int(layout.route.searchsorted(number)) + each.layout.variant_of[pattern]] * len(own)
+        for pattern, pattern_runs in group_by(each.matched, lambda run: run.journey.pattern.number).items():
+            runs += pattern_runs
+            variant += [int(layout.route.searchsorted(number)) + each.layout.variant_of[pattern]] * len(pattern_runs)
     trips = Trips.unknown(layout, np.array(variant, int))
     journeys = [run.journey for run in runs]
     times = [journey.times for journey in journeys]
@@ -161,7 +161,7 @@ def _from_matched_runs(routes: Sequence[RouteRecords], layout: RouteLayout, time
 
 
 def _make_unstarted(trips: Trips, row: int, run: MatchedRun) -> None:
-    """A bus on its way to the origin says only when it can be there."""
+    """Turn the run of a bus on its way to the origin into an unstarted trip, with when the bus can be there."""
     trips.bus_free[row] = trips.fix_time[row] + run.journey.metres_from_origin / PLAIN_SPEED
     trips.started[row] = trips.ended[row] = False
     for array in (trips.times, trips.left, trips.loads, trips.fix_time):
@@ -192,26 +192,27 @@ def fill_from_timetable(
     if timetable is None or not len(rows):
         return
 
-    every = list(departures)
-    like = np.empty(len(rows), int)  # The trip whose stops, and their numbers, each has.
+    departure_of = list(departures)
+    template = np.empty(len(rows), int)  # The timetable's trip from which each takes its stops and their numbers.
     zero = np.full(len(rows), np.nan)
     for number, row in enumerate(rows.tolist()):
         pattern = timetable.patterns[trips.layout.pattern[trips.variant[row]]]
-        if isinstance(departure := every[row], Departure):
-            like[number], _, zero[number] = departure
+        if isinstance(departure := departure_of[row], Departure):
+            template[number], _, zero[number] = departure
             _name_scheduled(trips, row, departure, stated[row], timetable)
         else:
-            like[number] = _name_extra(trips, row, pattern, stated[row], timetable)
+            template[number] = _name_extra(trips, row, pattern, stated[row], timetable)
 
     calls, cells = _cells(trips, rows)
-    call = calls.counting_from(timetable.first[like])
+    call = calls.counting_from(timetable.first[template])
     for grid, name in ((trips.scheduled, "arrival"), (trips.due, "departure")):
         grid[cells] = np.where(np.isnan(grid[cells]), timetable.calls[name][call] + calls.each(zero), grid[cells])
     trips.gtfs_sequence[cells] = timetable.calls["sequence"][call]
-    trips.start[rows] = np.where(np.isnan(trips.start[rows]), timetable.start[like] + zero, trips.start[rows])
+    trips.start[rows] = np.where(np.isnan(trips.start[rows]), timetable.start[template] + zero, trips.start[rows])
 
 
 def _name_scheduled(trips: Trips, row: int, departure: Departure, stated: str, timetable: Timetable) -> None:
+    """Give a trip the id, start time and relationship of its departure in the timetable."""
     trip = departure.trip
     trips.gtfs_trip[row] = timetable.trip_names[trip]
     start = timetable.start[trip] if timetable.repeats[trip] else timetable.calls["arrival"][timetable.first[trip]]
@@ -221,7 +222,7 @@ def _name_scheduled(trips: Trips, row: int, departure: Departure, stated: str, t
 
 
 def _name_extra(trips: Trips, row: int, pattern: Pattern, stated: str, timetable: Timetable) -> int:
-    """Give a trip that is none of the timetable's an id that the timetable lacks. Returns a trip with its stops."""
+    """Give a trip that is not in the timetable an id that the timetable lacks. Returns a trip with the same stops."""
     original = timetable.trip(trips.gtfs_trip[row])
     name = trips.trip[row]
     trips.gtfs_trip[row] = name if timetable.trip_ids.row(name) < 0 else f"{name}-extra"
@@ -240,14 +241,14 @@ def _name_extra(trips: Trips, row: int, pattern: Pattern, stated: str, timetable
 
 
 def _cells(trips: Trips, rows: Int[np.ndarray, " some"]) -> tuple[Groups, tuple[np.ndarray, np.ndarray]]:
-    """Return the calls of some trips, end to end, and where in the grids each is."""
+    """Return the calls of some trips, end to end, and the row and column of each call in the grids."""
     variant = trips.variant[rows]
     calls = Groups(trips.layout.call_counts[variant])
     return calls, (calls.each(rows), trips.layout.call_columns[calls.each(variant), calls.nth])
 
 
 def _with_fixes(recorded: Trips, matched: Trips) -> Trips:
-    """Join both sources. A trip that is in both keeps its records, and takes its fix and other times from the pings."""
+    """Join recorded and matched trips. A trip in both keeps its records, and takes its fix and the rest from pings."""
     if not len(recorded):
         return matched
 
@@ -259,9 +260,9 @@ def _with_fixes(recorded: Trips, matched: Trips) -> Trips:
     both = (twin >= 0) & matched.started
     shared = twin[both]
     for name in _TIMES_AND_LOADS:
-        ours = getattr(recorded, name)
-        ours[shared] = np.where(np.isnan(ours[shared]), getattr(matched, name)[both], ours[shared])
-    for name in _OF_A_FIX:
+        grid = getattr(recorded, name)
+        grid[shared] = np.where(np.isnan(grid[shared]), getattr(matched, name)[both], grid[shared])
+    for name in _FIX_FIELDS:
         getattr(recorded, name)[shared] = getattr(matched, name)[both]
     recorded.ended[shared] |= matched.ended[both]
     return Trips.join([recorded, matched[twin < 0]])

@@ -11,45 +11,47 @@ from torchmsvar.core.faults import Counts, Faults, Kind
 from torchmsvar.trips.operations import LONG_LAYOVER
 from torchmsvar.trips.trips import Trips, departure_order
 
-_TOO_UNLIKELY = 0.003
+_DEAD_COUNTER_CHANCE = 0.003  # A streak of zero loads that is less likely than this is put down to the counter.
 
 
 def with_riders_on_board(runs: Trips, faults: Counts) -> Trips:
-    """Raise a running sum that falls below zero: those riders were on board at the origin."""
+    """Raise loads that are a running sum falling below zero: the missing riders were on board at the origin."""
     if not runs.summed.any():
         return runs
-    short = -np.fmin.reduce(runs.loads, axis=1, initial=0) * runs.summed
-    faults.mark(Kind.STAYED_ON, short > 0, runs.describe)
-    return replace(runs, loads=runs.loads + short[:, None])
+    shortfall = -np.fmin.reduce(runs.loads, axis=1, initial=0) * runs.summed
+    faults.mark(Kind.STAYED_ON, shortfall > 0, runs.describe)
+    return replace(runs, loads=runs.loads + shortfall[:, None])
 
 
 def empty_shares(runs: Trips) -> Float[np.ndarray, " stop"]:
-    """How often a bus is still empty at each stop, among the vehicles that counted somebody that day."""
+    """Return how often a bus is still empty at each stop, among the vehicles that counted somebody that day."""
     order, vehicle = by_vehicle(runs)
-    alive = np.ones(len(runs), bool)
-    alive[order] = np.bincount(vehicle, (runs.loads[order] > 0).any(axis=1))[vehicle] > 0
-    empty, known = np.fmax.accumulate(runs.loads[alive], axis=1) == 0, ~np.isnan(runs.loads[alive]).all(axis=1)
+    has_working_counter = np.ones(len(runs), bool)
+    has_working_counter[order] = np.bincount(vehicle, (runs.loads[order] > 0).any(axis=1))[vehicle] > 0
+    loads = runs.loads[has_working_counter]
+    empty = np.fmax.accumulate(loads, axis=1) == 0
+    known = ~np.isnan(loads).all(axis=1)
     return (empty.sum(axis=0) + 1) / (known.sum() + 1)
 
 
 def without_dead_counters(runs: Trips, faults: Counts) -> Trips:
-    """Make holes of a vehicle's zeros, where they go on for longer than its route's `empty_shares` would have it."""
-    most = np.fmax.reduce(runs.loads, axis=1)
-    zero = most == 0
-    if not zero.any():
+    """Make a vehicle's zero loads missing, where they go on for longer than the route's `empty_shares` make likely."""
+    peak_load = np.fmax.reduce(runs.loads, axis=1)
+    is_empty = peak_load == 0
+    if not is_empty.any():
         return runs
     counted_to = runs.loads.shape[1] - 1 - np.isnan(runs.loads)[:, ::-1].argmin(axis=1)
-    log_chance = np.log(runs.layout.empty[runs.variant, counted_to]) * zero
+    log_chance = np.where(is_empty, np.log(runs.layout.empty[runs.variant, counted_to]), 0)
     order, vehicle = by_vehicle(runs)
-    streak = vehicle + np.cumsum(most[order] > 0)
+    streak = vehicle + np.cumsum(peak_load[order] > 0)
     log_chance[order] = np.bincount(streak, log_chance[order])[streak]
-    dead = zero & (log_chance < np.log(_TOO_UNLIKELY))
+    dead = is_empty & (log_chance < np.log(_DEAD_COUNTER_CHANCE))
     faults.mark(Kind.DEAD_COUNTER, dead, runs.describe)
     return replace(runs, loads=np.where(dead[:, None], np.nan, runs.loads))
 
 
 def resumed_after_another(runs: Trips) -> Bool[np.ndarray, " run"]:
-    """Whether a run was recorded after its vehicle's next run had reached a second stop."""
+    """Return whether each run was recorded after its vehicle's next run had reached a second stop."""
     times = np.sort(runs.times, axis=1)
     found = np.zeros(len(runs), bool)
     order, vehicle = by_vehicle(runs)
@@ -58,7 +60,7 @@ def resumed_after_another(runs: Trips) -> Bool[np.ndarray, " run"]:
 
 
 def by_vehicle(runs: Trips) -> tuple[Int[np.ndarray, " known"], Int[np.ndarray, " known"]]:
-    """The runs that name a vehicle, each vehicle's day on a route together and in time order, and a number for that."""
+    """Return the rows of runs with a vehicle, by route, date, vehicle and time, and number each vehicle's day."""
     known = np.flatnonzero(runs.vehicle != "")
     key = runs.route[known]
     for names in (runs.date, runs.vehicle):
@@ -75,11 +77,11 @@ def clean(trips: Trips, faults: Counts, mend: bool = True) -> Trips:
     if mend:
         runs = with_riders_on_board(runs, faults)
     low, high = layout.load_range[variant].T[..., None]
-    is_sound = (runs.loads >= low) & (runs.loads <= high)
-    faults.mark(Kind.BAD_LOAD, ~is_sound & ~np.isnan(runs.loads) & ~np.isnan(low), runs.describe)
-    faults.mark(Kind.SMALL_NEGATIVE, is_sound & (runs.loads < 0), runs.describe)
+    is_plausible = (runs.loads >= low) & (runs.loads <= high)
+    faults.mark(Kind.BAD_LOAD, ~is_plausible & ~np.isnan(runs.loads) & ~np.isnan(low), runs.describe)
+    faults.mark(Kind.SMALL_NEGATIVE, is_plausible & (runs.loads < 0), runs.describe)
     faults.mark(Kind.LONG_LINK, np.diff(runs.times) > layout.max_seconds[variant], runs.describe)
-    return trips.with_runs(replace(runs, loads=np.where(is_sound, np.maximum(runs.loads, 0), np.nan)))
+    return trips.with_runs(replace(runs, loads=np.where(is_plausible, np.maximum(runs.loads, 0), np.nan)))
 
 
 def finished_runs(trips: Trips, faults: Faults, mend: bool = True) -> Trips:
@@ -101,29 +103,30 @@ def from_departure(
 ) -> Trips:
     """Start each run when it left the origin. Where buses lay over, a run with no such time has no first link."""
     unknown = np.isnan(runs.left[:, 0])
-    lost = applies & unknown & (runs.reached > 0) & (layover > LONG_LAYOVER)
-    sound = applies & ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
+    lacks_departure = applies & unknown & (runs.reached > 0) & (layover > LONG_LAYOVER)
+    has_departure = applies & ~unknown & ~(runs.left[:, :1] > runs.times[:, 1:]).any(axis=1)
     times = runs.times.copy()
-    times[:, 0] = np.where(sound, runs.left[:, 0], np.where(lost, np.nan, times[:, 0]))
+    times[lacks_departure, 0] = np.nan
+    times[has_departure, 0] = runs.left[has_departure, 0]
     scheduled = runs.scheduled.copy()
     scheduled[:, 0] = np.where(applies, runs.due[:, 0], scheduled[:, 0])
     return replace(runs, times=times, scheduled=scheduled)
 
 
 def without_backward_times(runs: Trips, faults: Counts) -> Trips:
-    """Make holes of the fewest times that leave each run's in order."""
+    """Turn into missing values the fewest times that leave each run's other times in order."""
     backwards = np.zeros(runs.times.shape, bool)
     for run in np.flatnonzero((runs.times < np.fmax.accumulate(runs.times, axis=1)).any(axis=1)):
         timed = np.flatnonzero(~np.isnan(runs.times[run]))[::-1]
         backwards[run, timed] = True
         # Searching from the end settles ties in favour of the earlier stop.
-        backwards[run, timed[_longest_rise(-runs.times[run, timed])]] = False
+        backwards[run, timed[_longest_non_decreasing(-runs.times[run, timed])]] = False
     faults.mark(Kind.BACKWARDS, backwards, runs.describe)
     return replace(runs, times=np.where(backwards, np.nan, runs.times))
 
 
 def count_holes(runs: Trips, has_loads: bool, faults: Faults) -> None:
-    """Count the ways in which finished runs fall short of the pattern."""
+    """Count the finished runs' missing values as faults: late starts, short turns, missed stops and absent loads."""
     stop = np.arange(runs.times.shape[1])
     between = (stop > runs.first[:, None]) & (stop < runs.reached[:, None])
     faults.mark(Kind.LATE_START, runs.first > 0, runs.describe)
@@ -132,8 +135,8 @@ def count_holes(runs: Trips, has_loads: bool, faults: Faults) -> None:
     faults.mark(Kind.NO_COUNTER, has_loads & np.isnan(runs.loads).all(axis=1), runs.describe)
 
 
-def _longest_rise(values: Float[np.ndarray, " stop"]) -> list[int]:
-    """The indices of a longest subsequence that never falls."""
+def _longest_non_decreasing(values: Float[np.ndarray, " stop"]) -> list[int]:
+    """Return the indices of a longest non-decreasing subsequence."""
     tails: list[float] = []
     chains: list[list[int]] = []
     for index, value in enumerate(values):

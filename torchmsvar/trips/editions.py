@@ -1,6 +1,7 @@
 """Finding a model's route and stops in a timetable, which may be a later edition than it was fitted on."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,64 +11,55 @@ from torchmsvar.gtfs.tables import GtfsTables
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.trips.line import Line
 
-# How much each kind of likeness counts for, when stops are paired.
+# The score of each kind of likeness between two stops.
 _SAME_ID, _SAME_STATION, _SAME_PLACE, _SAME_NAME = 1.0, 0.9, 0.8, 0.6
 _SAME_PLACE_METRES = 60.0  # Another bay, or the far side of a crossing.
 _MOVED_METRES = 250.0  # Beyond this, an id or a name has been given to another stop.
 _LEAST_SHARE_OF_NAMESAKE, _LEAST_SHARE_OF_OTHER = 0.25, 0.75  # Of the stops that a route must have to be the model's.
 
 
-class KnownStops:
-    """Stops as a model or a pattern knows them, to be compared with a timetable's.
+class KnownStops(NamedTuple):
+    """The stops of a model or of a pattern, in the form in which they are compared with a timetable's."""
 
-    Attributes:
-        rows: each one's row of `timetable.stops`, or -1.
-        places: in the timetable's metres, or NaN.
-    """
-
-    def __init__(self, rows: Int[np.ndarray, " stop"], names: np.ndarray, places: Float[np.ndarray, "stop 2"]) -> None:
-        self.rows = rows
-        self.names = names
-        self.places = places
+    rows: Int[np.ndarray, " stop"]
+    """Each stop's row of `timetable.stops`, or -1."""
+    names: np.ndarray
+    places: Float[np.ndarray, "stop 2"]
+    """Each stop's coordinates in the timetable's metres, or NaN."""
 
     @classmethod
     def of_line(cls, line: Line, timetable: GtfsTables) -> "KnownStops":
-        """A model's stops. Where it has stored no places, they are taken to be where its ids are now."""
+        """Look up a model's stops. Where it has stored no places, they are taken to be where its ids are now."""
         rows = np.array([timetable.stop_ids.row(stop) for stop in line.stops])
         names = np.array(line.stop_names or [""] * len(rows), object)
-        now = np.where(rows[:, None] >= 0, timetable.places[rows], np.nan)
+        current = np.where(rows[:, None] >= 0, timetable.places[rows], np.nan)
         stored = [place or (np.nan, np.nan) for place in line.places or [None] * len(rows)]
         places = timetable.metres(*np.array(stored).T)
-        places = np.where(np.isnan(places), now, places)
-        return cls(np.where(np.linalg.norm(places - now, axis=1) > _MOVED_METRES, -1, rows), names, places)
+        places = np.where(np.isnan(places), current, places)
+        return cls(np.where(np.linalg.norm(places - current, axis=1) > _MOVED_METRES, -1, rows), names, places)
 
     @classmethod
     def of_rows(cls, rows: Int[np.ndarray, " stop"], timetable: GtfsTables) -> "KnownStops":
-        """Some stops of the timetable."""
+        """Look up some rows of the timetable's stops."""
         return cls(rows, timetable.stops["stop_name"].to_numpy()[rows], timetable.places[rows])
 
     def insert(self, before: Int[np.ndarray, " new"], more: "KnownStops") -> "KnownStops":
-        """These stops with others among them."""
-        fields = zip(vars(self).values(), vars(more).values(), strict=True)
-        return KnownStops(*(np.insert(old, before, new, axis=0) for old, new in fields))
+        """Return these stops with `more` inserted before the given indices."""
+        return KnownStops._make(np.insert(old, before, new, axis=0) for old, new in zip(self, more, strict=True))
 
     def likeness(self, other: "KnownStops", timetable: GtfsTables) -> Float[np.ndarray, "stop other"]:
-        """How sure it is that two stops are one, from 0 to 1. The others must all be the timetable's."""
+        """Score from 0 to 1 how sure it is that two stops are one. The `other` stops must all be the timetable's."""
         known = self.rows[:, None] >= 0
         distance = np.linalg.norm(self.places[:, None] - other.places, axis=-1)
         same_name = (self.names[:, None] == other.names) & (self.names[:, None] != "") & ~(distance > _MOVED_METRES)
-        return np.maximum.reduce(
-            [
-                _SAME_ID * (self.rows[:, None] == other.rows),
-                _SAME_STATION * (known & (timetable.station[self.rows, None] == timetable.station[other.rows])),
-                np.where(distance < _SAME_PLACE_METRES, _SAME_PLACE - distance / _SAME_PLACE_METRES / 10, 0),
-                _SAME_NAME * same_name,
-            ]
-        )
+        by_id = _SAME_ID * (self.rows[:, None] == other.rows)
+        by_station = _SAME_STATION * (known & (timetable.station[self.rows, None] == timetable.station[other.rows]))
+        by_place = np.where(distance < _SAME_PLACE_METRES, _SAME_PLACE - distance / _SAME_PLACE_METRES / 10, 0)
+        return np.maximum.reduce([by_id, by_station, by_place, _SAME_NAME * same_name])
 
 
 def pair_stops(likeness: Float[np.ndarray, "stop other"]) -> Int[np.ndarray, " other"]:
-    """Each of the other stops' partner, or -1. The pairs keep their order, and have the greatest likeness in all."""
+    """Align two sequences of stops for the greatest total likeness. Returns each column's partner row, or -1."""
     count, others = likeness.shape
     total = np.zeros((count + 1, others + 1))
     for stop in range(count):
@@ -88,9 +80,9 @@ def pair_stops(likeness: Float[np.ndarray, "stop other"]) -> Int[np.ndarray, " o
 def merge_stops(
     known: KnownStops, patterns: Sequence[Pattern]
 ) -> tuple[Int[np.ndarray, " model_stop"], list[Int[np.ndarray, " call"]]]:
-    """Put a model's stops and some patterns' in one order, and give the columns of the former and of each pattern.
+    """Merge a model's stops and some patterns' into one order. Returns the model's columns, and each pattern's.
 
-    A stop that is new goes just after its pattern's call before.
+    A new stop goes just after the previous call of its pattern.
     """
     timetable = patterns[0].timetable
     placed = [np.arange(len(known.rows))]
@@ -100,15 +92,15 @@ def merge_stops(
         inserted_before = np.maximum.accumulate(partner)[new] + 1
         old = np.arange(len(known.rows))
         moved = old + np.searchsorted(inserted_before, old, "right")
-        own = moved[partner]
-        own[new] = inserted_before + np.arange(len(new))
-        placed = [*(moved[each] for each in placed), own]
+        columns = moved[partner]
+        columns[new] = inserted_before + np.arange(len(new))
+        placed = [*(moved[each] for each in placed), columns]
         known = known.insert(inserted_before, KnownStops.of_rows(pattern.stops[new], timetable))
     return placed[0], placed[1:]
 
 
 def find_line(line: Line, stops: KnownStops, timetable: Timetable) -> tuple[RouteKey | None, float]:
-    """The timetable's route and direction for a model, and how well it fits. A namesake's fit is above 1.
+    """Find the timetable's route and direction for a model, and score the fit. A route found by name scores above 1.
 
     The route is the one with the model's id or short name or, failing that, with nearly all of its stops. The
     direction is the one that has those stops in the model's order, whatever it is called.
@@ -117,17 +109,17 @@ def find_line(line: Line, stops: KnownStops, timetable: Timetable) -> tuple[Rout
     if line.short_name:
         named |= set(timetable.route_ids[timetable.short_names == line.short_name])
     namesakes = [pattern for route in sorted(named) for pattern in timetable.routes.get(route, [])]
-    key, share = _best(namesakes, line, stops, timetable)
+    key, share = _best_route(namesakes, line, stops, timetable)
     if share >= _LEAST_SHARE_OF_NAMESAKE:
         return key, 1 + share
-    key, share = _best(_nearby(stops, timetable), line, stops, timetable)
+    key, share = _best_route(_nearby_patterns(stops, timetable), line, stops, timetable)
     return (key, share) if share >= _LEAST_SHARE_OF_OTHER else (None, 0.0)
 
 
-def _best(
+def _best_route(
     patterns: Sequence[Pattern], line: Line, stops: KnownStops, timetable: GtfsTables
 ) -> tuple[RouteKey | None, float]:
-    """The line of the pattern that has most of the stops in order, and the share of them that it has."""
+    """Return the route and direction of the pattern that best matches the stops in order, and the share that it has."""
     ranked = []
     for pattern in patterns:
         likeness = stops.likeness(KnownStops.of_rows(pattern.stops, timetable), timetable)
@@ -143,9 +135,9 @@ def _best(
     return key, count / len(line.stops)
 
 
-def _nearby(stops: KnownStops, timetable: Timetable) -> list[Pattern]:
-    """The patterns that call at a stop like one of the model's first few."""
-    first = KnownStops(*(field[: len(stops.rows) // 4 + 2] for field in vars(stops).values()))
+def _nearby_patterns(stops: KnownStops, timetable: Timetable) -> list[Pattern]:
+    """Return the patterns that call at a stop like one of the model's first few."""
+    first = KnownStops._make(field[: len(stops.rows) // 4 + 2] for field in stops)
     alike = first.likeness(KnownStops.of_rows(np.arange(len(timetable.stops)), timetable), timetable).any(axis=0)
     stations = np.unique(timetable.station[alike]).tolist()
     return list(dict.fromkeys(pattern for each in stations for pattern, _ in timetable.calling_at.get(each, ())))

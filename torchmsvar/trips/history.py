@@ -1,4 +1,4 @@
-"""Whole days of records, to learn from or to be judged against."""
+"""`TripHistory`: whole days of records, to train a model on or to score its forecasts against."""
 
 import hashlib
 from collections import Counter
@@ -43,7 +43,7 @@ class TripHistory:
 
     name: str
     recorded: Visits
-    """With each run's route and, given a timetable, its departure. Cancelled trips are left out."""
+    """The stop visits, with each run's route and, given a timetable, its departure. Cancelled trips are left out."""
     matched: list[MatchedRun]
     timetable: Timetable | None
     zones: Zones
@@ -58,7 +58,7 @@ class TripHistory:
         until: clock.Moment | None = None,
         routes: Collection[str] | None = None,
     ) -> "TripHistory":
-        """Normalise the visits and match the pings, up to a service date. Of pings, only some `routes` need be matched."""
+        """Normalise the visits and map-match the pings, up to a service date. `routes` limits the map matching."""
         settings, timetable = reader.settings, reader.timetable
         zones = Zones(settings.timezone)
         zones.check(records)
@@ -91,10 +91,10 @@ class TripHistory:
 
     @cached_property
     def names(self) -> dict[RouteKey, RouteKey]:
-        """By the key of each route, what its records most often call it."""
+        """The route and direction that the records most often give each route, by its key."""
         visits = self.recorded
-        said = Counter(zip(*(visits.first(name) for name in (col.LINE, col.ROUTE, col.DIRECTION)), strict=True))
-        names = {line: (route, direction) for (line, route, direction), _ in reversed(said.most_common())}
+        counts = Counter(zip(*(visits.first(name) for name in (col.LINE, col.ROUTE, col.DIRECTION)), strict=True))
+        names = {line: (route, direction) for (line, route, direction), _ in reversed(counts.most_common())}
         return {run.journey.pattern.line: run.journey.pattern.line for run in self.matched} | names
 
     @property
@@ -104,11 +104,11 @@ class TripHistory:
 
     @property
     def load_unit(self) -> str | None:
-        """What the loads are in, if the records say."""
+        """The unit of the loads, if the records state one."""
         return next(filter(None, self.visits.first(col.LOAD_UNIT)), None)
 
     def only_route(self, name: str) -> RouteKey:
-        """Return the names of the one route and direction that it must have."""
+        """Return the names of the history's only route and direction, and refuse a history that has several."""
         return only_route(self.names.values(), name)
 
     def between(self, since: clock.Moment | None = None, until: clock.Moment | None = None) -> "TripHistory":
@@ -116,39 +116,38 @@ class TripHistory:
         first = "0" if since is None else clock.read_date(since, "since")
         last = "9" if until is None else clock.read_date(until, "until")
         date = self.recorded.first(col.DATE)
-        return self._with((first <= date) & (date <= last), [run for run in self.matched if first <= run.date <= last])
+        matched = [run for run in self.matched if first <= run.date <= last]
+        return self._keeping((first <= date) & (date <= last), matched)
 
     def ended_before(self, time: float) -> "TripHistory":
         """Keep the runs that were over by a time."""
         has_ended = self.recorded.runs.max(self.recorded[col.TIME]) < time
-        return self._with(has_ended, [run for run in self.matched if run.journey.heard < time])
+        return self._keeping(has_ended, [run for run in self.matched if run.journey.heard < time])
 
     def on(self, lines: Container[RouteKey]) -> "TripHistory":
-        """Keep some routes."""
+        """Keep the runs of some routes and directions."""
         is_kept = np.array([line in lines for line in self.recorded.first(col.LINE)], bool)
-        return self._with(is_kept, [run for run in self.matched if run.journey.pattern.line in lines])
+        return self._keeping(is_kept, [run for run in self.matched if run.journey.pattern.line in lines])
 
     def choose(self, route: str | None, direction: str | None) -> "TripHistory":
-        """Keep the route and direction that a user names, either of which may be left open. There must be some."""
+        """Keep the route and direction that a user names. Either may be None, and one that is not found is refused."""
         wanted = [{id_key(name or "")} for name in (route, direction)]
         if self.timetable and route:
             wanted[0].add(id_key(self.timetable.route_id(route)))
         chosen = set(self.names)
         for part, name in enumerate((route, direction)):
             if name is not None and any(names[part] for names in self.names.values()):
-                chosen = {
-                    line for line in chosen if wanted[part] & {id_key(line[part]), id_key(self.names[line][part])}
-                }
-        return self._some_of(chosen, (route or "", direction or ""))
+                chosen = {key for key in chosen if wanted[part] & {id_key(key[part]), id_key(self.names[key][part])}}
+        return self._on_required(chosen, (route or "", direction or ""))
 
     def of_model(self, lines: RouteIndex, key: RouteKey) -> "TripHistory":
-        """Keep the records of one model's route. There must be some."""
-        own = self._some_of({line for line in self.names if lines.model_of(line) == key}, key)
-        own.only_route(self.name)
-        return own
+        """Keep the records of one model's route, and refuse a history that has only other routes."""
+        history = self._on_required({line for line in self.names if lines.model_of(line) == key}, key)
+        history.only_route(self.name)
+        return history
 
     def by_route(self) -> dict[RouteKey, "TripHistory"]:
-        """Split it by route and direction, in the order of their names."""
+        """Split the history by route and direction, in the order of their names."""
         lines = sorted(self.names, key=self.names.__getitem__)
         number = {line: index for index, line in enumerate(lines)}
         of_run = np.array([number[line] for line in self.recorded.first(col.LINE)], int)
@@ -178,20 +177,14 @@ class TripHistory:
         if not other_columns or not len(visits):
             return frame
         # The user's own columns come as they were given or, failing that, from a table of trips.
-        own = [name for name, column in visits.columns.items() if column.dtype == object]
-        of_trips = visits.to_frame(
-            None, [name for name in own if name not in (*VISITS.columns, col.SOURCE, col.LINE, col.SLOT)]
-        )
-        given = (
-            pd.concat(map(as_plain_text, other_columns), ignore_index=True)
-            if len(other_columns) > 1
-            else as_plain_text(other_columns[0])
-        )
+        standard = (*VISITS.columns, col.SOURCE, col.LINE, col.SLOT)
+        custom = [name for name, column in visits.columns.items() if column.dtype == object and name not in standard]
+        of_trips = visits.to_frame(None, custom)
+        tables = list(map(as_plain_text, other_columns))
+        given = pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
         given = given.take(visits[col.POSITION]).reset_index(drop=True)
-        of_trips = of_trips[
-            [name for name in of_trips if name not in given or given[name].count() < of_trips[name].count()]
-        ]
-        others = pd.concat([given.drop(columns=of_trips.columns, errors="ignore"), of_trips], axis=1)
+        fuller = [name for name in of_trips if name not in given or given[name].count() < of_trips[name].count()]
+        others = pd.concat([given.drop(columns=fuller, errors="ignore"), of_trips[fuller]], axis=1)
         return pd.concat([frame.drop(columns=others.columns, errors="ignore"), others], axis=1)
 
     def digest(self) -> str:
@@ -204,14 +197,13 @@ class TripHistory:
             total.update(of_run)
         return total.hexdigest()
 
-    def _with(self, is_kept: Bool[np.ndarray, " run"], matched: list[MatchedRun]) -> "TripHistory":
+    def _keeping(self, is_kept: Bool[np.ndarray, " run"], matched: list[MatchedRun]) -> "TripHistory":
         return replace(self, recorded=self.recorded.take(self.recorded.runs.each(is_kept)), matched=matched)
 
-    def _some_of(self, lines: Collection[RouteKey], asked: RouteKey) -> "TripHistory":
+    def _on_required(self, lines: Collection[RouteKey], asked: RouteKey) -> "TripHistory":
         if self and not lines:
-            raise InputError(
-                f"{self.name} has no route {line_name(*asked)}. It has {list_routes(self.names.values())}."
-            )
+            known = list_routes(self.names.values())
+            raise InputError(f"{self.name} has no route {line_name(*asked)}. It has {known}.")
         return self if len(lines) == len(self.names) else self.on(lines)
 
 

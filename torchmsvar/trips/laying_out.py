@@ -1,14 +1,14 @@
-"""Making a `RouteLayout` of a model's line and of the timetable that is in force.
+"""Making a `RouteLayout` from a model's `Line` and the timetable that is in force.
 
 The model knows the links of one pattern. A trip's link is one of those, a sum of several, a part of one, or none.
 """
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from torchmsvar.core.faults import Kind
 from torchmsvar.core.ragged import stack_padded
@@ -23,7 +23,7 @@ from torchmsvar.trips.operations import Operations
 _SAME_ROAD = 1.3  # Two ways between the same stops are one road if their lengths are within this factor.
 _MOST_SCALE = 2.0  # The timetable may speed up or slow down a stretch of the model's links by this factor.
 _LEAST_SECONDS = 1e-3  # So that two stops at one place still have shares of a link.
-_OF_OPERATIONS = (
+_OPERATIONS_FIELDS = (
     "layover",
     "overlaps",
     "keeps_to_schedule",
@@ -35,66 +35,47 @@ _OF_OPERATIONS = (
 )
 
 
-class PatternLinks(NamedTuple):
-    """One pattern's links, in the model's terms."""
+def _pattern_links(
+    pattern: Pattern, position: Int[np.ndarray, " call"], line: Line, known: KnownStops
+) -> tuple[Float[np.ndarray, "link own_link"], Float[np.ndarray, " own_link"]]:
+    """Return how much of each of the model's links is in each of a pattern's, and the usual seconds on the latter.
 
-    weights: Float[np.ndarray, "link own_link"]
-    """How much of each of the model's links is in each of its own."""
-    seconds: Float[np.ndarray, " own_link"]
-    """The usual time: the model's where it has one, and otherwise the timetable's."""
+    The seconds are the model's where it has any, and otherwise the timetable's. `position` is each call's index among
+    the model's stops, or -1.
+    """
+    scheduled = pattern.scheduled_seconds
+    places = pattern.timetable.places[pattern.stops]
+    by_distance = _straight_links(places) / _usual_speed(line, known)
+    seconds = np.where(np.isnan(scheduled), by_distance, scheduled) + _LEAST_SECONDS
 
-    @classmethod
-    def of(cls, pattern: Pattern, position: Int[np.ndarray, " call"], line: Line, known: KnownStops) -> "PatternLinks":
-        """`position` is each call's among the model's stops, or -1."""
-        scheduled = pattern.scheduled_seconds
-        metres = _straight_links(pattern.timetable.places[pattern.stops])
-        seconds = np.where(np.isnan(scheduled), metres / _usual_speed(line, known), scheduled) + _LEAST_SECONDS
-
-        # Between two stops that it shares with the model, a pattern takes the model's time if it takes the same road.
-        weights = np.zeros((len(line.stops) - 1, len(position) - 1))
-        for start, end in pairwise(np.flatnonzero(position >= 0).tolist()):
-            links = slice(position[start], position[end])
-            own = slice(start, end)
-            places = pattern.timetable.places[pattern.stops[start : end + 1]]
-            if end - start == position[end] - position[start] == 1:
-                weights[links, own] = 1
-            elif _is_same_road(places, known.places[position[start] + 1 : position[end]]):
-                weights[links, own] = _scale(line, links, scheduled[own].sum()) * (seconds[own] / seconds[own].sum())
-        return cls(weights, np.where(weights.any(axis=0), np.array(line.usual_seconds) @ weights, seconds))
-
-    @property
-    def is_modelled(self) -> Bool[np.ndarray, " own_link"]:
-        """Whether the model has any of its road."""
-        return self.weights.sum(axis=0) > 0
-
-    @property
-    def first_link(self) -> Int[np.ndarray, " own_link"]:
-        """The model's link that it begins on, or -1."""
-        return np.where(self.is_modelled, (self.weights > 0).argmax(axis=0), -1)
-
-    @property
-    def same_link(self) -> Int[np.ndarray, " own_link"]:
-        """The model's link that it is, no more and no less, or -1."""
-        is_same = (self.weights == 1).any(axis=0) & ((self.weights > 0).sum(axis=0) == 1)
-        return np.where(is_same, self.first_link, -1)
+    # Between two stops that it shares with the model, a pattern takes the model's time if it takes the same road.
+    weights = np.zeros((len(line.stops) - 1, len(position) - 1))
+    for start, end in pairwise(np.flatnonzero(position >= 0).tolist()):
+        links = slice(position[start], position[end])
+        span = slice(start, end)
+        if end - start == position[end] - position[start] == 1:
+            weights[links, span] = 1
+        elif _is_same_road(places[start : end + 1], known.places[position[start] + 1 : position[end]]):
+            weights[links, span] = _scale(line, links, scheduled[span].sum()) * (seconds[span] / seconds[span].sum())
+    return weights, np.where(weights.any(axis=0), np.array(line.usual_seconds) @ weights, seconds)
 
 
 def _usual_speed(line: Line, known: KnownStops) -> float:
-    """Metres a second on the model's own links, as the crow flies."""
+    """Return the usual metres a second on the model's links, as the crow flies."""
     metres = _straight_links(known.places)
     seconds = np.array(line.usual_seconds)[~np.isnan(metres)].sum()
     return np.nansum(metres) / seconds if seconds > 0 and np.nansum(metres) > 0 else PLAIN_SPEED
 
 
 def _is_same_road(places: Float[np.ndarray, "call 2"], between: Float[np.ndarray, "stop 2"]) -> bool:
-    """Whether some calls make about as long a way as the model's stops `between` the first and the last do."""
+    """Return whether a way through some calls is about as long as one through the model's stops `between` its ends."""
     modelled = np.concatenate([places[:1], between[~np.isnan(between[:, 0])], places[-1:]])
     shorter, longer = sorted(_straight_links(each).sum() for each in (places, modelled))
     return bool(longer <= _SAME_ROAD * shorter)
 
 
 def _scale(line: Line, links: slice, scheduled: float) -> float:
-    """What a pattern's other stops do to the time on some of the model's links: by the timetable, or by the dwells."""
+    """Return the factor by which a pattern's other stops scale some of the model's links, by timetable or by dwells."""
     if line.operations is None:
         return 1.0
     before = line.operations.scheduled_seconds[links]
@@ -110,7 +91,7 @@ def _straight_links(places: Float[np.ndarray, "stop 2"]) -> Float[np.ndarray, " 
 
 
 def lay_out(line: Line, timetable: Timetable | None = None) -> RouteLayout:
-    """Relate a model's line to a timetable, if there is one and it has the route."""
+    """Lay out a model's route on the timetable's patterns or, with no timetable that has it, on the model's stops."""
     if timetable is not None:
         known = KnownStops.of_line(line, timetable)
         key, likeness = find_line(line, known, timetable)
@@ -143,9 +124,9 @@ def lay_out(line: Line, timetable: Timetable | None = None) -> RouteLayout:
 
 
 def _of_model(line: Line, modelled: np.ndarray, position: np.ndarray, variants: int) -> dict[str, Any]:
-    """Return the arrays that are the same for every variant."""
+    """Return the layout's arrays that come from the model, and so are the same for every variant."""
     operations = line.operations or Operations.none(len(line.stops) - 1)
-    facts = {
+    values = {
         "modelled": modelled,
         "position": position,
         "elapsed": np.cumsum([0.0, *line.usual_seconds]),
@@ -156,9 +137,9 @@ def _of_model(line: Line, modelled: np.ndarray, position: np.ndarray, variants: 
         "has_operations": line.operations is not None,
         "days": operations.days or np.inf,
         "usual_scheduled": operations.scheduled_seconds,
-        **{name: getattr(operations, name) for name in _OF_OPERATIONS},
+        **{name: getattr(operations, name) for name in _OPERATIONS_FIELDS},
     }
-    return {name: np.array([fact] * variants) for name, fact in facts.items()}
+    return {name: np.array([value] * variants) for name, value in values.items()}
 
 
 def _in_timetable(line: Line, known: KnownStops, patterns: Sequence[Pattern], likeness: float) -> RouteLayout:
@@ -171,14 +152,15 @@ def _in_timetable(line: Line, known: KnownStops, patterns: Sequence[Pattern], li
     seconds = np.zeros(shape)
     weights = np.zeros((*shape, len(modelled) - 1), np.float32)
     model_link, load_link = np.full((2, *shape), -1)
-    for variant, (pattern, own) in enumerate(zip(patterns, columns, strict=True)):
-        stop_ids[variant, own] = pattern.stop_ids
-        stop_names[variant, own] = pattern.stop_names
-        links = PatternLinks.of(pattern, position[own], line, known)
-        seconds[variant, own[1:]] = links.seconds
-        weights[variant, own[1:]] = links.weights.T
-        load_link[variant, own[:-1]] = links.first_link
-        model_link[variant, own[:-1]] = links.same_link
+    for variant, (pattern, calls) in enumerate(zip(patterns, columns, strict=True)):
+        stop_ids[variant, calls] = pattern.stop_ids
+        stop_names[variant, calls] = pattern.stop_names
+        shares, seconds[variant, calls[1:]] = _pattern_links(pattern, position[calls], line, known)
+        weights[variant, calls[1:]] = shares.T
+        first_link = np.where(shares.sum(axis=0) > 0, (shares > 0).argmax(axis=0), -1)
+        is_same_link = (shares == 1).any(axis=0) & ((shares > 0).sum(axis=0) == 1)
+        load_link[variant, calls[:-1]] = first_link
+        model_link[variant, calls[:-1]] = np.where(is_same_link, first_link, -1)
 
     # A column goes by what the commonest pattern there calls it, or else by what the model does.
     served = (stop_ids != "").any(axis=0)
@@ -211,6 +193,7 @@ def _in_timetable(line: Line, known: KnownStops, patterns: Sequence[Pattern], li
 def _changes(
     line: Line, main: Pattern, stop_ids: np.ndarray, ids: np.ndarray, position: Int[np.ndarray, " stop"]
 ) -> tuple[tuple[Kind, str], ...]:
+    """List how the timetable's route, direction and stops differ from the model's, as faults with examples."""
     changes = []
     # A model may go by the short name. One that has stored a different short name went by the id.
     names = [main.route]
@@ -221,11 +204,11 @@ def _changes(
     if line.direction in ("0", "1") and main.direction not in ("", line.direction):
         changes.append((Kind.NEW_DIRECTION, f"route {line.name} is direction {main.direction}"))
     for column, stop in enumerate(position.tolist()):
-        theirs = {id_key(each) for each in stop_ids[:, column] if each}
+        timetable_ids = {id_key(each) for each in stop_ids[:, column] if each}
         if stop < 0:
             changes.append((Kind.ADDED_STOP, f"stop {ids[column]}"))
-        elif not theirs:
+        elif not timetable_ids:
             changes.append((Kind.CLOSED_STOP, f"stop {ids[column]}"))
-        elif id_key(line.stops[stop]) not in theirs:
+        elif id_key(line.stops[stop]) not in timetable_ids:
             changes.append((Kind.NEW_STOP_ID, f"stop {line.stops[stop]} is {ids[column]}"))
     return tuple(changes)

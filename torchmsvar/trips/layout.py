@@ -15,7 +15,7 @@ from torchmsvar.io.cells import id_key
 from torchmsvar.trips.line import Line
 
 USUALLY_EMPTY = 0.03
-"""How often a bus has carried nobody, for a model that has not learnt its own share."""
+"""The share of runs on which a bus has carried nobody, for a model that has not learnt its own share."""
 
 
 def _table(fill: object, *axes: str) -> Any:
@@ -25,7 +25,7 @@ def _table(fill: object, *axes: str) -> Any:
 
 @dataclass(eq=False)
 class RouteLayout:
-    """The model's stops, with those that only the timetable has merged in. Each stop is a *column* of `Trips`.
+    """A route's stops in one order: the model's, merged with the timetable's. Each stop is a *column* of `Trips`.
 
     A *variant* is one of the route's patterns of stops, and the one with most trips is first. Every array has a row for
     each variant, so that the layouts of several routes can be stacked. Such a stack has the arrays alone.
@@ -33,8 +33,9 @@ class RouteLayout:
 
     line: Line
     route_id: str | None
-    """As the feed is to give it."""
+    """The route's id in the published feed."""
     timetable_line: RouteKey | None
+    """The timetable's route and direction for the model, or None if it has none."""
     likeness: float
     """How well the timetable's route fits the model, as `find_line` scores it."""
     changes: tuple[tuple[Kind, str], ...]
@@ -44,16 +45,16 @@ class RouteLayout:
     """What to call each stop: its name where the model has names, and otherwise its id."""
 
     pattern: Int[np.ndarray, " variant"] = _table(-1)
-    """Its number in the timetable, or -1."""
+    """Each variant's pattern number in the timetable, or -1."""
     direction: Shaped[np.ndarray, " variant"] = _table("")
-    """As the feed is to give it."""
+    """Each variant's direction in the published feed."""
     stop_ids: Shaped[np.ndarray, "variant stop"] = _table("", "stop")
-    """Empty where a variant does not call."""
+    """The stop id in each column, or "" where a variant does not call."""
     stop_names: Shaped[np.ndarray, "variant stop"] = _table("", "stop")
     seconds: Float[np.ndarray, "variant stop"] = _table(0, "stop")
-    """The usual time to each stop from the variant's call before, or zero."""
+    """The usual seconds to each stop from the variant's previous call, or zero."""
     metres: Float[np.ndarray, "variant own_link"] = _table(np.nan, "own_link")
-    """The length of each of the variant's own links. These three are NaN where no timetable tells."""
+    """The length of each of the variant's own links. This and the next two are NaN where no timetable gives them."""
     scheduled_seconds: Float[np.ndarray, "variant own_link"] = _table(np.nan, "own_link")
     scheduled_dwells: Float[np.ndarray, "variant own_link"] = _table(np.nan, "own_link")
 
@@ -63,9 +64,9 @@ class RouteLayout:
     position: Int[np.ndarray, "variant stop"] = _table(-1, "stop")
     """Which of the model's stops each column is, or -1."""
     weights: Float[np.ndarray, "variant stop link"] = _table(0, "stop", "link")
-    """How much of each of the model's links is in the way to each stop from the variant's call before."""
+    """How much of each of the model's links is in the way to each stop from the variant's previous call."""
     model_link: Int[np.ndarray, "variant stop"] = _table(-1, "stop")
-    """The model's link that is just the variant's way on from each stop, or -1."""
+    """The model's link that is exactly the variant's link from each stop, or -1."""
     load_link: Int[np.ndarray, "variant stop"] = _table(-1, "stop")
     """The model's link whose load a bus has on leaving each stop, or -1."""
 
@@ -77,9 +78,9 @@ class RouteLayout:
     """The least and the greatest plausible load, or NaN on a route with no loads."""
     empty: Float[np.ndarray, "variant model_stop"] = _table(USUALLY_EMPTY, "model_stop")
     leaving: Float[np.ndarray, "variant 3 level"] = _table(0)
-    """As `Starting.quantiles` gives them."""
+    """The quantiles of delays, turnarounds and layovers at the origin, from `Starting.quantiles`."""
     has_operations: Bool[np.ndarray, " variant"] = _table(False)
-    """Without them, the arrays below are those of a route on which buses never wait."""
+    """Whether the model has `Operations`. If not, the arrays below describe a route on which buses never wait."""
     layover: Float[np.ndarray, " variant"] = _table(0)
     overlaps: Bool[np.ndarray, " variant"] = _table(False)
     days: Float[np.ndarray, " variant"] = _table(np.inf)
@@ -103,7 +104,7 @@ class RouteLayout:
 
     @cached_property
     def route(self) -> Int[np.ndarray, " variant"]:
-        """Which of those routes each variant belongs to."""
+        """Each variant's route, as an index into `routes`."""
         return Groups.of([each.pattern for each in self.routes]).of_row
 
     @property
@@ -113,7 +114,7 @@ class RouteLayout:
 
     @cached_property
     def calls(self) -> Bool[np.ndarray, "variant stop"]:
-        """Where each variant calls."""
+        """Whether each variant calls at each stop."""
         return self.stop_ids != ""
 
     @cached_property
@@ -123,7 +124,7 @@ class RouteLayout:
 
     @cached_property
     def call_columns(self) -> Int[np.ndarray, "variant call"]:
-        """The column of each of a variant's calls. Past its last call, that one is repeated."""
+        """The column of each of a variant's calls, padded by repeating the last."""
         call = np.minimum(np.arange(1 + self.metres.shape[1]), self.call_counts[:, None] - 1)
         return np.take_along_axis((~self.calls).argsort(axis=1, kind="stable"), call, axis=1)
 
@@ -143,19 +144,19 @@ class RouteLayout:
 
     def columns_of(self, stop_id: str) -> Int[np.ndarray, " found"]:
         """Find the columns of a stop, under any of its ids."""
-        every = np.concatenate([[self.ids], self.stop_ids], dtype=object)
-        found = (every == stop_id).any(axis=0)
+        all_ids = np.concatenate([[self.ids], self.stop_ids], dtype=object)
+        found = (all_ids == stop_id).any(axis=0)
         if not found.any():
-            found = np.array([[id_key(each) == id_key(stop_id) != "" for each in row] for row in every]).any(axis=0)
+            found = np.array([[id_key(each) == id_key(stop_id) != "" for each in row] for row in all_ids]).any(axis=0)
         return np.flatnonzero(found)
 
     @cached_property
     def variant_of(self) -> dict[int, int]:
-        """The variant that each of the timetable's patterns is, by the pattern's number."""
+        """The variant of each of the timetable's patterns, by the pattern's number."""
         return {pattern: variant for variant, pattern in enumerate(self.pattern.tolist())}
 
     def report(self, faults: Faults) -> None:
-        """Count how the timetable differs from the model."""
+        """Add the ways in which the timetable differs from the model to `faults`."""
         for kind, example in self.changes:
             faults.add(kind, 1, example)
 
@@ -163,13 +164,10 @@ class RouteLayout:
     def _padded(self) -> "RouteLayout":
         stops, model_stops = size_class(self.width), size_class(len(self.line.stops))
         sizes = {"stop": stops, "own_link": stops - 1, "model_stop": model_stops, "link": model_stops - 1}
-        arrays: dict[str, Any] = {
-            name: padded(
-                getattr(self, name), len(self.pattern), *(sizes[axis] for axis in about["axes"]), fill=about["fill"]
-            )
-            for name, about in _TABLES.items()
-            if about["axes"]
-        }
+        arrays: dict[str, Any] = {}
+        for name, table in _TABLES.items():
+            if shape := [sizes[axis] for axis in table["axes"]]:
+                arrays[name] = padded(getattr(self, name), len(self.pattern), *shape, fill=table["fill"])
         layout = replace(self, **arrays)
         layout.routes = [self]
         return layout

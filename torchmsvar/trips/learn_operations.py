@@ -11,7 +11,7 @@ from torchmsvar.trips.trips import Trips
 
 _SHIFTS = (-120.0, -60.0, -30.0, 0.0, 30.0)
 _SHARES = (0.25, 0.5, 0.75, 1.0)
-_LEAST_HELD_RUNS, _LEAST_SURENESS = 8, 3.5
+_LEAST_HELD_RUNS, _LEAST_Z_SCORE = 8, 3.5
 _LEAST_DWELLS = 10
 _HALF_LIFE_DAYS = 2.5
 
@@ -40,7 +40,7 @@ def learn_operations(runs: Trips, timetable: bool, scheduled_links: bool) -> Ope
 
 
 def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) -> Pair:
-    """The rule that leaves the rest of the link steadiest, if its gain is too large to be chance."""
+    """Fit a stop's holding rule: the one that leaves the rest of the link steadiest, if the gain is significant."""
     known = ~np.isnan(link + early)
     link, early = link[known], early[known]
     rules = np.array([(share, shift) for share in _SHARES for shift in _SHIFTS])
@@ -50,26 +50,24 @@ def _holding(link: Float[np.ndarray, " run"], early: Float[np.ndarray, " run"]) 
     rest = link[:, None] - held
     gain = np.abs(link - np.median(link))[:, None] - np.abs(rest - np.median(rest, axis=0))
     best = int(gain.mean(axis=0).argmax())
-    sure = gain[:, best].sum() > _LEAST_SURENESS * np.linalg.norm(gain[:, best])
-    return (
-        (float(rules[best, 0]), float(rules[best, 1]))
-        if sure and (held[:, best] > 0).sum() >= _LEAST_HELD_RUNS
-        else (0.0, 0.0)
-    )
+    is_significant = gain[:, best].sum() > _LEAST_Z_SCORE * np.linalg.norm(gain[:, best])
+    if is_significant and (held[:, best] > 0).sum() >= _LEAST_HELD_RUNS:
+        return float(rules[best, 0]), float(rules[best, 1])
+    return 0.0, 0.0
 
 
 def _slope(links: Float[np.ndarray, "run link"], scheduled: Float[np.ndarray, "run link"]) -> float:
-    """Of the times on the scheduled ones, each about its link's median, if it is too large to be chance."""
+    """Regress link times on scheduled times, each less its link's median. Returns the slope if significant, or zero."""
     took, longer = (each - np.nanmedian(each, axis=0) for each in (links, scheduled))
     known = (abs(took) < LONGEST_HOLD) & (abs(longer) < LONGEST_HOLD)
     by_run = (took * longer).sum(axis=1, where=known)
-    if by_run.sum() <= _LEAST_SURENESS * np.linalg.norm(by_run):
+    if by_run.sum() <= _LEAST_Z_SCORE * np.linalg.norm(by_run):
         return 0.0
     return min(1.0, float(by_run.sum() / np.square(longer[known]).sum()))
 
 
 def _running(link: Float[np.ndarray, " run"], running: Float[np.ndarray, " run"]) -> Pair:
-    """The line that gives the link times the running times' median and spread."""
+    """Fit the intercept and slope that give the link times the median and spread of the running times."""
     known = ~np.isnan(link + running)
     if known.sum() < _LEAST_DWELLS:
         return 0.0, 1.0
@@ -79,15 +77,20 @@ def _running(link: Float[np.ndarray, " run"], running: Float[np.ndarray, " run"]
 
 
 def _unrecorded(runs: Trips) -> Float[np.ndarray, "link 2"]:
-    """Counted within each run's first and last record, on days when the stop was served, recent ones most."""
+    """Estimate the chance that each link's end goes unrecorded, if its start was recorded and if it was not.
+
+    Only stops between a run's first and last record count, on days when the stop was served. Recent days weigh most.
+    """
     dates, day = np.unique(runs.date.astype(str), return_inverse=True)
-    weight, stop = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS), np.arange(1, runs.times.shape[1])
-    inside, blank = (stop > runs.first[:, None]) & (stop <= runs.reached[:, None]), np.isnan(runs.times)
-    served = np.zeros((len(dates), blank.shape[1]), bool)
-    np.logical_or.at(served, day, ~blank)
+    weight = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS)
+    stop = np.arange(1, runs.times.shape[1])
+    inside = (stop > runs.first[:, None]) & (stop <= runs.reached[:, None])
+    missing = np.isnan(runs.times)
+    served = np.zeros((len(dates), missing.shape[1]), bool)
+    np.logical_or.at(served, day, ~missing)
     inside &= served[day, 1:]
     chances = []
-    for start in (~blank[:, :-1], blank[:, :-1]):
-        tried, missed = weight @ (inside & start), weight @ (inside & start & blank[:, 1:])
+    for start in (~missing[:, :-1], missing[:, :-1]):
+        tried, missed = weight @ (inside & start), weight @ (inside & start & missing[:, 1:])
         chances.append((missed + 2 * missed.sum() / (tried.sum() + 1)) / (tried + 2) * (stop < stop[-1]))
     return np.stack(chances, axis=1)

@@ -16,7 +16,7 @@ from torchmsvar.io.cells import Cells, parse_numbers
 from torchmsvar.trips.operations import Operations, Starting
 
 _MOST_LEVELS = 30
-_TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+_BOOLEANS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 LEAST_RUNS = 20
 LEAST_MAX_LOAD = 150.0
 # Where the timetable is blank, a link takes this long for its stop, and its road at these metres a second. They are
@@ -26,7 +26,7 @@ _CRUISING_SPEED = 7.5
 
 
 class OwnCovariate(Settings):
-    """A number if `levels` is unset, and otherwise an indicator per level."""
+    """A covariate from the user's own column: a number if `levels` is unset, and otherwise an indicator per level."""
 
     column: str
     levels: tuple[str, ...] | None
@@ -34,7 +34,7 @@ class OwnCovariate(Settings):
 
     @classmethod
     def learn(cls, column: str, values: Shaped[np.ndarray, " run"], decimal: str | None, name: str) -> "OwnCovariate":
-        """Tell from the training runs which kind a column is."""
+        """Decide from the training runs whether a column is numeric or categorical."""
         levels = Counter(value for value in values if value)
         if not levels:
             raise InputError(f"{name}: column '{column}' is empty. Fill it, or take it out of model.covariates.")
@@ -49,18 +49,14 @@ class OwnCovariate(Settings):
 
     @property
     def names(self) -> list[str]:
-        """A name for each number that a run gets."""
+        """The names of the encoded columns."""
         return [self.column] if self.levels is None else [f"{self.column}={level}" for level in self.levels]
 
     def encode(self, values: Shaped[np.ndarray, " run"]) -> Float[np.ndarray, "run name"]:
-        """NaN where the value is missing, or of a level that training never saw."""
+        """Encode each run's text as numbers. A missing value, or a level that training never saw, gives NaN."""
         if self.levels is None:
-            cells = Cells(
-                "The table",
-                pd.Series([_TRUTH.get(v.lower(), v) for v in values], name=self.column),
-                self.decimal,
-                Faults(),
-            )
+            texts = pd.Series([_BOOLEANS.get(value.lower(), value) for value in values], name=self.column)
+            cells = Cells("The table", texts, self.decimal, Faults())
             numbers = parse_numbers(cells)[cells.codes, None]
             return np.where(np.isfinite(numbers), numbers, np.nan)
         matches = values[:, None] == np.array(self.levels, object)
@@ -68,7 +64,7 @@ class OwnCovariate(Settings):
 
 
 class Line(Settings):
-    """One route and direction: its stops, its usual pace, and what counts as implausible on it."""
+    """One route and direction: its stops, its usual link times, and the limits of plausible times and loads."""
 
     route: str | None
     direction: str | None
@@ -82,7 +78,7 @@ class Line(Settings):
     own: tuple[OwnCovariate, ...]
     timetable: bool
     empty: tuple[float, ...] | None = None
-    """How often a bus has carried nobody up to each stop."""
+    """The share of runs on which a bus has carried nobody up to each stop."""
     operations: Operations | None = None
     starting: Starting = Starting()
     stop_names: tuple[str, ...] | None = None
@@ -91,11 +87,11 @@ class Line(Settings):
     places: tuple[tuple[float, float] | None, ...] | None = None
     """Each stop's latitude and longitude. With the short name, they find the route in a later timetable."""
     is_from_timetable: bool = False
-    """Whether it is a timetable's main pattern, and no model's. It then suits any other pattern as well."""
+    """Whether it was made from a timetable's main pattern, with no model. It then suits any other pattern as well."""
 
     @classmethod
     def of_pattern(cls, pattern: Pattern, data: DataSettings) -> "Line":
-        """A line as the timetable alone has it."""
+        """Make a `Line` from one of the timetable's patterns, with no records."""
         timetable = pattern.timetable
         by_distance = _STOP_SECONDS + np.diff(pattern.path.stops) / _CRUISING_SPEED
         usual = np.where(np.isnan(pattern.scheduled_seconds), by_distance, pattern.scheduled_seconds)
@@ -135,29 +131,29 @@ class Line(Settings):
 
     @property
     def value_names(self) -> list[str]:
-        """The values of a run's vector, in the order in which a moving bus reveals them."""
+        """The names of the values in a run's vector, in the order in which a moving bus reveals them."""
         kinds = ("load", "seconds") if self.has_loads else ("seconds",)
         return ["headway", *(f"{kind}_{link}" for link in range(1, len(self.stops)) for kind in kinds)]
 
     @property
     def dim(self) -> int:
-        """How many they are."""
+        """The length of a run's vector."""
         return 1 + (len(self.stops) - 1) * (1 + self.has_loads)
 
     @property
     def extra_names(self) -> list[str]:
-        """The columns of `RunBatch.extras`."""
+        """The names of the columns of `RunBatch.extras`."""
         timetable = ["lateness", "scheduled_headway"] * self.timetable
         return [*(name for covariate in self.own for name in covariate.names), *timetable]
 
     @property
     def seconds(self) -> slice:
-        """Where the link times are in a run's vector."""
+        """The slice of a run's vector that holds the link times."""
         return slice(2, None, 2) if self.has_loads else slice(1, None)
 
     @property
     def loads(self) -> slice:
-        """Where the loads are in a run's vector."""
+        """The slice of a run's vector that holds the loads."""
         return slice(1, None, 2) if self.has_loads else slice(0, 0)
 
     @property
@@ -167,12 +163,12 @@ class Line(Settings):
 
 
 def longest_links(usual: Float[np.ndarray, " link"], data: DataSettings) -> tuple[float, ...]:
-    """Return the longest plausible time on each link."""
+    """Return the longest plausible time on each link, in seconds."""
     return tuple(data.max_link_seconds or max(1800.0, 5 * seconds) for seconds in usual)
 
 
 def sequence_numbers(recorded: Float[np.ndarray, "run stop"]) -> tuple[int, ...]:
-    """Each stop's number in the timetable, as last recorded. Failing that, its position."""
+    """Return each stop's GTFS `stop_sequence` as last recorded or, if those are unusable, its position from 1."""
     latest = pd.DataFrame(recorded).ffill().to_numpy()[-1:].ravel()
     usable = len(latest) and (np.diff(latest, prepend=-1) >= 1).all() and latest[-1] < 2**31
     return tuple(map(int, latest if usable else range(1, recorded.shape[1] + 1)))

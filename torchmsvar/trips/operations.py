@@ -9,7 +9,7 @@ from torchmsvar.core.presets import Settings
 
 LONGEST_HOLD = 1800.0
 LONG_LAYOVER = 30.0
-"""Where the usual is longer, the records show buses waiting, so that one with no departure has not left."""
+"""The usual layover, in seconds, beyond which records show buses waiting, so one with no departure has not left."""
 
 _MOST_AT_RANDOM = 0.03  # A stop that is missed more often than this shows it within a morning.
 
@@ -18,9 +18,9 @@ LEVELS = np.linspace(0.01, 0.99, 25)
 
 _LEAST_STARTS = 10
 _LONGEST_SECONDS = 3600.0
-# Seconds at these levels, with no records. They lie between those of Austin's and Madison's training days.
-_PLAIN_LEVELS = LEVELS[[0, 1, 6, 12, 18, 23, 24]]
-_PLAIN = {
+# The default quantiles, in seconds, at these levels. They lie between those of Austin's and Madison's training days.
+_DEFAULT_LEVELS = LEVELS[[0, 1, 6, 12, 18, 23, 24]]
+_DEFAULTS = {
     "delays": (-150, -90, -10, 35, 85, 200, 350),
     "turnarounds": (0, 0, 0, 15, 80, 215, 310),
     "layovers": (0, 0, 45, 150, 260, 520, 900),
@@ -28,23 +28,23 @@ _PLAIN = {
 
 
 class Operations(Settings):
-    """Each tuple has an entry per link, for the stop that the link leaves."""
+    """How a route is run. Each tuple has an entry per link, for the stop that the link leaves."""
 
     layover: float
     """The usual seconds from arriving at the origin to leaving it."""
     scheduled_seconds: tuple[float, ...]
     holding: tuple[Pair, ...]
-    """Early buses wait out this share of the time until their scheduled departure plus these seconds."""
+    """(share, seconds): early buses wait out that share of the time to their scheduled departure plus those seconds."""
     dwell: tuple[float, ...]
     running: tuple[Pair, ...]
-    """From leaving the stop to reaching the next takes these seconds plus this share of the link's time."""
+    """(seconds, share): from leaving the stop to reaching the next takes those seconds plus that share of the link."""
     unrecorded: tuple[Pair, ...]
     """The chance that the link's end goes unrecorded, if its start was recorded and if it was not."""
     overlaps: bool
     """Whether runs are recorded again after their vehicle has begun another, so that vehicle ids mean little."""
     days: int
     keeps_to_schedule: float = 0.0
-    """How much longer a link takes for each second more that its trip is scheduled on it than others are."""
+    """The seconds that a link gains for each second by which a trip's scheduled time on it exceeds the usual."""
 
     @property
     def timepoints(self) -> list[int]:
@@ -53,7 +53,7 @@ class Operations(Settings):
 
     @classmethod
     def none(cls, links: int) -> "Operations":
-        """Those of a route on which buses never wait, and every stop is recorded."""
+        """Make the operations of a route on which buses never wait, and every stop is recorded."""
         return cls.model_construct(
             layover=0.0,
             scheduled_seconds=(0.0,) * links,
@@ -67,31 +67,34 @@ class Operations(Settings):
 
     @property
     def least_unrecorded(self) -> Float[np.ndarray, " link"]:
-        """Where gaps fall at random, each stop has few of them, and its own count says little. The last has none."""
+        """A floor on the chance that each link's end goes unrecorded, which is zero for the last link.
+
+        Where gaps fall at random, each stop has few of them, and its own count says little.
+        """
         anywhere = min(statistics.median(chance for chance, _ in self.unrecorded), _MOST_AT_RANDOM)
         return np.append(np.full(len(self.unrecorded) - 1, anywhere), 0.0)
 
 
 def held_seconds(early: np.ndarray, holding: Float[np.ndarray, "*link 2"]) -> np.ndarray:
-    """How long a bus waits at a stop, if it comes so many seconds before its scheduled departure."""
+    """Return how long a bus waits at a stop, if it comes `early` seconds before its scheduled departure."""
     return holding[..., 0] * np.nan_to_num(early + holding[..., 1]).clip(0, LONGEST_HOLD)
 
 
 class Starting(Settings):
-    """Each is the quantiles of some seconds at `LEVELS`, or is empty if too few runs show it."""
+    """How buses leave the origin. Each field is quantiles in seconds at `LEVELS`, or empty if too few runs show it."""
 
     delays: tuple[float, ...] = ()
-    """How late a bus leaves if it was there in time."""
+    """How late a bus leaves if it reached the origin in time."""
     turnarounds: tuple[float, ...] = ()
-    """How long one stays that came after it was due."""
+    """How long a bus stays at the origin if it came after it was due to leave."""
     layovers: tuple[float, ...] = ()
-    """How long any bus stays."""
+    """How long any bus stays at the origin."""
 
     @classmethod
     def learn(
         cls, came: Float[np.ndarray, " run"], left: Float[np.ndarray, " run"], due: Float[np.ndarray, " run"]
     ) -> "Starting":
-        """From when some runs came to the origin, left it and were due to leave. Any may be NaN."""
+        """Learn the quantiles from when runs came to the origin, left it and were due to leave. Any time may be NaN."""
         stayed = (left - came).clip(0)
         return cls(
             delays=_quantiles((left - due)[came < due]),
@@ -101,11 +104,11 @@ class Starting(Settings):
 
     @classmethod
     def plain(cls) -> "Starting":
-        """That of a route of which nothing is known."""
-        return cls(**{name: tuple(np.interp(LEVELS, _PLAIN_LEVELS, each).round(1)) for name, each in _PLAIN.items()})
+        """Return the default quantiles, for a route with no records."""
+        return cls(**{name: tuple(np.interp(LEVELS, _DEFAULT_LEVELS, row).round(1)) for name, row in _DEFAULTS.items()})
 
     def quantiles(self, layover: float) -> Float[np.ndarray, "3 level"]:
-        """The three as rows. Where one is empty, a bus leaves when it is due, at once, or after the usual `layover`."""
+        """Return the fields as rows. If one is empty, a bus leaves when due, at once, or after the usual `layover`."""
         table = np.zeros((3, len(LEVELS)))
         table[0] = self.delays or 0.0
         table[1] = self.turnarounds or table[0].clip(0)
@@ -113,8 +116,8 @@ class Starting(Settings):
         return table
 
     def or_else(self, other: "Starting") -> "Starting":
-        """This, with another's quantiles where it has none."""
-        return Starting(**{name: own or getattr(other, name) for name, own in self})
+        """Return a copy whose empty fields are filled from `other`."""
+        return Starting(**{name: quantiles or getattr(other, name) for name, quantiles in self})
 
 
 def _quantiles(seconds: Float[np.ndarray, " run"]) -> tuple[float, ...]:

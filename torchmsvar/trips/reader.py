@@ -1,4 +1,4 @@
-"""Reading files, tables and live events of any kind, once. Nothing here depends on what came before."""
+"""Parsing files, tables and live events into `Records`. Nothing here depends on what was read before."""
 
 import zoneinfo
 from collections.abc import Mapping, Sequence
@@ -48,7 +48,7 @@ from torchmsvar.visits.visits import with_one_spelling
 
 _FATAL = {Kind.NO_KEY.value[0], Kind.UNREADABLE.value[0]}
 _MESSAGE_ROWS_AT_ONCE = 200_000
-_OF_OTHER_TABLES = {"eventtimestamp", "locationpingid", "passengereventid", "transactionid", "timeperiodstart"}
+_EVENT_HEADERS = {"eventtimestamp", "locationpingid", "passengereventid", "transactionid", "timeperiodstart"}
 """Headers that mark the TIDES tables of events, which name trips and stops too."""
 
 
@@ -60,17 +60,17 @@ class Records:
     visits: Table = field(default_factory=lambda: Table({}))
     performed: list[TripPerformed] = field(default_factory=list)
     pings: pd.DataFrame | None = None
-    """A few, from a live feed."""
+    """The few pings that came from a live feed."""
     archive: Archive | None = None
-    """Any number, from files."""
+    """The pings that came from files, of which there may be any number."""
     zone: clock.Zone = None
     """The zone that the settings, or the type of the visits' times, name."""
     other_columns: list[pd.DataFrame] = field(default_factory=list)
-    """If they were asked for: each table's columns that are not parsed, whose rows the visits' POSITION counts."""
+    """Each table's unparsed columns, if they were asked for. The visits' POSITION indexes their rows."""
 
     @property
     def has_offsets(self) -> set[bool]:
-        """Whether the visits' times have a UTC offset, or have none, or both."""
+        """The set that holds True if any of the visits' times has a UTC offset, and False if any has none."""
         stamps = visit_stamps(self.visits)
         has_offset = ~np.isnan(stamps.offset[~np.isnan(stamps.wall)])
         return {bool(has_offset.any()), bool(has_offset.all())} if len(has_offset) else set()
@@ -90,7 +90,7 @@ class Reader:
         self.covariates = tuple(covariates)
         self.timetable = timetable
         self._zone = zoneinfo.ZoneInfo(zone) if zone else None
-        self._renamed = self.settings.with_our_names
+        self._live_settings = self.settings.with_our_names
 
     def read(
         self, data: Data | None, faults: Faults, *, keep: Literal["all", "pings"] | None = None, name: str = ""
@@ -107,10 +107,8 @@ class Reader:
         tables: list[Table] = []
         refusals: list[tuple[int, InputError]] = []
         pings = _PingFiles(self, records.name)
-        opener = Opener(
-            [VISITS, PINGS], self.settings, faults, in_parts=partial(can_be_read_in_parts, settings=self.settings)
-        )
-        for source in opener.open(data):
+        in_parts = partial(can_be_read_in_parts, settings=self.settings)
+        for source in Opener([VISITS, PINGS], self.settings, faults, in_parts=in_parts).open(data):
             is_pings = bool(source.message) or holds_pings(source.table.columns, self.settings)
             if is_pings and self.timetable and not tables:
                 pings.add(source)
@@ -127,13 +125,11 @@ class Reader:
 
         if tables:
             records.visits = Table.concat(with_one_spelling(tables))
-            if (
-                self.timetable
-                and len(records.visits)
-                and (self.timetable.stop_ids.rows(records.visits[col.STOP]) < 0).all()
-            ):
+            stops = records.visits.text(col.STOP)
+            if self.timetable and len(stops) and (self.timetable.stop_ids.rows(stops) < 0).all():
                 raise InputError(
-                    f"No stop of {records.name} is in {self.timetable.name}. Check that it is this agency's, with the same stop ids."
+                    f"No stop of {records.name} is in {self.timetable.name}. "
+                    "Check that it is this agency's, with the same stop ids."
                 )
         elif pings.has_any or keep == "pings":
             records.archive = pings.finish(faults)
@@ -162,16 +158,15 @@ class Reader:
         records = Records(name, zone=self._zone)
         faults = Faults()
         if kind == "trips":
-            records.performed = self._trips(source, PLANS, self.covariates, self._renamed, faults)
+            records.performed = self._trips(source, PLANS, self.covariates, self._live_settings, faults)
         else:
             if col.TIME not in source.table and col.DEPARTURE not in source.table:
                 source.table[col.TIME] = None
-            records.visits = with_keys(read_rows(source, schema, self._renamed, faults), name, faults)
+            records.visits = with_keys(read_rows(source, schema, self._live_settings, faults), name, faults)
         for fault in faults:
             if fault.kind in _FATAL:
-                raise InputError(
-                    f"It is one of the {fault.kind}: {fault.example.partition(', ')[2] or 'give all three'}."
-                )
+                detail = fault.example.partition(", ")[2] or "give all three"
+                raise InputError(f"It is one of the {fault.kind}: {detail}.")
         return records
 
     def pings(self, events: Sequence[Event] | pd.DataFrame | bytes, name: str) -> pd.DataFrame:
@@ -182,20 +177,20 @@ class Reader:
             source = Source(name, pd.DataFrame(message_rows(events, name), columns=MESSAGE_COLUMNS))
         else:
             source = source_of_events(name, events, PINGS, self.settings.columns)
-        return stated_pings(source, self._renamed, Faults())
+        return stated_pings(source, self._live_settings, Faults())
 
     def _is_visits(self, source: Source) -> bool:
         return not VISITS.lacking(VISITS.find(source.table.columns, self.settings.columns))
 
     def _is_trips(self, source: Source) -> bool:
         found = VISITS.find(source.table.columns, self.settings.columns)
-        is_of_events = _OF_OTHER_TABLES & set(map(plain, source.table.columns))
+        is_of_events = _EVENT_HEADERS & set(map(plain, source.table.columns))
         return col.TRIP in found and not is_of_events and not {col.STOP, col.TIME, *col.ORDERS} & found.keys()
 
     def _add_table(
         self, source: Source, records: Records, tables: list[Table], keep_all: bool, faults: Faults
     ) -> tuple[int, InputError] | None:
-        """Read a table of visits, rides or trips. For any but the first two, returns why it has no visits, with a rank."""
+        """Read a table of visits, rides or trips. If it gives no visits, returns a rank and an error that says why."""
         headers = source.table.columns
         settings = self.settings.model_copy(update={"columns": link_columns(headers, self.settings)})
         found = VISITS.find(headers, settings.columns)
@@ -203,20 +198,19 @@ class Reader:
         if lacking := schema.lacking(found):
             guesses = guess_columns(headers, found) if schema is VISITS else {}
             refusal = missing_column(source, dict.fromkeys(lacking, "its name") | guesses)
-            is_of_events = bool(_OF_OTHER_TABLES & set(map(plain, headers)))
+            is_of_events = bool(_EVENT_HEADERS & set(map(plain, headers)))
+            visit_columns = {*col.ORDERS, col.STOP, col.TIME, col.TRIP, col.DATE} & found.keys()
             if self._is_trips(source):
-                own = other_columns(source, settings).columns if keep_all else ()
-                records.performed += self._trips(source, TRIPS, (*own, *self.covariates), settings, faults)
-            elif is_of_events or (
-                source.optional and len({*col.ORDERS, col.STOP, col.TIME, col.TRIP, col.DATE} & found.keys()) < 4
-            ):
+                custom = other_columns(source, settings).columns if keep_all else ()
+                records.performed += self._trips(source, TRIPS, (*custom, *self.covariates), settings, faults)
+            elif is_of_events or (source.optional and len(visit_columns) < 4):
                 faults.add(Kind.OTHER_FILE, 1, source.name)
             else:
                 raise refusal
             return 0 if is_of_events else len(found), refusal
 
-        for ours in self.settings.columns.keys() - found.keys() - (PINGS.columns.keys() - VISITS.columns.keys()):
-            faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[ours]}' in {source.name}")
+        for column in self.settings.columns.keys() - found.keys() - (PINGS.columns.keys() - VISITS.columns.keys()):
+            faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[column]}' in {source.name}")
         table = read_rows(source, with_covariates(schema, self.covariates), settings, faults)
         records.zone = records.zone or zone_of(source, settings)
         if keep_all:
@@ -228,9 +222,9 @@ class Reader:
         return None
 
     def _trips(
-        self, source: Source, schema: Schema, own: Sequence[str], settings: DataSettings, faults: Faults
+        self, source: Source, schema: Schema, covariates: Sequence[str], settings: DataSettings, faults: Faults
     ) -> list[TripPerformed]:
-        table = read_rows(source, with_covariates(schema, tuple(own)), settings, faults)
+        table = read_rows(source, with_covariates(schema, tuple(covariates)), settings, faults)
         return trips_performed(table, self._zone or zone_of(source, settings), is_plan=schema is PLANS)
 
 

@@ -12,13 +12,13 @@ from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.line import Line
 from torchmsvar.visits.departures import line_named
 
-_LISTED = 40
+_MOST_LISTED = 40
 _NOT_IN_TIMETABLE = "The timetable has neither its route nor its stops, so only stop visits can serve it. Refit it."
 _DISPLACED = "Another model fits its stops in the timetable better. Remove its file."
 
 
 def loosely(key: RouteKey) -> RouteKey:
-    """Return what all spellings of a route and direction share."""
+    """Return the key that all spellings of a route and direction share."""
     return id_key(key[0]), id_key(key[1])
 
 
@@ -26,12 +26,12 @@ class RouteIndex:
     """Some models' routes, each laid out under one timetable. It does not change, so any thread may read it.
 
     Args:
-        lines: each model's line.
-        timetable: the one in force, if any.
-        earlier: others, whose layouts are used again where they still hold.
+        lines: each model's `Line`.
+        timetable: the timetable in force, if any.
+        earlier: other indexes, whose layouts are used again where they still hold.
 
     Attributes:
-        layouts: each model's, by the model's own names for its route.
+        layouts: each model's layout, by the model's own names for its route.
         displaced: the models whose route in the timetable is better fitted by another.
     """
 
@@ -39,25 +39,20 @@ class RouteIndex:
 
     def __init__(self, lines: Iterable[Line], timetable: Timetable | None, *earlier: "RouteIndex | None") -> None:
         self.timetable = timetable
-        known = {
-            key: layout
-            for each in earlier
-            if each and each.timetable is timetable
-            for key, layout in each.layouts.items()
-        }
-        self.layouts: dict[RouteKey, RouteLayout] = {
-            line.key: known[line.key]
-            if line.key in known and known[line.key].line == line
-            else lay_out(line, timetable)
-            for line in lines
-        }
+        reusable: dict[RouteKey, RouteLayout] = {}
+        for index in earlier:
+            if index and index.timetable is timetable:
+                reusable |= index.layouts
+        self.layouts: dict[RouteKey, RouteLayout] = {}
+        for line in lines:
+            old = reusable.get(line.key)
+            self.layouts[line.key] = old if old and old.line == line else lay_out(line, timetable)
         self.displaced: set[RouteKey] = set()
-        self._of_timetable = timetable.lines if timetable else {}
+        self._timetable_routes = timetable.lines if timetable else {}
         self._by_name = {loosely(key): key for key in self.layouts}
         self._by_timetable: dict[RouteKey, RouteKey] = {}
-        for key, layout in sorted(
-            self.layouts.items(), key=lambda each: (each[1].line.is_from_timetable, -each[1].likeness)
-        ):
+        best_first = sorted(self.layouts.items(), key=lambda each: (each[1].line.is_from_timetable, -each[1].likeness))
+        for key, layout in best_first:
             if layout.timetable_line and self._by_timetable.setdefault(layout.timetable_line, key) != key:
                 self.displaced.add(key)
         self._found: dict[RouteKey, RouteKey | None] = {}
@@ -68,21 +63,20 @@ class RouteIndex:
         return {layout.ids[column] for layout in self.layouts.values() for column in layout.call_columns[:, -1]}
 
     def unplaced(self) -> dict[RouteKey, str]:
-        """Say why some models can have no buses from positions."""
-        lost = [key for key, layout in self.layouts.items() if self._of_timetable and layout.timetable_line is None]
+        """Return the models that can get no buses from positions, each with the reason."""
+        lost = [key for key, layout in self.layouts.items() if self._timetable_routes and layout.timetable_line is None]
         return dict.fromkeys(lost, _NOT_IN_TIMETABLE) | dict.fromkeys(self.displaced, _DISPLACED)
 
     def unserved(self) -> list[RouteKey]:
-        """Return the timetable's routes that no model is of."""
-        return [
-            line for line in self._of_timetable if line not in self._by_timetable and loosely(line) not in self._by_name
-        ]
+        """Return the timetable's routes and directions that have no model."""
+        unmatched = (line for line in self._timetable_routes if line not in self._by_timetable)
+        return [line for line in unmatched if loosely(line) not in self._by_name]
 
     def model_of(self, line: RouteKey) -> RouteKey | None:
         """Find the model of a route of the timetable, or of a route and direction as rows name them."""
         if line not in self._found:
             key = self._by_timetable.get(line) or self.named(line)
-            if key and line in self._of_timetable and self.layouts[key].timetable_line not in (None, line):
+            if key and line in self._timetable_routes and self.layouts[key].timetable_line not in (None, line):
                 key = None  # The model has these names, but its stops are now another route's.
             self._found[line] = None if key in self.displaced else key
         return self._found[line]
@@ -93,11 +87,11 @@ class RouteIndex:
         return None if key is None else self.layouts[key].ids
 
     def named(self, line: RouteKey) -> RouteKey | None:
-        """Find the model with these names. A name that either leaves out fits, if only one model then does."""
+        """Find the model of a route and direction by name. A missing name matches any, if only one model then fits."""
         names = loosely(line)
         if names in self._by_name:
             return self._by_name[names]
-        fitting = [key for own, key in self._by_name.items() if all(map(may_be_same, own, names))]
+        fitting = [key for model_names, key in self._by_name.items() if all(map(may_be_same, model_names, names))]
         return fitting[0] if len(fitting) == 1 else None
 
 
@@ -107,7 +101,7 @@ def may_be_same(name: str, other: str) -> bool:
 
 
 def only_route(lines: Collection[RouteKey], name: str) -> RouteKey:
-    """Return the one route and direction that some records have. Those that name none go along."""
+    """Return the only route and direction in some records, and refuse several. A missing name matches any."""
     named = [{line[part] for line in lines} - {""} for part in (0, 1)]
     if any(len(names) > 1 for names in named):
         raise InputError(f"{name} has several routes. Choose one with --route and --direction: {list_routes(lines)}.")
@@ -116,5 +110,6 @@ def only_route(lines: Collection[RouteKey], name: str) -> RouteKey:
 
 def list_routes(lines: Collection[RouteKey]) -> str:
     """Write the first few of some routes in words."""
-    more = f"; and {len(lines) - _LISTED} more, which `torchmsvar inspect` lists" if len(lines) > _LISTED else ""
-    return "; ".join(line_name(*line) for line in sorted(lines)[:_LISTED]) + more
+    more = len(lines) - _MOST_LISTED
+    listed = "; ".join(line_name(*line) for line in sorted(lines)[:_MOST_LISTED])
+    return f"{listed}; and {more} more, which `torchmsvar inspect` lists" if more > 0 else listed

@@ -41,7 +41,7 @@ _LEAST_VALUES = 5
 
 
 class RecordedPattern(NamedTuple):
-    """A sequence of stops, and how it was used. Recent days count for more in `weight`."""
+    """A sequence of stops, with how many runs made it and on which days. Recent days count for more in `weight`."""
 
     stops: tuple[str, ...]
     runs: int
@@ -51,7 +51,7 @@ class RecordedPattern(NamedTuple):
 
 
 def count_patterns(visits: Visits) -> list[RecordedPattern]:
-    """The sequences of stops that one route's runs made, weightiest first. Stops never timed are left out."""
+    """Count the sequences of stops that one route's runs made, by falling weight. Stops never timed are left out."""
     stop, names = pd.factorize(visits[col.STOP])
     is_kept = np.isin(stop, stop[~np.isnan(visits[col.TIME])]) & ~visits.superseded
     visits, stop = visits.take(is_kept), stop[is_kept]
@@ -63,18 +63,18 @@ def count_patterns(visits: Visits) -> list[RecordedPattern]:
     patterns = [
         RecordedPattern(
             tuple(names[code] for code in codes),
-            len(its),
-            float(weights[its].sum()),
-            str(dates[day[its].min()]),
-            str(dates[day[its].max()]),
+            len(members),
+            float(weights[members].sum()),
+            str(dates[day[members].min()]),
+            str(dates[day[members].max()]),
         )
-        for codes, its in runs.items()
+        for codes, members in runs.items()
     ]
     return sorted(patterns, key=lambda pattern: (-pattern.weight, -len(pattern.stops)))
 
 
 def usual_stops(patterns: Sequence[RecordedPattern], name: str) -> tuple[str, ...]:
-    """The commonest recent pattern. If so many stops are missed that none is common, the runs' consensus."""
+    """Return the commonest recent pattern or, if so many stops are missed that none is common, the runs' consensus."""
     patterns = [pattern for pattern in patterns if len(pattern.stops) > 1]
     total = sum(pattern.weight for pattern in patterns)
     if not patterns:
@@ -86,13 +86,17 @@ def usual_stops(patterns: Sequence[RecordedPattern], name: str) -> tuple[str, ..
 
 
 def _consensus(patterns: Sequence[RecordedPattern], total: float, name: str) -> tuple[str, ...]:
-    """The visits that a third of the runs make, each placed after those that mostly precede it."""
+    """Return the stops that a third of the runs visit, each placed after those that mostly precede it."""
     numbered = []
     support: Counter[tuple[str, int]] = Counter()
     for pattern in patterns:
         seen: Counter[str] = Counter()
-        numbered.append([(stop, seen.update([stop]) or seen[stop]) for stop in pattern.stops])
-        support.update(dict.fromkeys(numbered[-1], pattern.weight))
+        visits = []
+        for stop in pattern.stops:
+            seen[stop] += 1
+            visits.append((stop, seen[stop]))
+        numbered.append(visits)
+        support.update(dict.fromkeys(visits, pattern.weight))
     kept = {visit: index for index, visit in enumerate(v for v in support if support[v] >= total / 3)}
     check_limit("stops on a route", len(kept), name)
     precedes = np.zeros((len(kept), len(kept)))
@@ -106,18 +110,18 @@ def _consensus(patterns: Sequence[RecordedPattern], total: float, name: str) -> 
 def survey(
     history: TripHistory, data: DataSettings, model: ModelSettings, faults: Faults, name: str
 ) -> tuple[Trips, Trips]:
-    """Learn the line of one route. Returns its trips as recorded, and its clean runs, whose layout has that line."""
-    line = _first_sketch(history, data, model, name)
+    """Learn one route's `Line`. Returns its trips as recorded, and its clean runs, whose layout holds that `Line`."""
+    line = _draft_line(history, data, model, name)
     found = Faults()
     trips = history.trips(lay_out(line, history.timetable), found)
-    if (stops := _without_untimed(trips.at_model_stops(), faults)) != line.stops:
-        line = _first_sketch(history, data.model_copy(update={"stops": stops}), model, name)
+    if (stops := _timed_stops(trips.at_model_stops(), faults)) != line.stops:
+        line = _draft_line(history, data.model_copy(update={"stops": stops}), model, name)
         found = Faults()
         trips = history.trips(lay_out(line, history.timetable), found)
     faults.merge(found)
 
     recorded = timed_runs(trips.at_model_stops(), Faults())
-    line = _learnt(line, without_backward_times(recorded, Faults()), data, model, faults, name)
+    line = _complete_line(line, without_backward_times(recorded, Faults()), data, model, faults, name)
     count_holes(recorded, line.has_loads, faults)
     cleaned = clean(replace(trips, layout=lay_out(line, history.timetable)), Faults(), data.mend)
     line = line.replace(empty=tuple(empty_shares(cleaned.at_model_stops())))
@@ -125,8 +129,8 @@ def survey(
     return trips, finished_runs(trips, faults, data.mend)
 
 
-def _first_sketch(history: TripHistory, data: DataSettings, model: ModelSettings, name: str) -> Line:
-    """Make a line that has its names and its stops, so that trips can be laid out on it."""
+def _draft_line(history: TripHistory, data: DataSettings, model: ModelSettings, name: str) -> Line:
+    """Make a `Line` that has only its names and its stops, so that trips can be laid out on it."""
     visits = history.visits
     if not len(visits):
         raise InputError(f"{name} has no stop visits to use. Check the file, and --until if you gave it.")
@@ -172,8 +176,8 @@ def _latest_by_stop(visits: Visits, rows: Bool[np.ndarray, " row"], *names: str)
     return dict(zip(visits[col.STOP][rows].tolist(), values, strict=True))
 
 
-def _without_untimed(runs: Trips, faults: Faults) -> tuple[str, ...]:
-    """Leave out the stops at which too few runs have a time to learn from, such as one where nobody taps."""
+def _timed_stops(runs: Trips, faults: Faults) -> tuple[str, ...]:
+    """Return the stops, less those at which too few runs have a time to learn from, such as one where nobody taps."""
     stops = runs.layout.line.stops
     timed = ~np.isnan(timed_runs(runs, Faults()).times)
     kept = list(range(len(stops)))
@@ -187,10 +191,13 @@ def _without_untimed(runs: Trips, faults: Faults) -> tuple[str, ...]:
     return tuple(stops[stop] for stop in kept)
 
 
-def _learnt(line: Line, runs: Trips, data: DataSettings, model: ModelSettings, faults: Faults, name: str) -> Line:
-    operations = (
-        learn_operations(runs, model.timetable, model.scheduled_links) if model.operations and len(runs) else None
-    )
+def _complete_line(
+    line: Line, runs: Trips, data: DataSettings, model: ModelSettings, faults: Faults, name: str
+) -> Line:
+    """Return a draft `Line` completed with the usual times, limits, covariates and operations that its runs show."""
+    operations = None
+    if model.operations and len(runs):
+        operations = learn_operations(runs, model.timetable, model.scheduled_links)
     links = np.diff((from_departure(runs, operations.layover) if operations else runs).times)
     loads = (with_riders_on_board(runs, Faults()) if data.mend else runs).loads
     loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]
@@ -202,10 +209,10 @@ def _learnt(line: Line, runs: Trips, data: DataSettings, model: ModelSettings, f
         max_load = len(OCCUPANCY) - 1
 
     # The model learns each change of load, which takes the loads at both ends of a stop.
-    is_sound = (loads >= data.min_load) & (loads <= max_load)
-    changes = (is_sound & np.pad(is_sound, ((0, 0), (1, 0)), constant_values=True)[:, :-1]).sum(axis=0)
+    is_plausible = (loads >= data.min_load) & (loads <= max_load)
+    changes = (is_plausible & np.pad(is_plausible, ((0, 0), (1, 0)), constant_values=True)[:, :-1]).sum(axis=0)
     has_few = changes < min(_LEAST_VALUES, len(runs))
-    faults.mark(Kind.FEW_LOADS, has_few & data.loads & is_sound.any(), lambda link: _link_name(line.stops, link))
+    faults.mark(Kind.FEW_LOADS, has_few & data.loads & is_plausible.any(), lambda link: _link_name(line.stops, link))
     due = np.where(np.isnan(runs.due[:, 0]), runs.start, runs.due[:, 0])
     return line.replace(
         gtfs_sequence=sequence_numbers(runs.gtfs_sequence),

@@ -35,11 +35,11 @@ class Trails(NamedTuple):
     standing: Float[np.ndarray, " fix"]
 
     def cut(self, index: np.ndarray) -> "Trails":
-        """Some of the fixes."""
+        """Return the fixes at an index."""
         return Trails._make(field[index] for field in self)
 
     def merged(self, other: "Trails") -> "Trails":
-        """With the trails of other runs."""
+        """Return these trails and those of other runs together, in order of run."""
         both = Trails._make(map(np.concatenate, zip(self, other, strict=True)))
         return both.cut(both.run.argsort(kind="stable"))
 
@@ -57,7 +57,7 @@ class Trips:
     trip: Shaped[np.ndarray, " run"]
     vehicle: Shaped[np.ndarray, " run"]
     gtfs_trip: Shaped[np.ndarray, " run"]
-    """The id that the feed gives it."""
+    """The trip's id in the published feed."""
     start: Float[np.ndarray, " run"]
     """The scheduled start, where the records state it."""
     offset: Float[np.ndarray, " run"]
@@ -73,55 +73,55 @@ class Trips:
     """The scheduled departure, or failing that the scheduled arrival."""
     gtfs_sequence: Float[np.ndarray, "run stop"]
     skipped: Bool[np.ndarray, "run stop"]
-    """Where the records say that the bus did not, or will not, stop."""
+    """Whether the records say that the bus did not, or will not, call at each stop."""
     own: Shaped[np.ndarray, "run column"]
     """The user's covariates, as text."""
     last_stop: Int[np.ndarray, " run"]
-    """Where the trip is meant to end, which for a short turn is before the route does."""
+    """The column at which the trip is meant to end. For a short turn it is before the route's last."""
     ended: Bool[np.ndarray, " run"]
-    """Whether that stop was recorded, even if at an impossible time."""
+    """Whether `last_stop` was recorded, even if at an impossible time."""
     variant: Int[np.ndarray, " run"]
     status: Shaped[np.ndarray, " run"]
-    """Its `Relationship` to the timetable."""
+    """The trip's `Relationship` to the timetable."""
     slot: Shaped[np.ndarray, " run"]
-    """The timetable's `Departure` that it stands for, or ""."""
+    """The timetable's `Departure` to which the trip is assigned, or ""."""
     copy_of: Shaped[np.ndarray, " run"]
-    """The trip that a DUPLICATED one copies."""
+    """The id of the trip that a DUPLICATED trip copies."""
     start_clock: Float[np.ndarray, " run"]
     """The feed's `start_time` in seconds, where the timetable or the pings give it."""
     started: Bool[np.ndarray, " run"]
-    """Whether its bus has been seen on it, if only at the origin."""
+    """Whether a bus has been seen on the trip, if only at the origin."""
     bus_free: Float[np.ndarray, " run"]
-    """For one that has not started, when its bus can be at the origin, or NaN."""
+    """When the bus of a trip that has not started can be at the origin, or NaN."""
     replaced: Bool[np.ndarray, " run"]
-    """Whether its vehicle has begun another trip."""
+    """Whether the trip's vehicle has begun another trip."""
     fix_time: Float[np.ndarray, " run"]
     """When the bus was last located on its path, or NaN."""
     fix_stop: Int[np.ndarray, " run"]
-    """The last stop that it had then come to."""
+    """The last stop that the bus had reached at `fix_time`."""
     fix_share: Float[np.ndarray, " run"]
-    """How much of the way to the next it had covered, or NaN if it was still at the stop."""
+    """The share of the link from `fix_stop` that the bus had covered, or NaN if it was still at the stop."""
     pinged: Float[np.ndarray, " run"]
-    """When it was last heard, on its path or off it, or NaN."""
+    """The time of the bus's last ping, on its path or off it, or NaN."""
     astray: Bool[np.ndarray, " run"]
-    """Whether it has been heard off its path for long."""
+    """Whether the bus's pings have been off its path for long."""
     standing: Float[np.ndarray, " run"]
-    """For how many seconds it had then been at one place."""
+    """The seconds for which the bus had been at one place, at its last fix."""
     trail: Shaped[np.ndarray, " run"]
-    """The `Trail` of its fixes, or None."""
+    """The `Trail` of the trip's fixes, or None."""
     no_boarding: Bool[np.ndarray, " run"]
-    """Whether its bus last said that it takes nobody on."""
+    """Whether the bus's last ping said that it takes nobody on."""
 
     @classmethod
     def unknown(cls, layout: RouteLayout, variant: Int[np.ndarray, " run"]) -> "Trips":
         """Make trips of which only the variant is known. Their arrays are to be filled in place."""
         count = len(variant)
-        own = max(len(each.line.own) for each in layout.routes)
+        covariates = max(len(each.line.own) for each in layout.routes)
         return cls(
             layout=layout,
             variant=variant,
             last_stop=layout.call_columns[variant, -1],
-            own=np.full((count, own), "", object),
+            own=np.full((count, covariates), "", object),
             **{name: np.full((count, layout.width), missing) for name, missing in GRIDS.items()},
             **{name: np.full(count, missing, object if missing == "" else None) for name, missing in _MISSING.items()},
         )
@@ -129,26 +129,25 @@ class Trips:
     @classmethod
     def join(cls, parts: Sequence["Trips"]) -> "Trips":
         """Join some trips that have one layout."""
-        some = [part for part in parts if len(part)] or parts[:1]
-        if len(some) == 1:
-            return some[0]
-        return cls(parts[0].layout, *map(np.concatenate, zip(*(part.arrays.values() for part in some), strict=True)))
+        filled = [part for part in parts if len(part)] or parts[:1]
+        if len(filled) == 1:
+            return filled[0]
+        return cls(parts[0].layout, *map(np.concatenate, zip(*(part.arrays.values() for part in filled), strict=True)))
 
     @classmethod
     def stack(cls, routes: Sequence["Trips"]) -> "Trips":
         """Copy the trips of some routes into one table, whose layout is the stack of theirs."""
         layout = RouteLayout.stack([each.layout for each in routes])
         arrays = {}
-        for name, parts in zip(
-            routes[0].arrays, zip(*(each.arrays.values() for each in routes), strict=True), strict=True
-        ):
+        for name in _ARRAYS:
+            parts = [getattr(each, name) for each in routes]
             width = [layout.width] if name in GRIDS else []
             arrays[name] = stack_padded(parts, GRIDS.get(name, ""), *width)
         arrays["variant"] += Groups.of(routes).each(layout.route.searchsorted(np.arange(len(routes))))
         return cls(layout, **arrays)
 
     def of_route(self, route: int, width: int | None = None) -> "Trips":
-        """Return a view of one route's trips in a stack, with its own layout, at its own stops or the first so many."""
+        """Return a view of one route's trips in a stack, with its own layout, at its own stops or the first `width`."""
         layout = self.layout.routes[route]
         rows = slice(*self.route.searchsorted([route, route + 1]))
         arrays = {name: array[rows] for name, array in self.arrays.items()}
@@ -158,8 +157,8 @@ class Trips:
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         """Every field but the layout."""
-        own = vars(self)
-        return {name: own[name] for name in _ARRAYS}
+        values = vars(self)
+        return {name: values[name] for name in _ARRAYS}
 
     def __len__(self) -> int:
         return len(self.date)
@@ -184,31 +183,31 @@ class Trips:
 
     @property
     def is_cancelled(self) -> Bool[np.ndarray, " run"]:
-        """Whether each trip has been called off."""
+        """Whether each trip is cancelled."""
         return are_cancelled(self.status)
 
     @property
     def first(self) -> Int[np.ndarray, " run"]:
-        """The first stop with a time."""
+        """Each trip's first stop that has a time."""
         return np.isnan(self.times).argmin(axis=1)
 
     @property
     def reached(self) -> Int[np.ndarray, " run"]:
-        """The last stop with a time."""
+        """Each trip's last stop that has a time."""
         return self.times.shape[1] - 1 - np.isnan(self.times)[:, ::-1].argmin(axis=1)
 
     @property
     def last_time(self) -> Float[np.ndarray, " run"]:
-        """The time at `reached`."""
+        """Each trip's latest arrival time."""
         return np.fmax.reduce(self.times, axis=1)
 
     @property
     def midnight(self) -> Float[np.ndarray, " run"]:
-        """When its service date began."""
+        """The time at which each trip's service date began."""
         return self.date.astype("datetime64[D]").astype(float) * DAY - np.nan_to_num(self.offset)
 
     def describe(self, run: int, stop: int | None = None) -> str:
-        """Which run, or which of its visits, is meant."""
+        """Name a run, or one of its visits, for a message."""
         return f"{self.date[run]}, trip {self.trip[run]}" + ("" if stop is None else f", position {stop + 1}")
 
     @property
@@ -217,11 +216,11 @@ class Trips:
         return ~np.isnan(self.fix_time) & ~(self.last_time > np.ceil(self.fix_time))
 
     def sure_times(self) -> Float[np.ndarray, "run stop"]:
-        """`times`, without those that are only a line between two fixes far apart."""
+        """Return `times` without those that were only interpolated between two fixes far apart."""
         times = self.times.copy()
-        for own, trail in zip(times, self.trail, strict=True):
+        for row, trail in zip(times, self.trail, strict=True):
             if trail is not None:
-                own[abs(own[:, None] - trail.time).min(axis=1, initial=np.inf) > SPARSE_SECONDS / 2] = np.nan
+                row[abs(row[:, None] - trail.time).min(axis=1, initial=np.inf) > SPARSE_SECONDS / 2] = np.nan
         return times
 
     @property
@@ -231,7 +230,7 @@ class Trips:
 
     @property
     def heard(self) -> Float[np.ndarray, " run"]:
-        """The time of the last news of any kind."""
+        """The time of each trip's last record or ping."""
         return np.fmax(self.located, self.pinged)
 
     @property
@@ -247,18 +246,18 @@ class Trips:
 
     @property
     def has_scheduled_wait(self) -> Bool[np.ndarray, "run stop"]:
-        """Where, between a trip's two ends, the timetable has its bus wait."""
+        """Whether the timetable has each trip's bus wait at each stop between its two ends."""
         column = np.arange(self.layout.width)
         is_between = (column > self.origin[:, None]) & (column < self.last_stop[:, None])
         return is_between & (self.due - self.scheduled >= _LEAST_WAIT_SECONDS)
 
     @property
     def stop_reached(self) -> Int[np.ndarray, " run"]:
-        """The last stop that each bus has come to, whether or not it was timed there. At first, the origin."""
+        """The last stop that each bus has reached, timed there or not. For an unstarted trip it is the origin."""
         return np.where(self.started, np.where(self.has_fix, self.fix_stop, self.reached), self.origin)
 
     def trails(self) -> Trails:
-        """Where each bus has been: by its fixes or, if they are not the latest news, by its records."""
+        """Return where each bus has been, by its fixes or, if they are not the latest news, by its records."""
         has_fix = self.has_fix
         recorded = np.flatnonzero(~has_fix)
         column = self.layout.call_columns[self.variant[recorded]]
@@ -283,7 +282,7 @@ class Trips:
         column = self.layout.modelled[self.variant]
         run = np.arange(len(self))[:, None]
         grids: dict[str, Any] = {
-            name: np.where(column >= 0, getattr(self, name)[run, column], blank) for name, blank in GRIDS.items()
+            name: np.where(column >= 0, getattr(self, name)[run, column], missing) for name, missing in GRIDS.items()
         }
         last_stop = (((column >= 0) & (column <= self.last_stop[:, None])).sum(axis=1) - 1).clip(0)
         return replace(self, **grids | {"last_stop": last_stop})
@@ -316,15 +315,15 @@ def departure_order(runs: Trips) -> Int[np.ndarray, " run"]:
 
 
 def whole_timetable(runs: Trips) -> Float[np.ndarray, "run stop"]:
-    """Return the scheduled departures, carried on at the timetable's usual pace past the last that is known."""
-    pace = np.zeros_like(runs.due)
-    pace[:, 1:] = runs.layout.usual_scheduled.cumsum(axis=1)[runs.variant]
-    last = np.maximum.accumulate(np.where(np.isnan(runs.due), 0, np.arange(pace.shape[1])), axis=1)
-    return np.take_along_axis(runs.due - pace, last, 1) + pace
+    """Return each stop's scheduled departure. A missing one is the last known plus the usual scheduled link times."""
+    elapsed = np.zeros_like(runs.due)
+    elapsed[:, 1:] = runs.layout.usual_scheduled.cumsum(axis=1)[runs.variant]
+    last = np.maximum.accumulate(np.where(np.isnan(runs.due), 0, np.arange(elapsed.shape[1])), axis=1)
+    return np.take_along_axis(runs.due - elapsed, last, 1) + elapsed
 
 
 def seconds_held(runs: Trips, arrival: Float[np.ndarray, "run #link"]) -> Float[np.ndarray, "run link"]:
-    """Work out how long a bus waits for its time at the start of each link, if it comes there at `arrival`."""
+    """Work out how long an early bus is held at the start of each link, if it comes there at `arrival`."""
     if not runs.layout.has_timepoints:
         return np.zeros_like(runs.due[:, 1:])
     return held_seconds(whole_timetable(runs)[:, :-1] - arrival, runs.layout.holding[runs.variant])
