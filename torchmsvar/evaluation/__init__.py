@@ -1,1 +1,1 @@
-"""Replaying held-out days, and scoring the forecasts beside a baseline."""
+"""Backtesting on held-out days, and scoring the forecasts beside baselines and the agency's own predictions."""

@@ -15,7 +15,7 @@ from torchmsvar.io.cells import id_key
 from torchmsvar.trips.cleaning import without_backward_times
 
 HORIZONS = {"0-5 min": 300, "5-10 min": 600, "10-20 min": 1200, "20-60 min": 3600}
-"""By how long the bus really took to come. Predictions from further off are not scored."""
+"""The upper end of each horizon, in seconds of actual wait. Predictions from further off are not scored."""
 
 _WILD_SECONDS = 600.0
 _KEYS = ["trip_key", "stop_key"]
@@ -26,25 +26,24 @@ _FEW_HOURS = 3 * 3600.0  # A trip id names one run for about this long on either
 def beside_agency(
     held_out: HeldOut, predictions: pd.DataFrame, every_seconds: float, samples: int, seed: int, faults: Faults
 ) -> pd.DataFrame:
-    """A row per prediction that can be scored. Each route is forecast when it was first predicted in each interval."""
+    """Pair the agency's predictions with ours. Each route is forecast at its first prediction in each interval."""
     keys = list(held_out.routes)
     cases = _with_truth(_with_keys(predictions), held_out, faults)
     interval = cases["made_at"] // every_seconds
-    cases = cases[cases["made_at"] == cases.groupby(["line", interval])["made_at"].transform("min")]
+    cases = cases[cases["made_at"] == cases.groupby(["route_number", interval])["made_at"].transform("min")]
 
     parts = [cases[:0].assign(**dict.fromkeys(_OURS, np.nan))]
     for now, made in cases.groupby("made_at"):
-        lines, asked = zip(*made.groupby("line"), strict=True)
-        requests = held_out.requests([keys[line] for line in lines], now, planned=True)
-        for own, route_samples in zip(asked, sample_requests(requests, samples, stream(seed, now)), strict=True):
-            parts.append(own.merge(_published(route_samples), "left", _KEYS))
+        numbers, by_route = zip(*made.groupby("route_number"), strict=True)
+        requests = held_out.requests([keys[number] for number in numbers], now, planned=True)
+        for theirs, route_samples in zip(by_route, sample_requests(requests, samples, stream(seed, now)), strict=True):
+            parts.append(theirs.merge(_published(route_samples), "left", _KEYS))
     cases = pd.concat(parts, ignore_index=True)
+    has_zone = held_out.forecaster.state.zones.timestamp(0).tz is not None
     return pd.DataFrame(
         {
-            "route": np.array([line_name(*key) for key in keys], object)[cases["line"].to_numpy(int)],
-            "made_at": pd.to_datetime(
-                cases["made_at"], unit="s", utc=held_out.forecaster.state.zones.timestamp(0).tz is not None
-            ),
+            "route": np.array([line_name(*key) for key in keys], object)[cases["route_number"].to_numpy(int)],
+            "made_at": pd.to_datetime(cases["made_at"], unit="s", utc=has_zone),
             "trip_id": cases["trip_id"],
             "stop_id": cases["stop_id"],
             "actual": cases["actual"] - cases["made_at"],
@@ -55,14 +54,14 @@ def beside_agency(
 
 
 def versus_table(cases: pd.DataFrame, by: str) -> pd.DataFrame:
-    """A row for each horizon or route, and one for all."""
+    """Score our predictions and the agency's, with a row for each horizon or route, and one for all."""
     horizon = pd.cut(cases["actual"], [0, *HORIZONS.values()], labels=list(HORIZONS))
     groups = list(cases.assign(horizon=horizon).groupby(by, observed=True))
     return pd.DataFrame([{by: name, **_scores(part)} for name, part in [*groups, ("all", cases)]])
 
 
 def _scores(cases: pd.DataFrame) -> dict[str, float]:
-    """All but the first two are of the predictions that both made."""
+    """Score one group of cases. All but `cases` and `answered` are over the predictions that both sides made."""
     both = cases[cases["model"].notna()]
     ours, theirs = ((both[name] - both["actual"]).abs() for name in ("model", "agency"))
     soon = both[both["actual"] < BUCKET_ENDS[-1]]
@@ -83,7 +82,7 @@ def _scores(cases: pd.DataFrame) -> dict[str, float]:
 
 
 def _with_keys(table: pd.DataFrame) -> pd.DataFrame:
-    """What all spellings of its ids share."""
+    """Add columns of normalised trip and stop ids, which all spellings of an id share."""
     keys = {}
     for key, column in zip(_KEYS, ("trip_id", "stop_id"), strict=True):
         codes, distinct = pd.factorize(table[column])
@@ -92,8 +91,8 @@ def _with_keys(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_truth(predictions: pd.DataFrame, held_out: HeldOut, faults: Faults) -> pd.DataFrame:
-    """Those of the test days whose bus is known to have come within the hour, each with its `line`."""
-    calls = pd.concat([_calls(held_out, key).assign(line=line) for line, key in enumerate(held_out.routes)])
+    """Keep the predictions whose bus is known to have come within the hour, and add `actual` and `route_number`."""
+    calls = pd.concat([_calls(held_out, key).assign(route_number=i) for i, key in enumerate(held_out.routes)])
     calls = _with_keys(calls).sort_values("time")
     predictions = predictions[predictions["made_at"].between(calls["time"].min() - _FEW_HOURS, calls["time"].max())]
     # At a stop that a trip passes twice, it is the next pass that counts.
@@ -106,17 +105,17 @@ def _with_truth(predictions: pd.DataFrame, held_out: HeldOut, faults: Faults) ->
         options = {"left_on": "made_at", "right_on": "time", "by": by, "direction": direction, "tolerance": _FEW_HOURS}
         return pd.merge_asof(predictions[["made_at", *by]], found, **options).set_axis(predictions.index)
 
-    line = nearest(["line"], _KEYS[:1], "nearest")["line"]
+    route = nearest(["route_number"], _KEYS[:1], "nearest")["route_number"]
     actual = predictions["actual"].fillna(nearest(["sure"], _KEYS, "forward")["sure"])
     wait = actual - predictions["made_at"]
-    is_scored = line.notna() & (wait > 0) & (wait <= max(HORIZONS.values()))
-    unseen = (line.isna() | actual.isna()).to_numpy()
+    is_scored = route.notna() & (wait > 0) & (wait <= max(HORIZONS.values()))
+    unseen = (route.isna() | actual.isna()).to_numpy()
     faults.mark(Kind.PREDICTION_UNSEEN, unseen, lambda row: f"trip {predictions['trip_id'].iloc[row]}")
-    return predictions.assign(actual=actual, line=line)[is_scored].astype({"line": int})
+    return predictions.assign(actual=actual, route_number=route)[is_scored].astype({"route_number": int})
 
 
 def _calls(held_out: HeldOut, key: RouteKey) -> pd.DataFrame:
-    """When a route's trips came to their stops, under each id that they go by."""
+    """List when a route's trips reached their stops, under each trip id that they go by."""
     trips = without_backward_times(held_out.routes[key].trips, Faults())
     run, stop = np.isfinite(trips.times).nonzero()
     columns = {"stop_id": trips.layout.stop_ids[trips.variant[run], stop], "time": trips.times[run, stop]}
@@ -125,7 +124,7 @@ def _calls(held_out: HeldOut, key: RouteKey) -> pd.DataFrame:
 
 
 def _published(route_samples: RouteSamples) -> pd.DataFrame:
-    """Our seconds to wait at each stop where a rider would be told to."""
+    """List our forecast waits in seconds, at each stop where a rider would be given one."""
     trips = route_samples.trips
     _, low, median, high = route_samples.summary.arrival
     bus, stop = route_samples.promised.nonzero()

@@ -22,7 +22,7 @@ FORECASTERS = ("model", "history", "lookup")
 
 
 def score_cases(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarray, " case"]) -> dict[str, np.ndarray]:
-    """The error of the mean, the CRPS, and whether each central interval holds it."""
+    """Return each case's error of the mean, its CRPS, and whether each central interval holds the truth."""
     tails = np.array([(1 - level / 100) / 2 for level in LEVELS])
     ranked = np.sort(samples, axis=0)
     below, fraction = np.divmod(np.array([tails, 1 - tails]) * (len(samples) - 1), 1)
@@ -37,7 +37,7 @@ def score_cases(samples: Float[np.ndarray, "sample case"], truth: Float[np.ndarr
 
 
 def summarise(cases: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """RMSE, MAE, CRPS and coverage for each group of cases."""
+    """Return the RMSE, MAE, CRPS and coverage of each group of cases."""
     groups = cases.assign(rmse=cases["error"] ** 2, mae=cases["error"].abs()).groupby(by, observed=True)
     means = groups[["rmse", "mae", "crps", *(f"cover{level}" for level in LEVELS)]].mean()
     return means.assign(rmse=np.sqrt(means["rmse"]), cases=groups.size()).reset_index()
@@ -49,7 +49,7 @@ class _Predicted(NamedTuple):
 
 
 class Scorer:
-    """One route's baselines: history where it has a model, and the look-up where there are earlier pings."""
+    """A route's scorer. Its baselines are history, if it has a VAR, and the look-up, if there are earlier pings."""
 
     def __init__(self, tested: HeldOutRoute) -> None:
         history = tested.model.history
@@ -57,15 +57,14 @@ class Scorer:
         self._lookup = LookUp(tested.earlier, tested.trips.layout) if tested.earlier else None
 
     def score(self, moment: ForecastAndTruth) -> tuple[list[dict[str, Any]], pd.DataFrame]:
-        """Columns of cases for each forecaster, and the countdowns."""
+        """Score one moment. Returns columns of cases for each forecaster, and the countdowns' accuracy."""
         route_samples = moment.route_samples
-        forecasts = {
-            "model": _Predicted(*map(route_samples.at_model_stops, (route_samples.seconds, route_samples.loads)))
-        }
+        at_model_stops = route_samples.at_model_stops
+        forecasts = {"model": _Predicted(at_model_stops(route_samples.seconds), at_model_stops(route_samples.loads))}
         if self._history:
             forecasts["history"] = _by_history(moment, self._history)
         if self._lookup:
-            seconds = route_samples.at_model_stops(self._lookup.forecast(route_samples.trips, route_samples.now))
+            seconds = at_model_stops(self._lookup.forecast(route_samples.trips, route_samples.now))
             forecasts["lookup"] = _Predicted(seconds, np.full_like(seconds, np.nan))
         return list(_cases(moment, forecasts)), _countdowns(moment, forecasts)
 
@@ -86,7 +85,7 @@ def _by_history(moment: ForecastAndTruth, history: HistoryBaseline) -> _Predicte
 
 
 def _true_waits(moment: ForecastAndTruth) -> np.ndarray:
-    """For each bus and stop ahead, where the truth was recorded and is plausible. Elsewhere, what was seen or NaN."""
+    """Return the true seconds from now to each stop. NaN if unrecorded, or beyond an implausibly long link ahead."""
     route_samples, truth = moment
     now, ahead = route_samples.now, route_samples.at_model_stops(route_samples.ahead)
     implausible = np.pad(np.diff(truth.times) > route_samples.line.max_seconds, ((0, 0), (1, 0))) & ahead
@@ -101,25 +100,25 @@ def _cases(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> Iterat
     actual = _targets(np.where(ahead, wait.clip(0), wait), truth.loads)
     # A bus may have passed the stop before its next without a time there, and then that link has no forecast.
     scored = ~np.isnan(actual + _targets(*(each[0] for each in forecasts["model"]))) & ahead
-    # The look-up has no loads, and its samples are no paths. All are scored only where it has an answer.
+    # The look-up has no loads, and its samples are not joint paths. Arrivals count only where it has a forecast.
     is_arrival = np.isin(TARGETS, ["trip", "arrival"])[:, None, None]
     if "lookup" in forecasts:
         scored &= ~(is_arrival & np.isnan(forecasts["lookup"].seconds[0]))
     for name, samples in forecasts.items():
-        own = scored & is_arrival if name == "lookup" else scored
-        target, bus, stop = own.nonzero()
+        is_scored = scored & is_arrival if name == "lookup" else scored
+        target, bus, stop = is_scored.nonzero()
         yield {
             "forecaster": np.int8(FORECASTERS.index(name)),
             "target": target.astype(np.int8),
             col.DATE: np.datetime64(runs.date[0], "D").astype(float),
             "hour": ((now + runs.offset[bus]) // 3600 % 24).astype(np.int8),
             "stops_ahead": (stop + 1 - ahead.argmax(axis=1)[bus]).astype(np.int16),
-            **score_cases(_targets(*samples)[:, own], actual[own]),
+            **score_cases(_targets(*samples)[:, is_scored], actual[is_scored]),
         }
 
 
 def _countdowns(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> pd.DataFrame:
-    """The baselines are given their own best times too."""
+    """Tell whether each kind of countdown was accurate. The baselines are given their own best countdowns too."""
     route_samples = moment.route_samples
     wait, ahead = _true_waits(moment), route_samples.at_model_stops(route_samples.ahead)
     shown = {
@@ -134,16 +133,16 @@ def _countdowns(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> p
 
 
 def _best_times(seconds: Float[np.ndarray, "sample bus stop"], ahead: Bool[np.ndarray, "bus stop"]) -> np.ndarray:
-    """They never fall along a run, and are NaN where there are no samples."""
-    answered = ahead & ~np.isnan(seconds[0])
-    ranked = np.sort(np.ascontiguousarray(seconds[:, answered].T))
+    """Return the best countdown to each stop. It never falls along a run, and is NaN where there are no samples."""
+    has_samples = ahead & ~np.isnan(seconds[0])
+    ranked = np.sort(np.ascontiguousarray(seconds[:, has_samples].T))
     best = np.full(ahead.shape, np.nan)
-    best[answered] = best_countdown(torch.from_numpy(ranked), torch.from_numpy(np.median(ranked, axis=1))).numpy()
-    return np.where(answered, np.fmax.accumulate(best, axis=1), np.nan)
+    best[has_samples] = best_countdown(torch.from_numpy(ranked), torch.from_numpy(np.median(ranked, axis=1))).numpy()
+    return np.where(has_samples, np.fmax.accumulate(best, axis=1), np.nan)
 
 
 def _targets(seconds: np.ndarray, loads: np.ndarray) -> np.ndarray:
-    """Arrivals and loads [..., bus, stop] as [..., target, bus, stop]."""
+    """Turn arrivals and loads [..., bus, stop] into the values of `TARGETS`, as [..., target, bus, stop]."""
     last = np.arange(seconds.shape[-1]) == seconds.shape[-1] - 1
     each = np.diff(seconds, prepend=np.nan), np.where(last, np.nan, loads), np.where(last, seconds, np.nan), seconds
     return np.stack(each, axis=-3)

@@ -12,7 +12,8 @@ from torchmsvar.core.errors import DataWarning, InputError
 from torchmsvar.core.faults import Faults
 from torchmsvar.core.files import PathLike
 from torchmsvar.devices import DeviceLike, own_defaults, pick_device
-from torchmsvar.evaluation.evaluate import Evaluation, evaluate
+from torchmsvar.evaluation.cases import summarise
+from torchmsvar.evaluation.evaluate import evaluate
 from torchmsvar.forecast.config import Config
 from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
 from torchmsvar.io import clock
@@ -80,10 +81,8 @@ def compare(
         training = Training(recorded.between(until=last_fitted), each, Faults() if rows else faults, name)
         model = training.fit(training.own_pace(how), how)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            cases = evaluate(
-                model, records, gtfs=timetable, every_minutes=every_minutes, samples=samples, seed=seed
-            ).cases
-        cases = cases[cases["target"].isin(_TARGETS)]
+            scored = evaluate(model, records, gtfs=timetable, every_minutes=every_minutes, samples=samples, seed=seed)
+        cases = scored.cases[scored.cases["target"].isin(_TARGETS)]
         is_test = cases[col.DATE].astype(str) > last_validated
         if is_test.all() or not is_test.any():
             raise InputError(f"{name} has no run to score on the validation or on the test days. Try another --until.")
@@ -92,53 +91,35 @@ def compare(
         if not rows:
             reference = ours
             rows += _rows(history, reference, seed, model="history", states=None, validation=1.0, moved=np.nan)
-        about: dict[str, Any] = {
-            "states": model.posterior.initial.shape[-1],
-            "moved": model.posterior.diagnostics.moved,
-        }
-        rows += _rows(
-            ours, reference, seed, model=label, validation=(validation["model"] / validation["history"]).mean(), **about
-        )
+        regimes, moved = model.posterior.initial.shape[-1], model.posterior.diagnostics.moved
+        relative_crps = (validation["model"] / validation["history"]).mean()
+        rows += _rows(ours, reference, seed, model=label, states=regimes, validation=relative_crps, moved=moved)
     faults.warn()
     result = pd.DataFrame(rows).astype({"states": "Int64"})
     scores = result.groupby(["model", "states"])["validation"].first()
     chosen = {label: choose_states(scores[label].to_dict()) for label in VARIANTS}
-    result.insert(
-        2,
-        "chosen",
-        [
-            chosen.get(label, count) == count or label == "history"
-            for label, count in zip(result["model"], result["states"].fillna(0), strict=True)
-        ],
-    )
+    fits = zip(result["model"], result["states"].fillna(0), strict=True)
+    result.insert(2, "chosen", [chosen.get(label, count) == count for label, count in fits])
     return result
 
 
 def wide_table(table: pd.DataFrame) -> pd.DataFrame:
-    """The result of `compare` as the paper lays it out, with a row per model and number of regimes."""
+    """Lay out the result of `compare` as the paper does, with a row per model and number of regimes."""
     rows = []
     for (label, states), scores in table.groupby(["model", "states"], sort=False, dropna=False):
-        star = "*" * (label in VARIANTS and bool(scores["chosen"].iloc[0]))
-        row = {
-            "model": label,
-            "K": "" if label == "history" else f"{states}{star}",
-            "validation": scores["validation"].iloc[0],
-        }
+        star = "*" if label in VARIANTS and scores["chosen"].iloc[0] else ""
+        regimes = "" if label == "history" else f"{states}{star}"
+        row = {"model": label, "K": regimes, "validation": scores["validation"].iloc[0]}
         for each in scores.to_dict("records"):
-            row |= {
-                f"{each['target']} rmse": each["rmse"],
-                f"{each['target']} mae": each["mae"],
-                f"{each['target']} crps": each["crps"],
-            }
-            row[f"{each['target']} gap"] = (
-                "" if label == "default" else f"{each['gap_low']:+.2f} {each['gap_high']:+.2f}"
-            )
+            target = each["target"]
+            row |= {f"{target} {name}": each[name] for name in ("rmse", "mae", "crps")}
+            row[f"{target} gap"] = "" if label == "default" else f"{each['gap_low']:+.2f} {each['gap_high']:+.2f}"
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def choose_states(scores: dict[int, float]) -> int:
-    """The paper's rule: take the next number of regimes for as long as it gains enough."""
+    """Choose the number of regimes by the paper's rule: take the next for as long as it gains enough."""
     best, *larger = sorted(scores)
     for count in larger:
         if scores[count] > (1 - _WORTHWHILE_GAIN) * scores[best]:
@@ -148,10 +129,9 @@ def choose_states(scores: dict[int, float]) -> int:
 
 
 def gap_interval(cases: pd.DataFrame, reference: pd.DataFrame, seed: int) -> tuple[float, float]:
-    """A 95 % interval for the difference in mean CRPS. Whole days are resampled, since a day's cases move together."""
-    ours, theirs = (
-        each.groupby(col.DATE, observed=True)["crps"].agg(["sum", "size"]).to_numpy() for each in (cases, reference)
-    )
+    """Bootstrap a 95 % interval for the gap in mean CRPS. It resamples days, since a day's cases move together."""
+    by_day = (each.groupby(col.DATE, observed=True)["crps"] for each in (cases, reference))
+    ours, theirs = (each.agg(["sum", "size"]).to_numpy() for each in by_day)
     if len(ours) < 2:
         return np.nan, np.nan
     days = np.random.default_rng(abs(seed)).integers(len(ours), size=(_RESAMPLES, len(ours)))
@@ -164,9 +144,8 @@ def _rows(
     cases: pd.DataFrame, reference: pd.DataFrame, seed: int, model: str, states: int | None, **about: Any
 ) -> list[dict[str, Any]]:
     rows = []
-    for scores in (
-        Evaluation(cases).table().drop(columns=["forecaster", "cover50", "cover80", "cases"]).to_dict("records")
-    ):
+    table = summarise(cases, ["target"]).drop(columns=["cover50", "cover80", "cases"])
+    for scores in table.to_dict("records"):
         ours, theirs = (each[each["target"] == scores["target"]] for each in (cases, reference))
         low, high = gap_interval(ours, theirs, seed)
         gaps = {"crps_gap": scores["crps"] - theirs["crps"].mean(), "gap_low": low, "gap_high": high}
@@ -175,12 +154,11 @@ def _rows(
 
 
 def _split(days: list[str], until: clock.Moment | None, name: str) -> tuple[str, str]:
-    """The last day that is fitted on, and the last validation day."""
-    earlier = (
-        days[: -max(1, round(len(days) / 4))]
-        if until is None
-        else [d for d in days if d <= clock.read_date(until, "until")]
-    )
+    """Return the last training day and the last validation day."""
+    if until is None:
+        earlier = days[: -max(1, round(len(days) / 4))]
+    else:
+        earlier = [day for day in days if day <= clock.read_date(until, "until")]
     if len(earlier) < 2 or earlier == days:
         raise InputError(f"{name} needs a day each to fit, validate and test on. Give more days, or another --until.")
     return earlier[-1 - max(1, round(len(earlier) / 4))], earlier[-1]

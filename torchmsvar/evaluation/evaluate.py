@@ -1,4 +1,4 @@
-"""How good a model's forecasts are on days that it has not seen."""
+"""Backtesting a model on days that it has not seen, and the tables of its scores."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -46,7 +46,7 @@ class Evaluation:
     predictions: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def eta_accuracy(self) -> pd.DataFrame:
-        """The ETA Accuracy Benchmark: each countdown's share of accurate times in each bucket, and their mean."""
+        """Return the ETA Accuracy Benchmark: each countdown's share of accurate times by bucket, and their mean."""
         if not len(self.countdowns):
             return pd.DataFrame(columns=["countdown", *BUCKETS, "score"])
         shares = self.countdowns.groupby("bucket").mean().reindex(range(len(BUCKETS))).dropna(axis=1, how="all").T
@@ -54,13 +54,13 @@ class Evaluation:
         return table.rename_axis("countdown").reset_index()
 
     def table(self, by: Literal["stops_ahead", "hour", "service_date", "route"] | None = None) -> pd.DataFrame:
-        """RMSE and MAE of the mean, CRPS, and the coverage of the 50, 80 and 90 % intervals."""
+        """Return the RMSE and MAE of the mean, the CRPS, and the coverage of the 50, 80 and 90 % intervals."""
         if by not in (None, "stops_ahead", "hour", col.DATE, "route"):
             raise InputError(f"by cannot be {by!r}. Use 'stops_ahead', 'hour', '{col.DATE}' or 'route'.")
         return summarise(self.cases, ["target", *([by] if by else []), "forecaster"])
 
     def routes(self) -> pd.DataFrame:
-        """A row per route: the CRPS and coverage of its arrivals, and that CRPS over each baseline's."""
+        """Return a row per route: the CRPS and coverage of its arrivals, and that CRPS over each baseline's."""
         scores = self.table("route").query("target == 'arrival'").set_index("route")
         ours = scores.loc[scores["forecaster"] == "model", ["cases", "crps", "cover90"]]
         for name, theirs in scores[scores["forecaster"] != "model"].groupby("forecaster", observed=True):
@@ -68,7 +68,7 @@ class Evaluation:
         return ours.reset_index().astype({"route": str})
 
     def versus(self, by: Literal["horizon", "route"] = "horizon") -> pd.DataFrame:
-        """Our errors beside the agency's, with a last row for all. `wild` is the share over ten minutes out."""
+        """Compare our errors with the agency's. The last row is of all. `wild` is the share over ten minutes out."""
         if not len(self.predictions):
             raise InputError("There are no predictions of the agency's to compare with. Give some to `evaluate`.")
         if by not in ("horizon", "route"):
@@ -122,14 +122,14 @@ def evaluate(
                 f"No prediction in {name_of(predictions)} is of an arrival that {records.name} shows on the test "
                 "days. Check the dates, and that both have the same trip and stop ids."
             )
-    cases, countdowns = _replayed(held_out, 60 * every_minutes, samples, seed, faults)
+    cases, countdowns = _score_replay(held_out, 60 * every_minutes, samples, seed, faults)
     if not len(cases):
         raise nothing_to_score(records.name)
     faults.warn()
     return Evaluation(cases, countdowns, theirs)
 
 
-def _replayed(
+def _score_replay(
     held_out: HeldOut, every_seconds: float, samples: int, seed: int, faults: Faults
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     keys = list(held_out.routes)
@@ -145,11 +145,8 @@ def _replayed(
     if not countdowns:
         return pd.DataFrame(), pd.DataFrame()
     joined = {name: np.concatenate(values) for name, values in columns.items()}
-    for name, labels in (
-        ("forecaster", FORECASTERS),
-        ("target", TARGETS),
-        ("route", [line_name(*key) for key in keys]),
-    ):
+    categories = {"forecaster": FORECASTERS, "target": TARGETS, "route": [line_name(*key) for key in keys]}
+    for name, labels in categories.items():
         joined[name] = pd.Categorical.from_codes(joined[name], pd.Index(labels))
     cases = pd.DataFrame(joined | {col.DATE: pd.Categorical(clock.date_text(joined[col.DATE]))})
     cases["forecaster"] = cases["forecaster"].cat.remove_unused_categories()

@@ -18,6 +18,7 @@ from torchmsvar.forecast.prepared import PreparedModel
 from torchmsvar.forecast.requests import Request
 from torchmsvar.gtfs.patterns import RouteKey
 from torchmsvar.io import clock
+from torchmsvar.io.dates import DAY
 from torchmsvar.matching.archive import too_sparse
 from torchmsvar.matching.stop_visits import timed_calls
 from torchmsvar.matching.trip_assignment import MatchedRun
@@ -28,7 +29,7 @@ from torchmsvar.trips.history import TripHistory
 from torchmsvar.trips.reader import Records
 from torchmsvar.trips.trips import Trips
 
-_LEAST_BATCH = 32  # Routes, or moments of one. With fewer, most of the time goes on small operations.
+_LEAST_BATCH = 32  # Requests, each a route at a moment. With fewer, most of the time goes on small operations.
 
 
 class HeldOutRoute(NamedTuple):
@@ -36,13 +37,13 @@ class HeldOutRoute(NamedTuple):
 
     model: PreparedModel
     trips: Trips
-    """Those of the test days, as they were recorded."""
+    """The trips of the test days, as they were recorded."""
     earlier: list[MatchedRun]
-    """The runs of the days before, if the records are positions."""
+    """The map-matched runs of the days before the test days, if the records are positions."""
 
 
 class HeldOut(NamedTuple):
-    """The routes that have any records on the test days."""
+    """The test set: the routes that have any records on the test days, and the forecaster that holds those."""
 
     forecaster: Forecaster
     routes: dict[RouteKey, HeldOutRoute]
@@ -57,15 +58,15 @@ class HeldOut(NamedTuple):
         until: clock.Moment | None,
         faults: Faults,
     ) -> "HeldOut":
-        """Find the test days, which are those after the last training day if there are any and `since` does not say."""
+        """Gather the test set. Without `since`, its days are those after the last training day, if there are any."""
         state, keys = forecaster.state, list(forecaster.models.sources)
         history = TripHistory.of(records, state.reader, faults)
         if history.matched and not any(map(timed_calls, history.matched)):
             raise too_sparse(records.name)
         if not isinstance(model, Network):
             history = history.of_model(state.lines, keys[0])
-        lines_of = group_by(history.names, state.lines.model_of)
-        history = history.on({line for key in keys for line in lines_of.get(key, ())})
+        recorded_as = group_by(history.names, state.lines.model_of)
+        history = history.on({line for key in keys for line in recorded_as.get(key, ())})
 
         trained = {day for each in (model.values() if isinstance(model, Network) else [model]) for day in each.days}
         days = history.between(since, until).dates
@@ -82,26 +83,25 @@ class HeldOut(NamedTuple):
 
         state.add(records, Faults())
         tested = {}
-        for key in [key for key in keys if key in lines_of]:
-            own = history.on(lines_of[key])
-            if len(trips := own.between(days[0], days[-1]).trips(state.lines.layouts[key], faults)):
-                tested[key] = HeldOutRoute(
-                    forecaster.model(key), trips, [run for run in own.matched if run.date < days[0]]
-                )
+        for key in [key for key in keys if key in recorded_as]:
+            route_history = history.on(recorded_as[key])
+            if len(trips := route_history.between(days[0], days[-1]).trips(state.lines.layouts[key], faults)):
+                earlier = [run for run in route_history.matched if run.date < days[0]]
+                tested[key] = HeldOutRoute(forecaster.model(key), trips, earlier)
         return cls(forecaster, tested)
 
     def requests(self, keys: Sequence[RouteKey], now: float, planned: bool) -> list[Request]:
-        """Lay out some routes at a moment, with or without the trips that have yet to leave."""
+        """Make the forecast requests of some routes at a moment, with or without the trips that have yet to leave."""
         return self.forecaster.requests(keys, self.forecaster.state.zones.timestamp(now), planned)
 
 
 def nothing_to_score(name: str) -> InputError:
-    """The error for test days with no run on them."""
+    """Make the error for test days with no run on them."""
     return InputError(f"{name} has no run to score on the test days. Check the dates and the route.")
 
 
 def load_unit(model: RouteModel | Network) -> str:
-    """What its loads are in."""
+    """Return the unit of a model's or a network's loads."""
     lines = [prepared(each).line for each in (model.values() if isinstance(model, Network) else [model])]
     return next((line.load_unit for line in lines if line.has_loads), lines[0].load_unit)
 
@@ -129,11 +129,10 @@ def replay(
             key: Trips.join([day, Trips.unknown(day.layout, np.zeros(1, int))]).at_model_stops()
             for key, day in finished.items()
         }
-        for keys, requests in _batches(
-            held_out, date, {key: truth[:-1] for key, truth in truths.items()}, every_seconds
-        ):
-            own_seed = stream(seed, date, clock.moment_seconds(requests[0].at))
-            outcomes = backtest(requests, [finished[key] for key in keys], samples, own_seed)
+        recorded = {key: truth[:-1] for key, truth in truths.items()}
+        for keys, requests in _batches(held_out, date, recorded, every_seconds):
+            batch_seed = stream(seed, date, clock.moment_seconds(requests[0].at))
+            outcomes = backtest(requests, [finished[key] for key in keys], samples, batch_seed)
             for key, (route_samples, rows) in zip(keys, outcomes, strict=True):
                 if len(route_samples):
                     yield key, ForecastAndTruth(route_samples, truths[key][rows])
@@ -142,9 +141,9 @@ def replay(
 def _batches(
     held_out: HeldOut, date: str, truths: dict[RouteKey, Trips], every_seconds: float
 ) -> Iterator[tuple[list[RouteKey], list[Request]]]:
-    """Every route that is running at a moment. Where those are few, the next moments join them."""
+    """Yield a batch of requests for the routes running at each moment. Where they are few, later moments join."""
     midnight = np.datetime64(date, "s").astype(float) - next(iter(truths.values())).offset[0]
-    grid = np.arange(midnight, midnight + 2 * 86_400, every_seconds)[:, None]
+    grid = np.arange(midnight, midnight + 2 * DAY, every_seconds)[:, None]
     running = []
     for truth in truths.values():
         starts = truth.times[np.arange(len(truth)), truth.first]
@@ -152,9 +151,9 @@ def _batches(
     keys: list[RouteKey] = []
     requests = []
     for now, is_running in zip(grid[:, 0].tolist(), np.stack(running, axis=1), strict=True):
-        own = list(compress(truths, is_running))
-        keys += own
-        for request in held_out.requests(own, now, planned=False):
+        running_keys = list(compress(truths, is_running))
+        keys += running_keys
+        for request in held_out.requests(running_keys, now, planned=False):
             trips = request.trips
             requests.append(request._replace(trips=trips[(trips.date == date) & trips.started]))
         if len(requests) >= _LEAST_BATCH:

@@ -1,4 +1,4 @@
-"""How far a route's model should take over from the pace, as shown by training days that neither has seen."""
+"""Choosing the weight of a route's VAR in its blend with the pace, by a backtest on held-back training days."""
 
 from collections.abc import Sequence
 
@@ -12,8 +12,8 @@ from torchmsvar.forecast.blending import blend_ranked
 from torchmsvar.forecast.prepared import ModelParts, PreparedModel
 from torchmsvar.trips.trips import Trips
 
-_TRIED = (0.0, 0.5, 1.0)
-_STEPS = 20
+_TRIED_SHARES = (0.0, 0.5, 1.0)
+_STEPS = 20  # A share is rounded to a multiple of one over this.
 _LEAST_SHARE = 0.2  # A smaller one gains under 1 %, for the cost of sampling the model.
 _MOMENTS = 48
 _STEADYING_SECONDS = 60.0
@@ -24,8 +24,8 @@ _PRIOR_SPREAD = 0.2
 _DEPENDENCE = 2.0  # So many moments are worth one, since they share their days and often their buses.
 
 
-def likely_share(trips: Trips) -> float:
-    """Before any days have been held back. Stop times between pings are partly guesses, which the model takes whole."""
+def _prior_share(trips: Trips) -> float:
+    """Return the VAR's prior weight. It is 0 for pings, whose interpolated stop times the VAR takes as exact."""
     if trips.has_fix.any():
         return 0.0
     days = len(trips.dates)
@@ -33,43 +33,43 @@ def likely_share(trips: Trips) -> float:
 
 
 def model_share(trial: ModelParts | None, trips: Trips, days: Sequence[str], seed: int) -> float:
-    """Choose the share with the lowest CRPS on some days, drawn toward the likely one by as much as they leave in doubt.
+    """Choose the share with the lowest CRPS on some days, shrunk toward the prior share by its uncertainty.
 
-    It draws random numbers. With no `trial` fit to backtest, it is the likely one.
+    It draws random numbers. With no `trial` fit to backtest, it is the prior share.
     """
-    losses = _losses(trial, trips[np.isin(trips.date, days)], seed) if trial else np.empty((0, len(_TRIED)))
-    return best_share(losses, likely_share(trips))
+    losses = _losses(trial, trips[np.isin(trips.date, days)], seed) if trial else np.empty((0, len(_TRIED_SHARES)))
+    return best_share(losses, _prior_share(trips))
 
 
-def best_share(losses: Float[np.ndarray, "moment share"], likely: float) -> float:
-    """The CRPS is close to a parabola in the share, so three points give its lowest, and the error of that."""
+def best_share(losses: Float[np.ndarray, "moment share"], prior: float) -> float:
+    """Update a prior share. The CRPS is close to a parabola in it, so three losses give a minimum and its error."""
     at_none, at_half, at_all = losses.T
     curvature = 2 * (at_none - 2 * at_half + at_all)
     slope = at_all - at_none
-    share = likely
+    share = prior
     if len(losses) > 1 and curvature.sum() > 0:
         lowest = 0.5 - slope.sum() / (2 * curvature.sum())
         unexplained = slope + 2 * curvature * (lowest - 0.5)
         variance = _DEPENDENCE * np.square(unexplained).sum() / (2 * curvature.sum()) ** 2
-        share += (lowest - likely) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
+        share += (lowest - prior) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
     return round(min(float(share), 1.0) * _STEPS) / _STEPS if share >= _LEAST_SHARE else 0.0
 
 
 def _losses(trial: ModelParts, trips: Trips, seed: int) -> Float[np.ndarray, "moment share"]:
-    """A stop counts for less the further off it is, or the far ones alone would decide."""
+    """Sum the backtest's CRPS by moment and share. Far stops count for less, or they alone would decide."""
     var_alone = PreparedModel(trial._replace(config=trial.config.replace(forecast={"model_share": 1.0})))
     pace_alone = PreparedModel(trial._replace(encoder=None))
-    # The VAR learns the lines that are drawn between pings, so those would flatter it.
+    # The VAR learns the times that are interpolated between pings, so scoring on those would flatter it.
     arrivals = np.take_along_axis(trips.sure_times(), trips.layout.call_columns[trips.variant], axis=1)
     cases = backtest_models([(var_alone, trips), (pace_alone, trips)], arrivals, _moments(trips), seed)
     modelled, paced = torch.from_numpy(cases.samples)
     weight = cases.is_promised[1] * (paced[:, paced.shape[1] // 2].numpy() + _STEADYING_SECONDS) ** -0.5
-    blends = (blend_ranked(modelled, paced, np.array([share]), np.array([np.inf])).numpy() for share in _TRIED)
+    blends = (blend_ranked(modelled, paced, np.array([share]), np.array([np.inf])).numpy() for share in _TRIED_SHARES)
     return np.stack([np.bincount(cases.moment, weight * crps(each.T, cases.wait)) for each in blends], axis=1)
 
 
 def _moments(trips: Trips) -> list[tuple[str, float]]:
-    """Spread over the times at which buses were at stops, and a little after each."""
+    """Choose the backtest's moments, each a little after a stop visit, spread evenly over the visits."""
     run, stop = np.isfinite(trips.times).nonzero()
     order = np.argsort(trips.times[run, stop])
     chosen = order[np.linspace(0, len(order) - 1, min(_MOMENTS, len(order))).astype(int)]

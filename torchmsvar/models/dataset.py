@@ -55,7 +55,7 @@ class RunDataset(Dataset[RunBatch]):
 
 
 def dataset_of(runs: Trips, faults: Faults) -> RunDataset:
-    """The dataset of runs that are already laid out on a line."""
+    """Make the dataset of runs that are already laid out on a route's stops."""
     dataset = RunDataset.__new__(RunDataset)
     dataset._fill(runs, faults)  # noqa: SLF001
     return dataset

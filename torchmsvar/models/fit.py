@@ -1,4 +1,4 @@
-"""Fitting a route."""
+"""Fitting one route and direction: its pace and, given enough records, its VAR."""
 
 from torchmsvar.core.errors import InputError, TooFewRecordsError
 from torchmsvar.core.faults import Faults
@@ -54,7 +54,7 @@ def fit(
         config: a preset's name, a TOML file or a `Config`. The arguments from `route` to `draws` override it.
         until: the last service date to use.
         route: which route, if the records hold several.
-        direction: which direction, likewise.
+        direction: which direction, if the records hold several.
         timezone: the agency's zone, such as "America/Bahia".
         states: the number of regimes. The default preset chooses it on the training days.
         chains: the number of chains.
@@ -65,15 +65,15 @@ def fit(
         start: an earlier model of the route. Its regimes start the chains, which then need a quarter of the warm-up.
         callback: called with a `SweepRecord` after each sweep.
         checkpoint: a folder for checkpoints. The fit goes on from its own there, and refuses another fit's.
-        resume: whether to go on from one that has fewer `draws`, or is an earlier release's, too.
+        resume: whether to go on also from a checkpoint that has fewer `draws`, or is an earlier release's.
         distributed: whether to spread the chains over the default process group. Every rank must call.
         gtfs: a GTFS timetable, for the zone, routes, stop names and scheduled times. `visits` may then be positions.
             The pace then serves alone if the records are too few for a posterior.
     """
     settings = Config.load(config, data={"route": route, "direction": direction, "timezone": timezone})
     settings = Config.load(settings, sampler={"states": states, "chains": chains, "warmup": warmup, "draws": draws})
-    older = checkpoint if resume else None
-    if start is not None and warmup is None and shortens_warmup_from_a_start(stored_header(older, _FIRST_PART)):
+    resumed_from = checkpoint if resume else None
+    if start is not None and warmup is None and shortens_warmup_from_a_start(stored_header(resumed_from, _FIRST_PART)):
         shorter = {"warmup": settings.sampler.warmup // 4, "early_stop": settings.sampler.early_stop}
         settings = Config.load(settings, sampler=shorter)
     world = World.of(distributed)
@@ -82,7 +82,7 @@ def fit(
         raise InputError("No records were given. Give some, or a timetable as gtfs.")
     faults = Faults()
     timetable = None if gtfs is None else read_gtfs(gtfs)
-    settings = resumed_config(with_zone(settings, timetable), older)
+    settings = resumed_config(with_zone(settings, timetable), resumed_from)
     history = read_history(visits, settings, timetable, faults, until)
     if visits is not None and not history:
         raise InputError(f"{history.name} has no stop visits to use. Check the files, and --until if you gave it.")
@@ -95,7 +95,7 @@ def fit(
 def _fit_route(
     history: TripHistory, config: Config, how: Execution, start: RouteModel | None, faults: Faults
 ) -> RouteModel:
-    """Fit the pace and, unless there is too little for that and a timetable can stand in, the VAR."""
+    """Fit the pace and the VAR. With too few records for a VAR, fit the pace alone if there is a timetable."""
     training = None
     try:
         if len(history.visits):
@@ -108,26 +108,25 @@ def _fit_route(
         return training.fit(training.own_pace(how), how, start)
 
     assert history.timetable is not None
-    line = (training and training.timetable_line) or _only_line(history, history.timetable, config.data)
-    trips = timetabled_trips(history, timetable_lines(history.timetable, line[0], None), config.data)
-    fitted = fit_paces(trips, config, how)[line]
-    return training.fit(fitted, how, start) if training else pace_model(trips[line], fitted, config, faults)
+    key = (training and training.timetable_line) or _only_timetable_route(history, history.timetable, config.data)
+    trips = timetabled_trips(history, timetable_lines(history.timetable, key[0], None), config.data)
+    fitted = fit_paces(trips, config, how)[key]
+    return training.fit(fitted, how, start) if training else pace_model(trips[key], fitted, config, faults)
 
 
-def _only_line(history: TripHistory, timetable: Timetable, settings: DataSettings) -> RouteKey:
+def _only_timetable_route(history: TripHistory, timetable: Timetable, settings: DataSettings) -> RouteKey:
     """Of the timetable's routes that the settings allow, find the one that has any runs, or else the only one."""
-    lines = timetable_lines(timetable, settings.route, settings.direction)
-    if not lines:
-        raise InputError(
-            f"{timetable.name} has no route {line_name(settings.route, settings.direction)}. Check the names."
-        )
-    lines = [line for line in lines if line in history.names] or lines
-    only_route(lines, history.name if history else timetable.name)
-    return lines[0]
+    keys = timetable_lines(timetable, settings.route, settings.direction)
+    if not keys:
+        wanted = line_name(settings.route, settings.direction)
+        raise InputError(f"{timetable.name} has no route {wanted}. Check the names.")
+    keys = [key for key in keys if key in history.names] or keys
+    only_route(keys, history.name if history else timetable.name)
+    return keys[0]
 
 
 def resumed_config(config: Config, checkpoint: PathLike | None) -> Config:
-    """The settings under which a checkpoint, which may be of an earlier release, goes on."""
+    """Return the settings under which to resume a checkpoint, which may be of an earlier release."""
     names = "data", "model", "sampler"
     header = stored_header(checkpoint, _FIRST_PART)
     tables = {name: resumed_settings(getattr(config, name), name, header) for name in names}

@@ -1,4 +1,4 @@
-"""Fitting every route, on every core."""
+"""Fitting every route of a network, in worker processes, into a folder of model files."""
 
 import hashlib
 import logging
@@ -6,6 +6,7 @@ import re
 import signal
 import time
 from collections.abc import Container, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ _MANY_MISSING = 0.3
 
 
 def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
-    """Where a route's model goes. The hash keeps apart ids that differ only in case or punctuation."""
+    """Return the path of a route's model. The hash keeps apart ids that differ only in case or punctuation."""
     keys = [id_key(name or "") for name in (route, direction)]
     readable = "-".join(re.sub(r"[^A-Za-z0-9]", "_", key)[:40] for key in keys)
     return folder / f"route-{readable}-{hashlib.sha256(repr(keys).encode()).hexdigest()[:8]}.safetensors"
@@ -50,34 +51,34 @@ def model_path(folder: Path, route: str | None, direction: str | None) -> Path:
 def fit_network(
     history: TripHistory, config: Config, folder: Path, how: Execution, only: Container[str] | None = None
 ) -> pd.DataFrame:
-    """Fit each route, or `only` some of the timetable's, unless `folder` has its model from these records and settings.
+    """Fit each route, or `only` some of the timetable's. Skip any already fitted to these records and settings.
 
     All the records count, since routes share their pace. The ranks share out the routes, not the chains.
     """
     check_writable(make_folder(folder) / "model")
-    alone = how._replace(world=World())
+    on_one_rank = how._replace(world=World())
     source = digest({}, [FORMAT, history.digest(), config.model_dump(mode="json"), how.seed])
-    recorded = {line: own for line, own in history.by_route().items() if only is None or line[0] in only}
+    recorded = {key: records for key, records in history.by_route().items() if only is None or key[0] in only}
     trips: dict[RouteKey, Trips] = {}
     if history.timetable:
-        lines = timetable_lines(history.timetable, config.data.route, config.data.direction)
-        trips = timetabled_trips(history, [line for line in lines if only is None or line[0] in only], config.data)
+        keys = timetable_lines(history.timetable, config.data.route, config.data.direction)
+        trips = timetabled_trips(history, [key for key in keys if only is None or key[0] in only], config.data)
     # The largest go first. A task has the names that its records give it, which may not be the timetable's.
-    lines = sorted(recorded, key=lambda line: -len(recorded[line].visits)) + sorted(trips.keys() - recorded.keys())
+    keys = sorted(recorded, key=lambda key: -len(recorded[key].visits)) + sorted(trips.keys() - recorded.keys())
 
     results = []
-    surveyed = []
-    for line in lines[how.world.rank :: how.world.size]:
-        names = public_key(history.names.get(line, line))
-        task = _Task(names, line, model_path(folder, *names), alone, source)
-        outcome = _survey(task, recorded.get(line), line in trips, config)
+    ready = []
+    for key in keys[how.world.rank :: how.world.size]:
+        names = public_key(history.names.get(key, key))
+        task = _Task(names, key, model_path(folder, *names), on_one_rank, source)
+        outcome = _prepare(task, recorded.get(key), key in trips, config)
         if isinstance(outcome, _Task):
-            surveyed.append(outcome)
+            ready.append(outcome)
         else:
             results.append(outcome)
 
     tasks = []
-    for task in _with_paces(surveyed, trips, config, alone):
+    for task in _with_paces(ready, trips, config, on_one_rank):
         if task.training:
             tasks.append(task)
         elif task.fitted:
@@ -96,7 +97,9 @@ def fit_network(
 
 
 class _Task(NamedTuple):
-    line: PublicKey
+    """One route's fit. Its outcome is a row of the table that `fit_network` returns."""
+
+    names: PublicKey
     key: RouteKey
     path: Path
     how: Execution
@@ -111,11 +114,11 @@ class _Task(NamedTuple):
 
     def outcome(self, status: str, note: str, problem: str = "", model: RouteModel | None = None) -> dict[str, Any]:
         return {
-            col.ROUTE: self.line[0],
-            col.DIRECTION: self.line[1],
+            col.ROUTE: self.names[0],
+            col.DIRECTION: self.names[1],
             "status": status,
             "times_by": prepared(model).method if model else "",
-            "file": self.path.name * (status != "failed"),
+            "file": "" if status == "failed" else self.path.name,
             "note": note,
             "problem": problem,
             "seconds": 0.0,
@@ -123,15 +126,15 @@ class _Task(NamedTuple):
 
     def failure(self, error: Exception) -> dict[str, Any]:
         reason = str(error) if isinstance(error, TorchmsvarError) else f"{type(error).__name__}: {error}"
-        return self.outcome("failed", reason, reason.removeprefix(f"Route {line_name(*self.line)} ").split(". ")[0])
+        return self.outcome("failed", reason, reason.removeprefix(f"Route {line_name(*self.names)} ").split(". ")[0])
 
 
-def _survey(task: _Task, history: TripHistory | None, is_in_timetable: bool, config: Config) -> _Task | dict[str, Any]:
-    """The task, with its training runs if it has enough, or else its outcome."""
-    there = _header_at(task.path)
-    if there.get("source") == task.source:
+def _prepare(task: _Task, history: TripHistory | None, is_in_timetable: bool, config: Config) -> _Task | dict[str, Any]:
+    """Return the task, with its training runs if there are enough, or its outcome if it is not to be fitted."""
+    header = _header_at(task.path)
+    if header.get("source") == task.source:
         return task.outcome("skipped", "Its model is from these records and settings.")
-    if there.get("days") and history is None:
+    if header.get("days") and history is None:
         problem = "These records have no run of it, so its model from earlier ones stays."
         return task.outcome("kept", problem, problem)
     if history is None or not len(history.visits):
@@ -139,18 +142,16 @@ def _survey(task: _Task, history: TripHistory | None, is_in_timetable: bool, con
     how = task.how._replace(checkpoint=task.checkpoint, resume=task.how.resume and task.checkpoint.exists())
     try:
         settings = resumed_config(config, task.checkpoint if how.resume else None)
-        name = f"Route {line_name(*task.line)}"
+        name = f"Route {line_name(*task.names)}"
         return task._replace(how=how, training=Training(history, settings, Faults(), name))
     except Exception as error:  # One route must not end a job of hundreds.
-        return (
-            task._replace(note=str(error))
-            if is_in_timetable and isinstance(error, TooFewRecordsError)
-            else task.failure(error)
-        )
+        if is_in_timetable and isinstance(error, TooFewRecordsError):
+            return task._replace(note=str(error))
+        return task.failure(error)
 
 
 def _with_paces(tasks: list[_Task], timetabled: dict[RouteKey, Trips], config: Config, how: Execution) -> list[_Task]:
-    """Give each task its pace, from one fit to the timetable's routes and to those of the tasks that it lacks."""
+    """Give each task its pace, from one fit to the timetable's routes and to the tasks' routes that are not in it."""
     routes: dict[object, Trips] = dict(timetabled.items())
     names: list[object] = []
     for task in tasks:
@@ -164,24 +165,21 @@ def _with_paces(tasks: list[_Task], timetabled: dict[RouteKey, Trips], config: C
 
 
 def _in_processes(tasks: list[_Task], count: int) -> Iterator[dict[str, Any]]:
-    workers = Workers(_fit_one)
-    try:
-        yield from workers.as_completed(tasks, count)
-    except KeyboardInterrupt:
-        raise StoppedError(
-            "Stopped. The finished models are kept; repeat the command to go on.", signal.SIGINT
-        ) from None
-    finally:
-        workers.close()
+    with closing(Workers(_fit_one)) as workers:
+        try:
+            yield from workers.as_completed(tasks, count)
+        except KeyboardInterrupt:
+            message = "Stopped. The finished models are kept; repeat the command to go on."
+            raise StoppedError(message, signal.SIGINT) from None
 
 
 @own_defaults()
 def _fit_one(task: _Task) -> dict[str, Any]:
     began = time.monotonic()
-    return _sample(task) | {"seconds": round(time.monotonic() - began, 1)}
+    return _fit_and_save(task) | {"seconds": round(time.monotonic() - began, 1)}
 
 
-def _sample(task: _Task) -> dict[str, Any]:
+def _fit_and_save(task: _Task) -> dict[str, Any]:
     training = task.training
     assert training is not None
     try:
@@ -190,20 +188,20 @@ def _sample(task: _Task) -> dict[str, Any]:
     except StoppedError:
         raise
     except Exception as error:
-        wait_for(task.how.device)  # If that has failed, so would every other route.
+        wait_for(task.how.device)  # This raises if the device has failed, as every other route would too.
         return task.failure(error)
     remove_checkpoints(task.checkpoint, CHECKPOINT_PREFIX)
     doubts = [problem.split(":")[0] + "." for each in model.posteriors for problem in each.diagnostics.problems()]
     batch = training.batch
     is_run = torch.arange(batch.values.shape[1]) < batch.lengths[:, None]
     missing = float(batch.values[is_run][:, 1:].isnan().float().mean())
-    problems = doubts + [f"{missing:.0%} of its values are missing."] * (missing > _MANY_MISSING)
+    problems = [*doubts, f"{missing:.0%} of its values are missing."] if missing > _MANY_MISSING else doubts
     notes = [*(f"{fault.kind}: {fault.count}." for fault in training.faults), *doubts]
     return task.outcome("fitted", " ".join(notes), " ".join(problems), model)
 
 
 def _header_at(path: Path) -> dict[str, Any]:
-    """The header of the model that is there, or nothing if there is no sound one."""
+    """Read the header of the model at a path. It is empty if there is no readable model."""
     try:
         return read_archive(path, "model")[0]
     except InputError:

@@ -1,4 +1,4 @@
-"""What some records hold, and what is wrong with them."""
+"""Inspecting records before a fit: their routes, stop patterns and faults."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -22,11 +22,11 @@ _PATTERNS_SHOWN = 5
 
 @dataclass(frozen=True)
 class Inspection:
-    """Three tables.
+    """The routes, stop patterns and faults that `inspect` found in some records.
 
     Attributes:
         routes: a row per route and direction, with its days, runs, patterns, and any reason that it cannot be fitted.
-        patterns: each route's five weightiest stop patterns, and which of them a fit would use.
+        patterns: each route's five commonest stop patterns, favouring recent days, and which one a fit would use.
         faults: a row per kind of fault, with its count, an example and what is done about it.
     """
 
@@ -44,24 +44,24 @@ def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: Timeta
     if not history:
         raise InputError(f"{name_of(visits)} has no stop visits. Give a table with rows below its header.")
     routes, patterns = [], []
-    for line, own in history.by_route().items():
-        route, direction = history.names[line]
-        key = {col.ROUTE: route or None, col.DIRECTION: direction or None}
-        found, days, name = count_patterns(own.visits), own.dates, f"Route {line_name(route, direction)}"
+    for key, records in history.by_route().items():
+        route, direction = history.names[key]
+        ids = {col.ROUTE: route or None, col.DIRECTION: direction or None}
+        found, days, name = count_patterns(records.visits), records.dates, f"Route {line_name(route, direction)}"
         stops: tuple[str, ...] = ()
         outcome: dict[str, Any] = {"stops": 0, "loads": False, "problem": ""}
         try:
-            runs = survey(own, settings.data, settings.model, faults, name)[1]
+            runs = survey(records, settings.data, settings.model, faults, name)[1]
             stops = runs.layout.line.stops
             outcome |= {"stops": len(stops), "loads": runs.layout.line.has_loads}
             check_enough(runs, name)
         except InputError as error:
             outcome["problem"] = str(error)
-        counts = {"days": len(days), "first_day": days[0], "last_day": days[-1], "runs": len(own.visits.runs.sizes)}
-        routes.append(key | counts | {"patterns": len(found)} | outcome)
+        counts = {"days": len(days), "first_day": days[0], "last_day": days[-1], "runs": len(records.visits.runs.sizes)}
+        routes.append(ids | counts | {"patterns": len(found)} | outcome)
         for pattern in found[:_PATTERNS_SHOWN]:
             use = {"runs": pattern.runs, "first_day": pattern.first_day, "last_day": pattern.last_day}
             shape = {"stops": len(pattern.stops), "used": pattern.stops == stops, "stop_ids": list(pattern.stops)}
-            patterns.append(key | use | shape)
-    ledger = pd.DataFrame([asdict(fault) for fault in faults], columns=["kind", "count", "example", "action"])
-    return Inspection(pd.DataFrame(routes), pd.DataFrame(patterns), ledger)
+            patterns.append(ids | use | shape)
+    fault_table = pd.DataFrame([asdict(fault) for fault in faults], columns=["kind", "count", "example", "action"])
+    return Inspection(pd.DataFrame(routes), pd.DataFrame(patterns), fault_table)

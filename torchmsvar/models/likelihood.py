@@ -18,7 +18,7 @@ from torchmsvar.sampler.posterior.stored import Stored
 def log_prob_of_runs(
     encoder: Encoder, posteriors: Sequence[Posterior], runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None
 ) -> Float[Tensor, " batch"]:
-    """The log density of the runs' transformed values, given any that are `seen`. Padding must be NaN."""
+    """Return the log density of the runs' transformed values, given any that are `seen`. Padding must be NaN."""
     # A missing value's gradient would be NaN.
     runs = runs._replace(values=runs.values.where(~runs.values.isnan(), torch.nan))
     encoded = encoder(runs if seen is None else runs._replace(values=runs.values.where(seen, torch.nan)))
@@ -26,13 +26,15 @@ def log_prob_of_runs(
     is_known = ~transformed.isnan()
     # A day's first run has no headway, and the encoder gives it one.
     scores = ((transformed.nan_to_num() - encoded.usual) / encoded.spread).where(is_known, encoded.scores.detach())
-    is_given = ~encoded.scores.isnan() & (~is_known if seen is None else True)
+    is_given = ~encoded.scores.isnan()
+    if seen is None:
+        is_given &= ~is_known
     total = -encoded.spread.log().where(is_known & ~is_given, 0).sum((1, 2))
 
     for posterior, part in zip(posteriors, encoder.parts(), strict=True):
-        own = scores[..., part.values], is_given[..., part.values]
+        values = scores[..., part.values], is_given[..., part.values]
         inputs = encoded.covariates[..., part.covariates], encoded.period
-        total = total + _conditional(Stored.of(posterior).at_mean(), *own, *inputs, encoder.config.forecast.draws)
+        total = total + _conditional(Stored.of(posterior).at_mean(), *values, *inputs, encoder.config.forecast.draws)
         is_given = is_given | (torch.arange(is_given.shape[-1], device=is_given.device) == 0)  # Both have the headway.
     return total
 
@@ -45,7 +47,7 @@ def _conditional(
     period: Tensor,
     draws: int,
 ) -> Float[Tensor, " batch"]:
-    """Log p(scores | those that are given), with an equal share for each draw."""
+    """Return log p(scores | the given scores), averaging the density over the posterior draws."""
 
     def log_density(values: Tensor) -> Float[Tensor, "batch draw"]:
         # As in the fit, an imaginary, average run leads each day.

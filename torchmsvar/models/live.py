@@ -1,4 +1,4 @@
-"""Forecasts from rows that come one at a time."""
+"""Live forecasts, from stop visits or positions that arrive one at a time."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
@@ -33,6 +33,8 @@ def public_key(key: RouteKey) -> PublicKey:
 
 
 class _Live:
+    """The intake of events and plans, which `LiveForecaster` and `LiveNetwork` share."""
+
     @own_defaults()
     def __init__(self, models: Models, gtfs: TimetableLike | None) -> None:
         self._forecaster = Forecaster(models, None if gtfs is None else read_gtfs(gtfs), is_live=True)
@@ -57,9 +59,9 @@ class _Live:
             events = list(events)
         if not isinstance(events, bytes) and not len(events):
             return False
-        lines, has_pings = self._state.add(self._read(events), Faults(), is_limited=True)
+        changed, has_pings = self._state.add(self._read(events), Faults(), is_limited=True)
         self._state.forget()
-        return has_pings or any(map(self._state.lines.model_of, lines))
+        return has_pings or any(map(self._state.lines.model_of, changed))
 
     def plan(self, departures: Mapping[str, clock.Moment] | Data) -> None:
         """Add or change planned departures, by trip or in a table. One lapses when its bus is seen or long overdue."""
@@ -76,18 +78,17 @@ class _Live:
         reader = self._state.reader
         if isinstance(events, list) and (odd := [event for event in events if not isinstance(event, Mapping)]):
             raise InputError(f"An event must map column names to values, not be a {type(odd[0]).__name__}.")
-        if isinstance(events, bytes) or (
-            reader.timetable
-            and holds_pings(events.columns if isinstance(events, pd.DataFrame) else events[0], reader.settings)
-        ):
-            if reader.timetable is None:
-                raise InputError("Positions need a timetable. Make the forecaster with model.live(gtfs=...).")
-            name = "The message" if isinstance(events, bytes) else "The events"
-            return Records(name, pings=on_map(reader.pings(events, name), reader.timetable))
-        events = events.to_dict("records") if isinstance(events, pd.DataFrame) else events
-        for event in events:
-            self._check(event)
-        return reader.events("visits", events, "The events")
+        if not isinstance(events, bytes):
+            columns = events.columns if isinstance(events, pd.DataFrame) else events[0]
+            if not (reader.timetable and holds_pings(columns, reader.settings)):
+                rows = events.to_dict("records") if isinstance(events, pd.DataFrame) else events
+                for event in rows:
+                    self._check(event)
+                return reader.events("visits", rows, "The events")
+        if reader.timetable is None:
+            raise InputError("Positions need a timetable. Make the forecaster with model.live(gtfs=...).")
+        name = "The message" if isinstance(events, bytes) else "The events"
+        return Records(name, pings=on_map(reader.pings(events, name), reader.timetable))
 
     def _check(self, event: Event) -> None:
         reader = self._state.reader
@@ -101,10 +102,11 @@ class _Live:
 
 
 class LiveForecaster(_Live):
-    """Takes stop visits or positions in any order, and forecasts as `RouteModel.forecast` would from the same rows.
+    """A route's forecaster, which takes stop visits or positions in any order.
 
-    A repeated visit changes nothing, and a visit sent again with other values corrects the first.
-    The three days last heard of are kept. After a restart, send the day's events again.
+    It forecasts as `RouteModel.forecast` would from the same rows. A repeated visit changes nothing, and a visit sent
+    again with other values corrects the first. The three days last heard of are kept. After a restart, send the
+    day's events again.
     """
 
     @own_defaults()
@@ -114,7 +116,7 @@ class LiveForecaster(_Live):
 
 
 class LiveNetwork(_Live):
-    """Takes the rows of any routes as a `LiveForecaster` does, and forecasts as `Network.forecast` would.
+    """A network's forecaster, which takes rows as a `LiveForecaster` does and forecasts as `Network.forecast` would.
 
     Attributes:
         left_out: why a route in service had no forecast in the last call.

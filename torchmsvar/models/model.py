@@ -48,15 +48,15 @@ class RouteModel(torch.nn.Module):
 
     Attributes:
         days: the service dates that it was fitted on. There are none if it is from the timetable alone.
-        faults: what was dropped or repaired in them.
+        faults: what was dropped or repaired in the training records.
     """
 
     def __init__(self, parts: ModelParts | None = None) -> None:
         super().__init__()
         if parts:
-            self._take(parts)
+            self._set_parts(parts)
 
-    def _take(self, parts: ModelParts) -> None:
+    def _set_parts(self, parts: ModelParts) -> None:
         self._line = parts.line
         self._config = parts.config
         self._encoder = parts.encoder
@@ -71,7 +71,7 @@ class RouteModel(torch.nn.Module):
 
     @property
     def config(self) -> Config:
-        """The settings that it was fitted with."""
+        """The settings that the model was fitted with."""
         return self._config
 
     @property
@@ -81,17 +81,17 @@ class RouteModel(torch.nn.Module):
 
     @property
     def value_names(self) -> list[str]:
-        """The last axis of `RunBatch.values`: "headway", then "load_1", "seconds_1" and so on for each link."""
+        """The labels of the last axis of `RunBatch.values`: "headway", then "load_1", "seconds_1" and so on by link."""
         return self._line.value_names
 
     @property
     def extra_names(self) -> list[str]:
-        """The last axis of `RunBatch.extras`."""
+        """The labels of the last axis of `RunBatch.extras`."""
         return self._line.extra_names
 
     @property
     def posteriors(self) -> list[Posterior]:
-        """One, or the times' and the loads' if they were fitted apart. With a pace alone there is none."""
+        """The posteriors: one, or the times' and the loads' if they were fitted apart. With a pace alone, none."""
         return cast(list[Posterior], list(self._posteriors))
 
     @property
@@ -125,31 +125,31 @@ class RouteModel(torch.nn.Module):
         moment = clock.read_moment(at, "at")
         forecaster = Forecaster(models_of(self), None if gtfs is None else read_gtfs(gtfs), is_live=False)
         state = forecaster.state
-        faults, of_plans = Faults(), Faults()
+        faults, plan_faults = Faults(), Faults()
         records = state.reader.read(visits, faults)
-        plans = state.reader.plans(planned, of_plans)
-        of_plans.warn()
+        plans = state.reader.plans(planned, plan_faults)
+        plan_faults.warn()
         state.add(replace(records, performed=records.performed + plans.performed), faults)
 
         layout = state.lines.layouts[self._line.key]
         if layout.timetable_line is None:
-            only_route([line for line in state.recorded_lines if state.lines.model_of(line)], records.name)
+            only_route([key for key in state.recorded_lines if state.lines.model_of(key)], records.name)
         state.count_pings(clock.moment_seconds(state.zones.in_clock(moment)), faults, [layout.route_id or ""])
         return forecaster.forecast_route(moment, samples, seed, faults)
 
     def live(self, *, gtfs: TimetableLike | None = None) -> LiveForecaster:
-        """A forecaster that takes stop visits as they happen or, given a GTFS timetable, positions."""
+        """Make a forecaster that takes stop visits as they happen or, given a GTFS timetable, positions."""
         return LiveForecaster(models_of(self), gtfs)
 
     @own_defaults()
     def dataset(self, visits: Data) -> RunDataset:
-        """The runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
+        """Return the runs in `visits` as a torch Dataset of days, laid out as `forward` takes them."""
         faults = Faults()
         return dataset_of(finished_runs(recorded_trips(self, visits, faults)[1], faults), faults)
 
     @own_defaults()
     def moments(self, visits: Data, *, every_minutes: float = 15) -> MomentDataset:
-        """The days in `visits`, stopped at regular moments, as a torch Dataset. Batch it with its own `collate`.
+        """Return the days in `visits`, stopped at regular moments, as a torch Dataset with its own `collate`.
 
         An item is `(runs, seen)`: the runs that had left by then, in full, and the mask of what had been seen of them.
         Moments with no bus on the road are left out.
@@ -161,7 +161,7 @@ class RouteModel(torch.nn.Module):
 
     @own_defaults()
     def log_prob(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None = None) -> Float[Tensor, " batch"]:
-        """The log density of each sequence's known values, differentiable in `runs.extras` and in the times.
+        """Return the log density of each sequence's known values, differentiable in `runs.extras` and the times.
 
         It is that of the transformed values, since seconds and loads have point masses. NaN is integrated out.
 
@@ -174,7 +174,7 @@ class RouteModel(torch.nn.Module):
         return log_prob_of_runs(encoder, self.posteriors, self._without_padding(runs, seen), seen)
 
     def _without_padding(self, runs: RunBatch, seen: Bool[Tensor, "batch run dim"] | None) -> RunBatch:
-        """The runs, with NaN for the values of their padding, if they and a mask have this route's shapes."""
+        """Check that the runs and a mask have this route's shapes, and return the runs with NaN in their padding."""
         shape = (*runs.clock.shape, len(self.value_names))
         expected = [(runs.values, shape), (runs.extras, (*shape[:2], len(self.extra_names))), (seen, shape)]
         if len(shape) != 3 or any(given is not None and given.shape != wanted for given, wanted in expected):
@@ -218,7 +218,7 @@ class RouteModel(torch.nn.Module):
 
     @own_defaults()
     def summary(self) -> str:
-        """What was fitted, and whether the chains can be trusted."""
+        """Describe what was fitted, and whether the chains can be trusted."""
         route = prepared(self)
         about = f"Route {self._line.name}: {len(self.stops)} stops, {'with' if self._line.has_loads else 'no'} loads"
         method = f"Times are by {route.method}."
@@ -230,11 +230,15 @@ class RouteModel(torch.nn.Module):
         chains = len(self.posterior.initial)
         lines = [
             f"{about}; {int(route.history.lengths.sum()):,} runs on {days}.",
-            f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps. {self._forecast_draws()}",
+            f"Chains: {chains} of {self.posterior.moved.shape[1]:,} sweeps. {self._describe_draws()}",
         ]
         for posterior, label in zip(self.posteriors, ("Times.", "Loads."), strict=False):
-            lines += [label] * (len(self.posteriors) > 1) + [str(posterior.diagnostics)]
-        return "\n".join(lines + [method] * (len(self._pace.seconds) > 0))
+            if len(self.posteriors) > 1:
+                lines.append(label)
+            lines.append(str(posterior.diagnostics))
+        if len(self._pace.seconds):
+            lines.append(method)
+        return "\n".join(lines)
 
     @own_defaults()
     def save(self, path: PathLike) -> None:
@@ -242,15 +246,14 @@ class RouteModel(torch.nn.Module):
         write_archive(path, "model", self._header(), dict(self.named_buffers(remove_duplicate=False)))
 
     def get_extra_state(self) -> Tensor:
-        """For `state_dict`: all that is not a tensor, as the bytes of its JSON."""
+        """Return all that is not a tensor as the bytes of its JSON, for `state_dict`."""
         return torch.frombuffer(bytearray(json.dumps(self._header()).encode()), dtype=torch.uint8)
 
     def set_extra_state(self, state: Tensor) -> None:
-        """For `load_state_dict`: become another fit of the same route, keeping the data and forecast settings."""
+        """Become another fit of the same route, for `load_state_dict`. The data and forecast settings are kept."""
         header = _header_in(state)
-        config, line = settings_of(
-            header, "The state", data=self.config.data.model_dump(), forecast=self.config.forecast.model_dump()
-        )
+        kept = self.config.model_dump(include={"data", "forecast"})
+        config, line = settings_of(header, "The state", **kept)
         kinds = [
             (each.stops, each.value_names, each.extra_names, settings.model, settings.sampler.switching == "periodic")
             for each, settings in ((line, config), (self._line, self.config))
@@ -266,23 +269,22 @@ class RouteModel(torch.nn.Module):
         self.days, self.faults = tuple(header["days"]), tuple(Fault(**fault) for fault in header["faults"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """A state from format 1 has tensors alone, and one from before format 3 has no pace."""
+        """Load a state of any format. One of format 1 has tensors alone, and one from before format 3 has no pace."""
         if not self._modules:
             if f"{prefix}_extra_state" not in state_dict:
                 raise InputError(f"The state has no '{prefix}_extra_state', so it is no whole model. Open its file.")
             header = _header_in(state_dict[f"{prefix}_extra_state"])
-            own = section(state_dict, prefix[:-1]) if prefix else state_dict
-            self._take(stored_parts(header, own, "The state"))
+            tensors = section(state_dict, prefix[:-1]) if prefix else state_dict
+            self._set_parts(stored_parts(header, tensors, "The state"))
         if f"{prefix}_pace.level" not in state_dict:
             state_dict.update(Pace.untaught(self._pace.level, 1.0).state_dict(prefix=f"{prefix}_pace."))
-        super()._load_from_state_dict(
-            {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}, prefix, *arguments
-        )
+        with_header = {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}
+        super()._load_from_state_dict(with_header, prefix, *arguments)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_prepared": None, "_models": None}
 
-    def _forecast_draws(self) -> str:
+    def _describe_draws(self) -> str:
         stored = self.posterior.diagnostics.stored_draws
         if stored is None:
             return "The posterior is stored in closed form, and forecasts use all of it."
@@ -306,7 +308,7 @@ def save_with_source(model: RouteModel, path: PathLike, source: str) -> None:
 
 
 def prepared(model: RouteModel) -> PreparedModel:
-    """Return a model ready for forecasts. It is prepared anew whenever a tensor has been moved, cast or overwritten."""
+    """Return a model ready for forecasts. It is prepared anew after a tensor is moved, cast or overwritten."""
     if model._prepared is None or model._prepared[0].has_changed() or model._prepared[1].config is not model._config:
         history = RunBatch(*model._history.buffers()) if model.posteriors else None
         parts = model._line, model._config, model._pace, model.days, model.faults, model._encoder, model.posteriors
@@ -365,7 +367,7 @@ def _no_posterior(line: Line) -> InputError:
 
 @own_defaults()
 def impute(model: RouteModel, visits: Data, *, ends: bool = True, samples: int = 600, seed: int = 0) -> pd.DataFrame:
-    """The visits of a route with a row for every stop of every run, and the missing or implausible values filled.
+    """Return a route's visits with a row for every stop of every run, and missing or implausible values filled.
 
     A filled `actual_arrival_time` or `departure_load` is a median, flagged in `arrival_imputed` or
     `load_imputed`, with a 90 % interval in the columns ending `q05` and `q95`. Filled times lie between

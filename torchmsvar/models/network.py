@@ -34,7 +34,7 @@ class ModelFile:
 
     @cached_property
     def model(self) -> RouteModel:
-        """The model in the file."""
+        """The model, loaded from the file on first use."""
         return self._load()
 
     def prepared(self) -> PreparedModel:
@@ -48,7 +48,7 @@ def model_paths(path: Path) -> list[Path]:
 
 
 class EveryRoute:
-    """The set of all route ids."""
+    """A container that holds every route id."""
 
     def __contains__(self, route: object) -> bool:
         return True
@@ -109,9 +109,8 @@ class Network(Mapping[PublicKey, RouteModel]):
         With `gtfs`, a route that has no model in the folder is forecast from the timetable.
         """
         moment = clock.read_moment(at, "at")
-        forecaster = Forecaster(
-            self._models, None if gtfs is None else read_gtfs(gtfs), is_live=False, every_route=True
-        )
+        timetable = None if gtfs is None else read_gtfs(gtfs)
+        forecaster = Forecaster(self._models, timetable, is_live=False, every_route=True)
         state, faults = forecaster.state, Faults()
         state.add(state.reader.read(visits, faults), faults)
         state.count_pings(clock.moment_seconds(state.zones.in_clock(moment)), faults)
@@ -121,7 +120,7 @@ class Network(Mapping[PublicKey, RouteModel]):
         return {public_key(key): forecast for key, forecast in forecasts.items()}
 
     def live(self, *, gtfs: TimetableLike | None = None) -> LiveNetwork:
-        """Make a forecaster of all the routes, which takes stop visits as they happen or, given a timetable, positions."""
+        """Make a forecaster of all the routes, which takes stop visits as they come or, with `gtfs`, positions."""
         return LiveNetwork(self._models, gtfs)
 
 

@@ -1,4 +1,4 @@
-"""Fitting the pace of the routes that some records and their timetable have."""
+"""Fitting the paces of a timetable's routes, and making models that have a pace alone."""
 
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
@@ -26,23 +26,20 @@ Name = TypeVar("Name")
 
 
 def timetable_lines(timetable: Timetable, route: str | None, direction: str | None) -> list[RouteKey]:
-    """Return the keys of a timetable's route and direction, either of which may be left open."""
+    """Return the keys of the timetable's routes that match a route and a direction. None matches any."""
     wanted = timetable.route_id(route) if route else None
-    return [
-        line
-        for line in timetable.lines
-        if wanted in (None, line[0]) and (direction is None or id_key(direction) == line[1])
-    ]
+    keys = [key for key in timetable.lines if wanted in (None, key[0])]
+    return keys if direction is None else [key for key in keys if key[1] == id_key(direction)]
 
 
-def timetabled_trips(history: TripHistory, lines: Iterable[RouteKey], settings: DataSettings) -> dict[RouteKey, Trips]:
+def timetabled_trips(history: TripHistory, keys: Iterable[RouteKey], settings: DataSettings) -> dict[RouteKey, Trips]:
     """Lay out the trips of some of the timetable's routes, on the timetable's own stops."""
     timetable = history.timetable
     assert timetable is not None
     by_route, nothing = history.by_route(), history.on(())
-    layouts = {line: lay_out(Line.of_pattern(timetable.lines[line][0], settings), timetable) for line in lines}
-    trips = {line: by_route.get(line, nothing).trips(layout, Faults()) for line, layout in layouts.items()}
-    return {line: without_backward_times(own, Faults()) for line, own in trips.items()}
+    layouts = {key: lay_out(Line.of_pattern(timetable.lines[key][0], settings), timetable) for key in keys}
+    trips = {key: by_route.get(key, nothing).trips(layout, Faults()) for key, layout in layouts.items()}
+    return {key: without_backward_times(route_trips, Faults()) for key, route_trips in trips.items()}
 
 
 def fit_paces(routes: Mapping[Name, Trips], config: Config, how: Execution) -> dict[Name, FittedPace]:

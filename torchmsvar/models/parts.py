@@ -24,7 +24,7 @@ from torchmsvar.trips.line import Line
 def stored_parts(
     header: Mapping[str, Any], tensors: Mapping[str, Tensor], source: str, **tables: dict[str, Any]
 ) -> ModelParts:
-    """Rebuild what a model stored, with some changes to its settings. One from before format 3 has no pace."""
+    """Rebuild a stored model's parts, with some changes to its settings. A file from before format 3 has no pace."""
     config, line = settings_of(header, source, **tables)
     stored_pace = section(tensors, "_pace")
     pace = Pace(**stored_pace) if stored_pace else Pace.untaught(tensors["_history.run_values"], model_share=1.0)
@@ -40,7 +40,7 @@ def stored_parts(
 
 
 def settings_of(header: Mapping[str, Any], source: str, **tables: dict[str, Any]) -> tuple[Config, Line]:
-    """What a model file's header holds, with some changes to its settings."""
+    """Read the settings and the `Line` in a model file's header, with some changes to the settings."""
     if fixed := set(tables) - {"data", "forecast"}:
         raise InputError(f"Only the data and forecast settings can change after the fit, not '{min(fixed)}'.")
     header = upgraded_model_header(header)

@@ -76,7 +76,7 @@ def read_history(
     until: clock.Moment | None = None,
     routes: Collection[str] | None = None,
 ) -> TripHistory:
-    """Read the route and direction that the settings choose, or all. Of positions, only some `routes` need be matched."""
+    """Read the route and direction that the settings choose, or all. Map matching may be limited to some `routes`."""
     reader = Reader(config.data, config.model.covariates, timetable)
     if timetable and config.data.route:
         routes = [timetable.route_id(config.data.route)]

@@ -1,4 +1,4 @@
-"""Sampling a route's posterior, and choosing its share of the forecasts."""
+"""Sampling a route's posterior, and choosing the VAR's weight in the blend with the pace."""
 
 from contextlib import suppress
 
@@ -29,10 +29,10 @@ from torchmsvar.trips.line import Line
 from torchmsvar.trips.survey import check_enough, survey
 
 CHECKPOINT_PREFIX = "part-"
-"""What the names of a route's checkpoint files start with."""
+"""The prefix of the names of a route's checkpoint files."""
 
 _CPU = torch.device("cpu")
-_TRIAL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}  # The sweeps of the fit that held-back days judge.
+_TRIAL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}  # The short fit that is backtested on held-back days.
 
 
 class Training:
@@ -59,12 +59,12 @@ class Training:
 
     @property
     def needs_pace(self) -> bool:
-        """Whether a pace could have any part in its forecasts."""
+        """Whether a pace could have any part in the route's forecasts."""
         return self.timetable_line is not None or self._asked_share != 1
 
     @property
     def _asked_share(self) -> float | None:
-        """The pace knows nothing of a user's covariates, and would water them down."""
+        """The VAR's fixed weight, if any. It is 1 with a user's covariates, which the pace would water down."""
         asked = self.config.forecast.model_share
         return 1.0 if asked is None and self.line.own else asked
 
@@ -73,7 +73,7 @@ class Training:
         return fit_paces({0: self.trips}, self.config, how)[0] if self.needs_pace else None
 
     def fit(self, fitted: FittedPace | None, how: Execution, start: RouteModel | None = None) -> RouteModel:
-        """Sample the posterior, and choose its share of the times beside a pace."""
+        """Sample the posterior, and choose the VAR's weight in the blend with the `fitted` pace."""
         dtype = dtypes(self.config.sampler.precision, how.device)[0]
         history = batch_of(self._runs, Faults(), less_holds=False).to(dtype=dtype)
         line = self.line.replace(starting=fitted.starting) if fitted and self.trips.has_fix.any() else self.line
@@ -86,16 +86,15 @@ class Training:
         return RouteModel(parts).to(how.device)
 
     def _model_share(self, line: Line, fitted: FittedPace, how: Execution) -> float:
-        """Backtest a short fit to the days before those that the pace held back."""
+        """Choose the VAR's weight, by backtesting a short fit to the days before those that the pace held back."""
         earlier = self._runs[~np.isin(self._runs.date, fitted.held_back)]
         config = Config.load(self.config, sampler=_TRIAL)
         trial = None
         if set(fitted.held_back) & set(self.trips.dates):
             with suppress(TooFewRecordsError):
                 check_enough(earlier, "The earlier days")
-                encoder, posteriors = self._sample(
-                    batch_of(earlier, Faults()), line, config, Execution(how.seed, how.device), None
-                )
+                bare = Execution(how.seed, how.device)  # No callback, checkpoint or other ranks.
+                encoder, posteriors = self._sample(batch_of(earlier, Faults()), line, config, bare, None)
                 on_device = [posterior.to(how.device) for posterior in posteriors]
                 trial = ModelParts(line, config, fitted.earlier, encoder=encoder.to(how.device), posteriors=on_device)
         with reproducible(stream(how.seed, "share"), how.device):
@@ -114,39 +113,26 @@ class Training:
         for index, part in enumerate(parts := encoder.parts()):
             sizes = config.sampler.model_dump(include={"storage_mb", "chain_storage_mb"}, exclude_none=True)
             settings = config.sampler.replace(**{name: size / len(parts) for name, size in sizes.items()})
-            if start and starts:
+            if start:
                 settings = settings.replace(states=start.posteriors[index].initial.shape[-1])
-            posteriors.append(
-                fit_series(
-                    self._series(encoded, batch.lengths, part, encoder.periods),
-                    settings,
-                    how._replace(seed=how.seed + index * 2**32),
-                    context,
-                    name=f"{CHECKPOINT_PREFIX}{index}-",
-                    start=starts[index] if starts else None,
-                    is_route=True,
-                )
-            )
+            series = self._series(encoded, batch.lengths, part, encoder.periods)
+            seeded = how._replace(seed=how.seed + index * 2**32)
+            name = f"{CHECKPOINT_PREFIX}{index}-"
+            regimes = starts[index] if start else None
+            posteriors.append(fit_series(series, settings, seeded, context, name=name, start=regimes, is_route=True))
         return encoder, posteriors
 
     def _series(self, runs: Encoded, lengths: Int[Tensor, " day"], part: ValueGroup, periods: int) -> Series:
-        """Each day is led by an imaginary, average run, so that its first real run is modelled too."""
-        real = torch.arange(runs.scores.shape[1]) < lengths[:, None]
+        """Make the sampler's series. An imaginary, average run leads each day, so the first run is modelled too."""
+        is_run = torch.arange(runs.scores.shape[1]) < lengths[:, None]
         scores = runs.scores[..., part.values]
-        average = scores[real].nanmean(0).expand(len(scores), 1, -1)
+        average = scores[is_run].nanmean(0).expand(len(scores), 1, -1)
         covariates, period = (torch.cat([x[:, :1], x], 1) for x in (runs.covariates[..., part.covariates], runs.period))
-        return make_series(
-            torch.cat([average, scores], 1),
-            lengths + 1,
-            covariates,
-            period,
-            periods,
-            part.layout,
-            self.config.sampler.lags,
-        )
+        led = torch.cat([average, scores], 1)
+        return make_series(led, lengths + 1, covariates, period, periods, part.layout, self.config.sampler.lags)
 
     def _starts(self, start: RouteModel | None) -> list[Int[Tensor, " run"]]:
-        """For each part, every run's likeliest regime under an earlier model."""
+        """Return every run's likeliest regime under an earlier model, for each of its posteriors."""
         if start is None:
             return []
         states = start.posterior.initial.shape[-1]

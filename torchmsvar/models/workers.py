@@ -1,4 +1,4 @@
-"""Copies of one function, each in a Python of its own, so that small jobs can use many cores.
+"""A pool of worker processes that all run one function, so that small jobs can use many cores.
 
 Unlike a `multiprocessing` pool, a worker does not import the user's main script, and sends
 large arrays without copying them into a message first.
@@ -30,29 +30,29 @@ Result = TypeVar("Result")
 
 
 class Workers(Generic[Job, Result]):
-    """They start when first used, and end when closed, or with this process however that ends."""
+    """A pool of processes, which start on first use and end when closed, or with this process however it ends."""
 
     def __init__(self, function: Callable[[Job], Result]) -> None:
         self._function, self._processes = pickle.dumps(function), list[subprocess.Popen[bytes]]()
         weakref.finalize(self, _end, self._processes)
 
     def as_completed(self, jobs: Sequence[Job], count: int) -> Iterator[Result]:
-        """Give the jobs, in order, to whichever of so many workers is free."""
+        """Give the jobs, in order, to whichever of `count` workers is free, and yield the results as they come."""
         self._processes += [_start() for _ in range(count - len(self._processes))]
         free: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
         for process in self._processes[:count]:
             free.put(process)
 
-        def ask(job: Job) -> Any:
+        def run_job(job: Job) -> Any:
             process = free.get()
             try:
-                return self._ask(process, job)
+                return self._run_on(process, job)
             finally:
                 free.put(process)
 
         threads = ThreadPoolExecutor(count)
         try:
-            for future in as_completed([threads.submit(ask, job) for job in jobs]):
+            for future in as_completed([threads.submit(run_job, job) for job in jobs]):
                 if isinstance(result := future.result(), Exception):
                     raise result
                 yield result
@@ -60,10 +60,10 @@ class Workers(Generic[Job, Result]):
             threads.shutdown(wait=False, cancel_futures=True)
 
     def close(self) -> None:
-        """End them. The next job starts new ones."""
+        """End the workers. The next job starts new ones."""
         _end(self._processes)
 
-    def _ask(self, process: "subprocess.Popen[bytes]", job: Job) -> Any:
+    def _run_on(self, process: "subprocess.Popen[bytes]", job: Job) -> Any:
         try:
             _send((self._function, job), cast("IO[bytes]", process.stdin))
             return pickle.load(cast("IO[bytes]", process.stdout))
@@ -84,7 +84,7 @@ def _start() -> "subprocess.Popen[bytes]":
 
 def _end(processes: "list[subprocess.Popen[bytes]]") -> None:
     for process in processes:
-        process.terminate()  # One that is sampling writes its checkpoint first.
+        process.terminate()  # A worker that is sampling writes its checkpoint first.
     while processes:
         with suppress(OSError), processes.pop() as process:
             with suppress(subprocess.TimeoutExpired):
@@ -97,8 +97,8 @@ def _send(message: object, pipe: IO[bytes]) -> None:
     pipe.flush()
 
 
-def _follow(parent: int) -> None:
-    """A job may take minutes, and must not outlive a parent that was killed."""
+def _exit_with(parent: int) -> None:
+    """Exit once the parent process is gone. A job may take minutes, and must not outlive a killed parent."""
     with suppress(psutil.Error):
         while psutil.Process(parent).status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.5)
@@ -106,12 +106,12 @@ def _follow(parent: int) -> None:
 
 
 def _serve(parent: int) -> None:
-    """Answer each job until the other end is gone."""
+    """Run each job from standard input, and send back its result, until the parent is gone."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     gc.set_threshold(50_000)  # Loaded models are many objects, and none is garbage.
-    summary, function = os.fdopen(os.dup(1), "wb"), None
-    os.dup2(2, 1)  # Whatever is printed must not land among the answers.
+    results, function = os.fdopen(os.dup(1), "wb"), None
+    os.dup2(2, 1)  # Whatever is printed must not land among the results.
     with suppress(EOFError, BrokenPipeError):
         while True:
             pickled, job = pickle.load(sys.stdin.buffer)
@@ -120,7 +120,7 @@ def _serve(parent: int) -> None:
                 result = function(job)
             except Exception as error:
                 result = error
-            _send(result, summary)
+            _send(result, results)
             if isinstance(result, StoppedError):
                 return
 

@@ -1,1 +1,1 @@
-"""The pace along every path: how long each stretch takes, from a timetable, from past runs and from today's."""
+"""The pace: a simple model of travel time along each path, from the timetable, past runs and today's runs."""

@@ -1,4 +1,4 @@
-"""The baseline seconds on each link and in each of its cells, and from those when runs crossed their stops."""
+"""The baseline travel time on each link and in each of its cells, and the times at which runs passed their stops."""
 
 from typing import NamedTuple
 
@@ -16,40 +16,40 @@ _LONGEST_GAP_SECONDS = 2400.0
 
 
 class BaselineTimes(NamedTuple):
-    """A table of links."""
+    """The usual travel times, with a row for each link. A link is a cell for its first stop, then cells of road."""
 
     seconds: Float[Tensor, "link day_type hour"]
-    """At the start of each hour of the service day, for a trip that is scheduled as its pattern's are on average."""
+    """The link's time at each full hour of the service day, for a trip scheduled at its pattern's mean duration."""
     profile: Float[Tensor, "link edge"]
-    """How much of that has passed at the start of the stop's cell, of each cell of road, and from then on 1."""
+    """The share of the link's time that has passed at the start of each cell. It is 1 beyond the last cell."""
     cells: Int[Tensor, " link"]
     doubt: Float[Tensor, "link day_type hour"]
-    """From 1 for a link that no bus has been seen on, to 0 for one that many have at about that hour."""
+    """The link's uncertainty: from 1 if no bus has been seen on it, to 0 if many have at about that hour."""
 
 
 def profile_of(
     stop_share: Float[Tensor, " link"], cells: Int[Tensor, " link"], factor: Float[Tensor, "link cell"] | float = 1.0
 ) -> Float[Tensor, "link edge"]:
-    """The profile of links whose road is even, but for a factor on each cell."""
+    """Return `BaselineTimes.profile` for links whose cells of road take equal times, but for a `factor` on each."""
     is_road = torch.arange(MOST_CELLS, device=cells.device) < cells[:, None]
     shares = torch.cat([stop_share[:, None], is_road * ((1 - stop_share) / cells)[:, None]], 1) * factor
     return torch.nn.functional.pad(shares.cumsum(1) / shares.sum(1, keepdim=True), (1, 0))
 
 
 class TablePlaces(NamedTuple):
-    """Where some places on runs are in the tables. It does not depend on how long anything takes."""
+    """Indices into the baseline's tables for some places on runs. They do not depend on any travel time."""
 
     run: Int[Tensor, "*batch"]
     link: Int[Tensor, "*batch"]
-    """Which of the run's own."""
+    """The link's number along its run."""
     cell: Int[Tensor, "*batch"]
-    """Which of the link's."""
+    """The cell's number within its link."""
     within: Float[Tensor, "*batch"]
-    """How much of that cell is behind."""
-    of_run: Int[Tensor, "*batch"]
-    """Its link, counting through all the runs'."""
+    """The share of the cell that is behind the place."""
+    flat_link: Int[Tensor, "*batch"]
+    """The link's index in a flattened [run, link] tensor."""
     edge: Int[Tensor, "*batch"]
-    """The start of its cell, counting through all the profiles."""
+    """The index of the cell's start in the flattened profiles."""
 
     @classmethod
     def of(
@@ -59,69 +59,69 @@ class TablePlaces(NamedTuple):
         run: Int[Tensor, "*batch"],
         place: Float[Tensor, "*batch"],
     ) -> "TablePlaces":
-        """All of the last stop is the end of the last link."""
+        """Index some places, in the units of `Trail.place`. Anywhere at the last stop is the end of the last link."""
         link = place.long().minimum(take((tensors.link >= 0).sum(1) - 1, run))
-        of_run = link.add(run, alpha=tensors.link.shape[1])
-        row = take(tensors.link.flatten(), of_run)
+        flat_link = link.add(run, alpha=tensors.link.shape[1])
+        row = take(tensors.link.flatten(), flat_link)
         halves = 2 * (place - link).clamp(max=1)
-        own_cells = take(cells, row)
-        position = halves.clamp(max=1) + (halves - 1).relu() * own_cells
-        cell = position.long().minimum(own_cells)
-        return cls(run, link, cell, position - cell, of_run, cell.add(row, alpha=MOST_CELLS + 2))
+        road_cells = take(cells, row)
+        position = halves.clamp(max=1) + (halves - 1).relu() * road_cells
+        cell = position.long().minimum(road_cells)
+        return cls(run, link, cell, position - cell, flat_link, cell.add(row, alpha=MOST_CELLS + 2))
 
 
 class LinkPosition(NamedTuple):
-    """Places on runs, by a table."""
+    """Places on runs, measured in shares of their links' baseline times."""
 
     places: TablePlaces
     share: Float[Tensor, "*batch"]
-    """Of its link's usual time, how much is behind each."""
+    """The share of the link's time that is behind each place."""
     cell_share: Float[Tensor, "*batch"]
-    """And how much its cell takes."""
+    """The share of the link's time that each place's cell takes."""
 
     @classmethod
     def of(cls, places: TablePlaces, profile: Float[Tensor, "link edge"]) -> "LinkPosition":
-        """Look the shares up."""
+        """Look up each place's shares in the links' profiles."""
         start = take(profile.flatten(), places.edge)
         cell_share = take(profile.flatten()[1:], places.edge) - start
         return cls(places, torch.addcmul(start, cell_share, places.within), cell_share)
 
     def on_link(self, values: Float[Tensor, "run link"]) -> Float[Tensor, "*batch"]:
-        """What a run has for the link that each place is on."""
-        return take(values.flatten(), self.places.of_run)
+        """Pick out each place's value, by its run and the link that it is on."""
+        return take(values.flatten(), self.places.flat_link)
 
     def total(self, values: Float[Tensor, "run link"]) -> Float[Tensor, "*batch"]:
-        """The sum of anything that each link has, from the origin to here."""
+        """Sum per-link values from the origin to each place, counting the part of its link that is behind it."""
         return torch.addcmul(self.on_link(values.cumsum(1) - values), self.share, self.on_link(values))
 
 
 class TripBaseline(NamedTuple):
-    """A table laid along some runs."""
+    """The baseline travel times of some runs, link by link."""
 
     usual: BaselineTimes
     tensors: TripTensors
     seconds: Float[Tensor, "run link"]
-    """Zero past a run's last link."""
+    """Each run's time on each link, or zero past its last link."""
 
     @classmethod
     def of(cls, usual: BaselineTimes, tensors: TripTensors, hours: "Hours | None" = None) -> "TripBaseline":
-        """Each link's time is that of the hour at which the run is on it."""
+        """Interpolate each link's time at the hour at which the run is on it."""
         index, before, after = hours or Hours.of(tensors)
         table = usual.seconds.flatten()
         return cls(usual, tensors, torch.addcmul(before * take(table, index), after, take(table[1:], index)))
 
     @property
     def doubt(self) -> Float[Tensor, "run link"]:
-        """As in the table."""
+        """`BaselineTimes.doubt` for each run's links, at the hour at which it is on them."""
         return take(self.usual.doubt.flatten(), Hours.of(self.tensors).entry)
 
     def position(self, run: Int[Tensor, "*batch"], place: Float[Tensor, "*batch"]) -> LinkPosition:
-        """Where some places are."""
+        """Locate some places, in the units of `Trail.place`, on their runs' links."""
         return LinkPosition.of(TablePlaces.of(self.tensors, self.usual.cells, run, place), self.usual.profile)
 
 
 class Hours(NamedTuple):
-    """Where each run's links are in a flat table by link, day type and hour, and that hour's and the next's weights."""
+    """Interpolation in a flat [link, day type, hour] table: an index, and the weights of that hour and the next."""
 
     entry: Int[Tensor, "run link"]
     before: Float[Tensor, "run link"]
@@ -129,7 +129,7 @@ class Hours(NamedTuple):
 
     @classmethod
     def of(cls, tensors: TripTensors) -> "Hours":
-        """The weights allow for each trip's own schedule, and are zero past its last link."""
+        """Index each run's links. The weights are scaled by `TripTensors.ratio`, and are zero past its last link."""
         hour = (tensors.clock / 3600).clamp(0, HOURS - 1.001)
         index = (tensors.link.clamp(min=0) * DAY_TYPES + tensors.day_type[:, None]) * HOURS + hour.long()
         weight = tensors.ratio[:, None] * (tensors.link >= 0)
@@ -137,22 +137,22 @@ class Hours(NamedTuple):
 
 
 def from_origin(values: Float[Tensor, "*batch link"]) -> Float[Tensor, "*batch call"]:
-    """The sum of anything that each link has, up to each call."""
+    """Sum per-link values from the origin up to each call."""
     return torch.nn.functional.pad(values.cumsum(-1), (1, 0))
 
 
 class StopCrossings(NamedTuple):
-    """All are NaN where a run has no fix on one side of the stop. The origin's are of leaving it."""
+    """When runs reached their stops or left the origin, interpolated between fixes. NaN with no fix on one side."""
 
     time: Float[Tensor, "run call"]
     known: Float[Tensor, "run call"]
-    """The time of the fix that showed it."""
+    """When the crossing became known: the time of the fix that showed it."""
     unseen: Float[Tensor, "run call"]
-    """How much of the real time's variance a straight line between the fixes misses, in usual seconds of road."""
+    """The variance that interpolating between the two fixes misses, in baseline seconds of road."""
 
     @classmethod
     def of(cls, baseline: TripBaseline) -> "StopCrossings":
-        """For every run and call. There must be some fix."""
+        """Interpolate the crossing of every run at every call. There must be at least one fix."""
         fixes = baseline.tensors.fixes
         target = from_origin(baseline.seconds)
         run = torch.arange(len(target), device=target.device)[:, None]
@@ -168,5 +168,6 @@ class StopCrossings(NamedTuple):
         behind = (target - elapsed[before]).clamp(min=0)
         ahead = (elapsed[after] - target).clamp(min=0)
         share = behind / (behind + ahead).clamp(min=1e-3)
-        fields = fixes.time[before] + share * gap, fixes.time[after], share * ahead  # The last is a Brownian bridge's.
+        unseen = share * ahead  # The variance of a Brownian bridge.
+        fields = fixes.time[before] + share * gap, fixes.time[after], unseen
         return cls(*(field.where(is_seen, torch.nan) for field in fields))

@@ -1,4 +1,4 @@
-"""Learning a network's habits, from how its runs departed from a usual pace that was fitted without their days."""
+"""Fitting a network's delay coefficients, to the errors of baselines that were fitted without the runs' own days."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -13,35 +13,35 @@ from torchmsvar.pace.covariates import PaceCovariates, SameDayDelays
 from torchmsvar.pace.delays import MEDIAN, OF_TODAY, SCORES, DelayCoefficients
 from torchmsvar.pace.optimise import Effects, most_likely
 
-# How far each effect may stray from the plain habits. Most of these and the rest were tried on validation days.
+# Prior standard deviations about the default coefficients. Most constants here were tried on validation days.
 _SPREADS = {"of_median": 0.12, "of_spread": 0.3, "fading": 0.5}
 _OF_LINK = (1.0, 0.7, 0.5)  # In the logs of a link's three weights.
 _OF_ROUTE = (0.4, 0.4, 0.25)
 _OF_CELL = (10.0, 0.4)  # Seconds, and a log.
-_WORTH = 0.1  # Of an independent case. A run's cases share most of their road, and a day's runs their weather.
+_CASE_WEIGHT = 0.1  # Cases are not independent: a run's share most of their road, and a day's runs their weather.
 _SHAPE_WORTH_CASES = 5000.0
 _TAIL = 8.0  # Up to about so many spreads an error counts by its size, which makes the fit a median. Then, less.
 _MOST_ERROR = 15.0  # Spreads. Beyond are breakdowns and wrong matches, of which one sample would sway a mean.
-_ROUNDING = 0.2  # Of the corner at no error, in spreads.
+_ROUNDING = 0.2  # How far the absolute error's corner at zero is smoothed, in spreads.
 
-_BUSES, _TARGETS = 25_000, 6  # For each piece, to bound the time of a fit.
+_BUSES, _TARGETS = 25_000, 6  # For each batch of runs, to bound the time of a fit.
 _MOMENT_SECONDS, _MOMENTS = 600.0, 180
 _STEADYING_SECONDS = 3.0
 _ITERATIONS = 40
 
 
 class Cases(NamedTuple):
-    """Fixes of past runs, and how long their buses then took to some stops."""
+    """Training cases: fixes of past runs, and how long their buses then took to reach some stops."""
 
-    evidence: PaceCovariates
+    covariates: PaceCovariates
     seconds: Float[Tensor, "bus target"]
     is_known: Bool[Tensor, "bus target"]
-    shown: Float[Tensor, "bus target"]
-    """How much of the real spread a time that is interpolated between two fixes can show."""
+    visible_share: Float[Tensor, "bus target"]
+    """The share of the real spread that shows in a time that is interpolated between two fixes."""
 
     @classmethod
     def of(cls, baseline: TripBaseline) -> "Cases":
-        """A random choice. The first target is the next stop, and the rest are spread evenly in the log of the way."""
+        """Sample fixes at random. Each one's targets are the next stop, and others log-uniform in stops ahead."""
         fixes = baseline.tensors.fixes
         crossings = StopCrossings.of(baseline)
         buses = fixes.cut(standard_uniform(fixes.time.shape, fixes.time).argsort()[:_BUSES])
@@ -53,30 +53,29 @@ class Cases(NamedTuple):
 
         moments = _MOMENT_SECONDS * torch.arange(_MOMENTS, dtype=buses.time.dtype, device=last.device)
         moment = (buses.time / _MOMENT_SECONDS).long().clamp(0, _MOMENTS - 1)
-        evidence = PaceCovariates.of(
-            baseline, SameDayDelays.of(baseline, crossings, buses, moments, moment), buses, target
-        )
+        today = SameDayDelays.of(baseline, crossings, buses, moments, moment)
+        covariates = PaceCovariates.of(baseline, today, buses, target)
         seconds = crossings.time[buses.run[:, None], target] - buses.time[:, None]
         unseen = crossings.unseen[buses.run[:, None], target].nan_to_num()
-        shown = (1 - unseen / (evidence.usual + _STEADYING_SECONDS)).clamp(0.05, 1).sqrt()
-        return cls(evidence, seconds.nan_to_num(), ~seconds.isnan() & (target > behind), shown)
+        visible_share = (1 - unseen / (covariates.usual + _STEADYING_SECONDS)).clamp(0.05, 1).sqrt()
+        return cls(covariates, seconds.nan_to_num(), ~seconds.isnan() & (target > behind), visible_share)
 
     def errors(self, delays: DelayCoefficients) -> tuple[Float[Tensor, "bus target"], Float[Tensor, "bus target"]]:
-        """Each error over its spread, and the spread."""
-        spread = delays.spread(self.evidence) * self.shown
-        return (self.seconds - delays.drift(self.evidence).median()) / spread, spread
+        """Return each case's error in units of its spread, and that spread in seconds."""
+        spread = delays.spread(self.covariates) * self.visible_share
+        return (self.seconds - delays.drift(self.covariates).median()) / spread, spread
 
     def loss(self, delays: DelayCoefficients) -> Tensor:
-        """Minus the log-likelihood, as if the errors were Laplace's with longer tails."""
+        """Return the negative log-likelihood, as if the errors were Laplace with longer tails."""
         error, spread = self.errors(delays)
         size = (error.square() + _ROUNDING**2).sqrt()
-        return _WORTH * ((spread.log() + _TAIL * (size / _TAIL).log1p()) * self.is_known).sum()
+        return _CASE_WEIGHT * ((spread.log() + _TAIL * (size / _TAIL).log1p()) * self.is_known).sum()
 
 
 def learn_delays(
     cases: Sequence[Cases], route: Int[Tensor, " link"], folds: int, days: int, like: Tensor
 ) -> DelayCoefficients:
-    """`route` is that of each link. The cases' courses have the table of links once for each fold."""
+    """Fit the delay coefficients. `route` is each link's route. The cases' tables repeat the links for each fold."""
     plain = DelayCoefficients.plain(len(route), like)
     # One day cannot show how days differ. Its folds would even teach that a slow bus follows fast ones, since a slow
     # run raises the usual time that the other folds' runs are held against.
@@ -102,8 +101,7 @@ def learn_delays(
 
 
 def shape_of(errors: Float[Tensor, " case"]) -> Float[Tensor, " score"]:
-    """Their quantiles, as `DelayCoefficients.shape` has them."""
+    """Return the quantiles of some standardised errors at each of `SCORES`, for `DelayCoefficients.shape`."""
     levels = (1 + (errors.new_tensor(SCORES) / 2**0.5).erf()) / 2
-    return (
-        errors.sort().values[(levels * len(errors)).long().clamp(max=len(errors) - 1)].clamp(-_MOST_ERROR, _MOST_ERROR)
-    )
+    ranks = (levels * len(errors)).long().clamp(max=len(errors) - 1)
+    return errors.sort().values[ranks].clamp(-_MOST_ERROR, _MOST_ERROR)

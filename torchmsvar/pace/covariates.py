@@ -1,4 +1,4 @@
-"""All that bears on the time from a bus's fix to its stops ahead. Fits and forecasts both gather it here."""
+"""The covariates of the time from a bus's fix to its stops ahead. Fits and forecasts both compute them here."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -15,20 +15,20 @@ from torchmsvar.pace.trip_tensors import FixTensors, TripTensors
 
 _MOST_FASTER, _MOST_SLOWER = -0.8, 1.5  # One bus that was held up must not speak for the road.
 _HOUR = 3600.0
-_TICKS, _GROUP_STEP = 1024, 2**32  # Crossings are sorted by one whole number: so many to a second, and to a group.
+_TICKS, _GROUP_STEP = 1024, 2**32  # Crossings are sorted by one integer key: its steps per second, and per group.
 # The seconds of standing at which its effect is learnt: a stop, a signal, a hold, and then trouble.
 _STANDING_SECONDS = (0.0, 45.0, 120.0, 300.0, 900.0)
-_OWN_SPANS = (20.0, 60.0), (240.0, 240.0), (10_000.0, 900.0)  # Seconds, each with those that it is shrunk by.
+_OWN_SPANS = (20.0, 60.0), (240.0, 240.0), (10_000.0, 900.0)  # Seconds to look back, and of shrinkage.
 _TYPICAL_SECONDS = 300.0
 _LEAST_SECONDS = 20.0  # Even a bus that is all but there has a fix's error, and a stop to pull into.
 
 
 class _CrossingMemory(NamedTuple):
-    """A mean over earlier crossings. The values are round guesses, whose weight the habits then learn."""
+    """Settings of a fading mean over earlier crossings. They are round guesses, and the mean's weight is fitted."""
 
     half_life_seconds: float
     shrink: float
-    """How much it counts of being as usual: in runs for a link, and otherwise in seconds."""
+    """The weight of the prior of no delay: in runs for a link, and otherwise in seconds."""
 
 
 _LINK_LATELY, _LINK_TODAY = _CrossingMemory(_HOUR / 3, 1.0), _CrossingMemory(4 * _HOUR, 3.0)
@@ -38,14 +38,14 @@ _VEHICLE = _CrossingMemory(4 * _HOUR, 3000.0)
 
 
 class SameDayDelays(NamedTuple):
-    """For some buses. Each but `seen` is a share of the usual time, so that 0.1 is a tenth slower."""
+    """The delays of the day's earlier buses. All but `seen` are shares of the usual time: 0.1 is a tenth slower."""
 
     jam: Float[Tensor, "bus link"]
-    """What two buses in a row have lost there, beyond the most that the others count."""
+    """The delay that two buses in a row had on the link, beyond the cap on the other means."""
     link_lately: Float[Tensor, "bus link"]
     link_today: Float[Tensor, "bus link"]
     seen: Float[Tensor, "bus link"]
-    """How well the day's buses have shown the link, from 0 to 1."""
+    """How well the day's buses have observed the link, from 0 to 1."""
     route_lately: Float[Tensor, "bus 1"]
     route_today: Float[Tensor, "bus 1"]
     vehicle: Float[Tensor, "bus 1"]
@@ -59,14 +59,14 @@ class SameDayDelays(NamedTuple):
         moments: Float[Tensor, " moment"],
         moment: Int[Tensor, " bus"],
     ) -> "SameDayDelays":
-        """What each bus's route had shown by one of some rising `moments`."""
+        """Average the delays known on each bus's route by its `moment`, which indexes the rising times `moments`."""
         tensors = baseline.tensors
         slower = crossings.time.diff() / baseline.seconds.clamp(min=1) - 1
         known = crossings.known[:, 1:]
-        counts = ~slower.isnan() & (tensors.link >= 0) & (known <= moments[-1])
-        slower = slower.where(counts, 0)
-        known = known.where(counts, moments[-1])
-        jam = _with_the_bus_before(slower, known, tensors, counts).sub(_MOST_SLOWER).clamp(min=0)
+        is_counted = ~slower.isnan() & (tensors.link >= 0) & (known <= moments[-1])
+        slower = slower.where(is_counted, 0)
+        known = known.where(is_counted, moments[-1])
+        jam = _with_the_bus_before(slower, known, tensors, is_counted).sub(_MOST_SLOWER).clamp(min=0)
         slower = slower.clamp(_MOST_FASTER, _MOST_SLOWER)
         first_moment = torch.searchsorted(moments, known)
         age = take(moments, first_moment) - known
@@ -79,7 +79,7 @@ class SameDayDelays(NamedTuple):
             memory: _CrossingMemory,
             value: Tensor = slower,
         ) -> tuple[Tensor, Tensor]:
-            """Over the crossings that are in a bus's own group. Also, how much of that is not shrinkage."""
+            """Return the fading mean over each bus's group, and the share of it that is data and not shrinkage."""
             weight = weight * (age / -memory.half_life_seconds).exp2()
             slot = first_moment.add(group, alpha=len(moments)).flatten()
             fading = (-waits / memory.half_life_seconds).exp2().triu()
@@ -88,7 +88,7 @@ class SameDayDelays(NamedTuple):
             return total / (count + memory.shrink), count / (count + memory.shrink)
 
         days, vehicles, links = tensors.counts
-        once = counts.to(slower.dtype)
+        once = is_counted.to(slower.dtype)
         seconds = once * baseline.seconds
         return cls(
             mean(tensors.day_link, links, once, _JAM, jam)[0],
@@ -104,10 +104,10 @@ def _with_the_bus_before(
     values: Float[Tensor, "run link"],
     known: Float[Tensor, "run link"],
     tensors: TripTensors,
-    counts: Bool[Tensor, "run link"],
+    is_counted: Bool[Tensor, "run link"],
 ) -> Float[Tensor, "run link"]:
-    """The lesser of each crossing's value and that of the one that was known before it, on its link and day."""
-    group = tensors.day_link.where(counts, -1).flatten()
+    """Return the lesser of each crossing's value and that of the crossing before it, on its link and day."""
+    group = tensors.day_link.where(is_counted, -1).flatten()
     order = (known * _TICKS).long().flatten().add_(group, alpha=_GROUP_STEP).argsort(stable=True)
     ordered = take(values.flatten(), order)
     has_one_before = take(group, order).diff(prepend=group.new_full((1,), -2)) == 0
@@ -116,20 +116,20 @@ def _with_the_bus_before(
 
 
 class PaceCovariates(NamedTuple):
-    """Times are in seconds from each bus's fix."""
+    """The covariates of some buses' times to some stops. Times are in seconds from each bus's fix."""
 
     position: LinkPosition
     links: Int[Tensor, "bus link"]
-    """Each bus's, as rows of the table."""
+    """Each bus's links, as rows of the link table."""
     remaining: Float[Tensor, "bus link"]
-    """The usual seconds that it has before it on each."""
+    """The usual seconds that the bus still has to go on each link."""
     target: Int[Tensor, "bus target"]
-    """The calls that are asked about."""
+    """The calls whose arrivals are forecast."""
     usual: Float[Tensor, "bus target"]
     scheduled: Float[Tensor, "bus target"]
-    """When the timetable has it there. Where that is blank, when its start and the usual pace do. Or NaN."""
+    """The scheduled arrival. Where that is blank, the scheduled start plus the baseline time, or else NaN."""
     is_timetabled: Float[Tensor, "bus 1"]
-    """1 if its trip has times beyond its start, and otherwise 0."""
+    """1 if the bus's trip has scheduled times beyond its start, and otherwise 0."""
     of_median: Float[Tensor, "bus target term"]
     """The terms of `delays.MEDIAN`, in seconds."""
     of_spread: Float[Tensor, "bus target term"]
@@ -139,15 +139,13 @@ class PaceCovariates(NamedTuple):
     def of(
         cls, baseline: TripBaseline, today: SameDayDelays, buses: FixTensors, target: Int[Tensor, "bus target"]
     ) -> "PaceCovariates":
-        """`buses` are some of the course's fixes."""
+        """Compute the covariates of `buses`, which are some of the baseline's fixes."""
         position = baseline.position(buses.run, buses.place)
         seconds = baseline.seconds[buses.run]
         doubt = baseline.doubt[buses.run]
-        # How much of each link lies ahead of the bus.
-        is_ahead = (
-            torch.arange(seconds.shape[1], device=seconds.device) + 1 - (position.places.link + position.share)[:, None]
-        ).clamp(0, 1)
-        remaining = seconds * is_ahead
+        links_behind = (position.places.link + position.share)[:, None]
+        share_ahead = (torch.arange(seconds.shape[1], device=seconds.device) + 1 - links_behind).clamp(0, 1)
+        remaining = seconds * share_ahead
 
         def ahead(share: Tensor | float) -> Float[Tensor, "bus target"]:
             return from_origin(remaining * share).gather(1, target)
@@ -158,7 +156,7 @@ class PaceCovariates(NamedTuple):
         lately = ahead(today.link_lately)
 
         def next_seconds(about: float) -> Float[Tensor, "bus target"]:
-            """As much of the way as an effect lasts for, if it fades over about so long."""
+            """Return the usual seconds for which an effect acts, if it fades with a time constant of `about`."""
             return -about * (-usual / about).expm1()
 
         standing = buses.standing[:, None]
@@ -208,14 +206,14 @@ class PaceCovariates(NamedTuple):
         )
 
     def weighted(self, weight: Float[Tensor, " link"]) -> Float[Tensor, "bus target"]:
-        """The usual seconds, with a weight on each link of the table."""
+        """Return the usual seconds to each target, with a weight on each row of the link table."""
         totals = from_origin(self.remaining * take(weight, self.links))
         first = torch.arange(0, totals.numel(), totals.shape[1], device=totals.device)
         return take(totals.flatten(), first[:, None] + self.target)
 
 
 def _own_pace(baseline: TripBaseline, buses: FixTensors, elapsed: Float[Tensor, " bus"]) -> Float[Tensor, "span bus 1"]:
-    """How much slower than usual each bus has been since its last fix that is a span old, or else its first."""
+    """Return how much slower than usual each bus has been since its last fix that is a span old, or else its first."""
     fixes = baseline.tensors.fixes
     since, shrink = send(np.array(_OWN_SPANS).T[..., None], elapsed)
     old_enough = fixes.first_from(fixes.time, buses.run, buses.time - since) - 1
@@ -226,5 +224,5 @@ def _own_pace(baseline: TripBaseline, buses: FixTensors, elapsed: Float[Tensor, 
 
 
 def _standing_terms(standing: Float[Tensor, "bus 1"]) -> list[Float[Tensor, "bus 1"]]:
-    """The seconds stood within each band, so that the effect is a line with a bend at each."""
+    """Split the seconds stood into bands, so that their effect is piecewise linear."""
     return [standing.clamp(start, end) - start for start, end in pairwise(_STANDING_SECONDS)]

@@ -1,4 +1,4 @@
-"""Fitting the pace of a network's routes together, since they share roads, hours and habits."""
+"""Fitting the pace of a network's routes together, since they share roads, hours and delay coefficients."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +21,7 @@ from torchmsvar.trips.operations import Starting
 from torchmsvar.trips.trips import Trips
 
 FOLDS = 3
-"""The days are cut into so many blocks, in order. The last is held back, to judge the routes' models by."""
+"""The number of blocks of consecutive days. The last block is held back, to backtest the routes' VARs on."""
 
 _MOST_DAYS = 35  # Five of each weekday. Older days would count for little, and take as long.
 _HALF_LIFE_DAYS = 21.0  # Counted in days that have records.
@@ -31,18 +31,18 @@ _NEAR_ORIGIN_SECONDS = 420.0  # From a first fix further on than this, the time 
 
 
 class FittedPace(NamedTuple):
-    """One route's."""
+    """One route's fitted pace, how its buses leave the origin, and what a backtest of it needs."""
 
     pace: Pace
     starting: Starting
     held_back: list[str]
-    """The last block of days, if there are several."""
+    """The held-back days: the last block, if there are several."""
     earlier: Pace
-    """The pace from the days before those."""
+    """The pace fitted to the days before the held-back ones."""
 
 
 class NetworkRuns(NamedTuple):
-    """Some routes' past runs, on one table of links."""
+    """Some routes' past runs, in batches of bounded size, with one table of all their links."""
 
     roads: list[LinkTable]
     survey: NetworkLinks
@@ -50,20 +50,20 @@ class NetworkRuns(NamedTuple):
 
     @classmethod
     def of(cls, routes: Sequence[Trips], like: Tensor) -> "NetworkRuns":
-        """The routes stay in order."""
+        """Turn some routes' trips into tensors. The routes stay in order."""
         roads = [LinkTable.of(route.layout) for route in routes]
         groups: list[list[TripTensors]] = [[]]
         links = 0
-        for trips, own in zip(routes, roads, strict=True):
-            tensors = TripTensors.of(trips, trips.trails(), own, like)
+        for trips, table in zip(routes, roads, strict=True):
+            tensors = TripTensors.of(trips, trips.trails(), table, like)
             if sum(each.link.numel() for each in groups[-1]) > _PIECE_VALUES:
                 groups.append([])
             groups[-1].append(tensors.moved(links))
-            links += len(own.names)
+            links += len(table.names)
         return cls(roads, NetworkLinks.of(roads, like), [TripTensors.join(group) for group in groups])
 
     def folds(self) -> tuple[list[Int[Tensor, " run"]], list[str]]:
-        """Each run's fold, and the days of the last. With a single day, its runs are dealt out."""
+        """Return each run's fold, and the days of the last fold. A single day's runs go to the folds in turn."""
         days, runs = torch.cat([piece.date for piece in self.pieces]).unique(return_counts=True)
         block = blocks_of(runs)
         if block[0] == FOLDS - 1:
@@ -72,7 +72,7 @@ class NetworkRuns(NamedTuple):
         return [block[torch.searchsorted(days, piece.date)] for piece in self.pieces], held_back
 
     def weights(self) -> list[Float[Tensor, " run"]]:
-        """Recent days count for more."""
+        """Return each run's weight in the fit. Recent days count for more."""
         days = torch.cat([piece.date for piece in self.pieces]).unique()
         ages = (len(days) - 1 - torch.searchsorted(days, piece.date) for piece in self.pieces)
         return [0.5 ** (age.to(self.survey.seconds.dtype) / _HALF_LIFE_DAYS) for age in ages]
@@ -80,57 +80,57 @@ class NetworkRuns(NamedTuple):
     def cross_fit(
         self, folds: Sequence[Int[Tensor, " run"]]
     ) -> tuple[LearntBaseline, list[LearntBaseline], list[TripBaseline]]:
-        """A fit to all the runs, one without each fold, and each run's course by the fit that has not seen it."""
+        """Return a fit to all the runs, one without each fold, and each run's baseline by the fit that left it out."""
         weights = self.weights()
-        without = [
-            [weight * (own != fold) for weight, own in zip(weights, folds, strict=True)] for fold in range(FOLDS)
-        ]
+        by_piece = list(zip(weights, folds, strict=True))
+        without = [[weight * (run_fold != fold) for weight, run_fold in by_piece] for fold in range(FOLDS)]
         # Most of a fit's operations use one core, so on a CPU the fits run side by side.
         with ThreadPoolExecutor(torch.get_num_threads() if self.survey.seconds.is_cpu else 1) as threads:
             whole, *fits = threads.map(partial(learn_baseline, self.survey, self.pieces), [weights, *without])
         usual = BaselineTimes(*map(torch.cat, zip(*(fit.usual for fit in fits), strict=True)))
         links = len(self.survey.road)
-        moved = (piece.moved(links * own[:, None]) for piece, own in zip(self.pieces, folds, strict=True))
+        moved = (piece.moved(links * run_fold[:, None]) for piece, run_fold in zip(self.pieces, folds, strict=True))
         return whole, fits, [TripBaseline.of(usual, piece) for piece in moved]
 
 
 def learn_paces(routes: Sequence[Trips], like: Tensor) -> list[FittedPace]:
-    """Fit with the dtype and on the device of `like`. It draws random numbers."""
+    """Fit each route's pace, with the dtype and on the device of `like`. It draws random numbers."""
     days = sorted({day for route in routes for day in route.dates})[-_MOST_DAYS:]
     if not days:
         return [FittedPace(Pace.untaught(like, 0.0), Starting.plain(), [], Pace.untaught(like, 0.0)) for _ in routes]
     routes = [route[route.date >= days[0]] for route in routes]
-    city = NetworkRuns.of(routes, like)
-    folds, held_back = city.folds()
-    whole, fits, baselines = city.cross_fit(folds)
+    network = NetworkRuns.of(routes, like)
+    folds, held_back = network.folds()
+    whole, fits, baselines = network.cross_fit(folds)
     cases = [Cases.of(baseline) for baseline in baselines if len(baseline.tensors.fixes.run)]
-    delays = DelayCoefficients.plain(len(city.survey.route), like)
+    delays = DelayCoefficients.plain(len(network.survey.route), like)
     if cases:
-        delays = learn_delays(cases, city.survey.route, FOLDS, len(days), like)
-    paces = _paces(city, whole, delays)
-    parts = paces, startings(routes, baselines)[1], _paces(city, fits[-1], delays)
+        delays = learn_delays(cases, network.survey.route, FOLDS, len(days), like)
+    paces = _paces(network, whole, delays)
+    parts = paces, startings(routes, baselines)[1], _paces(network, fits[-1], delays)
     return [FittedPace(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]
 
 
 def blocks_of(runs: Int[Tensor, " day"]) -> Int[Tensor, " day"]:
-    """Each day's block, so that they have about as many runs each. The last day is in the last."""
+    """Assign days to blocks with about as many runs each. The last day is in the last block."""
     block = (2 * runs.cumsum(0) - runs) * FOLDS // (2 * runs.sum())
     return block + FOLDS - 1 - block[-1]
 
 
-def _paces(city: NetworkRuns, learnt: LearntBaseline, delays: DelayCoefficients) -> Iterator[Pace]:
-    """Each route's part of the tables. A link that no bus was seen on is left to whatever timetable is in force."""
-    names = [name for roads in city.roads for name in roads.names]
+def _paces(network: NetworkRuns, learnt: LearntBaseline, delays: DelayCoefficients) -> Iterator[Pace]:
+    """Split the network's tables into a pace for each route. Links with no bus seen are left to the timetable."""
+    names = [name for table in network.roads for name in table.names]
     is_seen = learnt.usual.doubt.amin((1, 2)) < _UNSEEN_DOUBT
-    for route in range(len(city.roads)):
-        rows = (is_seen & (city.survey.route == route)).nonzero()[:, 0]
+    for route in range(len(network.roads)):
+        rows = (is_seen & (network.survey.route == route)).nonzero()[:, 0]
         usual = BaselineTimes(*(field[rows] for field in learnt.usual))
-        own = delays._replace(weights=delays.weights[rows], of_cells=delays.of_cells[rows])
-        yield Pace.of([names[row] for row in rows.tolist()], usual, own, learnt.level[route], learnt.hourly[route])
+        route_delays = delays._replace(weights=delays.weights[rows], of_cells=delays.of_cells[rows])
+        seen = [names[row] for row in rows.tolist()]
+        yield Pace.of(seen, usual, route_delays, learnt.level[route], learnt.hourly[route])
 
 
 def startings(routes: Sequence[Trips], baselines: Sequence[TripBaseline]) -> tuple[Starting, list[Starting]]:
-    """How all the buses leave their origins, and how each route's do, as far as it has runs enough to tell."""
+    """Learn how buses leave their origins: on the whole network, and on each route with enough runs to tell."""
     midnight = np.concatenate([route.midnight for route in routes])
     left = midnight + np.concatenate([_left_origin(baseline).cpu().double().numpy() for baseline in baselines])
     due = midnight + np.concatenate([baseline.tensors.scheduled[:, 0].cpu().double().numpy() for baseline in baselines])
@@ -141,7 +141,7 @@ def startings(routes: Sequence[Trips], baselines: Sequence[TripBaseline]) -> tup
 
 
 def _left_origin(baseline: TripBaseline) -> Float[Tensor, " run"]:
-    """Going back from each run's first fix at the usual pace. A line between two pings would blur the layover."""
+    """Estimate departures from each run's first fix, at the usual pace. Interpolation would blur the layover."""
     fixes = baseline.tensors.fixes
     first = fixes.cut(fixes.run.diff(prepend=fixes.run.new_tensor([-1])) > 0)
     elapsed = baseline.position(first.run, first.place).total(baseline.seconds)

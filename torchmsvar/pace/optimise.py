@@ -1,4 +1,4 @@
-"""Finding the likeliest values of some effects, each of which has a standard normal prior."""
+"""Maximum a posteriori estimates of effects that have standard normal priors."""
 
 from collections.abc import Callable, Iterable, Mapping
 
@@ -16,7 +16,7 @@ def most_likely(
     iterations: int,
     like: Tensor,
 ) -> Effects:
-    """L-BFGS from zero. `losses` gives minus the log-likelihood in pieces, so that only one is in memory at a time."""
+    """Find the mode by L-BFGS from zero. `losses` yields the negative log-likelihood in pieces, to bound memory."""
     with torch.enable_grad():
         effects = {name: like.new_zeros(shape, requires_grad=True) for name, shape in shapes.items()}
         optimiser = torch.optim.LBFGS(

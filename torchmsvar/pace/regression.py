@@ -1,4 +1,4 @@
-"""Learning the usual seconds. Any two fixes of a run say that the cells between them sum to the time between.
+"""Fitting the baseline travel times. The cells between any two fixes of a run sum to the time between them.
 
 A link's time is its first guess times exp(a sum of effects), and each effect has a normal prior about zero. So this is
 a ridge regression, in logs, which gives the timetable back wherever no bus has been seen.
@@ -31,8 +31,8 @@ from torchmsvar.pace.trip_tensors import TripTensors
 _SPREADS = {
     "network": 0.3,
     "route": 0.12,
-    "road": 0.35,  # Of a pair of stops, which routes share.
-    "link": 0.15,  # Of one route there.
+    "road": 0.35,  # A pair of stops, which routes share.
+    "link": 0.15,  # One route's own effect on a road.
     "network_hours": 0.06,
     "route_hours": 0.05,
     "road_periods": 0.15,
@@ -42,16 +42,16 @@ _SPREADS = {
 _PERIOD_HOURS = (5.0, 8.0, 12.5, 17.0, 21.0)  # Early, the two peaks, between them, and late. Weekends are one more.
 _PAIR_SECONDS = 80.0  # Nearer fixes mostly show whether the bus was moving, and not how long the road takes.
 _LONGEST_PAIR_SECONDS = 2400.0
-_VARIANCE_SECONDS = 25.0  # Of the time between two fixes, per second of it.
+_VARIANCE_SECONDS = 25.0  # The variance of the time between two fixes, per second of it.
 _DEGREES_OF_FREEDOM = 4.0  # A breakdown or a wrong match counts for little.
 _OF_LAST_CELL = 0.02  # Two fixes at one place still have some time between them, and more in a slow cell.
 _SURE_RUNS = 3.0  # So many runs halve the doubt of a link.
-_DOUBT_OF_HOUR = 0.6  # What is left of it at a time when none has been seen.
+_DOUBT_OF_HOUR = 0.6  # The doubt that remains at an hour when no run has been seen.
 _ITERATIONS = 60
 
 
 class NetworkLinks(NamedTuple):
-    """The links of some routes as one table, before any bus has been seen. A *road* is a link of any of them."""
+    """Some routes' links as one table, before any bus is seen. A *road* is a link that several routes may share."""
 
     route: Int[Tensor, " link"]
     road: Int[Tensor, " link"]
@@ -61,16 +61,16 @@ class NetworkLinks(NamedTuple):
 
     @classmethod
     def of(cls, routes: Sequence[LinkTable], like: Tensor) -> "NetworkLinks":
-        """Routes share a road if they have its stops in common, and about its length."""
+        """Merge some routes' links. Links are one road if they have the same stops and about the same length."""
         numbers: dict[object, int] = {}
-        keys = [(name, cells // 3) for roads in routes for name, cells in zip(roads.names, roads.cells, strict=True)]
+        keys = [(name, cells // 3) for table in routes for name, cells in zip(table.names, table.cells, strict=True)]
         road = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
 
         def mean(field: str) -> Tensor:
-            values = np.concatenate([getattr(roads, field) for roads in routes])
+            values = np.concatenate([getattr(table, field) for table in routes])
             return like.new_tensor(np.bincount(road, values) / np.bincount(road))
 
-        route = np.repeat(np.arange(len(routes)), [len(roads.names) for roads in routes])
+        route = np.repeat(np.arange(len(routes)), [len(table.names) for table in routes])
         return cls(
             route=torch.as_tensor(route, device=like.device),
             road=torch.as_tensor(road, device=like.device),
@@ -81,20 +81,21 @@ class NetworkLinks(NamedTuple):
 
 
 class LearntBaseline(NamedTuple):
-    """What the regression finds."""
+    """The fitted baseline: each link's usual times, and each route's factors for links that it has yet to have."""
 
     usual: BaselineTimes
     level: Float[Tensor, " route"]
-    """Each route's time over its first guess, for links that it may come to have."""
+    """Each route's usual time over its first guess."""
     hourly: Float[Tensor, "route day_type hour"]
 
 
 def learn_baseline(
-    survey: NetworkLinks, pieces: Sequence[TripTensors], weights: Sequence[Float[Tensor, " run"]]
+    network: NetworkLinks, pieces: Sequence[TripTensors], weights: Sequence[Float[Tensor, " run"]]
 ) -> LearntBaseline:
-    """Fit to some runs, each of which counts for its weight."""
-    pairs = [_Pairs.of(piece, survey.cells[survey.road], weight) for piece, weight in zip(pieces, weights, strict=True)]
-    routes, roads, links = int(survey.route[-1]) + 1, len(survey.cells), len(survey.road)
+    """Fit the baseline times to some batches of runs, with a weight on each run."""
+    cells = network.cells[network.road]
+    pairs = [_Pairs.of(piece, cells, weight) for piece, weight in zip(pieces, weights, strict=True)]
+    routes, roads, links = int(network.route[-1]) + 1, len(network.cells), len(network.road)
     shapes = {
         "network": (),
         "route": (routes,),
@@ -106,63 +107,61 @@ def learn_baseline(
         "stops": (),
         "cells": (roads, MOST_CELLS + 1),
     }
-    runs = survey.seconds.new_zeros(links * DAY_TYPES * HOURS)
-    for own in pairs:
-        runs += sums_by_group(own.crossed().flatten(), own.hours.entry.flatten(), len(runs))
-    on_roads = sums_by_group(runs.view(links, DAY_TYPES, HOURS), survey.road, roads)
-    doubt = _doubt(on_roads)[survey.road]
+    runs = network.seconds.new_zeros(links * DAY_TYPES * HOURS)
+    for piece_pairs in pairs:
+        runs += sums_by_group(piece_pairs.crossed().flatten(), piece_pairs.hours.entry.flatten(), len(runs))
+    on_roads = sums_by_group(runs.view(links, DAY_TYPES, HOURS), network.road, roads)
+    doubt = _doubt(on_roads)[network.road]
 
     def losses(effects: Effects) -> Iterator[Tensor]:
         # The table is made once. Each piece's gradient is gathered in a copy of it, and then passed on.
-        usual = _table(effects, survey, doubt).usual
-        copy = usual._replace(
-            seconds=usual.seconds.detach().requires_grad_(), profile=usual.profile.detach().requires_grad_()
-        )
-        yield from (own.loss(copy) for own in pairs)
-        assert copy.seconds.grad is not None
-        assert copy.profile.grad is not None
-        passed_on = (usual.seconds * copy.seconds.grad).sum() + (usual.profile * copy.profile.grad).sum()
+        usual = _table(effects, network, doubt).usual
+        seconds, profile = usual.seconds.detach().requires_grad_(), usual.profile.detach().requires_grad_()
+        yield from (piece_pairs.loss(usual._replace(seconds=seconds, profile=profile)) for piece_pairs in pairs)
+        assert seconds.grad is not None
+        assert profile.grad is not None
+        passed_on = (usual.seconds * seconds.grad).sum() + (usual.profile * profile.grad).sum()
         yield passed_on - passed_on.detach()
 
-    return _table(most_likely(shapes, losses, _ITERATIONS, survey.seconds), survey, doubt)
+    return _table(most_likely(shapes, losses, _ITERATIONS, network.seconds), network, doubt)
 
 
-def _table(standard: Effects, survey: NetworkLinks, doubt: Float[Tensor, "link day_type hour"]) -> LearntBaseline:
+def _table(standard: Effects, network: NetworkLinks, doubt: Float[Tensor, "link day_type hour"]) -> LearntBaseline:
     effects = {name: _SPREADS[name] * effect for name, effect in standard.items()}
     level = effects["network"] + effects["route"]
     hourly = _smoothed(effects["network_hours"] + effects["route_hours"])
     of_road = effects["road"][:, None, None] + _by_hour(effects["road_periods"])
     of_route = level[:, None, None] + hourly
-    of_link = survey.seconds[survey.road] * effects["link"].exp()
-    seconds = take(of_road.exp(), survey.road) * take(of_route.exp(), survey.route) * of_link[:, None, None]
+    of_link = network.seconds[network.road] * effects["link"].exp()
+    seconds = take(of_road.exp(), network.road) * take(of_route.exp(), network.route) * of_link[:, None, None]
 
     # The cells' effects move time within a link, and leave its total alone.
     is_stop = torch.arange(MOST_CELLS + 1, device=doubt.device) == 0
-    profile = profile_of(survey.stop_share, survey.cells, (effects["cells"] + is_stop * effects["stops"]).exp())
-    usual = BaselineTimes(seconds, take(profile, survey.road), survey.cells[survey.road], doubt)
+    profile = profile_of(network.stop_share, network.cells, (effects["cells"] + is_stop * effects["stops"]).exp())
+    usual = BaselineTimes(seconds, take(profile, network.road), network.cells[network.road], doubt)
     return LearntBaseline(usual, level.exp(), hourly.exp())
 
 
 def _doubt(runs: Float[Tensor, "road day_type hour"]) -> Float[Tensor, "road day_type hour"]:
-    """From how many runs have crossed each road at all, and at about each time."""
-    alike = runs.new_tensor([[1, 0, 0], [0, 1, 0.2], [0, 0.2, 1]]) @ runs @ _bumps(runs)
+    """Compute each road's uncertainty, from how many runs have crossed it at all and at about each hour."""
+    alike = runs.new_tensor([[1, 0, 0], [0, 1, 0.2], [0, 0.2, 1]]) @ runs @ _hour_kernel(runs)
     of_link = _SURE_RUNS / (_SURE_RUNS + runs.sum((1, 2), keepdim=True))
     return of_link + (1 - of_link) * _DOUBT_OF_HOUR * _SURE_RUNS / (_SURE_RUNS + alike)
 
 
-def _bumps(like: Tensor) -> Float[Tensor, "hour hour"]:
+def _hour_kernel(like: Tensor) -> Float[Tensor, "hour hour"]:
     hours = torch.arange(HOURS, dtype=like.dtype, device=like.device)
     return (-(hours[:, None] - hours).square() / 2).exp()
 
 
 def _smoothed(bumps: Float[Tensor, "route profile hour"]) -> Float[Tensor, "route day_type hour"]:
-    """From a bump at each hour of four profiles: every day's, a weekday's, a weekend's and a Sunday's."""
+    """Smooth four hourly profiles, and add up each day type's: every day's, a weekday's, a weekend's, a Sunday's."""
     applies = bumps.new_tensor([[1, 1, 0, 0], [1, 0, 1, 0], [1, 0, 1, 0.7]])
-    return applies @ bumps @ _bumps(bumps)
+    return applies @ bumps @ _hour_kernel(bumps)
 
 
 def _by_hour(periods: Float[Tensor, "road period"]) -> Float[Tensor, "road day_type hour"]:
-    """Straight lines between a weekday's periods, and one value for weekends."""
+    """Interpolate the periods' effects linearly over a weekday's hours. Weekends have one value."""
     basis = np.zeros((len(_PERIOD_HOURS) + 1, DAY_TYPES, HOURS))
     basis[:-1, 0] = [np.interp(np.arange(HOURS), _PERIOD_HOURS, peak) for peak in np.eye(len(_PERIOD_HOURS))]
     basis[-1, 1:] = 1
@@ -170,21 +169,21 @@ def _by_hour(periods: Float[Tensor, "road period"]) -> Float[Tensor, "road day_t
 
 
 class _Pairs(NamedTuple):
-    """Each fix, with the first that is well after it."""
+    """The regression's observations: each fix, paired with the first of its run that is well after it."""
 
     tensors: TripTensors
     hours: Hours
     fixes: TablePlaces
-    """Those of the runs that count."""
+    """The places of the fixes of the runs that have any weight."""
     start: Int[Tensor, " pair"]
     end: Int[Tensor, " pair"]
     seconds: Float[Tensor, " pair"]
     weight: Float[Tensor, " pair"]
 
     @classmethod
-    def of(cls, tensors: TripTensors, cells: Int[Tensor, " link"], of_run: Float[Tensor, " run"]) -> "_Pairs":
-        """Pairs overlap where fixes are dense, so they are weighted to count each second once."""
-        fixes = tensors.fixes.cut(of_run[tensors.fixes.run] > 0)
+    def of(cls, tensors: TripTensors, cells: Int[Tensor, " link"], run_weight: Float[Tensor, " run"]) -> "_Pairs":
+        """Pair up the fixes. Pairs overlap where fixes are dense, so they are weighted to count each second once."""
+        fixes = tensors.fixes.cut(run_weight[tensors.fixes.run] > 0)
         later = fixes.first_from(fixes.time, fixes.run, fixes.time + _PAIR_SECONDS)
         last = torch.searchsorted(fixes.run, fixes.run, right=True) - 1
         later = later.minimum(last)
@@ -192,12 +191,12 @@ class _Pairs(NamedTuple):
         # Where a bus stands and never goes on, it has laid over or broken down.
         goes_on = fixes.time < fixes.time[last] - fixes.standing[last]
         kept = (goes_on & (seconds > 0) & (seconds < _LONGEST_PAIR_SECONDS)).nonzero()[:, 0]
-        weight = of_run[fixes.run] * (fixes.time.roll(-1) - fixes.time) / seconds
+        weight = run_weight[fixes.run] * (fixes.time.roll(-1) - fixes.time) / seconds
         places = TablePlaces.of(tensors, cells, fixes.run, fixes.place)
         return cls(tensors, Hours.of(tensors), places, kept, later[kept], seconds[kept], weight[kept])
 
     def loss(self, usual: BaselineTimes) -> Tensor:
-        """A time's variance grows with its mean, as a Poisson count's does. The deviance is given Student's tails."""
+        """Return the Poisson deviance with Student's tails, since a time's variance grows with its mean."""
         links = TripBaseline.of(usual, self.tensors, self.hours).seconds
         position = LinkPosition.of(self.fixes, usual.profile)
         on_link = position.on_link(links)
@@ -209,7 +208,7 @@ class _Pairs(NamedTuple):
         return (_DEGREES_OF_FREEDOM + 1) / 2 * (self.weight * tailed).sum()
 
     def crossed(self) -> Float[Tensor, "run link"]:
-        """Whether each run was on each link between two fixes, as a weight."""
+        """Return a weight from 0 to 1 for whether each run was on each link between two fixes."""
         runs, links = self.tensors.link.shape
         run, link = self.fixes.run, self.fixes.link
         ends = self.weight.new_zeros(runs, links + 1)

@@ -1,4 +1,4 @@
-"""Runs as the pace sees them: the links of each, its timetable, and its fixes."""
+"""Runs as tensors for the pace: each one's links, scheduled times and fixes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,18 +8,19 @@ import pandas as pd
 import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchmsvar.devices.tensors import concatenate, send
 from torchmsvar.pace.links import LinkTable
 from torchmsvar.trips.trips import Trails, Trips
 
 _MOST_RATIO = 2.0  # A trip that is scheduled further than this from its pattern's mean has a slip in its times.
-_RUN_STEP = 2**30  # Runs are this far apart when fixes are searched by a whole number.
-_TICKS = 1024  # To a second, or to a link.
+_RUN_STEP = 2**30  # Fixes are searched by one integer key, in which runs are this far apart.
+_TICKS = 1024  # The key's steps per second, or per link.
 
 
 class FixTensors(NamedTuple):
-    """The trails of many runs, end to end."""
+    """The fixes of many runs, end to end, with the fields of `Trails`."""
 
     run: Int[Tensor, " fix"]
     time: Float[Tensor, " fix"]
@@ -27,49 +28,49 @@ class FixTensors(NamedTuple):
     standing: Float[Tensor, " fix"]
 
     def cut(self, index: Tensor) -> "FixTensors":
-        """Some of them."""
+        """Select some of the fixes."""
         return FixTensors._make(field[index] for field in self)
 
     def first_from(self, field: Float[Tensor, " fix"], run: Int[Tensor, "*#batch"], least: Tensor) -> Tensor:
-        """Each run's first fix whose time or place is at least so much. If it has none, the next run's first."""
+        """Find each run's first fix whose `field` is at least `least`. If it has none, the next run's first fix."""
         keys = self.run * _RUN_STEP + (field * _TICKS).long()
         return torch.searchsorted(keys, run * _RUN_STEP + (least * _TICKS).long())
 
     def is_of(self, fix: Int[Tensor, "*batch"], run: Int[Tensor, "*#batch"]) -> Bool[Tensor, "*batch"]:
-        """Whether some numbers, which may be one out of range, are those of fixes of these runs."""
-        return torch.nn.functional.pad(self.run, (1, 1), value=-1)[fix + 1] == run
+        """Return whether each index, which may be one out of range, is that of a fix of its `run`."""
+        return pad(self.run, (1, 1), value=-1)[fix + 1] == run
 
 
 class TripTensors(NamedTuple):
     """Runs of any routes and days. Times are on the clock of each one's service date, which float32 can hold."""
 
     link: Int[Tensor, "run link"]
-    """Rows of a table of links, and -1 past the last."""
+    """Each run's links as rows of a link table, and -1 past its last."""
     clock: Float[Tensor, "run link"]
-    """About when it is on each, from when it set out."""
+    """About when the run is on each link, going by when it set out."""
     scheduled: Float[Tensor, "run call"]
-    """The departure from the origin, and then the arrivals. NaN where the timetable is blank."""
+    """The scheduled departure from the origin, and then the scheduled arrivals. NaN where the timetable is blank."""
     ratio: Float[Tensor, " run"]
-    """Its scheduled time over the mean of its pattern's trips."""
+    """The run's scheduled duration over the mean of its pattern's trips."""
     day: Int[Tensor, " run"]
     """A number from 0, which the runs of one route and direction on one service date share."""
     date: Int[Tensor, " run"]
-    """In days since 1970."""
+    """The service date, in days since 1970."""
     has_vehicle: Bool[Tensor, " run"]
     day_vehicle: Int[Tensor, " run"]
     """A number from 0, which the runs of one vehicle within a `day` share."""
     day_link: Int[Tensor, "run link"]
-    """Likewise for the crossings of one link."""
+    """A number from 0, which the crossings of one link within a `day` share."""
     fixes: FixTensors
     counts: tuple[int, int, int]
-    """How many numbers `day`, `day_vehicle` and `day_link` have."""
+    """The number of distinct values of `day`, `day_vehicle` and `day_link`."""
 
     @classmethod
     def of(
-        cls, trips: Trips, trails: Trails, roads: LinkTable, like: Tensor, day: np.ndarray | None = None
+        cls, trips: Trips, trails: Trails, table: LinkTable, like: Tensor, day: np.ndarray | None = None
     ) -> "TripTensors":
-        """With the dtype and on the device of `like`. For the trips of several routes, give each one's `day`."""
-        link = roads.of_variant[trips.variant]
+        """Convert trips, with the dtype and device of `like`. For trips of several routes, give each one's `day`."""
+        link = table.of_variant[trips.variant]
         midnight = trips.midnight
         scheduled = np.take_along_axis(trips.scheduled, trips.layout.call_columns[trips.variant], axis=1)
         scheduled[:, 0] = trips.due_to_leave
@@ -78,7 +79,7 @@ class TripTensors(NamedTuple):
 
         run, time, place, standing = trails
         time = time - midnight[run]
-        seconds = np.append(roads.seconds, 0.0)[roads.of_variant]
+        seconds = np.append(table.seconds, 0.0)[table.of_variant]
         elapsed = (seconds.cumsum(axis=1) - seconds / 2)[trips.variant]
         start = np.where(np.isnan(scheduled[:, 0]), trips.heard - midnight, scheduled[:, 0])
         first = np.flatnonzero(np.diff(run, prepend=-1))
@@ -88,9 +89,9 @@ class TripTensors(NamedTuple):
         day = np.unique(date, return_inverse=True)[1] if day is None else day
         day_vehicle, vehicles = pd.factorize(day * len(trips) + pd.factorize(trips.vehicle)[0])
         # The runs of one variant on one day cross the same links, so those are numbered once.
-        kind, kinds = pd.factorize(day * len(roads.of_variant) + trips.variant)
-        days, variants = np.divmod(kinds, len(roads.of_variant))
-        day_link, links = pd.factorize((days[:, None] * (len(roads.seconds) + 1) + roads.of_variant[variants]).ravel())
+        kind, kinds = pd.factorize(day * len(table.of_variant) + trips.variant)
+        days, variants = np.divmod(kinds, len(table.of_variant))
+        day_link, links = pd.factorize((days[:, None] * (len(table.seconds) + 1) + table.of_variant[variants]).ravel())
         return cls(
             link=send(link, like),
             clock=send(np.nan_to_num(start)[:, None] + elapsed, like),
@@ -107,41 +108,40 @@ class TripTensors(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["TripTensors"]) -> "TripTensors":
-        """Those of several routes, whose links are rows of one table."""
+        """Join the runs of several routes, whose links are rows of one table."""
         width = max(part.link.shape[1] for part in parts)
-        moved = []
+        shifted = []
         runs = days = vehicles = links = 0
         for part in parts:
             padding = 0, width - part.link.shape[1]
-            moved.append(
-                part._replace(
-                    link=torch.nn.functional.pad(part.link, padding, value=-1),
-                    clock=torch.nn.functional.pad(part.clock, padding),
-                    scheduled=torch.nn.functional.pad(part.scheduled, padding, value=torch.nan),
-                    day=part.day + days,
-                    day_vehicle=part.day_vehicle + vehicles,
-                    day_link=torch.nn.functional.pad(part.day_link + links, padding),
-                    fixes=part.fixes._replace(run=part.fixes.run + runs),
-                )
+            renumbered = part._replace(
+                link=pad(part.link, padding, value=-1),
+                clock=pad(part.clock, padding),
+                scheduled=pad(part.scheduled, padding, value=torch.nan),
+                day=part.day + days,
+                day_vehicle=part.day_vehicle + vehicles,
+                day_link=pad(part.day_link + links, padding),
+                fixes=part.fixes._replace(run=part.fixes.run + runs),
             )
+            shifted.append(renumbered)
             runs += len(part.link)
             days += part.counts[0]
             vehicles += part.counts[1]
             links += part.counts[2]
-        return concatenate(moved)._replace(counts=(days, vehicles, links))
+        return concatenate(shifted)._replace(counts=(days, vehicles, links))
 
     def moved(self, rows: Int[Tensor, "run 1"] | int) -> "TripTensors":
-        """The same, for a table in which their links are so many rows further on."""
+        """Return the runs with their links' rows shifted, for a table in which those are `rows` further on."""
         return self._replace(link=self.link + rows * (self.link >= 0))
 
     @property
     def day_type(self) -> Int[Tensor, " run"]:
-        """0 from Monday to Friday, 1 on Saturday and 2 on Sunday. 1970 began on a Thursday."""
+        """Each run's day type: 0 from Monday to Friday, 1 on Saturday and 2 on Sunday. 1970 began on a Thursday."""
         return ((self.date + 3) % 7 - 4).clamp(min=0)
 
 
 def _ratio(scheduled: Float[np.ndarray, "run call"], mean: Float[np.ndarray, "run link"]) -> Float[np.ndarray, " run"]:
-    own = np.diff(scheduled)
-    stated = ~np.isnan(own + mean)
-    own, mean = (each.sum(axis=1, where=stated) + 1 for each in (own, mean))
-    return (own / mean).clip(1 / _MOST_RATIO, _MOST_RATIO)
+    planned = np.diff(scheduled)
+    stated = ~np.isnan(planned + mean)
+    planned, mean = (each.sum(axis=1, where=stated) + 1 for each in (planned, mean))
+    return (planned / mean).clip(1 / _MOST_RATIO, _MOST_RATIO)
