@@ -41,7 +41,7 @@ for _rank, _command in enumerate(_COMMANDS):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and give its exit status: 1 for bad input, 2 for bad usage, 128 + n for signal n."""
+    """Run a command, and return its exit status: 1 for bad input, 2 for bad usage, 128 + n for signal n."""
     if arguments is None:
         # The process is ours. Importing torch leaves many objects and little garbage, and a second goes on looking.
         gc.set_threshold(50_000)

@@ -140,7 +140,10 @@ def compare(
         f"Chains: {chains} of {warmup} + {draws} sweeps. * marks the K chosen on the validation days. "
         "A gap is the 95 % interval of the CRPS less the default model's."
     )
-    show_json(records(table)) if json else show(as_text(wide_table(table)))
+    if json:
+        show_json(records(table))
+    else:
+        show(as_text(wide_table(table)))
 
 
 def report(

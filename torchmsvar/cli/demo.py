@@ -101,7 +101,7 @@ def _indented(text: str) -> str:
 
 
 def _last_stops(default: "pd.DataFrame", paper: "pd.DataFrame") -> "pd.DataFrame":
-    """Each bus's arrival, by both models."""
+    """Tabulate each bus's arrival at its last stop, by both models."""
     from torchmsvar.cli.publishing import readable
 
     ours, theirs = (readable(each.groupby("trip_id_performed").tail(1)).set_index("trip") for each in (default, paper))
@@ -110,13 +110,11 @@ def _last_stops(default: "pd.DataFrame", paper: "pd.DataFrame") -> "pd.DataFrame
 
 
 def _scores(default: "pd.DataFrame", paper: "pd.DataFrame") -> "pd.DataFrame":
-    """For each target: the two models, and then the baseline."""
+    """Tabulate the scores of each target: the two models' first, and then the baseline's."""
     import pandas as pd
 
     is_model = default["forecaster"] == "model"
-    rows = [
-        default[is_model].assign(forecaster="default"),
-        paper[paper["forecaster"] == "model"].assign(forecaster="paper"),
-    ]
-    table = pd.concat([*rows, default[~is_model]])
-    return pd.concat(own for _, own in table.groupby("target", sort=False, observed=True))
+    ours = default[is_model].assign(forecaster="default")
+    theirs = paper[paper["forecaster"] == "model"].assign(forecaster="paper")
+    table = pd.concat([ours, theirs, default[~is_model]])
+    return pd.concat(rows for _, rows in table.groupby("target", sort=False, observed=True))

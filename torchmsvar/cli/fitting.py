@@ -56,12 +56,11 @@ def fit(
     began, paths = time.monotonic(), given(data, gtfs, needed=gtfs is None)
     config = reading.settings(states=states, chains=chains, warmup=warmup, draws=draws)
     check_moments(until=until)
-    # Not --start: to bring a model up to date in its own file is what that is for.
+    # --start is not protected as an input: it is meant for bringing a model up to date in its own file.
     outputs.check_output(None if all_routes else out, outputs.MODEL, *data, gtfs, reading.config)
     if all_routes and (start or keep_checkpoint):
-        raise InputError(
-            f"--{'start' if start else 'keep-checkpoint'} is for one route. Drop it, or drop --all-routes."
-        )
+        flag = "--start" if start else "--keep-checkpoint"
+        raise InputError(f"{flag} is for one route. Drop it, or drop --all-routes.")
     from torchmsvar.devices import for_many_fits
     from torchmsvar.models.training import CHECKPOINT_PREFIX
     from torchmsvar.sampler.jobs.checkpoint import remove_checkpoints
@@ -91,7 +90,7 @@ def fit(
         world.share(lambda: model.save(out))
         if world.rank:
             return
-    if model.posteriors and not keep_checkpoint:  # With none, the fit has not looked whose checkpoint that is.
+    if model.posteriors and not keep_checkpoint:  # A fit with no VAR has not checked whose checkpoint it is.
         remove_checkpoints(checkpoint, CHECKPOINT_PREFIX)
     say(f"Wrote {out} ({out.stat().st_size / 1e6:.1f} MB) after {time.monotonic() - began:.0f} s.")
     if json:
@@ -122,7 +121,6 @@ def _fit_all(
     results = fit_network(history, with_zone(config, timetable), folder, how)
     if how.world.rank:
         return
-    failed = results[results["status"] == "failed"]
     if json:
         show_json(records(results))
     else:
@@ -130,13 +128,10 @@ def _fit_all(
         if len(doubtful := results[results["problem"] != ""]):
             show(f"Routes that need a look\n{as_text(doubtful[['route_id', 'direction_id', 'status', 'problem']])}\n")
         if len(fitted := results[results["status"] == "fitted"]):
-            names = fitted[["route_id", "direction_id"]].fillna("").apply(lambda line: line_name(*line), axis=1)
-            for method, own in names.groupby(fitted["times_by"]):
-                show(
-                    textwrap.fill(
-                        f"Times are by {method} on {len(own)}: {'; '.join(own)}.", 120, subsequent_indent="  "
-                    )
-                )
+            names = fitted[["route_id", "direction_id"]].fillna("").apply(lambda key: line_name(*key), axis=1)
+            for method, routes in names.groupby(fitted["times_by"]):
+                text = f"Times are by {method} on {len(routes)}: {'; '.join(routes)}."
+                show(textwrap.fill(text, 120, subsequent_indent="  "))
         show(f"{len(results)} routes in {time.monotonic() - began:.0f} s: {counts}.")
-    if len(failed) == len(results):
+    if (results["status"] == "failed").all():
         raise InputError("No route could be fitted. The reason for each is above.")

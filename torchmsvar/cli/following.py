@@ -27,7 +27,10 @@ def follow_events(
     seed: int,
     publisher: Publisher,
 ) -> None:
-    """Each line is a stop visit or position, a planned departure, or {"at": TIME} to let time pass."""
+    """Read events as JSON lines, and publish a forecast after each change.
+
+    Each line is a stop visit or position, a planned departure, or {"at": TIME} to let time pass.
+    """
     if samples < 1:
         raise InputError(f"samples cannot be {samples}. Ask for at least 1.")
     live = model.live(gtfs=gtfs)
@@ -64,14 +67,14 @@ def follow_events(
 
 
 def _later(asked: pd.Timestamp | None, latest: pd.Timestamp | None) -> pd.Timestamp | None:
-    """Time does not go back for a late event."""
+    """Return the later of the last moment asked for and the newest event's: a late event cannot turn time back."""
     if asked is None or latest is None or (asked.tz is None) != (latest.tz is None):
         return asked if latest is None else latest
     return max(asked, latest)
 
 
 def _lines(stream: IO[bytes]) -> Iterator[bytes]:
-    """Lines, of which an overlong one is cut short, and so fails as JSON."""
+    """Yield a stream's lines. An overlong one is cut short, and so fails as JSON."""
     while line := stream.readline(_LONGEST_LINE):
         rest = line
         while rest and not rest.endswith(b"\n"):

@@ -55,9 +55,8 @@ def forecast(
         raise InputError("--plot draws one moment. Use it with --at.")
     from torchmsvar.cli.publishing import Publisher
 
-    publisher = Publisher(
-        out, "json" if json or (follow and not out and not format) else format, capacity, follow, shown
-    )
+    is_json = json or (follow and not out and not format)
+    publisher = Publisher(out, "json" if is_json else format, capacity, follow, shown)
     inputs = model, *data, planned, gtfs, reading.config
     outputs.check_output(out, outputs.TRIP_UPDATES if publisher.kind == "gtfs-rt" else outputs.FORECAST, *inputs)
     outputs.check_output(plot, outputs.FIGURE, *inputs)
@@ -72,9 +71,8 @@ def forecast(
         forecasts = list(network.forecast(paths, at, samples=samples, seed=seed, gtfs=gtfs).values())
         for reason in network.left_out:
             say(reason)
-        publisher.publish(
-            forecasts or [next(iter(network.values())).forecast(paths, at, samples=1, gtfs=gtfs)], with_routes=True
-        )
+        forecasts = forecasts or [next(iter(network.values())).forecast(paths, at, samples=1, gtfs=gtfs)]
+        publisher.publish(forecasts, with_routes=True)
     else:
         route = reading.model(model, device)
         result = route.forecast(paths, at, samples=samples, seed=seed, planned=planned, gtfs=gtfs)

@@ -1,4 +1,4 @@
-"""Messages and progress go to standard error, and results to standard output."""
+"""Printing: messages and progress go to standard error, and results to standard output."""
 
 import json
 import logging
@@ -9,7 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 from torchmsvar.core.errors import TorchmsvarWarning
@@ -22,12 +22,12 @@ _LOG_SECONDS = 10.0
 
 
 def say(text: str) -> None:
-    """Tell the user something."""
+    """Print a message to standard error."""
     print(_printable(text), file=sys.stderr, flush=True)
 
 
 def show(text: str) -> None:
-    """Print a result."""
+    """Print a result to standard output."""
     print(_printable(text), flush=True)
 
 
@@ -37,7 +37,7 @@ def show_json(result: Any) -> None:
 
 
 def is_first_rank() -> bool:
-    """Whether this process speaks for the job."""
+    """Return whether this process prints for the job: it is rank 0 under torchrun, or runs alone."""
     return os.environ.get("RANK", "0") == "0" or "LOCAL_RANK" not in os.environ
 
 
@@ -64,7 +64,7 @@ def route_messages() -> Iterator[None]:
 
 @contextmanager
 def progress() -> Iterator["Callback"]:
-    """A callback that draws a bar on a terminal, and elsewhere logs a line every ten seconds."""
+    """Yield a sampler callback that draws a bar on a terminal, and elsewhere logs a line every ten seconds."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
@@ -86,15 +86,12 @@ def progress() -> Iterator["Callback"]:
                 f"{record.chains.stop}, log-likelihood {record.log_likelihood.mean():,.0f}{moved}."
             )
 
-    if not on_terminal:
-        yield report
-        return
-    with bar:
+    with bar if on_terminal else nullcontext():
         yield report
 
 
 def _printable(text: str) -> str:
-    """Without the control characters that a terminal would obey."""
+    """Replace the control characters that a terminal would obey."""
     return _CONTROL.sub("?", text)
 
 

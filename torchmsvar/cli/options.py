@@ -1,6 +1,8 @@
 """The options that several commands share."""
 
+import sys
 import tomllib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -8,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Parameter
 
 import torchmsvar
+from torchmsvar.cli.messages import say
 from torchmsvar.cli.outputs import FileKind, check_output
 from torchmsvar.core.errors import InputError
+from torchmsvar.core.files import write_atomically
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
-
     import pandas as pd
 
     from torchmsvar.io.writing import AnyTable
@@ -52,13 +54,12 @@ class Reading:
     """Any other setting, as in --set data.max_load=120. May be repeated."""
 
     def settings(self, **sampler: int | None) -> "torchmsvar.Config":
-        """The preset or file, with the other options laid over it."""
-        return torchmsvar.Config.load(
-            torchmsvar.Config.load(self.config or "default", sampler=sampler), **self._changes()
-        )
+        """Return the settings of the preset or file, with the other options laid over them."""
+        config = torchmsvar.Config.load(self.config or "default", sampler=sampler)
+        return torchmsvar.Config.load(config, **self._changes())
 
     def model(self, path: Path, device: str) -> "torchmsvar.RouteModel":
-        """A model, which will read records by its own settings unless these options say otherwise."""
+        """Load a model, which will read records by its own settings unless these options say otherwise."""
         if not path.is_file():
             raise InputError(f"There is no model file {path}. Check the path.")
         changes = self.model_changes()
@@ -66,7 +67,7 @@ class Reading:
         return torchmsvar.load(path, device=device, **changes)
 
     def models(self, path: Path, device: str) -> "torchmsvar.RouteModel | torchmsvar.Network":
-        """The same, or a folder of them."""
+        """Load a model file as `model` does, or a folder of them as a network."""
         if not path.is_dir():
             return self.model(path, device)
         changes = self.model_changes()
@@ -74,7 +75,7 @@ class Reading:
         return torchmsvar.Network(path, device=device, **changes)
 
     def model_changes(self) -> dict[str, dict[str, Any]]:
-        """What these options change in a stored model's settings."""
+        """Return what these options change in a stored model's settings, by table."""
         settings, changes = self.settings(), self._changes()
         return changes | ({"data": settings.data.model_dump(exclude_defaults=True)} if self.config else {})
 
@@ -119,7 +120,7 @@ def check_moments(**moments: str | None) -> None:
 
 
 def check_table_output(out: Path | None, kind: FileKind, *inputs: Path | str | None) -> None:
-    """As `check_output`, for a table, whose file's name must tell its format."""
+    """Check a table's output as `check_output` does, and that the file's name tells its format."""
     if out:
         from torchmsvar.io.writing import format_of
 
@@ -129,13 +130,11 @@ def check_table_output(out: Path | None, kind: FileKind, *inputs: Path | str | N
 
 def write_table(table: "AnyTable", out: Path) -> None:
     """Write a table in the format that the file's name asks for."""
-    from torchmsvar.cli.messages import say
-    from torchmsvar.core.files import write_atomically
     from torchmsvar.io.writing import encode_parts, format_of, parts_of
 
     rows = 0
 
-    def counted_parts() -> "Iterator[pd.DataFrame]":
+    def counted_parts() -> Iterator["pd.DataFrame"]:
         nonlocal rows
         for part in parts_of(table):
             rows += len(part)
@@ -147,8 +146,6 @@ def write_table(table: "AnyTable", out: Path) -> None:
 
 def deliver_table(table: "AnyTable", out: Path | None, json: bool) -> None:
     """Write a table of records to a file, or else print it as CSV or JSON."""
-    import sys
-
     from torchmsvar.io.writing import encode_parts, parts_of
 
     if out:

@@ -19,7 +19,7 @@ _EMPTY_TABLES = b"[]\n", b"(none)\n"  # As JSON and as text, which then show no 
 
 
 class FileKind(NamedTuple):
-    """What a command writes, and a pattern that any earlier file of that kind matches from its start.
+    """A kind of file that a command writes, and a regex that any earlier file of that kind matches from its start.
 
     A table is matched by words, each with a space after it: its column names, "|", and the words of its first row.
     """
@@ -90,7 +90,7 @@ def _is_of_kind(path: Path, kind: FileKind) -> bool:
 
 
 def _text(path: Path) -> str:
-    """The start and the end of a file, which is where formats name their maker. Of a timetable, its agency."""
+    """Return the start and the end of a file, which is where formats name their maker. Of a GTFS zip, agency.txt."""
     if path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as archive, archive.open("agency.txt") as agency:
             return agency.read(_TAIL_BYTES).decode("latin-1")
@@ -101,7 +101,7 @@ def _text(path: Path) -> str:
 
 
 def _first_words(path: Path) -> str:
-    """The words of a table's header and first row, in any format that tables are written in."""
+    """Return the words of a table's header and first row, in any format that tables are written in."""
     import pyarrow.parquet as pq
 
     with path.open("rb") as file:

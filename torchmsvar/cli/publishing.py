@@ -1,4 +1,4 @@
-"""Forecasts in the format, and at the place, that the user asked for."""
+"""Writing forecasts in the format, and to the place, that the user asked for."""
 
 import json
 import sys
@@ -18,11 +18,11 @@ from torchmsvar.io.writing import FORMATS, as_text, encode_table, format_of, rec
 if TYPE_CHECKING:
     from torchmsvar.forecast.forecast import Forecast
 
-_STALE_SHOWN = 5  # The latest. The line above them has their number.
+_STALE_SHOWN = 5  # Of the stale buses, the latest are listed. The line above them counts them all.
 
 
 class Publisher:
-    """Writes to a file, which is replaced whole each time, or else to standard output."""
+    """A writer of forecasts to a file, which is replaced whole each time, or else to standard output."""
 
     def __init__(
         self, out: Path | None, kind: str | None, capacity: float | None, stream: bool = False, shown: bool = False
@@ -63,21 +63,17 @@ class Publisher:
         if self.kind == "table":
             return f"{as_text(readable(table))}\n".encode()
         if self.kind == "json" and self.stream:
-            message = {
-                "at": forecasts[0].at.isoformat(),
-                "forecast": records(table),
-                "stale": records(forecasts[0].stale),
-            }
+            first = forecasts[0]
+            message = {"at": first.at.isoformat(), "forecast": records(table), "stale": records(first.stale)}
             return f"{json.dumps(message)}\n".encode()
         return encode_table(table, self.kind)
 
 
 def readable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Medians and 90 % intervals, narrow enough for a terminal."""
+    """Reduce a forecast's table to its medians and 90 % intervals, narrow enough for a terminal."""
     names = {col.ROUTE: "route", col.DIRECTION: "direction", col.TRIP: "trip", "stop_position": "#", col.STOP: "stop"}
-    frame = (
-        frame.assign(**{col.STOP: frame[col.STOP_NAME].fillna(frame[col.STOP])}) if col.STOP_NAME in frame else frame
-    )
+    if col.STOP_NAME in frame:
+        frame = frame.assign(**{col.STOP: frame[col.STOP_NAME].fillna(frame[col.STOP])})
     table = frame[[name for name in names if name in frame]].rename(columns=names)
     middle, low, high = (frame[f"arrival_{q}"].dt.strftime("%H:%M:%S") for q in ("q50", "q05", "q95"))
     table["arrival"], table["90 % between"] = middle, low + " - " + high

@@ -42,10 +42,8 @@ def inspect(*data: DataPath, gtfs: Gtfs = None, reading: Reading = READING, json
         sections["Patterns"] = as_text(found.patterns.drop(columns="stop_ids", errors="ignore"))
     if problems := [problem for problem in found.routes["problem"] if problem]:
         sections["Routes that cannot be fitted"] = "\n".join(problems)
-    faults = [
-        "{count:>9,}  {kind}: {action}.\n           For example, {example}".format(**f) for f in records(found.faults)
-    ]
-    sections["Faults"] = "\n".join(faults) or "(none)"
+    template = "{count:>9,}  {kind}: {action}.\n           For example, {example}"
+    sections["Faults"] = "\n".join(map(template.format_map, records(found.faults))) or "(none)"
     show("\n\n".join(f"{title}\n{text}" for title, text in sections.items()))
 
 

@@ -54,11 +54,10 @@ def serve(
         cors: A site whose pages may read the forecasts, such as https://example.org, or * for any. May be repeated.
     """
     check_extra()
-    if not gtfs and (positions or not models):
-        needing = (
-            "--positions needs the timetable to match them to" if positions else "With no models, it needs a timetable"
-        )
-        raise InputError(f"{needing}. Give --gtfs.")
+    if positions and not gtfs:
+        raise InputError("--positions needs the timetable to match them to. Give --gtfs.")
+    if not models and not gtfs:
+        raise InputError("With no models, it needs a timetable. Give --gtfs.")
     are_positive = all(each is None or each > 0 for each in (samples, poll_seconds, capacity))
     if not (are_positive and (keep_days is None or keep_days >= 2)):
         raise InputError("--samples, --poll-seconds and --capacity must be above zero, and --keep-days at least 2.")

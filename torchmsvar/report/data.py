@@ -18,7 +18,7 @@ from torchmsvar.report.runs import TrainingRuns, hours, recorded_runs
 
 
 def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = None) -> Figure:
-    """One service day's runs, by default the last's, coloured by load."""
+    """Draw one service day's runs as stop against time, coloured by load. By default, the last day's."""
     runs = recorded_runs(model, visits)
     wanted = runs.date[-1] if date is None else read_date(date, "date")
     if not len(day := runs[runs.date == wanted]):
@@ -31,49 +31,48 @@ def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = No
 
 
 def value_distributions(model: RouteModel) -> Figure:
-    """How link times, loads and headways were distributed in the training days."""
-    runs, has_loads = TrainingRuns(model), prepared(model).line.has_loads
-    figure, axes = style.panels(2 + has_loads, 1, 2.5 * (2 + has_loads))
+    """Draw the distributions of link times, loads and headways in the training days."""
+    runs = TrainingRuns(model)
+    shown = link_measures(runs)
+    figure, axes = style.panels(len(shown) + 1, 1, 2.5 * (len(shown) + 1))
     links = np.arange(1, len(model.stops))
-    shown = [(runs.seconds, "Link time (s)"), (runs.loads, style.load_label(prepared(model).line))][: 1 + has_loads]
     for each, (values, label) in zip(axes[:, 0], shown, strict=False):
         style.bands(each, links, values)
-        each.set(
-            xlabel="Link, numbered by the stop that it leaves",
-            ylabel=label,
-            xlim=(0.3, len(links) + 0.7),
-            ylim=(0, None),
-        )
+        each.set(xlabel="Link, numbered by the stop that it leaves", xlim=(0.3, len(links) + 0.7))
+        each.set(ylabel=label, ylim=(0, None))
     axes[0, 0].legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     headways = runs.values[runs.order > 0, 0] / 60
-    axes[-1, 0].hist(
-        headways, np.linspace(0, max(1, np.quantile(headways, 0.995) * 1.05), 50), color=style.BLUE, rwidth=0.9
-    )
+    bins = np.linspace(0, max(1, np.quantile(headways, 0.995) * 1.05), 50)
+    axes[-1, 0].hist(headways, bins, color=style.BLUE, rwidth=0.9)
     axes[-1, 0].set(xlabel="Headway at the origin (min)", ylabel="Trips")
     return figure
 
 
 def correlations(model: RouteModel) -> Figure:
-    """Rank correlations in the training days: within a run, and between a run and its leader."""
+    """Draw the rank correlations in the training days: within a run, and between a run and its leader."""
     runs, dim = TrainingRuns(model), len(model.value_names)
     follows = np.flatnonzero(runs.order > 0)
     matrix = pd.DataFrame(np.hstack([runs.values[follows], runs.values[follows - 1]])).rank().corr().to_numpy()
     figure, axes = style.panels(1, 2, 5)
     titles = "Within a run", "A run (rows) with its leader (columns)"
     for each, block, title in zip(axes[0], (matrix[:dim, :dim], matrix[:dim, dim:]), titles, strict=True):
-        image = style.value_matrix(each, block, prepared(model).line, range(dim), 1)
+        image = style.value_matrix(each, block, runs.line, range(dim), 1)
         each.set_title(title)
     figure.colorbar(image, ax=axes, label="Rank correlation", shrink=0.8)
     return figure
 
 
+def link_measures(runs: TrainingRuns) -> list[tuple[Float[np.ndarray, "run link"], str]]:
+    """Return the runs' link times and, if the route has them, their loads, each with its axis label."""
+    times = runs.seconds, "Link time (s)"
+    return [times, (runs.loads, style.load_label(runs.line))] if runs.line.has_loads else [times]
+
+
 def load_scale(model: RouteModel) -> Normalize | None:
-    """The range of loads that the colours cover, if the model has loads."""
-    return (
-        Normalize(0, max(1, np.nanquantile(TrainingRuns(model).loads, 0.99)))
-        if prepared(model).line.has_loads
-        else None
-    )
+    """Return the range of loads that the colours cover, or None if the model has no loads."""
+    if not prepared(model).line.has_loads:
+        return None
+    return Normalize(0, max(1, np.nanquantile(TrainingRuns(model).loads, 0.99)))
 
 
 def draw_paths(
@@ -83,7 +82,7 @@ def draw_paths(
     scale: Normalize | None,
     **look: float,
 ) -> None:
-    """Join each run's known times. A link with no load is grey."""
+    """Draw each run as a line through its known times, coloured by load. A link with no load is grey."""
     run, stop = (~np.isnan(times)).nonzero()
     joined = np.flatnonzero(np.diff(run) == 0)
     points = np.stack([times[run, stop], stop + 1], axis=1)
@@ -100,6 +99,5 @@ def finish_diagram(axes: Axes, model: RouteModel, first_hour: float, last_hour: 
     style.stop_axis(axes, prepared(model).line.labels)
     if scale := load_scale(model):
         colours = ScalarMappable(scale, style.LOAD_COLOURS)
-        axes.figure.colorbar(
-            colours, ax=axes, label=style.load_label(prepared(model).line), extend="max", pad=0.02, aspect=30
-        )
+        label = style.load_label(prepared(model).line)
+        axes.figure.colorbar(colours, ax=axes, label=label, extend="max", pad=0.02, aspect=30)

@@ -19,7 +19,7 @@ _BUSES = 6
 
 
 def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Figure:
-    """The recent past up to a line at "now", then sampled futures. Later rows of `visits` are drawn as the truth."""
+    """Draw a time-space diagram of the recent past and sampled futures. Later rows of `visits` show as the truth."""
     runs, now, hour = recorded_runs(model, visits), moment_seconds(forecast.at), _hour(forecast)
     ahead, seconds_ahead, loads_ahead = _at_model_stops(forecast)
     scale, trip_hours = load_scale(model), sum(prepared(model).line.usual_seconds) / 3600
@@ -33,68 +33,52 @@ def forecast_diagram(forecast: Forecast, model: RouteModel, visits: Data) -> Fig
     futures = np.where(from_last_stop, hour + seconds_ahead[:_FUTURES] / 3600, np.nan).reshape(-1, len(model.stops))
     draw_paths(diagram, futures, loads_ahead[:_FUTURES].reshape(futures.shape), scale, linewidth=0.8, alpha=0.45)
     truth = np.where(ahead, _truth(forecast, model, visits)[0], np.nan)
-    diagram.plot(
-        (hour + truth / 3600).ravel(), np.indices(truth.shape)[1].ravel() + 1, "o", color=style.RED, markersize=3
-    )
+    positions = np.indices(truth.shape)[1] + 1
+    diagram.plot((hour + truth / 3600).ravel(), positions.ravel(), "o", color=style.RED, markersize=3)
     diagram.axvline(hour, color=style.BLACK, linestyle="--", linewidth=1)
 
     ends = np.nanmax(futures, axis=1, initial=hour)  # Not every trip reaches the last stop.
     end = np.quantile(ends, 0.98) if len(ends) else hour + trip_hours
     finish_diagram(diagram, model, hour - 1.1 * trip_hours - 0.02, end + 0.05 * trip_hours + 0.02)
     colour = style.BLUE if scale is None else style.LOAD_COLOURS(0.5)
+    futures_label = "Sampled futures" if len(forecast) else "No bus on the road"
     handles = [
         Line2D([], [], color=colour, linewidth=2.2, label="Recorded"),
         Line2D([], [], color=style.BLACK, linestyle="--", linewidth=1, label=f"Now, {forecast.at:%Y-%m-%d %H:%M}"),
-        Line2D(
-            [],
-            [],
-            color=colour,
-            linewidth=0.8,
-            alpha=0.6,
-            label="Sampled futures" if len(forecast) else "No bus on the road",
-        ),
-        Line2D([], [], color=style.RED, marker="o", markersize=3, linestyle="", label="What happened"),
+        Line2D([], [], color=colour, linewidth=0.8, alpha=0.6, label=futures_label),
     ]
-    figure.legend(
-        handles=handles[: 3 + bool(np.isfinite(truth).any())], ncols=4, loc="outside upper center", frameon=False
-    )
+    if np.isfinite(truth).any():
+        handles.append(Line2D([], [], color=style.RED, marker="o", markersize=3, linestyle="", label="What happened"))
+    figure.legend(handles=handles, ncols=4, loc="outside upper center", frameon=False)
     return figure
 
 
 def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data | None = None) -> Figure:
-    """For up to six buses, the link times, loads and arrivals ahead, with the truth where `visits` has it."""
+    """Draw the link times, loads and arrivals ahead of up to six buses, with the truth where `visits` has it."""
     buses = buses_to_draw(forecast)
     if not len(buses):
         raise InputError(f"No bus has a stop of the model ahead at {forecast.at}. Choose another moment to draw.")
     route_samples = samples_of(forecast)
     ahead, seconds_ahead, loads_ahead = _at_model_stops(forecast)
     unknown = np.full(ahead.shape, np.nan)
-    labels = [
-        "Time on the link to the stop (s)",
-        style.load_label(route_samples.line),
-        "Arrival less its median forecast (min)",
-    ]
+    load_label = style.load_label(route_samples.line)
+    labels = ["Time on the link to the stop (s)", load_label, "Arrival less its median forecast (min)"]
     wanted = [0, 1, 2] if prepared(model).line.has_loads else [0, 2]
     median = np.median(seconds_ahead, axis=0)
-    sampled, truth = (
-        [np.diff(seconds, prepend=np.nan), loads, (seconds - median) / 60]
-        for seconds, loads in (
-            (seconds_ahead, loads_ahead),
-            (unknown, unknown) if visits is None else _truth(forecast, model, visits),
-        )
-    )
+    true_seconds, true_loads = (unknown, unknown) if visits is None else _truth(forecast, model, visits)
+    sampled = [np.diff(seconds_ahead, prepend=np.nan), loads_ahead, (seconds_ahead - median) / 60]
+    truth = [np.diff(true_seconds, prepend=np.nan), true_loads, (true_seconds - median) / 60]
     figure, axes = style.panels(len(buses), len(wanted), 2.0 * len(buses) + 0.9, sharex=True)
     for row, bus in zip(axes, buses, strict=True):
         stops = np.flatnonzero(ahead[bus])
         for each, kind in zip(row, wanted, strict=True):
-            style.bands(each, stops + 1, sampled[kind][:, bus, stops])
-            if np.isnan(sampled[kind][:, bus, stops]).all():
+            samples, happened = sampled[kind][:, bus, stops], truth[kind][bus, stops]
+            style.bands(each, stops + 1, samples)
+            if np.isnan(samples).all():
                 each.set_yticks([])
                 each.text(0.5, 0.5, "Only the last stop is ahead", ha="center", transform=each.transAxes)
-            if np.isfinite(truth[kind][bus, stops]).any():
-                each.plot(
-                    stops + 1, truth[kind][bus, stops], "o", color=style.RED, markersize=3.5, label="what happened"
-                )
+            if np.isfinite(happened).any():
+                each.plot(stops + 1, happened, "o", color=style.RED, markersize=3.5, label="what happened")
             each.set_title(labels[kind] if bus == buses[0] else "", fontsize=10)
         ends = style.clock_text(_hour(forecast) + median[bus, stops[-1]] / 3600)
         row[0].set_ylabel(f"{style.literal(route_samples.runs.trip[bus], 18)}\nends about {ends}", fontsize=9)
@@ -105,7 +89,7 @@ def forecast_distributions(forecast: Forecast, model: RouteModel, visits: Data |
 
 
 def buses_to_draw(forecast: Forecast) -> Int[np.ndarray, " bus"]:
-    """The indices of up to six of a forecast's buses, evenly spread among those with a stop of the model ahead."""
+    """Return the indices of up to six buses, evenly spread among those with a stop of the model ahead."""
     buses = np.flatnonzero(_at_model_stops(forecast)[0].any(axis=1))
     return buses[np.linspace(0, len(buses) - 1, min(_BUSES, len(buses))).round().astype(int)]
 
@@ -115,7 +99,7 @@ def _hour(forecast: Forecast) -> float:
 
 
 def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndarray, np.ndarray]:
-    """The forecast buses' recorded arrivals, in seconds from now, and loads."""
+    """Return the forecast buses' recorded arrivals, in seconds from now, and their loads."""
     runs, route_samples = recorded_runs(model, visits), samples_of(forecast)
     row = {key: index for index, key in enumerate(zip(runs.date, runs.trip, strict=True))}
     rows = [row.get(key, -1) for key in zip(route_samples.runs.date, route_samples.runs.trip, strict=True)]
@@ -127,6 +111,5 @@ def _truth(forecast: Forecast, model: RouteModel, visits: Data) -> tuple[np.ndar
 def _at_model_stops(forecast: Forecast) -> list[np.ndarray]:
     """Return which of the model's stops are ahead of each bus, and the samples of the arrivals and loads there."""
     route_samples = samples_of(forecast)
-    return [
-        route_samples.at_model_stops(grid) for grid in (route_samples.ahead, route_samples.seconds, route_samples.loads)
-    ]
+    grids = route_samples.ahead, route_samples.seconds, route_samples.loads
+    return [route_samples.at_model_stops(grid) for grid in grids]

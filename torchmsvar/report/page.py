@@ -70,9 +70,9 @@ def write_report(
     gtfs: TimetableLike | None = None,
     predictions: Data | None = None,
 ) -> None:
-    """Write the accuracy, the state of the chains, the regimes, what was unusual, and every figure.
+    """Write an HTML report: the accuracy, the chains' convergence, the regimes, unusual runs, and every figure.
 
-    For a network, or a route that has only a pace, the page has the accuracy alone, with a line per route.
+    For a network, or a route that has only a pace, the page has the accuracy alone, with a row per route.
 
     Args:
         model: the fitted route, or a network of them.
@@ -125,7 +125,7 @@ def _of_posterior(
     seed: int,
     accuracy: list[_Picture],
 ) -> dict[str, Any]:
-    """The part of the page that needs the route's own model."""
+    """Build the part of the page that needs the route's VAR."""
     history, trips = recorded_trips(model, records, Faults(), timetable)
     runs = finished_runs(trips, Faults())
     zone = history.zones.timestamp(runs.last_time[-1]).tz
@@ -134,21 +134,17 @@ def _of_posterior(
     unusual_days, unusual_runs = unusual_tables(model, runs)
     unusual_runs["Left at"] = unusual_runs["Left at"].map(style.clock_text)
 
-    on_example_day = samples_of(example).runs.date[0] if len(example) else None
-    of_forecast = [
-        _picture("Each bus's past, and 25 of its sampled futures.", forecast.forecast_diagram(example, model, runs))
-    ]
+    diagram = forecast.forecast_diagram(example, model, runs)
+    of_forecast = [_picture("Each bus's past, and 25 of its sampled futures.", diagram)]
     if len(forecast.buses_to_draw(example)):
-        of_forecast.append(
-            _picture("What each bus has still to do.", forecast.forecast_distributions(example, model, runs))
-        )
+        distributions = forecast.forecast_distributions(example, model, runs)
+        of_forecast.append(_picture("What each bus has still to do.", distributions))
+    date = samples_of(example).runs.date[0] if len(example) else None
     sections = {
         "Accuracy": accuracy,
         "A forecast": of_forecast,
         "The data": [
-            _picture(
-                "One day. Lines that meet are bunched buses.", data.time_space_diagram(model, runs, on_example_day)
-            ),
+            _picture("One day. Lines that meet are bunched buses.", data.time_space_diagram(model, runs, date)),
             _picture("The training days.", data.value_distributions(model)),
             _picture("What moves together. The first row and column are the headway.", data.correlations(model)),
         ],
@@ -171,12 +167,12 @@ def _versus(evaluation: Evaluation, by: Literal["horizon", "route"]) -> dict[str
 
 
 def _routes(models: list[RouteModel], evaluation: Evaluation) -> list[dict[str, Any]]:
-    """A line for each route that was scored, and the same beside the agency."""
+    """Build a table with a row for each scored route and, given its predictions, one that compares with the agency."""
     methods = {route.line.name: route.method for route in map(prepared, models)}
     table = evaluation.routes()
     shown = {title: table[name] * scale for name, (title, scale) in _OF_ROUTES.items() if name in table}
-    lines = pd.DataFrame({"Route": table["route"], "Times are by": table["route"].map(methods), **shown})
-    return [_cells(lines)] + ([_versus(evaluation, "route")] if len(evaluation.predictions) else [])
+    cells = _cells(pd.DataFrame({"Route": table["route"], "Times are by": table["route"].map(methods), **shown}))
+    return [cells, _versus(evaluation, "route")] if len(evaluation.predictions) else [cells]
 
 
 def _busiest(runs: Trips, zone: clock.Zone) -> pd.Timestamp:
@@ -188,7 +184,7 @@ def _busiest(runs: Trips, zone: clock.Zone) -> pd.Timestamp:
 
 
 def _accuracy(evaluation: Evaluation, unit: str) -> list[dict[str, Any]]:
-    """Each target's scores, and its gain over the first baseline that has all of its cases, if any does."""
+    """Return each target's scores, and its gain over the first baseline that has all of its cases, if any does."""
     table = evaluation.table()
     cards = []
     for target, title in scores.TITLES.items():
@@ -204,17 +200,18 @@ def _accuracy(evaluation: Evaluation, unit: str) -> list[dict[str, Any]]:
 
 
 def _regime_sections(model: RouteModel, parts: list[str], seed: int) -> list[dict[str, Any]]:
-    """One for each part that has regimes of its own or, if none has, one from a short fit."""
+    """Build a section for each part of the model with several regimes or, if none has, one from a short fit."""
     switching = [part for part in range(len(parts)) if len(TrainingRuns(model, part).in_use) > 1]
     sections = []
     for part in switching or [0]:
         runs = runs_by_regime(model, part, seed)
         table = regimes.regime_table(model, runs)
-        section = {"label": parts[part] * bool(switching), "is_own": bool(switching), "verdict": regimes.verdict(table)}
+        label = parts[part] if switching else ""
+        section = {"label": label, "is_own": bool(switching), "verdict": regimes.verdict(table)}
         if len(table) > 1:
             pictures = [
                 _picture("When each regime occurs.", posterior.timeline(model, runs)),
-                _picture("A typical run of each regime.", regimes.typical_runs(model, runs)),
+                _picture("A typical run of each regime.", regimes.typical_runs(runs)),
             ]
             section |= {"descriptions": describe(runs), "cells": _cells(table), "pictures": pictures}
         sections.append(section)
@@ -222,7 +219,7 @@ def _regime_sections(model: RouteModel, parts: list[str], seed: int) -> list[dic
 
 
 def _model_pictures(model: RouteModel, part: int, name: str) -> Iterator[_Picture]:
-    prefix = f"{name}. " * bool(name)
+    prefix = f"{name}. " if name else ""
     if len(TrainingRuns(model, part).in_use) > 1:
         yield _picture(f"{prefix}How a run's regime is chosen.", posterior.transition_matrix(model, part))
         caption = f"{prefix}The commonest regimes. Scores are the transformed values that are modelled."
@@ -231,13 +228,12 @@ def _model_pictures(model: RouteModel, part: int, name: str) -> Iterator[_Pictur
 
 
 def _picture(caption: str, figure: Figure) -> _Picture:
-    return _Picture(
-        caption, base64.b64encode(style.render(figure)).decode(), round(100 * figure.get_figwidth() / style.WIDTH)
-    )
+    png = base64.b64encode(style.render(figure)).decode()
+    return _Picture(caption, png, width=round(100 * figure.get_figwidth() / style.WIDTH))
 
 
 def _cells(table: pd.DataFrame) -> dict[str, Any]:
-    """A table's text, for the template to escape."""
+    """Format a table's cells as text, for the template to escape."""
     rows = table.map(lambda cell: ("" if np.isnan(cell) else f"{cell:.1f}") if isinstance(cell, float) else str(cell))
     numeric = [dtype.kind in "if" for dtype in table.dtypes]
     return {"columns": list(table.columns), "numeric": numeric, "rows": rows.to_numpy().tolist()}

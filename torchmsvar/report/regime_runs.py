@@ -24,15 +24,14 @@ _SHORT_FIT = {"states": 4, "lags": 0, "switching": "free", "stickiness": 10, "ch
 
 @own_defaults()
 def runs_by_regime(model: RouteModel, part: int = 0, seed: int = 0) -> TrainingRuns:
-    """The training runs, with the regimes that describe them."""
+    """Return the training runs, with the probabilities of the regimes that describe them."""
     runs = TrainingRuns(model, part)
     if len(runs.in_use) > 1:
         return runs
     profiles = runs.profiles
     # On these scales each is nearer Gaussian.
-    features = np.column_stack(
-        [np.log(profiles.slowness.clip(0.1)), np.log1p(profiles.hold_up / 60), profiles.load**0.5]
-    )
+    slowness, hold_up = np.log(profiles.slowness.clip(0.1)), np.log1p(profiles.hold_up / 60)
+    features = np.column_stack([slowness, hold_up, profiles.load**0.5])
     features = features[:, np.isfinite(features).any(axis=0)]
     if not features.size:
         return runs

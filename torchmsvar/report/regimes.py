@@ -1,10 +1,10 @@
-"""What the regimes in use mean, in the route's own units."""
+"""The table, verdict and figure that describe the regimes in use, in the route's own units."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torchmsvar.models.model import RouteModel, prepared
+from torchmsvar.models.model import RouteModel
 from torchmsvar.report import style
 from torchmsvar.report.regime_words import regime_labels
 from torchmsvar.report.runs import TrainingRuns
@@ -20,7 +20,7 @@ _NOTICEABLE = {
 
 
 def regime_table(model: RouteModel, runs: TrainingRuns) -> pd.DataFrame:
-    """What each regime in use means, in minutes, seconds and passengers."""
+    """Tabulate what each regime in use means, in minutes, seconds and passengers."""
     unevenness = np.abs(runs.seconds - np.nanmedian(runs.seconds, axis=0))
     by_hour = pd.DataFrame(runs.regimes).groupby(runs.hours.astype(int))
     common_hours = by_hour.mean()[by_hour.size() >= by_hour.size().median() / 2]
@@ -31,7 +31,7 @@ def regime_table(model: RouteModel, runs: TrainingRuns) -> pd.DataFrame:
         _SPREAD: runs.regime_means(unevenness).mean(axis=1),
         "Headway (min)": runs.regime_means(runs.values[:, :1])[:, 0] / 60,
     }
-    if prepared(model).line.has_loads:
+    if runs.line.has_loads:
         table["Mean load"] = runs.regime_means(runs.loads).mean(axis=1)
         table["Change in load per stop"] = runs.regime_means(np.abs(np.diff(runs.loads, prepend=0))).mean(axis=1)
     table["Likeliest at"] = np.array([f"{hour % 24:02d}:00" for hour in common_hours.idxmax()])
@@ -42,7 +42,7 @@ def regime_table(model: RouteModel, runs: TrainingRuns) -> pd.DataFrame:
 
 
 def verdict(table: pd.DataFrame) -> str:
-    """Whether the regimes differ in anything that an operator would notice."""
+    """Say in a sentence whether the regimes differ in anything that an operator would notice."""
     if len(table) == 1:
         return "The runs are too alike, or too few, to fall into regimes."
     shares = table["Share of runs (%)"] / 100
@@ -56,13 +56,12 @@ def verdict(table: pd.DataFrame) -> str:
     return f"The {len(table)} regimes in use differ in {', '.join(differing)}."
 
 
-def typical_runs(model: RouteModel, runs: TrainingRuns) -> Figure:
-    """A typical run of each of the commonest regimes: how far behind the usual pace it falls, and its load."""
-    has_loads = prepared(model).line.has_loads
+def typical_runs(runs: TrainingRuns) -> Figure:
+    """Draw a typical run of each of the commonest regimes: how far it falls behind the median times, and its load."""
     labels = regime_labels(runs)
-    figure, axes = style.panels(1, 1 + has_loads, 3.8)
+    figure, axes = style.panels(1, 2 if runs.line.has_loads else 1, 3.8)
     behind = np.pad(np.nancumsum(runs.seconds - np.nanmedian(runs.seconds, axis=0), axis=1), ((0, 0), (1, 0))) / 60
-    shown = [(behind, "Behind the median pace (min)"), (runs.loads, style.load_label(prepared(model).line))]
+    shown = [(behind, "Behind the median pace (min)"), (runs.loads, style.load_label(runs.line))]
     for each, (values, label) in zip(axes[0], shown, strict=False):
         stops = np.arange(values.shape[1]) + 1
         each.fill_between(stops, *np.nanquantile(values, [0.05, 0.95], axis=0), color="#e5e5e5", label="90 % of runs")
@@ -71,7 +70,6 @@ def typical_runs(model: RouteModel, runs: TrainingRuns) -> Figure:
             each.plot(stops, values[runs.typical(regime)], color=colour, label=name)
         each.set(xlabel="Stop position", ylabel=label)
         style.whole_numbers(each.xaxis)
-    figure.legend(
-        *axes[0, 0].get_legend_handles_labels(), ncols=5, loc="outside upper center", frameon=False, fontsize=9
-    )
+    handles, names = axes[0, 0].get_legend_handles_labels()
+    figure.legend(handles, names, ncols=5, loc="outside upper center", frameon=False, fontsize=9)
     return figure

@@ -1,4 +1,4 @@
-"""The runs behind the figures and the page's tables."""
+"""The runs that the report's figures and tables are made from."""
 
 import copy
 import warnings
@@ -17,6 +17,7 @@ from torchmsvar.trips.cleaning import finished_runs
 from torchmsvar.trips.trips import Trips, departures
 
 _NEAR_HOURS = 1.0
+_UNUSUAL_SHOWN = 5
 
 
 def recorded_runs(model: RouteModel, visits: Data | Trips, gtfs: TimetableLike | None = None) -> Trips:
@@ -28,7 +29,7 @@ def recorded_runs(model: RouteModel, visits: Data | Trips, gtfs: TimetableLike |
 
 
 def hours(runs: Trips) -> Float[np.ndarray, "run stop"]:
-    """Times as hours since the service date's midnight."""
+    """Return the runs' times at their stops, as hours since the service date's midnight."""
     return (runs.times - runs.midnight[:, None]) / 3600
 
 
@@ -36,19 +37,17 @@ class TrainingRuns:
     """The runs that a model was fitted on, one after another, with their regime probabilities."""
 
     def __init__(self, model: RouteModel, part: int = 0) -> None:
-        line = prepared(model).line
+        self.line = line = prepared(model).line
         values, clock, weekday, _, _, lengths = (field.cpu().numpy() for field in training_runs(model))
         real = np.arange(clock.shape[1]) < lengths[:, None]
         self.day, self.order = real.nonzero()
         self.weekday = weekday[self.day]
         self.hours = clock[real] / 3600
-        self.stops = line.stops
         self.values = values[real].astype(float)
         self.seconds = self.values[:, line.seconds]
         self.loads = self.values[:, line.loads]
-        self.regimes, self.in_use = _of_those_in_use(
-            model.posteriors[part].regime_probabilities.cpu().numpy()[:, 1:][real]
-        )
+        probabilities = model.posteriors[part].regime_probabilities.cpu().numpy()
+        self.regimes, self.in_use = _regimes_in_use(probabilities[:, 1:][real])
 
     @cached_property
     def profiles(self) -> Profiles:
@@ -56,13 +55,13 @@ class TrainingRuns:
         return Profiles.of(self.seconds, self.loads)
 
     def with_regimes(self, probabilities: Float[np.ndarray, "run state"]) -> "TrainingRuns":
-        """The same runs, with other regimes than their model's."""
+        """Return a copy of the runs with other regime probabilities than their model's."""
         runs = copy.copy(self)
-        runs.regimes, runs.in_use = _of_those_in_use(probabilities)
+        runs.regimes, runs.in_use = _regimes_in_use(probabilities)
         return runs
 
     def typical(self, regime: int) -> int:
-        """Of the runs surest to be in a regime, the one whose link times are nearest their median."""
+        """Return a regime's typical run: of those surest to be in it, the one with link times nearest their median."""
         sure = np.flatnonzero(self.regimes[:, regime] >= 0.8 * self.regimes[:, regime].max())
         seconds = np.where(np.isnan(self.seconds[sure]), np.inf, self.seconds[sure])
         with np.errstate(invalid="ignore"):
@@ -70,13 +69,16 @@ class TrainingRuns:
         return int(sure[np.nan_to_num(miss, nan=0.0, posinf=1e6).sum(axis=1).argmin()])
 
     def regime_means(self, values: Float[np.ndarray, "run column"]) -> Float[np.ndarray, "state column"]:
-        """Means weighted by each regime's probability, skipping holes."""
+        """Return each column's mean in each regime, weighted by its probability, and skipping missing values."""
         with np.errstate(invalid="ignore"):
             return self.regimes.T @ np.nan_to_num(values) / (self.regimes.T @ ~np.isnan(values))
 
 
-def _of_those_in_use(probabilities: Float[np.ndarray, "run state"]) -> tuple[Float[np.ndarray, "run state"], list[int]]:
-    """A regime is in use if it holds half a run over the draws. What the others hold goes to each run's likeliest."""
+def _regimes_in_use(probabilities: Float[np.ndarray, "run state"]) -> tuple[Float[np.ndarray, "run state"], list[int]]:
+    """Return the probabilities with unused regimes emptied, and the list of the regimes in use.
+
+    A regime is in use if it holds half a run over the draws. What the others hold goes to each run's likeliest.
+    """
     is_used = probabilities.sum(axis=0) >= 0.5
     kept = probabilities * is_used
     likeliest = np.where(is_used, kept, -1).argmax(axis=1)
@@ -84,8 +86,8 @@ def _of_those_in_use(probabilities: Float[np.ndarray, "run state"]) -> tuple[Flo
     return kept, np.flatnonzero(is_used).tolist()
 
 
-def unusual_tables(model: RouteModel, runs: Trips, count: int = 5) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The days and the runs that were furthest from what runs at that time of day usually do."""
+def unusual_tables(model: RouteModel, runs: Trips) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the days, and the runs, that were furthest from what runs at that time of day usually do."""
     departure = (departures(runs) - runs.midnight) / 3600
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A run may have no loads.
         measures = {
@@ -95,17 +97,14 @@ def unusual_tables(model: RouteModel, runs: Trips, count: int = 5) -> tuple[pd.D
     table = pd.DataFrame({"Date": runs.date, "Trip": runs.trip, "Left at": departure})
     for name, values in measures.items():
         if not np.isnan(values).all():
-            table[name], table[f"Usual {name.lower()}"] = (
-                values,
-                pd.Series(values).groupby(departure // _NEAR_HOURS).transform("median"),
-            )
+            table[name] = values
+            table[f"Usual {name.lower()}"] = pd.Series(values).groupby(departure // _NEAR_HOURS).transform("median")
     names = [name for name in measures if name in table]
 
     def furthest(rows: pd.DataFrame) -> pd.DataFrame:
-        gaps = pd.DataFrame(
-            {name: (rows[name] - rows[f"Usual {name.lower()}"]).abs() for name in names}, index=rows.index
-        )
-        return rows.loc[(gaps / (gaps.median() + 1e-9)).max(axis=1).nlargest(count).index]
+        differences = {name: rows[name] - rows[f"Usual {name.lower()}"] for name in names}
+        gaps = pd.DataFrame(differences, index=rows.index).abs()
+        return rows.loc[(gaps / (gaps.median() + 1e-9)).max(axis=1).nlargest(_UNUSUAL_SHOWN).index]
 
     days = table.drop(columns=["Trip", "Left at"]).groupby("Date").mean().reset_index()
     days.insert(1, "Day", pd.to_datetime(days["Date"]).dt.day_name())

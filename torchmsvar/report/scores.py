@@ -1,6 +1,5 @@
 """Figures of an evaluation."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -20,20 +19,19 @@ _LOOKS: dict[str, dict[str, Any]] = {
 
 
 def calibration(evaluation: Evaluation) -> Figure:
-    """How often the 50, 80 and 90 % intervals held the truth. Honest ones lie on the diagonal."""
+    """Draw how often the 50, 80 and 90 % intervals held the truth. Calibrated ones lie on the diagonal."""
     figure, targets = _by_target(evaluation.table(), list(TITLES))
     for axes, _, table in targets:
         axes.plot([30, 100], [30, 100], color=style.GREY, linewidth=0.8, label="Honest")
         for row in table.to_dict("records"):
-            axes.plot(
-                LEVELS, [100 * row[f"cover{level}"] for level in LEVELS], markersize=5, **_LOOKS[row["forecaster"]]
-            )
+            covered = [100 * row[f"cover{level}"] for level in LEVELS]
+            axes.plot(LEVELS, covered, markersize=5, **_LOOKS[row["forecaster"]])
         axes.set(xlabel="Interval (%)", ylabel="Truths inside (%)", xticks=LEVELS)
     return _with_legend(figure)
 
 
 def error_by_stops_ahead(evaluation: Evaluation) -> Figure:
-    """CRPS by how many stops ahead the forecast is, beside the baseline's. Lower is better."""
+    """Draw the CRPS by how many stops ahead the forecast is, beside the baseline's. Lower is better."""
     figure, targets = _by_target(evaluation.table("stops_ahead"), ["arrival", "link", "load"])
     for axes, target, table in targets:
         for forecaster, rows in table.groupby("forecaster", observed=True):
@@ -43,14 +41,14 @@ def error_by_stops_ahead(evaluation: Evaluation) -> Figure:
     return _with_legend(figure)
 
 
-def _by_target(table: pd.DataFrame, targets: list[str]) -> tuple[Figure, Iterator[tuple[Axes, str, pd.DataFrame]]]:
+def _by_target(table: pd.DataFrame, targets: list[str]) -> tuple[Figure, list[tuple[Axes, str, pd.DataFrame]]]:
     present = [target for target in targets if (table["target"] == target).any()]
     figure, axes = style.panels(1, len(present), 3.5)
+    panels = []
     for each, target in zip(axes[0], present, strict=True):
         each.set_title(TITLES[target], fontsize=11)
-    return figure, (
-        (each, target, table[table["target"] == target]) for each, target in zip(axes[0], present, strict=True)
-    )
+        panels.append((each, target, table[table["target"] == target]))
+    return figure, panels
 
 
 def _with_legend(figure: Figure) -> Figure:

@@ -15,12 +15,12 @@ from torchmsvar.sampler.data.frames import Sequential
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.sampler.posterior.stored import Stored
 
-_MOST_VALUES = 6  # That are drawn, unless some are named.
+_MOST_VALUES = 6  # The number of values that are drawn, unless some are named.
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def regime_history(posterior: Posterior, *, sequence: int = 0, names: list[str] | None = None) -> Figure:
-    """A training sequence, and below it each regime's probability over time.
+    """Draw a training sequence, and below it each regime's probability over time.
 
     Args:
         posterior: from `sample_posterior`.
@@ -55,7 +55,7 @@ def forecast_fan(
     names: list[str] | None = None,
     **options: Any,
 ) -> Figure:
-    """The last known steps, and the median and central 50 and 90 % of what is unknown.
+    """Draw a fan chart: the last known steps, and the median and central 50 and 90 % of what is unknown.
 
     Args:
         posterior: from `sample_posterior`.
@@ -91,7 +91,7 @@ def forecast_fan(
 def impulse_responses(
     posterior: Posterior, steps: int = 12, *, regime: int = 0, orthogonal: bool = True, names: list[str] | None = None
 ) -> Figure:
-    """Each value's response to a shock in each, in one regime: the median and the central 50 and 90 %.
+    """Draw each value's response to a shock in each, in one regime: the median and the central 50 and 90 %.
 
     Args:
         posterior: any posterior.
@@ -139,7 +139,7 @@ def _check_index(name: str, index: int, count: int) -> None:
 
 
 def _positions(index: pd.Index) -> np.ndarray:
-    """Dates or numbers if every step has one, and otherwise the steps' own numbers."""
+    """Return the steps' x coordinates: their dates or numbers if every step has one, and otherwise 0, 1, 2, ..."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):

@@ -21,15 +21,8 @@ from torchmsvar.core.files import write_atomically
 from torchmsvar.trips.line import Line
 
 # Okabe and Ito's palette.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#F0E442",
-)
+BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
+PURPLE, SKY, YELLOW = "#CC79A7", "#56B4E9", "#F0E442"
 GREY, BLACK = "#8c8c8c", "#000000"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW, BLACK)
 SEQUENTIAL, DIVERGING = "Blues", "RdBu_r"
@@ -39,7 +32,7 @@ WIDTH = 11.0
 
 
 def panels(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, np.ndarray]:
-    """A figure and its grid of axes."""
+    """Create a figure and its grid of axes."""
     figure = Figure((width, height), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **options)
     for each in axes.flat:
@@ -49,18 +42,18 @@ def panels(rows: int, columns: int, height: float, width: float = WIDTH, **optio
 
 
 def literal(text: str, most: int = 22) -> str:
-    """A user's text, shortened, in a form that matplotlib will not read as mathematics."""
+    """Return a user's text, shortened, in a form that matplotlib will not read as mathematics."""
     shown = "".join(character if character.isprintable() else " " for character in text)
     return (shown if len(shown) <= most else f"{shown[: most - 1]}…").replace("$", r"\$")
 
 
 def load_label(line: Line) -> str:
-    """An axis label for loads, which vehicle positions may give as a percentage."""
+    """Return an axis label for loads, which vehicle positions may give as a percentage."""
     return f"Load ({literal(line.load_unit)})"
 
 
 def clock_text(hours: float) -> str:
-    """Hours since midnight as HH:MM."""
+    """Format hours since midnight as HH:MM."""
     minutes = round(hours * 60)
     return f"{minutes // 60 % 24:02d}:{minutes % 60:02d}"
 
@@ -85,7 +78,7 @@ def whole_numbers(axis: Axis, most: int = 10) -> None:
 
 
 def bands(axes: Axes, x: np.ndarray, values: Float[np.ndarray, "sample x"], colour: str = BLUE) -> None:
-    """The median, and the central 50 and 90 % of some values, at each x."""
+    """Draw the median, and the central 50 and 90 % of some values, at each x."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A column may be empty.
         q05, q25, q50, q75, q95 = np.nanquantile(values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     axes.bar(x, q95 - q05, 0.75, bottom=q05, color=colour, alpha=0.25, label="90 %")
@@ -95,41 +88,29 @@ def bands(axes: Axes, x: np.ndarray, values: Float[np.ndarray, "sample x"], colo
     whole_numbers(axes.xaxis)
 
 
-def by_kind(line: Line, values: Sequence[int]) -> tuple[list[int], dict[str, int]]:
-    """An order for some of a run's values that puts times before loads, and how many there are of each."""
-    every = range(len(line.value_names))
-    kinds = {"times": [0, *every[line.seconds]], "loads": list(every[line.loads])}
-    groups = {name: [index for index, value in enumerate(values) if value in own] for name, own in kinds.items()}
-    return [index for group in groups.values() for index in group], {
-        name: len(g) for name, g in groups.items() if len(g) > 1
-    }
-
-
 def value_matrix(
     axes: Axes, matrix: Float[np.ndarray, "dim dim"], line: Line, values: Sequence[int], limit: float
 ) -> Any:
-    """A heat map over pairs of a run's values, with the headway first, then the link times, then the loads."""
-    order, sizes = by_kind(line, values)
+    """Draw a heat map over pairs of a run's values, with the headway first, then the link times, then the loads."""
+    is_load = np.isin(values, range(len(line.value_names))[line.loads])
+    order = is_load.argsort(kind="stable")
+    blocks = [name for name, is_kind in (("times", ~is_load), ("loads", is_load)) if is_kind.sum() > 1]
     image = axes.imshow(matrix[np.ix_(order, order)], cmap=DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
     links = len(line.stops) - 1
     shown = sorted({1, *range(0, links + 1, 5 * math.ceil(links / 15))} - {0})
-    ticks = [
-        block * links + link
-        for block in range(len(sizes))
-        for link in shown
-        if link < links - 1 or block == len(sizes) - 1
-    ]
+    count = len(blocks)
+    ticks = [block * links + link for block in range(count) for link in shown if link < links - 1 or block == count - 1]
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_ticks(ticks, [str((tick - 1) % links + 1) for tick in ticks], fontsize=8)
-        axis.set_label_text(f"Link: {', then '.join(sizes)}", fontsize=9)
-    if len(sizes) > 1:
+        axis.set_label_text(f"Link: {', then '.join(blocks)}", fontsize=9)
+    if count > 1:
         axes.axhline(links + 0.5, color=BLACK, linewidth=0.5)
         axes.axvline(links + 0.5, color=BLACK, linewidth=0.5)
     return image
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:
-    """A figure's file."""
+    """Return the bytes of a figure's image file."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # An id in another script shows as boxes.
         figure.savefig(buffer := io.BytesIO(), format=kind, dpi=110)

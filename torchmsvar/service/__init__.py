@@ -1,1 +1,1 @@
-"""A whole network, live: rows are stored and acknowledged, then routes are updated and a snapshot is published."""
+"""The live service for a whole network: it stores and acknowledges rows, forecasts routes, and publishes a snapshot."""

@@ -16,7 +16,7 @@ from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.trips import Trips
 
 HORIZON_ENDS = np.append(BUCKET_ENDS, 1800)
-"""By how long the bus really took to come: the ETA Accuracy Benchmark's four buckets, and then up to half an hour."""
+"""The horizons' ends, in seconds of actual wait: the ETA Accuracy Benchmark's four buckets, then half an hour."""
 
 _EVERY_SECONDS = 60.0
 _KEPT_SECONDS = 2700.0  # A time that is further off than this, or older, could only be scored after a wild miss.
@@ -26,64 +26,63 @@ _NOTED = np.dtype([("run", "i8"), ("made", "f8"), ("stop", "i2"), *_WAITS])
 
 
 class Sums(NamedTuple):
-    """Over the published times whose bus has come."""
+    """Counts and sums, for each horizon, over the published times whose bus has come."""
 
     times: Float[np.ndarray, " horizon"]
     accurate: Float[np.ndarray, " horizon"]
-    """By the benchmark."""
+    """The number that the ETA Accuracy Benchmark counts as accurate."""
     covered: Float[np.ndarray, " horizon"]
-    """By the 90 % interval."""
+    """The number whose 90 % interval held the arrival."""
     error: Float[np.ndarray, " horizon"]
-    """That of the median, in seconds. The time that is shown errs early on purpose."""
+    """The summed absolute error of the median, in seconds. The time that is shown errs early on purpose."""
 
 
-class _Open(NamedTuple):
-    stops: RouteLayout
+class _Unscored(NamedTuple):
+    layout: RouteLayout
     noted_at: float
     times: Shaped[np.ndarray, " time"]
 
 
 class Accuracy:
-    """Notes each route's published times about once a minute, and scores them when their buses come.
+    """The running accuracy: each route's published times are noted about once a minute, and scored on arrival.
 
     Attributes:
         total: the fields of `Sums`, since the server started.
-        days: the same by service date, which outlast a restart as `text`. Both are replaced whole.
+        days: those fields by service date, which outlast a restart as `text`. Both attributes are replaced whole.
     """
 
     def __init__(self, text: str) -> None:
         self.total = np.zeros((len(Sums._fields), len(HORIZON_ENDS)))
         self.days = {date: np.array(sums) for date, sums in json.loads(text or "{}").items()}
-        self._open: dict[RouteKey, _Open] = {}
+        self._unscored: dict[RouteKey, _Unscored] = {}
 
     @property
     def text(self) -> str:
-        """The last days, to be stored."""
+        """The sums of the last days as JSON, for the store."""
         return json.dumps({date: self.days[date].round(1).tolist() for date in sorted(self.days)[-_DAYS_KEPT:]})
 
     def scores(self) -> list[DayScores]:
-        """The latest day first."""
+        """Return each day's accuracy by horizon, the latest day first."""
         days = sorted(self.days.items(), reverse=True)
         return [DayScores(date=date, horizons=list(_horizons(Sums(*sums)))) for date, sums in days]
 
     def follow(self, key: RouteKey, route_samples: RouteSamples) -> None:
-        """Take a route's forecast as it is published."""
-        earlier = self._open.get(key)
+        """Note a route's forecast as it is published, and score the earlier times whose buses have come."""
+        earlier = self._unscored.get(key)
         still_open = np.empty(0, _NOTED)
-        if earlier and earlier.stops is route_samples.layout:
+        if earlier and earlier.layout is route_samples.layout:
             if abs(route_samples.now - earlier.noted_at) < _EVERY_SECONDS:
                 return
             still_open = self._settle(earlier.times, route_samples.day_trips, route_samples.now)
-        self._open[key] = _Open(
-            route_samples.layout, route_samples.now, np.concatenate([still_open, _published(route_samples)])
-        )
+        times = np.concatenate([still_open, _published(route_samples)])
+        self._unscored[key] = _Unscored(route_samples.layout, route_samples.now, times)
 
     def drop(self, key: RouteKey) -> None:
         """Forget a route that is no longer served."""
-        self._open.pop(key, None)
+        self._unscored.pop(key, None)
 
     def _settle(self, times: Shaped[np.ndarray, " time"], trips: Trips, now: float) -> Shaped[np.ndarray, " open"]:
-        """Score those whose bus has come, where a record or a ping is near enough to say when. Gives the rest."""
+        """Score the times whose bus has come, where a record or a ping is near enough to say when. Return the rest."""
         runs = _run_codes(trips)
         wanted = np.flatnonzero(np.isin(runs, times["run"]))
         wanted = wanted[runs[wanted].argsort()]
@@ -93,8 +92,8 @@ class Accuracy:
         wait = trips.sure_times()[run, times["stop"]] - times["made"]
         is_scored = (wait >= 0) & (wait < HORIZON_ENDS[-1])
         for date in set(trips.date[run[is_scored]]):
-            own = is_scored & (trips.date[run] == date)
-            sums = _sums(times[own], wait[own])
+            is_of_date = is_scored & (trips.date[run] == date)
+            sums = _sums(times[is_of_date], wait[is_of_date])
             self.total = self.total + sums
             self.days = self.days | {date: self.days.get(date, 0) + sums}
         return times[np.isnan(trips.times[run, times["stop"]])]

@@ -1,4 +1,4 @@
-"""The service without its HTTP. One thread owns the forecasts, and others read its last snapshot.
+"""The service without its HTTP layer. One thread owns the forecasts, and the others read its last snapshot.
 
 rows -> `Intake` -> `Store` -> acknowledged
                  -> a queue -> `ServedNetwork` -> `Snapshot`
@@ -41,7 +41,7 @@ log = logging.getLogger("torchmsvar")
 
 _REFRESH_SECONDS = 20.0  # The best practices of GTFS-realtime ask for a new forecast every 30 s.
 _ROUND_SECONDS = 1.0  # Each version of the feed takes a second of its header's clock.
-_STANDING_SECONDS = 10.0
+_STANDING_SECONDS = 10.0  # How long an unchanged feed keeps its version.
 _RELOAD_SECONDS = 2.0
 _SAVING_SECONDS = 60.0
 _HOUR = 3600.0
@@ -52,7 +52,7 @@ _SENT_AS: dict[EntryKind, Sent] = {"trip": "trips", "visit": "visits"}
 
 
 class Snapshot(NamedTuple):
-    """All that is published at one time."""
+    """Everything that the service publishes at one moment."""
 
     now: float
     views: Mapping[RouteKey, RouteView]
@@ -61,26 +61,26 @@ class Snapshot(NamedTuple):
     """The routes that have buses and no model."""
     named_trips: NamedTrips
     made: float
-    """By the monotonic clock."""
+    """When the snapshot was made, by the monotonic clock."""
 
     @property
     def buses(self) -> int:
-        """How many are on a trip."""
+        """The number of buses that are on a trip."""
         return sum(view.buses for view in self.views.values())
 
     @property
     def due(self) -> int:
-        """How many trips should be under way."""
+        """The number of trips that should be under way, by the timetable."""
         return sum(view.due for view in self.views.values())
 
 
 class Service:
-    """Takes rows from any thread. One thread calls `round`, again and again, to keep `snapshot` up to date.
+    """The live forecaster. Any thread may give it rows, and one calls `round` repeatedly to renew `snapshot`.
 
     Attributes:
         feed_problem: why the last poll failed, if it did.
         rows: how many rows of each kind were taken and refused.
-        refit: how the last nightly one went.
+        refit: the report of the last nightly refit.
     """
 
     def __init__(self, options: Options) -> None:
@@ -89,7 +89,7 @@ class Service:
         self.feed_problem = ""
         self.freshness = Freshness(None)
         self.rows: Counter[tuple[str, str]] = Counter()
-        self.pulse = RowTimes()
+        self.row_times = RowTimes()
         self._taking = threading.Lock()
         self._taken: deque[Taken] = deque()
         self._wake = threading.Event()
@@ -110,23 +110,23 @@ class Service:
 
     @property
     def newest_record(self) -> float:
-        """The time of the newest row that is believed, or zero."""
-        return self.pulse.heard if self.options.clock == "wall" else self.snapshot.now
+        """The POSIX time of the newest row that is not in the future, or zero. In a replay, the present."""
+        return self.row_times.heard if self.options.clock == "wall" else self.snapshot.now
 
     @property
     def withdrawn(self) -> str:
-        """Why nothing is published for now, if that is so."""
+        """The reason why no forecasts are published for now, or an empty string."""
         return "Withdrawn: the positions are stale." if self.freshness.is_stale else ""
 
     def take(self, kind: Sent, rows: list[Row]) -> dict[int, str]:
-        """Store the rows that can be used, or raise `StoreError`, and say why each of the others cannot."""
+        """Store the usable rows, and return why each other row is refused, by index. May raise `StoreError`."""
         with self._taking:
             judged = self._intake.judge(kind, rows)
             if judged.taken and kind == "positions":
                 self.store.add_pings(judged.taken)
             elif judged.taken:
                 self.store.add(list(judged.entries.values()))
-            self._queue(kind, len(rows), judged)
+            self._enqueue(kind, len(rows), judged)
             if judged.taken and kind == "visits":
                 self.freshness.hear([], should_move=False)
             elif judged.taken and kind == "positions":
@@ -134,23 +134,23 @@ class Service:
         return judged.refused
 
     def take_poll(self, rows: list[Row], has_vehicles: bool) -> dict[int, str]:
-        """Take a poll's new rows, and say why any cannot be used.
+        """Take a poll's new rows, and return why any is refused, by index.
 
-        A frozen feed's are dropped, or a refit would learn that its buses stood still. Those that cannot be stored are
-        still forecast from, since nobody would send them again.
+        A frozen feed's rows are dropped, or a refit would learn that its buses stood still. Rows that cannot be stored
+        are still forecast from, since nobody would send them again.
         """
         with self._taking:
             judged = self._intake.judge("positions", rows)
             # At night a sound feed is empty, or keeps its last buses.
             self.freshness.hear(judged.taken, should_move=has_vehicles and bool(self.snapshot.due))
             if not self.freshness.is_frozen:
-                with suppress(StoreError):  # Health says why.
+                with suppress(StoreError):  # /healthz reports the failure.
                     self.store.add_pings(judged.taken)
-                self._queue("positions", len(rows), judged)
+                self._enqueue("positions", len(rows), judged)
         return judged.refused
 
     def round(self) -> float:
-        """Take a `step`, and wait until there is reason for another. Gives the seconds to wait beyond that."""
+        """Take a `step`, and wait until there is reason for another. Return the further seconds to wait."""
         began = time.monotonic()
         self._wake.clear()
         if not self.step():
@@ -158,7 +158,7 @@ class Service:
         return max(0.0, began + _ROUND_SECONDS - time.monotonic()) if self.options.clock == "wall" else 0.0
 
     def step(self) -> bool:
-        """Take in the rows that have come, forecast the routes whose turn it is, and publish. Gives if work is left."""
+        """Add the queued rows, forecast the routes whose turn it is, and publish. Return whether work is left."""
         if time.monotonic() > self._reloaded + _RELOAD_SECONDS:
             self._reloaded = time.monotonic()
             self._follow_files()
@@ -183,9 +183,9 @@ class Service:
             self._save_notes()
         self._opened.close()
 
-    def _queue(self, kind: Sent, count: int, judged: Judged) -> None:
+    def _enqueue(self, kind: Sent, count: int, judged: Judged) -> None:
         self._taken.extend(judged.taken)
-        self.pulse.hear(judged.times, time.time())
+        self.row_times.hear(judged.times, time.time())
         self.rows.update({(kind, "taken"): count - len(judged.refused), (kind, "refused"): len(judged.refused)})
         self._wake.set()
 
@@ -193,7 +193,7 @@ class Service:
         return float(int(time.time())) if self.options.clock == "wall" else self.network.state.clock.present or 0.0
 
     def _resume(self) -> None:
-        """Go on from where the store was left."""
+        """Restore the service's state from the store."""
         is_wall = self.options.clock == "wall"
         with self.store.reading() as contents:
             self._stamped = int(contents.mark("timestamp"))
@@ -207,10 +207,10 @@ class Service:
         self.network = ServedNetwork(self.options, self.gtfs, self.accuracy)
         if not self.network.views:
             source = self.options.models or (self.timetables and self.timetables.name)
-            nothing = f"{source} holds no route to serve. Check the path, and --routes."
-            raise InputError(next(iter(self.network.files.problems.values()), nothing))
+            no_routes = f"{source} holds no route to serve. Check the path, and --routes."
+            raise InputError(next(iter(self.network.files.problems.values()), no_routes))
         self._intake = Intake(self.network.state, self.network.share, self.store)
-        with suppress(StoreError):  # Health says why.
+        with suppress(StoreError):  # /healthz reports the failure.
             self._save_notes()
             if self.gtfs and any(counts := self.store.migrate_pings(self._intake.stored_pings)):
                 log.info("The store's pings have been packed: %d are moved, and %d stay as they were.", *counts)
@@ -227,7 +227,7 @@ class Service:
             self._replay(confirmed)
 
     def _replay(self, confirmed: float) -> None:
-        """The store is the truth, and the state is what its recent rows make."""
+        """Rebuild the network's state from the store's recent rows. The store is the source of truth."""
         self.network.state.clock.confirmed = confirmed
         present = time.time() if self.options.clock == "wall" else confirmed
         # Taken all at once, the rows of a wrong date would pass for the latest.
@@ -242,10 +242,10 @@ class Service:
                 entries = contents.entries(kind)
                 while rows := [entry.rows[0] for entry in islice(entries, _REPLAYED_AT_ONCE)]:
                     judged = self._intake.judge(sent, rows)
-                    self.pulse.recall(judged.times, time.time())
+                    self.row_times.recall(judged.times, time.time())
                     yield from judged.taken
             for pings in pings_under(contents, editions_of(contents), self.gtfs) if self.gtfs else ():
-                self.pulse.recall(pings["time"].to_numpy(), time.time())
+                self.row_times.recall(pings["time"].to_numpy(), time.time())
                 yield pings
 
     def _publish(self, now: float) -> None:
@@ -280,7 +280,10 @@ class Service:
         self.store.set_notes(accuracy=self.accuracy.text, settings=self.network.state.reader.settings.model_dump_json())
 
     def _tidy(self, surely_past: float) -> None:
-        """Only the machine's clock causes a deletion. The rows' times can hold one back, should that be wrong."""
+        """Forget old state, and delete the records that are older than --keep-days.
+
+        Only the machine's clock causes a deletion. The rows' times can hold one back, should that clock be wrong.
+        """
         self.network.forget(surely_past - _KEPT_SECONDS)
         self._intake.forget(surely_past - 2 * _KEPT_SECONDS)
         if self.options.clock == "wall" and surely_past and self._keep_days < math.inf:
@@ -291,7 +294,7 @@ class Service:
 
 
 def _days_to_keep(options: Options, remembered: float) -> float:
-    """What --keep-days says, or else what it last said."""
+    """Return the days for which to keep records: --keep-days, or else the value that the store remembers."""
     if options.clock == "records":
         if options.keep_days is not None:
             log.warning("--keep-days is not used under --clock records, where a row's wrong date could delete others.")

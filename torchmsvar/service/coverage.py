@@ -1,4 +1,4 @@
-"""What the timetable says should be running, beside what is heard."""
+"""How well the incoming rows cover the trips that the timetable says should be running."""
 
 from collections import Counter
 from functools import lru_cache
@@ -12,18 +12,18 @@ from torchmsvar.gtfs.timetable import Timetable, dates_around
 from torchmsvar.matching.tracker import Tracker
 
 GRACE_SECONDS = 300.0
-"""A trip should be under way from this long after its start. Agencies count a bus as on time until then."""
+"""The seconds after its start from which a trip should be under way. Until then agencies count a bus as on time."""
 HEARD_SECONDS = 600.0
-"""Nearly every feed reports each of its buses within this long."""
+"""The seconds within which nearly every feed reports each of its buses."""
 SKEW_SECONDS = 120.0
 """How far a sound clock may be ahead of ours. The GTFS-realtime validator allows half of this."""
 
 
 class RowTimes:
-    """The times of the rows that are taken, beside the wall clock.
+    """The timestamps of the accepted rows, compared with the wall clock.
 
     Attributes:
-        heard: the newest that is not in the future, or zero.
+        heard: the newest timestamp that is not in the future, or zero.
         ahead: by how many seconds most of the last rows were in the future.
     """
 
@@ -32,22 +32,22 @@ class RowTimes:
         self.ahead = 0.0
 
     def hear(self, times: Float[np.ndarray, " row"], wall: float) -> None:
-        """Take those of rows that have just come."""
+        """Note the timestamps of rows that have just come."""
         self.recall(times, wall)
         if len(times):
             self.ahead = float(np.median(times)) - wall
 
     def recall(self, times: Float[np.ndarray, " row"], wall: float) -> None:
-        """Take those of stored rows."""
+        """Note the timestamps of rows that are replayed from the store."""
         self.heard = float(times[times <= wall + SKEW_SECONDS].max(initial=self.heard))
 
 
 class NamedTrips(NamedTuple):
-    """The vehicles that were heard lately and named a trip."""
+    """A count of the vehicles that reported lately and named a trip."""
 
     vehicles: int = 0
     unknown: tuple[str, ...] = ()
-    """The trip of each one whose trip is not in the timetable, and is not said to be extra."""
+    """The trip id of each vehicle whose trip is not in the timetable, and is not marked as extra."""
 
 
 class _ScheduledRuns(NamedTuple):
@@ -64,7 +64,7 @@ class ExpectedTrips:
         self._of_date = lru_cache(maxsize=5)(self._runs)
 
     def at(self, now: float) -> Counter[RouteKey]:
-        """How many each line has."""
+        """Count the trips that should be under way at a time, for each route and direction."""
         days = map(self._of_date, dates_around(now))
         due = np.concatenate([day.pattern[(day.start + GRACE_SECONDS <= now) & (now < day.end)] for day in days])
         return Counter(self._timetable.patterns[number].line for number in due.tolist())
@@ -79,6 +79,6 @@ class ExpectedTrips:
 
 
 def named_trips(tracker: Tracker, now: float) -> NamedTrips:
-    """By the last ping of each vehicle."""
+    """Count the vehicles that name a trip, and list the unknown trips, by the last ping of each vehicle."""
     labels = [label for label in tracker.last_labels(now - HEARD_SECONDS, now) if label.is_named]
     return NamedTrips(len(labels), tuple(label.stated for label in labels if label.stated and not label.relation))

@@ -30,7 +30,7 @@ _SPEED = 10
 
 
 def serve_demo(port: int, seed: int, device: str) -> None:
-    """Fit the town's first days, and serve the next."""
+    """Fit a simulated town's first days, and serve a replay of the next."""
     log.info("Simulating and fitting a town.")
     town = simulate_town(_TRAINING_DAYS + 2, str(_DATES[0].date()), seed)  # Its last day has another timetable.
     calendar = pd.DataFrame({"service_id": "daily", "date": _DATES.strftime("%Y%m%d"), "exception_type": 1})

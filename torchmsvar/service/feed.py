@@ -16,7 +16,7 @@ GZIP_LEVEL = 1  # Higher ones save a tenth of the bytes, for three times the tim
 
 
 class Version(NamedTuple):
-    """One message."""
+    """One version of the feed: a serialised FeedMessage, plain and gzipped."""
 
     timestamp: int
     content: bytes
@@ -25,7 +25,10 @@ class Version(NamedTuple):
 
 
 class FeedVersions:
-    """Goes on from a header's `timestamp`. With no change, a version stands for `standing_seconds`, for caches."""
+    """The feed's successive versions, after a header `timestamp`. For caches, one stands for `standing_seconds`.
+
+    A change to the entities makes a new version at once.
+    """
 
     def __init__(self, timestamp: int, standing_seconds: float) -> None:
         self._stamps = FeedStamps(timestamp)
@@ -34,19 +37,19 @@ class FeedVersions:
         self._version: Version | None = None
 
     def version(self, entities: bytes, now: float) -> Version:
-        """The one that has some entities at a time."""
-        old = self._version
-        if old is None or entities != self._entities or now >= old.timestamp + self._standing_seconds:
+        """Return the version that holds some serialised entities at a time: the last one, if it still stands."""
+        latest = self._version
+        if latest is None or entities != self._entities or now >= latest.timestamp + self._standing_seconds:
             content = self._stamps.serialise(entities, now)
             digest = hashlib.sha256(content).hexdigest()[:20]
-            old = Version(self._stamps.timestamp, content, gzip.compress(content, GZIP_LEVEL, mtime=0), digest)
+            latest = Version(self._stamps.timestamp, content, gzip.compress(content, GZIP_LEVEL, mtime=0), digest)
         self._entities = entities
-        self._version = old
-        return old
+        self._version = latest
+        return latest
 
 
 class Compressing(GZipMiddleware):
-    """Starlette's would take `gzip;q=0`, which is a refusal, for a request."""
+    """Gzip middleware that honours `gzip;q=0`. Starlette's would take that refusal for a request."""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Answer one request."""
@@ -54,30 +57,30 @@ class Compressing(GZipMiddleware):
         await (super().__call__ if is_wanted else self.app)(scope, receive, send)
 
 
-def feed_response(feed: Version, asked: Headers) -> Response:
-    """The feed, or word that the client has it already (RFC 9110, section 13)."""
+def feed_response(feed: Version, request: Headers) -> Response:
+    """Return the feed, or status 304 if the client has it already (RFC 9110, section 13)."""
     headers = {
         "ETag": f'W/"{feed.digest}"',  # Weak, since it is the same with gzip and without.
         "Last-Modified": formatdate(feed.timestamp, usegmt=True),
         "Cache-Control": "no-cache",
         "Vary": "Accept-Encoding",
     }
-    if _is_current(feed, asked):
+    if _is_current(feed, request):
         return Response(status_code=304, headers=headers)
-    if _accepts_gzip(asked):
+    if _accepts_gzip(request):
         return Response(feed.gzipped, 200, headers | {"Content-Encoding": "gzip"}, "application/x-protobuf")
     return Response(feed.content, 200, headers, "application/x-protobuf")
 
 
-def _is_current(feed: Version, asked: Headers) -> bool:
-    if tags := asked.get("If-None-Match"):
+def _is_current(feed: Version, request: Headers) -> bool:
+    if tags := request.get("If-None-Match"):
         return any(tag.strip().removeprefix("W/") in (f'"{feed.digest}"', "*") for tag in tags.split(","))
     try:
-        return feed.timestamp <= parsedate_to_datetime(asked.get("If-Modified-Since", "")).timestamp()
+        return feed.timestamp <= parsedate_to_datetime(request.get("If-Modified-Since", "")).timestamp()
     except (ValueError, OverflowError):
         return False
 
 
-def _accepts_gzip(asked: Headers) -> bool:
-    codings = (each.partition(";q=") for each in asked.get("Accept-Encoding", "").lower().replace(" ", "").split(","))
+def _accepts_gzip(request: Headers) -> bool:
+    codings = (each.partition(";q=") for each in request.get("Accept-Encoding", "").lower().replace(" ", "").split(","))
     return any(name == "gzip" and (not weight or bool(weight.strip("0."))) for name, _, weight in codings)

@@ -22,12 +22,12 @@ _HEADER = re.compile(r"\s*([\w-]+)\s*:\s*([ -~]*?)\s*", re.ASCII)
 
 
 def is_address(source: object) -> bool:
-    """Whether it is one of the web, and not a file."""
+    """Return whether a source is an http or https URL, and not a file."""
     return str(source).lower().startswith(("http://", "https://"))
 
 
 def is_same_host(address: object, other: object) -> bool:
-    """Whether a key for one address may be sent to another: it has the same host and port, and is no less secure."""
+    """Return whether a key for one URL may be sent to another: it has the same host and port, and is no less secure."""
     try:
         old, new = httpx.URL(str(address)), httpx.URL(str(other))
     except httpx.InvalidURL:
@@ -37,7 +37,7 @@ def is_same_host(address: object, other: object) -> bool:
 
 
 class Fetcher:
-    """Conditional requests to one address.
+    """A client that makes conditional GET requests to one URL.
 
     Args:
         name: what to call the file in a message.
@@ -57,13 +57,13 @@ class Fetcher:
         self.retry_after = 0.0
         self._key = {key[1]: key[2]} if key else {}
         self._url = url
-        self._name = name
+        self.name = name
         self._limit = limit
         self._conditions: dict[str, str] = {}
         self._tls = httpx.create_ssl_context()
 
     def fetch(self, seconds: float) -> bytes | None:
-        """The file, or None if it has not changed since the last time. A failure is an `InputError`.
+        """Return the file, or None if it has not changed since the last time. A failure is an `InputError`.
 
         The `seconds` cover all of it: finding the host, every redirect, the headers and the body.
         """
@@ -75,19 +75,19 @@ class Fetcher:
             except InputError:
                 raise
             except (TimeoutError, httpx.TimeoutException):
-                raise InputError(f"{self._name} takes too long to answer. Check it with its owner.") from None
+                raise InputError(f"{self.name} takes too long to answer. Check it with its owner.") from None
             except Exception as error:  # Its own text may hold the address.
                 why = type(error).__name__
-                raise InputError(f"{self._name} cannot be fetched ({why}). Check its address.") from None
+                raise InputError(f"{self.name} cannot be fetched ({why}). Check its address.") from None
             finally:
                 loop.run_until_complete(loop.shutdown_asyncgens())
 
     def forget(self) -> None:
-        """Have the next answer whole, as when the last could not be used."""
+        """Make the next request unconditional, as when the last answer could not be used."""
         self._conditions = {}
 
     async def _follow_redirects(self) -> bytes | None:
-        """By hand, since the library would read each redirect's body, and pass the key on to any host."""
+        """Follow redirects by hand, since httpx would read each redirect's body, and pass the key on to any host."""
         headers = {"User-Agent": f"torchmsvar/{__version__}", "Accept-Encoding": "gzip"}
         async with httpx.AsyncClient(headers=headers, verify=self._tls, timeout=_SILENCE_SECONDS) as client:
             request = client.build_request("GET", self._url, headers=self._conditions | self._key)
@@ -101,7 +101,7 @@ class Fetcher:
                 request = answer.next_request
                 for name in () if is_same_host(answer.url, request.url) else self._key:
                     request.headers.pop(name, None)
-        raise InputError(f"{self._name} cannot be fetched, since it redirects without end. Check its address.")
+        raise InputError(f"{self.name} cannot be fetched, since it redirects without end. Check its address.")
 
     async def _read(self, answer: httpx.Response) -> bytes | None:
         if answer.status_code == 304:
@@ -110,14 +110,14 @@ class Fetcher:
             self.retry_after = _seconds_asked(answer.headers.get("Retry-After", ""))
             remedy = f"It is left alone for {self.retry_after:,.0f} s, as it asks." if self.retry_after else ""
             raise InputError(
-                f"{self._name} answers with status {answer.status_code}. {remedy or 'Check its address and key.'}"
+                f"{self.name} answers with status {answer.status_code}. {remedy or 'Check its address and key.'}"
             )
         content = io.BytesIO()
         try:
             async for part in answer.aiter_raw():
                 self._append(content, part)
         except httpx.RemoteProtocolError:
-            raise InputError(f"{self._name} is cut short.") from None
+            raise InputError(f"{self.name} is cut short.") from None
         if answer.headers.get("Content-Encoding", "").lower() in ("gzip", "x-gzip"):
             content = self._unpacked(content)
         echoes = {"If-None-Match": answer.headers.get("ETag"), "If-Modified-Since": answer.headers.get("Last-Modified")}
@@ -133,12 +133,12 @@ class Fetcher:
         return content
 
     def _append(self, content: io.BytesIO, part: bytes) -> None:
-        check_limit(self._limit, content.tell() + len(part), self._name)
+        check_limit(self._limit, content.tell() + len(part), self.name)
         content.write(part)
 
 
 def _seconds_asked(retry_after: str) -> float:
-    """From the header, which holds seconds or a date."""
+    """Return the seconds that a Retry-After header asks for, up to a day. It holds seconds or a date."""
     with suppress(ValueError, OverflowError):
         date = parsedate_tz(retry_after)
         seconds = mktime_tz(date) - time.time() if date else int(retry_after)

@@ -1,4 +1,4 @@
-"""Whether positions still change. A feed that has died often goes on sending its last ones under a new time."""
+"""Detecting stale positions. A feed that has died often goes on sending its last ones under a new time."""
 
 import statistics
 import time
@@ -16,7 +16,7 @@ _MOST_VEHICLES = 100_000  # Some feeds give each trip a new vehicle id.
 
 
 class Freshness:
-    """Any thread may ask whether it `is_stale`, which needs no word from the poller.
+    """A watch on whether vehicles still move. Any thread may read `is_stale`, which works even if the poller hangs.
 
     Args:
         poll_seconds: the time between polls, or None if positions are only sent. Silence is then no staleness.
@@ -27,28 +27,28 @@ class Freshness:
         self._gaps = deque([poll_seconds or 0.0], _GAPS_KEPT)
         self._patience = self._usual_patience()
         self._places: dict[str, deque[tuple[float, float]]] = {}
-        self._fresh = self._heard = time.monotonic()
+        self._fresh_at = self._heard_at = time.monotonic()
 
     @property
     def is_stale(self) -> bool:
         """Whether no vehicle has moved for too long, while some should have."""
-        until = time.monotonic() if self._is_polled else self._heard
-        return until > self._fresh + self._patience
+        until = time.monotonic() if self._is_polled else self._heard_at
+        return until > self._fresh_at + self._patience
 
     @property
     def is_frozen(self) -> bool:
-        """Whether it is stale although positions still come."""
-        return self._heard > self._fresh + self._patience
+        """Whether the positions are stale although they still come."""
+        return self._heard_at > self._fresh_at + self._patience
 
     def hear(self, pings: list[pd.DataFrame], should_move: bool) -> None:
-        """Take a poll's or a request's stated pings, which may be none."""
-        self._heard = time.monotonic()
+        """Note the pings of one poll or request, which may be none."""
+        self._heard_at = time.monotonic()
         if sum(map(self._count_moves, pings)):
-            self._gaps.append(self._heard - self._fresh)
+            self._gaps.append(self._heard_at - self._fresh_at)
             self._patience = self._usual_patience()
-            self._fresh = self._heard
+            self._fresh_at = self._heard_at
         elif not should_move:
-            self._fresh = self._heard
+            self._fresh_at = self._heard_at
 
     def _usual_patience(self) -> float:
         return max(_STALE_SECONDS, _STALE_GAPS * statistics.median_low(self._gaps))

@@ -1,4 +1,4 @@
-"""What is wrong with a service, in words that say what to do."""
+"""The service's health checks, whose findings say what is wrong and what to do."""
 
 import datetime
 import logging
@@ -33,11 +33,11 @@ class Finding(NamedTuple):
     name: str
     text: str
     is_problem: bool = True
-    """If not, it is only a warning."""
+    """True for a problem, which makes the service degraded, and False for a warning."""
 
 
 class Monitor:
-    """Any thread may ask for the `findings`. One calls `watch`."""
+    """The health checks of a service. Any thread may ask for the `findings`, and one calls `watch`."""
 
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -46,12 +46,12 @@ class Monitor:
         self._logged: dict[str, tuple[Finding, float]] = {}
 
     def findings(self) -> list[Finding]:
-        """The gravest first."""
+        """Return the current problems and warnings, the gravest first."""
         parts = (self._of_store, self._of_parts, self._of_timetable, self._of_rows, self._of_buses, self._of_routes)
         return [finding for part in parts for finding in part() if finding.text]
 
     def timetable_end(self) -> float:
-        """When the last date ends of the timetable in use, or of those that wait to follow it."""
+        """Return the POSIX time at which the timetable runs out, counting the editions that wait to follow it."""
         timetables = self._service.timetables
         if not (timetables and timetables.in_use):
             return math.inf
@@ -63,7 +63,7 @@ class Monitor:
         return end
 
     def watch(self) -> float:
-        """Log what has come up and what has cleared. Gives the seconds until the next look."""
+        """Log the findings that have come up or cleared. Return the seconds until the next look."""
         snapshot = self._service.snapshot
         self._few_since = min(self._few_since, snapshot.now) if 2 * snapshot.buses < snapshot.due else math.inf
         for finding in self.findings():
@@ -89,9 +89,8 @@ class Monitor:
             return
         # A refit needs room for two copies of its pings.
         if disk.free < max(_LEAST_FREE_BYTES, min(disk.total / 10, 2 * size)):
-            text = (
-                f"The store's disk is nearly full: {disk.free / 1e6:,.0f} MB are free. Make room, or set --keep-days."
-            )
+            free_mb = disk.free / 1e6
+            text = f"The store's disk is nearly full: {free_mb:,.0f} MB are free. Make room, or set --keep-days."
             yield Finding("disk", text, is_problem=False)
 
     def _of_parts(self) -> Iterator[Finding]:
@@ -135,19 +134,17 @@ class Monitor:
 
     def _of_rows(self) -> Iterator[Finding]:
         service = self._service
-        pulse, snapshot = service.pulse, service.snapshot
-        if pulse.ahead > SKEW_SECONDS:
-            text = f"The last rows were stamped {_span(pulse.ahead)} in the future. Check their clock."
+        row_times, snapshot = service.row_times, service.snapshot
+        if row_times.ahead > SKEW_SECONDS:
+            text = f"The last rows were stamped {_span(row_times.ahead)} in the future. Check their clock."
             yield Finding("future", text, is_problem=service.options.clock == "wall")
         if service.options.clock != "wall":
             return
-        silence = snapshot.now - pulse.heard if pulse.heard else time.monotonic() - self._started
+        silence = snapshot.now - row_times.heard if row_times.heard else time.monotonic() - self._started
         has_had_time = service.rows.total() or time.monotonic() > self._started + _STARTING_SECONDS
-        if snapshot.due and has_had_time and silence > (HEARD_SECONDS if pulse.heard else _STARTING_SECONDS):
-            text = (
-                f"No bus has been heard for {_span(silence)}, with {snapshot.due:,} due to be running. Check the feed."
-            )
-            yield Finding("silent", text)
+        if snapshot.due and has_had_time and silence > (HEARD_SECONDS if row_times.heard else _STARTING_SECONDS):
+            text = f"No bus has been heard for {_span(silence)}, with {snapshot.due:,} due to be running."
+            yield Finding("silent", f"{text} Check the feed.")
         elif not service.gtfs and silence > _LONGEST_NIGHT_SECONDS:
             yield Finding("silent", f"No bus has been heard for {_span(silence)}.", is_problem=False)
 
@@ -181,5 +178,5 @@ def _span(seconds: float) -> str:
 
 
 def _one_line(text: str) -> str:
-    """An id must not be able to forge a line of the log."""
+    """Collapse a text's whitespace, so that an id cannot forge a line of the log."""
     return " ".join(text.split())

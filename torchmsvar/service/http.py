@@ -26,7 +26,7 @@ _PAGE_HEADERS = {
 
 
 def make_app(service: Service, monitor: Monitor) -> FastAPI:
-    """Reads never wait for a forecast: each takes the last whole snapshot."""
+    """Build the FastAPI application. Reads never wait for a forecast: each takes the last whole snapshot."""
     app = FastAPI(title="torchmsvar", version=__version__, docs_url=None, redoc_url=None)
     app.add_middleware(Compressing, compresslevel=GZIP_LEVEL)
     if origins := service.options.cors:
@@ -55,16 +55,15 @@ def _add_forecasts(app: FastAPI, service: Service) -> None:
     def routes() -> list[Summary]:
         """Every route, with those in trouble first, and then those that have buses and no model."""
         snapshot = service.snapshot
-        views = sorted(
-            snapshot.views.values(), key=lambda view: (not view.problem, -len(view.summary.troubles), not view.buses)
-        )
+        views = list(snapshot.views.values())
+        views.sort(key=lambda view: (not view.problem, -len(view.summary.troubles), not view.buses))
         return [view.summary for view in views] + snapshot.unmodelled
 
     @app.get("/route")
     def route(route_id: str = "", direction_id: str = "") -> RouteDetail:
         """One route's buses, with their recorded and forecast times and loads."""
-        lines = service.network.state.lines
-        key = lines.named((route_id, direction_id)) or lines.model_of((route_id, direction_id))
+        index = service.network.state.lines
+        key = index.named((route_id, direction_id)) or index.model_of((route_id, direction_id))
         if (view := service.snapshot.views.get(key) if key else None) is None:
             raise HTTPException(404, "No such route and direction is served. /routes lists those that are.")
         return view.detail
@@ -75,26 +74,24 @@ def _add_forecasts(app: FastAPI, service: Service) -> None:
         snapshot = service.snapshot
         if not (views := [view for view in snapshot.views.values() if stop_id in view.route_labels.stop_names]):
             raise HTTPException(404, "No route that is served has this stop.")
-        coming = sorted(
-            (each for view in views for each in view.coming(stop_id)),
-            key=lambda each: each.arrival_shown or each.arrival,
-        )
+        coming = [bus for view in views for bus in view.coming(stop_id)]
+        coming.sort(key=lambda bus: bus.arrival_shown or bus.arrival)
         name = views[0].route_labels.stop_names[stop_id]
         return Board(stop_id=stop_id, name=name, now=_moment(snapshot.now), coming=coming)
 
     @app.get("/buses")
     def buses() -> list[Standing]:
-        """Every bus that is on a trip: where it is, and how it stands."""
+        """Every bus that is on a trip, with its position, lateness and gap to the bus before it."""
         return [bus for view in service.snapshot.views.values() for bus in view.standings if bus.started]
 
     @app.get("/shapes")
     def shapes() -> list[Shape]:
-        """The lines that the routes follow, by the timetable."""
+        """The paths that the routes follow on the map, by the timetable."""
         return [shape for view in service.snapshot.views.values() for shape in view.route_labels.shapes]
 
     @app.get("/search")
     def found(q: Annotated[str, Query(max_length=200)]) -> Found:
-        """The routes, buses and stops that have some words in their names or ids."""
+        """The routes, buses and stops that have all the words of `q` in their names or ids."""
         return search(list(service.snapshot.views.values()), q)
 
 
@@ -102,7 +99,7 @@ def _add_monitoring(app: FastAPI, service: Service, monitor: Monitor) -> None:
     @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz")
     async def health() -> Health:
-        """Whether all is well. The status is 200 either way, since a degraded service still takes rows."""
+        """The service's health. The HTTP status is 200 either way, since a degraded service still takes rows."""
         snapshot = service.snapshot
         findings = monitor.findings()
         problems = [each.text for each in findings if each.is_problem]
@@ -120,21 +117,20 @@ def _add_monitoring(app: FastAPI, service: Service, monitor: Monitor) -> None:
     @app.head("/healthz/strict", include_in_schema=False)
     @app.get("/healthz/strict", responses={503: {"model": Health, "description": "There is a problem."}})
     async def strict_health(response: Response) -> Health:
-        """The same, for a monitor that looks only at the status."""
+        """The service's health, with status 503 if there is a problem, for a monitor that looks only at the status."""
         answer = await health()
         response.status_code = 503 if answer.problems else 200
         return answer
 
     @app.get("/accuracy")
     def accuracy() -> Performance:
-        """How the published times have turned out, by day and horizon, and what the last refit decided."""
-        return Performance(
-            days=service.accuracy.scores(), refits_nightly=not service.options.models, refit=service.refit
-        )
+        """The accuracy of the published times, by day and horizon, and what the last refit decided."""
+        days = service.accuracy.scores()
+        return Performance(days=days, refits_nightly=not service.options.models, refit=service.refit)
 
     @app.get("/metrics", response_class=Response)
     def metrics() -> Response:
-        """For Prometheus: the times of the newest data and forecasts, and the running accuracy."""
+        """Metrics for Prometheus: the times of the newest data and forecasts, and the running accuracy."""
         return Response(metrics_text(service, monitor), media_type=CONTENT_TYPE_LATEST)
 
 
@@ -142,10 +138,10 @@ def _add_page(app: FastAPI) -> None:
     for file in files(__package__).joinpath("page").iterdir():
         if media := _MEDIA.get(PurePath(file.name).suffix):
             path = "/" + file.name.removesuffix("index.html")
-            app.get(path, include_in_schema=False)(_fixed(file.read_bytes(), media))
+            app.get(path, include_in_schema=False)(_static_endpoint(file.read_bytes(), media))
 
 
-def _fixed(content: bytes, media: str) -> Any:
+def _static_endpoint(content: bytes, media: str) -> Any:
     async def read() -> Response:
         return Response(content, headers=_PAGE_HEADERS, media_type=media)
 

@@ -1,4 +1,4 @@
-"""Judging the rows that clients send, before they are stored."""
+"""Validating the rows that clients send, before they are stored."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,30 +24,30 @@ from torchmsvar.trips.reader import Records
 from torchmsvar.visits.departures import line_of_performed, with_lines
 from torchmsvar.visits.normalise import normalise
 
-_MOST_READINGS = 200
+_MOST_HALVINGS = 200
 _NAME = "The rows"
 _NO_ZONE = "Its time has no UTC offset, and the models have no zone. Give one, or start the server with --timezone."
 _TOO_OLD = "It is older than --keep-days, and would be deleted at once."
 
 Sent = Literal["visits", "trips", "positions"]
 Taken: TypeAlias = Records | pd.DataFrame
-"""Visits or trips as the state takes them, or stated pings."""
+"""Accepted rows: visits or trips as the state takes them, or a table of pings as the feed stated them."""
 
 
 class Judged(NamedTuple):
-    """What is to become of some rows. One that is blank is neither refused nor stored."""
+    """The outcome of validating a batch of rows. A blank row is neither refused nor stored."""
 
     refused: dict[int, str]
-    """Why, by row."""
+    """The reason for each refusal, by row index."""
     entries: dict[int, Entry]
-    """What to store for each visit or trip."""
+    """The entry to store for each accepted visit or trip, by row index."""
     taken: list[Taken]
     times: Float[np.ndarray, " time"]
-    """Those of the visits or pings that are taken."""
+    """The POSIX times of the accepted visits or pings."""
 
 
 class _Read(NamedTuple):
-    """Records that were read together."""
+    """The result of parsing batch consecutive rows together."""
 
     refused: dict[int, str]
     entries: dict[int, Entry]
@@ -56,7 +56,7 @@ class _Read(NamedTuple):
 
 
 class Intake:
-    """Reads rows for a state. A batch that cannot be read is halved until its bad rows stand alone.
+    """The parser and validator of incoming rows. An unreadable batch is halved until its bad rows stand alone.
 
     It asks the state only for what rows do not change, so it may run in any thread.
 
@@ -67,17 +67,17 @@ class Intake:
     def __init__(self, state: NetworkState, share: Share, store: Store) -> None:
         self.oldest = -math.inf
         self._store = store
-        self._trip_lines: dict[tuple[str, str], tuple[RouteKey, float]] = {}
+        self._trip_routes: dict[tuple[str, str], tuple[RouteKey, float]] = {}
         self.read_for(state, share)
 
     def read_for(self, state: NetworkState, share: Share) -> None:
-        """Go on with the state of another timetable."""
+        """Switch to the state and share of routes that belong to another timetable."""
         self._state = state
         self._reader = state.reader
         self._share = share
 
     def judge(self, kind: Sent, rows: list[Row]) -> Judged:
-        """Stop visits, rows of TIDES trips_performed, or pings."""
+        """Validate a batch of stop visits, rows of TIDES trips_performed, or pings."""
         if kind == "positions" and self._reader.timetable is None:
             reason = "Positions need a timetable. Start the server with --gtfs."
             return Judged(dict.fromkeys(range(len(rows)), reason), {}, [], np.empty(0))
@@ -92,25 +92,25 @@ class Intake:
 
         is_taken = np.ones(len(rows), bool)
         is_taken[list(refused)] = False
-        owns = ((part.content, is_taken[start : start + len(part.times)]) for start, part in parts.items())
+        masked = ((part.content, is_taken[start : start + len(part.times)]) for start, part in parts.items())
         return Judged(
             refused=dict(sorted(refused.items())),
             entries={row: entries[row] for row in sorted(entries) if row not in refused},
-            taken=[_only(content, own) for content, own in owns if content is not None and own.any()],
+            taken=[_only(content, mask) for content, mask in masked if content is not None and mask.any()],
             times=times[is_taken & ~np.isnan(times)],
         )
 
     def stored_pings(self, rows: list[Row], times: list[float]) -> tuple[list[pd.DataFrame], list[int]]:
-        """Those of a store of version 1, each at the time under which it was filed, and which rows those are."""
+        """Parse a version 1 store's pings. Return their tables, with the times filed, and the rows that were kept."""
         judged = self.judge("positions", rows)
         kept = [row for row in range(len(rows)) if row not in judged.refused]
         tables: list[pd.DataFrame] = judged.taken
         filed = np.split(np.array(times)[kept], np.cumsum([len(table) for table in tables], dtype=int))
-        return [table.assign(time=own) for table, own in zip(tables, filed, strict=False)], kept
+        return [table.assign(time=filed_at) for table, filed_at in zip(tables, filed, strict=False)], kept
 
     def forget(self, before: float) -> None:
         """Drop what is known of the trips that started before a time."""
-        self._trip_lines = {key: known for key, known in dict(self._trip_lines).items() if known[1] >= before}
+        self._trip_routes = {key: known for key, known in dict(self._trip_routes).items() if known[1] >= before}
 
     def _visits(self, rows: list[Row]) -> _Read:
         events = self._reader.events("visits", rows, _NAME)
@@ -126,28 +126,28 @@ class Intake:
         read = _Read({}, {}, events, np.full(len(rows), np.nan))
         read.times[visits[col.ROW]] = visits[col.TIME]
         names = col.ROW, col.LINE, col.DATE, col.TRIP, col.VEHICLE
-        for row, line, date, trip, vehicle in zip(*(visits.text(name).tolist() for name in names), strict=True):
-            if not line[0] and (known := self._trip_lines.get((date, id_key(trip)))):
-                line = known[0]
+        for row, route, date, trip, vehicle in zip(*(visits.text(name).tolist() for name in names), strict=True):
+            if not route[0] and (known := self._trip_routes.get((date, id_key(trip)))):
+                route = known[0]
             time = float(read.times[row])
             if math.isnan(time):  # A row with no time is filed at noon.
                 time = float(np.datetime64(date, "s").astype(float)) + 43_200
-            self._file(read, row, "visit", line, (date, trip, vehicle, time, [rows[row]]))
+            self._file(read, row, "visit", route, (date, trip, vehicle, time, [rows[row]]))
         return read
 
     def _trips(self, rows: list[Row]) -> _Read:
         events = self._reader.events("trips", rows, _NAME)
         read = _Read({}, {}, events, np.full(len(rows), np.nan))
-        for row, (cells, notice) in enumerate(zip(rows, events.performed, strict=True)):
-            if notice.start is None or not notice.get(col.TRIP):
+        for row, (cells, performed) in enumerate(zip(rows, events.performed, strict=True)):
+            if performed.start is None or not performed.get(col.TRIP):
                 raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
-            if notice.start.tz is None:
+            if performed.start.tz is None:
                 raise InputError(_NO_ZONE)
-            line = line_of_performed(notice, self._reader.timetable)
-            date = notice.get(col.DATE) or clock.service_date(notice.start, self._reader.settings.day_start_hour)
-            trip, start = notice.get(col.TRIP), clock.moment_seconds(notice.start)
-            self._trip_lines[date, id_key(trip)] = line, start
-            self._file(read, row, "trip", line, (date, trip, notice.get(col.VEHICLE), start, [cells]))
+            route = line_of_performed(performed, self._reader.timetable)
+            date = performed.get(col.DATE) or clock.service_date(performed.start, self._reader.settings.day_start_hour)
+            trip, start = performed.get(col.TRIP), clock.moment_seconds(performed.start)
+            self._trip_routes[date, id_key(trip)] = route, start
+            self._file(read, row, "trip", route, (date, trip, performed.get(col.VEHICLE), start, [cells]))
         return read
 
     def _pings(self, rows: list[Row]) -> _Read:
@@ -156,18 +156,18 @@ class Intake:
         reason = "It has no vehicle, time, latitude or longitude that can be read."
         return _Read(dict.fromkeys(np.flatnonzero(~is_sound).tolist(), reason), {}, pings, pings["time"].to_numpy())
 
-    def _file(self, read: _Read, row: int, kind: EntryKind, line: RouteKey, rest: tuple) -> None:
-        """Give a row its entry, or refuse it. One of a route that has no model yet is stored."""
-        key = self._state.lines.model_of(line)
-        if key is None and not line[0]:
+    def _file(self, read: _Read, row: int, kind: EntryKind, route: RouteKey, rest: tuple) -> None:
+        """Give a row its store entry, or refuse it. A row of a route that has no model yet is stored."""
+        key = self._state.lines.model_of(route)
+        if key is None and not route[0]:
             read.refused[row] = (
                 f"It names no route, and several are served. Give '{col.ROUTE}' and '{col.DIRECTION}', "
                 "or send its trip first."
             )
-        elif key is None and line[0] not in self._share:
+        elif key is None and route[0] not in self._share:
             read.refused[row] = "Its route is another server's, by --routes."
         else:
-            read.entries[row] = Entry(kind, route_key(key or line), *rest)
+            read.entries[row] = Entry(kind, route_key(key or route), *rest)
 
     def _over_the_limit(self, entries: dict[int, Entry]) -> dict[int, str]:
         most = LIMITS["runs of a route in a day"][0]
@@ -187,26 +187,26 @@ def _only(content: Taken, is_taken: Bool[np.ndarray, " row"]) -> Taken:
     if not isinstance(content, Records):
         return content[is_taken]
     visits = content.visits.take(is_taken[content.visits[col.ROW]]) if len(content.visits) else content.visits
-    notices = [each for each, taken in zip(content.performed, is_taken, strict=False) if taken]
-    return replace(content, visits=visits, performed=notices)
+    performed = [each for each, taken in zip(content.performed, is_taken, strict=False) if taken]
+    return replace(content, visits=visits, performed=performed)
 
 
 def _by_halves(rows: list[Row], read: Callable[[list[Row]], _Read]) -> Iterator[tuple[int, _Read]]:
-    """In order, each with its first row's number."""
+    """Parse rows, halving each batch that fails. Yield the parts in order, each with its first row's index."""
     waiting = [(0, rows)] if rows else []
     failures = 0
     while waiting:
-        start, some = waiting.pop()
+        start, batch = waiting.pop()
         try:
-            yield start, read(some)
+            yield start, read(batch)
         except Exception as error:  # No row may cost the others their place, whatever it makes the reader do.
             reason = str(error) if isinstance(error, InputError) else "It cannot be read."
             reason = reason.replace(f"{_NAME} row 0", "The row").replace(_NAME, "The row")
-            half = len(some) // 2
+            half = len(batch) // 2
             failures += bool(half)
-            if half and failures <= _MOST_READINGS:
-                waiting += [(start + half, some[half:]), (start, some[:half])]
+            if half and failures <= _MOST_HALVINGS:
+                waiting += [(start + half, batch[half:]), (start, batch[:half])]
                 continue
             if half:
                 reason = f"Too many rows of this request are bad to tell which. For one: {reason}"
-            yield start, _Read(dict.fromkeys(range(len(some)), reason), {}, None, np.full(len(some), np.nan))
+            yield start, _Read(dict.fromkeys(range(len(batch)), reason), {}, None, np.full(len(batch), np.nan))

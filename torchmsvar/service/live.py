@@ -39,11 +39,11 @@ _FULL = {col.PERCENT: 100.0, col.LEVELS: 3.0}  # The level is STANDING_ROOM_ONLY
 
 
 class ServedNetwork:
-    """Use it from one thread.
+    """The served routes' models, state and latest forecasts. Use it from one thread.
 
     Attributes:
-        views: each served route's, once it has been forecast.
-        due: how many trips of each line of the timetable should be under way.
+        views: what is published of each served route. A view is empty until the route's first forecast.
+        due: how many trips of each route and direction of the timetable should be under way.
     """
 
     def __init__(self, options: Options, gtfs: Timetable | None, accuracy: Accuracy) -> None:
@@ -56,22 +56,22 @@ class ServedNetwork:
         self._options = options
         self._accuracy = accuracy
         self._expected = ExpectedTrips(gtfs) if gtfs else None
-        self._labels: dict[str, str] = {}
+        self._vehicle_labels: dict[str, str] = {}
         self._waiting: dict[RouteKey, None] = {}
-        self._made: dict[RouteKey, float] = {}
+        self._forecast_at: dict[RouteKey, float] = {}
         self._begin_with(self.state.lines.layouts)
 
     def add(self, taken: Taken) -> None:
-        """Take rows that are in the store."""
+        """Add stored rows to the state, and queue the routes that they concern for a forecast."""
         try:
-            lines = self.state.add(taken if isinstance(taken, Records) else self._placed(taken), Faults())[0]
+            routes = self.state.add(taken if isinstance(taken, Records) else self._projected(taken), Faults())[0]
         except Exception as error:  # The rows after them must still be used.
             log.error("Some rows that were stored cannot be used: %r", error)
             return
-        self._enqueue(filter(None, map(self.state.lines.model_of, lines)))
+        self._enqueue(filter(None, map(self.state.lines.model_of, routes)))
 
     def reload(self) -> None:
-        """Follow the models' files."""
+        """Take up new, changed and removed model files, and start the routes that they concern afresh."""
         if not self.files.reload():
             return
         old, old_sources = self.state.lines.layouts, self._forecaster.models.sources
@@ -83,13 +83,13 @@ class ServedNetwork:
             if (key in old) != (key in new) or old_sources.get(key) is not sources.get(key)
         }
         for key in changed:
-            for table in (self.views, self._made, self._waiting):
+            for table in (self.views, self._forecast_at, self._waiting):
                 table.pop(key, None)
             self._accuracy.drop(key)
         self._begin_with(changed & new.keys())
 
     def update(self, now: float, refresh_seconds: float) -> None:
-        """Forecast, for a few seconds, the routes that have news or are older than so long, each in turn."""
+        """Forecast in turn, for a few seconds, the routes with new rows or a forecast older than `refresh_seconds`."""
         matched = self.state.advance(now)
         self._enqueue(key for key, layout in self.state.lines.layouts.items() if layout.route_id in matched)
         if not now:
@@ -101,57 +101,56 @@ class ServedNetwork:
                 self._waiting.pop(key, None)
             self._forecast(keys, now)
             # After a start, a new timetable or new models, to publish too soon would leave buses out.
-            if time.monotonic() > began + _TURN_SECONDS and len(self._made) == len(self.views):
+            if time.monotonic() > began + _TURN_SECONDS and len(self._forecast_at) == len(self.views):
                 return
 
     def next_routes(self, now: float, refresh_seconds: float) -> list[RouteKey]:
-        """Those whose news has waited longest or, if there are none, those that are older than so long."""
-        overdue = (key for key, made in self._made.items() if abs(now - made) > refresh_seconds)
-        in_turn = self._waiting or sorted(overdue, key=self._made.__getitem__)
+        """Return the routes whose new rows have waited longest or, if none wait, those whose forecast is too old."""
+        overdue = (key for key, made in self._forecast_at.items() if abs(now - made) > refresh_seconds)
+        in_turn = self._waiting or sorted(overdue, key=self._forecast_at.__getitem__)
         return list(islice(in_turn, _ROUTES_AT_ONCE)) if now else []
 
     def unmodelled(self, now: float) -> list[Summary]:
-        """The routes that have buses and no model."""
+        """Return a summary of each route that has buses and no model."""
         heard = self.state.active_lines(now, 60 * self.files.models.config.forecast.stale_minutes)
         model_of = self.state.lines.model_of
-        return [without_model(*line) for line in heard if line[0] in self.share and model_of(line) is None]
+        return [without_model(*key) for key in heard if key[0] in self.share and model_of(key) is None]
 
     def forget(self, before: float) -> None:
         """Drop the days that are over, and the pings before a time."""
         self.state.forget()
         if tracker := self.state.tracker:
             tracker.forget_before(before)
-            for vehicle in self._labels.keys() - tracker.vehicles.keys():
-                del self._labels[vehicle]
+            for vehicle in self._vehicle_labels.keys() - tracker.vehicles.keys():
+                del self._vehicle_labels[vehicle]
 
-    def _placed(self, pings: pd.DataFrame) -> Records:
+    def _projected(self, pings: pd.DataFrame) -> Records:
         assert self.state.reader.timetable is not None
         labelled = pings[[col.VEHICLE, col.VEHICLE_LABEL]].dropna().drop_duplicates(col.VEHICLE, keep="last")
-        self._labels.update(labelled.itertuples(index=False))
+        self._vehicle_labels.update(labelled.itertuples(index=False))
         return Records("The positions", pings=on_map(pings, self.state.reader.timetable))
 
     def _enqueue(self, keys: Iterable[RouteKey]) -> None:
-        """One that is waiting keeps its place."""
-        self._waiting |= dict.fromkeys(sorted(set(keys).difference(self._waiting), key=self._kind))
+        """Queue routes for a forecast. A route that is already waiting keeps its place."""
+        self._waiting |= dict.fromkeys(sorted(set(keys).difference(self._waiting), key=self._batch_key))
 
     def _begin_with(self, keys: Collection[RouteKey]) -> None:
         self._enqueue(keys)
         for key in keys:
-            stops = self.state.lines.layouts[key]
-            line = stops.line
-            self.views[key] = RouteView(RouteLabels(stops, self.state.timetable))
+            layout = self.state.lines.layouts[key]
+            self.views[key] = RouteView(RouteLabels(layout, self.state.timetable))
             changes = Faults()
-            if self._options.models:  # The server's own follow the timetable by themselves, from night to night.
-                stops.report(changes)
+            if self._options.models:  # The server's own models catch up with the timetable in each nightly refit.
+                layout.report(changes)
             for change in changes:
-                log.warning("Route %r differs from its timetable. %r", line.name, str(change))
+                log.warning("Route %r differs from its timetable. %r", layout.line.name, str(change))
 
-    def _kind(self, key: RouteKey) -> tuple[str, str]:
-        """Routes of one kind go through a forecast together."""
+    def _batch_key(self, key: RouteKey) -> tuple[str, str]:
+        """Return a sort key that brings together the routes that can be forecast in one batch."""
         return repr(self._forecaster.model(key).kind(self.state.lines.layouts[key])), repr(key)
 
     def _forecast(self, keys: Sequence[RouteKey], now: float) -> None:
-        """Routes that fail together are tried in halves, so that one does not hold up the others."""
+        """Forecast a batch of routes. A batch that fails is tried in halves, so one route cannot hold up others."""
         try:
             self.views |= {key: self._view(key, each) for key, each in zip(keys, self._sample(keys, now), strict=True)}
         except Exception as error:
@@ -161,8 +160,8 @@ class ServedNetwork:
                 self._forecast(keys[len(keys) // 2 :], now)
             else:
                 problem = f"No forecast: {error if isinstance(error, InputError) else repr(error)}"
-                self.views[keys[0]] = replace(self.views[keys[0]], running=None, entities=b"", problem=problem)
-        self._made |= dict.fromkeys(keys, now)
+                self.views[keys[0]] = replace(self.views[keys[0]], status=None, entities=b"", problem=problem)
+        self._forecast_at |= dict.fromkeys(keys, now)
 
     def _sample(self, keys: Sequence[RouteKey], now: float) -> list[RouteSamples]:
         requests = self._forecaster.requests(keys, pd.Timestamp(now, unit="s", tz="UTC"))
@@ -170,9 +169,9 @@ class ServedNetwork:
 
     def _view(self, key: RouteKey, route_samples: RouteSamples) -> RouteView:
         capacity = _FULL.get(route_samples.line.load_unit, self._options.capacity)
-        running = RouteStatus.of(route_samples, capacity)
+        status = RouteStatus.of(route_samples, capacity)
         entities = entity_bytes(Forecast(route_samples).to_gtfs_realtime(capacity, shown=True))
         self._accuracy.follow(key, route_samples)
-        line = route_samples.layout.timetable_line
-        due = max(0, self.due[line] - running.cancelled) if line else 0
-        return RouteView(self.views[key].route_labels, running, entities, due=due, labels=self._labels)
+        timetable_key = route_samples.layout.timetable_line
+        due = max(0, self.due[timetable_key] - status.cancelled) if timetable_key else 0
+        return RouteView(self.views[key].route_labels, status, entities, due=due, vehicle_labels=self._vehicle_labels)

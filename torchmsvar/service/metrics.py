@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
@@ -15,7 +15,7 @@ from torchmsvar.service.health import Monitor
 from torchmsvar.service.intake import Sent
 
 
-class _Figures(Collector):
+class _ServiceCollector(Collector):
     def __init__(self, service: Service, monitor: Monitor) -> None:
         self._service = service
         self._monitor = monitor
@@ -66,13 +66,11 @@ class _Figures(Collector):
         for view in snapshot.views.values():
             labels = view.route_labels.line.route or "", view.route_labels.line.direction or ""
             buses.add_metric(labels, view.buses)
-            if view.running:
-                moments.add_metric(labels, view.running.at.timestamp())
+            if view.status:
+                moments.add_metric(labels, view.status.at.timestamp())
         yield from (buses, moments)
 
 
 def metrics_text(service: Service, monitor: Monitor) -> bytes:
-    """The text format, in which the library escapes the labels."""
-    registry = CollectorRegistry()
-    registry.register(_Figures(service, monitor))
-    return generate_latest(registry)
+    """Return the metrics in Prometheus's text format. The client library escapes the labels."""
+    return generate_latest(_ServiceCollector(service, monitor))

@@ -1,4 +1,4 @@
-"""The models being served, which follow their files."""
+"""The models being served, which are reloaded when their files change."""
 
 import hashlib
 import json
@@ -21,12 +21,12 @@ from torchmsvar.trips.route_index import RouteIndex, loosely
 
 
 def route_key(key: RouteKey) -> str:
-    """A route and direction as the store names them."""
+    """Return the text under which the store files a route and direction."""
     return json.dumps(loosely(key))
 
 
 class Share:
-    """Which routes a server takes: all, some by id or short name, or as in 2/4 the second of four parts."""
+    """The routes that a server takes: all, some by id or short name, or as in 2/4 the second of four parts."""
 
     def __init__(self, text: str | None, timetable: Timetable | None = None) -> None:
         self._route_id = timetable.route_id if timetable else str
@@ -52,14 +52,14 @@ class Served(NamedTuple):
     model: PreparedModel
     layout: RouteLayout
     path: Path | None
-    """Its file, unless it is from the timetable alone."""
+    """The model's file, or None if the model comes from the timetable alone."""
 
 
 class ServedModels:
     """The models of a share of the routes. A route of the timetable that has no file is served from the timetable.
 
     Attributes:
-        models, problems: replaced whole, so other threads can read them.
+        models, problems: the models, and why any file failed. Both are replaced whole, so other threads can read them.
     """
 
     def __init__(self, path: Path, share: Container[str], options: Options, timetable: Timetable | None) -> None:
@@ -74,15 +74,15 @@ class ServedModels:
         self.reload()
 
     def of_line(self, line: RouteKey) -> Served | None:
-        """Find the model of one of the timetable's routes."""
-        lines = self.models.lines(self._timetable)
-        if (key := lines.model_of(line)) is None:
+        """Find the model of one of the timetable's routes and directions."""
+        index = self.models.lines(self._timetable)
+        if (key := index.model_of(line)) is None:
             return None
         file = self.models.sources.get(key)
-        return Served(self.models.prepared(lines.layouts[key].line), lines.layouts[key], getattr(file, "path", None))
+        return Served(self.models.prepared(index.layouts[key].line), index.layouts[key], getattr(file, "path", None))
 
     def reload(self) -> bool:
-        """Open the files that are new or changed, and say whether there were any. A broken file leaves the old model."""
+        """Open the new or changed files, and return whether there were any. A broken file leaves the old model."""
         stamps = dict(filter(None, map(_stamp, model_paths(self._path))))
         # A folder that is empty for a moment, as while it is swapped, takes no route away.
         if not stamps or stamps == self._seen:
@@ -99,18 +99,18 @@ class ServedModels:
         self._files = {path: file for path, file in self._files.items() if path in stamps}
 
         files = list(self._files.values())
-        lines = RouteIndex([file.line for file in files], self._timetable, self.models.lines(self._timetable))
+        index = RouteIndex([file.line for file in files], self._timetable, self.models.lines(self._timetable))
         if not self._options.models:
             # The server's own model of a route that has ended is nobody's mistake, and waits in case it comes back.
-            files = [file for file in files if file.line.key not in lines.unplaced()]
+            files = [file for file in files if file.line.key not in index.unplaced()]
         config = files[0].config if files and self._options.models else self.models.config
         models = Models(files, config, self._share, self._options.device)
-        models.lines(self._timetable, earlier=lines)
+        models.lines(self._timetable, earlier=index)
         self.models = models
         return True
 
     def _open(self, path: Path) -> None:
-        """A model belongs to the share that has its route of the timetable, whatever the model calls that."""
+        """Load a model file if its route is in the share, going by the timetable's id and not the model's."""
         file = ModelFile(path, self._options.device, self._options.model_changes)
         if (lay_out(file.line, self._timetable).route_id or "") in self._share:
             file.prepared()

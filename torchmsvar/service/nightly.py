@@ -1,4 +1,4 @@
-"""Starting a refit when a service day has ended, and saying what came of it."""
+"""Starting a refit when a service day has ended, installing its models, and reporting the outcome."""
 
 import logging
 import math
@@ -21,7 +21,10 @@ _RETRY_SECONDS = 3 * 3600.0
 
 
 class Nightly:
-    """One thread calls `look`, which waits for the other process. A refit that a restart cut short is begun again."""
+    """The scheduler of nightly refits. A refit that a restart cut short is begun again.
+
+    One thread calls `look`, which waits for the refit's process.
+    """
 
     def __init__(self, service: Service) -> None:
         self._service = service
@@ -31,7 +34,7 @@ class Nightly:
         self._is_closed = False
 
     def look(self) -> float:
-        """Refit, if that is due. Gives the seconds until the next look."""
+        """Run a refit, if one is due. Return the seconds until the next look."""
         if due := self._due():
             self._run(*due)
         return _LOOK_SECONDS
@@ -42,7 +45,7 @@ class Nightly:
         self._workers.close()
 
     def _due(self) -> tuple[str, float] | None:
-        """The service date to refit up to, and its noon."""
+        """Return the service date to refit up to and its noon, or None if no refit is due."""
         service = self._service
         timetable, now = service.timetables and service.timetables.in_use, service.snapshot.now
         if not (timetable and now) or self._is_closed:
@@ -73,11 +76,11 @@ class Nightly:
         try:
             files.delete_scratch()
             [(report, decisions)] = self._workers.as_completed([RefitJob(options, date, noon, files.new_scratch())], 1)
-            report.routes = list(map(self._put_in, decisions))
+            report.routes = list(map(self._install, decisions))
         except Exception as error:  # The models in use stay.
             why = str(error) if isinstance(error, TorchmsvarError) else f"{error!r}. Please report this."
             report = Refit(date=date, state="failed", problem=why)
-        self._workers.close()  # Its memory goes back.
+        self._workers.close()  # Frees the worker's memory.
         with suppress(StoreError):
             files.delete_scratch()
         self._ended = time.monotonic()
@@ -85,7 +88,7 @@ class Nightly:
             self._report(report)
             _log(report)
 
-    def _put_in(self, decision: Decision) -> Verdict:
+    def _install(self, decision: Decision) -> Verdict:
         """Replace a route's model, if that was decided and the one in use is the server's own."""
         verdict, new, old = decision
         if new is None:

@@ -14,7 +14,7 @@ _LONGEST_WAIT = 120.0
 
 
 class Poller:
-    """Gives a service the rows that are new in each message."""
+    """A poller of a GTFS-realtime VehiclePositions feed, which gives a service the new rows of each message."""
 
     def __init__(self, options: Options) -> None:
         self._fetcher = Fetcher(
@@ -29,7 +29,7 @@ class Poller:
         self._rows: set[tuple[object, ...]] = set()
 
     def poll(self, service: Service) -> float:
-        """Poll once. Gives the seconds until the next time, which grow while the feed fails."""
+        """Poll once. Return the seconds until the next poll, which grow while the feed fails."""
         began = time.monotonic()
         problem = ""
         try:

@@ -1,7 +1,7 @@
 """Fitting every route to the store's records, and choosing the models that do no worse than those in use.
 
 A model that has learnt from a day would be flattered by it. So each route is fitted twice: a trial fit stops part of
-the way through the last day, and is scored on the rest. The whole fit is the one that is put in.
+the way through the last day, and is scored on the rest. The fit to all the data is the one that is installed.
 """
 
 import datetime
@@ -42,7 +42,7 @@ from torchmsvar.trips.reader import Reader, Records
 from torchmsvar.trips.trips import Trips
 
 _MOMENTS = 32
-_AFTER_SECONDS = 5.0  # A forecast is made a little after the news that it rests on.
+_AFTER_SECONDS = 5.0  # A forecast is made a little after the record that it rests on.
 _DAYS = 35  # Five of each weekday, and recent enough to follow the seasons.
 _NICENESS = 10  # The server's forecasts come first.
 _ROWS_AT_ONCE = 10_000_000  # Half of what one fit may keep, since parts are not quite even.
@@ -50,7 +50,7 @@ _TRIAL_SHARE = 0.6  # Of the last day's records. The rest holds the evening's pe
 
 
 def errors_on(models: Sequence[tuple[PreparedModel, Trips]], since: float = -np.inf) -> list[float] | None:
-    """Score some models, each with one day's trips on its own layout, from moments after a time.
+    """Backtest some models, each with one day's trips on its own layout, from moments after a time.
 
     Returns each one's CRPS of the same arrivals in seconds, or None if there are no such arrivals. A stop counts for
     less the further ahead it is, or the far ones alone would decide.
@@ -63,30 +63,30 @@ def errors_on(models: Sequence[tuple[PreparedModel, Trips]], since: float = -np.
     cases = backtest_models(models, _arrivals(day), [(day.date[0], now) for now in moments], seed=0)
     if not len(cases.wait):
         return None
-    return [float(np.average(crps(own.T, cases.wait), weights=cases.stops_ahead**-0.5)) for own in cases.samples]
+    return [float(np.average(crps(each.T, cases.wait), weights=cases.stops_ahead**-0.5)) for each in cases.samples]
 
 
 def _arrivals(trips: Trips) -> Float[np.ndarray, "run call"]:
-    """At the calls that are nearest to the fixes. Between those, a time is only a guess."""
+    """Return the arrival times at the stops nearest to the fixes, and NaN elsewhere, where a time is only a guess."""
     trails = trips.trails()
     timed = np.take_along_axis(trips.times, trips.layout.call_columns[trips.variant], axis=1)
     arrivals = np.full(timed.shape, np.nan)
     for run in np.unique(trails.run):
-        own = trails.cut(trails.run == run)
-        calls = np.unique(own.place + 0.25).astype(int)  # The road to the next call runs from 0.5 to 1.
-        passing = np.interp(calls, own.place, own.time, np.nan, np.nan)
+        trail = trails.cut(trails.run == run)
+        calls = np.unique(trail.place + 0.25).astype(int)  # The link to the next call runs from 0.5 to 1.
+        passing = np.interp(calls, trail.place, trail.time, np.nan, np.nan)
         arrivals[run, calls] = np.where(np.isnan(timed[run, calls]), passing, timed[run, calls])
     return arrivals
 
 
 class RefitJob(NamedTuple):
-    """One night's refit."""
+    """The inputs of one night's refit."""
 
     options: Options
     date: str
     """The last service date to learn from."""
     noon: float
-    """That of the date. The models are fitted to the edition of the timetable that was then in use."""
+    """The POSIX time of that date's noon. The models are fitted to the edition of the timetable then in use."""
     scratch: Path
     """An empty folder, which is the only place where the refit writes."""
 
@@ -101,7 +101,7 @@ class Decision(NamedTuple):
 
 @own_defaults()
 def refit(job: RefitJob) -> tuple[Refit, list[Decision]]:
-    """Fit and judge every route, in a process of its own. The server puts the models in, and adds the verdicts."""
+    """Fit and judge every route, in a process of its own. The server installs the models, and adds the verdicts."""
     if hasattr(os, "nice"):
         os.nice(_NICENESS)
     warnings.simplefilter("ignore")  # What is dropped goes into the report.
@@ -136,7 +136,7 @@ class _Night:
         return Refit(date=self._date, state=state, problem=problem, faults=self._faults.lines()), decisions
 
     def _read(self, table: InParts, name: str) -> Records | None:
-        """Read the file that `export` would write, so that a fit by hand gives the same models."""
+        """Write and read back the file that `export` would write, so that a fit by hand gives the same models."""
         path = self._scratch / f"{name}.parquet"
         write_atomically(path, encode_parts(table.parts(), "parquet"))
         reader = Reader(self._config.data.with_our_names, self._config.model.covariates, self._timetable)
@@ -147,7 +147,7 @@ class _Night:
             return None
 
     def _decisions(self) -> Iterator[Decision]:
-        """For a part of the routes at a time. Stop visits are surer than pings, if they have as many days."""
+        """Fit and judge the routes, a part at a time. Stop visits are preferred to pings, if they have as many days."""
         share = Share(self._options.routes, self._timetable)
         routes = [route for route in self._timetable.routes if route in share]
         sent = self._history(self._visits, None)
@@ -178,18 +178,18 @@ class _Night:
 
     def _decide(self, history: TripHistory, routes: set[str], folder: Path) -> Iterator[Decision]:
         last_day = history.between(self._date, self._date)
-        lines = [line for line in last_day.names if line in self._timetable.lines and line[0] in routes]
-        trips = timetabled_trips(last_day, lines, self._config.data)
-        times = np.concatenate([np.empty(0), *(own.trails().time for own in trips.values())])
+        keys = [key for key in last_day.names if key in self._timetable.lines and key[0] in routes]
+        trips = timetabled_trips(last_day, keys, self._config.data)
+        times = np.concatenate([np.empty(0), *(each.trails().time for each in trips.values())])
         if not len(times):
             return
         cut = float(np.quantile(times, _TRIAL_SHARE))
         old = ServedModels(self._options.model_path, routes, self._options, self._timetable)
         trial = self._fitted(history.ended_before(cut), routes, folder / "trial")
         new = self._fitted(history, routes, folder / "whole")
-        for line, day in last_day.by_route().items():
-            if line in trips and len(trips[line]) and (in_use := old.of_line(line)):
-                yield _decision(day, cut, in_use, trial.of_line(line), new.of_line(line))
+        for key, day in last_day.by_route().items():
+            if key in trips and len(trips[key]) and (in_use := old.of_line(key)):
+                yield _decision(day, cut, in_use, trial.of_line(key), new.of_line(key))
 
     def _fitted(self, history: TripHistory, routes: set[str], folder: Path) -> ServedModels:
         how = Execution(0, pick_device(for_many_fits(self._options.device)))
@@ -205,7 +205,7 @@ def _decision(day: TripHistory, cut: float, old: Served, trial: Served | None, n
     def errors_beside_old(other: Served, since: float = -np.inf) -> list[float] | None:
         trips = [without_backward_times(day.trips(each.layout, Faults()), Faults()) for each in (old, other)]
         # As on a new day: the runs that the trial has learnt from would only tell it that today is as usual.
-        rest = [own[trips[0].heard >= since] for own in trips]
+        rest = [each[trips[0].heard >= since] for each in trips]
         return errors_on([(old.model, rest[0]), (other.model, rest[1])], since)
 
     named = RouteLabels(old.layout, day.timetable).named
@@ -230,7 +230,7 @@ def _decision(day: TripHistory, cut: float, old: Served, trial: Served | None, n
 
 
 def _sent_visits(contents: Contents, since: str, until: str) -> StoredVisits:
-    """Those of as many of the last days as one fit can take."""
+    """Return the stop visits that clients sent, for as many of the last days as one fit can take."""
     days = [(date, count) for date, _, _, count in reversed(contents.days("visit")) if since <= date <= until]
     fitting = (np.cumsum([count for _, count in days]) <= _ROWS_AT_ONCE).sum()
     visits = StoredVisits(contents)
@@ -241,6 +241,6 @@ def _sent_visits(contents: Contents, since: str, until: str) -> StoredVisits:
 
 def _days_by_route(history: TripHistory | None) -> dict[str, set[str]]:
     days = defaultdict(set)
-    for (route, _), own in history.by_route().items() if history else ():
-        days[route].update(own.dates)
+    for (route, _), of_route in history.by_route().items() if history else ():
+        days[route].update(of_route.dates)
     return days

@@ -16,7 +16,7 @@ _LONGEST_GAP_SECONDS = 2 * 3600.0  # A longer one is more likely a gap in the fe
 
 
 class RouteStatus(NamedTuple):
-    """A route's buses and planned trips, in the order of its queue. What does not apply to one is NaN."""
+    """The state of a route's buses and planned trips, in their order on the route. What does not apply is NaN."""
 
     at: pd.Timestamp
     trips: Trips
@@ -26,16 +26,16 @@ class RouteStatus(NamedTuple):
     stalled: Bool[np.ndarray, " bus"]
     late: Float[np.ndarray, " bus"]
     late_at: Int[np.ndarray, " bus"]
-    """The stop at which that is, or -1 for its next."""
+    """The stop at which `late` is measured, or -1 for the bus's next stop."""
     gap: Float[np.ndarray, " bus"]
     bunching: Float[np.ndarray, " bus"]
     crowding: Float[np.ndarray, "bus stop"]
     cancelled: int
-    """How many trips would be under way, had they not been."""
+    """The number of cancelled trips that would otherwise be under way."""
 
     @classmethod
     def of(cls, route_samples: RouteSamples, capacity: float | None) -> "RouteStatus":
-        """The `capacity` is in the units of the loads."""
+        """Summarise a route's samples. The `capacity` is in the units of the loads."""
         closing = route_samples.closing
         is_missed = closing.is_cancelled & (closing.due_to_leave + GRACE_SECONDS <= route_samples.now)
         is_bus = route_samples.trips.started & ~route_samples.doubted
@@ -57,7 +57,7 @@ class RouteStatus(NamedTuple):
 
 
 def _times(route_samples: RouteSamples) -> Float[np.ndarray, "bus stop"]:
-    """As recorded, or else the median."""
+    """Return each bus's POSIX time at each stop: as recorded, or else the forecast's median."""
     unseen = route_samples.passed_unseen
     return route_samples.now + np.where(np.isnan(unseen), route_samples.summary.arrival[2], unseen)
 
@@ -68,7 +68,8 @@ def _lateness(route_samples: RouteSamples) -> tuple[Float[np.ndarray, " bus"], I
     times = _times(route_samples)
     on_arriving = times - trips.scheduled
     origin = trips.origin
-    on_arriving[bus, origin] += np.where(route_samples.ahead[bus, origin], 0, np.nan)  # It came there early, to wait.
+    has_come = ~route_samples.ahead[bus, origin]
+    on_arriving[bus[has_come], origin[has_come]] = np.nan  # A bus comes to its origin early, to wait.
     late = np.where(np.isnan(trips.left - trips.due), on_arriving, trips.left - trips.due)
     # Some timetables have a time only at the origin.
     is_next = route_samples.promised & (route_samples.promised.cumsum(axis=1) == 1)
@@ -78,7 +79,10 @@ def _lateness(route_samples: RouteSamples) -> tuple[Float[np.ndarray, " bus"], I
 
 
 def _gaps(route_samples: RouteSamples, is_bus: Bool[np.ndarray, " bus"]) -> Float[np.ndarray, " bus"]:
-    """Each other bus is compared at the first stop ahead for which it has a time, since it may have passed unseen."""
+    """Return the seconds by which each bus trails the bus before it.
+
+    Each other bus is compared at the first stop ahead for which it has a time, since it may have passed unseen.
+    """
     day = route_samples.day_trips
     is_over = ~np.isin(day.trip, route_samples.trips.trip) & (day.last_time > route_samples.now - _LONGEST_GAP_SECONDS)
     times = _times(route_samples)
@@ -90,13 +94,12 @@ def _gaps(route_samples: RouteSamples, is_bus: Bool[np.ndarray, " bus"]) -> Floa
 
 
 def _bunching(route_samples: RouteSamples, is_bus: Bool[np.ndarray, " bus"]) -> Float[np.ndarray, " bus"]:
-    """Between buses alone: a trip that is only planned may never run, or may leave late."""
+    """Return each bus's probability of bunching. Planned trips are left out: they may never run, or leave late."""
     chance = np.full(len(route_samples), np.nan)
     buses = np.flatnonzero(is_bus)
     if len(buses) > 1:
-        chance[buses[1:]] = bunching_chance(
-            route_samples.seconds_of(buses), route_samples.ahead[buses], BUNCHED_SECONDS
-        )
+        seconds = route_samples.seconds_of(buses)
+        chance[buses[1:]] = bunching_chance(seconds, route_samples.ahead[buses], BUNCHED_SECONDS)
     return chance
 
 

@@ -14,14 +14,14 @@ class Refusal(BaseModel):
 
 
 class Receipt(BaseModel):
-    """What became of a request's rows. Those that were taken are on the disk."""
+    """The outcome of a request's rows. The rows that were taken are on the disk."""
 
     taken: int
     refused: list[Refusal]
 
 
 class Health(BaseModel):
-    """Whether all is well, and if not, why."""
+    """The service's health: whether all is well, and if not, why."""
 
     status: Literal["ok", "degraded"]
     now: datetime.datetime
@@ -29,8 +29,8 @@ class Health(BaseModel):
     routes: int
     problems: list[str]
     warnings: list[str] = Field(description="What needs a look, but does not spoil the forecasts yet.")
-    buses: int = Field(description="Those that are on a trip, and have a forecast.")
-    trips_due: int = Field(description="Those that the timetable says should be under way, less any cancelled.")
+    buses: int = Field(description="The buses that are on a trip, and have a forecast.")
+    trips_due: int = Field(description="The trips that the timetable says should be under way, less any cancelled.")
 
 
 class Stop(BaseModel):
@@ -52,7 +52,7 @@ class Visit(BaseModel):
     arrival_q95: datetime.datetime | None = None
     load_q05: float | None = None
     load_q95: float | None = None
-    crowding_probability: float | None = Field(default=None, description="That the load passes the capacity.")
+    crowding_probability: float | None = Field(default=None, description="The chance of a load above capacity.")
 
 
 class Named(BaseModel):
@@ -65,7 +65,7 @@ class Named(BaseModel):
 
 
 class Standing(Named):
-    """How a run stands: under way, or only planned."""
+    """The status of a run, which is under way or only planned."""
 
     trip_id: str
     vehicle_id: str
@@ -80,13 +80,13 @@ class Standing(Named):
     gap_seconds: float | None = Field(
         description="Behind the bus before it, at the first stop ahead that both have a time for."
     )
-    bunching_probability: float | None = Field(description="That it comes within two minutes of the bus before it.")
+    bunching_probability: float | None = Field(description="The chance of coming within 2 min of the bus before.")
     latitude: float | None = Field(description="Where on its path it was last located.")
     longitude: float | None
 
 
 class Bus(Standing):
-    """A run, with its stops."""
+    """A run's status, with the stops that it has passed and those ahead."""
 
     passed: list[Visit]
     ahead: list[Visit]
@@ -97,9 +97,9 @@ class Summary(Named):
 
     long_name: str = ""
     at: datetime.datetime | None = Field(default=None, description="The forecast's moment.")
-    buses: int = Field(default=0, description="Those that are on a trip.")
+    buses: int = Field(default=0, description="The buses that are on a trip.")
     planned: int = Field(default=0, description="The trips that have a forecast, and no bus yet.")
-    trips_due: int = Field(default=0, description="Those that the timetable says should be under way.")
+    trips_due: int = Field(default=0, description="The trips that the timetable says should be under way.")
     troubles: list[str]
 
 
@@ -139,7 +139,7 @@ class FoundStop(BaseModel):
 
 
 class Found(BaseModel):
-    """What has some words in its names or ids, the nearest matches first."""
+    """The routes, buses and stops that match a search, the nearest matches first."""
 
     routes: list[Summary]
     buses: list[Standing]
@@ -147,7 +147,7 @@ class Found(BaseModel):
 
 
 class Shape(BaseModel):
-    """The line that one pattern of a route follows."""
+    """The path on the map that one pattern of a route follows."""
 
     route_id: str
     direction_id: str
@@ -155,7 +155,7 @@ class Shape(BaseModel):
 
 
 class Horizon(BaseModel):
-    """The published times of buses that really came after so many minutes."""
+    """The accuracy of the published times of buses that really came within a range of minutes."""
 
     minutes: tuple[int, int]
     times: int
@@ -193,7 +193,7 @@ class Refit(BaseModel):
 
 
 class Performance(BaseModel):
-    """How the forecasts have done, the latest day first."""
+    """The accuracy of the forecasts, the latest day first, and the last refit."""
 
     days: list[DayScores]
     refits_nightly: bool

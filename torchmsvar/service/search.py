@@ -14,8 +14,8 @@ Item = TypeVar("Item")
 
 
 def search(views: Sequence[RouteView], text: str) -> Found:
-    """Whatever has all of the words, in any order, case or accents."""
-    words = _plain(text).split()
+    """Find the routes, buses and stops that have all the words of a text, in any order, case or accents."""
+    words = _folded(text).split()
     stops: dict[str, FoundStop] = {}
     calls = ((stop, name, view) for view in views for stop, name in view.route_labels.stop_names.items())
     for stop, name, view in _ranked(words, calls, lambda call: call[:2]):
@@ -31,16 +31,16 @@ def search(views: Sequence[RouteView], text: str) -> Found:
 
 
 def _ranked(words: list[str], items: Iterable[Item], names_of: Callable[[Item], Sequence[str]]) -> list[Item]:
-    """First those with just that name, then those with one that begins so, and then the rest that have the words."""
+    """Return the items that have all the words: exact names first, then names that begin so, then the rest."""
     whole = " ".join(words)
     found = []
     for item in items if words else ():
-        names = list(map(_plain, names_of(item)))
+        names = list(map(_folded, names_of(item)))
         if all(word in " ".join(names) for word in words):
             found.append(((whole not in names, not any(name.startswith(whole) for name in names)), item))
     return [item for _, item in sorted(found, key=lambda each: each[0])]
 
 
 @lru_cache(maxsize=2**16)
-def _plain(text: str) -> str:
+def _folded(text: str) -> str:
     return "".join(each for each in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(each))

@@ -28,7 +28,7 @@ _SWITCH_SECONDS = 0.0002
 _CLOSING_SECONDS = 10
 
 RowSource = Callable[[Service], float]
-"""Gives a service some rows, and then the seconds until it has more."""
+"""A function that gives a service some rows, and returns the seconds until it has more."""
 
 
 def serve(options: Options, host: str, port: int, source: RowSource | None = None) -> None:

@@ -16,10 +16,10 @@ _REPORTED_SECONDS = 600.0  # Long enough for any monitor to look.
 
 
 class Threads:
-    """They run until `stopping` is set.
+    """A set of named threads, each of which repeats a step until `stopping` is set.
 
     Attributes:
-        restarts: how often each has died.
+        restarts: how often each thread has died.
         failure: the error that stopped them all, if one did.
     """
 
@@ -32,17 +32,17 @@ class Threads:
         self._step_began: dict[str, float] = {}
 
     def start(self, name: str, step: Callable[[], float], wait: float = 0.0) -> None:
-        """After `wait` seconds, call `step` again and again. It gives the seconds to wait before the next time."""
+        """Start a thread that waits `wait` seconds, then repeats `step`, which returns the seconds to wait next."""
         self.restarts[name] = 0
         self._threads.append(threading.Thread(target=self._repeat, args=(name, step, wait), name=name, daemon=True))
         self._threads[-1].start()
 
     def busy_seconds(self, name: str) -> float:
-        """For how long a thread has been in one step, or zero if it is between two."""
+        """Return the seconds for which a thread has been in its step, or zero if it is between two."""
         return max(0.0, time.monotonic() - self._step_began.get(name, math.inf))
 
     def problems(self) -> dict[str, str]:
-        """The recent deaths, in words."""
+        """Return a message for each thread that has died recently."""
         return {
             f"thread {name}": f"The thread for {name} died of {cause}, and was restarted. Please report this."
             for name, (when, cause) in dict(self._deaths).items()
@@ -50,7 +50,7 @@ class Threads:
         }
 
     def stop(self, seconds: float) -> None:
-        """Let each finish its step, for so long at most."""
+        """Stop the threads, and wait up to `seconds` in all for them to finish their steps."""
         self.stopping.set()
         deadline = time.monotonic() + seconds
         for thread in self._threads:

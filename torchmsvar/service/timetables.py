@@ -1,4 +1,4 @@
-"""The timetable in use, which follows its file or address."""
+"""The timetable in use, which is replaced when its file or URL offers a new edition."""
 
 import io
 import logging
@@ -34,29 +34,29 @@ _RESTART_SECONDS = 15.0  # A server that has a stored edition waits no longer fo
 
 
 class LoadedEdition(NamedTuple):
-    """One edition, which has been read, and its zip."""
+    """One edition of the timetable, parsed, and the bytes of its zip."""
 
     gtfs: Timetable
     content: bytes
 
     def date(self, now: float, day_start_hour: float) -> str:
-        """The service date of a time."""
+        """Return the service date of a POSIX time."""
         return service_date(pd.Timestamp(now, unit="s", tz=self.gtfs.zone), day_start_hour)
 
     def rank(self, now: float, day_start_hour: float) -> tuple[bool, bool]:
-        """Whether it has any trip on the service day of a time, and whether the time lies within its dates."""
+        """Rank the edition for a time: whether it has any trip on that service day, then whether it spans the day."""
         today = self.date(now, day_start_hour)
         dates = self.gtfs.dates() or (today, today)
         return bool(len(self.gtfs.runs_on(today)[0])), dates[0] <= today <= dates[1]
 
 
 class Timetables:
-    """One thread may `look` while another calls `adopt`.
+    """The edition of the timetable in use, and those to come. One thread may `look` while another calls `adopt`.
 
     Attributes:
         waiting: the editions that are sound and not yet in use, the newest last.
-        problem: why the last that was offered cannot be used, if it cannot.
-        unsaved: why the one that is due cannot be stored, if it cannot.
+        problem: why the last edition that was offered cannot be used, if it cannot.
+        unsaved: why the edition that is due cannot be stored, if it cannot.
     """
 
     def __init__(self, options: Options, store: Store) -> None:
@@ -81,7 +81,7 @@ class Timetables:
             raise InputError(self.problem)
 
     def look(self, seconds: float = _DOWNLOAD_SECONDS) -> float:
-        """Read a new edition, if there is one. Gives the seconds until the next look."""
+        """Read a new edition, if the source has one. Return the seconds until the next look."""
         try:
             if (content := self._source.fetch(seconds)) is not None:
                 self._offer(content)
@@ -92,13 +92,13 @@ class Timetables:
 
     @property
     def retry_after(self) -> float:
-        """The seconds for which the address has asked to be left alone."""
+        """The seconds for which the timetable's URL has asked to be left alone, by Retry-After."""
         return self._source.retry_after
 
     def adopt(self, now: float) -> bool:
-        """Take the newest edition that serves the present no worse than the one in use. Gives whether there is one.
+        """Switch to the newest edition that serves the present no worse than the one in use. Return whether it did.
 
-        It must be stored first, unless it is the only one: a server starts on a full disk.
+        The edition must be stored first, unless it is the only one: a server must start on a full disk.
         """
         hour = self._options.config.data.day_start_hour
         with self._lock:
@@ -110,18 +110,19 @@ class Timetables:
                 return False
             new, since = ready[-1], now
             if old and now and new.rank(now, hour) > old.rank(now, hour):
-                since = new.gtfs.day_start(new.date(now, hour)) + 3600 * hour  # The day's pings are its own.
+                since = new.gtfs.day_start(new.date(now, hour)) + 3600 * hour  # It takes over the whole day's pings.
             is_stored = self._save(new, since)
             if old and not is_stored:
                 return False
             self.in_use, self._is_stored = new, is_stored
             self.waiting = self.waiting[self.waiting.index(new) + 1 :]
         if old:
-            log.info("A new timetable is in use%s.", _for_dates(new.gtfs))
+            dates = new.gtfs.dates()
+            log.info("A new timetable is in use%s.", f", for {dates[0]} to {dates[1]}" if dates else "")
         return True
 
     def _save(self, timetable: LoadedEdition, since: float) -> bool:
-        """A copy is named by its digest, which later shows whether it is whole."""
+        """Store an edition, and return whether that worked. Its copy is named by its digest, to reveal damage."""
         file = f"{digest_of(timetable.content)}.zip"
         try:
             self._store.files.write(self._options.state / TIMETABLES / file, timetable.content)
@@ -133,9 +134,9 @@ class Timetables:
         return True
 
     def _offer(self, content: bytes) -> None:
-        if digest_of(content) == self._offered:
+        if (digest := digest_of(content)) == self._offered:
             return
-        self._offered = digest_of(content)
+        self._offered = digest
         try:
             new = self.in_use if self.in_use and content == self.in_use.content else self._read(content)
         except InputError as error:
@@ -149,7 +150,7 @@ class Timetables:
                 self.waiting = [*(each for each in self.waiting if each.gtfs.digest != new.gtfs.digest), new]
 
     def _read(self, content: bytes) -> LoadedEdition:
-        """All that could fail later is tried now. Its faults are left for health to report."""
+        """Parse an edition, and try now all that could fail later. Its faults are left for /healthz to report."""
         try:
             gtfs = Timetable(Download(self.name, content))
             if not [Line.of_pattern(patterns[0], self._options.config.data) for patterns in gtfs.lines.values()]:
@@ -163,13 +164,11 @@ class Timetables:
 
 
 class _Address(Fetcher):
-    name = "The address of --gtfs"
-
     def __init__(self, options: Options) -> None:
         super().__init__(
             str(options.gtfs),
             options.gtfs_header,
-            name=self.name,
+            name="The address of --gtfs",
             flag="--gtfs",
             variable="TORCHMSVAR_GTFS_HEADER",
             limit="bytes once unpacked",
@@ -189,7 +188,7 @@ class _Address(Fetcher):
 
 
 class _File:
-    """A zip, or a folder, which is read once it has stopped changing."""
+    """A timetable's zip or folder on the disk, which is read once it has stopped changing."""
 
     wait = _FILE_SECONDS
     retry_after = 0.0
@@ -198,7 +197,7 @@ class _File:
         self.name = without_keys(str(path))  # It may be a mistyped address.
         self._path = path
         self._seen: object = None
-        self._read: object = None
+        self._loaded: object = None
 
     def fetch(self, seconds: float) -> bytes | None:
         path = self._path
@@ -207,13 +206,13 @@ class _File:
             stamps = [(found.st_mtime_ns, found.st_size, found.st_ino) for found in map(Path.stat, files)]
             is_steady = self._seen in (None, stamps)
             self._seen = stamps
-            if stamps == self._read or not is_steady:
+            if stamps == self._loaded or not is_steady:
                 return None
             check_limit("bytes once unpacked", sum(size for _, size, _ in stamps), self.name)
             content = _zipped(path, files) if path.is_dir() else path.read_bytes()
         except OSError as error:
             raise InputError(f"Cannot read {self.name}: {error.strerror}. Check the path.") from error
-        self._read = stamps
+        self._loaded = stamps
         return content
 
 
@@ -223,7 +222,3 @@ def _zipped(folder: Path, files: list[Path]) -> bytes:
         for file in filter(Path.is_file, files):
             archive.write(file, file.relative_to(folder))
     return buffer.getvalue()
-
-
-def _for_dates(gtfs: Timetable) -> str:
-    return f", for {dates[0]} to {dates[1]}" if (dates := gtfs.dates()) else ""

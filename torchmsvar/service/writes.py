@@ -1,4 +1,4 @@
-"""The routes by which clients send rows."""
+"""The HTTP endpoints to which clients post rows."""
 
 import asyncio
 import hmac
@@ -37,16 +37,15 @@ _WRITES: dict[Sent, str] = {
 
 
 def write_routes(service: Service) -> APIRouter:
-    """Each needs the token."""
+    """Build the POST endpoints for visits, positions and trips. Each needs the bearer token."""
     token = service.options.token
 
     def authorise(given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]) -> None:
         if not token:
             raise HTTPException(403, "Writes are off. Set TORCHMSVAR_TOKEN to a secret, and start the server again.")
         if given is None or not hmac.compare_digest(given.credentials.encode("latin-1"), token.encode()):
-            raise HTTPException(
-                401, "Send 'Authorization: Bearer' with the value of TORCHMSVAR_TOKEN.", {"WWW-Authenticate": "Bearer"}
-            )
+            remedy = "Send 'Authorization: Bearer' with the value of TORCHMSVAR_TOKEN."
+            raise HTTPException(401, remedy, {"WWW-Authenticate": "Bearer"})
 
     router = APIRouter(dependencies=[Depends(authorise)])
     body = {"requestBody": {"required": True, "content": {"application/json": {"schema": _ROWS.json_schema()}}}}
@@ -64,9 +63,8 @@ def _writer(service: Service, kind: Sent) -> Any:
             text = f"Nothing was stored, so send the rows again. {error}"
             raise HTTPException(507 if error.is_full else 503, text) from error
         response.status_code = 422 if rows and len(refused) == len(rows) else 200
-        return Receipt(
-            taken=len(rows) - len(refused), refused=[Refusal(row=row, reason=reason) for row, reason in refused.items()]
-        )
+        refusals = [Refusal(row=row, reason=reason) for row, reason in refused.items()]
+        return Receipt(taken=len(rows) - len(refused), refused=refusals)
 
     return write
 
@@ -103,7 +101,7 @@ def _rows(body: bytearray) -> list[dict[str, Any]]:
 
 
 def _check_shape(body: bytearray) -> None:
-    """Count rows and columns by the punctuation outside the texts. Parsed, a body can grow a hundredfold."""
+    """Refuse a body that is too large or nested, by its punctuation alone. Parsed, it can grow a hundredfold."""
     letters = np.frombuffer(body.replace(b"\\\\", b"").replace(b'\\"', b""), np.uint8)
     is_in_text = np.logical_xor.accumulate(letters == ord('"'))
     punctuation = letters[~is_in_text].tobytes().translate(None, _NOT_PUNCTUATION)

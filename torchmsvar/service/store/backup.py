@@ -17,7 +17,7 @@ from torchmsvar.service.store.reading import read_store
 
 
 def back_up(state: Path, out: Path) -> Faults:
-    """Make `out` a folder that a server can start from, whole or not at all. Gives the damage found in the copy."""
+    """Copy a store to `out`, whole or not at all, for a server to start from. Return the damage found in the copy."""
     if os.path.lexists(out):
         raise InputError(f"{out} is there already, and a backup replaces nothing. Give a new name.")
     try:
@@ -34,7 +34,10 @@ def back_up(state: Path, out: Path) -> Faults:
 
 
 def _copy(state: Path, folder: Path) -> Faults:
-    """In this order, the database lists each model that is copied, and each timetable that it lists is there."""
+    """Copy the models, the database and the timetables, and check the copy.
+
+    In this order, the database lists each model that is copied, and each timetable that it lists is there.
+    """
     _copy_files(list((state / MODELS).glob("[!.]*.safetensors")), folder / MODELS)
     with read_store(state) as contents, closing(sqlite3.connect(folder / FILE)) as copy:
         timetables = [state / TIMETABLES / file for _, file in contents.editions()]

@@ -28,7 +28,7 @@ STEPS = (
     INSERT INTO files SELECT DISTINCT 'timetables/' || file, substr(file, 1, 16) FROM editions
     """,
 )
-"""What each version adds to the one before."""
+"""The schema's migrations: the SQL that each version adds to the one before."""
 VERSION = len(STEPS)
 
 
@@ -41,12 +41,12 @@ class StoreError(TorchmsvarError):
 
 
 def statements_after(version: int) -> list[str]:
-    """The SQL that brings a store of some version up to date."""
+    """Return the SQL statements that bring a store of some version up to date."""
     return [statement.strip() for step in STEPS[version:] for statement in step.split(";")]
 
 
 def connect(folder: Path, flags: str = "") -> tuple[sqlite3.Connection, int]:
-    """Open a store's database with some URI flags, and give its version too. Another program's is refused."""
+    """Open a store's database with some URI flags, and return its version too. Another program's is refused."""
     path = folder / FILE
     db = sqlite3.connect(f"{path.absolute().as_uri()}?{flags}", uri=True, check_same_thread=False)
     db.text_factory = lambda text: text.decode(errors="replace")  # A damaged text must not end a whole query.
@@ -66,7 +66,7 @@ def connect(folder: Path, flags: str = "") -> tuple[sqlite3.Connection, int]:
 
 
 def explained(folder: Path, error: sqlite3.Error) -> StoreError:
-    """SQLite's error, with its cause and remedy."""
+    """Turn an error of SQLite's into a `StoreError` that gives its cause and remedy."""
     path = folder / FILE
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):

@@ -1,4 +1,4 @@
-"""The editions of the timetable that have been in use, and earlier pings in the terms of a later one."""
+"""The editions of the timetable that have been in use, and translating old pings' ids to a later edition."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,9 +27,9 @@ class Edition(NamedTuple):
 
 
 def editions_of(contents: Contents, before: float = np.inf) -> list[Edition]:
-    """The editions in use from the store's `since` until a time, or else the first. The outer ones are open-ended.
+    """Return the editions in use from `contents.since` until a time, or else the first. The outer ones are open-ended.
 
-    One whose copy is missing or damaged is skipped and noted, and the one before it takes its time.
+    An edition whose copy is missing or damaged is skipped and noted, and the one before it takes its time.
     """
     every = contents.editions()
     begun = [(since, file) for since, file in every if since < before] or every[:1]
@@ -46,24 +46,28 @@ def editions_of(contents: Contents, before: float = np.inf) -> list[Edition]:
 
 
 def pings_under(contents: Contents, editions: list[Edition], latest: Timetable) -> Iterator[pd.DataFrame]:
-    """The stated pings, with the ids that the `latest` of some editions has for their trips."""
+    """Yield the stored pings, with their trip and route ids translated to the `latest` of some editions."""
     for edition in editions[:-1]:
         yield from map(_Translation(Timetable(edition.path), latest), contents.pings(edition.since, edition.until))
     yield from contents.pings(editions[-1].since if editions else -np.inf)
 
 
 def with_gone_trips_as_extra(pings: pd.DataFrame) -> pd.DataFrame:
-    """For a fit. Held against the departures that replaced theirs, the buses would all seem early, or all late."""
+    """Mark the pings of trips that the timetable no longer has as extra trips, for a fit.
+
+    Held against the departures that replaced theirs, the buses would all seem early, or all late.
+    """
     trips, relations = pings[col.GTFS_TRIP].array, pings[col.RELATION].array
-    is_gone = _each(trips, [name.endswith(_GONE) for name in names_of(trips)]).astype(bool)
-    relation = np.where(is_gone, Relationship.NEW.value, _each(relations, list(names_of(relations))))
+    is_gone = _by_row(trips, [name.endswith(_GONE) for name in names_of(trips)]).astype(bool)
+    relation = np.where(is_gone, Relationship.NEW.value, _by_row(relations, list(names_of(relations))))
     return pings.assign(**{col.RELATION: pd.Categorical(pd.array(relation, "str"))}) if is_gone.any() else pings
 
 
 class _Translation:
-    """A trip is the same if it has its route and its start, and runs between about the same places.
+    """A mapping of pings' trip and route ids from an old edition of the timetable to a new one.
 
-    The pings of one that is gone keep only their route, and so find their trips by place and time.
+    A trip is the same if it has the same route and start, and runs between about the same places. The pings of a trip
+    that is gone keep only their route, and so are assigned to trips by place and time.
     """
 
     def __init__(self, old: Timetable, new: Timetable) -> None:
@@ -75,33 +79,33 @@ class _Translation:
             for route in set(old.trips["route_id"])
         }
         self._trip_routes = old.trips["route_id"].map(self._routes).to_numpy()
-        self._old_marks = _marks(old, self._trip_routes)
-        self._new_marks = _marks(new, new.trips["route_id"].to_numpy())
-        self._by_mark = dict(zip(self._new_marks, new.trips["trip_id"], strict=True))
+        self._old_signatures = _signatures(old, self._trip_routes)
+        self._new_signatures = _signatures(new, new.trips["route_id"].to_numpy())
+        self._by_signature = dict(zip(self._new_signatures, new.trips["trip_id"], strict=True))
 
     def __call__(self, pings: pd.DataFrame) -> pd.DataFrame:
         trips, routes = pings[col.GTFS_TRIP].array, pings[col.ROUTE].array
         rows = [self._old.trip_ids.row(name) for name in names_of(trips)]
         new_ids = [self._trip(name, row) for name, row in zip(names_of(trips), rows, strict=True)]
-        of_trip = _each(trips, [self._trip_routes[row] if row >= 0 else None for row in rows])
-        stated = _each(routes, [self._routes.get(name, name) for name in names_of(routes)])
-        columns = {col.GTFS_TRIP: _each(trips, new_ids), col.ROUTE: np.where(pd.isna(of_trip), stated, of_trip)}
+        of_trip = _by_row(trips, [self._trip_routes[row] if row >= 0 else None for row in rows])
+        stated = _by_row(routes, [self._routes.get(name, name) for name in names_of(routes)])
+        columns = {col.GTFS_TRIP: _by_row(trips, new_ids), col.ROUTE: np.where(pd.isna(of_trip), stated, of_trip)}
         return pings.assign(**{name: pd.Categorical(pd.array(ids, "str")) for name, ids in columns.items()})
 
     def _trip(self, name: str, row: int) -> str:
         same_id = self._new.trip_ids.row(name)
-        if row < 0 or (same_id >= 0 and self._new_marks[same_id] == self._old_marks[row]):
+        if row < 0 or (same_id >= 0 and self._new_signatures[same_id] == self._old_signatures[row]):
             return name
-        return self._by_mark.get(self._old_marks[row], name + _GONE)
+        return self._by_signature.get(self._old_signatures[row], name + _GONE)
 
 
-def _marks(gtfs: Timetable, routes: np.ndarray) -> list[tuple[object, ...]]:
-    """Places are to a hundredth of a degree, or about a kilometre."""
+def _signatures(gtfs: Timetable, routes: np.ndarray) -> list[tuple[object, ...]]:
+    """Return each trip's route, start and end points. These are to a hundredth of a degree, or about a kilometre."""
     calls = np.stack([gtfs.first[:-1], gtfs.first[1:] - 1], axis=1).clip(0, gtfs.first[-1] - 1)
     ends = gtfs.degrees[gtfs.calls["stop"][calls]].round(2).reshape(-1, 4)
     return list(zip(routes, np.nan_to_num(gtfs.start).tolist(), *ends.T.tolist(), strict=True))
 
 
-def _each(ids: pd.Categorical, values: list) -> np.ndarray:
-    """A value for each row, from one for each category."""
+def _by_row(ids: pd.Categorical, values: list) -> np.ndarray:
+    """Return a value for each row of a categorical, given a value for each category."""
     return np.array([*values, None], object)[ids.codes]

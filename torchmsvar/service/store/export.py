@@ -40,13 +40,13 @@ _RUNS_AT_ONCE = 2_000
 
 
 def start_of(date: str, settings: DataSettings) -> float:
-    """When a service day starts, in POSIX seconds."""
+    """Return the time at which a service day starts, in POSIX seconds."""
     midnight = datetime.datetime.fromisoformat(date).replace(tzinfo=ZoneInfo(settings.timezone or "UTC"))
     return (midnight + datetime.timedelta(hours=settings.day_start_hour)).timestamp()
 
 
 class Positions:
-    """Every ping, with the trip ids of the last of some editions, or of all."""
+    """A store's pings as a table in parts, with the trip ids of the last of `editions`, by default the newest."""
 
     def __init__(self, contents: Contents, editions: list[Edition] | None = None) -> None:
         self._contents = contents
@@ -58,7 +58,7 @@ class Positions:
         return self._contents.count_pings()
 
     def parts(self) -> Iterator[pd.DataFrame]:
-        """About in order of time. If no timetable is left, the trip ids are as they were sent."""
+        """Yield the pings, about in order of time. If no timetable is left, the trip ids are as they were sent."""
         zone = ZoneInfo(self._contents.settings().timezone or "UTC")
         tables = self._contents.pings()
         if self._editions:
@@ -75,7 +75,7 @@ class Positions:
 
 
 class StoredVisits:
-    """Every cell is text, since clients may have sent one column now as text and now as numbers."""
+    """A store's stop visits as a table in parts. Cells are text, since clients may mix text and numbers in a column."""
 
     def __init__(self, contents: Contents) -> None:
         self.faults = Faults()
@@ -93,7 +93,7 @@ class StoredVisits:
         return self._rows
 
     def add_found(self) -> None:
-        """The runs that are found in the pings, each under the edition that was then in use."""
+        """Add the stop visits that map matching finds in the pings, each run under the edition then in use."""
         found_again: set[tuple[str, str]] = set()
         stored = Counter({(each.date, each.trip): len(each.rows) for each in self._contents.entries("run")})
         for edition in self._editions:
@@ -105,11 +105,11 @@ class StoredVisits:
                 self._add(visits[[key in fuller for key in keys]] if stored else visits)
         runs = (each for each in self._contents.entries("run") if (each.date, each.trip) not in found_again)
         rows = ({name: row[name] for name in row.keys() - _DISUSED} for each in runs for row in each.rows)
-        while some := list(islice(rows, _ROWS_AT_ONCE)):
-            self._add(pd.DataFrame(some, dtype=object))
+        while batch := list(islice(rows, _ROWS_AT_ONCE)):
+            self._add(pd.DataFrame(batch, dtype=object))
 
     def add_sent(self, since: str = "") -> None:
-        """The visits that were sent, from a service date on, with what their trips and the timetable add."""
+        """Add the visits that clients sent, from a service date on, with what their trips and the timetable add."""
         trip_days = {date: (first, last + 1) for date, first, last, _ in self._contents.days("trip")}
         for date, first, last, _ in self._contents.days("visit"):
             if date < since:
@@ -117,15 +117,15 @@ class StoredVisits:
             sent_trips = self._contents.entries("trip", *trip_days.get(date, (0, 0)))
             trips = {id_key(each.trip): self._of_trip(each.rows[0]) for each in sent_trips if each.date == date}
             entries = (each for each in self._contents.entries("visit", first, last + 1) if each.date == date)
-            while some := list(islice(entries, _ROWS_AT_ONCE)):
-                table = pd.DataFrame([self._visit(each, trips) for each in some], dtype=object)
-                self._add(self._with_timetable(table, some[-1].time))
+            while batch := list(islice(entries, _ROWS_AT_ONCE)):
+                table = pd.DataFrame([self._visit(each, trips) for each in batch], dtype=object)
+                self._add(self._with_timetable(table, batch[-1].time))
 
     def parts(self) -> Iterator[pd.DataFrame]:
-        """Those that were added, with the same columns."""
+        """Yield the visits that were added, in tables that all have the same columns."""
         columns = [*_LEADING, *sorted(self._columns.difference(_LEADING))]
-        shelved = (self._spill[number] for number in range(len(self._spill)))
-        for table in shelved if self._rows else [pd.DataFrame()]:
+        spilled = (self._spill[number] for number in range(len(self._spill)))
+        for table in spilled if self._rows else [pd.DataFrame()]:
             cells = {name: np.full(len(table), None) for name in columns}
             cells |= {name: np.array([*ids.cat.categories, None])[ids.cat.codes] for name, ids in table.items()}
             # A fit that is told the client's names reads those alone.
@@ -156,13 +156,13 @@ class StoredVisits:
                 yield visits_table(runs[start : start + _RUNS_AT_ONCE], span.tracker.timetable)
 
     def _visit(self, entry: Entry, trips: dict[str, Row]) -> Row:
-        """As it was sent, and under our names too, with the route that it was filed under."""
+        """Return a visit's row as it was sent, plus our column names and the route that it was filed under."""
         row = self._with_our_names(entry.rows[0])
         row |= {name: cell for name, cell in trips.get(id_key(entry.trip), {}).items() if not tidy(row.get(name))}
-        for column, filed in zip((col.ROUTE, col.DIRECTION), _names(entry.route), strict=True):
-            said = tidy(row.get(column))
+        for column, filed in zip((col.ROUTE, col.DIRECTION), _route_and_direction(entry.route), strict=True):
+            stated = tidy(row.get(column))
             if filed:
-                row[column] = self._spellings.setdefault((column, filed), said if id_key(said) == filed else filed)
+                row[column] = self._spellings.setdefault((column, filed), stated if id_key(stated) == filed else filed)
         return row if tidy(row.get(col.DATE)) else row | {col.DATE: entry.date}
 
     def _of_trip(self, row: Row) -> Row:
@@ -176,22 +176,21 @@ class StoredVisits:
         return row | {ours: row[theirs] for ours, theirs in self._headers[headers]}
 
     def _with_timetable(self, table: pd.DataFrame, time: float) -> pd.DataFrame:
-        """With the stops' names and the scheduled times in its blanks, where a timetable has them."""
+        """Fill a table's blanks with the stops' names and the scheduled times, where a timetable has them."""
         for edition in [each for each in self._editions if each.since <= time < each.until]:
             with suppress(InputError):
                 reader = Reader(self._settings.with_our_names, (), self._gtfs(edition.path))
                 ours = table[table.columns.intersection(list(VISITS.columns))].assign(row=table.index)
                 records = reader.read(ours, Faults(), keep="all")
-                known = (
-                    TripHistory.of(records, reader, Faults()).to_frame(Faults(), records.other_columns).set_index("row")
-                )
+                history = TripHistory.of(records, reader, Faults())
+                known = history.to_frame(Faults(), records.other_columns).set_index("row")
                 known = with_iso_times(known.loc[~known.index.duplicated(), known.columns.intersection(_OF_TIMETABLE)])
                 return table.combine_first(known.astype(object).reindex(table.index))
         return table
 
 
 @lru_cache(maxsize=4096)
-def _names(route: str) -> list[str]:
+def _route_and_direction(route: str) -> list[str]:
     return json.loads(route)
 
 

@@ -19,12 +19,12 @@ MODELS, TIMETABLES, _SCRATCH = "models", "timetables", "refit-"
 
 
 def digest_of(content: bytes) -> str:
-    """What tells one file's bytes from another's."""
+    """Return a short SHA-256 digest of a file's bytes."""
     return hashlib.sha256(content).hexdigest()[:16]
 
 
 def digest_at(path: Path) -> str:
-    """The digest of a file, or a text that no file's digest equals if it cannot be read."""
+    """Return the digest of a file or, if it cannot be read, a text that no digest equals."""
     try:
         return digest_of(path.read_bytes())
     except OSError:
@@ -32,9 +32,9 @@ def digest_at(path: Path) -> str:
 
 
 class OwnFiles:
-    """A file is the server's if it is listed, and still has the bytes that the server gave it.
+    """The files that a server owns: each is listed in the database, and still has the bytes that the server gave it.
 
-    It is listed before it is written, so a crash between the two leaves no file of the server's unlisted.
+    A file is listed before it is written, so a crash between the two leaves no file of the server's unlisted.
     """
 
     def __init__(
@@ -48,12 +48,12 @@ class OwnFiles:
         self._writing = writing
 
     def is_foreign(self, path: Path) -> bool:
-        """Whether something is there that the server did not make, or that somebody has changed since."""
+        """Return whether a path holds something that the server did not make, or that somebody has changed since."""
         query = "SELECT 1 FROM files WHERE path = ? AND digest = ?"
         return path.exists() and not self._read(query, self._name(path), digest_at(path))
 
     def write(self, path: Path, content: bytes) -> None:
-        """Create a file, or replace one of the server's. One that has these bytes already stays whose it is."""
+        """Create a file, or replace one of the server's. A file that has these bytes already keeps its owner."""
         name, old, new = self._name(path), digest_at(path), digest_of(content)
         if old == new:
             return
@@ -107,7 +107,7 @@ class OwnFiles:
 
 
 def adopt_models(db: sqlite3.Connection, folder: Path) -> None:
-    """Version 2 had no list. If its server ever refitted, the files with a refit's names are taken for its own."""
+    """List the models with a refit's names as the server's own, if it ever refitted. Version 2 had no such list."""
     if db.execute("SELECT 1 FROM notes WHERE name = 'refit'").fetchone():
         for path in (folder / MODELS).glob(f"route-*-{'[0-9a-f]' * 8}.safetensors"):
             db.execute("REPLACE INTO files VALUES (?, ?)", (f"{MODELS}/{path.name}", digest_at(path)))

@@ -1,4 +1,4 @@
-"""Stated pings as compressed columns, in Parquet."""
+"""Packing pings, as their feed stated them, into compressed Parquet packets."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -16,7 +16,7 @@ _WIDE = ("time", col.LATITUDE, col.LONGITUDE)
 
 
 class Packet(NamedTuple):
-    """Some pings, and the span of their times."""
+    """Some pings as Parquet bytes, with their number and their first and last times."""
 
     first: float
     last: float
@@ -25,7 +25,7 @@ class Packet(NamedTuple):
 
 
 def pack(pings: pd.DataFrame) -> Packet:
-    """There must be some. A column that none of them has is left out."""
+    """Compress one or more pings into a packet. A column that none of them has is left out."""
     ids = {name: pa.array(pings[name]).cast(pa.string()) for name in STATED_IDS if pings[name].notna().any()}
     numbers = {name: pings[name].to_numpy() for name in STATED_NUMBERS if pings[name].notna().any()}
     buffer = pa.BufferOutputStream()
@@ -42,12 +42,12 @@ def pack(pings: pd.DataFrame) -> Packet:
 
 
 def unpack(content: bytes) -> pa.Table:
-    """The columns that a packet has."""
+    """Decompress a packet into a table, which has only the columns that were packed."""
     return pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
 
 
 def joined(unpacked: Iterable[pa.Table]) -> pd.DataFrame:
-    """The pings of one packet or more, as one table with every column."""
+    """Join one or more unpacked packets into one table of pings, with every column."""
     table = pa.concat_tables(unpacked, promote_options="default")
     columns = {}
     for name in STATED_IDS:
@@ -61,6 +61,6 @@ def joined(unpacked: Iterable[pa.Table]) -> pd.DataFrame:
 
 
 def by_hour(pings: pd.DataFrame) -> Iterator[Packet]:
-    """A packet for each hour, without repeats, and in the order that compresses best."""
+    """Pack pings into a packet for each hour, without repeats, and in the order that compresses best."""
     pings = pings.drop_duplicates().sort_values([col.VEHICLE, "time"], kind="stable")
-    return (pack(own) for _, own in pings.groupby(pings["time"] // 3600))
+    return (pack(of_hour) for _, of_hour in pings.groupby(pings["time"] // 3600))

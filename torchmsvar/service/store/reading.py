@@ -1,4 +1,4 @@
-"""What a store holds. It can be read beside its server, in any version, and past any damaged packet or row."""
+"""Reading a store: while its server runs, in any version of the schema, and past any damaged packet or row."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ _PINGS_AT_ONCE = 1_000_000
 
 Row = dict[str, Any]
 EntryKind = Literal["visit", "trip", "ping", "run"]
-"""Only version 1 wrote the last two."""
+"""The kinds of stored entry. Only version 1 of the store wrote "ping" and "run"."""
 
 
 class Entry(NamedTuple):
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
 
 
 def entry_name(kind: EntryKind, rows: str) -> bytes:
-    """The hash of an entry's JSON. It finds a repeat, and serves as a checksum."""
+    """Return the hash of an entry's JSON. It finds a repeat, and serves as a checksum."""
     return hashlib.blake2b(f"{kind}{rows}".encode(), digest_size=16).digest()
 
 
@@ -72,7 +72,7 @@ class Contents:
         self.damage = Damage()
 
     def entries(self, kind: EntryKind, since: float = -np.inf, until: float = np.inf) -> Iterator[Entry]:
-        """The entries of one kind and a span of time, as they came."""
+        """Yield the entries of one kind within a span of time, in the order in which they came."""
         found = self.db.execute(
             "SELECT id, name, route, date, trip, vehicle, time, rows FROM entries WHERE id IN "
             "(SELECT id FROM entries WHERE kind = ? AND time >= ? AND time < ?) ORDER BY id",
@@ -85,13 +85,13 @@ class Contents:
                 self.damage.note(faults.Kind.DAMAGED_ROW, f"{kind} {number}, of {fields[1]}")
 
     def days(self, kind: EntryKind) -> list[tuple[str, float, float, int]]:
-        """Each service date that has such entries, their first and last times, and how many they are."""
+        """Return each service date that has entries of a kind, with their first and last times and their number."""
         query = """SELECT date, min(time), max(time), count(*) FROM entries WHERE kind = ? AND time >= ?
             GROUP BY date ORDER BY date"""
         return self.db.execute(query, (kind, self.since)).fetchall()
 
     def pings(self, since: float = -np.inf, until: float = np.inf) -> Iterator[pd.DataFrame]:
-        """The stated pings of a span of time, in tables of a fair size."""
+        """Yield the pings within a span of time, as their feed stated them, in tables of up to about a million rows."""
         since, until = max(since, self.since), min(until, self.until)
         query = "SELECT id, size FROM pings WHERE last >= ? AND first < ? ORDER BY first, id"
         ids, sizes = np.reshape(self.db.execute(query, (since, until)).fetchall(), (-1, 2)).T
@@ -119,30 +119,30 @@ class Contents:
         return sound
 
     def count_pings(self) -> int:
-        """How many pings there are, with the earlier ones of any packet that reaches across `since`."""
+        """Count the pings from `since` on, with the earlier ones of any packet that reaches across it."""
         return int(self.db.execute("SELECT total(size) FROM pings WHERE last >= ?", (self.since,)).fetchone()[0])
 
     def newest(self, before: float) -> float:
-        """The time of the last ping or visit before another, or zero."""
+        """Return the time of the last ping or visit before a given time, or zero."""
         query = """SELECT max(coalesce((SELECT max(last) FROM pings WHERE last < :before), 0),
             coalesce((SELECT max(time) FROM entries WHERE kind = 'visit' AND time < :before), 0))"""
         found = self.db.execute(query, {"before": before}).fetchone()[0]
         return max([found, *(table["time"].max() for table in self.pings(found + 1, before))])
 
     def editions(self) -> list[tuple[float, str]]:
-        """When each edition of the timetable came into use, in order, and its file's name."""
+        """Return, in order, when each edition of the timetable came into use, and its file's name."""
         return self.db.execute("SELECT since, file FROM editions ORDER BY since").fetchall()
 
     def settings(self) -> DataSettings:
-        """How its server last read rows."""
+        """Return the data settings with which the store's server last read rows."""
         return DataSettings.model_validate_json(self.note("settings") or "{}")
 
     def mark(self, name: str) -> float:
-        """A number that outlasts a restart, or zero."""
+        """Return a named number that the server stored, or zero."""
         return next(self.db.execute("SELECT value FROM marks WHERE name = ?", (name,)), (0.0,))[0]
 
     def note(self, name: str) -> str:
-        """A text that outlasts a restart, or nothing."""
+        """Return a named text that the server stored, or an empty string."""
         return next(self.db.execute("SELECT text FROM notes WHERE name = ?", (name,)), ("",))[0]
 
 
@@ -165,7 +165,7 @@ def read_store(folder: Path) -> Iterator[Contents]:
 
 
 def _connect_even_if_full(folder: Path) -> tuple[sqlite3.Connection, int]:
-    """Even a reader writes 32 kB beside the database, unless it is told to keep them in memory."""
+    """Connect even on a full disk. A reader writes 32 kB beside the database, unless told to keep them in memory."""
     try:
         return connect(folder)
     except sqlite3.OperationalError as error:

@@ -30,16 +30,16 @@ _ENTRIES_AT_ONCE, _PACKETS_AT_ONCE = 50_000, 24  # In one transaction, which nee
 _PRAGMAS = "journal_mode = WAL", "synchronous = FULL", "wal_autocheckpoint = 250", "journal_size_limit = 1000000"
 
 ReadPings = Callable[[list[Row], list[float]], tuple[list[pd.DataFrame], list[int]]]
-"""From rows and their times: the stated pings, and which rows those are."""
+"""A parser that takes rows and their times, and returns tables of pings and the indices of the rows kept."""
 
 
 class Store:
-    """Safe to use from any thread. A second `Store` on the same folder is refused, until the first's process ends.
+    """A server's store, open for writing from any thread. A second on the folder is refused while this one is open.
 
     Each write is on the disk when it returns, or else raises `StoreError` and changes nothing.
 
     Attributes:
-        files: those that the server has made beside the database.
+        files: the files that the server has made beside the database.
         problems: for each sort of write, why the last one failed, if it did.
         damage: what the server has had to skip since it started.
     """
@@ -67,12 +67,12 @@ class Store:
             self._claim.close()
 
     def add(self, entries: Sequence[Entry]) -> None:
-        """Store visits or planned trips. A repeat moves to the end, as the newest word."""
+        """Store visits or planned trips. A repeated row moves to the end, and so counts as the newest."""
         with self._writing("rows") as db:
             db.executemany("REPLACE INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", map(_encoded, entries))
 
     def add_pings(self, tables: Iterable[pd.DataFrame]) -> None:
-        """Store stated pings, as loose packets."""
+        """Store tables of pings as loose packets, which `pack_pings` later joins."""
         packets = list(map(pack, tables))
         with self._writing("rows") as db:
             _insert(db, packets, is_loose=True)
@@ -91,7 +91,7 @@ class Store:
             _insert(db, packets, is_loose=False)
 
     def migrate_pings(self, read: ReadPings) -> tuple[int, int]:
-        """Pack the pings that version 1 kept as JSON. Gives how many were moved, and how many are unreadable."""
+        """Pack the pings that version 1 kept as JSON. Return how many were moved, and how many are unreadable."""
         ids = [each for (each,) in self._read("SELECT id FROM entries WHERE kind = 'ping' ORDER BY id")]
         moved = 0
         for start in range(0, len(ids), _ENTRIES_AT_ONCE):
@@ -116,7 +116,7 @@ class Store:
             )
 
     def trips(self, route: str, date: str, near: float) -> set[str]:
-        """The trips that a route has on a service date, whose rows are within two days of a time."""
+        """Return the ids of a route's trips on a service date, among the rows within two days of a time."""
         query = "SELECT DISTINCT trip FROM entries WHERE route = ? AND time BETWEEN ? AND ? AND date = ?"
         return {trip for (trip,) in self._read(query, route, near - 2 * DAY, near + 2 * DAY, date)}
 
@@ -142,18 +142,18 @@ class Store:
             db.execute("DELETE FROM editions WHERE since < (SELECT max(since) FROM editions WHERE since < ?)", (time,))
 
     def set_marks(self, **marks: float) -> None:
-        """Keep some numbers."""
+        """Store some named numbers, which outlast a restart."""
         with self._writing("notes") as db:
             db.executemany("REPLACE INTO marks VALUES (?, ?)", marks.items())
 
     def set_notes(self, **notes: str) -> None:
-        """Keep some texts."""
+        """Store some named texts, which outlast a restart."""
         with self._writing("notes") as db:
             db.executemany("REPLACE INTO notes VALUES (?, ?)", notes.items())
 
     @contextmanager
     def reading(self) -> Iterator[Contents]:
-        """The store as it now is. Any damage that is met goes into `damage`."""
+        """Open a consistent view of the store as it now is. Any damage that is met goes into `damage`."""
         with read_store(self.folder) as contents:
             contents.damage = self.damage
             yield contents
@@ -183,7 +183,7 @@ class Store:
 
 
 def _claim(folder: Path) -> sqlite3.Connection:
-    """A lock that ends with the process, however that ends. It writes no byte, so a full disk allows it."""
+    """Lock the folder until the process ends, however it ends. No byte is written, so a full disk allows it."""
     try:
         claim = sqlite3.connect(folder / "lock", timeout=2, isolation_level=None, check_same_thread=False)
         claim.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
