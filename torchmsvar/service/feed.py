@@ -34,18 +34,16 @@ class FeedVersions:
         self._stamps = FeedStamps(timestamp)
         self._standing_seconds = standing_seconds
         self._entities = b""
-        self._version: Version | None = None
+        self._latest: Version | None = None
 
     def version(self, entities: bytes, now: float) -> Version:
         """Return the version that holds some serialised entities at a time: the last one, if it still stands."""
-        latest = self._version
-        if latest is None or entities != self._entities or now >= latest.timestamp + self._standing_seconds:
+        if not self._latest or entities != self._entities or now >= self._latest.timestamp + self._standing_seconds:
             content = self._stamps.serialise(entities, now)
             digest = hashlib.sha256(content).hexdigest()[:20]
-            latest = Version(self._stamps.timestamp, content, gzip.compress(content, GZIP_LEVEL, mtime=0), digest)
-        self._entities = entities
-        self._version = latest
-        return latest
+            self._latest = Version(self._stamps.timestamp, content, gzip.compress(content, GZIP_LEVEL, mtime=0), digest)
+            self._entities = entities
+        return self._latest
 
 
 class Compressing(GZipMiddleware):
