@@ -235,3 +235,12 @@ def test_the_demo_describes_the_regimes_and_has_the_papers_forecasts_beside_the_
         {(row["target"], row["forecaster"]): row["crps"] for row in shown[name]} for name in ("scores", "paper_scores")
     ]
     assert crps[0]["trip", "model"] < crps[1]["trip", "model"] < crps[1]["trip", "history"]
+
+
+def test_options_that_would_be_ignored_or_mislabel_a_file_are_refused(files, tmp_path, capsys):
+    forecast = (
+        f"forecast {files}/route.safetensors {files}/visits.csv --at 2025-03-07T17:30 --json --out {tmp_path}/f.csv"
+    )
+    assert main(forecast.split()) == main(f"simulate --town {tmp_path}/town --stops 5".split()) == 1
+    assert capsys.readouterr().err.count("Error: --") == 2
+    assert list(tmp_path.iterdir()) == []

@@ -145,3 +145,8 @@ def test_predictions_are_read_as_the_standard_says(tmp_path):
     table = read_predictions(tmp_path, timetable, timetable.zone, DataSettings(), Faults())
     waits = (table.set_index(["trip_id", "stop_id"]).predicted - now).to_dict()
     assert waits == {("R21600", "s1"): 110, ("R21600", "s2"): 190, ("R21600", "s4"): 350, ("copy", "s10"): 999}
+
+
+def test_records_with_no_run_on_the_models_stops_are_refused_beside_predictions_too(city, model, day):
+    with pytest.raises(torchmsvar.InputError, match="no run to score"):
+        torchmsvar.evaluate(model, day.assign(stop_id="x" + day.stop_id), predictions=city[1])

@@ -7,7 +7,10 @@ from google.transit import gtfs_realtime_pb2 as realtime
 
 import torchmsvar
 from tests.pace.street import APART, DATES, STOPS, Street, midnight, moment
+from torchmsvar.core.faults import Faults
+from torchmsvar.core.settings import DataSettings
 from torchmsvar.gtfs.files import clock_text
+from torchmsvar.models.reading import match_positions
 from torchmsvar.simulation.feeds import degrees
 
 NOON = 12 * 3600
@@ -220,3 +223,18 @@ def test_visits_read_with_a_timetable_have_each_column_once(street):
         visits = torchmsvar.read_visits(given, gtfs=street.gtfs)
         assert visits.columns.is_unique
         assert set(visits.block_id) == {"block"}
+
+
+def test_the_run_that_is_drawn_is_of_the_direction_that_was_asked_for(town):
+    pings = town.old.pings_before(town.old.at("09:00"))
+    for direction in "01":
+        found = match_positions(pings, town.old.gtfs, DataSettings(direction=direction), Faults())
+        assert found.example[0].journey.pattern.line[1] == direction
+
+
+def test_an_infinite_load_costs_its_run_no_other_beside_runs_that_are_summed(model, day):
+    day.loc[day.trip_id_performed == "T001", "departure_load"] = np.nan
+    day.loc[(day.trip_id_performed == "T002") & (day.stop_id == "S03"), "departure_load"] = -np.inf
+    dataset = model.dataset(day)
+    loads = dataset[0].values[dataset.trips[0].index("T002"), 1::2]
+    assert loads.isnan().tolist() == [stop == 2 for stop in range(7)]

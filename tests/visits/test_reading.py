@@ -6,6 +6,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -422,3 +423,19 @@ def test_odd_cells_below_a_title_are_tidied_and_named_by_their_row_in_the_file(q
     assert visits.stop_id[6] == stop
     assert list(visits.index[visits.departure_load.isna()]) == [5, 7]
     assert "row 8, column 'departure_load': 'many'" in torchmsvar.inspect(path).faults.example[0]
+
+
+def test_a_large_file_whose_lines_end_in_carriage_returns_has_no_long_row(tmp_path, monkeypatch):
+    expected = read(tmp_path, csv())
+    monkeypatch.setitem(limits.LIMITS, "bytes in one row", (max(map(len, csv().splitlines())) + 5, ""))
+    pd.testing.assert_frame_equal(read(tmp_path, "\r".join(csv().splitlines())), expected)
+
+
+def test_a_codec_that_is_not_of_text_is_no_encoding():
+    with pytest.raises(InputError, match="utf-8 or cp1252"):
+        torchmsvar.Config.load(data={"encoding": "hex"})
+
+
+def test_a_formula_is_made_text_in_a_header_and_in_any_type_of_column():
+    table = pd.DataFrame({"=a": pd.array(["=1+1"], pd.ArrowDtype(pa.string())), "b": -1})
+    assert encode_table(table, "csv") == b"'=a,b\r\n'=1+1,-1\r\n"

@@ -53,6 +53,8 @@ def forecast(
     check_moments(at=at)
     if follow and plot:
         raise InputError("--plot draws one moment. Use it with --at.")
+    if json and out and out.suffix.lower() != ".json":
+        raise InputError(f"--json would write JSON to {out}. Drop --json, or end the name with .json.")
     from torchmsvar.cli.publishing import Publisher
 
     is_json = json or (follow and not out and not format)

@@ -141,8 +141,8 @@ def simulate(
     """
     check_table_output(out, outputs.SIMULATED)
     if town:
-        if out or feeds or rides or json:
-            raise InputError("--town writes a folder of its own. Drop --out, --feeds, --rides and --json.")
+        if out or feeds or rides or json or (stops, headway_minutes) != (16, 10):
+            raise InputError("--town writes a folder of its own. Give it only --days, --start and --seed.")
         _write_town(town, days, start, seed)
         return
     if feeds and rides:

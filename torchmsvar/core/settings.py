@@ -58,7 +58,8 @@ class DataSettings(Settings):
     @classmethod
     def _known_encoding(cls, name: str | None) -> str | None:
         try:
-            return name and b"".decode(name) + codecs.lookup(name).name
+            b" ".decode(name or "utf-8", "ignore")  # Some codecs, such as hex, are not of text.
+            return name and codecs.lookup(name).name
         except LookupError:
             raise ValueError("Use a name such as utf-8 or cp1252") from None
 

@@ -88,6 +88,8 @@ class HeldOut(NamedTuple):
             if len(trips := route_history.between(days[0], days[-1]).trips(state.lines.layouts[key], faults)):
                 earlier = [run for run in route_history.matched if run.date < days[0]]
                 tested[key] = HeldOutRoute(forecaster.model(key), trips, earlier)
+        if not tested:
+            raise nothing_to_score(records.name)
         return cls(forecaster, tested)
 
     def requests(self, keys: Sequence[RouteKey], now: float, planned: bool) -> list[Request]:

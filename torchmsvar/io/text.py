@@ -143,7 +143,7 @@ def _check_row_lengths(name: str, content: bytes) -> None:
     """Refuse a row that is too long. A parser would keep tens of bytes a cell before finding them too many."""
     most, start = LIMITS["bytes in one row"][0], 0
     while len(content) - start > most:
-        line_end = content.rfind(b"\n", start, start + most + 1)
+        line_end = max(content.rfind(end, start, start + most + 1) for end in (b"\n", b"\r"))
         if line_end < 0:
             check_limit("bytes in one row", most + 1, name)
         start = line_end + 1

@@ -81,8 +81,9 @@ def encode_parts(tables: Iterable[pd.DataFrame], kind: str) -> Iterator[bytes]:
 
 
 def _csv(table: pd.DataFrame, header: bool) -> bytes:
-    guarded = {name: _escape_formulas(column) for name, column in table.items() if column.dtype.kind == "O"}
-    return with_iso_times(table.assign(**guarded)).to_csv(index=False, header=header, lineterminator="\r\n").encode()
+    guarded = {name: _escape_formulas(column) for name, column in table.items() if column.dtype.kind in "OU"}
+    table = with_iso_times(table.assign(**guarded)).set_axis(_escape_formulas(table.columns.to_series()), axis=1)
+    return table.to_csv(index=False, header=header, lineterminator="\r\n").encode()
 
 
 def _parquet(tables: Iterable[pd.DataFrame]) -> Iterator[bytes]:

@@ -49,16 +49,16 @@ class MatchedVisits:
         """Add the visits of the next span of days."""
         self._used += span.used
         runs = list(filter(timed_calls, span.runs))
+        self.lines.update(run.journey.pattern.line for run in runs)
+        runs = [run for run in runs if self._direction in (None, run.journey.pattern.line[1])]
         if not runs:
             return
         if self.example is None and (named := [run for run in runs if self._trip in (None, run.name)]):
             run = sorted(named, key=lambda run: len(timed_calls(run)))[len(named) // 2]
             self.example = run, span.tracker.vehicles[run.journey.vehicle].pings
-        self.lines.update(run.journey.pattern.line for run in runs)
-        if runs := [run for run in runs if self._direction in (None, run.journey.pattern.line[1])]:
-            visits = visits_table(runs, span.tracker.timetable)
-            self._spill.append(visits)
-            self._count(visits)
+        visits = visits_table(runs, span.tracker.timetable)
+        self._spill.append(visits)
+        self._count(visits)
 
     def _count(self, visits: pd.DataFrame) -> None:
         self._rows += len(visits)

@@ -42,7 +42,7 @@ def value_distributions(model: RouteModel) -> Figure:
         each.set(ylabel=label, ylim=(0, None))
     axes[0, 0].legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1))
     headways = runs.values[runs.order > 0, 0] / 60
-    bins = np.linspace(0, max(1, np.quantile(headways, 0.995) * 1.05), 50)
+    bins = np.linspace(0, max(1, np.nanquantile(headways, 0.995) * 1.05), 50)
     axes[-1, 0].hist(headways, bins, color=style.BLUE, rwidth=0.9)
     axes[-1, 0].set(xlabel="Headway at the origin (min)", ylabel="Trips")
     return figure

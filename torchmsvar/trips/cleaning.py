@@ -18,7 +18,7 @@ def with_riders_on_board(runs: Trips, faults: Counts) -> Trips:
     """Raise loads that are a running sum falling below zero: the missing riders were on board at the origin."""
     if not runs.summed.any():
         return runs
-    shortfall = -np.fmin.reduce(runs.loads, axis=1, initial=0) * runs.summed
+    shortfall = np.where(runs.summed, -np.fmin.reduce(runs.loads, axis=1, initial=0), 0)
     faults.mark(Kind.STAYED_ON, shortfall > 0, runs.describe)
     return replace(runs, loads=runs.loads + shortfall[:, None])
 
