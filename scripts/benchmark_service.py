@@ -23,7 +23,7 @@ import psutil
 
 import torchmsvar
 from torchmsvar.io.writing import records
-from torchmsvar.trips.route_index import loosely
+from torchmsvar.trips.route_index import loose_key
 
 TIME = "actual_arrival_time"
 
@@ -45,10 +45,10 @@ def replay(client: httpx.Client, visits: pd.DataFrame, speed: float) -> str:
             second, rows = due.popleft()
             client.post("/visits", json=records(rows)).raise_for_status()
             for route, direction, when in zip(rows.route_id, rows.direction_id, rows[TIME], strict=True):
-                waiting[loosely((route, direction))].append((when, began + second))
+                waiting[loose_key((route, direction))].append((when, began + second))
             continue
         for route in client.get("/routes").json():
-            own = waiting[loosely((route["route_id"], route["direction_id"]))]
+            own = waiting[loose_key((route["route_id"], route["direction_id"]))]
             while own and route["at"] and pd.Timestamp(route["at"]) >= own[0][0]:
                 delays.append(time.monotonic() - own.popleft()[1])
         reads.append(timed_read(client, "/trip-updates.pb"))
@@ -86,8 +86,10 @@ def main() -> None:
         try:
             address = next(found[0] for line in server.stderr if (found := re.search(r"http://\S+", line)))
             client = httpx.Client(base_url=address, headers={"Authorization": "Bearer benchmark"}, timeout=120)
-            served = {loosely((each["route_id"], each["direction_id"])) for each in client.get("/routes").json()}
-            visits = visits[[loosely(key) in served for key in zip(visits.route_id, visits.direction_id, strict=True)]]
+            served = {loose_key((each["route_id"], each["direction_id"])) for each in client.get("/routes").json()}
+            visits = visits[
+                [loose_key(key) in served for key in zip(visits.route_id, visits.direction_id, strict=True)]
+            ]
             earlier = records(visits[(visits[TIME] < start) & (visits[TIME] > start.normalize())])
             for first in range(0, len(earlier), 20_000):
                 client.post("/visits", json=earlier[first : first + 20_000]).raise_for_status()

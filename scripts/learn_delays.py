@@ -1,4 +1,4 @@
-"""Fit the habits that a city with no records is given, in `torchmsvar/pace/delays.py`, and print them.
+"""Fit the coefficients that a city with no records is given, in `torchmsvar/pace/delays.py`, and print them.
 
     python scripts/learn_delays.py GTFS,LAST_TRAINING_DAY,POSITIONS[,POSITIONS...] ...
 
@@ -20,7 +20,7 @@ from torchmsvar.models.reading import read_history
 from torchmsvar.pace.baseline import TripBaseline
 from torchmsvar.pace.calibration import Cases, shape_of
 from torchmsvar.pace.delays import FADING, MEDIAN, SPREAD, DelayCoefficients
-from torchmsvar.pace.fit import FOLDS, NetworkRuns, startings
+from torchmsvar.pace.fit import FOLDS, NetworkRuns, learn_startings
 from torchmsvar.pace.optimise import Effects, most_likely
 from torchmsvar.pace.regression import learn_baseline
 
@@ -35,11 +35,11 @@ def cases_of(argument: str) -> list[tuple[Cases, int, float]]:
     gtfs, until, *positions = argument.split(",")
     config = Config()
     records = read_history(positions, config, read_gtfs(gtfs), Faults(), until)
-    lines = records.timetable.lines
+    lines = records.timetable.by_route_key
     routes = list(timetabled_trips(records, lines, config.data).values())
     city = NetworkRuns.of(routes, LIKE)
     baselines = city.cross_fit(city.folds()[0])[2]
-    for name, seconds in startings(routes, baselines)[0]:
+    for name, seconds in learn_startings(routes, baselines)[0]:
         print(gtfs, name, np.array(seconds)[[0, 1, 6, 12, 18, 23, 24]].round())
     untaught = learn_baseline(city.survey, city.pieces, [0 * weight for weight in city.weights()]).usual
     has_timetable = any(roads.is_scheduled.any() for roads in city.roads)

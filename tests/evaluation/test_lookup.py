@@ -21,7 +21,7 @@ def test_its_samples_are_what_followed_the_nearest_pings_of_earlier_days():
     model = torchmsvar.fit(None, gtfs=street.gtfs)
     forecaster = Forecaster(models_of(model), read_gtfs(street.gtfs), is_live=False)
     held_out = HeldOut.of(model, forecaster, forecaster.state.reader.read(pings, Faults()), DATES[-1], None, Faults())
-    lookup = LookUp(held_out.routes["R", "0"].earlier, forecaster.state.lines.layouts["R", "0"])
+    lookup = LookUp(held_out.routes["R", "0"].earlier, forecaster.state.index.layouts["R", "0"])
     at = moment(DATES[-1], 43_200 + 130)
     outlook = samples_of(model.forecast(street.seen_at(trip, [(0, 0), (100, 650)]), at, gtfs=street.gtfs))
     found = lookup.forecast(outlook.trips, at.timestamp())[:, list(outlook.trips.trip).index(trip)]

@@ -118,7 +118,7 @@ def test_the_chance_that_a_stop_is_missed_follows_todays_runs(model, day, lost_t
     runs.times[:lost_today, 3] = np.nan
     patchy = line.operations.replace(unrecorded=[(0.3, 0.5)] * (len(line.stops) - 1))
     runs = replace(runs, layout=lay_out(line.replace(operations=patchy)))
-    found = silences.unrecorded_on_line(runs, np.ones(15, bool), Groups.by_key(np.zeros(15, int)))
+    found = silences.unrecorded_on_links(runs, np.ones(15, bool), Groups.by_key(np.zeros(15, int)))
     assert found[0, 2] == pytest.approx([expected, 0.5])
 
 

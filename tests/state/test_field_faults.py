@@ -229,7 +229,7 @@ def test_the_run_that_is_drawn_is_of_the_direction_that_was_asked_for(town):
     pings = town.old.pings_before(town.old.at("09:00"))
     for direction in "01":
         found = match_positions(pings, town.old.gtfs, DataSettings(direction=direction), Faults())
-        assert found.example[0].journey.pattern.line[1] == direction
+        assert found.example[0].journey.pattern.route_key[1] == direction
 
 
 def test_an_infinite_load_costs_its_run_no_other_beside_runs_that_are_summed(model, day):

@@ -107,7 +107,7 @@ def _fit_all(
     paths: Any, gtfs: Path | None, config: "Config", until: str | None, folder: Path, how: "Execution", json: bool
 ) -> None:
     from torchmsvar.core.faults import Faults
-    from torchmsvar.gtfs.patterns import line_name
+    from torchmsvar.gtfs.patterns import route_in_words
     from torchmsvar.io.writing import as_text, records
     from torchmsvar.models.fit_network import fit_network
     from torchmsvar.models.reading import read_history, with_zone
@@ -128,7 +128,7 @@ def _fit_all(
         if len(doubtful := results[results["problem"] != ""]):
             show(f"Routes that need a look\n{as_text(doubtful[['route_id', 'direction_id', 'status', 'problem']])}\n")
         if len(fitted := results[results["status"] == "fitted"]):
-            names = fitted[["route_id", "direction_id"]].fillna("").apply(lambda key: line_name(*key), axis=1)
+            names = fitted[["route_id", "direction_id"]].fillna("").apply(lambda key: route_in_words(*key), axis=1)
             for method, routes in names.groupby(fitted["times_by"]):
                 text = f"Times are by {method} on {len(routes)}: {'; '.join(routes)}."
                 show(textwrap.fill(text, 120, subsequent_indent="  "))

@@ -10,7 +10,7 @@ from torchmsvar.devices import stream
 from torchmsvar.evaluation.replay import HeldOut
 from torchmsvar.forecast.batch import RouteSamples, sample_requests
 from torchmsvar.forecast.summary import BUCKET_ENDS, bucket_of, is_accurate
-from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.patterns import RouteKey, route_in_words
 from torchmsvar.io.cells import id_key
 from torchmsvar.trips.cleaning import without_backward_times
 
@@ -42,7 +42,7 @@ def beside_agency(
     has_zone = held_out.forecaster.state.zones.timestamp(0).tz is not None
     return pd.DataFrame(
         {
-            "route": np.array([line_name(*key) for key in keys], object)[cases["route_number"].to_numpy(int)],
+            "route": np.array([route_in_words(*key) for key in keys], object)[cases["route_number"].to_numpy(int)],
             "made_at": pd.to_datetime(cases["made_at"], unit="s", utc=has_zone),
             "trip_id": cases["trip_id"],
             "stop_id": cases["stop_id"],

@@ -14,7 +14,7 @@ from torchmsvar.evaluation.agency import beside_agency, versus_table
 from torchmsvar.evaluation.cases import FORECASTERS, TARGETS, Scorer, summarise
 from torchmsvar.evaluation.replay import HeldOut, nothing_to_score, replay
 from torchmsvar.forecast.forecaster import Forecaster
-from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.patterns import route_in_words
 from torchmsvar.gtfs.predictions import read_predictions
 from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
 from torchmsvar.io import clock
@@ -145,7 +145,7 @@ def _score_replay(
     if not countdowns:
         return pd.DataFrame(), pd.DataFrame()
     joined = {name: np.concatenate(values) for name, values in columns.items()}
-    categories = {"forecaster": FORECASTERS, "target": TARGETS, "route": [line_name(*key) for key in keys]}
+    categories = {"forecaster": FORECASTERS, "target": TARGETS, "route": [route_in_words(*key) for key in keys]}
     for name, labels in categories.items():
         joined[name] = pd.Categorical.from_codes(joined[name], pd.Index(labels))
     cases = pd.DataFrame(joined | {col.DATE: pd.Categorical(clock.date_text(joined[col.DATE]))})

@@ -64,8 +64,8 @@ class HeldOut(NamedTuple):
         if history.matched and not any(map(timed_calls, history.matched)):
             raise too_sparse(records.name)
         if not isinstance(model, Network):
-            history = history.of_model(state.lines, keys[0])
-        recorded_as = group_by(history.names, state.lines.model_of)
+            history = history.of_model(state.index, keys[0])
+        recorded_as = group_by(history.names, state.index.model_of)
         history = history.on({line for key in keys for line in recorded_as.get(key, ())})
 
         trained = {day for each in (model.values() if isinstance(model, Network) else [model]) for day in each.days}
@@ -85,7 +85,7 @@ class HeldOut(NamedTuple):
         tested = {}
         for key in [key for key in keys if key in recorded_as]:
             route_history = history.on(recorded_as[key])
-            if len(trips := route_history.between(days[0], days[-1]).trips(state.lines.layouts[key], faults)):
+            if len(trips := route_history.between(days[0], days[-1]).trips(state.index.layouts[key], faults)):
                 earlier = [run for run in route_history.matched if run.date < days[0]]
                 tested[key] = HeldOutRoute(forecaster.model(key), trips, earlier)
         if not tested:

@@ -60,7 +60,7 @@ def trip_forecasts(
 
     for bus in range(len(trips)):
         # A run of a service that keeps a headway has no start time until its bus gives it one.
-        is_unknown = trips.status[bus] == Relationship.UNSCHEDULED and layout.timetable_line and not trips.vehicle[bus]
+        is_unknown = trips.status[bus] == Relationship.UNSCHEDULED and layout.timetable_route and not trips.vehicle[bus]
         if not route_samples.doubted[bus] and not is_unknown:
             times = _Times(arrival[bus], departure[bus], uncertainty[bus], occupancy[bus], promised[bus], here[bus])
             yield from _trip(route_samples, trips, bus, times, trips.vehicle[bus])
@@ -100,7 +100,7 @@ def _trip(route_samples: RouteSamples, trips: Trips, row: int, times: _Times, ve
     status = Relationship(trips.status[row])
     calls = None if status.is_cancelled else _calls(route_samples, trips, row, times)
     trip_id = trips.gtfs_trip[row] or trips.trip[row]
-    name = trip_id if status == Relationship.NEW and layout.timetable_line else trips.trip[row]
+    name = trip_id if status == Relationship.NEW and layout.timetable_route else trips.trip[row]
     if status.is_cancelled or calls is not None:
         yield TripForecast(
             entity=":".join([line.route or "", line.direction or "", trips.date[row], name]),
@@ -124,7 +124,7 @@ def _calls(route_samples: RouteSamples, trips: Trips, row: int, times: _Times) -
     is_new = trips.status[row] in (Relationship.NEW, Relationship.REPLACEMENT)  # The feed has all of such a trip.
     # Only the timetable's trips have stops to call off.
     skipped = trips.skipped[row, columns] | (columns > trips.last_stop[row])
-    is_listed = ~skipped | trips.skipped[row, columns] | (layout.timetable_line is not None and not is_new)
+    is_listed = ~skipped | trips.skipped[row, columns] | (layout.timetable_route is not None and not is_new)
     is_due = (trips.due[row, columns] > now) & is_listed
     is_current = (times.to_come | times.here)[columns] | is_due
     timed = np.flatnonzero(~np.isnan(times.arrival[columns]))
@@ -138,7 +138,7 @@ def _calls(route_samples: RouteSamples, trips: Trips, row: int, times: _Times) -
     between = usual + np.interp(usual, usual[timed], times.arrival[columns[timed]] - usual[timed])
     arrival = np.where(np.isnan(times.arrival[columns]), between.clip(max=now), times.arrival[columns])
     sequence = trips.gtfs_sequence[row, columns]
-    if layout.timetable_line is None:
+    if layout.timetable_route is None:
         sequence = _sequence(sequence, np.array(route_samples.line.gtfs_sequence, float))
     every = StopForecasts(
         stop_id=layout.stop_ids[variant, columns],

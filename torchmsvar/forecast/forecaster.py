@@ -14,13 +14,13 @@ from torchmsvar.forecast.config import Config
 from torchmsvar.forecast.forecast import Forecast, has_news
 from torchmsvar.forecast.prepared import PreparedModel
 from torchmsvar.forecast.requests import Request
-from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.patterns import RouteKey, route_in_words
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import clock
 from torchmsvar.state.state import NetworkState
 from torchmsvar.trips.line import Line
 from torchmsvar.trips.reader import Reader
-from torchmsvar.trips.route_index import RouteIndex, loosely
+from torchmsvar.trips.route_index import RouteIndex, loose_key
 
 
 class ModelSource(Protocol):
@@ -61,14 +61,14 @@ class Models:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_route_index": None, "_of_timetable": {}}
 
-    def lines(self, timetable: Timetable | None, earlier: RouteIndex | None = None) -> RouteIndex:
+    def index(self, timetable: Timetable | None, earlier: RouteIndex | None = None) -> RouteIndex:
         """Lay out every route under a timetable. The result is kept until another is given."""
         if self._route_index is None or self._route_index.timetable is not timetable:
             fitted = [source.line for source in self.sources.values()]
             index = RouteIndex(fitted, timetable, earlier)
             unmodelled = [key for key in index.unserved() if key[0] in self._without_files]
             if timetable and unmodelled:
-                others = [Line.of_pattern(timetable.lines[key][0], self.config.data) for key in unmodelled]
+                others = [Line.of_pattern(timetable.by_route_key[key][0], self.config.data) for key in unmodelled]
                 index = RouteIndex(fitted + others, timetable, earlier, index)
             self._route_index = index
         return self._route_index
@@ -102,16 +102,16 @@ class Forecaster:
     ) -> None:
         self.models = models
         every_route = not models.is_one_route if every_route is None else every_route
-        self.state = NetworkState(models.reader(timetable), models.lines(timetable), every_route, is_live)
+        self.state = NetworkState(models.reader(timetable), models.index(timetable), every_route, is_live)
 
     def set_models(self, models: Models) -> None:
         """Replace the models, keeping the records received so far."""
         self.models = models
-        self.state.set_lines(models.lines(self.state.timetable, earlier=self.state.lines))
+        self.state.set_index(models.index(self.state.timetable, earlier=self.state.index))
 
     def model(self, key: RouteKey) -> PreparedModel:
         """Return one route's model."""
-        return self.models.prepared(self.state.lines.layouts[key].line)
+        return self.models.prepared(self.state.index.layouts[key].line)
 
     def requests(self, keys: Iterable[RouteKey], at: pd.Timestamp, planned: bool = True) -> list[Request]:
         """Make a request for each of some routes at a moment, with the trips yet to leave only if `planned`."""
@@ -132,15 +132,15 @@ class Forecaster:
         self, at: pd.Timestamp, samples: int, seed: int | None
     ) -> tuple[dict[RouteKey, Forecast], list[str]]:
         """Forecast each route that is in service. Also return a message for each such route that has no forecast."""
-        index = self.state.lines
+        index = self.state.index
         now = clock.moment_seconds(self.state.zones.in_clock(at))
-        heard = self.state.active_lines(now, 60 * self.models.config.forecast.stale_minutes)
+        heard = self.state.active_routes(now, 60 * self.models.config.forecast.stale_minutes)
         in_service = set(map(index.model_of, heard))
         # A timetable may have trips about to leave where no bus has been heard.
         keys = [
             key
             for key, layout in index.layouts.items()
-            if key in in_service or (layout.timetable_line and key not in index.displaced)
+            if key in in_service or (layout.timetable_route and key not in index.displaced)
         ]
         reasons: dict[RouteKey, str] = {}
         for key in keys:
@@ -156,9 +156,9 @@ class Forecaster:
 
         reasons |= {key: "There is no model for it." for key in heard if index.model_of(key) is None}
         reasons |= {key: why for key, why in index.unplaced().items() if key not in keys}
-        in_order = sorted(forecasts, key=loosely)
+        in_order = sorted(forecasts, key=loose_key)
         kept = {key: forecasts[key] for key in in_order if key in in_service or has_news(forecasts[key])}
-        return kept, [f"Route {line_name(*key)} is left out: {why}" for key, why in reasons.items()]
+        return kept, [f"Route {route_in_words(*key)} is left out: {why}" for key, why in reasons.items()]
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from torchmsvar.forecast.prepared import Engine
 from torchmsvar.forecast.sequences import bridge_loads, neighbours, sample_in_full, whole_sequences
 from torchmsvar.io import columns as col
 from torchmsvar.io.clock import from_seconds
-from torchmsvar.trips.cleaning import count_holes, finished_runs
+from torchmsvar.trips.cleaning import count_missing, finished_runs
 from torchmsvar.trips.line import Line
 from torchmsvar.trips.trips import Trips
 from torchmsvar.visits.schema import VISITS, WORDS
@@ -42,7 +42,7 @@ def fill_gaps(
     The `trips` were made of the `visits`, of which `table` is the user's form.
     """
     line = engine.line
-    count_holes(trips, line.has_loads, faults)
+    count_missing(trips, line.has_loads, faults)
     runs = finished_runs(trips, faults)
     with reproducible(seed, engine.device):
         filled = [_fill_day(engine, day, samples, faults) for day in runs.days()]

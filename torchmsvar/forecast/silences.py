@@ -26,7 +26,7 @@ def unrecorded_chances(trips: Trips, runs: Trips, queues: Groups) -> Float[np.nd
     """
     layout = trips.layout
     position = layout.position[trips.variant[queues.first]]
-    of_model = unrecorded_on_line(runs, trips.started, queues)
+    of_model = unrecorded_on_links(runs, trips.started, queues)
     chances = of_model[np.arange(len(position))[:, None], (position - 1).clip(0)]
     if (layout.calls & (layout.position < 0)).any():
         column = np.arange(layout.width)
@@ -39,7 +39,7 @@ def unrecorded_chances(trips: Trips, runs: Trips, queues: Groups) -> Float[np.nd
     return chances
 
 
-def unrecorded_on_line(
+def unrecorded_on_links(
     runs: Trips, counts: Bool[np.ndarray, " run"], queues: Groups
 ) -> Float[np.ndarray, "queue link 2"]:
     """Return `unrecorded_chances` for the model's stops: training's, moved toward the day's, as coverage can change."""

@@ -25,7 +25,7 @@ RouteKey = tuple[str, str]
 """A route and a direction, either of which may be empty."""
 
 
-def line_name(route: str | None, direction: str | None) -> str:
+def route_in_words(route: str | None, direction: str | None) -> str:
     """Write a route and direction in words, such as "12 direction 0"."""
     return " ".join(filter(None, [route, direction and f"direction {direction}"])) or "(unnamed)"
 
@@ -37,7 +37,7 @@ class Pattern:
         trips: their rows of `timetable.trips`.
         stops: their calls' rows of `timetable.stops`.
         direction: as trips.txt has it, which may be empty.
-        line: the route and direction. The direction is inferred where trips.txt does not tell it.
+        route_key: the route and direction. The direction is inferred where trips.txt does not tell it.
     """
 
     def __init__(
@@ -49,7 +49,7 @@ class Pattern:
         self.stops: Int[np.ndarray, " call"] = timetable.calls["stop"][self.calls(trips[0])]
         self.route: str = timetable.trips["route_id"].iloc[trips[0]]
         self.direction: str = timetable.trips["direction_id"].iloc[trips[0]]
-        self.line: RouteKey = (self.route, self.direction)
+        self.route_key: RouteKey = (self.route, self.direction)
         self._shape = timetable.shapes[:0] if shape is None else shape
 
     def calls(self, trip: int) -> slice:
@@ -163,11 +163,11 @@ def _infer_directions(patterns: Sequence[Pattern]) -> None:
             if max(agreement, key=abs) < (-0.5 if pattern.direction else 0):
                 opposed.add(pattern)
     if opposed and not stated:
-        known[0].line = (known[0].route, "0")
+        known[0].route_key = (known[0].route, "0")
     for pattern, guide in guides.items():
-        direction = guide.line[1]
+        direction = guide.route_key[1]
         opposite = "0" if direction == "1" else "1"
-        pattern.line = (pattern.route, opposite if pattern in opposed else direction)
+        pattern.route_key = (pattern.route, opposite if pattern in opposed else direction)
 
 
 def _agreement(pattern: Pattern, other: Pattern) -> float:

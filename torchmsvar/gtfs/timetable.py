@@ -57,9 +57,9 @@ class Timetable(GtfsTables):
         return find_patterns(self)
 
     @cached_property
-    def lines(self) -> dict[RouteKey, list[Pattern]]:
+    def by_route_key(self) -> dict[RouteKey, list[Pattern]]:
         """The patterns of each route and direction."""
-        return group_by(self.patterns, lambda pattern: pattern.line)
+        return group_by(self.patterns, lambda pattern: pattern.route_key)
 
     @cached_property
     def routes(self) -> dict[str, list[Pattern]]:

@@ -35,7 +35,7 @@ POSITION = "place among all rows"
 FROM_NOON = "counts from noon"
 """True where clock times with no date count from noon less 12 hours, as those of GTFS do."""
 SKIPPED = "stop is skipped"
-LINE = "route key"
+ROUTE_KEY = "route key"
 TRIP_KEY = "trip key"
 SLOT, PATTERN = "departure in the timetable", "pattern in the timetable"
 

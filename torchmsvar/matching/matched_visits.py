@@ -28,12 +28,12 @@ class MatchedVisits:
 
     Attributes:
         example: one run and its vehicle's pings around that time, to plot.
-        lines: the routes and directions that have runs, kept or not.
+        routes: the routes and directions that have runs, kept or not.
     """
 
     def __init__(self, pings: int, direction: str | None, trip: str | None) -> None:
         self.example: tuple[MatchedRun, Pings] | None = None
-        self.lines: set[RouteKey] = set()
+        self.routes: set[RouteKey] = set()
         self._pings = pings
         self._direction = direction and id_key(direction)
         self._trip = trip
@@ -49,8 +49,8 @@ class MatchedVisits:
         """Add the visits of the next span of days."""
         self._used += span.used
         runs = list(filter(timed_calls, span.runs))
-        self.lines.update(run.journey.pattern.line for run in runs)
-        runs = [run for run in runs if self._direction in (None, run.journey.pattern.line[1])]
+        self.routes.update(run.journey.pattern.route_key for run in runs)
+        runs = [run for run in runs if self._direction in (None, run.journey.pattern.route_key[1])]
         if not runs:
             return
         if self.example is None and (named := [run for run in runs if self._trip in (None, run.name)]):

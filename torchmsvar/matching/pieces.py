@@ -182,7 +182,7 @@ def _guesses(cuts: "_Cuts") -> list[_Guess]:
     first, last = fixes.first_where(is_moving), fixes.last_where(is_moving)
     moving = cuts.pings["time"][cuts.ping[np.where(first <= last, [first, last], fixes.last)]]
     return [
-        _Guess(float(score[cut]), tuple(moving[:, cut].tolist()), cuts.tracks[cuts.track[cut]].pattern.line, cut)
+        _Guess(float(score[cut]), tuple(moving[:, cut].tolist()), cuts.tracks[cuts.track[cut]].pattern.route_key, cut)
         for cut in is_run.nonzero()[0].tolist()
     ]
 

@@ -48,9 +48,9 @@ class _Calls:
         return joined([journey.pings[name] for journey in self.journeys])
 
 
-def matched_visits(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
+def visits_of_runs(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
     """Make a stop visit of each run's calls from its first time to its last. The columns are in the order for users."""
-    runs = sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.line, run.date, run.name))
+    runs = sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.route_key, run.date, run.name))
     if not runs:
         return Visits.empty()
     calls = _Calls(runs)
@@ -80,8 +80,8 @@ def matched_visits(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
         col.STOP: timetable.stops["stop_id"].to_numpy()[stop],
         col.STOP_NAME: known.pop(col.STOP_NAME),
         col.VEHICLE: by_run(lambda run: run.journey.vehicle),
-        col.ROUTE: by_run(lambda run: run.journey.pattern.line[0]),
-        col.DIRECTION: by_run(lambda run: run.journey.pattern.line[1]),
+        col.ROUTE: by_run(lambda run: run.journey.pattern.route_key[0]),
+        col.DIRECTION: by_run(lambda run: run.journey.pattern.route_key[1]),
         col.TIME: arrival,
         col.DEPARTURE: departure,
         col.ARRIVAL_KNOWN: np.ceil(np.maximum(arrival, arrival_known)),
@@ -101,7 +101,7 @@ def matched_visits(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
 
 def visits_table(runs: Sequence[MatchedRun], timetable: Timetable) -> pd.DataFrame:
     """Make the table of stop visits that users see of some runs."""
-    visits = matched_visits(runs, timetable)
+    visits = visits_of_runs(runs, timetable)
     return visits.to_frame(timetable.zone, visits.columns)
 
 

@@ -6,12 +6,12 @@ from torchmsvar.core.files import PathLike
 from torchmsvar.core.settings import DataSettings
 from torchmsvar.devices import DeviceLike, own_defaults
 from torchmsvar.forecast.config import Config
-from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.patterns import RouteKey, route_in_words
 from torchmsvar.gtfs.timetable import Timetable, TimetableLike, read_gtfs
 from torchmsvar.io import clock
 from torchmsvar.io.sources import Data
 from torchmsvar.models.model import RouteModel
-from torchmsvar.models.paces import fit_paces, pace_model, timetable_lines, timetabled_trips
+from torchmsvar.models.paces import fit_paces, pace_model, timetable_routes, timetabled_trips
 from torchmsvar.models.reading import read_history, with_zone
 from torchmsvar.models.training import CHECKPOINT_PREFIX, Training
 from torchmsvar.sampler.jobs.checkpoint import stored_header
@@ -104,21 +104,21 @@ def _fit_route(
         if history.timetable is None:
             raise
     faults.warn()
-    if training and training.timetable_line is None:
+    if training and training.timetable_route is None:
         return training.fit(training.own_pace(how), how, start)
 
     assert history.timetable is not None
-    key = (training and training.timetable_line) or _only_timetable_route(history, history.timetable, config.data)
-    trips = timetabled_trips(history, timetable_lines(history.timetable, key[0], None), config.data)
+    key = (training and training.timetable_route) or _only_timetable_route(history, history.timetable, config.data)
+    trips = timetabled_trips(history, timetable_routes(history.timetable, key[0], None), config.data)
     fitted = fit_paces(trips, config, how)[key]
     return training.fit(fitted, how, start) if training else pace_model(trips[key], fitted, config, faults)
 
 
 def _only_timetable_route(history: TripHistory, timetable: Timetable, settings: DataSettings) -> RouteKey:
     """Of the timetable's routes that the settings allow, find the one that has any runs, or else the only one."""
-    keys = timetable_lines(timetable, settings.route, settings.direction)
+    keys = timetable_routes(timetable, settings.route, settings.direction)
     if not keys:
-        wanted = line_name(settings.route, settings.direction)
+        wanted = route_in_words(settings.route, settings.direction)
         raise InputError(f"{timetable.name} has no route {wanted}. Check the names.")
     keys = [key for key in keys if key in history.names] or keys
     only_route(keys, history.name if history else timetable.name)

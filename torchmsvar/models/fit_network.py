@@ -18,13 +18,13 @@ from torchmsvar.core.faults import Faults
 from torchmsvar.core.files import check_writable, make_folder
 from torchmsvar.devices import own_defaults, wait_for
 from torchmsvar.forecast.config import Config
-from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.patterns import RouteKey, route_in_words
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import id_key
 from torchmsvar.models.fit import resumed_config
 from torchmsvar.models.live import PublicKey, public_key
 from torchmsvar.models.model import RouteModel, prepared, save_with_source
-from torchmsvar.models.paces import fit_paces, pace_model, timetable_lines, timetabled_trips
+from torchmsvar.models.paces import fit_paces, pace_model, timetable_routes, timetabled_trips
 from torchmsvar.models.training import CHECKPOINT_PREFIX, Training
 from torchmsvar.models.workers import Workers
 from torchmsvar.pace.fit import FittedPace
@@ -61,7 +61,7 @@ def fit_network(
     recorded = {key: records for key, records in history.by_route().items() if only is None or key[0] in only}
     trips: dict[RouteKey, Trips] = {}
     if history.timetable:
-        keys = timetable_lines(history.timetable, config.data.route, config.data.direction)
+        keys = timetable_routes(history.timetable, config.data.route, config.data.direction)
         trips = timetabled_trips(history, [key for key in keys if only is None or key[0] in only], config.data)
     # The largest go first. A task has the names that its records give it, which may not be the timetable's.
     keys = sorted(recorded, key=lambda key: -len(recorded[key].visits)) + sorted(trips.keys() - recorded.keys())
@@ -90,7 +90,7 @@ def fit_network(
     workers = min(len(tasks), torch.get_num_threads()) if how.device.type == "cpu" else 1
     for done, result in enumerate(_in_processes(tasks, workers) if workers > 1 else map(_fit_one, tasks), 1):
         results.append(result)
-        name = line_name(result[col.ROUTE], result[col.DIRECTION])
+        name = route_in_words(result[col.ROUTE], result[col.DIRECTION])
         log.info("[%d/%d] Route %s: %s in %.0f s.", done, len(tasks), name, result["status"], result["seconds"])
     table = pd.DataFrame([result for rank in how.world.gather(results) for result in rank])
     return table.sort_values([col.ROUTE, col.DIRECTION], ignore_index=True)
@@ -126,7 +126,9 @@ class _Task(NamedTuple):
 
     def failure(self, error: Exception) -> dict[str, Any]:
         reason = str(error) if isinstance(error, TorchmsvarError) else f"{type(error).__name__}: {error}"
-        return self.outcome("failed", reason, reason.removeprefix(f"Route {line_name(*self.names)} ").split(". ")[0])
+        return self.outcome(
+            "failed", reason, reason.removeprefix(f"Route {route_in_words(*self.names)} ").split(". ")[0]
+        )
 
 
 def _prepare(task: _Task, history: TripHistory | None, is_in_timetable: bool, config: Config) -> _Task | dict[str, Any]:
@@ -142,7 +144,7 @@ def _prepare(task: _Task, history: TripHistory | None, is_in_timetable: bool, co
     how = task.how._replace(checkpoint=task.checkpoint, resume=task.how.resume and task.checkpoint.exists())
     try:
         settings = resumed_config(config, task.checkpoint if how.resume else None)
-        name = f"Route {line_name(*task.names)}"
+        name = f"Route {route_in_words(*task.names)}"
         return task._replace(how=how, training=Training(history, settings, Faults(), name))
     except Exception as error:  # One route must not end a job of hundreds.
         if is_in_timetable and isinstance(error, TooFewRecordsError):
@@ -155,7 +157,7 @@ def _with_paces(tasks: list[_Task], timetabled: dict[RouteKey, Trips], config: C
     routes: dict[object, Trips] = dict(timetabled.items())
     names: list[object] = []
     for task in tasks:
-        names.append((task.training.timetable_line or task.path) if task.training else task.key)
+        names.append((task.training.timetable_route or task.path) if task.training else task.key)
         if task.training and names[-1] not in routes and task.training.needs_pace:
             routes[names[-1]] = task.training.trips
     if tasks and routes:

@@ -9,7 +9,7 @@ from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults
 from torchmsvar.core.files import PathLike
 from torchmsvar.forecast.config import Config
-from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.patterns import route_in_words
 from torchmsvar.gtfs.timetable import TimetableLike, read_gtfs
 from torchmsvar.io import columns as col
 from torchmsvar.io.sources import Data, name_of
@@ -47,7 +47,7 @@ def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: Timeta
     for key, records in history.by_route().items():
         route, direction = history.names[key]
         ids = {col.ROUTE: route or None, col.DIRECTION: direction or None}
-        found, days, name = count_patterns(records.visits), records.dates, f"Route {line_name(route, direction)}"
+        found, days, name = count_patterns(records.visits), records.dates, f"Route {route_in_words(route, direction)}"
         stops: tuple[str, ...] = ()
         outcome: dict[str, Any] = {"stops": 0, "loads": False, "problem": ""}
         try:

@@ -61,7 +61,7 @@ class _Live:
             return False
         changed, has_pings = self._state.add(self._read(events), Faults(), is_limited=True)
         self._state.forget()
-        return has_pings or any(map(self._state.lines.model_of, changed))
+        return has_pings or any(map(self._state.index.model_of, changed))
 
     def plan(self, departures: Mapping[str, clock.Moment] | Data) -> None:
         """Add or change planned departures, by trip or in a table. One lapses when its bus is seen or long overdue."""

@@ -131,9 +131,9 @@ class RouteModel(torch.nn.Module):
         plan_faults.warn()
         state.add(replace(records, performed=records.performed + plans.performed), faults)
 
-        layout = state.lines.layouts[self._line.key]
-        if layout.timetable_line is None:
-            only_route([key for key in state.recorded_lines if state.lines.model_of(key)], records.name)
+        layout = state.index.layouts[self._line.key]
+        if layout.timetable_route is None:
+            only_route([key for key in state.recorded_routes if state.index.model_of(key)], records.name)
         state.count_pings(clock.moment_seconds(state.zones.in_clock(moment)), faults, [layout.route_id or ""])
         return forecaster.forecast_route(moment, samples, seed, faults)
 
@@ -351,9 +351,9 @@ def recorded_trips(
 ) -> tuple[TripHistory, Trips]:
     """Find a model's route in some records. Returns its history and its trips, of which there must be some."""
     models = models_of(model)
-    reader, lines, key = models.reader(timetable), models.lines(timetable), model._line.key
-    history = TripHistory.of(reader.read(visits, faults), reader, faults).of_model(lines, key)
-    if not len(trips := history.trips(lines.layouts[key], faults)):
+    reader, index, key = models.reader(timetable), models.index(timetable), model._line.key
+    history = TripHistory.of(reader.read(visits, faults), reader, faults).of_model(index, key)
+    if not len(trips := history.trips(index.layouts[key], faults)):
         raise InputError(f"{history.name} has no run on the model's stops. Check the file and the route.")
     return history, trips
 

@@ -21,7 +21,7 @@ from torchmsvar.models.live import LiveNetwork, PublicKey, public_key
 from torchmsvar.models.model import RouteModel, load, models_of, prepared
 from torchmsvar.models.parts import settings_of
 from torchmsvar.storage.container import read_archive
-from torchmsvar.trips.route_index import loosely
+from torchmsvar.trips.route_index import loose_key
 
 
 class ModelFile:
@@ -79,7 +79,7 @@ class Network(Mapping[PublicKey, RouteModel]):
         if not self._files:
             nothing = f"{path} holds no models. Give the folder that `fit --all-routes` wrote."
             raise InputError(next(iter(self.left_out), nothing))
-        self._by_name = {loosely(key): file for key, file in self._files.items()}
+        self._by_name = {loose_key(key): file for key, file in self._files.items()}
         config = next(iter(self._files.values())).config
         self._models = Models(self._files.values(), config, EveryRoute() if Path(path).is_dir() else (), device)
 
@@ -91,7 +91,7 @@ class Network(Mapping[PublicKey, RouteModel]):
 
     def __getitem__(self, key: PublicKey) -> RouteModel:
         names = key[0] or "", key[1] or ""
-        return (self._files.get(names) or self._by_name[loosely(names)]).model
+        return (self._files.get(names) or self._by_name[loose_key(names)]).model
 
     @own_defaults()
     @collection_paused()

@@ -25,10 +25,10 @@ from torchmsvar.trips.trips import Trips
 Name = TypeVar("Name")
 
 
-def timetable_lines(timetable: Timetable, route: str | None, direction: str | None) -> list[RouteKey]:
+def timetable_routes(timetable: Timetable, route: str | None, direction: str | None) -> list[RouteKey]:
     """Return the keys of the timetable's routes that match a route and a direction. None matches any."""
     wanted = timetable.route_id(route) if route else None
-    keys = [key for key in timetable.lines if wanted in (None, key[0])]
+    keys = [key for key in timetable.by_route_key if wanted in (None, key[0])]
     return keys if direction is None else [key for key in keys if key[1] == id_key(direction)]
 
 
@@ -37,7 +37,7 @@ def timetabled_trips(history: TripHistory, keys: Iterable[RouteKey], settings: D
     timetable = history.timetable
     assert timetable is not None
     by_route, nothing = history.by_route(), history.on(())
-    layouts = {key: lay_out(Line.of_pattern(timetable.lines[key][0], settings), timetable) for key in keys}
+    layouts = {key: lay_out(Line.of_pattern(timetable.by_route_key[key][0], settings), timetable) for key in keys}
     trips = {key: by_route.get(key, nothing).trips(layout, Faults()) for key, layout in layouts.items()}
     return {key: without_backward_times(route_trips, Faults()) for key, route_trips in trips.items()}
 

@@ -10,7 +10,7 @@ from torchmsvar.core.files import PathLike
 from torchmsvar.core.garbage import collection_paused
 from torchmsvar.core.settings import DataSettings
 from torchmsvar.forecast.config import Config
-from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.patterns import route_in_words
 from torchmsvar.gtfs.timetable import Timetable, TimetableLike, read_gtfs
 from torchmsvar.io import clock
 from torchmsvar.io.sources import Data
@@ -95,12 +95,11 @@ def match_positions(
     routes = [timetable.route_id(settings.route)] if settings.route else None
     for span in records.archive.runs(routes, None, PerformedTrips().including(records.performed), faults):
         match.add(span)
-    if not match.lines:
+    if not match.routes:
         raise too_sparse(records.name)
     if not len(match):
-        raise InputError(
-            f"{records.name} has no route {line_name(None, settings.direction)}. It has {list_routes(match.lines)}."
-        )
+        asked = route_in_words(None, settings.direction)
+        raise InputError(f"{records.name} has no route {asked}. It has {list_routes(match.routes)}.")
     return match
 
 

@@ -53,14 +53,14 @@ class Training:
         check_enough(self._runs, name)
         self.batch = batch_of(self._runs, faults)
         self.line = trips.layout.line
-        self.timetable_line = trips.layout.timetable_line
+        self.timetable_route = trips.layout.timetable_route
         # What the pace learns from, and the backtest is run on.
-        self.trips = without_backward_times(trips, Faults()) if self.timetable_line else self._runs
+        self.trips = without_backward_times(trips, Faults()) if self.timetable_route else self._runs
 
     @property
     def needs_pace(self) -> bool:
         """Whether a pace could have any part in the route's forecasts."""
-        return self.timetable_line is not None or self._asked_share != 1
+        return self.timetable_route is not None or self._asked_share != 1
 
     @property
     def _asked_share(self) -> float | None:

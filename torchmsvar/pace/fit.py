@@ -107,7 +107,7 @@ def learn_paces(routes: Sequence[Trips], like: Tensor) -> list[FittedPace]:
     if cases:
         delays = learn_delays(cases, network.survey.route, FOLDS, len(days), like)
     paces = _paces(network, whole, delays)
-    parts = paces, startings(routes, baselines)[1], _paces(network, fits[-1], delays)
+    parts = paces, learn_startings(routes, baselines)[1], _paces(network, fits[-1], delays)
     return [FittedPace(pace, starting, held_back, earlier) for pace, starting, earlier in zip(*parts, strict=True)]
 
 
@@ -129,7 +129,7 @@ def _paces(network: NetworkRuns, learnt: LearntBaseline, delays: DelayCoefficien
         yield Pace.of(seen, usual, route_delays, learnt.level[route], learnt.hourly[route])
 
 
-def startings(routes: Sequence[Trips], baselines: Sequence[TripBaseline]) -> tuple[Starting, list[Starting]]:
+def learn_startings(routes: Sequence[Trips], baselines: Sequence[TripBaseline]) -> tuple[Starting, list[Starting]]:
     """Learn how buses leave their origins: on the whole network, and on each route with enough runs to tell."""
     midnight = np.concatenate([route.midnight for route in routes])
     left = midnight + np.concatenate([_left_origin(baseline).cpu().double().numpy() for baseline in baselines])

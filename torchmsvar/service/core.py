@@ -35,7 +35,7 @@ from torchmsvar.service.timetables import Timetables
 from torchmsvar.service.views import RouteView
 from torchmsvar.state.present import LONGEST_BREAK_SECONDS
 from torchmsvar.state.state import RECENT_SECONDS
-from torchmsvar.trips.route_index import loosely
+from torchmsvar.trips.route_index import loose_key
 
 log = logging.getLogger("torchmsvar")
 
@@ -252,7 +252,7 @@ class Service:
         network, withdrawn = self.network, self.withdrawn
         views = {
             key: RouteView(view.route_labels, problem=withdrawn, due=view.due) if withdrawn else view
-            for key, view in sorted(network.views.items(), key=lambda each: loosely(each[0]))
+            for key, view in sorted(network.views.items(), key=lambda each: loose_key(each[0]))
         }
         feed = self._feed.version(b"".join(view.entities for view in views.values()), now)
         if feed.timestamp != self._stamped:

@@ -67,7 +67,7 @@ class ExpectedTrips:
         """Count the trips that should be under way at a time, for each route and direction."""
         days = map(self._of_date, dates_around(now))
         due = np.concatenate([day.pattern[(day.start + GRACE_SECONDS <= now) & (now < day.end)] for day in days])
-        return Counter(self._timetable.patterns[number].line for number in due.tolist())
+        return Counter(self._timetable.patterns[number].route_key for number in due.tolist())
 
     def _runs(self, date: str) -> _ScheduledRuns:
         parts = []

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torchmsvar.gtfs.patterns import line_name
+from torchmsvar.gtfs.patterns import route_in_words
 from torchmsvar.io.dates import DAY
 from torchmsvar.service.core import Service
 from torchmsvar.service.coverage import HEARD_SECONDS, SKEW_SECONDS
@@ -166,11 +166,11 @@ class Monitor:
 
     def _of_routes(self) -> Iterator[Finding]:
         service = self._service
-        for key, why in service.network.state.lines.unplaced().items():
-            yield Finding(f"unplaced {key}", f"Route {line_name(*key)}. {why}")
+        for key, why in service.network.state.index.unplaced().items():
+            yield Finding(f"unplaced {key}", f"Route {route_in_words(*key)}. {why}")
         for key, view in service.snapshot.views.items():
             if view.problem and not view.problem.startswith("Withdrawn"):
-                yield Finding(f"route {key}", f"Route {line_name(*key)}. {view.problem}")
+                yield Finding(f"route {key}", f"Route {route_in_words(*key)}. {view.problem}")
 
 
 def _span(seconds: float) -> str:

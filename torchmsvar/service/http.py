@@ -62,7 +62,7 @@ def _add_forecasts(app: FastAPI, service: Service) -> None:
     @app.get("/route")
     def route(route_id: str = "", direction_id: str = "") -> RouteDetail:
         """One route's buses, with their recorded and forecast times and loads."""
-        index = service.network.state.lines
+        index = service.network.state.index
         key = index.named((route_id, direction_id)) or index.model_of((route_id, direction_id))
         if (view := service.snapshot.views.get(key) if key else None) is None:
             raise HTTPException(404, "No such route and direction is served. /routes lists those that are.")

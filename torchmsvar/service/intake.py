@@ -21,7 +21,7 @@ from torchmsvar.service.store.reading import Entry, EntryKind, Row
 from torchmsvar.service.store.writing import Store
 from torchmsvar.state.state import NetworkState
 from torchmsvar.trips.reader import Records
-from torchmsvar.visits.departures import line_of_performed, with_lines
+from torchmsvar.visits.departures import route_of_performed, with_route_keys
 from torchmsvar.visits.normalise import normalise
 
 _MOST_HALVINGS = 200
@@ -121,11 +121,11 @@ class Intake:
         # Every row is stored, whatever it says of its trip and however often it came.
         table = events.visits.drop(col.TRIP_TYPE)
         visits = normalise(table, None, events.zone, self._reader.settings, Faults(), keep_repeats=True)
-        visits = with_lines(visits, self._reader.timetable)
+        visits = with_route_keys(visits, self._reader.timetable)
 
         read = _Read({}, {}, events, np.full(len(rows), np.nan))
         read.times[visits[col.ROW]] = visits[col.TIME]
-        names = col.ROW, col.LINE, col.DATE, col.TRIP, col.VEHICLE
+        names = col.ROW, col.ROUTE_KEY, col.DATE, col.TRIP, col.VEHICLE
         for row, route, date, trip, vehicle in zip(*(visits.text(name).tolist() for name in names), strict=True):
             if not route[0] and (known := self._trip_routes.get((date, id_key(trip)))):
                 route = known[0]
@@ -143,7 +143,7 @@ class Intake:
                 raise InputError(f"A planned trip needs '{col.TRIP}' and '{col.TRIP_START}'.")
             if performed.start.tz is None:
                 raise InputError(_NO_ZONE)
-            route = line_of_performed(performed, self._reader.timetable)
+            route = route_of_performed(performed, self._reader.timetable)
             date = performed.get(col.DATE) or clock.service_date(performed.start, self._reader.settings.day_start_hour)
             trip, start = performed.get(col.TRIP), clock.moment_seconds(performed.start)
             self._trip_routes[date, id_key(trip)] = route, start
@@ -158,7 +158,7 @@ class Intake:
 
     def _file(self, read: _Read, row: int, kind: EntryKind, route: RouteKey, rest: tuple) -> None:
         """Give a row its store entry, or refuse it. A row of a route that has no model yet is stored."""
-        key = self._state.lines.model_of(route)
+        key = self._state.index.model_of(route)
         if key is None and not route[0]:
             read.refused[row] = (
                 f"It names no route, and several are served. Give '{col.ROUTE}' and '{col.DIRECTION}', "

@@ -21,7 +21,7 @@ class RouteLabels:
     def __init__(self, layout: RouteLayout, timetable: Timetable | None) -> None:
         self.line = layout.line
         self.layout = layout
-        self._timetable = timetable if layout.timetable_line else None
+        self._timetable = timetable if layout.timetable_route else None
 
     @cached_property
     def named(self) -> Named:

@@ -59,7 +59,7 @@ class ServedNetwork:
         self._vehicle_labels: dict[str, str] = {}
         self._waiting: dict[RouteKey, None] = {}
         self._forecast_at: dict[RouteKey, float] = {}
-        self._begin_with(self.state.lines.layouts)
+        self._begin_with(self.state.index.layouts)
 
     def add(self, taken: Taken) -> None:
         """Add stored rows to the state, and queue the routes that they concern for a forecast."""
@@ -68,15 +68,15 @@ class ServedNetwork:
         except Exception as error:  # The rows after them must still be used.
             log.error("Some rows that were stored cannot be used: %r", error)
             return
-        self._enqueue(filter(None, map(self.state.lines.model_of, routes)))
+        self._enqueue(filter(None, map(self.state.index.model_of, routes)))
 
     def reload(self) -> None:
         """Take up new, changed and removed model files, and start the routes that they concern afresh."""
         if not self.files.reload():
             return
-        old, old_sources = self.state.lines.layouts, self._forecaster.models.sources
+        old, old_sources = self.state.index.layouts, self._forecaster.models.sources
         self._forecaster.set_models(self.files.models)
-        new, sources = self.state.lines.layouts, self.files.models.sources
+        new, sources = self.state.index.layouts, self.files.models.sources
         changed = {
             key
             for key in old.keys() | new.keys()
@@ -91,7 +91,7 @@ class ServedNetwork:
     def update(self, now: float, refresh_seconds: float) -> None:
         """Forecast in turn, for a few seconds, the routes with new rows or a forecast older than `refresh_seconds`."""
         matched = self.state.advance(now)
-        self._enqueue(key for key, layout in self.state.lines.layouts.items() if layout.route_id in matched)
+        self._enqueue(key for key, layout in self.state.index.layouts.items() if layout.route_id in matched)
         if not now:
             return
         self.due = self._expected.at(now) if self._expected else Counter()
@@ -112,8 +112,8 @@ class ServedNetwork:
 
     def unmodelled(self, now: float) -> list[Summary]:
         """Return a summary of each route that has buses and no model."""
-        heard = self.state.active_lines(now, 60 * self.files.models.config.forecast.stale_minutes)
-        model_of = self.state.lines.model_of
+        heard = self.state.active_routes(now, 60 * self.files.models.config.forecast.stale_minutes)
+        model_of = self.state.index.model_of
         return [without_model(*key) for key in heard if key[0] in self.share and model_of(key) is None]
 
     def forget(self, before: float) -> None:
@@ -137,7 +137,7 @@ class ServedNetwork:
     def _begin_with(self, keys: Collection[RouteKey]) -> None:
         self._enqueue(keys)
         for key in keys:
-            layout = self.state.lines.layouts[key]
+            layout = self.state.index.layouts[key]
             self.views[key] = RouteView(RouteLabels(layout, self.state.timetable))
             changes = Faults()
             if self._options.models:  # The server's own models catch up with the timetable in each nightly refit.
@@ -147,7 +147,7 @@ class ServedNetwork:
 
     def _batch_key(self, key: RouteKey) -> tuple[str, str]:
         """Return a sort key that brings together the routes that can be forecast in one batch."""
-        return repr(self._forecaster.model(key).kind(self.state.lines.layouts[key])), repr(key)
+        return repr(self._forecaster.model(key).kind(self.state.index.layouts[key])), repr(key)
 
     def _forecast(self, keys: Sequence[RouteKey], now: float) -> None:
         """Forecast a batch of routes. A batch that fails is tried in halves, so one route cannot hold up others."""
@@ -172,6 +172,6 @@ class ServedNetwork:
         status = RouteStatus.of(route_samples, capacity)
         entities = entity_bytes(Forecast(route_samples).to_gtfs_realtime(capacity, shown=True))
         self._accuracy.follow(key, route_samples)
-        timetable_key = route_samples.layout.timetable_line
+        timetable_key = route_samples.layout.timetable_route
         due = max(0, self.due[timetable_key] - status.cancelled) if timetable_key else 0
         return RouteView(self.views[key].route_labels, status, entities, due=due, vehicle_labels=self._vehicle_labels)

@@ -17,12 +17,12 @@ from torchmsvar.models.network import ModelFile, model_paths
 from torchmsvar.service.options import Options
 from torchmsvar.trips.laying_out import lay_out
 from torchmsvar.trips.layout import RouteLayout
-from torchmsvar.trips.route_index import RouteIndex, loosely
+from torchmsvar.trips.route_index import RouteIndex, loose_key
 
 
 def route_key(key: RouteKey) -> str:
     """Return the text under which the store files a route and direction."""
-    return json.dumps(loosely(key))
+    return json.dumps(loose_key(key))
 
 
 class Share:
@@ -73,9 +73,9 @@ class ServedModels:
         self._files: dict[Path, ModelFile] = {}
         self.reload()
 
-    def of_line(self, line: RouteKey) -> Served | None:
+    def of_route(self, line: RouteKey) -> Served | None:
         """Find the model of one of the timetable's routes and directions."""
-        index = self.models.lines(self._timetable)
+        index = self.models.index(self._timetable)
         if (key := index.model_of(line)) is None:
             return None
         file = self.models.sources.get(key)
@@ -99,13 +99,13 @@ class ServedModels:
         self._files = {path: file for path, file in self._files.items() if path in stamps}
 
         files = list(self._files.values())
-        index = RouteIndex([file.line for file in files], self._timetable, self.models.lines(self._timetable))
+        index = RouteIndex([file.line for file in files], self._timetable, self.models.index(self._timetable))
         if not self._options.models:
             # The server's own model of a route that has ended is nobody's mistake, and waits in case it comes back.
             files = [file for file in files if file.line.key not in index.unplaced()]
         config = files[0].config if files and self._options.models else self.models.config
         models = Models(files, config, self._share, self._options.device)
-        models.lines(self._timetable, earlier=index)
+        models.index(self._timetable, earlier=index)
         self.models = models
         return True
 

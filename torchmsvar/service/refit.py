@@ -178,7 +178,7 @@ class _Night:
 
     def _decide(self, history: TripHistory, routes: set[str], folder: Path) -> Iterator[Decision]:
         last_day = history.between(self._date, self._date)
-        keys = [key for key in last_day.names if key in self._timetable.lines and key[0] in routes]
+        keys = [key for key in last_day.names if key in self._timetable.by_route_key and key[0] in routes]
         trips = timetabled_trips(last_day, keys, self._config.data)
         times = np.concatenate([np.empty(0), *(each.trails().time for each in trips.values())])
         if not len(times):
@@ -188,8 +188,8 @@ class _Night:
         trial = self._fitted(history.ended_before(cut), routes, folder / "trial")
         new = self._fitted(history, routes, folder / "whole")
         for key, day in last_day.by_route().items():
-            if key in trips and len(trips[key]) and (in_use := old.of_line(key)):
-                yield _decision(day, cut, in_use, trial.of_line(key), new.of_line(key))
+            if key in trips and len(trips[key]) and (in_use := old.of_route(key)):
+                yield _decision(day, cut, in_use, trial.of_route(key), new.of_route(key))
 
     def _fitted(self, history: TripHistory, routes: set[str], folder: Path) -> ServedModels:
         how = Execution(0, pick_device(for_many_fits(self._options.device)))

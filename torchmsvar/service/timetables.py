@@ -153,7 +153,7 @@ class Timetables:
         """Parse an edition, and try now all that could fail later. Its faults are left for /healthz to report."""
         try:
             gtfs = Timetable(Download(self.name, content))
-            if not [Line.of_pattern(patterns[0], self._options.config.data) for patterns in gtfs.lines.values()]:
+            if not [Line.of_pattern(patterns[0], self._options.config.data) for patterns in gtfs.by_route_key.values()]:
                 raise InputError(f"{self.name} has no trip with two stops. Export the feed again.")
         except InputError:
             raise

@@ -32,7 +32,7 @@ from torchmsvar.trips.reader import Reader, Records
 from torchmsvar.trips.route_index import RouteIndex
 from torchmsvar.trips.trips import Trips
 from torchmsvar.trips.zones import Zones
-from torchmsvar.visits.departures import line_of_performed, with_lines
+from torchmsvar.visits.departures import route_of_performed, with_route_keys
 from torchmsvar.visits.normalise import normalise, without_repeated_rows
 from torchmsvar.visits.performed import FindPerformed, PerformedTrips
 from torchmsvar.visits.visits import Visits
@@ -47,20 +47,20 @@ class NetworkState:
 
     Args:
         reader: says how rows are read, and holds the timetable.
-        lines: the models' routes.
+        index: the models' routes.
         every_route: whether also to match the pings of routes that have no bearing on the models'.
         is_live: whether to keep the `clock`, take more visits after the first, and be able to `forget`.
     """
 
-    def __init__(self, reader: Reader, lines: RouteIndex, every_route: bool, is_live: bool) -> None:
+    def __init__(self, reader: Reader, index: RouteIndex, every_route: bool, is_live: bool) -> None:
         self.reader = reader
-        self.lines = lines
+        self.index = index
         self.timetable = reader.timetable
         self.clock = RecordClock()
         self.zones = Zones(reader.settings.timezone)
         self.tracker: Tracker | None = None
         if self.timetable:
-            routes = {layout.route_id for layout in lines.layouts.values() if layout.route_id}
+            routes = {layout.route_id for layout in index.layouts.values() if layout.route_id}
             wanted = None if every_route else self.timetable.interlined(routes)
             self.tracker = Tracker(self.timetable, reader.settings.day_start_hour, wanted)
         self._is_live = is_live
@@ -72,13 +72,13 @@ class NetworkState:
         self._changed_routes: set[str] = set()
 
     @property
-    def recorded_lines(self) -> list[RouteKey]:
+    def recorded_routes(self) -> list[RouteKey]:
         """The routes and directions that have any stop visits."""
         return sorted(line for line, days in self._cache.days.items() if days)
 
-    def set_lines(self, lines: RouteIndex) -> None:
+    def set_index(self, index: RouteIndex) -> None:
         """Replace the models' routes, keeping the rows that have been added."""
-        self.lines = lines
+        self.index = index
         self._known = None
 
     def add(self, records: Records, faults: Faults, is_limited: bool = False) -> tuple[set[RouteKey], bool]:
@@ -94,13 +94,13 @@ class NetworkState:
         zone = self.zones.named or records.zone
         rows = self._rows_to_renew(records, faults) if self._is_live else {}
         table = Table.concat(list(rows.values())) if self._is_live else without_repeated_rows(records.visits, faults)
-        lines, visits = self._renew(rows, table, performed, zone, faults, is_limited)
+        routes, visits = self._renew(rows, table, performed, zone, faults, is_limited)
 
         # Nothing is refused from here on.
         self.zones.learn(records, visits)
         for row in records.performed:
-            lines.add(line := line_of_performed(row, self.timetable))
-            self._performed.add(row, line)
+            routes.add(route := route_of_performed(row, self.timetable))
+            self._performed.add(row, route)
         pings = records.archive.table(faults) if records.archive else records.pings
         if self.tracker and records.performed:
             self.tracker.set_performed(self._performed.including([]))
@@ -112,7 +112,7 @@ class NetworkState:
             for day in np.unique(days[~np.isnan(days)]).tolist():
                 self._days.pop(day, None)
                 self._days[day] = None
-        return lines, bool(pinged)
+        return routes, bool(pinged)
 
     def forget(self) -> None:
         """Keep only the three days that were last heard of, and the present's."""
@@ -146,18 +146,18 @@ class NetworkState:
         now = clock.moment_seconds(at)
         known = self._move_to(now)
         for key, route_faults in faults.items():
-            self.lines.layouts[key].report(route_faults)
+            self.index.layouts[key].report(route_faults)
         seen = build_trips(list(map(known.records, faults, faults.values())), self.timetable)
         self._mark_replaced(seen, now)
 
-        performed_lines = group_by(self._performed.lines, self.lines.model_of)
+        performed_lines = group_by(self._performed.routes, self.index.model_of)
         routes = []
         for number, key in enumerate(faults):
             trips = seen.of_route(number)
-            if key in plan_minutes and (trips.layout.timetable_line or key in performed_lines):
+            if key in plan_minutes and (trips.layout.timetable_route or key in performed_lines):
                 overdue, horizon = plan_minutes[key]
                 window = PlanningWindow(at, now, 60 * overdue, 60 * horizon, self.reader.settings.day_start_hour)
-                performed = self._performed.of_lines(performed_lines.get(key, ()))
+                performed = self._performed.of_routes(performed_lines.get(key, ()))
                 trips = Trips.join([trips, *upcoming_trips(trips, performed, self.timetable, window, known)])
             routes.append(trips)
         return routes
@@ -169,9 +169,9 @@ class NetworkState:
         self._changed_routes = set()
         return routes
 
-    def active_lines(self, now: float, seconds: float) -> list[RouteKey]:
+    def active_routes(self, now: float, seconds: float) -> list[RouteKey]:
         """Return the routes and directions on which a bus was heard within `seconds` before `now`."""
-        return self._move_to(now).active_lines(seconds)
+        return self._move_to(now).active_routes(seconds)
 
     def count_pings(self, now: float, faults: Faults, routes: Sequence[str] | None = None) -> None:
         """Count the pings up to a moment that were set aside, on some of the timetable's routes or on all."""
@@ -188,7 +188,7 @@ class NetworkState:
             self._changed_routes |= routes
             for route in routes:
                 self._fleet.replace(route, spans_of_matched_runs(self.tracker.runs[route]))
-        self._known = KnownRuns(now, self.lines, self._cache, self.tracker)
+        self._known = KnownRuns(now, self.index, self._cache, self.tracker)
         return self._known
 
     def _rows_to_renew(self, records: Records, faults: Faults) -> dict[int, Table]:
@@ -212,9 +212,9 @@ class NetworkState:
         self._known = None
         if not rows and not len(table):
             return set(), Visits.empty()
-        visits = normalise(table, performed, zone, self.reader.settings, faults, self.lines.stops_of)
-        visits = with_lines(visits.drop(col.SOURCE, col.ROW), self.timetable)
-        lines = self._cache.replace(rows, visits, is_limited)
+        visits = normalise(table, performed, zone, self.reader.settings, faults, self.index.stops_of)
+        visits = with_route_keys(visits.drop(col.SOURCE, col.ROW), self.timetable)
+        routes = self._cache.replace(rows, visits, is_limited)
 
         spans: dict[int, list[VehicleSpan]] = {number: [] for number in rows}
         numbers = np.nan_to_num(visits.numbers(col.TRIP_KEY)[visits.runs.first]).tolist()
@@ -224,7 +224,7 @@ class NetworkState:
                 spans.setdefault(number, []).append(span)
         for number, of_trip in spans.items():
             self._fleet.replace(number, of_trip)
-        return lines, visits
+        return routes, visits
 
     def _clock_updates(self, visits: Visits) -> list[VehicleUpdate]:
         """Make the clock's updates from some runs, in the order of their last arrivals."""
@@ -235,7 +235,7 @@ class NetworkState:
             rows = slice(visits.runs.first[run], visits.runs.last[run] + 1)
             times = np.concatenate([arrival[rows], departure[rows]])
             timed = np.flatnonzero(~np.isnan(arrival[rows]))
-            has_ended = len(timed) > 1 and visits[col.STOP][rows][timed[-1]] in self.lines.terminals
+            has_ended = len(timed) > 1 and visits[col.STOP][rows][timed[-1]] in self.index.terminals
             vehicle = vehicles[run] or visits[col.TRIP][rows.start]
             updates.append(VehicleUpdate(vehicle, np.sort(times[~np.isnan(times)]), has_ended))
         return updates

@@ -60,11 +60,11 @@ class RouteDay:
 
 
 def by_route_day(visits: Visits) -> dict[tuple[RouteKey, str], Visits]:
-    """Split visits that have been through `with_lines` by route and service date."""
+    """Split visits that have been through `with_route_keys` by route and service date."""
     numbers: dict[tuple[RouteKey, str], int] = {}
-    keys = zip(visits.first(col.LINE), visits.first(col.DATE), strict=True)
+    keys = zip(visits.first(col.ROUTE_KEY), visits.first(col.DATE), strict=True)
     of_run = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
-    return dict(zip(numbers, visits.drop(col.LINE).split(visits.runs.each(of_run)).values(), strict=True))
+    return dict(zip(numbers, visits.drop(col.ROUTE_KEY).split(visits.runs.each(of_run)).values(), strict=True))
 
 
 class VisitCache:
@@ -111,18 +111,18 @@ class VisitCache:
         """
         new = by_route_day(visits)
         days = {}
-        for line, date in {day for number in rows for day in self._days_of.get(number, ())} | new.keys():
-            parts = [new[line, date]] if (line, date) in new else []
-            if old := self.days[line].get(date):
+        for route_key, date in {day for number in rows for day in self._days_of.get(number, ())} | new.keys():
+            parts = [new[route_key, date]] if (route_key, date) in new else []
+            if old := self.days[route_key].get(date):
                 parts.insert(0, old.visits.take(~np.isin(old.visits[col.TRIP_KEY], list(rows))))
-            days[line, date] = Visits.concat(parts)
+            days[route_key, date] = Visits.concat(parts)
             if is_limited:
-                check_limit("runs of a route in a day", len(days[line, date].runs.sizes), f"The feed on {date}")
+                check_limit("runs of a route in a day", len(days[route_key, date].runs.sizes), f"The feed on {date}")
 
-        for (line, date), of_day in days.items():
-            self.days[line].pop(date, None)
+        for (route_key, date), of_day in days.items():
+            self.days[route_key].pop(date, None)
             if len(of_day):
-                self.days[line][date] = RouteDay(of_day)
+                self.days[route_key][date] = RouteDay(of_day)
         self._rows |= rows
         for number in rows:
             self._days_of.pop(number, None)
@@ -132,7 +132,7 @@ class VisitCache:
         if emptied := {number for number, of_trip in rows.items() if not len(of_trip)}:
             self._rows = {number: of_trip for number, of_trip in self._rows.items() if number not in emptied}
             self._numbers = {key: number for key, number in self._numbers.items() if number in self._rows}
-        return {line for line, _ in days}
+        return {route_key for route_key, _ in days}
 
     def _numbered(self, rows: Table) -> Int[np.ndarray, " row"]:
         """Number each row's `TripKey`. Rows often come trip by trip, and then only the first of each is looked at."""

@@ -125,7 +125,7 @@ def without_backward_times(runs: Trips, faults: Counts) -> Trips:
     return replace(runs, times=np.where(backwards, np.nan, runs.times))
 
 
-def count_holes(runs: Trips, has_loads: bool, faults: Faults) -> None:
+def count_missing(runs: Trips, has_loads: bool, faults: Faults) -> None:
     """Count the finished runs' missing values as faults: late starts, short turns, missed stops and absent loads."""
     stop = np.arange(runs.times.shape[1])
     between = (stop > runs.first[:, None]) & (stop < runs.reached[:, None])

@@ -126,9 +126,9 @@ def _best_route(
         partner = pair_stops(likeness)
         paired = np.flatnonzero(partner >= 0)
         if len(paired) > 1:
-            as_named = pattern.line == (line.route, line.direction)
+            as_named = pattern.route_key == (line.route, line.direction)
             total = round(likeness[partner[paired], paired].sum(), 6)
-            ranked.append((total, as_named, -len(pattern.stops), -pattern.number, pattern.line, len(paired)))
+            ranked.append((total, as_named, -len(pattern.stops), -pattern.number, pattern.route_key, len(paired)))
     if not ranked:
         return None, 0.0
     *_, key, count = max(ranked)

@@ -14,7 +14,7 @@ from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults
 from torchmsvar.core.limits import check_limit
 from torchmsvar.core.ragged import group_by
-from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.patterns import RouteKey, route_in_words
 from torchmsvar.gtfs.relationship import are_cancelled
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import clock
@@ -22,7 +22,7 @@ from torchmsvar.io import columns as col
 from torchmsvar.io.cells import id_key
 from torchmsvar.io.writing import as_plain_text
 from torchmsvar.matching.archive import too_sparse
-from torchmsvar.matching.stop_visits import matched_visits
+from torchmsvar.matching.stop_visits import visits_of_runs
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.trips.building import RouteRecords, build_trips
 from torchmsvar.trips.layout import RouteLayout
@@ -30,7 +30,7 @@ from torchmsvar.trips.reader import Reader, Records
 from torchmsvar.trips.route_index import RouteIndex, list_routes, only_route
 from torchmsvar.trips.trips import Trips
 from torchmsvar.trips.zones import Zones
-from torchmsvar.visits.departures import with_departures, with_lines, with_names, with_scheduled_times
+from torchmsvar.visits.departures import with_departures, with_names, with_route_keys, with_scheduled_times
 from torchmsvar.visits.normalise import normalise, without_repeated_rows
 from torchmsvar.visits.performed import PerformedTrips
 from torchmsvar.visits.schema import VISITS
@@ -65,7 +65,7 @@ class TripHistory:
         performed = PerformedTrips().including(records.performed)
         visits = normalise(without_repeated_rows(records.visits, faults), performed, records.zone, settings, faults)
         zones.learn(records, visits)
-        visits = with_lines(visits.take(~are_cancelled(visits.text(col.TRIP_RELATION))), timetable)
+        visits = with_route_keys(visits.take(~are_cancelled(visits.text(col.TRIP_RELATION))), timetable)
         if timetable:
             visits = with_names(with_departures(visits, timetable), timetable)
 
@@ -87,15 +87,15 @@ class TripHistory:
         """The recorded visits, and those of the matched runs."""
         if not self.matched or self.timetable is None:
             return self.recorded
-        return Visits.concat([self.recorded, matched_visits(self.matched, self.timetable)])
+        return Visits.concat([self.recorded, visits_of_runs(self.matched, self.timetable)])
 
     @cached_property
     def names(self) -> dict[RouteKey, RouteKey]:
         """The route and direction that the records most often give each route, by its key."""
         visits = self.recorded
-        counts = Counter(zip(*(visits.first(name) for name in (col.LINE, col.ROUTE, col.DIRECTION)), strict=True))
-        names = {line: (route, direction) for (line, route, direction), _ in reversed(counts.most_common())}
-        return {run.journey.pattern.line: run.journey.pattern.line for run in self.matched} | names
+        counts = Counter(zip(*(visits.first(name) for name in (col.ROUTE_KEY, col.ROUTE, col.DIRECTION)), strict=True))
+        names = {route_key: (route, direction) for (route_key, route, direction), _ in reversed(counts.most_common())}
+        return {run.journey.pattern.route_key: run.journey.pattern.route_key for run in self.matched} | names
 
     @property
     def dates(self) -> list[str]:
@@ -124,10 +124,10 @@ class TripHistory:
         has_ended = self.recorded.runs.max(self.recorded[col.TIME]) < time
         return self._keeping(has_ended, [run for run in self.matched if run.journey.heard < time])
 
-    def on(self, lines: Container[RouteKey]) -> "TripHistory":
+    def on(self, keys: Container[RouteKey]) -> "TripHistory":
         """Keep the runs of some routes and directions."""
-        is_kept = np.array([line in lines for line in self.recorded.first(col.LINE)], bool)
-        return self._keeping(is_kept, [run for run in self.matched if run.journey.pattern.line in lines])
+        is_kept = np.array([route_key in keys for route_key in self.recorded.first(col.ROUTE_KEY)], bool)
+        return self._keeping(is_kept, [run for run in self.matched if run.journey.pattern.route_key in keys])
 
     def choose(self, route: str | None, direction: str | None) -> "TripHistory":
         """Keep the route and direction that a user names. Either may be None, and one that is not found is refused."""
@@ -140,28 +140,28 @@ class TripHistory:
                 chosen = {key for key in chosen if wanted[part] & {id_key(key[part]), id_key(self.names[key][part])}}
         return self._on_required(chosen, (route or "", direction or ""))
 
-    def of_model(self, lines: RouteIndex, key: RouteKey) -> "TripHistory":
+    def of_model(self, index: RouteIndex, key: RouteKey) -> "TripHistory":
         """Keep the records of one model's route, and refuse a history that has only other routes."""
-        history = self._on_required({line for line in self.names if lines.model_of(line) == key}, key)
+        history = self._on_required({route_key for route_key in self.names if index.model_of(route_key) == key}, key)
         history.only_route(self.name)
         return history
 
     def by_route(self) -> dict[RouteKey, "TripHistory"]:
         """Split the history by route and direction, in the order of their names."""
-        lines = sorted(self.names, key=self.names.__getitem__)
-        number = {line: index for index, line in enumerate(lines)}
-        of_run = np.array([number[line] for line in self.recorded.first(col.LINE)], int)
+        keys = sorted(self.names, key=self.names.__getitem__)
+        number = {route_key: index for index, route_key in enumerate(keys)}
+        of_run = np.array([number[route_key] for route_key in self.recorded.first(col.ROUTE_KEY)], int)
         recorded = self.recorded.split(self.recorded.runs.each(of_run))
-        matched = group_by(self.matched, lambda run: run.journey.pattern.line)
+        matched = group_by(self.matched, lambda run: run.journey.pattern.route_key)
         return {
-            line: replace(self, recorded=recorded.get(index, Visits.empty()), matched=matched.get(line, []))
-            for index, line in enumerate(lines)
+            route_key: replace(self, recorded=recorded.get(index, Visits.empty()), matched=matched.get(route_key, []))
+            for index, route_key in enumerate(keys)
         }
 
     def trips(self, layout: RouteLayout, faults: Faults) -> Trips:
         """Lay out the trips of one route, as they were recorded."""
-        visits = self.recorded if layout.timetable_line else self.visits
-        matched = [run for run in self.matched if run.journey.pattern.line == layout.timetable_line]
+        visits = self.recorded if layout.timetable_route else self.visits
+        matched = [run for run in self.matched if run.journey.pattern.route_key == layout.timetable_route]
         trips = build_trips([RouteRecords(layout, visits, matched, faults)], self.timetable, self.mend).of_route(0)
         return trips[trips.started]
 
@@ -177,7 +177,7 @@ class TripHistory:
         if not other_columns or not len(visits):
             return frame
         # The user's own columns come as they were given or, failing that, from a table of trips.
-        standard = (*VISITS.columns, col.SOURCE, col.LINE, col.SLOT)
+        standard = (*VISITS.columns, col.SOURCE, col.ROUTE_KEY, col.SLOT)
         custom = [name for name, column in visits.columns.items() if column.dtype == object and name not in standard]
         of_trips = visits.to_frame(None, custom)
         tables = list(map(as_plain_text, other_columns))
@@ -190,7 +190,7 @@ class TripHistory:
     def digest(self) -> str:
         """Hash the visits, the matched runs' fixes and the timetable."""
         total = hashlib.sha256(self.timetable.digest.encode() if self.timetable else b"")
-        names = sorted(self.recorded.columns.keys() - {col.SOURCE, col.ROW, col.LINE, col.SLOT})
+        names = sorted(self.recorded.columns.keys() - {col.SOURCE, col.ROW, col.ROUTE_KEY, col.SLOT})
         total.update(repr(names).encode())
         total.update(pd.util.hash_pandas_object(self.recorded.to_pandas(names), index=False).to_numpy().tobytes())
         for of_run in sorted(map(_digest_of, self.matched)):  # Their order differs from one process to the next.
@@ -200,11 +200,11 @@ class TripHistory:
     def _keeping(self, is_kept: Bool[np.ndarray, " run"], matched: list[MatchedRun]) -> "TripHistory":
         return replace(self, recorded=self.recorded.take(self.recorded.runs.each(is_kept)), matched=matched)
 
-    def _on_required(self, lines: Collection[RouteKey], asked: RouteKey) -> "TripHistory":
-        if self and not lines:
+    def _on_required(self, keys: Collection[RouteKey], asked: RouteKey) -> "TripHistory":
+        if self and not keys:
             known = list_routes(self.names.values())
-            raise InputError(f"{self.name} has no route {line_name(*asked)}. It has {known}.")
-        return self if len(lines) == len(self.names) else self.on(lines)
+            raise InputError(f"{self.name} has no route {route_in_words(*asked)}. It has {known}.")
+        return self if len(keys) == len(self.names) else self.on(keys)
 
 
 def _digest_of(run: MatchedRun) -> bytes:

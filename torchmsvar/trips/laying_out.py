@@ -96,14 +96,14 @@ def lay_out(line: Line, timetable: Timetable | None = None) -> RouteLayout:
         known = KnownStops.of_line(line, timetable)
         key, likeness = find_line(line, known, timetable)
         if key is not None:
-            return _in_timetable(line, known, timetable.lines[key], likeness)
+            return _in_timetable(line, known, timetable.by_route_key[key], likeness)
     stops = np.arange(len(line.stops))
     link = np.append(stops[:-1], -1)[None]
     unknown = np.full((1, len(stops) - 1), np.nan)
     return RouteLayout(
         line=line,
         route_id=line.route,
-        timetable_line=None,
+        timetable_route=None,
         likeness=0.0,
         changes=() if timetable is None else ((Kind.NO_ROUTE, f"route {line.name}"),),
         ids=line.stops,
@@ -170,7 +170,7 @@ def _in_timetable(line: Line, known: KnownStops, patterns: Sequence[Pattern], li
     return RouteLayout(
         line=line,
         route_id=patterns[0].route,
-        timetable_line=patterns[0].line,
+        timetable_route=patterns[0].route_key,
         likeness=likeness,
         changes=() if line.is_from_timetable else _changes(line, patterns[0], stop_ids, ids, position),
         ids=tuple(ids),

@@ -34,7 +34,7 @@ class RouteLayout:
     line: Line
     route_id: str | None
     """The route's id in the published feed."""
-    timetable_line: RouteKey | None
+    timetable_route: RouteKey | None
     """The timetable's route and direction for the model, or None if it has none."""
     likeness: float
     """How well the timetable's route fits the model, as `find_line` scores it."""

@@ -10,7 +10,7 @@ from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults
 from torchmsvar.core.presets import Settings
 from torchmsvar.core.settings import DataSettings
-from torchmsvar.gtfs.patterns import Pattern, RouteKey, line_name
+from torchmsvar.gtfs.patterns import Pattern, RouteKey, route_in_words
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import Cells, parse_numbers
 from torchmsvar.trips.operations import Operations, Starting
@@ -96,8 +96,8 @@ class Line(Settings):
         by_distance = _STOP_SECONDS + np.diff(pattern.path.stops) / _CRUISING_SPEED
         usual = np.where(np.isnan(pattern.scheduled_seconds), by_distance, pattern.scheduled_seconds)
         return cls(
-            route=pattern.line[0] or None,
-            direction=pattern.line[1] or None,
+            route=pattern.route_key[0] or None,
+            direction=pattern.route_key[1] or None,
             stops=tuple(pattern.stop_ids),
             gtfs_sequence=sequence_numbers(pattern.column("sequence", pattern.trips[:1])),
             has_loads=False,
@@ -122,7 +122,7 @@ class Line(Settings):
     @property
     def name(self) -> str:
         """The route and direction in words."""
-        return line_name(self.route, self.direction)
+        return route_in_words(self.route, self.direction)
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -4,20 +4,20 @@ from collections.abc import Collection, Iterable
 from functools import cached_property
 
 from torchmsvar.core.errors import InputError
-from torchmsvar.gtfs.patterns import RouteKey, line_name
+from torchmsvar.gtfs.patterns import RouteKey, route_in_words
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io.cells import id_key
 from torchmsvar.trips.laying_out import lay_out
 from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.line import Line
-from torchmsvar.visits.departures import line_named
+from torchmsvar.visits.departures import route_named
 
 _MOST_LISTED = 40
 _NOT_IN_TIMETABLE = "The timetable has neither its route nor its stops, so only stop visits can serve it. Refit it."
 _DISPLACED = "Another model fits its stops in the timetable better. Remove its file."
 
 
-def loosely(key: RouteKey) -> RouteKey:
+def loose_key(key: RouteKey) -> RouteKey:
     """Return the key that all spellings of a route and direction share."""
     return id_key(key[0]), id_key(key[1])
 
@@ -48,12 +48,12 @@ class RouteIndex:
             old = reusable.get(line.key)
             self.layouts[line.key] = old if old and old.line == line else lay_out(line, timetable)
         self.displaced: set[RouteKey] = set()
-        self._timetable_routes = timetable.lines if timetable else {}
-        self._by_name = {loosely(key): key for key in self.layouts}
+        self._timetable_routes = timetable.by_route_key if timetable else {}
+        self._by_name = {loose_key(key): key for key in self.layouts}
         self._by_timetable: dict[RouteKey, RouteKey] = {}
         best_first = sorted(self.layouts.items(), key=lambda each: (each[1].line.is_from_timetable, -each[1].likeness))
         for key, layout in best_first:
-            if layout.timetable_line and self._by_timetable.setdefault(layout.timetable_line, key) != key:
+            if layout.timetable_route and self._by_timetable.setdefault(layout.timetable_route, key) != key:
                 self.displaced.add(key)
         self._found: dict[RouteKey, RouteKey | None] = {}
 
@@ -64,31 +64,33 @@ class RouteIndex:
 
     def unplaced(self) -> dict[RouteKey, str]:
         """Return the models that can get no buses from positions, each with the reason."""
-        lost = [key for key, layout in self.layouts.items() if self._timetable_routes and layout.timetable_line is None]
+        lost = [
+            key for key, layout in self.layouts.items() if self._timetable_routes and layout.timetable_route is None
+        ]
         return dict.fromkeys(lost, _NOT_IN_TIMETABLE) | dict.fromkeys(self.displaced, _DISPLACED)
 
     def unserved(self) -> list[RouteKey]:
         """Return the timetable's routes and directions that have no model."""
         unmatched = (line for line in self._timetable_routes if line not in self._by_timetable)
-        return [line for line in unmatched if loosely(line) not in self._by_name]
+        return [line for line in unmatched if loose_key(line) not in self._by_name]
 
     def model_of(self, line: RouteKey) -> RouteKey | None:
         """Find the model of a route of the timetable, or of a route and direction as rows name them."""
         if line not in self._found:
             key = self._by_timetable.get(line) or self.named(line)
-            if key and line in self._timetable_routes and self.layouts[key].timetable_line not in (None, line):
+            if key and line in self._timetable_routes and self.layouts[key].timetable_route not in (None, line):
                 key = None  # The model has these names, but its stops are now another route's.
             self._found[line] = None if key in self.displaced else key
         return self._found[line]
 
     def stops_of(self, route: str, direction: str) -> tuple[str, ...] | None:
         """Return the stops of a route and direction as rows name them, if it has a model."""
-        key = self.model_of(line_named(route, direction, self.timetable))
+        key = self.model_of(route_named(route, direction, self.timetable))
         return None if key is None else self.layouts[key].ids
 
     def named(self, line: RouteKey) -> RouteKey | None:
         """Find the model of a route and direction by name. A missing name matches any, if only one model then fits."""
-        names = loosely(line)
+        names = loose_key(line)
         if names in self._by_name:
             return self._by_name[names]
         fitting = [key for model_names, key in self._by_name.items() if all(map(may_be_same, model_names, names))]
@@ -111,5 +113,5 @@ def only_route(lines: Collection[RouteKey], name: str) -> RouteKey:
 def list_routes(lines: Collection[RouteKey]) -> str:
     """Write the first few of some routes in words."""
     more = len(lines) - _MOST_LISTED
-    listed = "; ".join(line_name(*line) for line in sorted(lines)[:_MOST_LISTED])
+    listed = "; ".join(route_in_words(*line) for line in sorted(lines)[:_MOST_LISTED])
     return f"{listed}; and {more} more, which `torchmsvar inspect` lists" if more > 0 else listed

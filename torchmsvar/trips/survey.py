@@ -18,7 +18,7 @@ from torchmsvar.gtfs.realtime import OCCUPANCY
 from torchmsvar.io import columns as col
 from torchmsvar.trips.cleaning import (
     clean,
-    count_holes,
+    count_missing,
     empty_shares,
     finished_runs,
     from_departure,
@@ -122,7 +122,7 @@ def survey(
 
     recorded = timed_runs(trips.at_model_stops(), Faults())
     line = _complete_line(line, without_backward_times(recorded, Faults()), data, model, faults, name)
-    count_holes(recorded, line.has_loads, faults)
+    count_missing(recorded, line.has_loads, faults)
     cleaned = clean(replace(trips, layout=lay_out(line, history.timetable)), Faults(), data.mend)
     line = line.replace(empty=tuple(empty_shares(cleaned.at_model_stops())))
     trips = replace(trips, layout=lay_out(line, history.timetable))

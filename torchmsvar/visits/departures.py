@@ -37,28 +37,28 @@ class _RecordedRun(NamedTuple):
     """The last time recorded at each visit, or NaN."""
 
 
-def line_named(route: str, direction: str, timetable: Timetable | None) -> RouteKey:
+def route_named(route: str, direction: str, timetable: Timetable | None) -> RouteKey:
     """Return a route and direction's key: the timetable's if it has them, or else their normalised ids."""
-    if timetable and route and (key := (timetable.route_id(route), id_key(direction))) in timetable.lines:
+    if timetable and route and (key := (timetable.route_id(route), id_key(direction))) in timetable.by_route_key:
         return key
     return id_key(route), id_key(direction)
 
 
-def with_lines(visits: Visits, timetable: Timetable | None) -> Visits:
+def with_route_keys(visits: Visits, timetable: Timetable | None) -> Visits:
     """Add each run's route key, found by the trip that it names, by its route and direction, or else by its stops."""
     if timetable:
         keys = [_route_key_of(run, timetable) for run in _recorded_runs(visits, timetable)]
     else:
-        keys = list(map(cache(line_named), visits.first(col.ROUTE), visits.first(col.DIRECTION), repeat(None)))
-    return visits.assign({col.LINE: visits.runs.each(np.fromiter(keys, object))})
+        keys = list(map(cache(route_named), visits.first(col.ROUTE), visits.first(col.DIRECTION), repeat(None)))
+    return visits.assign({col.ROUTE_KEY: visits.runs.each(np.fromiter(keys, object))})
 
 
-def line_of_performed(row: TripPerformed, timetable: Timetable | None) -> RouteKey:
+def route_of_performed(row: TripPerformed, timetable: Timetable | None) -> RouteKey:
     """Return the key of the route that a row of trips_performed is about."""
     for column in (col.GTFS_TRIP, col.TRIP):
         if timetable and (trip := timetable.trip(row.get(column))) >= 0:
-            return timetable.pattern_of(trip).line
-    return line_named(row.get(col.ROUTE), row.get(col.DIRECTION), timetable)
+            return timetable.pattern_of(trip).route_key
+    return route_named(row.get(col.ROUTE), row.get(col.DIRECTION), timetable)
 
 
 def with_departures(visits: Visits, timetable: Timetable) -> Visits:
@@ -101,12 +101,12 @@ def _recorded_runs(visits: Visits, timetable: Timetable) -> list[_RecordedRun]:
 
 def _route_key_of(run: _RecordedRun, timetable: Timetable) -> RouteKey:
     if (trip := _named_trip(run, timetable)) >= 0:
-        return timetable.pattern_of(trip).line
-    key = line_named(run.route, run.direction, timetable)
-    if key in timetable.lines or (run.route and timetable.route_id(run.route) not in timetable.routes):
+        return timetable.pattern_of(trip).route_key
+    key = route_named(run.route, run.direction, timetable)
+    if key in timetable.by_route_key or (run.route and timetable.route_id(run.route) not in timetable.routes):
         return key
     pattern = _likeliest_pattern(run, timetable)
-    return pattern.line if pattern else key
+    return pattern.route_key if pattern else key
 
 
 def _find_departures(runs: Sequence[_RecordedRun], timetable: Timetable) -> list[Departure | None]:
@@ -200,8 +200,8 @@ def with_scheduled_times(visits: Visits, timetable: Timetable, mend: bool, fault
 
 
 def with_names(visits: Visits, timetable: Timetable) -> Visits:
-    """Fill the missing names of the routes and stops of visits that have been through `with_lines`."""
-    keys = [key if key in timetable.lines else ("", "") for key in visits.first(col.LINE)]
+    """Fill the missing names of the routes and stops of visits that have been through `with_route_keys`."""
+    keys = [key if key in timetable.by_route_key else ("", "") for key in visits.first(col.ROUTE_KEY)]
     route, direction = np.array(keys, object).reshape(-1, 2).T
     names = {col.ROUTE: route, col.DIRECTION: direction, col.ROUTE_NAME: map_distinct(timetable.short_name, route)}
     stop = timetable.stop_ids.rows(visits[col.STOP])

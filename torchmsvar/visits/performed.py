@@ -112,15 +112,15 @@ class PerformedTrips:
         self._of_trip: dict[str, dict[tuple[RouteKey, str], TripPerformed]] = {}
         self._count = 0
 
-    def add(self, row: TripPerformed, line: RouteKey) -> None:
+    def add(self, row: TripPerformed, route_key: RouteKey) -> None:
         """Keep a row under a route key. A route that has too many rows loses its oldest."""
         self._count += 1
-        self._remove(line, row.trip_key, row.get(col.DATE))
-        rows = self._of_route.setdefault(line, {})
+        self._remove(route_key, row.trip_key, row.get(col.DATE))
+        rows = self._of_route.setdefault(route_key, {})
         rows[row.trip_key, row.get(col.DATE)] = self._count, row
-        self._of_trip.setdefault(row.trip_key, {})[line, row.get(col.DATE)] = row
+        self._of_trip.setdefault(row.trip_key, {})[route_key, row.get(col.DATE)] = row
         if len(rows) > _MOST_ROWS_PER_ROUTE:
-            self._remove(line, *next(iter(rows)))
+            self._remove(route_key, *next(iter(rows)))
 
     def forget(self, before: float) -> None:
         """Drop the rows whose service date is earlier than the UTC date of a time."""
@@ -130,13 +130,13 @@ class PerformedTrips:
                 self._remove(route, *key)
 
     @property
-    def lines(self) -> Iterable[RouteKey]:
+    def routes(self) -> Iterable[RouteKey]:
         """The keys of the routes that rows have been added under."""
         return self._of_route.keys()
 
-    def of_lines(self, lines: Iterable[RouteKey]) -> list[TripPerformed]:
+    def of_routes(self, lines: Iterable[RouteKey]) -> list[TripPerformed]:
         """Return the rows of some routes, in the order in which they were added."""
-        found = [each for line in lines for each in self._of_route[line].values()]
+        found = [each for route_key in lines for each in self._of_route[route_key].values()]
         return [row for _, row in sorted(found, key=lambda each: each[0])]
 
     def including(self, new: Sequence[TripPerformed]) -> FindPerformed:
