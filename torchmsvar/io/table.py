@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from torchmsvar.core.ragged import Groups
 
 Result = TypeVar("Result")
+_MANY_TEXTS = 2_000
 _MANY_ROWS = 50_000  # With fewer, starting the threads takes about as long as they save.
 
 
@@ -94,15 +95,29 @@ def _missing(like: np.ndarray, rows: int) -> np.ndarray:
     return np.full((rows, *like.shape[1:]), blank, dtype)
 
 
+def factorize(values: Shaped[np.ndarray, " row"]) -> tuple[Int[np.ndarray, " row"], Shaped[np.ndarray, " distinct"]]:
+    """Number a column's distinct values, as `pd.factorize` does, and return the numbers and those values.
+
+    The rows of a long column of text share a few strings, which are quicker told apart by address than by hashing.
+    """
+    if values.dtype != object or len(values) < _MANY_TEXTS:
+        return pd.factorize(values, use_na_sentinel=False)
+    by_address, addresses = pd.factorize(np.frombuffer(values.tobytes(), np.intp))
+    row = np.empty(len(addresses), int)
+    row[by_address] = np.arange(len(values))
+    codes, distinct = pd.factorize(values[row], use_na_sentinel=False)
+    return codes[by_address], distinct
+
+
 def ranks(text: Shaped[np.ndarray, " row"]) -> Int[np.ndarray, " row"]:
     """Each text's dense rank in alphabetical order, by which it can be sorted and compared quickly."""
-    codes, distinct = pd.factorize(text)
+    codes, distinct = factorize(text)
     return distinct.argsort().argsort()[codes]
 
 
 def map_distinct(function: Callable[[Any], Any], values: np.ndarray, dtype: type = object) -> np.ndarray:
     """Apply a function to a column, calling it once for each distinct value."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+    codes, distinct = factorize(values)
     return np.fromiter(map(function, distinct.tolist()), dtype, len(distinct))[codes]
 
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import IO, Any
 
 import charset_normalizer
@@ -20,6 +21,7 @@ TITLE_ROWS = 50
 """The number of rows at the top of a table that are searched for the header."""
 # With more encodings, such as cp1250 or cp1251, a few accented names are often taken for another language.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_LINE = re.compile(rb"[^\r\n]*(\r\n?|\n|$)")
 _BYTES_AT_ONCE = 2**18  # This many stay in the processor's cache.
 _LINES_IN_A_CELL = 100  # A quote that is open for longer is taken for a stray one.
 
@@ -39,7 +41,7 @@ def text_tables(
         content = _as_utf8(name, block, encoding, Faults() if last_row else faults)
         start = 0
         if not last_row:
-            lines = content[: TITLE_ROWS * 2**16].splitlines(keepends=True)[:TITLE_ROWS] or [b""]
+            lines = [line[0] for line in islice(_LINE.finditer(content), TITLE_ROWS)]
             last_row, separator, header = _find_header(lines, known)
             start = sum(map(len, lines[:last_row]))
             check_limit("columns", lines[last_row - 1].count(separator.encode()) + 1, name)

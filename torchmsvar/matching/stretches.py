@@ -67,7 +67,7 @@ class TripLabel(NamedTuple):
     @property
     def code(self) -> int:
         """A hash of the label, which does not depend on the order in which labels were first seen."""
-        return int.from_bytes(hashlib.blake2b(repr(self).encode(), digest_size=7).digest())
+        return int.from_bytes(hashlib.blake2b(repr(tuple(self)).encode(), digest_size=7).digest())
 
 
 class Labeller:

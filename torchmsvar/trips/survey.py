@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool
 
 from torchmsvar.core.errors import InputError, TooFewRecordsError
@@ -16,6 +15,7 @@ from torchmsvar.core.limits import check_limit
 from torchmsvar.core.settings import DataSettings, ModelSettings
 from torchmsvar.gtfs.realtime import OCCUPANCY
 from torchmsvar.io import columns as col
+from torchmsvar.io.table import factorize
 from torchmsvar.trips.cleaning import (
     clean,
     count_missing,
@@ -52,7 +52,7 @@ class RecordedPattern(NamedTuple):
 
 def count_patterns(visits: Visits) -> list[RecordedPattern]:
     """Count the sequences of stops that one route's runs made, by falling weight. Stops never timed are left out."""
-    stop, names = pd.factorize(visits[col.STOP])
+    stop, names = factorize(visits[col.STOP])
     is_kept = np.isin(stop, stop[~np.isnan(visits[col.TIME])]) & ~visits.superseded
     visits, stop = visits.take(is_kept), stop[is_kept]
     dates, day = np.unique(visits.first(col.DATE).astype(str), return_inverse=True)

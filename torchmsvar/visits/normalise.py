@@ -20,7 +20,7 @@ from torchmsvar.io import clock
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import plain
 from torchmsvar.io.dates import DAY, Stamps, day_of
-from torchmsvar.io.table import Table, map_distinct, ranks
+from torchmsvar.io.table import Table, factorize, map_distinct, ranks
 from torchmsvar.visits.loads import load_columns
 from torchmsvar.visits.performed import FindPerformed, with_performed
 from torchmsvar.visits.run_detection import sort_into_runs
@@ -101,7 +101,7 @@ def with_keys(table: Table, name: str, faults: Faults) -> Table:
 def without_repeated_rows(table: Table, faults: Faults) -> Table:
     """Drop each row that a later one repeats in every cell."""
     when = np.nan_to_num(visit_stamps(table).wall) + np.nan_to_num(service_days(table))
-    key = when.view(np.int64) + pd.factorize(table.text(col.STOP))[0]
+    key = when.view(np.int64) + factorize(table.text(col.STOP))[0]
     ranked = np.sort(key)
     repeated_keys = ranked[1:][ranked[1:] == ranked[:-1]]
     if not len(repeated_keys):

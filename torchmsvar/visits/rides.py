@@ -12,7 +12,7 @@ from torchmsvar.core.faults import Faults, Kind
 from torchmsvar.core.settings import DataSettings
 from torchmsvar.io import columns as col
 from torchmsvar.io.dates import Stamps, day_of
-from torchmsvar.io.table import Table, ranks
+from torchmsvar.io.table import Table, factorize, ranks
 from torchmsvar.visits.run_detection import name_by_start
 from torchmsvar.visits.schema import date_column, describe_row
 from torchmsvar.visits.stops import stop_positions
@@ -86,7 +86,7 @@ def _dated(rides: Table, column: str) -> Stamps:
 
 def _position(stop: np.ndarray, stops: Sequence[str], after: Int[np.ndarray, " ride"]) -> Int[np.ndarray, " ride"]:
     """Return each stop's first position on the route past `after`, or -1."""
-    codes, names = pd.factorize(stop)
+    codes, names = factorize(stop)
     options = stop_positions(names.tolist(), stops)[codes]
     later = options > after[:, None]
     return np.where(later.any(axis=1), options[np.arange(len(after)), later.argmax(axis=1)], -1)

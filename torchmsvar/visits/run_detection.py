@@ -16,7 +16,7 @@ from torchmsvar.core.settings import DataSettings
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
 from torchmsvar.io.dates import DAY, Stamps, day_of, to_seconds
-from torchmsvar.io.table import Table, ranks
+from torchmsvar.io.table import Table, factorize, ranks
 from torchmsvar.visits.schema import date_column, describe_row, service_days, stop_order, visit_stamps
 from torchmsvar.visits.stops import stop_positions
 
@@ -91,7 +91,7 @@ def _with_dates_and_trips(
 
 def _rows_of_several_runs(table: Table, run: Int[np.ndarray, " row"]) -> Int[np.ndarray, " kept"]:
     """Return the rows of each trip that numbers two visits alike, or goes twice from one stop to the next."""
-    stop, names = pd.factorize(table[col.STOP])
+    stop, names = factorize(table[col.STOP])
     order = stop_order(table)
     same_run = np.diff(run) == 0
     count, moved = len(names), same_run & (np.diff(stop) != 0)
@@ -179,7 +179,7 @@ def _starts_by_stop(
 ) -> Bool[np.ndarray, " row"]:
     """Mark run starts among vehicles' visits in time order: at an origin, after a silence, or on falling far back."""
     gap = np.diff(when, prepend=np.nan)
-    codes, names = pd.factorize(stop)
+    codes, names = factorize(stop)
     silent = opens | (gap > 60 * settings.ride_gap_minutes)
     again = ~silent & (np.diff(codes, prepend=-1) == 0)
     if settings.stops:

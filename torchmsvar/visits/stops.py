@@ -13,6 +13,7 @@ from torchmsvar.core.ragged import Groups, stack_padded
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import id_key
+from torchmsvar.io.table import factorize
 from torchmsvar.visits.visits import Visits
 
 
@@ -44,7 +45,7 @@ def call_options(
     timetable: Timetable | None,
 ) -> Int[np.ndarray, "name repeat"]:
     """Return the positions of some stops, each in one of the `patterns`, padded with -1."""
-    codes, distinct = pd.factorize(names)
+    codes, distinct = factorize(names)
     which, pairs = pd.factorize(pattern * len(distinct) + codes, sort=True)
     of_pair, code = np.divmod(pairs, max(1, len(distinct)))
     groups = Groups.by_key(of_pair)

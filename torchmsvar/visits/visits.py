@@ -13,7 +13,7 @@ from torchmsvar.core.ragged import Groups
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import id_key
-from torchmsvar.io.table import Table, map_distinct, repeated
+from torchmsvar.io.table import Table, factorize, map_distinct, repeated
 from torchmsvar.visits.schema import PLACES, WORDS
 
 _KNOWN_AT = (col.TIME, col.DEPARTURE, col.ARRIVAL_KNOWN, col.DEPARTURE_KNOWN)
@@ -97,7 +97,7 @@ class Visits(Table):
             elif name == col.TIMEPOINT:
                 column = pd.array(column, "Float64").astype("boolean")
             elif column.dtype == object:
-                codes, distinct = pd.factorize(column)
+                codes, distinct = factorize(column)
                 column = pd.array([str(each) or None for each in distinct], "str").take(codes)
             columns[name] = column
         return pd.DataFrame(columns, copy=False)
