@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from torchmsvar.features.batch import RunBatch
-from torchmsvar.forecast.prepared import SLOT_SECONDS, SLOTS, Engine
+from torchmsvar.forecast.prepared import HALF_HOUR_SECONDS, HALF_HOURS, Engine
 
 _FROM_THE_FIRST_RUN, _IN_A_ROW = 3, 10
 _LEAST_SECONDS, _LEAST_SPREADS = 30.0, 2.0
@@ -28,8 +28,8 @@ def detours(
     tables = np.stack(
         [engine.usual_links[kind] for engine, kind in zip(engines, day_type.tolist(), strict=True)], axis=1
     )
-    slot = (clock // SLOT_SECONDS).astype(int).clip(0, SLOTS - 1)
-    low, usual, high = tables[:, np.arange(len(slot))[:, None], slot]
+    half_hour = (clock // HALF_HOUR_SECONDS).astype(int).clip(0, HALF_HOURS - 1)
+    low, usual, high = tables[:, np.arange(len(half_hour))[:, None], half_hour]
 
     found = np.zeros((len(links), links.shape[2]))
     seen = ~np.isnan(links) & applies[:, None, None]

@@ -27,7 +27,7 @@ from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.line import Line
 
-SLOTS, SLOT_SECONDS = 60, 1800
+HALF_HOURS, HALF_HOUR_SECONDS = 60, 1800
 """The half hours of a service day."""
 SCORES = np.linspace(-HIGHEST_SCORE, HIGHEST_SCORE, 166)
 """The grid of scores at which link times are tabulated, which is as fine as a transform's own knots."""
@@ -78,7 +78,7 @@ class Engine:
 
     Attributes:
         kind: what two engines share if they can be stacked.
-        usual_links: by day type and slot, the usual seconds on each link, and one standard deviation either way.
+        usual_links: by day type and half_hour, the usual seconds on each link, and one standard deviation either way.
         link_quantiles: the seconds on each link at each of `SCORES`. These two are on the host.
     """
 
@@ -101,7 +101,7 @@ class Engine:
         ceiling = _ceiling(self.line, widened.line.dim).to(like)
         longest_wait = _times_at(widened, like.new_full((1, widened.line.dim), HIGHEST_BOUND))
         self.stack = EngineStack(widened, tuple(parts), longest_wait, ceiling)
-        self.usual_links: Float[np.ndarray, "day_type 3 slot link"] = _usual_links(widened)
+        self.usual_links: Float[np.ndarray, "day_type 3 half_hour link"] = _usual_links(widened)
         scores = like.new_tensor(SCORES)[:, None].expand(-1, widened.line.dim)
         self.link_quantiles: Float[np.ndarray, "link score"] = _times_at(widened, scores)[:, 1:].T.cpu().numpy()
         self.kind = self._kind()
@@ -153,9 +153,9 @@ def _times_at(encoder: Encoder, scores: Float[Tensor, "row dim"]) -> Float[Tenso
     return encoder.transform.decode_times(scores.T[column], SampledCells(torch.zeros_like(column), column)).T
 
 
-def _usual_links(encoder: Encoder) -> Float[np.ndarray, "day_type 3 slot link"]:
+def _usual_links(encoder: Encoder) -> Float[np.ndarray, "day_type 3 half_hour link"]:
     like = encoder.calendar.profile
-    clock = (torch.arange(SLOTS, dtype=like.dtype, device=like.device) + 0.5) * SLOT_SECONDS
+    clock = (torch.arange(HALF_HOURS, dtype=like.dtype, device=like.device) + 0.5) * HALF_HOUR_SECONDS
     usual = encoder.calendar.at(clock.expand(len(_DAY_TYPES), -1), torch.tensor(_DAY_TYPES, device=like.device))
     scores = torch.stack([usual - 1, usual, usual + 1], 1)
     return _times_at(encoder, scores.flatten(0, 2))[:, 1:].unflatten(0, scores.shape[:3]).cpu().numpy()

@@ -47,11 +47,11 @@ class _Live:
         return None if present is None else self._state.zones.timestamp(present)
 
     def update(self, events: Events) -> bool:
-        """Take one stop visit or several, with the columns that `read_visits` takes.
+        """Take one event or several: stop visits or, with a timetable, vehicle positions.
 
+        Visits have the columns that `read_visits` takes. Positions are rows, or the bytes of a GTFS-realtime message.
         Returns whether anything that is forecast changed. Other routes' visits only show where their vehicles are. If
-        any event cannot be read, `InputError` is raised and none is taken. With a timetable, the events may all be
-        positions instead, as rows or as the bytes of a GTFS-realtime message.
+        any event cannot be read, `InputError` is raised and none is taken.
         """
         if isinstance(events, Mapping):
             events = [events]
@@ -71,7 +71,7 @@ class _Live:
 
     def _moment(self, at: clock.Moment | None) -> pd.Timestamp:
         if (at := self.latest if at is None else at) is None:
-            raise InputError("No stop visit has come in yet, so there is no latest time. Give `at`.")
+            raise InputError("No stop visit or position has come in yet, so there is no latest time. Give `at`.")
         return clock.read_moment(at, "at")
 
     def _read(self, events: list[Event] | pd.DataFrame | bytes) -> Records:

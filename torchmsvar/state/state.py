@@ -74,7 +74,7 @@ class NetworkState:
     @property
     def recorded_routes(self) -> list[RouteKey]:
         """The routes and directions that have any stop visits."""
-        return sorted(line for line, days in self._cache.days.items() if days)
+        return sorted(key for key, days in self._cache.days.items() if days)
 
     def set_index(self, index: RouteIndex) -> None:
         """Replace the models' routes, keeping the rows that have been added."""

@@ -39,7 +39,10 @@ class RouteRecords(NamedTuple):
 
 
 def build_trips(routes: Sequence[RouteRecords], timetable: Timetable | None, mend: bool = True) -> Trips:
-    """Lay out the trips of some routes together, on the stack of their layouts. Nothing is cleaned yet."""
+    """Lay out the trips of some routes together, on the stack of their layouts. Nothing is cleaned yet.
+
+    `mend` is off only for a fit that resumes a checkpoint of format 1, whose release made fewer repairs.
+    """
     layout = RouteLayout.stack([each.layout for each in routes])
     recorded = _from_visits(routes, layout, timetable, mend)
     if not any(each.matched for each in routes):

@@ -99,7 +99,7 @@ def merge_stops(
     return placed[0], placed[1:]
 
 
-def find_line(line: Line, stops: KnownStops, timetable: Timetable) -> tuple[RouteKey | None, float]:
+def find_route(line: Line, stops: KnownStops, timetable: Timetable) -> tuple[RouteKey | None, float]:
     """Find the timetable's route and direction for a model, and score the fit. A route found by name scores above 1.
 
     The route is the one with the model's id or short name or, failing that, with nearly all of its stops. The

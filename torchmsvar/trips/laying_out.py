@@ -15,7 +15,7 @@ from torchmsvar.core.ragged import stack_padded
 from torchmsvar.gtfs.patterns import PLAIN_SPEED, Pattern
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io.cells import id_key
-from torchmsvar.trips.editions import KnownStops, find_line, merge_stops
+from torchmsvar.trips.editions import KnownStops, find_route, merge_stops
 from torchmsvar.trips.layout import USUALLY_EMPTY, RouteLayout
 from torchmsvar.trips.line import Line
 from torchmsvar.trips.operations import Operations
@@ -94,7 +94,7 @@ def lay_out(line: Line, timetable: Timetable | None = None) -> RouteLayout:
     """Lay out a model's route on the timetable's patterns or, with no timetable that has it, on the model's stops."""
     if timetable is not None:
         known = KnownStops.of_line(line, timetable)
-        key, likeness = find_line(line, known, timetable)
+        key, likeness = find_route(line, known, timetable)
         if key is not None:
             return _in_timetable(line, known, timetable.by_route_key[key], likeness)
     stops = np.arange(len(line.stops))

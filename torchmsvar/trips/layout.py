@@ -37,7 +37,7 @@ class RouteLayout:
     timetable_route: RouteKey | None
     """The timetable's route and direction for the model, or None if it has none."""
     likeness: float
-    """How well the timetable's route fits the model, as `find_line` scores it."""
+    """How well the timetable's route fits the model, as `find_route` scores it."""
     changes: tuple[tuple[Kind, str], ...]
     """How the timetable differs from the model."""
     ids: tuple[str, ...]

@@ -77,6 +77,7 @@ class Line(Settings):
     max_load: float
     own: tuple[OwnCovariate, ...]
     timetable: bool
+    """Whether the lateness at the start and the scheduled headway are covariates."""
     empty: tuple[float, ...] | None = None
     """The share of runs on which a bus has carried nobody up to each stop."""
     operations: Operations | None = None

@@ -71,26 +71,26 @@ class RouteIndex:
 
     def unserved(self) -> list[RouteKey]:
         """Return the timetable's routes and directions that have no model."""
-        unmatched = (line for line in self._timetable_routes if line not in self._by_timetable)
-        return [line for line in unmatched if loose_key(line) not in self._by_name]
+        unmatched = (route for route in self._timetable_routes if route not in self._by_timetable)
+        return [route for route in unmatched if loose_key(route) not in self._by_name]
 
-    def model_of(self, line: RouteKey) -> RouteKey | None:
+    def model_of(self, route: RouteKey) -> RouteKey | None:
         """Find the model of a route of the timetable, or of a route and direction as rows name them."""
-        if line not in self._found:
-            key = self._by_timetable.get(line) or self.named(line)
-            if key and line in self._timetable_routes and self.layouts[key].timetable_route not in (None, line):
+        if route not in self._found:
+            key = self._by_timetable.get(route) or self.named(route)
+            if key and route in self._timetable_routes and self.layouts[key].timetable_route not in (None, route):
                 key = None  # The model has these names, but its stops are now another route's.
-            self._found[line] = None if key in self.displaced else key
-        return self._found[line]
+            self._found[route] = None if key in self.displaced else key
+        return self._found[route]
 
     def stops_of(self, route: str, direction: str) -> tuple[str, ...] | None:
         """Return the stops of a route and direction as rows name them, if it has a model."""
         key = self.model_of(route_named(route, direction, self.timetable))
         return None if key is None else self.layouts[key].ids
 
-    def named(self, line: RouteKey) -> RouteKey | None:
+    def named(self, route: RouteKey) -> RouteKey | None:
         """Find the model of a route and direction by name. A missing name matches any, if only one model then fits."""
-        names = loose_key(line)
+        names = loose_key(route)
         if names in self._by_name:
             return self._by_name[names]
         fitting = [key for model_names, key in self._by_name.items() if all(map(may_be_same, model_names, names))]
@@ -102,16 +102,16 @@ def may_be_same(name: str, other: str) -> bool:
     return not name or not other or name == other
 
 
-def only_route(lines: Collection[RouteKey], name: str) -> RouteKey:
+def only_route(routes: Collection[RouteKey], name: str) -> RouteKey:
     """Return the only route and direction in some records, and refuse several. A missing name matches any."""
-    named = [{line[part] for line in lines} - {""} for part in (0, 1)]
+    named = [{route[part] for route in routes} - {""} for part in (0, 1)]
     if any(len(names) > 1 for names in named):
-        raise InputError(f"{name} has several routes. Choose one with --route and --direction: {list_routes(lines)}.")
+        raise InputError(f"{name} has several routes. Choose one with --route and --direction: {list_routes(routes)}.")
     return next(iter(named[0]), ""), next(iter(named[1]), "")
 
 
-def list_routes(lines: Collection[RouteKey]) -> str:
+def list_routes(routes: Collection[RouteKey]) -> str:
     """Write the first few of some routes in words."""
-    more = len(lines) - _MOST_LISTED
-    listed = "; ".join(route_in_words(*line) for line in sorted(lines)[:_MOST_LISTED])
+    more = len(routes) - _MOST_LISTED
+    listed = "; ".join(route_in_words(*route) for route in sorted(routes)[:_MOST_LISTED])
     return f"{listed}; and {more} more, which `torchmsvar inspect` lists" if more > 0 else listed
