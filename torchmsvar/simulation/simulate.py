@@ -21,7 +21,7 @@ _SECONDS_TO_STOP, _SECONDS_TO_BOARD, _SECONDS_TO_ALIGHT = 6.0, 3.0, 1.2
 _LOST_TAP_OFFS = 0.04
 
 
-class _Service(NamedTuple):
+class _ServiceDay(NamedTuple):
     scheduled: Float[np.ndarray, "run stop"]
     arrival: Float[np.ndarray, "day run stop"]
     dwell: Float[np.ndarray, "day run stop"]
@@ -68,7 +68,7 @@ def _peak(seconds: np.ndarray | float) -> np.ndarray:
     return np.exp(-((hours - 8) ** 2) / 2) + 0.9 * np.exp(-((hours - 17.5) ** 2) / 3)
 
 
-def _operate(rng: np.random.Generator, workday: np.ndarray, stops: int, headway: float) -> _Service:
+def _operate(rng: np.random.Generator, workday: np.ndarray, stops: int, headway: float) -> _ServiceDay:
     """Run the buses one after another, on all days at once."""
     days, links = len(workday), stops - 1
     free_flow, sensitivity = rng.uniform(45, 130, links), rng.uniform(0.1, 0.7, links)
@@ -113,10 +113,10 @@ def _operate(rng: np.random.Generator, workday: np.ndarray, stops: int, headway:
                 driving = free_flow[stop] * slowness * driver_factor[:, vehicle[run]] * rng.lognormal(0, 0.1, days)
                 lost[:, run, stop] = free_flow[stop] * blocked
                 now = now + dwell[:, run, stop] + driving + rng.uniform(0, 40, days) * (rng.random(days) < 0.3)
-    return _Service(scheduled, arrival, dwell, riders, vehicle, rain, lost)
+    return _ServiceDay(scheduled, arrival, dwell, riders, vehicle, rain, lost)
 
 
-def _visits(service: _Service, dates: np.ndarray, names: np.ndarray) -> pd.DataFrame:
+def _visits(service: _ServiceDay, dates: np.ndarray, names: np.ndarray) -> pd.DataFrame:
     day, run, stop = np.indices(service.arrival.shape).reshape(3, -1)
     midnight = dates.astype("datetime64[s]").astype(float)[day]
     boarding, alighting = service.riders.sum(axis=3), service.riders.sum(axis=2)
@@ -139,7 +139,7 @@ def _visits(service: _Service, dates: np.ndarray, names: np.ndarray) -> pd.DataF
     )
 
 
-def _rides(service: _Service, dates: np.ndarray, names: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+def _rides(service: _ServiceDay, dates: np.ndarray, names: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
     taken = service.riders.nonzero()
     day, run, on, off = (index.repeat(service.riders[taken]) for index in taken)
     midnight = dates.astype("datetime64[s]").astype(float)[day]
