@@ -11,7 +11,6 @@ import tempfile
 import time
 from contextlib import closing
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -49,7 +48,7 @@ def fill(stores: dict[int, Store], city: City) -> None:
         date = f"{_TODAY - pd.Timedelta(days=age):%F}"
         edition = age // 30
         pings = city.pings(date, edition)
-        stated = stated_pings(Source("The pings", pings), ZoneInfo(ZONE), DataSettings(), Faults())
+        stated = stated_pings(Source("The pings", pings), DataSettings(timezone=ZONE), Faults())
         entries = [
             Entry(
                 "visit",

@@ -13,7 +13,6 @@ import pandas as pd
 
 import torchmsvar
 from torchmsvar.gtfs.files import clock_text
-from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.simulation.feeds import degrees, zipped
 
 PATTERNS, TRIPS, CALLS, STOPS, POINTS = 1000, 125, 40, 15_000, 400
@@ -74,7 +73,7 @@ def main() -> None:
             middle = time.perf_counter()
             gtfs = torchmsvar.read_gtfs(feed)
             read = time.perf_counter() - middle
-            Timetable(gtfs)
+            assert gtfs.patterns
             ready = time.perf_counter() - middle
             print(
                 f"{feed.name}, {rows:,} stop times: {read:.2f} s, {read / (middle - start):.1f} times pandas; "
