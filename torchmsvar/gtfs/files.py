@@ -51,7 +51,7 @@ def _numbers_up_to(largest: float, cells: Cells) -> Float[np.ndarray, " row"]:
     numbers = read_numbers(cells)
     is_too_large = abs(numbers) > largest
     cells.faults.mark(Kind.UNREADABLE, is_too_large, cells.describe)
-    return np.where(is_too_large, np.nan, numbers)
+    return np.where(is_too_large, np.nan, numbers) if is_too_large.any() else numbers
 
 
 def _schema(needed: Mapping[str, Column], **optional: Column) -> Schema:

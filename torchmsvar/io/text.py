@@ -45,7 +45,7 @@ def text_tables(
             last_row, separator, header = _find_header(lines, known)
             start = sum(map(len, lines[:last_row]))
             check_limit("columns", lines[last_row - 1].count(separator.encode()) + 1, name)
-        table, last_row = _parse(name, content[start:], separator, len(header), last_row, faults)
+        table, last_row = _parse(name, memoryview(content)[start:], separator, len(header), last_row, faults)
         yield table.set_axis(header, axis=1)
 
 
@@ -83,13 +83,14 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _parse(
-    name: str, content: bytes, separator: str, width: int, rows_before: int, faults: Faults
+    name: str, content: bytes | memoryview, separator: str, width: int, rows_before: int, faults: Faults
 ) -> tuple[pd.DataFrame, int]:
     """Return the rows that are not blank, indexed by their numbers in the file, and the last row's number."""
     lines = count_bytes(content, b"\n") or count_bytes(content, b"\r")
     check_limit("bytes once unpacked", width * lines, name)  # Short rows are padded.
     check_limit("columns", count_bytes(content, separator.encode()) // (lines + 1), name)
-    if b' "' in content:  # Arrow recognises a quote only at the very start of a cell.
+    quotes = count_bytes(content, b'"')
+    if quotes and b' "' in bytes(content):  # Arrow recognises a quote only at the very start of a cell.
         content = re.sub(rb'("[^"]*")|(?<=%b) +(?=")' % re.escape(separator.encode()), rb"\1", content)
     uneven: dict[int, list[str]] = {}
 
@@ -98,18 +99,20 @@ def _parse(
         return "skip"
 
     names = [str(index) for index in range(max(1, width))]
-    even = arrow_csv.read_csv(
-        pa.BufferReader(content or b"\n"),
-        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(content) + 1),
-        arrow_csv.ParseOptions(
-            delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
-        ),
-        arrow_csv.ConvertOptions(
-            column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True, check_utf8=False
-        ),
+    as_text = arrow_csv.ConvertOptions(
+        column_types=dict.fromkeys(names, pa.string()), null_values=[""], strings_can_be_null=True, check_utf8=False
     )
+    reading = arrow_csv.ReadOptions(column_names=names)
+    parsing = arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=bool(quotes), ignore_empty_lines=False)
+    buffer = pa.py_buffer(content or b"\n")
+    try:
+        even = arrow_csv.read_csv(buffer, reading, parsing, as_text)
+    except pa.ArrowInvalid:  # Some row is uneven or long. Arrow can number rows only in one thread.
+        reading.use_threads, reading.block_size = False, len(content) + 1
+        parsing.invalid_row_handler = set_aside
+        even = arrow_csv.read_csv(buffer, reading, parsing, as_text)
     numbers = pd.RangeIndex(rows_before + 1, rows_before + 1 + len(even) + len(uneven))
-    if len(numbers) < lines and count_bytes(content, b'"') % 2:
+    if len(numbers) < lines and quotes % 2:
         raise InputError(f"{name}: a quote in row {numbers[-1]} is never closed. Remove it, or close it.")
     table = even.to_pandas(types_mapper=pd.ArrowDtype).set_axis(numbers.drop(list(uneven)) if uneven else numbers)
     if uneven:
@@ -134,7 +137,7 @@ def _evened(
     return pd.DataFrame(rows, list(uneven), even.columns, object).drop(ragged).dropna(how="all").astype(even.dtypes)
 
 
-def count_bytes(content: bytes, byte: bytes) -> int:
+def count_bytes(content: bytes | memoryview, byte: bytes) -> int:
     """Count the occurrences of one byte, several times as fast as `bytes.count`."""
     every = np.frombuffer(content, np.uint8)
     starts = range(0, len(every), _BYTES_AT_ONCE)
