@@ -91,7 +91,7 @@ def _parse(
     check_limit("columns", count_bytes(content, separator.encode()) // (lines + 1), name)
     quotes = count_bytes(content, b'"')
     if quotes and b' "' in bytes(content):  # Arrow recognises a quote only at the very start of a cell.
-        content = re.sub(rb'("[^"]*")|(?<=%b) +(?=")' % re.escape(separator.encode()), rb"\1", content)
+        content = re.sub(rb'("[^"]*")|(?<=%b) +(?=")' % re.escape(separator.encode()), rb"\1", bytes(content))
     uneven: dict[int, list[str]] = {}
 
     def set_aside(row: Any) -> str:
