@@ -39,7 +39,7 @@ _BYTES_PER_CELL = 32
 _DAMAGE = (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError, ValueError, csv.Error, pa.ArrowException)
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 _HEAD_BYTES = 2**16
-_PARTS_KEPT = 8
+_PARTS_KEPT = 32
 
 
 class Download(NamedTuple):
@@ -240,7 +240,7 @@ class Opener:
         check_limit("bytes once unpacked", size, file.name)
         totals_before = self._totals.copy()
         blocks: list[bytes] = []
-        # A large file is only counted at first, so that one past a limit is refused before it takes any memory.
+        # A very large file is only counted at first, so that one past a limit is refused before it takes much memory.
         while block := stream.read(_PART_BYTES):
             line_ends = count_bytes(block, b"\n") or count_bytes(block, b"\r")
             check_limit("bytes in one row", 0 if line_ends else len(block), file.name)
