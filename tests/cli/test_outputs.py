@@ -94,16 +94,16 @@ def test_every_command_that_writes_leaves_a_users_file_of_the_same_name(command,
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flag", ["--feeds", "--town"])
+@pytest.mark.parametrize("flag", ["--stops 3 --feeds", "--town"])
 def test_simulated_feeds_replace_simulated_ones_and_not_an_agencys(flag, run, feeds):
     for _ in range(2):
-        run(f"simulate --days 2 --stops 3 {flag} city")
+        run(f"simulate --days 2 {flag} city")
     agency = feeds.gtfs | {"agency": feeds.gtfs["agency"].assign(agency_name="Metro")}
     pings = pd.read_csv("city/positions.csv").assign(vehicle_id=1204).to_csv(index=False).encode()
     for name, content in (("positions.csv", pings), ("gtfs.zip", zipped(agency))):
         Path("city", name).write_bytes(content)
         before = contents()
-        assert name in run(f"simulate --days 2 --stops 3 {flag} city", 1)
+        assert name in run(f"simulate --days 2 {flag} city", 1)
         assert contents() == before
 
 
