@@ -35,4 +35,5 @@ def test_the_commands_and_options_of_the_released_manual_are_known(page, capsys)
     """The parser names the first thing that it does not know. An unknown last option keeps the command from running."""
     for command in commands_of(page):
         assert main([*shlex.split(command), "--no-such-option"]) == 2, command
-        assert "Unknown option: --no-such-option" in capsys.readouterr().err, command
+        message = capsys.readouterr().err.replace('"', "")  # Early releases of cyclopts quote the option.
+        assert "Unknown option: --no-such-option" in message, command
