@@ -11,7 +11,7 @@ from torchmsvar.evaluation.replay import HeldOut
 from torchmsvar.forecast.batch import RouteSamples, sample_requests
 from torchmsvar.forecast.summary import BUCKET_ENDS, bucket_of, is_accurate
 from torchmsvar.gtfs.patterns import RouteKey, route_in_words
-from torchmsvar.io.cells import id_key
+from torchmsvar.io.cells import id_key, text_array
 from torchmsvar.trips.cleaning import without_backward_times
 
 HORIZONS = {"0-5 min": 300, "5-10 min": 600, "10-20 min": 1200, "20-60 min": 3600}
@@ -86,7 +86,7 @@ def _with_keys(table: pd.DataFrame) -> pd.DataFrame:
     keys = {}
     for key, column in zip(_KEYS, ("trip_id", "stop_id"), strict=True):
         codes, distinct = pd.factorize(table[column])
-        keys[key] = pd.array([id_key(each) for each in distinct], "str").take(codes)
+        keys[key] = text_array([id_key(each) for each in distinct]).take(codes)
     return table.assign(**keys)
 
 

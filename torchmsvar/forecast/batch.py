@@ -24,6 +24,7 @@ from torchmsvar.forecast.summary import STATISTICS, SummaryStats, summarise_arri
 from torchmsvar.forecast.windows import check_samples, piece_values
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
+from torchmsvar.io.cells import text_array
 from torchmsvar.trips.trips import Trips
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -104,9 +105,9 @@ def stop_keys(trips: Trips, bus: Int[np.ndarray, " row"], stop: Int[np.ndarray, 
     """Return the columns that identify each row of a table by its trip and stop."""
     layout = trips.layout
     return {
-        col.DATE: pd.array(trips.date, "str").take(bus),
-        col.TRIP: pd.array(trips.trip, "str").take(bus),
-        col.STOP: pd.array(layout.stop_ids.ravel(), "str").take(trips.variant[bus] * layout.width + stop),
+        col.DATE: text_array(trips.date).take(bus),
+        col.TRIP: text_array(trips.trip).take(bus),
+        col.STOP: text_array(layout.stop_ids.ravel()).take(trips.variant[bus] * layout.width + stop),
         "stop_position": stop + 1,
     }
 

@@ -15,6 +15,7 @@ from torchmsvar.forecast.summary import statistics
 from torchmsvar.gtfs.realtime import occupancy_levels, trip_updates
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
+from torchmsvar.io.cells import text_array
 
 StopLike = str | int
 BUNCHED_SECONDS = 120.0
@@ -139,7 +140,7 @@ class Forecast:
 
     def _per_bus(self, columns: dict[str, Any], wanted: Any) -> pd.DataFrame:
         trips = self._samples.trips
-        keys = {col.DATE: pd.array(trips.date, "str"), col.TRIP: pd.array(trips.trip, "str")}
+        keys = {col.DATE: text_array(trips.date), col.TRIP: text_array(trips.trip)}
         return pd.DataFrame(keys | columns)[wanted].reset_index(drop=True)
 
 

@@ -118,6 +118,11 @@ def id_key(name: str) -> str:
     return (name.lstrip("0") or "0") if name.isdigit() else name
 
 
+def text_array(texts: Any) -> Any:
+    """Make an array of pandas' own text. On pandas 2, `pd.array` would turn a missing value into the word "None"."""
+    return pd.Series(texts, dtype="str").array
+
+
 def categorical(codes: Int[np.ndarray, " row"], names: Sequence[str]) -> pd.Categorical:
     """Make a Categorical of codes into distinct names, with -1 for a missing value."""
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype="str"), validate=False)

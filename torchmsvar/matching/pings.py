@@ -16,7 +16,16 @@ from torchmsvar.gtfs.realtime import OCCUPANCY, parse_message
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
-from torchmsvar.io.cells import Cells, categorical, id_key, is_percentage, plain, read_coded_ids, read_numbers
+from torchmsvar.io.cells import (
+    Cells,
+    categorical,
+    id_key,
+    is_percentage,
+    plain,
+    read_coded_ids,
+    read_numbers,
+    text_array,
+)
 from torchmsvar.io.dates import Stamps, has_year_last
 from torchmsvar.io.schema import Column, Schema, Source, read_table
 from torchmsvar.io.writing import as_plain_text
@@ -164,7 +173,7 @@ def stated_pings(source: Source, settings: DataSettings, faults: Faults) -> pd.D
     no_ids = categorical(np.full(len(table), -1, np.int8), [])
     if _MODIFIED_TRIP in given:
         named = given.get(col.GTFS_TRIP, no_ids)
-        given[col.GTFS_TRIP] = pd.Categorical(pd.array(np.where(named.isna(), given[_MODIFIED_TRIP], named), "str"))
+        given[col.GTFS_TRIP] = pd.Categorical(text_array(np.where(named.isna(), given[_MODIFIED_TRIP], named)))
 
     latitude, longitude = given[col.LATITUDE], given[col.LONGITUDE]
     on_earth = (abs(latitude) <= 90) & (abs(longitude) <= 180) & ((latitude != 0) | (longitude != 0))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Shaped
 from torchmsvar.core.ragged import Groups
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
-from torchmsvar.io.cells import id_key
+from torchmsvar.io.cells import id_key, text_array
 from torchmsvar.io.table import Table, factorize, map_distinct, repeated
 from torchmsvar.visits.schema import PLACES, WORDS
 
@@ -98,7 +98,7 @@ class Visits(Table):
                 column = pd.array(column, "Float64").astype("boolean")
             elif column.dtype == object:
                 codes, distinct = factorize(column)
-                column = pd.array([str(each) or None for each in distinct], "str").take(codes)
+                column = text_array([str(each) or np.nan for each in distinct]).take(codes)
             columns[name] = column
         return pd.DataFrame(columns, copy=False)
 

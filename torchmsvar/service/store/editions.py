@@ -11,7 +11,7 @@ from torchmsvar.core.faults import Kind
 from torchmsvar.gtfs.relationship import Relationship
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import columns as col
-from torchmsvar.io.cells import names_of
+from torchmsvar.io.cells import names_of, text_array
 from torchmsvar.service.store.own_files import TIMETABLES, digest_at
 from torchmsvar.service.store.reading import Contents
 
@@ -60,7 +60,7 @@ def with_gone_trips_as_extra(pings: pd.DataFrame) -> pd.DataFrame:
     trips, relations = pings[col.GTFS_TRIP].array, pings[col.RELATION].array
     is_gone = _by_row(trips, [name.endswith(_GONE) for name in names_of(trips)]).astype(bool)
     relation = np.where(is_gone, Relationship.NEW.value, _by_row(relations, list(names_of(relations))))
-    return pings.assign(**{col.RELATION: pd.Categorical(pd.array(relation, "str"))}) if is_gone.any() else pings
+    return pings.assign(**{col.RELATION: pd.Categorical(text_array(relation))}) if is_gone.any() else pings
 
 
 class _Translation:
@@ -90,7 +90,7 @@ class _Translation:
         of_trip = _by_row(trips, [self._trip_routes[row] if row >= 0 else None for row in rows])
         stated = _by_row(routes, [self._routes.get(name, name) for name in names_of(routes)])
         columns = {col.GTFS_TRIP: _by_row(trips, new_ids), col.ROUTE: np.where(pd.isna(of_trip), stated, of_trip)}
-        return pings.assign(**{name: pd.Categorical(pd.array(ids, "str")) for name, ids in columns.items()})
+        return pings.assign(**{name: pd.Categorical(text_array(ids)) for name, ids in columns.items()})
 
     def _trip(self, name: str, row: int) -> str:
         same_id = self._new.trip_ids.row(name)
