@@ -95,7 +95,8 @@ def test_a_dispatcher_sees_how_each_bus_stands(town, serve):
         assert (bus["latitude"], bus["longitude"]) == pytest.approx((last.latitude, last.longitude), abs=4e-4)
         stop = route["stops"][bus["ahead"][0]["position"] - 1]["stop_id"]
         came = day.run(bus["trip_id"])[TIME][stop]
-        due = day.tables["stop_times"].set_index(["trip_id", "stop_id"]).arrival_time[bus["trip_id"], stop]
+        calls = day.tables["stop_times"]
+        due = calls.arrival_time[(calls.trip_id == bus["trip_id"]) & (calls.stop_id == stop)].item()
         assert bus["late_seconds"] == pytest.approx((came - day.at(due)).total_seconds(), abs=45)
         others = day.visits[(day.visits.stop_id == stop) & (day.visits[TIME] < came)]
         assert bus["gap_seconds"] == pytest.approx((came - others[TIME].max()).total_seconds(), abs=45)
