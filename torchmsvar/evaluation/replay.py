@@ -66,7 +66,7 @@ class HeldOut(NamedTuple):
         if not isinstance(model, Network):
             history = history.of_model(state.index, keys[0])
         recorded_as = group_by(history.names, state.index.model_of)
-        history = history.on({line for key in keys for line in recorded_as.get(key, ())})
+        history = history.on({route for key in keys for route in recorded_as.get(key, ())})
 
         trained = {day for each in (model.values() if isinstance(model, Network) else [model]) for day in each.days}
         days = history.between(since, until).dates

@@ -78,7 +78,7 @@ class Engine:
 
     Attributes:
         kind: what two engines share if they can be stacked.
-        usual_links: by day type and half_hour, the usual seconds on each link, and one standard deviation either way.
+        usual_links: by day type and half hour, the usual seconds on each link, and one standard deviation either way.
         link_quantiles: the seconds on each link at each of `SCORES`. These two are on the host.
     """
 

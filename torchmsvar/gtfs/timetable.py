@@ -186,7 +186,7 @@ TimetableLike: TypeAlias = PathLike | Mapping[str, pd.DataFrame] | Timetable
 
 
 def read_gtfs(feed: TimetableLike) -> Timetable:
-    """Read a timetable once, to give as `timetable` to any number of calls. What it holds is not public.
+    """Read a timetable once, to give as `gtfs` to any number of calls. What it holds is not public.
 
     Args:
         feed: a GTFS zip or folder, or its tables by name. One that has been read is given back.

@@ -47,7 +47,7 @@ class Judged(NamedTuple):
 
 
 class _Read(NamedTuple):
-    """The result of parsing batch consecutive rows together."""
+    """The result of parsing some consecutive rows together."""
 
     refused: dict[int, str]
     entries: dict[int, Entry]

@@ -73,10 +73,10 @@ class ServedModels:
         self._files: dict[Path, ModelFile] = {}
         self.reload()
 
-    def of_route(self, line: RouteKey) -> Served | None:
+    def of_route(self, route: RouteKey) -> Served | None:
         """Find the model of one of the timetable's routes and directions."""
         index = self.models.index(self._timetable)
-        if (key := index.model_of(line)) is None:
+        if (key := index.model_of(route)) is None:
             return None
         file = self.models.sources.get(key)
         return Served(self.models.prepared(index.layouts[key].line), index.layouts[key], getattr(file, "path", None))

@@ -52,7 +52,7 @@ class KnownRuns:
         layout = self._index.layouts[key]
         if route_key := layout.timetable_route:
             return RouteRecords(layout, self._with_departures(route_key), self._matched(route_key), faults)
-        return RouteRecords(layout, self._visits(self._lines_of_model.get(key, ())), (), faults)
+        return RouteRecords(layout, self._visits(self._routes_of_model.get(key, ())), (), faults)
 
     def cancelled(self, route_key: RouteKey) -> dict[Departure, Relationship]:
         """Return the departures of one of the timetable's routes that pings say are cancelled."""
@@ -77,7 +77,7 @@ class KnownRuns:
         return self._sightings[route_key].get(departure)
 
     @cached_property
-    def _lines_of_model(self) -> dict[RouteKey | None, list[RouteKey]]:
+    def _routes_of_model(self) -> dict[RouteKey | None, list[RouteKey]]:
         return group_by(self._days, self._index.model_of)
 
     def _visits(self, keys: Iterable[RouteKey]) -> Visits:
@@ -94,7 +94,7 @@ class KnownRuns:
         assert self._tracker is not None
         if route_key not in self._timetabled:
             model = self._index.model_of(route_key)
-            visits = self._visits({route_key, *(self._lines_of_model.get(model, ()) if model else ())})
+            visits = self._visits({route_key, *(self._routes_of_model.get(model, ()) if model else ())})
             if len(visits):
                 visits = visits.drop(col.DIRECTION).assign({col.ROUTE: repeated(route_key[0], len(visits))}).sorted()
                 has_begun = visits.runs.sum(~np.isnan(visits[col.TIME])) > 0

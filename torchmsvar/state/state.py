@@ -150,14 +150,14 @@ class NetworkState:
         seen = build_trips(list(map(known.records, faults, faults.values())), self.timetable)
         self._mark_replaced(seen, now)
 
-        performed_lines = group_by(self._performed.routes, self.index.model_of)
+        performed_routes = group_by(self._performed.routes, self.index.model_of)
         routes = []
         for number, key in enumerate(faults):
             trips = seen.of_route(number)
-            if key in plan_minutes and (trips.layout.timetable_route or key in performed_lines):
+            if key in plan_minutes and (trips.layout.timetable_route or key in performed_routes):
                 overdue, horizon = plan_minutes[key]
                 window = PlanningWindow(at, now, 60 * overdue, 60 * horizon, self.reader.settings.day_start_hour)
-                performed = self._performed.of_routes(performed_lines.get(key, ()))
+                performed = self._performed.of_routes(performed_routes.get(key, ()))
                 trips = Trips.join([trips, *upcoming_trips(trips, performed, self.timetable, window, known)])
             routes.append(trips)
         return routes

@@ -100,9 +100,9 @@ def upcoming_trips(
 ) -> list[Trips]:
     """Make one route's trips that have not been `seen`. Seen trips that are cancelled are marked so in place."""
     layout = seen.layout
-    line = layout.timetable_route
-    timetable = timetable if line else None
-    plans = _plans(layout, timetable, performed, window, known.cancelled(line) if line else {})
+    route_key = layout.timetable_route
+    timetable = timetable if route_key else None
+    plans = _plans(layout, timetable, performed, window, known.cancelled(route_key) if route_key else {})
     taken = {*seen.slot, *map(timetable.first_twin, filter(None, seen.slot))} if timetable else set()
     timely = []
     for plan in _without_seen(plans, seen, timetable, window.now):

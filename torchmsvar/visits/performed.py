@@ -134,9 +134,9 @@ class PerformedTrips:
         """The keys of the routes that rows have been added under."""
         return self._of_route.keys()
 
-    def of_routes(self, lines: Iterable[RouteKey]) -> list[TripPerformed]:
+    def of_routes(self, routes: Iterable[RouteKey]) -> list[TripPerformed]:
         """Return the rows of some routes, in the order in which they were added."""
-        found = [each for route_key in lines for each in self._of_route[route_key].values()]
+        found = [each for route_key in routes for each in self._of_route[route_key].values()]
         return [row for _, row in sorted(found, key=lambda each: each[0])]
 
     def including(self, new: Sequence[TripPerformed]) -> FindPerformed:
