@@ -16,6 +16,11 @@ _LEAST_DWELLS = 10
 _HALF_LIFE_DAYS = 2.5
 
 
+def recency_weights(days: int) -> Float[np.ndarray, " day"]:
+    """Return a weight for each training day in order, which is 1 for the last and fades for the earlier ones."""
+    return 0.5 ** (np.arange(days)[::-1] / _HALF_LIFE_DAYS)
+
+
 def learn_operations(runs: Trips, timetable: bool, scheduled_links: bool) -> Operations:
     """Learn how a route is run from its training runs."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Any column may be empty.
@@ -82,7 +87,7 @@ def _unrecorded(runs: Trips) -> Float[np.ndarray, "link 2"]:
     Only stops between a run's first and last record count, on days when the stop was served. Recent days weigh most.
     """
     dates, day = np.unique(runs.date.astype(str), return_inverse=True)
-    weight = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS)
+    weight = recency_weights(len(dates))[day]
     stop = np.arange(1, runs.times.shape[1])
     inside = (stop > runs.first[:, None]) & (stop <= runs.reached[:, None])
     missing = np.isnan(runs.times)

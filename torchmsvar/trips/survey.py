@@ -28,14 +28,13 @@ from torchmsvar.trips.cleaning import (
 )
 from torchmsvar.trips.history import TripHistory
 from torchmsvar.trips.laying_out import lay_out
-from torchmsvar.trips.learn_operations import learn_operations
+from torchmsvar.trips.learn_operations import learn_operations, recency_weights
 from torchmsvar.trips.line import LEAST_MAX_LOAD, LEAST_RUNS, Line, OwnCovariate, longest_links, sequence_numbers
 from torchmsvar.trips.operations import Starting
 from torchmsvar.trips.trips import Trips
 from torchmsvar.visits.schema import PLACES
 from torchmsvar.visits.visits import Visits
 
-_HALF_LIFE_DAYS = 2.5
 _LEAST_SHARE = 0.05
 _LEAST_VALUES = 5
 
@@ -56,7 +55,7 @@ def count_patterns(visits: Visits) -> list[RecordedPattern]:
     is_kept = np.isin(stop, stop[~np.isnan(visits[col.TIME])]) & ~visits.superseded
     visits, stop = visits.take(is_kept), stop[is_kept]
     dates, day = np.unique(visits.first(col.DATE).astype(str), return_inverse=True)
-    weights = 0.5 ** ((len(dates) - 1 - day) / _HALF_LIFE_DAYS)
+    weights = recency_weights(len(dates))[day]
     runs: dict[tuple[int, ...], list[int]] = {}
     for run, codes in enumerate(stop[rows] for rows in visits.runs.slices):
         runs.setdefault(tuple(codes.tolist()), []).append(run)
