@@ -1,4 +1,4 @@
-"""The rules for trip updates of the public GTFS-realtime validator (github.com/MobilityData/gtfs-realtime-validator).
+"""The rules of the public GTFS-realtime validator (github.com/MobilityData/gtfs-realtime-validator).
 
 They go by its numbers, and those named SPEC are from the GTFS-realtime reference. The timetable is read here with
 pandas alone, so that the package's reader is not checked against itself.
@@ -60,8 +60,12 @@ def broken_rules(feed, timetable=None, previous=None):
     """Each rule that a feed breaks, with where. `previous` is the version of it that was published before."""
     found = [(rule, "header") for rule, holds in _header_rules(feed, previous) if not holds]
     for entity in feed.entity:
-        rules = [("E039", not entity.HasField("is_deleted")), *_trip_rules(entity.trip_update, feed.header)]
-        rules += _timetable_rules(entity.trip_update, timetable) if timetable else []
+        rules = [("E039", not entity.HasField("is_deleted"))]
+        if entity.HasField("vehicle"):
+            rules += _vehicle_rules(entity.vehicle, feed)
+        else:
+            rules += _trip_rules(entity.trip_update, feed.header)
+            rules += _timetable_rules(entity.trip_update, timetable) if timetable else []
         found += [(rule, entity.id) for rule, holds in rules if not holds]
     return sorted(set(found))
 
@@ -73,7 +77,7 @@ def _header_rules(feed, previous):
     yield "E049", header.HasField("incrementality")
     yield "E001", header.timestamp in POSIX_SECONDS or not (header.timestamp or feed.entity)
     yield "SPEC entity ids differ", len({entity.id for entity in feed.entity}) == len(feed.entity)
-    runs = [_run(entity.trip_update) for entity in feed.entity]
+    runs = [_run(entity.trip_update) for entity in feed.entity if entity.HasField("trip_update")]
     yield "SPEC one update a run", len(set(runs)) == len(runs)
     if previous is not None:
         yield "E018", header.timestamp >= previous.header.timestamp
@@ -90,6 +94,16 @@ def _is_date(text):
         return len(text) == 8 and bool(datetime.datetime.strptime(text, "%Y%m%d"))
     except ValueError:
         return False
+
+
+def _vehicle_rules(vehicle, feed):
+    yield "W001", vehicle.HasField("timestamp")
+    yield "W002", bool(vehicle.vehicle.id)
+    yield "W006", bool(vehicle.trip.trip_id)
+    yield "E001", vehicle.timestamp in POSIX_SECONDS
+    yield "E012", vehicle.timestamp <= feed.header.timestamp
+    yield "E026", abs(vehicle.position.latitude) <= 90 and abs(vehicle.position.longitude) <= 180
+    yield "E052", sum(each.vehicle.vehicle.id == vehicle.vehicle.id for each in feed.entity) == 1
 
 
 def _trip_rules(update, header):

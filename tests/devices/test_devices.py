@@ -85,7 +85,7 @@ def test_a_nan_among_the_samples_is_never_an_index(gpu_branches):
 
 def test_nor_is_a_nan_in_any_of_a_models_tensors(model, day, gpu_branches):
     names = [name for name, tensor in model.named_buffers() if tensor.is_floating_point() and tensor.numel()]
-    for name in set(names) - {"_pace.model_share"}:
+    for name in set(names) - {"_pace.model_share", "_profile.model_share"}:
         broken = copy.deepcopy(model)
         broken.get_buffer(name).fill_(torch.nan)
         assert len(broken.forecast(day, AT, samples=8).to_frame()), name

@@ -129,11 +129,11 @@ def test_dates_that_only_the_whole_file_settles_are_read_whole(city, in_parts, t
     pd.testing.assert_frame_equal(found(saved(pings, "csv", tmp_path), gtfs)[0], visits)
 
 
-def test_stop_visits_that_follow_many_pings_in_a_folder_are_still_preferred(city, in_parts, tmp_path):
+def test_stop_visits_that_follow_many_pings_in_a_folder_are_joined_to_their_runs(city, in_parts, tmp_path):
     pings, gtfs, _, (visits, _) = city
     pings.to_csv(tmp_path / "positions.csv", index=False)
     visits[:50].to_csv(tmp_path / "stop_visits.csv", index=False)
-    assert len(torchmsvar.read_visits(tmp_path, gtfs=gtfs)) == 50
+    assert len(torchmsvar.read_visits(tmp_path, gtfs=gtfs)) == len(visits)
 
 
 def test_a_fit_by_day_is_the_same_and_sees_nothing_after_its_last_day(city, request, tmp_path):

@@ -12,8 +12,8 @@ import torchmsvar
 from tests.support import LAST_TRAINING_DAY, QUICK
 from torchmsvar import visits_from_positions
 from torchmsvar.core.faults import Faults
+from torchmsvar.core.settings import STATUSES
 from torchmsvar.gtfs.patterns import find_patterns
-from torchmsvar.gtfs.realtime import OCCUPANCY
 from torchmsvar.io.cells import Cells
 from torchmsvar.io.clock import to_instants
 from torchmsvar.io.dates import read_stamps
@@ -215,7 +215,7 @@ def test_pings_take_the_cheapest_of_all_ways_whether_at_once_or_one_by_one(town,
 
 @pytest.mark.parametrize("by_name", [True, False], ids=["names", "numbers"])
 def test_occupancy_status_alone_is_forecast_as_ordered_levels(feeds, by_name):
-    names = np.array([*OCCUPANCY, "NO_DATA_AVAILABLE", "NO_DATA_AVAILABLE"])
+    names = np.array([*STATUSES, "NO_DATA_AVAILABLE", "NO_DATA_AVAILABLE"])
     level = (feeds.pings.occupancy_percentage // 10).clip(upper=5).astype(int)
     level = level.mask(feeds.pings.vehicle_id == feeds.pings.vehicle_id.iloc[0], 7)
     pings = feeds.pings.drop(columns="occupancy_percentage").assign(occupancy_status=names[level] if by_name else level)

@@ -62,7 +62,7 @@ def test_a_routes_forecast_does_not_depend_on_which_others_share_its_batch(mixed
     network, table = mixed
     monkeypatch.setattr("torchmsvar.forecast.batch.piece_values", lambda device: 2**27)
     together = network.forecast(table, AT, samples=10_000)
-    assert len({id(samples_of(each).batch) for each in together.values()}) == 3
+    assert len({id(samples_of(each).batch) for each in together.values()}) == 4  # With no share, one needs no VAR.
     assert len(together) == 6
     for key, forecast in together.items():
         alone = network[key].forecast(table, AT, samples=10_000)

@@ -34,7 +34,7 @@ def models(_models, tmp_path):
 @pytest.fixture
 def service(models, tmp_path):
     """Without its thread, so that a test says when it forecasts."""
-    service = Service(Options(models, tmp_path / "state", "records", capacity=30))
+    service = Service(Options(models, tmp_path / "state", "records", changes={"data": {"capacity": 30}}))
     yield service
     service.close()
 

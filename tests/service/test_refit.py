@@ -22,8 +22,8 @@ from torchmsvar.io.writing import records
 from torchmsvar.models.model import prepared
 from torchmsvar.models.reading import read_history
 from torchmsvar.service import core, nightly, refit
+from torchmsvar.service.judging import errors_on
 from torchmsvar.service.options import Options
-from torchmsvar.service.refit import errors_on
 from torchmsvar.simulation.feeds import zipped
 from torchmsvar.trips.laying_out import lay_out
 

@@ -100,7 +100,7 @@ def test_links_that_the_model_lacks_take_the_timetables_time_with_a_spread(town)
     between = rows.arrival_q50.diff().dt.total_seconds()
     np.testing.assert_allclose(between[own.index], scheduled[own.index], rtol=0.05)
     assert (own.link_seconds_q95 / own.link_seconds_q05).between(2, 6).all()
-    assert own.load_q50.isna().all()
+    assert own.load_q50.notna().tolist() == [True, True, False]  # The last is the trip's end.
 
 
 def test_an_express_is_quicker_than_the_links_that_it_runs_through(town):

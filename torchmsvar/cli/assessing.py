@@ -33,6 +33,9 @@ def evaluate(
     until: str | None = None,
     by: Literal["stops_ahead", "hour", "service_date", "route"] | None = None,
     eta: bool = False,
+    crowding: bool = False,
+    counts: Literal["live", "next-day"] | None = None,
+    crowded: float | None = None,
     predictions: Predictions = (),
     every_minutes: float = 15.0,
     samples: int = 200,
@@ -52,6 +55,9 @@ def evaluate(
         until: The last test day.
         by: Break the scores down by this.
         eta: Give only the ETA Accuracy Benchmark, as for --json or --out.
+        crowding: Likewise, give only the scores of loads, statuses and the chance of crowding.
+        counts: Whether a forecast may use the day's counts so far. By default it may, unless there are positions too.
+        crowded: The load above which a bus counts as crowded. By default, what one training load in ten exceeded.
         every_minutes: The time between forecasts.
         samples: Samples per forecast.
         out: A .csv, .parquet or .json file to write the table to as well. With --predictions, it is the comparison.
@@ -63,12 +69,15 @@ def evaluate(
     from torchmsvar.io.writing import as_text, records
 
     options: dict[str, Any] = {"since": since, "until": until, "every_minutes": every_minutes, "samples": samples}
+    options |= {"counts": counts, "crowded": crowded}
     result = torchmsvar.evaluate(models, paths, gtfs=gtfs, seed=seed, predictions=list(predictions) or None, **options)
     days = sorted(result.cases["service_date"].unique())
     loads = f", and loads in {load_unit(models)}" if (result.cases["target"] == "load").any() else ""
     say(f"Test days: {len(days)}, from {days[0]} to {days[-1]}. Times are in seconds{loads}.")
     tables = {"": result.table(by), "ETA Accuracy Benchmark\n": result.eta_accuracy()}
     main = tables[""]
+    if len(result.loads):
+        tables["Crowding, by whether the bus had reported a load\n"] = result.crowding()
     if model.is_dir():
         tables["Arrivals, by route\n"] = result.routes()
     if predictions:
@@ -76,8 +85,8 @@ def evaluate(
         tables["Beside the agency's predictions\n"] = result.versus()
     if predictions and model.is_dir():
         tables["The same, by route\n"] = result.versus("route")
-    if eta:
-        main = result.eta_accuracy()
+    if eta or crowding:
+        main = result.crowding() if crowding else result.eta_accuracy()
         tables = {"": main}
     if out:
         write_table(main, out)

@@ -41,7 +41,7 @@ def forecast(
         format: The format, where --out does not tell it.
         samples: How many joint samples to draw.
         planned: A table of trip_id_performed and schedule_trip_start, for buses that have not left yet.
-        capacity: The passengers that a vehicle holds, for GTFS-realtime occupancy.
+        capacity: The passengers that a vehicle holds, where its own size is not known.
         shown: In GTFS-realtime, publish the time to show a rider in place of the median.
         plot: Draw the forecast in this .png, .svg or .pdf file.
         follow: Read stop visits as JSON lines from standard input, after any in DATA, and forecast at each change.
@@ -58,7 +58,8 @@ def forecast(
     from torchmsvar.cli.publishing import Publisher
 
     is_json = json or (follow and not out and not format)
-    publisher = Publisher(out, "json" if is_json else format, capacity, follow, shown)
+    publisher = Publisher(out, "json" if is_json else format, follow, shown)
+    reading = reading.with_capacity(capacity)
     inputs = model, *data, planned, gtfs, reading.config
     outputs.check_output(out, outputs.TRIP_UPDATES if publisher.kind == "gtfs-rt" else outputs.FORECAST, *inputs)
     outputs.check_output(plot, outputs.FIGURE, *inputs)

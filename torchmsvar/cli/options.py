@@ -3,7 +3,7 @@
 import sys
 import tomllib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -57,6 +57,10 @@ class Reading:
         """Return the settings of the preset or file, with the other options laid over them."""
         config = torchmsvar.Config.load(self.config or "default", sampler=sampler)
         return torchmsvar.Config.load(config, **self._changes())
+
+    def with_capacity(self, capacity: float | None) -> "Reading":
+        """Return these options with --capacity, which is short for --set data.capacity."""
+        return self if capacity is None else replace(self, set=(*self.set, f"data.capacity={capacity}"))
 
     def model(self, path: Path, device: str) -> "torchmsvar.RouteModel":
         """Load a model, which will read records by its own settings unless these options say otherwise."""

@@ -36,7 +36,9 @@ REPORT = FileKind("a report", r".*<footer>Made by torchmsvar ", is_table=False)
 FIGURE = FileKind("a figure", r".*Matplotlib v", is_table=False)
 TRIP_UPDATES = FileKind("a feed of trip updates", "", is_table=False)
 FORECAST = FileKind("a forecast", r".* arrival_q50 |.* stop arrival 90 between |at forecast ")
-SCORES = FileKind("a table of scores", r"(target|countdown|horizon|route|model) .*\b(crps|score|agency_mae) ")
+SCORES = FileKind(
+    "a table of scores", r"(target|countdown|horizon|route|model|reported) .*\b(crps|score|agency_mae|brier) "
+)
 FILLED = FileKind("a table from `impute`", rf"{_VISIT_KEYS} stop_id stop_position .*arrival_imputed ")
 FOUND_VISITS = FileKind("a table from `visits`", rf"{_VISIT_KEYS} trip_id_scheduled .* arrival_recorded_time ")
 EXPORTED_VISITS = FileKind("an export of visits", rf"{_VISIT_KEYS} stop_id actual_arrival_time route_id direction_id ")
@@ -47,7 +49,8 @@ EXPORTED_POSITIONS = FileKind(
 SIMULATED = FileKind(
     "a simulated table",
     rf"({_VISIT_KEYS} (trip_id_scheduled )?stop_id vehicle_id|vehicle_id (timestamp|boarding_stop_id)) "
-    r".*\| .*\b(V\d+ .*\b(SIM|S\d\d)|bus\d\d .*\b(spring|summer)) ",
+    r".*\| .*\b(V\d+ .*\b(SIM|S\d\d)|bus\d\d .*\b(spring|summer)) "
+    r"|(service_date stop_id )?vehicle_id (actual_arrival_time|capacity_seated) .*\| .*\bbus\d\d ",
 )
 SIMULATED_GTFS = FileKind("a simulated timetable", r".*\n(Simulated|Town) buses,https://example\.org,", is_table=False)
 

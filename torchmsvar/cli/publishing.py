@@ -24,10 +24,8 @@ _STALE_SHOWN = 5  # Of the stale buses, the latest are listed. The line above th
 class Publisher:
     """A writer of forecasts to a file, which is replaced whole each time, or else to standard output."""
 
-    def __init__(
-        self, out: Path | None, kind: str | None, capacity: float | None, stream: bool = False, shown: bool = False
-    ) -> None:
-        self.out, self.capacity, self.stream, self.shown = out, capacity, stream, shown
+    def __init__(self, out: Path | None, kind: str | None, stream: bool = False, shown: bool = False) -> None:
+        self.out, self.stream, self.shown = out, stream, shown
         self._stamps = FeedStamps()
         self.kind = kind or (format_of(out, FORMATS | {".pb": "gtfs-rt"}) if out else "table")
         if self.kind in ("parquet", "gtfs-rt") and not out and (stream or sys.stdout.isatty()):
@@ -53,7 +51,7 @@ class Publisher:
         from torchmsvar.forecast.forecast import samples_of
 
         if self.kind == "gtfs-rt":
-            feeds = (forecast.to_gtfs_realtime(self.capacity, shown=self.shown) for forecast in forecasts)
+            feeds = (forecast.to_gtfs_realtime(shown=self.shown) for forecast in forecasts)
             return self._stamps.serialise(b"".join(map(entity_bytes, feeds)), forecasts[0].at.timestamp())
         frames = [forecast.to_frame() for forecast in forecasts]
         for frame, forecast in zip(frames, forecasts, strict=True) if with_routes else ():
@@ -79,5 +77,6 @@ def readable(frame: pd.DataFrame) -> pd.DataFrame:
     table["arrival"], table["90 % between"] = middle, low + " - " + high
     if frame["load_q50"].notna().any():
         middle, low, high = (frame[f"load_{q}"].map("{:.0f}".format, na_action="ignore") for q in ("q50", "q05", "q95"))
-        table["load"], table["90 %"] = middle, low + " - " + high
+        table[f"load ({', '.join(frame[col.LOAD_UNIT].dropna().unique())})"] = middle
+        table["90 %"] = low + " - " + high
     return table

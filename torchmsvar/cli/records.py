@@ -42,6 +42,8 @@ def inspect(*data: DataPath, gtfs: Gtfs = None, reading: Reading = READING, json
         sections["Patterns"] = as_text(found.patterns.drop(columns="stop_ids", errors="ignore"))
     if problems := [problem for problem in found.routes["problem"] if problem]:
         sections["Routes that cannot be fitted"] = "\n".join(problems)
+    if len(faulty := found.counters[found.counters["problem"] != ""]):
+        sections[f"Faulty counters, of {len(found.counters)}"] = as_text(faulty)
     template = "{count:>9,}  {kind}: {action}.\n           For example, {example}"
     sections["Faults"] = "\n".join(map(template.format_map, records(found.faults))) or "(none)"
     show("\n\n".join(f"{title}\n{text}" for title, text in sections.items()))
@@ -173,10 +175,13 @@ def _write_town(folder: Path, days: int, start: str, seed: int) -> None:
     from torchmsvar.simulation.town import simulate_town
 
     _check_simulated(folder, "gtfs.zip", "gtfs-next.zip", "positions.csv", "positions-next.csv", "true_stop_visits.csv")
+    _check_simulated(folder, "counts.csv", "vehicles.csv")
     town = simulate_town(days, start, seed)
     for name, tables in zip(("gtfs.zip", "gtfs-next.zip"), town.editions, strict=True):
         write_atomically(folder / name, zipped(tables))
     is_last_day = town.pings["timestamp"] > town.pings["timestamp"].max() - 86_400 / 2
-    write_table(town.pings[~is_last_day], folder / "positions.csv")
-    write_table(town.pings[is_last_day], folder / "positions-next.csv")
+    write_table(town.bare_pings[~is_last_day], folder / "positions.csv")
+    write_table(town.bare_pings[is_last_day], folder / "positions-next.csv")
+    write_table(town.counts[town.counts["service_date"] < town.visits["service_date"].max()], folder / "counts.csv")
+    write_table(town.vehicles, folder / "vehicles.csv")
     write_table(town.visits, folder / "true_stop_visits.csv")

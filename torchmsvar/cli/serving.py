@@ -29,6 +29,8 @@ def serve(
     poll_seconds: float = 15.0,
     routes: str | None = None,
     capacity: float | None = None,
+    counts: Path | None = None,
+    forecast_occupancy: bool = False,
     samples: int | None = None,
     keep_days: float | None = None,
     cors: tuple[str, ...] = (),
@@ -48,7 +50,9 @@ def serve(
         positions: The address of a GTFS-realtime feed to poll. TORCHMSVAR_POSITIONS_HEADER may hold "Name: key".
         poll_seconds: The time between polls.
         routes: Serve only these route ids, with commas between, or a part of the network such as 2/4.
-        capacity: The passengers that a vehicle holds, for crowding and occupancy.
+        capacity: The passengers that a vehicle holds, where its own size is not known.
+        counts: A folder to watch for files of passenger counts, from which the nightly refit learns loads.
+        forecast_occupancy: In /vehicle-positions.pb, give a bus that reports no occupancy the forecast one.
         samples: Samples per forecast. Without it 500, or 200 where over 200 routes are served.
         keep_days: Delete records once they are this old. The store remembers it. At first, and with inf, all are kept.
         cors: A site whose pages may read the forecasts, such as https://example.org, or * for any. May be repeated.
@@ -63,6 +67,9 @@ def serve(
         raise InputError("--samples, --poll-seconds and --capacity must be above zero, and --keep-days at least 2.")
     if models and not models.exists():
         raise InputError(f"There is no model or folder {models}. Check the path.")
+    if counts and (models or not counts.is_dir()):
+        raise InputError("--counts must be a folder, and is for a server that fits its own models. Check the path.")
+    reading = reading.with_capacity(capacity)
     config, changes = reading.settings(), reading.model_changes()
     from torchmsvar.service import server
     from torchmsvar.service.fetching import is_same_host
@@ -77,7 +84,8 @@ def serve(
         positions=positions,
         poll_seconds=poll_seconds,
         routes=routes,
-        capacity=capacity,
+        counts=counts,
+        forecast_occupancy=forecast_occupancy,
         samples=samples,
         keep_days=keep_days,
         device=device,

@@ -14,6 +14,7 @@ class Kind(Enum):
     """A kind of fault: what it is, and what is done about it."""
 
     OTHER_FILE = "files that hold no stop visits", "skipped"
+    UNUSED_FILE = "files of positions or counts that cannot be used", "skipped"
     ENCODING = "files that are not UTF-8", "read as Windows-1252; data.encoding names another"
     ABSENT_COLUMN = "columns in data.columns that the table lacks", "not read"
     LINK_ROWS = "rows that are links", "read as visits, with one added at each run's start"
@@ -44,7 +45,14 @@ class Kind(Enum):
     NO_COUNTER = "runs with no loads", "their loads are missing"
     DEAD_COUNTER = "runs whose counter stays at zero", "their loads are missing"
     STAYED_ON = "runs that more riders leave than board", "the others were on board at the origin"
-    FEW_LOADS = "links with too few loads", "the route is fitted without loads"
+    FEW_LOADS = "links with too few loads", "the route's VAR has no loads, and any are by their profile alone"
+    STUCK_COUNTER = "runs whose counter sticks at one number", "their loads are missing"
+    DRIFTING_COUNTER = "vehicles whose counters drift or stick", "`inspect` lists them"
+    UNJOINED = "counted runs that no tracked run fits", "kept as runs of their own, if they have times"
+    UNJOINED_EVENT = "counts, passenger events or rides that fit no run", "dropped"
+    NO_SIZE = "vehicles with no usable number of seats", "their size is unknown"
+    NO_CAPACITY = "loads in another unit, with no capacity", "used loosely; give data.capacity or the vehicles' sizes"
+    OTHER_UNIT = "loads in a unit that the model cannot use", "not used; refit with them"
     NOT_IN_TIMETABLE = "runs that match no trip of the timetable", "kept, with no scheduled times"
     PING_UNREADABLE = "pings with no vehicle, time or place", "set aside"
     PING_REPEATED = "pings that repeat a fix", "set aside"
@@ -81,6 +89,8 @@ class Kind(Enum):
 
 _NAMED = (
     Kind.ABSENT_COLUMN,
+    Kind.UNUSED_FILE,
+    Kind.DRIFTING_COUNTER,
     Kind.NEW_ROUTE_ID,
     Kind.NEW_DIRECTION,
     Kind.NEW_STOP_ID,

@@ -8,6 +8,16 @@ from pydantic import Field, field_validator
 
 from torchmsvar.core.presets import Settings
 
+STATUSES = (
+    "EMPTY",
+    "MANY_SEATS_AVAILABLE",
+    "FEW_SEATS_AVAILABLE",
+    "STANDING_ROOM_ONLY",
+    "CRUSHED_STANDING_ROOM_ONLY",
+    "FULL",
+)
+"""GTFS-realtime's occupancy statuses that are levels of load, in the order of their numbers, from 0."""
+
 
 def always_on() -> bool:
     """Declare a switch that is no user's setting. Only the migration of an old checkpoint turns it off."""
@@ -36,6 +46,10 @@ class DataSettings(Settings):
     """The highest load that is not treated as missing. Unset, the greater of 150 and four times the 95th percentile."""
     min_load: float = Field(default=-1.0, le=0)
     """The lowest load that is not treated as missing. Loads between this and zero are set to zero."""
+    capacity: float | None = Field(default=None, gt=0)
+    """The passengers that a vehicle holds, seated and standing, if its own size is not known."""
+    statuses: dict[str, float] = Field(default_factory=dict)
+    """The occupancy statuses to publish, each with the percentage of capacity at which it begins. Unset, as learnt."""
     ride_gap_minutes: float = Field(default=30.0, gt=0)
     """In smart-card rides, a vehicle with no tap for this long has ended its run. So has one with no trip id."""
     mend: bool = always_on()
@@ -45,6 +59,14 @@ class DataSettings(Settings):
     def with_our_names(self) -> "DataSettings":
         """A copy without `columns`, for a table whose columns have been renamed already."""
         return self.model_copy(update={"columns": {}})
+
+    @field_validator("statuses")
+    @classmethod
+    def _rising_statuses(cls, statuses: dict[str, float]) -> dict[str, float]:
+        starts = [statuses[name] for name in STATUSES if name in statuses]
+        if len(starts) < len(statuses) or starts != sorted(set(starts)):
+            raise ValueError(f"data.statuses takes any of {', '.join(STATUSES)}, with percentages that rise in turn")
+        return statuses
 
     @field_validator("timezone")
     @classmethod

@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float, Int
 
 from torchmsvar.features.batch import RunBatch
+from torchmsvar.forecast.batch import RouteSamples
+from torchmsvar.forecast.prepared import PreparedModel
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.line import Line
-from torchmsvar.trips.trips import Trips
+from torchmsvar.trips.occupancy import last_reported
+from torchmsvar.trips.trips import Trips, departures
 
 _NEAREST_RUNS = 100
 _NEAREST_PINGS = 25
@@ -18,22 +22,54 @@ _CANDIDATES = 250  # Pings, among which the nearest whose runs were timed at eac
 
 
 class HistoryBaseline:
-    """A baseline from the 100 training runs nearest in time of day, adjusted to the time waited and the load."""
+    """A baseline from the 100 training runs nearest in time of day, adjusted to the time waited."""
 
     def __init__(self, training: RunBatch, line: Line) -> None:
-        values, clock, _, _, _, lengths = (field.cpu().numpy() for field in training)
-        is_run = np.arange(clock.shape[1]) < lengths[:, None]
-        values, clock = values[is_run].astype(float), clock[is_run]
+        clock, values = _training_runs(training)
         self._links = _TrainingValues(clock, values[:, line.seconds])
-        self._loads = _TrainingValues(clock, values[:, line.loads])
 
-    def forecast(
-        self, departure: float, stop: int, waited: float, load: float
-    ) -> tuple[Float[np.ndarray, "sample link"], Float[np.ndarray, "sample link"]]:
-        """Sample every link's time and load, for a bus that left `stop` `waited` ago with `load`, which may be NaN."""
-        links, loads = self._links.near(departure), self._loads.near(departure)
+    def forecast(self, departure: float, stop: int, waited: float) -> Float[np.ndarray, "sample link"]:
+        """Sample every link's time, for a bus that left `stop` `waited` ago."""
+        links = self._links.near(departure)
         links[:, stop] = links[:, stop].clip(waited)
-        return links, loads if np.isnan(load) else (loads - loads[:, stop, None] + load).clip(0)
+        return links
+
+
+class LoadHistory:
+    """A baseline from the loads of the 100 counted training runs nearest in time of day, shifted to the last report.
+
+    Attributes:
+        clock, loads: those runs' departures, and their loads on leaving each of the layout's stops.
+        busy: the load that one in ten exceeded.
+    """
+
+    def __init__(self, model: PreparedModel, layout: RouteLayout) -> None:
+        if model.history is not None and model.line.has_loads:
+            clock, values = _training_runs(model.history)
+            loads = values[:, model.line.loads]
+            own_stop = np.maximum.accumulate(layout.position[0]).clip(0, loads.shape[1] - 1)
+        else:
+            assert model.profile is not None
+            clock, loads = (each.cpu().double().numpy() for each in (model.profile.run_clock, model.profile.run_loads))
+            own_stop = model.load_tables(layout).own_stop
+        is_counted = ~np.isnan(loads).all(axis=1)
+        self.busy = float(np.nanquantile(loads, 0.9))
+        self.clock, self.loads = clock[is_counted], loads[is_counted][:, own_stop]
+        self._values = _TrainingValues(self.clock, self.loads)
+
+    def forecast(self, route_samples: RouteSamples) -> Float[np.ndarray, "sample bus stop"]:
+        """Sample the loads of a forecast's buses."""
+        trips, runs = route_samples.trips, route_samples.runs
+        loads = np.stack([self._values.near(each) for each in departures(runs) - runs.midnight], axis=1)
+        bus, stop = np.arange(len(trips)), last_reported(trips)
+        shift = np.nan_to_num(trips.loads[bus, stop] - loads[:, bus, stop])
+        return (loads + shift[..., None]).clip(0)
+
+
+def _training_runs(training: RunBatch) -> tuple[Float[np.ndarray, " run"], Float[np.ndarray, "run dim"]]:
+    values, clock, _, _, _, lengths = (field.cpu().numpy() for field in training)
+    is_run = np.arange(clock.shape[1]) < lengths[:, None]
+    return clock[is_run], values[is_run].astype(float)
 
 
 class _TrainingValues:
@@ -42,7 +78,7 @@ class _TrainingValues:
     def __init__(self, clock: Float[np.ndarray, " run"], values: Float[np.ndarray, "run link"]) -> None:
         missing = np.isnan(values).sum(axis=1)
         usable = missing <= np.sort(missing)[:_NEAREST_RUNS][-1]
-        filled = np.where(np.isnan(values), np.nanmedian(values, axis=0), values) if values.size else values
+        filled = np.where(np.isnan(values), pd.DataFrame(values).median().to_numpy(), values)
         self.clock, self.values = clock[usable], filled[usable]
 
     def near(self, departure: float) -> Float[np.ndarray, "sample link"]:

@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 from jaxtyping import Bool, Float
 
-from torchmsvar.evaluation.baselines import HistoryBaseline, LookUp
+from torchmsvar.evaluation.baselines import HistoryBaseline, LoadHistory, LookUp
+from torchmsvar.evaluation.loads import load_cases
 from torchmsvar.evaluation.replay import ForecastAndTruth, HeldOutRoute
 from torchmsvar.forecast.backtest import crps
 from torchmsvar.forecast.summary import BUCKET_ENDS, best_countdown, bucket_of, is_accurate
@@ -47,41 +48,53 @@ class _Predicted(NamedTuple):
     seconds: Float[np.ndarray, "sample bus stop"]
     loads: Float[np.ndarray, "sample bus stop"]
 
+    @classmethod
+    def of(cls, seconds: np.ndarray | None, loads: np.ndarray | None) -> "_Predicted":
+        """Cut a baseline's times and loads to one number of samples. If it has only one of them, the other is NaN."""
+        shortest = min((each for each in (seconds, loads) if each is not None), key=len)
+        return cls._make(shortest * np.nan if each is None else each[: len(shortest)] for each in (seconds, loads))
+
 
 class Scorer:
     """A route's scorer. Its baselines are history, if it has a VAR, and the look-up, if there are earlier pings."""
 
-    def __init__(self, tested: HeldOutRoute) -> None:
+    def __init__(self, tested: HeldOutRoute, crowded: float | None = None) -> None:
+        self._loads = LoadHistory(tested.model, tested.trips.layout) if tested.model.has_loads else None
+        self._crowded = crowded
         history = tested.model.history
         self._history = None if history is None else HistoryBaseline(history, tested.model.line)
         self._lookup = LookUp(tested.earlier, tested.trips.layout) if tested.earlier else None
 
-    def score(self, moment: ForecastAndTruth) -> tuple[list[dict[str, Any]], pd.DataFrame]:
-        """Score one moment. Returns columns of cases for each forecaster, and the countdowns' accuracy."""
-        route_samples = moment.route_samples
+    def score(self, moment: ForecastAndTruth) -> tuple[list[dict[str, Any]], pd.DataFrame, pd.DataFrame]:
+        """Score one moment. Returns columns of cases for each forecaster, the countdowns' accuracy, and the loads'."""
+        route_samples, truth = moment
         at_model_stops = route_samples.at_model_stops
         forecasts = {"model": _Predicted(at_model_stops(route_samples.seconds), at_model_stops(route_samples.loads))}
-        if self._history:
-            forecasts["history"] = _by_history(moment, self._history)
+        usual_loads, of_loads = None, pd.DataFrame()
+        if self._loads:
+            loads = self._loads.forecast(route_samples)
+            crowded = self._loads.busy if self._crowded is None else self._crowded
+            of_loads = load_cases(route_samples, loads, crowded, (truth.loads, truth.occupancy))
+            usual_loads = at_model_stops(loads)
+        if self._history or self._loads:
+            forecasts["history"] = _Predicted.of(
+                _by_history(moment, self._history) if self._history else None, usual_loads
+            )
         if self._lookup:
             seconds = at_model_stops(self._lookup.forecast(route_samples.trips, route_samples.now))
-            forecasts["lookup"] = _Predicted(seconds, np.full_like(seconds, np.nan))
-        return list(_cases(moment, forecasts)), _countdowns(moment, forecasts)
+            forecasts["lookup"] = _Predicted.of(seconds, None)
+        return list(_cases(moment, forecasts)), _countdowns(moment, forecasts), of_loads
 
 
-def _by_history(moment: ForecastAndTruth, history: HistoryBaseline) -> _Predicted:
+def _by_history(moment: ForecastAndTruth, history: HistoryBaseline) -> Float[np.ndarray, "sample bus stop"]:
     route_samples, now = moment.route_samples, moment.route_samples.now
     runs, stops = route_samples.runs, len(route_samples.line.stops)
     departure = departures(runs) + runs.offset - np.datetime64(runs.date[0], "D").astype(float) * DAY
     waited = now - runs.last_time
     ahead = np.arange(1, stops) > runs.reached[:, None]
     reached = runs.reached.clip(max=stops - 2)  # A bus may be on a branch that goes beyond the model's last stop.
-    past = [history.forecast(departure[b], at, waited[b], runs.loads[b, at]) for b, at in enumerate(reached)]
-    links, loads = (np.stack(part, axis=1) for part in zip(*past, strict=True))
-    count = min(len(links), len(loads))
-    usual_seconds = np.pad(links[:count] * ahead, ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1)
-    usual_loads = np.pad(loads[:count], ((0, 0), (0, 0), (0, stops - loads.shape[-1])), constant_values=np.nan)
-    return _Predicted(usual_seconds - waited[:, None], usual_loads)
+    links = np.stack([history.forecast(departure[bus], at, waited[bus]) for bus, at in enumerate(reached)], axis=1)
+    return np.pad(links * ahead, ((0, 0), (0, 0), (1, 0))).cumsum(axis=-1) - waited[:, None]
 
 
 def _true_waits(moment: ForecastAndTruth) -> np.ndarray:
@@ -105,7 +118,8 @@ def _cases(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> Iterat
     if "lookup" in forecasts:
         scored &= ~(is_arrival & np.isnan(forecasts["lookup"].seconds[0]))
     for name, samples in forecasts.items():
-        is_scored = scored & is_arrival if name == "lookup" else scored
+        values = _targets(*samples)
+        is_scored = scored & (is_arrival if name == "lookup" else ~np.isnan(values[0]))
         target, bus, stop = is_scored.nonzero()
         yield {
             "forecaster": np.int8(FORECASTERS.index(name)),
@@ -113,7 +127,7 @@ def _cases(moment: ForecastAndTruth, forecasts: dict[str, _Predicted]) -> Iterat
             col.DATE: np.datetime64(runs.date[0], "D").astype(float),
             "hour": ((now + runs.offset[bus]) // 3600 % 24).astype(np.int8),
             "stops_ahead": (stop + 1 - ahead.argmax(axis=1)[bus]).astype(np.int16),
-            **score_cases(_targets(*samples)[:, is_scored], actual[is_scored]),
+            **score_cases(values[:, is_scored], actual[is_scored]),
         }
 
 

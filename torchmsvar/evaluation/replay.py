@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -19,15 +20,17 @@ from torchmsvar.forecast.requests import Request
 from torchmsvar.gtfs.patterns import RouteKey
 from torchmsvar.io import clock
 from torchmsvar.io.dates import DAY
+from torchmsvar.io.table import Table
 from torchmsvar.matching.archive import too_sparse
 from torchmsvar.matching.stop_visits import timed_calls
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.models.model import RouteModel, prepared
 from torchmsvar.models.network import Network
-from torchmsvar.trips.cleaning import clean, without_dead_counters
+from torchmsvar.trips.cleaning import clean, without_faulty_counters
 from torchmsvar.trips.history import TripHistory
 from torchmsvar.trips.reader import Records
 from torchmsvar.trips.trips import Trips
+from torchmsvar.visits.schema import COUNT_COLUMNS
 
 _LEAST_BATCH = 32  # Requests, each a route at a moment. With fewer, most of the time goes on small operations.
 
@@ -57,6 +60,7 @@ class HeldOut(NamedTuple):
         since: clock.Moment | None,
         until: clock.Moment | None,
         faults: Faults,
+        counts: str | None = None,
     ) -> "HeldOut":
         """Gather the test set. Without `since`, its days are those after the last training day, if there are any."""
         state, keys = forecaster.state, list(forecaster.models.sources)
@@ -81,7 +85,7 @@ class HeldOut(NamedTuple):
                 DataWarning,
             )
 
-        state.add(records, Faults())
+        state.add(_known_live(records, bool(history.matched), counts), Faults())
         tested = {}
         for key in [key for key in keys if key in recorded_as]:
             route_history = history.on(recorded_as[key])
@@ -97,6 +101,14 @@ class HeldOut(NamedTuple):
         return self.forecaster.requests(keys, self.forecaster.state.zones.timestamp(now), planned)
 
 
+def _known_live(records: Records, is_tracked: bool, counts: str | None) -> Records:
+    """Leave out what comes only after the day: beside positions all else, and otherwise the visits' loads."""
+    if counts == "live" or not (counts or is_tracked):
+        return records
+    visits = Table({}) if is_tracked else records.visits.drop(*COUNT_COLUMNS)
+    return replace(records, visits=visits, passengers=Table({}))
+
+
 def nothing_to_score(name: str) -> InputError:
     """Make the error for test days with no run on them."""
     return InputError(f"{name} has no run to score on the test days. Check the dates and the route.")
@@ -104,8 +116,8 @@ def nothing_to_score(name: str) -> InputError:
 
 def load_unit(model: RouteModel | Network) -> str:
     """Return the unit of a model's or a network's loads."""
-    lines = [prepared(each).line for each in (model.values() if isinstance(model, Network) else [model])]
-    return next((line.load_unit for line in lines if line.has_loads), lines[0].load_unit)
+    routes = list(map(prepared, model.values() if isinstance(model, Network) else [model]))
+    return next((route for route in routes if route.has_loads), routes[0]).line.load_unit
 
 
 class ForecastAndTruth(NamedTuple):
@@ -121,8 +133,7 @@ def replay(
     """Forecast each route on each of its test days, at the clock's multiples of `every_seconds`."""
     days: dict[str, dict[RouteKey, Trips]] = defaultdict(dict)
     for key, tested in held_out.routes.items():
-        trips = clean(tested.trips, faults)
-        trips = trips.with_runs(without_dead_counters(trips.at_model_stops(), faults))
+        trips = without_faulty_counters(clean(tested.trips, faults), faults)
         for day in trips[~np.isnan(trips.at_model_stops().times).all(axis=1)].days():
             days[day.date[0]][key] = day
     for date, finished in sorted(days.items()):

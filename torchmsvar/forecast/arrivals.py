@@ -12,12 +12,14 @@ from torch import Tensor
 
 from torchmsvar.devices.kernels import running_max_, running_sum_, sort, take
 from torchmsvar.devices.tensors import send
-from torchmsvar.forecast.blending import blend
+from torchmsvar.forecast.blending import blend, blend_loads
 from torchmsvar.forecast.inputs import ForecastInputs, ModelInputs
+from torchmsvar.forecast.loads import sample_loads
 from torchmsvar.forecast.noise import Noise
 from torchmsvar.forecast.requests import Buses
 from torchmsvar.forecast.silences import given_silence
 from torchmsvar.forecast.windows import Sampled, sample_windows
+from torchmsvar.io import columns as col
 from torchmsvar.matching.pieces import LEAST_SHARE
 from torchmsvar.pace.sampling import PaceSampler
 from torchmsvar.pace.trip_tensors import TripTensors
@@ -66,21 +68,21 @@ class Arrivals(NamedTuple):
     effective_samples: Float[Tensor, " bus"]
 
 
-def sample_arrivals(inputs: ForecastInputs, rows: StopRows, samples: int) -> Arrivals:
-    """Sample every bus's arrivals and loads, from the global random generator. There must be at least one bus."""
-    noise = Noise.draw(inputs, samples)
+def sample_arrivals(inputs: ForecastInputs, rows: StopRows, samples: int, seed: int | None) -> Arrivals:
+    """Sample every bus's arrivals and loads, once the global generator has that `seed`. There must be a bus."""
+    noise = Noise.draw(inputs, samples, seed)
     var = inputs.modelled
     sampled = sample_windows(var.engines, var.windows, noise.of_model, noise.first_place) if var else None
     modelled, paced = _sample_paths(inputs, noise, sampled)
     paths = _blend_paths(modelled, paced, inputs, rows)
     _delay_the_troubled(paths, inputs, noise)
     seconds = take(paths.flatten(0, 1), rows.among(paths))
+    loads = _loads(inputs, rows, sampled, paths, noise)
 
     if sampled is None or var is None:
         ones = seconds.new_ones(len(paths), 1)
-        return Arrivals(seconds, None, np.zeros(len(rows.bus), bool), ones, samples * ones[:, 0])
+        return Arrivals(seconds, *loads, ones, samples * ones[:, 0])
     window, step = send(inputs.buses.queue, seconds), send(var.step, seconds)
-    loads = _loads(inputs.buses, var, rows, sampled)
     return Arrivals(seconds, *loads, sampled.regime_probabilities[window, step], sampled.effective_samples[window])
 
 
@@ -266,12 +268,37 @@ def _delay_the_troubled(paths: Paths, inputs: ForecastInputs, noise: Noise) -> N
 
 
 def _loads(
-    buses: Buses, var: ModelInputs, rows: StopRows, sampled: Sampled
+    inputs: ForecastInputs, rows: StopRows, sampled: Sampled | None, paths: Paths, noise: Noise
 ) -> tuple[Tensor | None, Bool[np.ndarray, " row"]]:
-    """Return each row's load samples, and whether it has any: not at a trip's last stop, nor off the VAR's links."""
-    if not var.engines[0].line.has_loads:
-        return None, np.zeros(len(rows.bus), bool)
+    """Return each row's load samples, and whether it has any. A trip has none at its last stop."""
+    buses, models = inputs.buses, inputs.routes.models
+    goes_on = rows.column != buses.trips.last_stop[rows.bus]
+    var_row = _var_load_rows(buses, inputs.modelled, rows, sampled)
+    if inputs.loads is None:  # A model of an earlier release has no profile, and so no loads off the VAR's links.
+        has_loads = sampled is not None and models[0].line.has_loads
+        loads = take(sampled.loads, send(var_row.clip(0), paths)) if sampled and has_loads else None
+        return loads, goes_on & (var_row >= 0)
+
+    route = buses.route[rows.bus]
+    loads = take(sample_loads(inputs.loads, paths, noise.of_loads).flatten(0, 1), rows.among(paths))
+    loads.clamp_(max=send(buses.trips.layout.load_range[buses.trips.variant[rows.bus], 1:], loads))
+    share = np.array([model.load_share for model in models])[route] * ~inputs.loads.is_interval[rows.bus]
+    share *= goes_on & (var_row >= 0)
+    for chosen, is_blended in ((share == 1, False), ((share > 0) & (share < 1), True)):
+        if sampled is not None and chosen.any():
+            row = send(np.flatnonzero(chosen), loads)
+            modelled = take(sampled.loads, send(var_row[chosen], loads))
+            loads.index_copy_(
+                0, row, blend_loads(modelled, take(loads, row), share[chosen]) if is_blended else modelled
+            )
+    return loads.round_() if models[0].line.load_unit == col.LEVELS else loads, goes_on
+
+
+def _var_load_rows(
+    buses: Buses, var: ModelInputs | None, rows: StopRows, sampled: Sampled | None
+) -> Int[np.ndarray, " row"]:
+    """Return each row's place among the VAR's load samples, or -1."""
+    if sampled is None or var is None or not var.engines[0].line.has_loads:
+        return np.full(len(rows.bus), -1)
     link = buses.of_variant(buses.trips.layout.load_link)[rows.bus, rows.step]
-    row = sampled.row[buses.queue[rows.bus], var.step[rows.bus], 2 * link + 1]
-    has_load = (link >= 0) & (row >= 0) & (rows.column != buses.trips.last_stop[rows.bus])
-    return take(sampled.loads, send(row * has_load, sampled.loads)), has_load
+    return np.where(link >= 0, sampled.row[buses.queue[rows.bus], var.step[rows.bus], 2 * link + 1], -1)

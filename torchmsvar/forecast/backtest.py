@@ -17,7 +17,8 @@ from torchmsvar.forecast.prepared import PreparedModel
 from torchmsvar.forecast.requests import Request
 from torchmsvar.io.table import Table
 from torchmsvar.matching.journeys import Trail
-from torchmsvar.trips.trips import Trails, Trips
+from torchmsvar.trips.cleaning import clean, without_faulty_counters
+from torchmsvar.trips.trips import REPORTS, Trails, Trips
 
 _SAME_VISIT_SECONDS = 300
 _SAMPLES = 100
@@ -59,6 +60,10 @@ class ArrivalCases(NamedTuple):
     is_promised: Bool[np.ndarray, "model case"]
     samples: Float[np.ndarray, "model case sample"]
     """The forecast waits, in seconds and in rising order."""
+    load: Float[np.ndarray, " case"]
+    """The true load on leaving, or NaN."""
+    load_samples: Float[np.ndarray, "model case sample"]
+    """The forecast loads, in rising order, or NaN."""
 
 
 def backtest_models(
@@ -75,17 +80,22 @@ def backtest_models(
     for model, finished in models:
         known = zip(moments, trips_as_of(finished, moments), strict=True)
         requests = [Request(model, trips, pd.Timestamp(now, unit="s"), Faults()) for (_, now), trips in known]
+        loads = without_faulty_counters(clean(finished, Faults()), Faults()).loads
         outcomes = backtest(requests, [finished] * len(requests), _SAMPLES, seed)
-        tables.append(Table.concat([_cases(number, *each, arrivals) for number, each in enumerate(outcomes)]))
+        tables.append(Table.concat([_cases(number, *each, arrivals, loads) for number, each in enumerate(outcomes)]))
     shared = reduce(np.intersect1d, (table["key"] for table in tables))
     tables = [table.take(np.intersect1d(table["key"], shared, return_indices=True)[1]) for table in tables]
     first = tables[0]
-    of_each = (np.stack([table[name] for table in tables]) for name in ("is_promised", "samples"))
-    return ArrivalCases(first["moment"], first["stops_ahead"], first["wait"], *of_each)
+    is_promised, waits, loads = (np.stack([each[name] for each in tables]) for name in ("promised", "waits", "loads"))
+    return ArrivalCases(first["moment"], first["stops_ahead"], first["wait"], is_promised, waits, first["load"], loads)
 
 
 def _cases(
-    moment: int, route_samples: RouteSamples, run: Int[np.ndarray, " bus"], arrivals: Float[np.ndarray, "run call"]
+    moment: int,
+    route_samples: RouteSamples,
+    run: Int[np.ndarray, " bus"],
+    arrivals: Float[np.ndarray, "run call"],
+    loads: Float[np.ndarray, "run stop"],
 ) -> Table:
     bus, stop = route_samples.ahead.nonzero()
     call = route_samples.layout.calls.cumsum(axis=1)[route_samples.trips.variant[bus], stop] - 1
@@ -94,8 +104,10 @@ def _cases(
         "moment": np.full(len(bus), moment),
         "stops_ahead": route_samples.ahead.cumsum(axis=1)[bus, stop],
         "wait": arrivals[run[bus], call] - route_samples.now,
-        "is_promised": route_samples.promised[bus, stop],
-        "samples": np.sort(route_samples.seconds[:, bus, stop].T.astype(np.float32)),
+        "promised": route_samples.promised[bus, stop],
+        "waits": np.sort(route_samples.seconds[:, bus, stop].T.astype(np.float32)),
+        "load": loads[run[bus], stop],
+        "loads": np.sort(route_samples.loads[:, bus, stop].T.astype(np.float32)),
     }
     return Table(columns).take(columns["wait"] > 0)
 
@@ -123,7 +135,8 @@ def _go_back(trips: Trips, counts: Int[np.ndarray, " run"], last: Trails) -> Non
     column = np.arange(trips.layout.width)
     trips.times[column > stop[:, None]] = np.nan
     trips.left[column >= (stop + has_left)[:, None]] = np.nan
-    trips.loads[column >= (stop + (has_left | ~tracked))[:, None]] = np.nan
+    for name in REPORTS:
+        getattr(trips, name)[column >= (stop + (has_left | ~tracked))[:, None]] = np.nan
     for run in np.flatnonzero(tracked):
         trips.trail[run] = Trail._make(each[: counts[run]] for each in trips.trail[run])
     trips.fix_time[:] = trips.pinged[:] = np.where(tracked, last.time, np.nan)

@@ -25,6 +25,7 @@ from torchmsvar.forecast.windows import check_samples, piece_values
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import text_array
+from torchmsvar.trips.occupancy import Gauge
 from torchmsvar.trips.trips import Trips
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -45,7 +46,7 @@ class ForecastBatch:
         self.arrivals = None
         if len(self.buses.trips):
             with reproducible(seed, requests[0].model.device), torch.inference_mode():
-                self.arrivals = sample_arrivals(inputs, self.rows, samples)
+                self.arrivals = sample_arrivals(inputs, self.rows, samples, seed)
 
     @cached_property
     @own_defaults()
@@ -96,6 +97,8 @@ class ForecastBatch:
         columns |= statistic_columns("link_seconds", summary.link_seconds)
         columns |= statistic_columns("load", loads)
         columns["arrival_shown"] = as_times(summary.shown + later, at)
+        if requests[0].model.has_loads:
+            columns[col.LOAD_UNIT] = text_array(np.array([requests[0].model.line.load_unit], object)).take(0 * bus)
         if any(request.model.line.stop_names for request in requests):
             columns[col.STOP_NAME] = self.routes.layout.stop_names[trips.variant[bus], stop]
         return pd.DataFrame(columns), route.searchsorted(np.arange(len(requests) + 1)).tolist()
@@ -173,6 +176,7 @@ class RouteSamples:
         self.waiting = batch.buses.waiting[self._buses]
         self.doubted = batch.doubted[self._buses]
         self.stalled = batch.stalled[self._buses]
+        self._gauges: dict[float | None, Gauge] = {}
 
     def __len__(self) -> int:
         return len(self.waiting)
@@ -244,13 +248,25 @@ class RouteSamples:
 
     @cached_property
     def loads(self) -> Float[np.ndarray, "sample bus stop"]:
-        """The loads on leaving each stop. They are NaN at a trip's last stop, and on a link that the VAR lacks."""
+        """The loads on leaving each stop. They are NaN at a trip's last stop."""
         loads = self._repeated(np.full(self.ahead.shape, np.nan))
         arrivals = self.batch.arrivals
         if arrivals is not None and arrivals.loads is not None:
             sampled = self.batch.exact_loads(self._read(arrivals.loads), self._rows)
             self._on_stops(np.where(arrivals.has_load[self._rows], sampled, np.nan), loads)
         return self._with_recorded(loads)
+
+    def gauge(self, capacity: float | None = None) -> Gauge:
+        """Return each bus's capacity and statuses. `capacity` is for the vehicles whose own size is not known."""
+        if capacity not in self._gauges:
+            self._gauges[capacity] = Gauge.of(self.trips, self.line, self.model.config.data, capacity)
+        return self._gauges[capacity]
+
+    def statuses(self, capacity: float | None = None) -> Float[np.ndarray, "bus stop"]:
+        """Return the status on leaving each stop, as reported or else of the median load, or NaN."""
+        of_load = self.gauge(capacity).status(self.summary.load[2])
+        status = np.where(np.isnan(self.trips.occupancy), of_load, self.trips.occupancy)
+        return np.where(self.trips.no_boarding[:, None], np.nan, status)
 
     @property
     def regimes(self) -> Float[np.ndarray, "bus state"]:
@@ -287,7 +303,7 @@ class RouteSamples:
 
     def _with_recorded(self, loads: Float[np.ndarray, "*batch bus stop"]) -> Float[np.ndarray, "*batch bus stop"]:
         trips = self.trips
-        is_known = ~np.isnan(trips.loads) & (self.layout.load_link[trips.variant] >= 0)
+        is_known = ~np.isnan(trips.loads)
         is_known[np.arange(len(trips)), trips.last_stop] = False
         loads[..., is_known] = trips.loads[is_known]
         return loads

@@ -1,4 +1,4 @@
-"""Blending the VAR's forecast with the pace's, by averaging their quantiles."""
+"""Blending the VAR's forecast with the pace's and the load profile's, by averaging their quantiles."""
 
 import numpy as np
 import torch
@@ -24,6 +24,12 @@ def blend(
     """Blend unsorted samples. The result keeps the VAR's ranks, and so stays joint with its loads."""
     ranked, order = sort_with_order(modelled)
     return torch.empty_like(modelled).scatter_(1, order, blend_ranked(ranked, sort(paced), share, days))
+
+
+def blend_loads(modelled: _RowSamples, profiled: _RowSamples, share: Float[np.ndarray, " row"]) -> _RowSamples:
+    """Average the quantiles of unsorted loads. The result keeps the profile's ranks, which follow the arrivals."""
+    ranked, order = sort_with_order(profiled)
+    return torch.empty_like(profiled).scatter_(1, order, ranked.lerp(sort(modelled), send(share[:, None], ranked)))
 
 
 def blend_ranked(

@@ -12,7 +12,7 @@ from torchmsvar.devices.kernels import sort
 from torchmsvar.forecast.batch import RouteSamples, as_times, statistic_columns, stop_keys
 from torchmsvar.forecast.feed import trip_forecasts
 from torchmsvar.forecast.summary import statistics
-from torchmsvar.gtfs.realtime import occupancy_levels, trip_updates
+from torchmsvar.gtfs.realtime import trip_updates
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import text_array
@@ -88,14 +88,20 @@ class Forecast:
         chance = (self._samples.seconds[..., position] <= limit).mean(axis=0)
         return self._per_bus({"probability": chance}, self._samples.ahead[:, position])
 
-    def crowding_probability(self, capacity: float, stop: StopLike | None = None) -> pd.DataFrame:
-        """The chance that each bus's load passes `capacity` on leaving a stop, or by default any stop ahead."""
-        if not self._samples.line.has_loads:
+    def crowding_probability(self, capacity: float | None = None, stop: StopLike | None = None) -> pd.DataFrame:
+        """The chance that each bus's load passes `capacity` on leaving a stop, or by default any stop ahead.
+
+        `capacity` is in the unit of the loads. By default it is each vehicle's own.
+        """
+        if not self._samples.model.has_loads:
             raise InputError("This model was fitted without loads. Fit it on records that have them.")
+        limit = self._samples.gauge().capacity[:, None] if capacity is None else capacity
+        if np.isnan(limit).any():
+            raise InputError("The vehicles' capacity is not known. Give `capacity`, or fit with their sizes.")
         asked = self._samples.ahead
         if stop is not None:
             asked = asked & (np.arange(asked.shape[1]) == self._position(stop))
-        chance = ((self._samples.loads > capacity) & asked).any(axis=-1).mean(axis=0)
+        chance = ((self._samples.loads > limit) & asked).any(axis=-1).mean(axis=0)
         return self._per_bus({"probability": chance}, asked.any(axis=1))
 
     def bunching_probability(self, within_seconds: float = BUNCHED_SECONDS) -> pd.DataFrame:
@@ -111,19 +117,14 @@ class Forecast:
         return self._per_bus(columns, np.ones(len(self), bool))
 
     def to_gtfs_realtime(self, capacity: float | None = None, *, shown: bool = False) -> Any:
-        """A GTFS-realtime `FeedMessage` of TripUpdates. Occupancy needs `capacity`, unless loads are levels.
+        """A GTFS-realtime `FeedMessage` of TripUpdates. `capacity` is for vehicles whose own size is not known.
 
         Times are medians, or `arrival_shown` if `shown`. `uncertainty` is the full width of the 90 % interval.
         """
         route_samples = self._samples
         summary = route_samples.summary
         _, low, middle, high = summary.arrival
-        occupancy = np.full_like(middle, np.nan)
-        if route_samples.line.load_unit == col.LEVELS:
-            occupancy = summary.load[2]
-        elif capacity is not None:
-            occupancy = occupancy_levels(summary.load[2], capacity)
-        occupancy = np.where(route_samples.trips.no_boarding[:, None], np.nan, occupancy)
+        occupancy = route_samples.statuses(capacity)
         wait = np.where(route_samples.ahead & shown, summary.shown, middle)
         return trip_updates(trip_forecasts(route_samples, wait, high - low, occupancy), self.at)
 

@@ -13,13 +13,14 @@ from jaxtyping import Bool, Float, Int
 from torchmsvar.core.ragged import Groups
 from torchmsvar.features.batch import RunBatch, as_batch, own_extras
 from torchmsvar.forecast.detours import detours
+from torchmsvar.forecast.loads import LoadInputs
 from torchmsvar.forecast.prepared import Engine
 from torchmsvar.forecast.progress import Progress
 from torchmsvar.forecast.requests import Buses, QueuedRuns, RequestBatch
 from torchmsvar.forecast.starts import Starts, is_waiting
 from torchmsvar.forecast.windows import Windows
 from torchmsvar.matching.journeys import LEFT_ORIGIN
-from torchmsvar.trips.cleaning import without_dead_counters
+from torchmsvar.trips.cleaning import without_faulty_counters
 from torchmsvar.trips.trips import Trails, Trips, departure_order, seconds_by_schedule
 
 _INCOMPLETE_LEADERS = 2  # A run further ahead than this says next to nothing of a bus.
@@ -54,6 +55,7 @@ class ForecastInputs(NamedTuple):
     """The seconds that detours and each trip's own schedule add to the VAR's link times."""
     model_share: Float[np.ndarray, " bus"]
     modelled: ModelInputs | None
+    loads: LoadInputs | None
     queued: QueuedRuns
     trails: Trails
     """The fixes of the queued runs, for the pace."""
@@ -91,6 +93,7 @@ class ForecastInputs(NamedTuple):
             added=added,
             model_share=share,
             modelled=_model_inputs(engines, days, timed, progress) if engines else None,
+            loads=LoadInputs.of(routes, queued, buses) if len(share) and routes.models[0].profile else None,
             queued=queued,
             trails=trails,
         )
@@ -105,8 +108,8 @@ def _queue_runs(routes: RequestBatch) -> tuple[QueuedRuns, Bool[np.ndarray, " ru
     trips = trips if kept.all() else trips[kept]
     day, wanted = day[kept], routes.is_running[kept]
 
-    runs = without_dead_counters(trips.at_model_stops(), routes.faults(trips))
-    trips = trips.with_runs(runs)
+    trips = without_faulty_counters(trips, routes.faults(trips), is_live=True)
+    runs = trips.at_model_stops()
     waiting = wanted.copy()
     waiting[wanted] = is_waiting(trips[wanted])
     leaves = np.full(len(trips), np.nan)

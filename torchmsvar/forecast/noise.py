@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from torchmsvar.core.ragged import Groups
+from torchmsvar.devices import reproducible, stream
 from torchmsvar.devices.kernels import take
 from torchmsvar.devices.noise import as_uniform, paired_normals
 from torchmsvar.devices.tensors import send
@@ -20,7 +21,7 @@ _UNIFORMS = 8
 
 
 class Noise(NamedTuple):
-    """The random numbers of a batch: standard normals for the VAR and for the pace, and uniforms for the rest."""
+    """A batch's random numbers: standard normals for the VAR, the pace and the loads, and uniforms for the rest."""
 
     of_model: Float[Tensor, "place dim sample"]
     first_place: Int[np.ndarray, " queue"]
@@ -30,9 +31,10 @@ class Noise(NamedTuple):
     of_trouble: Float[Tensor, "bus sample"]
     of_model_silence: Float[Tensor, "bus 3 sample"]
     of_pace_silence: Float[Tensor, "bus 3 sample"]
+    of_loads: Float[Tensor, "bus 1+stop sample"]
 
     @classmethod
-    def draw(cls, inputs: ForecastInputs, samples: int) -> "Noise":
+    def draw(cls, inputs: ForecastInputs, samples: int, seed: int | None) -> "Noise":
         """Draw the numbers. Queues that share a model take places one after another, so that they stay independent."""
         buses = inputs.buses
         queues = Groups.by_key(buses.queue)
@@ -50,6 +52,11 @@ class Noise(NamedTuple):
         by_call = take(normals.flatten(0, 1), send(rows * place[:, None] + dim + 1 + _UNIFORMS + buses.call, like))
         of_bus = send(place, like)
         uniform = take(as_uniform(normals[:, dim + 1 : dim + 1 + _UNIFORMS]), of_bus)
+        # The loads have a stream of their own, so that a route's times are the same with them and without.
+        of_loads = normals[:0]
+        if inputs.loads:
+            with reproducible(seed if seed is None else stream(seed, "loads"), like.device):
+                of_loads = take(paired_normals((len(normals), inputs.loads.loading.shape[-1], samples), like), of_bus)
         return cls(
             of_model=normals[:, :dim],
             first_place=first_place,
@@ -59,6 +66,7 @@ class Noise(NamedTuple):
             of_trouble=uniform[:, 1],
             of_model_silence=uniform[:, 2:5],
             of_pace_silence=uniform[:, 5:],
+            of_loads=of_loads,
         )
 
 

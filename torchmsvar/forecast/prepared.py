@@ -20,6 +20,7 @@ from torchmsvar.features.batch import LONGEST_HEADWAY, RunBatch
 from torchmsvar.features.transforms import HIGHEST_SCORE, SampledCells
 from torchmsvar.forecast.config import Config
 from torchmsvar.forecast.encoder import HIGHEST_BOUND, Encoded, Encoder
+from torchmsvar.loads.profile import LoadProfile, LoadTables
 from torchmsvar.pace.links import LinkTable
 from torchmsvar.pace.pace import Pace, PaceTables
 from torchmsvar.sampler.data.series import Scaling
@@ -167,6 +168,7 @@ class ModelParts(NamedTuple):
     line: Line
     config: Config
     pace: Pace
+    profile: LoadProfile | None = None
     days: Sequence[str] = ()
     faults: Sequence[Fault] = ()
     encoder: Encoder | None = None
@@ -176,21 +178,28 @@ class ModelParts(NamedTuple):
 
 
 class PreparedModel:
-    """One route's pace and, where there were records enough, its VAR, made ready for any number of forecasts.
+    """One route's pace, load profile and, where there were records enough, its VAR, made ready for forecasts.
 
     Attributes:
-        model_share: the VAR's weight in the arrival times. The loads are always its own.
+        model_share, load_share: the VAR's weight in the arrival times, and in the loads.
+        profile: None if the route has no loads, or the model is of a release that had no profiles.
     """
 
     def __init__(self, parts: ModelParts) -> None:
         self.line, self.config, self.pace, self.history = parts.line, parts.config, parts.pace, parts.history
         self.engine = Engine(parts.encoder, parts.posteriors) if parts.encoder else None
         self.device: torch.device = self.pace.level.device
-        self.model_share = 0.0
+        self.parts = parts
+        self.profile = parts.profile if parts.profile is not None and parts.profile.is_fitted else None
+        self.has_loads = self.line.has_loads or self.profile is not None
+        self.model_share = self.load_share = 0.0
+        asked = self.config.forecast.model_share
         if self.engine:
-            asked = self.config.forecast.model_share
             self.model_share = float(self.pace.model_share) if asked is None else asked
+        if self.line.has_loads:
+            self.load_share = (float(self.profile.model_share) if asked is None else asked) if self.profile else 1.0
         self._tables: tuple[RouteLayout, PaceTables] | None = None
+        self._load_tables: tuple[RouteLayout, LoadTables] | None = None
 
     @classmethod
     def of_timetable(cls, line: Line, config: Config, device: torch.device) -> "PreparedModel":
@@ -206,7 +215,7 @@ class PreparedModel:
     @property
     def engine_in_use(self) -> Engine | None:
         """The VAR's engine, or None if it would add nothing to a forecast's times, loads or regimes."""
-        return self.engine if self.model_share or self.line.has_loads or self.states > 1 else None
+        return self.engine if self.model_share or self.load_share or self.states > 1 else None
 
     @property
     def method(self) -> str:
@@ -215,11 +224,26 @@ class PreparedModel:
             return f"the model for {self.model_share:.0%}, and the pace"
         return "the model" if self.model_share else "the pace" if len(self.pace.seconds) else "the timetable"
 
+    @property
+    def load_method(self) -> str:
+        """What the loads are forecast by, in words."""
+        if 0 < self.load_share < 1:
+            return f"the model for {self.load_share:.0%}, and their profile"
+        return "the model" if self.load_share else "their profile"
+
     def kind(self, layout: RouteLayout) -> Hashable:
         """Return what two routes share if they can be forecast in one batch."""
         engine = self.engine_in_use
         sizes = size_class(len(self.line.stops)), size_class(layout.width)
-        return engine and engine.kind, sizes, self.device, self.pace.stored["level"].dtype
+        loads = self.profile and self.line.load_unit
+        return engine and engine.kind, loads, sizes, self.device, self.pace.stored["level"].dtype
+
+    def load_tables(self, layout: RouteLayout) -> LoadTables:
+        """Lay the load profile over a timetable's patterns."""
+        assert self.profile is not None
+        if self._load_tables is None or self._load_tables[0] is not layout:
+            self._load_tables = layout, self.profile.over(layout)
+        return self._load_tables[1]
 
     def pace_tables(self, layout: RouteLayout) -> PaceTables:
         """Lay the pace over a timetable's patterns, which may have new ids for the model's stops."""

@@ -11,16 +11,6 @@ from jaxtyping import Bool, Float, Shaped
 from torchmsvar.core.errors import InputError
 from torchmsvar.gtfs.files import clock_text
 
-OCCUPANCY = {
-    "EMPTY": 0.02,
-    "MANY_SEATS_AVAILABLE": 0.3,
-    "FEW_SEATS_AVAILABLE": 0.5,
-    "STANDING_ROOM_ONLY": 0.8,
-    "CRUSHED_STANDING_ROOM_ONLY": 1.0,
-    "FULL": math.inf,
-}
-"""The occupancy statuses in the order of their numbers, from 0, each with its highest share of the capacity."""
-
 
 class StopForecasts(NamedTuple):
     """The forecasts for a trip's calls, in order. Times are POSIX seconds."""
@@ -34,7 +24,7 @@ class StopForecasts(NamedTuple):
     departure: Float[np.ndarray, " call"]
     uncertainty: Float[np.ndarray, " call"]
     occupancy: Float[np.ndarray, " call"]
-    """The number of an `OCCUPANCY` status, or NaN."""
+    """The number of an occupancy status, or NaN."""
 
 
 class TripForecast(NamedTuple):
@@ -81,13 +71,6 @@ def empty_feed(timestamp: int) -> Any:
     bindings = realtime_bindings()
     header = bindings.FeedHeader(gtfs_realtime_version="2.0", incrementality="FULL_DATASET", timestamp=timestamp)
     return bindings.FeedMessage(header=header)
-
-
-def occupancy_levels(load: Float[np.ndarray, "*batch"], capacity: float) -> Float[np.ndarray, "*batch"]:
-    """Each load's level of `OCCUPANCY`, or NaN where the load is missing."""
-    if not capacity > 0:
-        raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
-    return np.where(np.isnan(load), np.nan, np.searchsorted(capacity * np.array(list(OCCUPANCY.values())), load))
 
 
 def trip_updates(trips: Iterable[TripForecast], at: pd.Timestamp) -> Any:

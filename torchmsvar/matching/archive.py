@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool, Float
 
 from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults
@@ -30,6 +31,10 @@ _PINGS_IN_A_TABLE = 300_000  # Larger arrays get fresh pages from the kernel eac
 MARGIN_SECONDS = DAY / 2  # A bus that keeps an old trip id may claim a departure this far from its own time.
 
 _log = logging.getLogger("torchmsvar")
+
+
+class NoRunsError(InputError):
+    """The pings show no run."""
 
 
 class MatchedDays(NamedTuple):
@@ -84,6 +89,10 @@ class Archive:
         """The time of the first sound ping, or infinity if there is none."""
         return min((first for first, _ in self._times), default=np.inf)
 
+    def covers(self, time: Float[np.ndarray, " time"]) -> Bool[np.ndarray, " time"]:
+        """Say whether each POSIX time is on a service day that has pings."""
+        return np.isin(day_of(time - self._day_start), list(self._by_day))
+
     def table(self, faults: Faults) -> pd.DataFrame:
         """Return all the sound pings as one table."""
         check_limit("rows", self.count, self._name)
@@ -96,9 +105,9 @@ class Archive:
         """Yield the `spans` up to a service date, keeping runs that are timed or have travelled. Raise if none is."""
         end = self._timetable.day_end(until, self._day_start_hour) if until else np.inf
         if end < self.earliest < np.inf:
-            raise InputError(f"{self._name} has no ping up to {until}. Give a later date for --until.")
+            raise NoRunsError(f"{self._name} has no ping up to {until}. Give a later date for --until.")
         if 0 < self._by_day.total() <= len(self._vehicles):
-            raise InputError(
+            raise NoRunsError(
                 f"{self._name} has one position for each vehicle, and a stop's time needs two. Save the feed every 10 "
                 "to 30 s, and give the folder."
             )
@@ -108,7 +117,7 @@ class Archive:
             found += len(runs)
             yield span._replace(runs=runs)
         if not found:
-            raise InputError(
+            raise NoRunsError(
                 f"No vehicle in {self._name} passes a stop of the timetable. Check the route, and that latitude and "
                 "longitude are not swapped."
             )

@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from torchmsvar.core.ragged import joined
 from torchmsvar.gtfs.patterns import Sighting
 from torchmsvar.matching.map_matching import TOP_SPEED
 from torchmsvar.matching.pieces import LEAST_METRES, ORIGIN_METRES, STANDING_METRES, Piece
-from torchmsvar.matching.pings import NO_BOARDING
+from torchmsvar.matching.pings import NO_BOARDING, UNITS
 from torchmsvar.matching.stop_times import Fixes, StopTimes, time_stops
 
 LEFT_ORIGIN = 0.5
@@ -25,7 +25,7 @@ _SAME_TRIP_SECONDS = 2 * 3600.0  # The longest silence within a trip that has an
 _NEW_ID_SECONDS = 360.0  # With nothing else to go by, a new vehicle id must take over within one sparse ping.
 _UNDER_WAY_METRES = 100.0  # More than a bus creeps up its stand.
 _TIMED_AT_ONCE = 256  # Journeys. Their fixes then stay in the processor's cache.
-_MOST_LOAD = 1e6  # A larger number can only stand for an unknown load.
+_UNKNOWN_FROM = np.array([[1e6], [1e6], [NO_BOARDING]])  # In each unit, a number from this on is no load.
 # A bus that still names its trip is given longer than most detours take. With no id, it has likelier turned off.
 _ASTRAY_SECONDS = 600.0
 UNNAMED_ASTRAY_SECONDS = 150.0
@@ -130,12 +130,27 @@ class Journey:
         place = path.place(along) if along > path.ends[0] + _UNDER_WAY_METRES else 0.0
         return Sighting(self.fixes.time.item(fix), place)
 
-    def loads(self, column: str) -> Float[np.ndarray, " call"]:
-        """Return the load on leaving each stop from a column of the pings, or NaN where it holds no valid load."""
+    @cached_property
+    def reports(self) -> Float[np.ndarray, "unit call"]:
+        """The load on leaving each stop, in each of the `UNITS`, or NaN."""
         departure = self.times.departure
-        load = self.pings[column][departure.fix].astype(float)
-        most = NO_BOARDING if column == "occupancy_status" else _MOST_LOAD
-        return np.where(~np.isnan(departure.time) & (load >= 0) & (load < most), load.round(), np.nan)
+        return np.where(np.isnan(departure.time), np.nan, self._reported(departure.fix))
+
+    @cached_property
+    def reports_so_far(self) -> Float[np.ndarray, "unit call"]:
+        """The `reports`, with the newest ping's on the bus's link, since a counter may report well after a stop."""
+        times, reports = self.times, self.reports.copy()
+        link = times.reached
+        newest, on_arriving = self._reported(np.array([-1, times.arrival.fix[link]])).T
+        if np.isnan(times.covered) and (link == 0 or np.array_equal(newest, on_arriving, equal_nan=True)):
+            link -= 1  # The bus stands at a stop, and has not yet counted those who get on there.
+        if link >= 0 and times.reached < len(self.pattern.stops) - 1 and not np.isnan(newest).all():
+            reports[:, link] = newest
+        return reports
+
+    def _reported(self, fix: Int[np.ndarray, " some"]) -> Float[np.ndarray, "unit some"]:
+        loads = np.array([self.pings[column][fix] for column in UNITS], float)
+        return np.where((loads >= 0) & (loads < _UNKNOWN_FROM), loads.round(), np.nan)
 
 
 def _end_to_end(pieces: Sequence[Piece]) -> Sequence[Shaped[np.ndarray, " fix"]]:

@@ -10,9 +10,9 @@ from pandas.api.types import union_categoricals
 
 from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults, Kind
-from torchmsvar.core.settings import DataSettings
+from torchmsvar.core.settings import STATUSES, DataSettings
 from torchmsvar.gtfs.files import clock_text, read_clock_times
-from torchmsvar.gtfs.realtime import OCCUPANCY, parse_message
+from torchmsvar.gtfs.realtime import parse_message
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
@@ -36,7 +36,6 @@ _FAR_METRES = 2000.0
 
 UNITS = {"passenger_count": col.PASSENGERS, "occupancy_percentage": col.PERCENT, "occupancy_status": col.LEVELS}
 """The unit of each column that gives the load, the best column first."""
-LOAD_COLUMNS = {unit: name for name, unit in UNITS.items()}
 NO_BOARDING = 6
 """The occupancy status of a bus that takes nobody on. It is no level of load."""
 STATED_IDS = (*_IDS, col.VEHICLE_LABEL)
@@ -50,7 +49,7 @@ def _labels(cells: Cells) -> pd.Categorical:
 
 def _levels(cells: Cells) -> np.ndarray:
     """Parse occupancy statuses, by name or number. NO_DATA_AVAILABLE is a missing value."""
-    numbered = {**dict(enumerate(OCCUPANCY)), NO_BOARDING: "NOT_ACCEPTING_PASSENGERS", 8: "NOT_BOARDABLE"}
+    numbered = {**dict(enumerate(STATUSES)), NO_BOARDING: "NOT_ACCEPTING_PASSENGERS", 8: "NOT_BOARDABLE"}
     levels = {
         word: min(level, NO_BOARDING)
         for level, name in numbered.items()

@@ -1,7 +1,7 @@
 """Runs that were found in pings, as a table of TIDES stop visits, with an account of every ping."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,12 @@ class _Calls:
         return joined([journey.pings[name] for journey in self.journeys])
 
 
+def best_unit(runs: Sequence[MatchedRun]) -> str | None:
+    """Return the best unit in which some runs have loads. A field that is always zero is one that was never set."""
+    reports = np.concatenate([np.empty((len(UNITS), 0)), *(run.journey.reports for run in runs)], axis=1)
+    return next((unit for unit, loads in zip(UNITS.values(), reports, strict=True) if (loads > 0).any()), None)
+
+
 def visits_of_runs(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
     """Make a stop visit of each run's calls from its first time to its last. The columns are in the order for users."""
     runs = sorted(filter(timed_calls, runs), key=lambda run: (run.journey.pattern.route_key, run.date, run.name))
@@ -88,11 +94,10 @@ def visits_of_runs(runs: Sequence[MatchedRun], timetable: Timetable) -> Visits:
         col.DEPARTURE_KNOWN: np.ceil(np.maximum(departure, departure_known)),
         col.RELATION: np.array(["Scheduled", "Missing"], object)[np.isnan(arrival).astype(int)],
     }
-    for name, unit in UNITS.items():
-        if np.isfinite(calls.of_fixes(name)).any():
-            columns[col.LOAD] = calls.of(partial(Journey.loads, column=name))
-            columns[col.LOAD_UNIT] = repeated(unit, len(arrival))
-            break
+    if unit := best_unit(runs):
+        number = list(UNITS.values()).index(unit)
+        columns[col.LOAD] = calls.of(lambda journey: journey.reports[number])
+        columns[col.LOAD_UNIT] = repeated(unit, len(arrival))
     short_name = cache(timetable.short_name)
     known[col.ROUTE_NAME] = by_run(lambda run: short_name(run.journey.pattern.route))
     known[col.TRIP_RELATION] = by_run(lambda run: run.relation if run.journey.pattern.has_times else "")

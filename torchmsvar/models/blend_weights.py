@@ -1,4 +1,4 @@
-"""Choosing the weight of a route's VAR in its blend with the pace, by a backtest on held-back training days."""
+"""Choosing a VAR's weights in its blends with the pace and the load profile, by a backtest on held-back days."""
 
 from collections.abc import Sequence
 
@@ -20,8 +20,10 @@ _STEADYING_SECONDS = 60.0
 # On validation days the best share was about 0 for routes from pings. For those from stop records it was 0.4 with
 # four training days, and 0.75 with fourteen.
 _HALF_DAYS = 5.0
+_OF_LOADS = 0.5  # The loads' best share was about 0 with three days of counts, and 0.4 with fourteen of inferred loads.
 _PRIOR_SPREAD = 0.2
-_DEPENDENCE = 2.0  # So many moments are worth one, since they share their days and often their buses.
+# So many moments are worth one, since they share their days and often their buses. A day's loads err together the more.
+_DEPENDENCE, _LOAD_DEPENDENCE = 2.0, 10.0
 
 
 def _prior_share(trips: Trips) -> float:
@@ -32,16 +34,19 @@ def _prior_share(trips: Trips) -> float:
     return days / (days + _HALF_DAYS) if days else 1.0  # The pace has then seen nothing of the route.
 
 
-def model_share(trial: ModelParts | None, trips: Trips, days: Sequence[str], seed: int) -> float:
-    """Choose the share with the lowest CRPS on some days, shrunk toward the prior share by its uncertainty.
+def model_shares(trial: ModelParts | None, trips: Trips, days: Sequence[str], seed: int) -> tuple[float, float]:
+    """Choose the shares of the times and of the loads: by their CRPS on some days, shrunk toward the prior shares.
 
-    It draws random numbers. With no `trial` fit to backtest, it is the prior share.
+    It draws random numbers. With no `trial` fit to backtest, they are the prior shares.
     """
-    losses = _losses(trial, trips[np.isin(trips.date, days)], seed) if trial else np.empty((0, len(_TRIED_SHARES)))
-    return best_share(losses, _prior_share(trips))
+    of_times = of_loads = np.empty((0, len(_TRIED_SHARES)))
+    if trial:
+        of_times, of_loads = _losses(trial, trips[np.isin(trips.date, days)], seed)
+    prior = _prior_share(trips)
+    return best_share(of_times, prior), best_share(of_loads, _OF_LOADS * prior, _LOAD_DEPENDENCE)
 
 
-def best_share(losses: Float[np.ndarray, "moment share"], prior: float) -> float:
+def best_share(losses: Float[np.ndarray, "moment share"], prior: float, dependence: float = _DEPENDENCE) -> float:
     """Update a prior share. The CRPS is close to a parabola in it, so three losses give a minimum and its error."""
     at_none, at_half, at_all = losses.T
     curvature = 2 * (at_none - 2 * at_half + at_all)
@@ -50,13 +55,13 @@ def best_share(losses: Float[np.ndarray, "moment share"], prior: float) -> float
     if len(losses) > 1 and curvature.sum() > 0:
         lowest = 0.5 - slope.sum() / (2 * curvature.sum())
         unexplained = slope + 2 * curvature * (lowest - 0.5)
-        variance = _DEPENDENCE * np.square(unexplained).sum() / (2 * curvature.sum()) ** 2
+        variance = dependence * np.square(unexplained).sum() / (2 * curvature.sum()) ** 2
         share += (lowest - prior) * _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + variance)
     return round(min(float(share), 1.0) * _STEPS) / _STEPS if share >= _LEAST_SHARE else 0.0
 
 
-def _losses(trial: ModelParts, trips: Trips, seed: int) -> Float[np.ndarray, "moment share"]:
-    """Sum the backtest's CRPS by moment and share. Far stops count for less, or they alone would decide."""
+def _losses(trial: ModelParts, trips: Trips, seed: int) -> Float[np.ndarray, "2 moment share"]:
+    """Sum the CRPS of times and of loads by moment and share. Far arrivals count for less, or they would decide."""
     var_alone = PreparedModel(trial._replace(config=trial.config.replace(forecast={"model_share": 1.0})))
     pace_alone = PreparedModel(trial._replace(encoder=None))
     # The VAR learns the times that are interpolated between pings, so scoring on those would flatter it.
@@ -65,7 +70,11 @@ def _losses(trial: ModelParts, trips: Trips, seed: int) -> Float[np.ndarray, "mo
     modelled, paced = torch.from_numpy(cases.samples)
     weight = cases.is_promised[1] * (paced[:, paced.shape[1] // 2].numpy() + _STEADYING_SECONDS) ** -0.5
     blends = (blend_ranked(modelled, paced, np.array([share]), np.array([np.inf])).numpy() for share in _TRIED_SHARES)
-    return np.stack([np.bincount(cases.moment, weight * crps(each.T, cases.wait)) for each in blends], axis=1)
+    of_times = [weight * crps(each.T, cases.wait) for each in blends]
+    modelled_loads, profiled = cases.load_samples.swapaxes(1, 2)
+    of_loads = [crps(profiled + share * (modelled_loads - profiled), cases.load) for share in _TRIED_SHARES]
+    sums = [np.bincount(cases.moment, np.nan_to_num(each)) for each in (*of_times, *of_loads)]
+    return np.reshape(sums, (2, len(_TRIED_SHARES), -1)).swapaxes(1, 2)
 
 
 def _moments(trips: Trips) -> list[tuple[str, float]]:

@@ -111,7 +111,9 @@ def _fit_route(
     key = (training and training.timetable_route) or _only_timetable_route(history, history.timetable, config.data)
     trips = timetabled_trips(history, timetable_routes(history.timetable, key[0], None), config.data)
     fitted = fit_paces(trips, config, how)[key]
-    return training.fit(fitted, how, start) if training else pace_model(trips[key], fitted, config, faults)
+    return (
+        training.fit(fitted, how, start) if training else pace_model(trips[key], history, fitted, config, how, faults)
+    )
 
 
 def _only_timetable_route(history: TripHistory, timetable: Timetable, settings: DataSettings) -> RouteKey:

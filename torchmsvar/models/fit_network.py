@@ -82,7 +82,7 @@ def fit_network(
         if task.training:
             tasks.append(task)
         elif task.fitted:
-            model = pace_model(trips[task.key], task.fitted, config, Faults())
+            model = pace_model(trips[task.key], history, task.fitted, config, on_one_rank, Faults())
             save_with_source(model, task.path, task.source)
             results.append(task.outcome("fitted", task.note, model=model))
 
@@ -196,8 +196,8 @@ def _fit_and_save(task: _Task) -> dict[str, Any]:
     doubts = [problem.split(":")[0] + "." for each in model.posteriors for problem in each.diagnostics.problems()]
     batch = training.batch
     is_run = torch.arange(batch.values.shape[1]) < batch.lengths[:, None]
-    missing = float(batch.values[is_run][:, 1:].isnan().float().mean())
-    problems = [*doubts, f"{missing:.0%} of its values are missing."] if missing > _MANY_MISSING else doubts
+    missing = float(batch.values[is_run][:, training.line.seconds].isnan().float().mean())
+    problems = [*doubts, f"{missing:.0%} of its link times are missing."] if missing > _MANY_MISSING else doubts
     notes = [*(f"{fault.kind}: {fault.count}." for fault in training.faults), *doubts]
     return task.outcome("fitted", " ".join(notes), " ".join(problems), model)
 

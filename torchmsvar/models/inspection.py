@@ -16,23 +16,26 @@ from torchmsvar.io.sources import Data, name_of
 from torchmsvar.matching.archive import too_sparse
 from torchmsvar.models.reading import read_history
 from torchmsvar.trips.survey import check_enough, count_patterns, survey
+from torchmsvar.visits.counters import survey_counters
 
 _PATTERNS_SHOWN = 5
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """The routes, stop patterns and faults that `inspect` found in some records.
+    """The routes, stop patterns, counters and faults that `inspect` found in some records.
 
     Attributes:
         routes: a row per route and direction, with its days, runs, patterns, and any reason that it cannot be fitted.
         patterns: each route's five commonest stop patterns, favouring recent days, and which one a fit would use.
+        counters: a row per vehicle that counts passengers, with its `problem`, if it has one.
         faults: a row per kind of fault, with its count, an example and what is done about it.
     """
 
     routes: pd.DataFrame
     patterns: pd.DataFrame
     faults: pd.DataFrame
+    counters: pd.DataFrame
 
 
 def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: TimetableLike | None = None) -> Inspection:
@@ -53,7 +56,7 @@ def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: Timeta
         try:
             runs = survey(records, settings.data, settings.model, faults, name)[1]
             stops = runs.layout.line.stops
-            outcome |= {"stops": len(stops), "loads": runs.layout.line.has_loads}
+            outcome |= {"stops": len(stops), "loads": runs.layout.line.scale is not None}
             check_enough(runs, name)
         except InputError as error:
             outcome["problem"] = str(error)
@@ -64,4 +67,4 @@ def inspect(visits: Data, *, config: PathLike | Config = "default", gtfs: Timeta
             shape = {"stops": len(pattern.stops), "used": pattern.stops == stops, "stop_ids": list(pattern.stops)}
             patterns.append(ids | use | shape)
     fault_table = pd.DataFrame([asdict(fault) for fault in faults], columns=["kind", "count", "example", "action"])
-    return Inspection(pd.DataFrame(routes), pd.DataFrame(patterns), fault_table)
+    return Inspection(pd.DataFrame(routes), pd.DataFrame(patterns), fault_table, survey_counters(history.visits))

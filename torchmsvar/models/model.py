@@ -26,6 +26,7 @@ from torchmsvar.forecast.sequences import Samples, sample_in_full, through_known
 from torchmsvar.gtfs.timetable import Timetable, TimetableLike, read_gtfs
 from torchmsvar.io import clock
 from torchmsvar.io.sources import Data
+from torchmsvar.loads.profile import LoadProfile
 from torchmsvar.models.dataset import MomentDataset, RunDataset, dataset_of
 from torchmsvar.models.likelihood import log_prob_of_runs
 from torchmsvar.models.live import LiveForecaster
@@ -64,6 +65,7 @@ class RouteModel(torch.nn.Module):
         history = parts.history._asdict() if parts.history else {}
         self._history = Buffers(**{f"run_{name}": field for name, field in history.items()})
         self._pace = parts.pace
+        self._profile = parts.profile or LoadProfile.none(parts.pace.level)
         self.days = tuple(parts.days)
         self.faults = tuple(parts.faults)
         self._prepared: tuple[Watched, PreparedModel] | None = None
@@ -220,8 +222,10 @@ class RouteModel(torch.nn.Module):
     def summary(self) -> str:
         """Describe what was fitted, and whether the chains can be trusted."""
         route = prepared(self)
-        about = f"Route {self._line.name}: {len(self.stops)} stops, {'with' if self._line.has_loads else 'no'} loads"
+        about = f"Route {self._line.name}: {len(self.stops)} stops, {'with' if route.has_loads else 'no'} loads"
         method = f"Times are by {route.method}."
+        if route.has_loads:
+            method += f" Loads are in {self._line.load_unit}, by {route.load_method}."
         if not self.days:
             return f"{about}; no records.\n{method}"
         days = f"{len(self.days)} days, {self.days[0]} to {self.days[-1]}" if len(self.days) > 1 else self.days[0]
@@ -269,7 +273,7 @@ class RouteModel(torch.nn.Module):
         self.days, self.faults = tuple(header["days"]), tuple(Fault(**fault) for fault in header["faults"])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Load a state of any format. One of format 1 has tensors alone, and one from before format 3 has no pace."""
+        """Load a state of any format. Format 2 added the header, 3 the pace, and 4 the load profile."""
         if not self._modules:
             if f"{prefix}_extra_state" not in state_dict:
                 raise InputError(f"The state has no '{prefix}_extra_state', so it is no whole model. Open its file.")
@@ -278,6 +282,8 @@ class RouteModel(torch.nn.Module):
             self._set_parts(stored_parts(header, tensors, "The state"))
         if f"{prefix}_pace.level" not in state_dict:
             state_dict.update(Pace.untaught(self._pace.level, 1.0).state_dict(prefix=f"{prefix}_pace."))
+        if f"{prefix}_profile.names" not in state_dict:
+            state_dict.update(LoadProfile.none(self._pace.level).state_dict(prefix=f"{prefix}_profile."))
         with_header = {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}
         super()._load_from_state_dict(with_header, prefix, *arguments)
 
@@ -311,9 +317,9 @@ def prepared(model: RouteModel) -> PreparedModel:
     """Return a model ready for forecasts. It is prepared anew after a tensor is moved, cast or overwritten."""
     if model._prepared is None or model._prepared[0].has_changed() or model._prepared[1].config is not model._config:
         history = RunBatch(*model._history.buffers()) if model.posteriors else None
-        parts = model._line, model._config, model._pace, model.days, model.faults, model._encoder, model.posteriors
+        parts = model._line, model._config, model._pace, model._profile, model.days, model.faults, model._encoder
         with own_defaults():
-            model._prepared = Watched(model), PreparedModel(ModelParts(*parts, history))
+            model._prepared = Watched(model), PreparedModel(ModelParts(*parts, model.posteriors, history))
     return model._prepared[1]
 
 
@@ -360,7 +366,7 @@ def recorded_trips(
 
 def _no_posterior(line: Line) -> InputError:
     return InputError(
-        f"Route {line.name} has only a pace, which forecasts times and does nothing else. "
+        f"Route {line.name} has only a pace, which can forecast and do nothing else. "
         f"For a posterior, fit it on at least {LEAST_RUNS} runs whose stops are timed."
     )
 

@@ -1,6 +1,7 @@
-"""Fitting the paces of a timetable's routes, and making models that have a pace alone."""
+"""Fitting the paces and load profiles of routes, and making models that have those alone."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 import torch
@@ -13,13 +14,16 @@ from torchmsvar.forecast.prepared import ModelParts
 from torchmsvar.gtfs.patterns import RouteKey
 from torchmsvar.gtfs.timetable import Timetable
 from torchmsvar.io.cells import id_key
+from torchmsvar.loads.fit import learn_profile
+from torchmsvar.loads.profile import LoadProfile
 from torchmsvar.models.model import RouteModel
 from torchmsvar.pace.fit import FittedPace, learn_paces
 from torchmsvar.sampler.jobs.fit import Execution
-from torchmsvar.trips.cleaning import without_backward_times
+from torchmsvar.trips.cleaning import clean, without_backward_times, without_faulty_counters
 from torchmsvar.trips.history import TripHistory
 from torchmsvar.trips.laying_out import lay_out
 from torchmsvar.trips.line import Line
+from torchmsvar.trips.occupancy import in_own_unit, with_load_scale
 from torchmsvar.trips.trips import Trips
 
 Name = TypeVar("Name")
@@ -37,8 +41,12 @@ def timetabled_trips(history: TripHistory, keys: Iterable[RouteKey], settings: D
     timetable = history.timetable
     assert timetable is not None
     by_route, nothing = history.by_route(), history.on(())
-    layouts = {key: lay_out(Line.of_pattern(timetable.by_route_key[key][0], settings), timetable) for key in keys}
-    trips = {key: by_route.get(key, nothing).trips(layout, Faults()) for key, layout in layouts.items()}
+    trips = {}
+    for key in keys:
+        records = by_route.get(key, nothing)
+        line = Line.of_pattern(timetable.by_route_key[key][0], settings).replace(load_unit=records.load_unit)
+        trips[key] = without_backward_times(records.trips(lay_out(line, timetable), Faults()), Faults())
+    return trips
     return {key: without_backward_times(route_trips, Faults()) for key, route_trips in trips.items()}
 
 
@@ -49,7 +57,16 @@ def fit_paces(routes: Mapping[Name, Trips], config: Config, how: Execution) -> d
         return dict(zip(routes, learn_paces(list(routes.values()), like), strict=True))
 
 
-def pace_model(trips: Trips, fitted: FittedPace, config: Config, faults: Faults) -> RouteModel:
-    """Make the model of a route that has a pace and no VAR."""
-    line = trips.layout.line.replace(starting=fitted.starting)
-    return RouteModel(ModelParts(line, config, fitted.pace, trips.dates, list(faults)))
+def fit_profile(trips: Trips, config: Config, how: Execution) -> LoadProfile:
+    """Fit a route's load profile to its trips as they were recorded."""
+    like = torch.empty((), dtype=dtypes(config.sampler.precision, how.device)[0], device=how.device)
+    return learn_profile(without_faulty_counters(clean(trips, Faults()), Faults()), like)
+
+
+def pace_model(
+    trips: Trips, history: TripHistory, fitted: FittedPace, config: Config, how: Execution, faults: Faults
+) -> RouteModel:
+    """Make the model of a route that has no VAR: its pace and, if it has loads, their profile."""
+    line = with_load_scale(trips.layout.line.replace(starting=fitted.starting), trips, history.sizes, config.data)
+    trips = replace(trips, layout=lay_out(line, history.timetable), loads=in_own_unit(trips, line))
+    return RouteModel(ModelParts(line, config, fitted.pace, fit_profile(trips, config, how), trips.dates, list(faults)))

@@ -14,6 +14,7 @@ from torchmsvar.features.transforms import TRANSFORMS
 from torchmsvar.forecast.config import Config
 from torchmsvar.forecast.encoder import Encoder
 from torchmsvar.forecast.prepared import ModelParts
+from torchmsvar.loads.profile import LoadProfile
 from torchmsvar.pace.pace import Pace
 from torchmsvar.sampler.posterior.posterior import Posterior
 from torchmsvar.storage.container import section
@@ -24,11 +25,12 @@ from torchmsvar.trips.line import Line
 def stored_parts(
     header: Mapping[str, Any], tensors: Mapping[str, Tensor], source: str, **tables: dict[str, Any]
 ) -> ModelParts:
-    """Rebuild a stored model's parts, with some changes to its settings. A file from before format 3 has no pace."""
+    """Rebuild a stored model's parts, with changes to its settings. Formats 3 and 4 added the pace and profile."""
     config, line = settings_of(header, source, **tables)
     stored_pace = section(tensors, "_pace")
     pace = Pace(**stored_pace) if stored_pace else Pace.untaught(tensors["_history.run_values"], model_share=1.0)
-    parts = ModelParts(line, config, pace, header["days"], [Fault(**fault) for fault in header["faults"]])
+    profile = LoadProfile(**section(tensors, "_profile")) if section(tensors, "_profile") else None
+    parts = ModelParts(line, config, pace, profile, header["days"], [Fault(**fault) for fault in header["faults"]])
     if not section(tensors, "_encoder"):
         return parts
     transform = TRANSFORMS[config.model.transform](**section(tensors, "_encoder.transform"))

@@ -15,9 +15,9 @@ from torchmsvar.forecast.config import Config
 from torchmsvar.forecast.encoder import Encoded, Encoder, ValueGroup
 from torchmsvar.forecast.prepared import ModelParts
 from torchmsvar.forecast.sequences import likeliest_regimes
-from torchmsvar.models.blend_weights import model_share
+from torchmsvar.models.blend_weights import model_shares
 from torchmsvar.models.model import RouteModel, engine_of, prepared
-from torchmsvar.models.paces import fit_paces
+from torchmsvar.models.paces import fit_paces, fit_profile
 from torchmsvar.pace.fit import FittedPace
 from torchmsvar.pace.pace import Pace
 from torchmsvar.sampler.data.series import Series, fingerprint, make_series
@@ -54,6 +54,7 @@ class Training:
         self.batch = batch_of(self._runs, faults)
         self.line = trips.layout.line
         self.timetable_route = trips.layout.timetable_route
+        self._recorded = trips
         # What the pace learns from, and the backtest is run on.
         self.trips = without_backward_times(trips, Faults()) if self.timetable_route else self._runs
 
@@ -79,14 +80,17 @@ class Training:
         line = self.line.replace(starting=fitted.starting) if fitted and self.trips.has_fix.any() else self.line
         encoder, posteriors = self._sample(self.batch, line, self.config, how, start)
         pace = fitted.pace if fitted else Pace.untaught(history.values, model_share=1.0)
-        if fitted:
-            asked = self._asked_share
-            pace.model_share.fill_(self._model_share(line, fitted, how) if asked is None else asked)
-        parts = ModelParts(line, self.config, pace, self.trips.dates, list(self.faults), encoder, posteriors, history)
+        profile = fit_profile(self._recorded, self.config, how)
+        asked = self._asked_share
+        shares = self._model_shares(line, fitted, how) if fitted and asked is None else (asked or 0.0,) * 2
+        pace.model_share.fill_(shares[0])
+        profile.model_share.fill_(shares[1])
+        days, faults = self.trips.dates, list(self.faults)
+        parts = ModelParts(line, self.config, pace, profile, days, faults, encoder, posteriors, history)
         return RouteModel(parts).to(how.device)
 
-    def _model_share(self, line: Line, fitted: FittedPace, how: Execution) -> float:
-        """Choose the VAR's weight, by backtesting a short fit to the days before those that the pace held back."""
+    def _model_shares(self, line: Line, fitted: FittedPace, how: Execution) -> tuple[float, float]:
+        """Choose the VAR's weights, by backtesting a short fit to the days before those that the pace held back."""
         earlier = self._runs[~np.isin(self._runs.date, fitted.held_back)]
         config = Config.load(self.config, sampler=_TRIAL)
         trial = None
@@ -96,9 +100,10 @@ class Training:
                 bare = Execution(how.seed, how.device)  # No callback, checkpoint or other ranks.
                 encoder, posteriors = self._sample(batch_of(earlier, Faults()), line, config, bare, None)
                 on_device = [posterior.to(how.device) for posterior in posteriors]
-                trial = ModelParts(line, config, fitted.earlier, encoder=encoder.to(how.device), posteriors=on_device)
+                profile = fit_profile(self._recorded[~np.isin(self._recorded.date, fitted.held_back)], config, how)
+                trial = ModelParts(line, config, fitted.earlier, profile, (), (), encoder.to(how.device), on_device)
         with reproducible(stream(how.seed, "share"), how.device):
-            return model_share(trial, self.trips, fitted.held_back, stream(how.seed, "backtest"))
+            return model_shares(trial, self.trips, fitted.held_back, stream(how.seed, "backtest"))
 
     def _sample(
         self, batch: RunBatch, line: Line, config: Config, how: Execution, start: RouteModel | None

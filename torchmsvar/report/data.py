@@ -10,11 +10,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from torchmsvar.core.errors import InputError
+from torchmsvar.evaluation.baselines import LoadHistory
 from torchmsvar.io.clock import Moment, read_date
 from torchmsvar.io.sources import Data
 from torchmsvar.models.model import RouteModel, prepared
 from torchmsvar.report import style
 from torchmsvar.report.runs import TrainingRuns, hours, recorded_runs
+from torchmsvar.trips.laying_out import lay_out
 
 
 def time_space_diagram(model: RouteModel, visits: Data, date: Moment | None = None) -> Figure:
@@ -45,6 +47,24 @@ def value_distributions(model: RouteModel) -> Figure:
     bins = np.linspace(0, max(1, np.nanquantile(headways, 0.995) * 1.05), 50)
     axes[-1, 0].hist(headways, bins, color=style.BLUE, rwidth=0.9)
     axes[-1, 0].set(xlabel="Headway at the origin (min)", ylabel="Trips")
+    return figure
+
+
+def loads_by_hour(model: RouteModel) -> Figure:
+    """Draw the mean load that was measured in training on leaving each stop, by the hour of the run's departure."""
+    route = prepared(model)
+    if not route.has_loads:
+        raise InputError("This model was fitted without loads. Fit it on records that have them.")
+    history = LoadHistory(route, lay_out(route.line))
+    means = pd.DataFrame(history.loads[:, :-1]).groupby((history.clock // 3600).astype(int)).mean()
+    means = means.reindex(range(means.index[0], means.index[-1] + 1))
+    figure, axes = style.panels(1, 1, 5)
+    edges = np.arange(len(means) + 1) + means.index[0], np.arange(len(model.stops)) + 0.5
+    image = axes[0, 0].pcolormesh(*edges, means.to_numpy().T, cmap=style.LOAD_COLOURS, vmin=0)
+    style.clock_axis(axes[0, 0].xaxis, len(means))
+    style.stop_axis(axes[0, 0], route.line.labels[:-1])
+    axes[0, 0].set(xlabel="Departure from the origin", title=f"Route {style.literal(route.line.name, 60)}")
+    figure.colorbar(image, ax=axes, label=style.load_label(route.line), pad=0.02, aspect=30)
     return figure
 
 

@@ -28,6 +28,7 @@ from torchmsvar.report.regime_runs import runs_by_regime
 from torchmsvar.report.regime_words import describe
 from torchmsvar.report.runs import TrainingRuns, unusual_tables
 from torchmsvar.trips.cleaning import finished_runs
+from torchmsvar.trips.line import LoadScale
 from torchmsvar.trips.reader import Records
 from torchmsvar.trips.trips import Trips
 
@@ -96,7 +97,15 @@ def write_report(
         _picture("Intervals are honest where the points lie on the grey line.", scores.calibration(scored)),
         _picture("Error by how far ahead the forecast looks. Lower is better.", scores.error_by_stops_ahead(scored)),
     ]
+    if len(scored.reliability()):
+        caption = "How reliable the chance of crowding is. The numbers are of this model's forecasts in each range."
+        accuracy.append(_picture(caption, scores.crowding_reliability(scored)))
+    if loaded := [each for each in models if prepared(each).has_loads]:
+        busiest = max(loaded, key=lambda each: (prepared(each).line.scale or LoadScale()).busy)
+        caption = "Loads as they were measured in training" + (", on the fullest route." if len(loaded) > 1 else ".")
+        accuracy.append(_picture(f"{caption} Grey has no count.", data.loads_by_hour(busiest)))
     content = {
+        "crowding": _crowding(scored, load_unit(model)) if len(scored.loads) else None,
         "version": __version__,
         "test_days": test_days,
         "overlap": len(set(test_days) & {day for each in models for day in each.days}),
@@ -164,6 +173,21 @@ def _versus(evaluation: Evaluation, by: Literal["horizon", "route"]) -> dict[str
     table = evaluation.versus(by)
     shown = {title: table[name] * scale for name, (title, scale) in _VERSUS.items()}
     return _cells(pd.DataFrame({"Actual wait" if by == "horizon" else "Route": table[by], **shown}))
+
+
+def _crowding(evaluation: Evaluation, unit: str) -> dict[str, Any]:
+    table = evaluation.crowding()
+    shown = {
+        "The bus had reported a load": table["reported"].map({True: "Yes", False: "No"}),
+        "Forecaster": table["forecaster"].map(
+            {"model": "This model", "history": "History", "last_report": "The last report"}
+        ),
+        "Loads": table["cases"],
+        f"Mean miss ({unit})": table["mae"],
+        "Status right (%)": 100 * table["status_agrees"],
+        "Brier score of crowding, times 100": 100 * table["brier"],
+    }
+    return _cells(pd.DataFrame(shown).dropna(axis=1, how="all"))
 
 
 def _routes(models: list[RouteModel], evaluation: Evaluation) -> list[dict[str, Any]]:

@@ -6,11 +6,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torchmsvar.core.errors import InputError
 from torchmsvar.evaluation.cases import LEVELS
 from torchmsvar.evaluation.evaluate import Evaluation
 from torchmsvar.report import style
 
 TITLES = {"trip": "Arrival at the last stop", "arrival": "Arrival at any stop", "link": "Link time", "load": "Load"}
+_LEAST_CASES = 10  # A share of fewer says nothing.
 _LOOKS: dict[str, dict[str, Any]] = {
     "model": {"color": style.BLUE, "marker": "o", "label": "This model"},
     "history": {"color": style.ORANGE, "marker": "s", "linestyle": "--", "label": "History baseline"},
@@ -38,6 +40,22 @@ def error_by_stops_ahead(evaluation: Evaluation) -> Figure:
             axes.plot(rows["stops_ahead"], rows["crps"], markersize=3, **_LOOKS[forecaster])
         axes.set(xlabel="Stops ahead", ylabel="CRPS of the load" if target == "load" else "CRPS (s)", ylim=(0, None))
         style.whole_numbers(axes.xaxis, 6)
+    return _with_legend(figure)
+
+
+def crowding_reliability(evaluation: Evaluation) -> Figure:
+    """Draw how often a bus was crowded against the chance that was given of that. Reliable ones lie on the diagonal."""
+    if not len(table := evaluation.reliability()):
+        raise InputError("The evaluation has no loads. Fit and evaluate on records that have them.")
+    table = table[table["cases"] >= min(_LEAST_CASES, table["cases"].max())]
+    figure, axes = style.panels(1, 1, 4.2, width=5.5)
+    axes[0, 0].plot([0, 100], [0, 100], color=style.GREY, linewidth=0.8, label="Honest")
+    for forecaster, rows in table.groupby("forecaster", observed=True):
+        axes[0, 0].plot(100 * rows["probability"], 100 * rows["crowded"], markersize=5, **_LOOKS[forecaster])
+    for row in table[table["forecaster"] == "model"].itertuples():
+        place = 100 * row.probability, 100 * row.crowded
+        axes[0, 0].annotate(f"{row.cases:,}", place, (-4, 7), textcoords="offset points", fontsize=8, color=style.BLUE)
+    axes[0, 0].set(xlabel="Chance of crowding that was given (%)", ylabel="Buses that were crowded (%)")
     return _with_legend(figure)
 
 

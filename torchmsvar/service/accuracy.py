@@ -11,6 +11,7 @@ from jaxtyping import Float, Shaped
 from torchmsvar.forecast.batch import RouteSamples
 from torchmsvar.forecast.summary import BUCKET_ENDS, is_accurate
 from torchmsvar.gtfs.patterns import RouteKey
+from torchmsvar.service.load_accuracy import NotedLoads, load_scores, read_sums
 from torchmsvar.service.schemas import DayScores, Horizon
 from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.trips import Trips
@@ -41,6 +42,7 @@ class _Unscored(NamedTuple):
     layout: RouteLayout
     noted_at: float
     times: Shaped[np.ndarray, " time"]
+    loads: NotedLoads | None
 
 
 class Accuracy:
@@ -48,34 +50,53 @@ class Accuracy:
 
     Attributes:
         total: the fields of `Sums`, since the server started.
-        days: those fields by service date, which outlast a restart as `text`. Both attributes are replaced whole.
+        days: those fields by service date, which outlast a restart as `notes`. Each attribute is replaced whole.
+        load_days: the `LoadSums` by service date.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, of_loads: str = "") -> None:
         self.total = np.zeros((len(Sums._fields), len(HORIZON_ENDS)))
-        self.days = {date: np.array(sums) for date, sums in json.loads(text or "{}").items()}
+        self.days, self.load_days = read_sums(text), read_sums(of_loads)
         self._unscored: dict[RouteKey, _Unscored] = {}
 
     @property
-    def text(self) -> str:
+    def notes(self) -> dict[str, str]:
         """The sums of the last days as JSON, for the store."""
-        return json.dumps({date: self.days[date].round(1).tolist() for date in sorted(self.days)[-_DAYS_KEPT:]})
+        return {
+            name: json.dumps({date: days[date].round(3).tolist() for date in sorted(days)[-_DAYS_KEPT:]})
+            for name, days in (("accuracy", self.days), ("load_accuracy", self.load_days))
+        }
 
     def scores(self) -> list[DayScores]:
         """Return each day's accuracy by horizon, the latest day first."""
         days = sorted(self.days.items(), reverse=True)
-        return [DayScores(date=date, horizons=list(_horizons(Sums(*sums)))) for date, sums in days]
+        loads = {date: load_scores(sums) for date, sums in self.load_days.items()}
+        return [
+            DayScores(date=date, horizons=list(_horizons(Sums(*sums))), loads=loads.get(date, []))
+            for date, sums in days
+        ]
 
     def follow(self, key: RouteKey, route_samples: RouteSamples) -> None:
         """Note a route's forecast as it is published, and score the earlier times whose buses have come."""
         earlier = self._unscored.get(key)
         still_open = np.empty(0, _NOTED)
+        loads = None
         if earlier and earlier.layout is route_samples.layout:
             if abs(route_samples.now - earlier.noted_at) < _EVERY_SECONDS:
                 return
             still_open = self._settle(earlier.times, route_samples.day_trips, route_samples.now)
+            loads = earlier.loads
+        if route_samples.model.has_loads:
+            loads = loads or NotedLoads(route_samples)
+            self._follow_loads(loads, route_samples)
         times = np.concatenate([still_open, _published(route_samples)])
-        self._unscored[key] = _Unscored(route_samples.layout, route_samples.now, times)
+        self._unscored[key] = _Unscored(route_samples.layout, route_samples.now, times, loads)
+
+    def _follow_loads(self, loads: NotedLoads, route_samples: RouteSamples) -> None:
+        day, running = route_samples.day_trips, _run_codes(route_samples.trips)
+        for date, sums in loads.settle(day, _run_codes(day), running).items():
+            self.load_days = self.load_days | {date: self.load_days.get(date, 0) + sums}
+        loads.note(route_samples, running)
 
     def drop(self, key: RouteKey) -> None:
         """Forget a route that is no longer served."""

@@ -12,6 +12,7 @@ from collections import Counter, deque
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
 from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 from torchmsvar.core.errors import InputError
@@ -35,7 +36,9 @@ from torchmsvar.service.timetables import Timetables
 from torchmsvar.service.views import RouteView
 from torchmsvar.state.present import LONGEST_BREAK_SECONDS
 from torchmsvar.state.state import RECENT_SECONDS
+from torchmsvar.trips.reader import Records
 from torchmsvar.trips.route_index import loose_key
+from torchmsvar.visits.loads import has_counts
 
 log = logging.getLogger("torchmsvar")
 
@@ -57,6 +60,7 @@ class Snapshot(NamedTuple):
     now: float
     views: Mapping[RouteKey, RouteView]
     feed: Version
+    positions: Version
     unmodelled: list[Summary]
     """The routes that have buses and no model."""
     named_trips: NamedTrips
@@ -80,6 +84,8 @@ class Service:
     Attributes:
         feed_problem: why the last poll failed, if it did.
         rows: how many rows of each kind were taken and refused.
+        counts_came, counts_gap: when counts last came, or zero, and how long after those before.
+        count_problems: why each file in the folder of counts that was refused was.
         refit: the report of the last nightly refit.
     """
 
@@ -90,6 +96,9 @@ class Service:
         self.freshness = Freshness(None)
         self.rows: Counter[tuple[str, str]] = Counter()
         self.row_times = RowTimes()
+        self.snapshot: Snapshot
+        self.counts_came = self.counts_gap = 0.0
+        self.count_problems: dict[Path, str] = {}
         self._taking = threading.Lock()
         self._taken: deque[Taken] = deque()
         self._wake = threading.Event()
@@ -129,9 +138,18 @@ class Service:
             self._enqueue(kind, len(rows), judged)
             if judged.taken and kind == "visits":
                 self.freshness.hear([], should_move=False)
+                if any(isinstance(each, Records) and has_counts(each.visits) for each in judged.taken):
+                    self.hear_counts()
             elif judged.taken and kind == "positions":
                 self.freshness.hear(judged.taken, bool(self.snapshot.due) and self.options.clock == "wall")
         return judged.refused
+
+    def hear_counts(self) -> None:
+        """Note that counts have come. Those that come within an hour of others are of the same delivery."""
+        now = max(self.snapshot.now, self.counts_came)
+        if self.counts_came and now - self.counts_came > _HOUR:
+            self.counts_gap = now - self.counts_came
+        self.counts_came = now
 
     def take_poll(self, rows: list[Row], has_vehicles: bool) -> dict[int, str]:
         """Take a poll's new rows, and return why any is refused, by index.
@@ -199,9 +217,10 @@ class Service:
             self._stamped = int(contents.mark("timestamp"))
             confirmed = contents.mark("confirmed")
             self._keep_days = _days_to_keep(self.options, contents.mark("keep_days") or math.inf)
-            self.accuracy = Accuracy(contents.note("accuracy"))
+            self.accuracy = Accuracy(contents.note("accuracy"), contents.note("load_accuracy"))
+            self.counts_came, self.counts_gap = contents.mark("counts_came"), contents.mark("counts_gap")
             self.refit = Refit.model_validate_json(text) if (text := contents.note("refit")) else None
-        self._feed = FeedVersions(self._stamped, _STANDING_SECONDS if is_wall else 0.0)
+        self._feed, self._positions = (FeedVersions(self._stamped, _STANDING_SECONDS * is_wall) for _ in range(2))
         if self.timetables:
             self.timetables.adopt(time.time() if is_wall else confirmed)
         self.network = ServedNetwork(self.options, self.gtfs, self.accuracy)
@@ -255,12 +274,13 @@ class Service:
             for key, view in sorted(network.views.items(), key=lambda each: loose_key(each[0]))
         }
         feed = self._feed.version(b"".join(view.entities for view in views.values()), now)
-        if feed.timestamp != self._stamped:
+        positions = self._positions.version(b"".join(view.positions for view in views.values()), now)
+        if (stamped := max(feed.timestamp, positions.timestamp)) != self._stamped:
             with suppress(StoreError):
-                self.store.set_marks(timestamp=feed.timestamp, confirmed=network.state.clock.confirmed)
-                self._stamped = feed.timestamp
+                self.store.set_marks(timestamp=stamped, confirmed=network.state.clock.confirmed)
+                self._stamped = stamped
         named = named_trips(network.state.tracker, now) if network.state.tracker else NamedTrips()
-        self.snapshot = Snapshot(now, views, feed, network.unmodelled(now), named, time.monotonic())
+        self.snapshot = Snapshot(now, views, feed, positions, network.unmodelled(now), named, time.monotonic())
 
     def _save(self, now: float) -> None:
         is_new_hour = abs(now - self._tidied) > _HOUR
@@ -276,8 +296,8 @@ class Service:
             self.store.pack_pings()
 
     def _save_notes(self) -> None:
-        self.store.set_marks(keep_days=self._keep_days)
-        self.store.set_notes(accuracy=self.accuracy.text, settings=self.network.state.reader.settings.model_dump_json())
+        self.store.set_marks(keep_days=self._keep_days, counts_came=self.counts_came, counts_gap=self.counts_gap)
+        self.store.set_notes(**self.accuracy.notes, settings=self.network.state.reader.settings.model_dump_json())
 
     def _tidy(self, surely_past: float) -> None:
         """Forget old state, and delete the records that are older than --keep-days.
@@ -289,6 +309,7 @@ class Service:
         if self.options.clock == "wall" and surely_past and self._keep_days < math.inf:
             self._intake.oldest = surely_past - self._keep_days * DAY
             self.store.delete_before(self._intake.oldest)
+            self.store.files.delete_counts(before=time.strftime("%F", time.gmtime(self._intake.oldest - DAY)))
             with self.store.reading() as contents:
                 self.store.files.delete_timetables(but={file for _, file in contents.editions()})
 

@@ -30,7 +30,7 @@ _SPEED = 10
 
 
 def serve_demo(port: int, seed: int, device: str) -> None:
-    """Fit a simulated town's first days, and serve a replay of the next."""
+    """Fit a town's first days, whose counts have come, and serve a replay of the next, whose have not."""
     log.info("Simulating and fitting a town.")
     town = simulate_town(_TRAINING_DAYS + 2, str(_DATES[0].date()), seed)  # Its last day has another timetable.
     calendar = pd.DataFrame({"service_id": "daily", "date": _DATES.strftime("%Y%m%d"), "exception_type": 1})
@@ -38,11 +38,17 @@ def serve_demo(port: int, seed: int, device: str) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (gtfs := folder / "gtfs.zip").write_bytes(zipped(town.editions[0] | {"calendar_dates": calendar}))
-        past = read_history(town.pings, config, read_gtfs(gtfs), Faults(), _DATES[_TRAINING_DAYS - 1].date())
+        past = read_history(
+            [town.bare_pings, town.counts, town.vehicles],
+            config,
+            read_gtfs(gtfs),
+            Faults(),
+            _DATES[_TRAINING_DAYS - 1].date(),
+        )
         fit_network(past, config, folder / "models", Execution(seed, pick_device(for_many_fits(device))))
         log.info("Replaying a day at %d times its speed. Ctrl-C ends it.", _SPEED)
-        day = town.pings[abs(town.pings["timestamp"] - _START.timestamp()) < 12 * 3600]
-        options = Options(folder / "models", folder / "state", "records", gtfs, device=device)
+        day = town.bare_pings[abs(town.pings["timestamp"] - _START.timestamp()) < 12 * 3600]
+        options = Options(folder / "models", folder / "state", "records", gtfs, device=device, forecast_occupancy=True)
         serve(options, "127.0.0.1", port, _PingReplay(day))
 
 

@@ -24,6 +24,7 @@ _LOOK_SECONDS = 1.0
 _UNKNOWN_SHARE = 0.15  # In Madison's sound feed, up to a tenth of the vehicles name a trip that the timetable lacks.
 _LONGEST_STEPS = {"timetables": 3600.0, "refits": DAY}  # Seconds. A download has 15 minutes, and a refit one night.
 _LEAST_FREE_BYTES = 10**9  # A week of the largest city's pings.
+_LATE_COUNTS_SECONDS = 4 * DAY  # Over a long weekend.
 _CLEAR_SECONDS = 60.0  # What comes and goes faster than this is logged once.
 
 
@@ -47,8 +48,8 @@ class Monitor:
 
     def findings(self) -> list[Finding]:
         """Return the current problems and warnings, the gravest first."""
-        parts = (self._of_store, self._of_parts, self._of_timetable, self._of_rows, self._of_buses, self._of_routes)
-        return [finding for part in parts for finding in part() if finding.text]
+        parts = [self._of_store, self._of_parts, self._of_timetable, self._of_rows, self._of_buses, self._of_routes]
+        return [finding for part in (*parts, self._of_counts) for finding in part() if finding.text]
 
     def timetable_end(self) -> float:
         """Return the POSIX time at which the timetable runs out, counting the editions that wait to follow it."""
@@ -163,6 +164,15 @@ class Monitor:
                 "Check the feed, or name the routes that it covers in --routes."
             )
             yield Finding("few buses", text)
+
+    def _of_counts(self) -> Iterator[Finding]:
+        service = self._service
+        silence = service.snapshot.now - service.counts_came
+        if service.counts_came and silence > max(_LATE_COUNTS_SECONDS, 2 * service.counts_gap):
+            text = f"No passenger counts have come for {silence / DAY:.0f} days, so the loads rest on older ones."
+            yield Finding("counts", f"{text} Check their export.", is_problem=False)
+        for path, text in service.count_problems.items():
+            yield Finding(f"counts {path}", f"A file of counts cannot be used. {text}", is_problem=False)
 
     def _of_routes(self) -> Iterator[Finding]:
         service = self._service

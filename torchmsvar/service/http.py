@@ -51,6 +51,12 @@ def _add_forecasts(app: FastAPI, service: Service) -> None:
         """The whole network's GTFS-realtime feed. Its times are those to show a rider."""
         return feed_response(service.snapshot.feed, request.headers)
 
+    @app.head("/vehicle-positions.pb", include_in_schema=False)
+    @app.get("/vehicle-positions.pb", response_class=Response)
+    async def vehicle_positions(request: Request) -> Response:
+        """Each bus's place on its path, with the trip that it has been matched to, and its occupancy."""
+        return feed_response(service.snapshot.positions, request.headers)
+
     @app.get("/routes")
     def routes() -> list[Summary]:
         """Every route, with those in trouble first, and then those that have buses and no model."""
@@ -124,7 +130,7 @@ def _add_monitoring(app: FastAPI, service: Service, monitor: Monitor) -> None:
 
     @app.get("/accuracy")
     def accuracy() -> Performance:
-        """The accuracy of the published times, by day and horizon, and what the last refit decided."""
+        """The accuracy of the published times and loads, by day, and what the last refit decided."""
         days = service.accuracy.scores()
         return Performance(days=days, refits_nightly=not service.options.models, refit=service.refit)
 

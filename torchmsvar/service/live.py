@@ -26,6 +26,7 @@ from torchmsvar.service.intake import Taken
 from torchmsvar.service.labels import RouteLabels
 from torchmsvar.service.models import ServedModels, Share
 from torchmsvar.service.options import Options
+from torchmsvar.service.positions_feed import position_entities
 from torchmsvar.service.running import RouteStatus
 from torchmsvar.service.schemas import Summary
 from torchmsvar.service.views import RouteView, without_model
@@ -35,7 +36,6 @@ log = logging.getLogger("torchmsvar")
 
 _ROUTES_AT_ONCE = 32  # More are no faster, and their samples take more memory.
 _TURN_SECONDS = 2.0  # So much work makes the cost of publishing small.
-_FULL = {col.PERCENT: 100.0, col.LEVELS: 3.0}  # The level is STANDING_ROOM_ONLY.
 
 
 class ServedNetwork:
@@ -160,7 +160,9 @@ class ServedNetwork:
                 self._forecast(keys[len(keys) // 2 :], now)
             else:
                 problem = f"No forecast: {error if isinstance(error, InputError) else repr(error)}"
-                self.views[keys[0]] = replace(self.views[keys[0]], status=None, entities=b"", problem=problem)
+                self.views[keys[0]] = replace(
+                    self.views[keys[0]], status=None, entities=b"", positions=b"", problem=problem
+                )
         self._forecast_at |= dict.fromkeys(keys, now)
 
     def _sample(self, keys: Sequence[RouteKey], now: float) -> list[RouteSamples]:
@@ -168,10 +170,10 @@ class ServedNetwork:
         return sample_requests(requests, self._options.samples_for(len(self.views)), seed=0)
 
     def _view(self, key: RouteKey, route_samples: RouteSamples) -> RouteView:
-        capacity = _FULL.get(route_samples.line.load_unit, self._options.capacity)
-        status = RouteStatus.of(route_samples, capacity)
-        entities = entity_bytes(Forecast(route_samples).to_gtfs_realtime(capacity, shown=True))
+        status, labels = RouteStatus.of(route_samples), self.views[key].route_labels
+        updates = Forecast(route_samples).to_gtfs_realtime(shown=True)
+        positions = position_entities(updates, status, labels, self._vehicle_labels, self._options.forecast_occupancy)
         self._accuracy.follow(key, route_samples)
         timetable_key = route_samples.layout.timetable_route
         due = max(0, self.due[timetable_key] - status.cancelled) if timetable_key else 0
-        return RouteView(self.views[key].route_labels, status, entities, due=due, vehicle_labels=self._vehicle_labels)
+        return RouteView(labels, status, entity_bytes(updates), positions, due=due, vehicle_labels=self._vehicle_labels)

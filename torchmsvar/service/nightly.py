@@ -96,7 +96,9 @@ class Nightly:
         files, path = self._service.store.files, self._service.options.model_path / new.name
         if foreign := [each for each in (old, path) if each and files.is_foreign(each)]:
             why = f"But the server did not make {foreign[0].name} as it now is. Move that away, to have it replaced."
-            return verdict.model_copy(update={"replaced": False, "reason": f"{verdict.reason} {why}"})
+            return verdict.model_copy(
+                update={"replaced": False, "loads_replaced": False, "reason": f"{verdict.reason} {why}"}
+            )
         files.write(path, new.read_bytes())
         if old and old != path:
             files.delete(old, f"whose route's model is now {path.name}")
@@ -112,7 +114,9 @@ def _log(report: Refit) -> None:
     for fault in report.faults:
         log.info("In the refit's records: %r", fault)
     for each in report.routes:
-        outcome = "has a new model" if each.replaced else "keeps its old model"
+        outcome = (
+            "has a new model" if each.replaced else "has new loads" if each.loads_replaced else "keeps its old model"
+        )
         errors = "" if each.old_error is None else f" Its error is {each.new_error} s, and the old {each.old_error} s."
         log.info("Route %r to %r %s. %s%s", each.route_name, each.headsign, outcome, each.reason, errors)
     replaced = sum(each.replaced for each in report.routes)

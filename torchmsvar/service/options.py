@@ -25,7 +25,10 @@ class Options:
     positions: str | None = field(default=None, repr=False)
     poll_seconds: float = 15.0
     routes: str | None = None
-    capacity: float | None = None
+    counts: Path | None = None
+    """A folder to watch for files of counts."""
+    forecast_occupancy: bool = False
+    """Whether a bus that has measured no occupancy gets a forecast one in the feed of positions."""
     samples: int | None = None
     keep_days: float | None = None
     """The days for which records are kept. None takes what the store remembers, which at first is to keep all."""

@@ -9,10 +9,32 @@ from jaxtyping import Bool, Float, Int
 from torchmsvar.forecast.batch import RouteSamples
 from torchmsvar.forecast.forecast import BUNCHED_SECONDS, bunching_chance
 from torchmsvar.forecast.summary import SummaryStats
+from torchmsvar.io import columns as col
+from torchmsvar.matching.pings import NO_BOARDING
 from torchmsvar.service.coverage import GRACE_SECONDS
+from torchmsvar.trips.occupancy import last_reported
 from torchmsvar.trips.trips import Trips
 
 _LONGEST_GAP_SECONDS = 2 * 3600.0  # A longer one is more likely a gap in the feed.
+
+
+class Measured(NamedTuple):
+    """What each bus last reported on its trip, as a load, a status and a percentage of capacity, or NaN."""
+
+    load: Float[np.ndarray, " bus"]
+    status: Float[np.ndarray, " bus"]
+    percent: Float[np.ndarray, " bus"]
+
+    @classmethod
+    def of(cls, route_samples: RouteSamples) -> "Measured":
+        """Pass on what was reported as it was, and work out the rest from the load."""
+        trips, gauge = route_samples.trips, route_samples.gauge()
+        at = np.arange(len(trips))[:, None], last_reported(trips)[:, None]
+        load, status, percent = trips.loads[at], trips.occupancy[at], trips.percent[at]
+        if route_samples.line.load_unit != col.LEVELS:
+            percent = np.where(np.isnan(percent), 100 * load / gauge.capacity[:, None], percent)
+        status = np.where(np.isnan(status), gauge.status(load), status)
+        return cls(load[:, 0], np.where(trips.no_boarding, NO_BOARDING, status[:, 0]), percent[:, 0])
 
 
 class RouteStatus(NamedTuple):
@@ -30,12 +52,14 @@ class RouteStatus(NamedTuple):
     gap: Float[np.ndarray, " bus"]
     bunching: Float[np.ndarray, " bus"]
     crowding: Float[np.ndarray, "bus stop"]
+    statuses: Float[np.ndarray, "bus stop"]
+    measured: Measured
     cancelled: int
     """The number of cancelled trips that would otherwise be under way."""
 
     @classmethod
-    def of(cls, route_samples: RouteSamples, capacity: float | None) -> "RouteStatus":
-        """Summarise a route's samples. The `capacity` is in the units of the loads."""
+    def of(cls, route_samples: RouteSamples) -> "RouteStatus":
+        """Summarise a route's samples."""
         closing = route_samples.closing
         is_missed = closing.is_cancelled & (closing.due_to_leave + GRACE_SECONDS <= route_samples.now)
         is_bus = route_samples.trips.started & ~route_samples.doubted
@@ -51,7 +75,9 @@ class RouteStatus(NamedTuple):
             late_at=np.where(is_bus & ~np.isnan(late), late_at, -1),
             gap=np.where(is_bus, _gaps(route_samples, is_bus), np.nan),
             bunching=_bunching(route_samples, is_bus),
-            crowding=_crowding(route_samples, capacity),
+            crowding=_crowding(route_samples),
+            statuses=route_samples.statuses(),
+            measured=Measured.of(route_samples),
             cancelled=int(is_missed.sum()),
         )
 
@@ -103,8 +129,9 @@ def _bunching(route_samples: RouteSamples, is_bus: Bool[np.ndarray, " bus"]) -> 
     return chance
 
 
-def _crowding(route_samples: RouteSamples, capacity: float | None) -> Float[np.ndarray, "bus stop"]:
-    if capacity is None or not route_samples.line.has_loads:
+def _crowding(route_samples: RouteSamples) -> Float[np.ndarray, "bus stop"]:
+    capacity = route_samples.gauge().capacity[:, None]
+    if np.isnan(capacity).all() or not route_samples.model.has_loads:
         return np.full(route_samples.ahead.shape, np.nan)
-    is_known = route_samples.ahead & ~np.isnan(route_samples.loads[0])
+    is_known = route_samples.ahead & ~np.isnan(route_samples.loads[0] + capacity)
     return np.where(is_known, (route_samples.loads > capacity).mean(axis=0), np.nan)

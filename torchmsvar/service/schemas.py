@@ -20,6 +20,15 @@ class Receipt(BaseModel):
     refused: list[Refusal]
 
 
+class CountsReceipt(BaseModel):
+    """A file of counts that is on the disk. The next refit joins it to the runs, and says what it could not join."""
+
+    taken: int
+    first_day: str | None
+    last_day: str | None
+    faults: list[str]
+
+
 class Health(BaseModel):
     """The service's health: whether all is well, and if not, why."""
 
@@ -47,6 +56,8 @@ class Visit(BaseModel):
     position: int
     arrival: datetime.datetime = Field(description="The recorded time, or the median.")
     load: float | None = Field(description="On leaving: the recorded load, or the median.")
+    load_measured: bool = Field(default=False, description="Whether the bus reported it. If not, it is a forecast.")
+    occupancy_status: str | None = Field(default=None, description="As reported, or else that of the load.")
     arrival_shown: datetime.datetime | None = Field(default=None, description="The time to show a rider.")
     arrival_q05: datetime.datetime | None = None
     arrival_q95: datetime.datetime | None = None
@@ -81,6 +92,9 @@ class Standing(Named):
         description="Behind the bus before it, at the first stop ahead that both have a time for."
     )
     bunching_probability: float | None = Field(description="The chance of coming within 2 min of the bus before.")
+    measured_load: float | None = Field(description="What it last reported on this trip, in the `load_unit`.")
+    measured_status: str | None
+    load_unit: str
     latitude: float | None = Field(description="Where on its path it was last located.")
     longitude: float | None
 
@@ -118,6 +132,7 @@ class Coming(Visit, Named):
     vehicle_label: str
     started: bool
     destination: str
+    load_unit: str
     bunching_probability: float | None
 
 
@@ -166,11 +181,22 @@ class Horizon(BaseModel):
     covered: float | None = Field(description="The share that lay in their 90 % intervals.")
 
 
+class LoadScores(BaseModel):
+    """One forecaster's scores of loads up to ten stops ahead, on the buses that report theirs live."""
+
+    forecaster: str = Field(description="model, history, or last_report.")
+    cases: int
+    mae: float | None = Field(description="The mean absolute error of the median, in the routes' unit.")
+    status_agrees: float | None
+    brier: float | None = Field(description="Of the chance of passing the capacity, or else the busiest tenth.")
+
+
 class DayScores(BaseModel):
     """The running accuracy on one service date."""
 
     date: str
     horizons: list[Horizon]
+    loads: list[LoadScores] = []
 
 
 class Verdict(Named):
@@ -179,6 +205,9 @@ class Verdict(Named):
     replaced: bool
     old_error: float | None = None
     new_error: float | None = None
+    loads_replaced: bool = False
+    old_load_error: float | None = Field(default=None, description="The CRPS of loads on the last day with counts.")
+    new_load_error: float | None = None
     reason: str
 
 

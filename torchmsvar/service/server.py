@@ -15,6 +15,7 @@ import uvicorn
 
 from torchmsvar.core.errors import InputError
 from torchmsvar.service.core import Service
+from torchmsvar.service.counts import CountsFolder
 from torchmsvar.service.health import Monitor
 from torchmsvar.service.http import make_app
 from torchmsvar.service.nightly import Nightly
@@ -54,6 +55,8 @@ def serve(options: Options, host: str, port: int, source: RowSource | None = Non
                 service.threads.start("timetables", service.timetables.look, service.timetables.retry_after)
             if not options.models:
                 service.threads.start("refits", opened.enter_context(closing(Nightly(service))).look)
+            if options.counts:
+                service.threads.start("counts", CountsFolder(service, options.counts).look)
             app = make_app(service, monitor)
             config = uvicorn.Config(app, log_config=None, access_log=False, timeout_graceful_shutdown=_CLOSING_SECONDS)
             server = uvicorn.Server(config)

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from torchmsvar.core.settings import STATUSES
 from torchmsvar.service.labels import RouteLabels
 from torchmsvar.service.running import RouteStatus
 from torchmsvar.service.schemas import Bus, Coming, Named, RouteDetail, Standing, Stop, Summary, Visit
@@ -16,11 +17,12 @@ _LIKELY = 0.5
 
 @dataclass(frozen=True)
 class RouteView:
-    """A route's last forecast, if it has one, and its part of the feed."""
+    """A route's last forecast, if it has one, and its parts of the two feeds."""
 
     route_labels: RouteLabels
     status: RouteStatus | None = None
     entities: bytes = b""
+    positions: bytes = b""
     problem: str = ""
     due: int = 0
     """How many trips the timetable says should be under way, less those that are cancelled."""
@@ -69,7 +71,7 @@ class RouteView:
         """Return the buses that have yet to reach a stop."""
         layout = self.route_labels.layout
         variants: list[int] = self.status.trips.variant.tolist() if self.status else []
-        shared = {*Named.model_fields, "trip_id", "vehicle_label", "started", "bunching_probability"}
+        shared = {*Named.model_fields, "trip_id", "vehicle_label", "started", "bunching_probability", "load_unit"}
         return [
             Coming(
                 **dict(visit),
@@ -114,6 +116,9 @@ class RouteView:
             late_at=self.route_labels.layout.labels[status.late_at[bus]] if status.late_at[bus] >= 0 else "",
             gap_seconds=_number(status.gap[bus], 0),
             bunching_probability=_number(status.bunching[bus]),
+            measured_load=_number(status.measured.load[bus]),
+            measured_status=_status_name(status.measured.status[bus]),
+            load_unit=self.route_labels.line.load_unit,
             latitude=_number(latitude, 5),
             longitude=_number(longitude, 5),
         )
@@ -126,10 +131,13 @@ class RouteView:
         times = {"arrival": middle, "arrival_shown": summary.shown, "arrival_q05": early, "arrival_q95": late}
         numbers = {"load": load, "load_q05": few, "load_q95": many, "crowding_probability": status.crowding}
 
+        is_measured = ~np.isnan(status.trips.loads + load)
+
         def visits(bus: int, wanted: np.ndarray, times: dict, numbers: dict) -> list[Visit]:
             return [
                 Visit.model_validate(
-                    {"position": stop + 1}
+                    {"position": stop + 1, "load_measured": bool(is_measured[bus, stop])}
+                    | {"occupancy_status": _status_name(status.statuses[bus, stop])}
                     | {name: moment(each[bus, stop]) for name, each in times.items()}
                     | {name: _number(each[bus, stop]) for name, each in numbers.items()}
                 )
@@ -152,6 +160,10 @@ def without_model(route: str, direction: str) -> Summary:
     """Return the summary of a route whose buses report, but which has no model and so no forecast."""
     trouble = "Its buses are heard and stored, but it has no model. Fit one from the export."
     return Summary(route_id=route, direction_id=direction, route_name=route, headsign="", troubles=[trouble])
+
+
+def _status_name(status: float) -> str | None:
+    return None if np.isnan(status) else (*STATUSES, "NOT_ACCEPTING_PASSENGERS")[int(status)]
 
 
 def _counted(buses: int) -> str:

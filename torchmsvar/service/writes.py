@@ -3,18 +3,22 @@
 import asyncio
 import hmac
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import numpy as np
-from fastapi import APIRouter, Depends, HTTPException, Request, Response
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from pydantic import Field, StringConstraints, TypeAdapter, ValidationError
 from starlette.requests import ClientDisconnect
 
+from torchmsvar.core.errors import InputError
 from torchmsvar.service.core import Service
+from torchmsvar.service.counts import take_counts
 from torchmsvar.service.intake import Sent
-from torchmsvar.service.schemas import Receipt, Refusal
+from torchmsvar.service.schemas import CountsReceipt, Receipt, Refusal
 from torchmsvar.service.store.database import StoreError
 
 MOST_BYTES, MOST_ROWS = 32 * 2**20, 50_000
@@ -37,7 +41,7 @@ _WRITES: dict[Sent, str] = {
 
 
 def write_routes(service: Service) -> APIRouter:
-    """Build the POST endpoints for visits, positions and trips. Each needs the bearer token."""
+    """Build the POST endpoints for visits, positions, trips and counts. Each needs the bearer token."""
     token = service.options.token
 
     def authorise(given: Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]) -> None:
@@ -51,17 +55,38 @@ def write_routes(service: Service) -> APIRouter:
     body = {"requestBody": {"required": True, "content": {"application/json": {"schema": _ROWS.json_schema()}}}}
     for kind, about in _WRITES.items():
         router.post(f"/{kind}", summary=about, operation_id=kind, openapi_extra=body)(_writer(service, kind))
+    router.post("/counts", summary="A file of counts, or of vehicles' sizes, in any form that `fit` takes.")(
+        _counter(service)
+    )
     return router
+
+
+def _counter(service: Service) -> Any:
+    async def counts(request: Request, name: Annotated[str, Query(max_length=200)] = "counts") -> CountsReceipt:
+        content = bytes(await _body(request))
+        with _storing():
+            try:
+                return await run_in_threadpool(take_counts, service, name, content)
+            except InputError as error:
+                raise HTTPException(422, str(error)) from error
+
+    return counts
+
+
+@contextmanager
+def _storing() -> Iterator[None]:
+    try:
+        yield
+    except StoreError as error:
+        text = f"Nothing was stored, so send the rows again. {error}"
+        raise HTTPException(507 if error.is_full else 503, text) from error
 
 
 def _writer(service: Service, kind: Sent) -> Any:
     async def write(request: Request, response: Response) -> Receipt:
         rows = await run_in_threadpool(_rows, await _body(request))
-        try:
+        with _storing():
             refused = await run_in_threadpool(service.take, kind, rows)
-        except StoreError as error:
-            text = f"Nothing was stored, so send the rows again. {error}"
-            raise HTTPException(507 if error.is_full else 503, text) from error
         response.status_code = 422 if rows and len(refused) == len(rows) else 200
         refusals = [Refusal(row=row, reason=reason) for row, reason in refused.items()]
         return Receipt(taken=len(rows) - len(refused), refused=refusals)

@@ -41,6 +41,25 @@ class Town(NamedTuple):
     pings: pd.DataFrame
     visits: pd.DataFrame
 
+    @property
+    def bare_pings(self) -> pd.DataFrame:
+        """The pings without their loads, as most agencies have them."""
+        return self.pings.drop(columns="occupancy_percentage")
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """What the counters on a third of the buses upload after each day. They know no trip or route."""
+        is_counted = self.visits[col.VEHICLE].isin(self.vehicles[col.VEHICLE][::3])
+        return self.visits.loc[is_counted, [col.DATE, col.STOP, col.VEHICLE, col.TIME, col.LOAD]]
+
+    @property
+    def vehicles(self) -> pd.DataFrame:
+        """The fleet as TIDES vehicles. Every second bus is a small one."""
+        names = np.sort(self.visits[col.VEHICLE].unique())
+        is_small = np.arange(len(names)) % 2 == 1
+        sizes = {"capacity_seated": np.where(is_small, 20, 32), "capacity_standing": np.where(is_small, 15, 28)}
+        return pd.DataFrame({col.VEHICLE: names, **sizes})
+
 
 class _TownRun(NamedTuple):
     """One bus's run, with POSIX times at each stop, which are NaN from where the bus broke down."""

@@ -1,6 +1,6 @@
 """The runs that are known at one moment, from stop visits and from pings, each assigned to its departure."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -12,13 +12,15 @@ from torchmsvar.gtfs.relationship import Relationship, are_cancelled
 from torchmsvar.gtfs.timetable import Departure, dates_around
 from torchmsvar.io import columns as col
 from torchmsvar.io.dates import DAY
-from torchmsvar.io.table import repeated
+from torchmsvar.io.table import Table, repeated
 from torchmsvar.matching.tracker import Tracker
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.state.visit_cache import VisitCache
 from torchmsvar.trips.building import RouteRecords
+from torchmsvar.trips.joining import join_counts
 from torchmsvar.trips.route_index import RouteIndex
 from torchmsvar.visits.departures import last_sightings, with_departures
+from torchmsvar.visits.vehicles import Size
 from torchmsvar.visits.visits import Visits
 
 _NO_VISITS = Visits.empty()
@@ -27,12 +29,24 @@ _NO_VISITS = Visits.empty()
 class KnownRuns:
     """A view of the cached visits and of a tracker advanced to `now`. It is valid until either changes."""
 
-    def __init__(self, now: float, index: RouteIndex, cache: VisitCache, tracker: Tracker | None) -> None:
+    def __init__(
+        self,
+        now: float,
+        index: RouteIndex,
+        cache: VisitCache,
+        tracker: Tracker | None,
+        passengers: Table,
+        sizes: Mapping[str, Size],
+    ) -> None:
         self.now = now
         self._dates = dates_around(now)
         self._index = index
         self._days = cache.days
         self._tracker = tracker
+        self._passengers = (
+            passengers.take(abs(passengers[col.TIME] - now + DAY / 2) <= DAY / 2) if len(passengers) else passengers
+        )
+        self._sizes = sizes
         self._timetabled: dict[RouteKey, Visits] = {}
         self._sightings: dict[RouteKey, dict[Departure, Sighting]] = {}
 
@@ -51,8 +65,15 @@ class KnownRuns:
         """Gather the visits and the matched runs of one model's route."""
         layout = self._index.layouts[key]
         if route_key := layout.timetable_route:
-            return RouteRecords(layout, self._with_departures(route_key), self._matched(route_key), faults)
-        return RouteRecords(layout, self._visits(self._routes_of_model.get(key, ())), (), faults)
+            visits, matched = self._with_departures(route_key), self._matched(route_key)
+        else:
+            visits, matched = self._visits(self._routes_of_model.get(key, ())), []
+        # The events of other routes fit no run of this one, which is no fault.
+        timetable = self._tracker.timetable if self._tracker and route_key else None
+        visits = join_counts(
+            visits, matched, self._passengers, timetable, False, Faults() if len(self._passengers) else faults
+        )
+        return RouteRecords(layout, visits, matched, faults, self._sizes)
 
     def cancelled(self, route_key: RouteKey) -> dict[Departure, Relationship]:
         """Return the departures of one of the timetable's routes that pings say are cancelled."""

@@ -35,6 +35,7 @@ from torchmsvar.trips.zones import Zones
 from torchmsvar.visits.departures import route_of_performed, with_route_keys
 from torchmsvar.visits.normalise import normalise, without_repeated_rows
 from torchmsvar.visits.performed import FindPerformed, PerformedTrips
+from torchmsvar.visits.vehicles import Size
 from torchmsvar.visits.visits import Visits
 
 RECENT_SECONDS = 26 * 3600.0
@@ -67,6 +68,8 @@ class NetworkState:
         self._fleet = Fleet()
         self._performed = PerformedTrips()
         self._cache = VisitCache()
+        self._passengers = Table({})
+        self._sizes: dict[str, Size] = {}
         self._days: dict[float, None] = {}  # In the order in which they were last heard of.
         self._known: KnownRuns | None = None
         self._changed_routes: set[str] = set()
@@ -98,6 +101,9 @@ class NetworkState:
 
         # Nothing is refused from here on.
         self.zones.learn(records, visits)
+        self._sizes |= records.sizes
+        if len(records.passengers):
+            self._passengers = Table.concat([self._passengers, records.passengers])
         for row in records.performed:
             routes.add(route := route_of_performed(row, self.timetable))
             self._performed.add(row, route)
@@ -188,7 +194,7 @@ class NetworkState:
             self._changed_routes |= routes
             for route in routes:
                 self._fleet.replace(route, spans_of_matched_runs(self.tracker.runs[route]))
-        self._known = KnownRuns(now, self.index, self._cache, self.tracker)
+        self._known = KnownRuns(now, self.index, self._cache, self.tracker, self._passengers, self._sizes)
         return self._known
 
     def _rows_to_renew(self, records: Records, faults: Faults) -> dict[int, Table]:

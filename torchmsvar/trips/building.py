@@ -1,28 +1,30 @@
 """Building `Trips` from stop visits and matched pings. Fits, forecasts, evaluation and the service all share it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from torchmsvar.core.faults import Faults, SharedFaults
+from torchmsvar.core.faults import Faults, Kind, SharedFaults
 from torchmsvar.core.ragged import Groups, group_by, joined
 from torchmsvar.gtfs.patterns import PLAIN_SPEED, Pattern
 from torchmsvar.gtfs.relationship import Relationship
 from torchmsvar.gtfs.timetable import Departure, Timetable
 from torchmsvar.io import clock
 from torchmsvar.io import columns as col
-from torchmsvar.matching.pings import LOAD_COLUMNS, NO_BOARDING
+from torchmsvar.matching.pings import NO_BOARDING
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.trips.cleaning import timed_runs
 from torchmsvar.trips.layout import RouteLayout
-from torchmsvar.trips.trips import Trips
+from torchmsvar.trips.occupancy import in_own_unit
+from torchmsvar.trips.trips import REPORTS, Trips
 from torchmsvar.visits.departures import count_unscheduled
 from torchmsvar.visits.stops import call_options, place_visits
+from torchmsvar.visits.vehicles import Size, sizes_of
 from torchmsvar.visits.visits import Visits
 
-_TIMES_AND_LOADS = ("times", "left", "loads")
+_TIMES_AND_LOADS = ("times", "left", *REPORTS)
 _FIX_FIELDS = ("fix_time", "fix_stop", "fix_share", "pinged", "astray", "standing", "trail", "no_boarding")
 
 
@@ -36,6 +38,8 @@ class RouteRecords(NamedTuple):
     """The runs that were found in pings."""
     faults: Faults
     """The counts to which dropped and repaired records are added."""
+    sizes: Mapping[str, Size] = {}
+    """The vehicles' sizes that came with the records. They overrule the model's."""
 
 
 def build_trips(routes: Sequence[RouteRecords], timetable: Timetable | None, mend: bool = True) -> Trips:
@@ -69,7 +73,7 @@ def _from_visits(routes: Sequence[RouteRecords], layout: RouteLayout, timetable:
     trips = Trips.unknown(layout, layout.route.searchsorted(route) + known_variant.clip(0))
     stops = [ids[calls].tolist() for ids, calls in zip(layout.stop_ids, layout.calls, strict=True)]
     call = place_visits(visits, trips.variant, stops, timetable, mend, faults)
-    _fill_grids(trips, visits, call)
+    counts = _fill_grids(trips, visits, call)
 
     trips.started[:] = True
     trips.date[:] = visits.first(col.DATE)
@@ -92,11 +96,15 @@ def _from_visits(routes: Sequence[RouteRecords], layout: RouteLayout, timetable:
     if timetable:
         count_unscheduled(visits, timetable, faults)
     fill_from_timetable(trips, trips.slot, timetable)
+    _fill_loads(trips, counts, routes)
     return timed_runs(trips, SharedFaults(route_faults, route))
 
 
-def _fill_grids(trips: Trips, visits: Visits, call: Int[np.ndarray, " row"]) -> None:
-    """Write each visit at its trip and stop. Of two visits to one stop, the first arrival and the last load count."""
+def _fill_grids(trips: Trips, visits: Visits, call: Int[np.ndarray, " row"]) -> Float[np.ndarray, "run stop"]:
+    """Write each visit at its trip and stop, and return the loads that are said to be in passengers.
+
+    Of two visits to one stop, the first arrival and the last load count. A load with no unit is in the route's.
+    """
     placed = np.flatnonzero(call >= 0)
     run = visits.runs.of_row[placed]
     cell = run * trips.layout.width + trips.layout.call_columns[trips.variant[run], call[placed]]
@@ -112,12 +120,37 @@ def _fill_grids(trips: Trips, visits: Visits, call: Int[np.ndarray, " row"]) -> 
     fill(trips.due, col.SCHEDULED)
     fill(trips.due, col.SCHEDULED_DEPARTURE)
     fill(trips.left, col.DEPARTURE)
+    counts = np.full_like(trips.loads, np.nan)
+    by_unit = {col.PASSENGERS: counts, col.PERCENT: trips.percent, col.LEVELS: trips.occupancy}
     fill(trips.loads, col.LOAD)
+    unit = visits.first(col.LOAD_UNIT)
+    for name, grid in by_unit.items() if col.LOAD_UNIT in visits else ():
+        grid[unit == name], trips.loads[unit == name] = trips.loads[unit == name], np.nan
     fill(trips.gtfs_sequence, col.GTFS_SEQUENCE)
     fill(trips.skipped, col.SKIPPED)
     trips.left[~(trips.left >= trips.times)] = np.nan
     first_timed = visits.runs.first_where((call >= 0) & ~np.isnan(visits[col.TIME]))
     trips.offset[:] = visits[col.OFFSET].take(first_timed, mode="clip").round()
+    return counts
+
+
+def _fill_loads(trips: Trips, counts: Float[np.ndarray, "run stop"], routes: Sequence[RouteRecords]) -> None:
+    """Give trips their vehicles' sizes, and turn their `counts` and other reports into each route's unit, in place."""
+    for number in np.unique(trips.route).tolist():
+        own, line = trips.of_route(number), routes[number].layout.line
+        counted = counts[trips.route == number, : own.layout.width]
+        if sizes := {**(line.scale.sizes if line.scale else {}), **routes[number].sizes}:
+            own.seats[:], own.capacity[:] = sizes_of(sizes, own.vehicle, own.date, own.gtfs_trip)
+        # An archive may write a field that was never set as 0. In the route's own unit, `clean` finds dead counters.
+        for unit, grid in ((col.PERCENT, own.percent), (col.LEVELS, own.occupancy)):
+            if unit != line.load_unit and (grid == 0).any():
+                grid[~np.isin(own.vehicle, own.vehicle[(grid > 0).any(axis=1)])] = np.nan
+        own.loads[:] = in_own_unit(own, line)
+        if (counted > 0).any():
+            per_passenger = {col.PERCENT: 100 / own.capacity[:, None], col.LEVELS: np.nan}.get(line.load_unit, 1)
+            own.loads[:] = np.where(np.isnan(counted * per_passenger), own.loads, counted * per_passenger)
+            is_lost = (counted > 0) & np.isnan(own.loads) & (line.has_loads or line.scale is not None)
+            routes[number].faults.mark(Kind.OTHER_UNIT, is_lost.any(axis=1), own.describe)
 
 
 def _from_matched_runs(routes: Sequence[RouteRecords], layout: RouteLayout, timetable: Timetable) -> Trips:
@@ -134,10 +167,10 @@ def _from_matched_runs(routes: Sequence[RouteRecords], layout: RouteLayout, time
     cells = _cells(trips, np.arange(len(trips)))[1]
     trips.times[cells] = joined([each.arrival.time for each in times])
     trips.left[cells] = joined([each.departure.time for each in times])
-    for row, (journey, route) in enumerate(zip(journeys, trips.route.tolist(), strict=True)):
-        trips.trail[row] = journey.trail
-        if (line := routes[route].layout.line).has_loads and line.load_unit in LOAD_COLUMNS:
-            trips.loads[row, layout.columns(variant[row])] = journey.loads(LOAD_COLUMNS[line.load_unit])
+    counts = np.full_like(trips.loads, np.nan)
+    reports = np.concatenate([journey.reports_so_far for journey in journeys], axis=1)
+    counts[cells], trips.percent[cells], trips.occupancy[cells] = reports
+    trips.trail[:] = np.fromiter((journey.trail for journey in journeys), object)
 
     trips.started[:] = True
     trips.date[:] = [run.date for run in runs]
@@ -160,6 +193,8 @@ def _from_matched_runs(routes: Sequence[RouteRecords], layout: RouteLayout, time
         if run.relation == Relationship.DUPLICATED and run.journey.label.trip >= 0:
             _note_original(trips, row, run, timetable)
     fill_from_timetable(trips, [run.departure for run in runs], timetable)
+    counts[~trips.started] = np.nan
+    _fill_loads(trips, counts, routes)
     return trips
 
 
@@ -167,7 +202,7 @@ def _make_unstarted(trips: Trips, row: int, run: MatchedRun) -> None:
     """Turn the run of a bus on its way to the origin into an unstarted trip, with when the bus can be there."""
     trips.bus_free[row] = trips.fix_time[row] + run.journey.metres_from_origin / PLAIN_SPEED
     trips.started[row] = trips.ended[row] = False
-    for array in (trips.times, trips.left, trips.loads, trips.fix_time):
+    for array in (trips.times, trips.left, trips.percent, trips.occupancy, trips.fix_time):
         array[row] = np.nan
 
 

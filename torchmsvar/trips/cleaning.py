@@ -2,14 +2,17 @@
 
 import bisect
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from torchmsvar.core.faults import Counts, Faults, Kind
+from torchmsvar.io import columns as col
 from torchmsvar.trips.operations import LONG_LAYOVER
-from torchmsvar.trips.trips import Trips, departure_order
+from torchmsvar.trips.trips import REPORTS, Trips, departure_order
+from torchmsvar.visits.counters import LEAST_STUCK_STOPS
 
 _DEAD_COUNTER_CHANCE = 0.003  # A streak of zero loads that is less likely than this is put down to the counter.
 
@@ -34,20 +37,49 @@ def empty_shares(runs: Trips) -> Float[np.ndarray, " stop"]:
     return (empty.sum(axis=0) + 1) / (known.sum() + 1)
 
 
-def without_dead_counters(runs: Trips, faults: Counts) -> Trips:
-    """Make a vehicle's zero loads missing, where they go on for longer than the route's `empty_shares` make likely."""
-    peak_load = np.fmax.reduce(runs.loads, axis=1)
+def without_faulty_counters(trips: Trips, faults: Counts, is_live: bool = False) -> Trips:
+    """Make the loads missing on the runs whose counter is dead or stuck.
+
+    With `is_live`, a high count that stays the same is believed: the bus may be full, and its count cut off.
+    """
+    is_dead, is_stuck = dead_counters(trips), stuck_counters(trips, is_live)
+    faults.mark(Kind.DEAD_COUNTER, is_dead, trips.describe)
+    faults.mark(Kind.STUCK_COUNTER, is_stuck, trips.describe)
+    is_faulty = (is_dead | is_stuck)[:, None]
+    blanked: dict[str, Any] = {name: np.where(is_faulty, np.nan, getattr(trips, name)) for name in REPORTS}
+    return replace(trips, **blanked)
+
+
+def dead_counters(trips: Trips) -> Bool[np.ndarray, " run"]:
+    """Mark a vehicle's runs of zero loads, where they go on for longer than the route's `empty_shares` make likely."""
+    peak_load = np.fmax.reduce(trips.loads, axis=1)
     is_empty = peak_load == 0
     if not is_empty.any():
-        return runs
+        return is_empty
+    runs = trips.at_model_stops()
     counted_to = runs.loads.shape[1] - 1 - np.isnan(runs.loads)[:, ::-1].argmin(axis=1)
     log_chance = np.where(is_empty, np.log(runs.layout.empty[runs.variant, counted_to]), 0)
-    order, vehicle = by_vehicle(runs)
+    order, vehicle = by_vehicle(trips)
     streak = vehicle + np.cumsum(peak_load[order] > 0)
     log_chance[order] = np.bincount(streak, log_chance[order])[streak]
-    dead = is_empty & (log_chance < np.log(_DEAD_COUNTER_CHANCE))
-    faults.mark(Kind.DEAD_COUNTER, dead, runs.describe)
-    return replace(runs, loads=np.where(dead[:, None], np.nan, runs.loads))
+    return is_empty & (log_chance < np.log(_DEAD_COUNTER_CHANCE))
+
+
+def stuck_counters(trips: Trips, is_live: bool) -> Bool[np.ndarray, " run"]:
+    """Mark the runs on which a vehicle counts one number of riders throughout, as on its run before or after."""
+    load = np.fmax.reduce(trips.loads, axis=1)
+    is_level = (load > 0) & (load == np.fmin.reduce(trips.loads, axis=1))
+    is_level &= np.isfinite(trips.loads).sum(axis=1) >= LEAST_STUCK_STOPS
+    is_stuck = np.zeros(len(trips), bool)
+    if is_level.any():
+        lines = [each.line for each in trips.layout.routes]
+        most = np.array([line.scale.busy if is_live and line.scale else np.inf for line in lines])
+        most[[line.load_unit != col.PASSENGERS for line in lines]] = 0  # A status may well stay the same.
+        order, vehicle = by_vehicle(trips)
+        level = np.where(is_level & (load < most[trips.route]), load, np.nan)[order]
+        again = np.flatnonzero((np.diff(vehicle) == 0) & (np.diff(level) == 0))
+        is_stuck[order[again]] = is_stuck[order[again + 1]] = True
+    return is_stuck
 
 
 def resumed_after_another(runs: Trips) -> Bool[np.ndarray, " run"]:
@@ -74,20 +106,20 @@ def clean(trips: Trips, faults: Counts, mend: bool = True) -> Trips:
     trips = without_backward_times(trips, faults)
     layout, variant = trips.layout, trips.variant
     runs = from_departure(trips.at_model_stops(), layout.layover[variant], layout.has_operations[variant])
-    if mend:
-        runs = with_riders_on_board(runs, faults)
+    trips = trips.with_runs(runs)
+    trips = with_riders_on_board(trips, faults) if mend else trips
     low, high = layout.load_range[variant].T[..., None]
-    is_plausible = (runs.loads >= low) & (runs.loads <= high)
-    faults.mark(Kind.BAD_LOAD, ~is_plausible & ~np.isnan(runs.loads) & ~np.isnan(low), runs.describe)
-    faults.mark(Kind.SMALL_NEGATIVE, is_plausible & (runs.loads < 0), runs.describe)
+    is_plausible = (trips.loads >= low) & (trips.loads <= high)
+    faults.mark(Kind.BAD_LOAD, ~is_plausible & ~np.isnan(trips.loads) & ~np.isnan(low), trips.describe)
+    faults.mark(Kind.SMALL_NEGATIVE, is_plausible & (trips.loads < 0), trips.describe)
     faults.mark(Kind.LONG_LINK, np.diff(runs.times) > layout.max_seconds[variant], runs.describe)
-    return trips.with_runs(replace(runs, loads=np.where(is_plausible, np.maximum(runs.loads, 0), np.nan)))
+    return replace(trips, loads=np.where(is_plausible, np.maximum(trips.loads, 0), np.nan))
 
 
 def finished_runs(trips: Trips, faults: Faults, mend: bool = True) -> Trips:
     """Turn one route's finished trips into clean runs at the model's stops, in order of departure."""
-    runs = timed_runs(clean(trips, faults, mend).at_model_stops(), faults)
-    runs = without_dead_counters(runs, faults) if mend else runs
+    trips = clean(trips, faults, mend)
+    runs = timed_runs((without_faulty_counters(trips, faults) if mend else trips).at_model_stops(), faults)
     return runs[departure_order(runs)]
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +11,7 @@ import pandas as pd
 from jaxtyping import Bool
 
 from torchmsvar.core.errors import InputError
-from torchmsvar.core.faults import Faults
+from torchmsvar.core.faults import Faults, Kind
 from torchmsvar.core.limits import check_limit
 from torchmsvar.core.ragged import group_by
 from torchmsvar.gtfs.patterns import RouteKey, route_in_words
@@ -21,19 +21,23 @@ from torchmsvar.io import clock
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import id_key
 from torchmsvar.io.writing import as_plain_text
-from torchmsvar.matching.archive import too_sparse
-from torchmsvar.matching.stop_visits import visits_of_runs
+from torchmsvar.matching.archive import NoRunsError, too_sparse
+from torchmsvar.matching.pings import UNITS
+from torchmsvar.matching.stop_visits import best_unit, visits_of_runs
 from torchmsvar.matching.trip_assignment import MatchedRun
 from torchmsvar.trips.building import RouteRecords, build_trips
+from torchmsvar.trips.joining import join_counts, tracked_visits, unrecorded
 from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.reader import Reader, Records
 from torchmsvar.trips.route_index import RouteIndex, list_routes, only_route
 from torchmsvar.trips.trips import Trips
 from torchmsvar.trips.zones import Zones
+from torchmsvar.visits.counters import count_faulty_counters
 from torchmsvar.visits.departures import with_departures, with_names, with_route_keys, with_scheduled_times
 from torchmsvar.visits.normalise import normalise, without_repeated_rows
 from torchmsvar.visits.performed import PerformedTrips
 from torchmsvar.visits.schema import VISITS
+from torchmsvar.visits.vehicles import Size
 from torchmsvar.visits.visits import Visits
 
 
@@ -48,6 +52,7 @@ class TripHistory:
     timetable: Timetable | None
     zones: Zones
     mend: bool
+    sizes: Mapping[str, Size]
 
     @classmethod
     def of(
@@ -63,7 +68,9 @@ class TripHistory:
         zones = Zones(settings.timezone)
         zones.check(records)
         performed = PerformedTrips().including(records.performed)
-        visits = normalise(without_repeated_rows(records.visits, faults), performed, records.zone, settings, faults)
+        visits = normalise(
+            without_repeated_rows(records.visits, faults), performed, records.zone, settings, faults, are_finished=True
+        )
         zones.learn(records, visits)
         visits = with_route_keys(visits.take(~are_cancelled(visits.text(col.TRIP_RELATION))), timetable)
         if timetable:
@@ -73,21 +80,39 @@ class TripHistory:
         kept = 0
         # Later pings are not matched, since they bear on how the runs before them end.
         last = None if until is None else clock.read_date(until, "until")
-        for span in records.archive.runs(routes, last, performed, faults) if records.archive else ():
-            matched += span.runs
-            kept += span.used
-            check_limit("pings on the runs to be kept", kept, records.name)
-        return cls(records.name, visits, matched, timetable, zones, settings.mend).between(until=until)
+        try:
+            for span in records.archive.runs(routes, last, performed, faults) if records.archive else ():
+                matched += span.runs
+                kept += span.used
+                check_limit("pings on the runs to be kept", kept, records.name)
+        except NoRunsError as error:
+            if not len(visits):
+                raise
+            faults.add(Kind.UNUSED_FILE, 1, str(error))
+        history = cls(records.name, visits, matched, timetable, zones, settings.mend, records.sizes).between(
+            until=until
+        )
+        passengers = records.passengers
+        if last and len(passengers):
+            passengers = passengers.take(~(passengers[col.TIME] > history.ends))
+        recorded = join_counts(history.recorded, history.matched, passengers, timetable, True, faults)
+        count_faulty_counters(recorded, faults)
+        return replace(history, recorded=recorded)
 
     def __bool__(self) -> bool:
         return bool(len(self.recorded) or self.matched)
 
     @cached_property
     def visits(self) -> Visits:
-        """The recorded visits, and those of the matched runs."""
+        """The recorded visits, and those of the other matched runs. Loads in a worse unit are left out."""
         if not self.matched or self.timetable is None:
             return self.recorded
-        return Visits.concat([self.recorded, visits_of_runs(self.matched, self.timetable)])
+        if not len(self.recorded):
+            return visits_of_runs(self.matched, self.timetable)
+        tracked = tracked_visits(unrecorded(self.matched, self.recorded), self.timetable)
+        if col.LOAD_UNIT in tracked and tracked[col.LOAD_UNIT][0] != self.load_unit:
+            tracked = tracked.drop(col.LOAD, col.LOAD_UNIT)
+        return Visits.concat([self.recorded, tracked])
 
     @cached_property
     def names(self) -> dict[RouteKey, RouteKey]:
@@ -103,9 +128,20 @@ class TripHistory:
         return sorted({*self.recorded.first(col.DATE), *(run.date for run in self.matched)})
 
     @property
+    def ends(self) -> float:
+        """The time of the last record or ping."""
+        return np.fmax.reduce(
+            [-np.inf, *self.recorded.runs.max(self.recorded[col.TIME]), *(run.journey.heard for run in self.matched)]
+        )
+
+    @property
     def load_unit(self) -> str | None:
-        """The unit of the loads, if the records state one."""
-        return next(filter(None, self.visits.first(col.LOAD_UNIT)), None)
+        """The best unit that any of the loads have. Recorded loads that state none are in passengers."""
+        has_loads = self.recorded.runs.sum(self.recorded.numbers(col.LOAD) > 0) > 0
+        units = {unit or col.PASSENGERS for unit in self.recorded.first(col.LOAD_UNIT)[has_loads]}
+        return next(
+            (unit for unit in UNITS.values() if unit in {*units, best_unit(self.matched)}), min(units, default=None)
+        )
 
     def only_route(self, name: str) -> RouteKey:
         """Return the names of the history's only route and direction, and refuse a history that has several."""
@@ -162,7 +198,8 @@ class TripHistory:
         """Lay out the trips of one route, as they were recorded."""
         visits = self.recorded if layout.timetable_route else self.visits
         matched = [run for run in self.matched if run.journey.pattern.route_key == layout.timetable_route]
-        trips = build_trips([RouteRecords(layout, visits, matched, faults)], self.timetable, self.mend).of_route(0)
+        records = RouteRecords(layout, visits, matched, faults, self.sizes)
+        trips = build_trips([records], self.timetable, self.mend).of_route(0)
         return trips[trips.started]
 
     def to_frame(self, faults: Faults, other_columns: Sequence[pd.DataFrame] = ()) -> pd.DataFrame:
@@ -170,11 +207,12 @@ class TripHistory:
         visits = self.visits
         if self.matched and not len(visits):
             raise too_sparse(self.name)
-        if self.timetable and not self.matched:
-            visits = with_scheduled_times(visits, self.timetable, self.mend, faults)
+        if self.timetable and len(self.recorded):
+            recorded = with_scheduled_times(self.recorded, self.timetable, self.mend, faults)
+            visits = Visits.concat([recorded, visits.take(slice(len(recorded), None))])
         visits = visits.sorted()
         frame = self.zones.to_frame(visits)
-        if not other_columns or not len(visits):
+        if not other_columns or col.POSITION not in visits or not len(visits):
             return frame
         # The user's own columns come as they were given or, failing that, from a table of trips.
         standard = (*VISITS.columns, col.SOURCE, col.ROUTE_KEY, col.SLOT)
@@ -182,7 +220,7 @@ class TripHistory:
         of_trips = visits.to_frame(None, custom)
         tables = list(map(as_plain_text, other_columns))
         given = pd.concat(tables, ignore_index=True) if len(tables) > 1 else tables[0]
-        given = given.take(visits[col.POSITION]).reset_index(drop=True)
+        given = given.reindex(np.nan_to_num(visits[col.POSITION], nan=-1).astype(int)).reset_index(drop=True)
         fuller = [name for name in of_trips if name not in given or given[name].count() < of_trips[name].count()]
         others = pd.concat([given.drop(columns=fuller, errors="ignore"), of_trips[fuller]], axis=1)
         return pd.concat([frame.drop(columns=others.columns, errors="ignore"), others], axis=1)
@@ -191,7 +229,7 @@ class TripHistory:
         """Hash the visits, the matched runs' fixes and the timetable."""
         total = hashlib.sha256(self.timetable.digest.encode() if self.timetable else b"")
         names = sorted(self.recorded.columns.keys() - {col.SOURCE, col.ROW, col.ROUTE_KEY, col.SLOT})
-        total.update(repr(names).encode())
+        total.update(repr(names + sorted(self.sizes.items())).encode())
         total.update(pd.util.hash_pandas_object(self.recorded.to_pandas(names), index=False).to_numpy().tobytes())
         for of_run in sorted(map(_digest_of, self.matched)):  # Their order differs from one process to the next.
             total.update(of_run)
@@ -209,4 +247,5 @@ class TripHistory:
 
 def _digest_of(run: MatchedRun) -> bytes:
     names = f"{run.date} {run.name} {run.relation} {run.journey.vehicle}".encode()
-    return hashlib.sha256(names + np.stack([run.journey.fixes.time, run.journey.fixes.along]).tobytes()).digest()
+    arrays = run.journey.fixes.time, run.journey.fixes.along, run.journey.reports
+    return hashlib.sha256(names + b"".join(each.tobytes() for each in arrays)).digest()

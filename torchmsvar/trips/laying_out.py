@@ -131,7 +131,7 @@ def _of_model(line: Line, modelled: np.ndarray, position: np.ndarray, variants: 
         "position": position,
         "elapsed": np.cumsum([0.0, *line.usual_seconds]),
         "max_seconds": line.max_seconds,
-        "load_range": (line.min_load, line.max_load) if line.has_loads else (np.nan, np.nan),
+        "load_range": (line.min_load, line.max_load) if line.has_loads or line.scale else (np.nan, np.nan),
         "empty": line.empty or (USUALLY_EMPTY,) * len(line.stops),
         "leaving": line.starting.quantiles(operations.layover),
         "has_operations": line.operations is not None,

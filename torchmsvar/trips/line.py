@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Shaped
+from pydantic import Field
 
 from torchmsvar.core.errors import InputError
 from torchmsvar.core.faults import Faults
@@ -14,6 +15,7 @@ from torchmsvar.gtfs.patterns import Pattern, RouteKey, route_in_words
 from torchmsvar.io import columns as col
 from torchmsvar.io.cells import Cells, parse_numbers
 from torchmsvar.trips.operations import Operations, Starting
+from torchmsvar.visits.vehicles import Size
 
 _MOST_LEVELS = 30
 _BOOLEANS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
@@ -63,6 +65,22 @@ class OwnCovariate(Settings):
         return np.where(matches.any(axis=1, keepdims=True), matches, np.nan)
 
 
+class LoadScale(Settings):
+    """How a route's counts, percentages and statuses relate. Loads are in the route's unit."""
+
+    highest: float = 0.0
+    """The highest load in training."""
+    busy: float = 0.0
+    """The load that one in ten exceeded."""
+    step: int = 1
+    """What every percentage was a multiple of."""
+    capacity: float | None = None
+    """The passengers that the route's usual vehicle holds."""
+    sizes: dict[str, Size] = Field(default_factory=dict)
+    statuses: tuple[float | None, ...] | None = None
+    """The load at which each status begins on that vehicle, or None for one that the agency never gave."""
+
+
 class Line(Settings):
     """One route and direction: its stops, its usual link times, and the limits of plausible times and loads."""
 
@@ -71,6 +89,7 @@ class Line(Settings):
     stops: tuple[str, ...]
     gtfs_sequence: tuple[int, ...]
     has_loads: bool
+    """Whether the VAR has loads."""
     usual_seconds: tuple[float, ...]
     max_seconds: tuple[float, ...]
     min_load: float
@@ -84,6 +103,8 @@ class Line(Settings):
     starting: Starting = Starting()
     stop_names: tuple[str, ...] | None = None
     load_unit: str = col.PASSENGERS
+    scale: LoadScale | None = None
+    """None if the route has no load profile."""
     short_name: str | None = None
     places: tuple[tuple[float, float] | None, ...] | None = None
     """Each stop's latitude and longitude. With the short name, they find the route in a later timetable."""

@@ -2,7 +2,7 @@
 
 import zoneinfo
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -28,13 +28,22 @@ from torchmsvar.matching.pings import (
     message_rows,
     stated_pings,
 )
+from torchmsvar.visits.loads import has_counts
 from torchmsvar.visits.normalise import with_keys
+from torchmsvar.visits.passengers import (
+    PASSENGER_EVENTS,
+    read_events,
+    ride_events,
+    visit_events,
+    without_repeated_events,
+)
 from torchmsvar.visits.performed import TripPerformed, refuse_repeats, trips_performed
 from torchmsvar.visits.rides import rides_to_stops
 from torchmsvar.visits.schema import (
     PLANS,
     RIDES,
     TRIPS,
+    UNTIMED_COUNTS,
     VISITS,
     guess_columns,
     link_columns,
@@ -44,6 +53,7 @@ from torchmsvar.visits.schema import (
     with_covariates,
     zone_of,
 )
+from torchmsvar.visits.vehicles import SIZES, Size, read_sizes
 from torchmsvar.visits.visits import with_one_spelling
 
 _FATAL = {Kind.NO_KEY.value[0], Kind.UNREADABLE.value[0]}
@@ -65,8 +75,37 @@ class Records:
     """The pings that came from files, of which there may be any number."""
     zone: clock.Zone = None
     """The zone that the settings, or the type of the visits' times, name."""
+    passengers: Table = field(default_factory=lambda: Table({}))
+    """Boardings and alightings that are yet to be joined to visits."""
+    sizes: dict[str, Size] = field(default_factory=dict)
+    """The seats and capacity of vehicles."""
     other_columns: list[pd.DataFrame] = field(default_factory=list)
     """Each table's unparsed columns, if they were asked for. The visits' POSITION indexes their rows."""
+
+    @classmethod
+    def join(cls, name: str, parts: Sequence["Records"]) -> "Records":
+        """Put together the records of some files, of which one at most has positions."""
+        return cls(
+            name,
+            visits=Table.concat(with_one_spelling([part.visits for part in parts])),
+            performed=[trip for part in parts for trip in part.performed],
+            archive=next((part.archive for part in parts if part.archive), None),
+            zone=next((part.zone for part in parts if part.zone), None),
+            passengers=Table.concat([part.passengers for part in parts]),
+            sizes={key: size for part in parts for key, size in part.sizes.items()},
+        ).for_joining(Faults())
+
+    def for_joining(self, faults: Faults) -> "Records":
+        """Make events of the counts that have no trip id, on the days with pings, which tell their runs far better."""
+        visits, passengers = self.visits, self.passengers
+        if self.archive and has_counts(visits):
+            is_event = (visits.text(col.TRIP) == "") & self.archive.covers(
+                clock.to_instants(visit_stamps(visits), self.zone)
+            )
+            if is_event.any():
+                passengers = Table.concat([passengers, visit_events(visits.take(is_event), self.zone)])
+                visits = visits.take(~is_event)
+        return replace(self, visits=visits, passengers=without_repeated_events(passengers, faults))
 
     @property
     def has_offsets(self) -> set[bool]:
@@ -93,50 +132,77 @@ class Reader:
         self._live_settings = self.settings.with_our_names
 
     def read(
-        self, data: Data | None, faults: Faults, *, keep: Literal["all", "pings"] | None = None, name: str = ""
+        self,
+        data: Data | None,
+        faults: Faults,
+        *,
+        keep: Literal["all", "pings", "counts"] | None = None,
+        name: str = "",
     ) -> Records:
-        """Read stop visits, trips or, given a timetable, positions. Positions beside stop visits are left out.
+        """Read stop visits, trips, counts, vehicles' sizes and, given a timetable, positions.
 
-        `keep` is "pings" to leave out the visits instead, or "all" to keep the columns that are not understood too.
+        `keep` is "pings" to leave out the visits, "counts" if the runs that they are of are yet to be read, or "all"
+        to keep the columns that are not understood too.
         """
         if isinstance(data, Records):
             return data
         records = Records(name or name_of(data), zone=self._zone)
         if data is None:
             return records
-        tables: list[Table] = []
-        refusals: list[tuple[int, InputError]] = []
+        found = _Tables()
         pings = _PingFiles(self, records.name)
         in_parts = partial(can_be_read_in_parts, settings=self.settings)
-        for source in Opener([VISITS, PINGS], self.settings, faults, in_parts=in_parts).open(data):
+        for source in Opener([VISITS, PINGS, SIZES], self.settings, faults, in_parts=in_parts).open(data):
             is_pings = bool(source.message) or holds_pings(source.table.columns, self.settings)
-            if is_pings and self.timetable and not tables:
+            if self._holds(PASSENGER_EVENTS, source):
+                found.passengers.append(read_events(source, self.settings, self._zone, faults))
+            elif is_pings and self.timetable:
                 pings.add(source)
-            elif is_pings and not tables:
+            elif is_pings:
                 why = f"{source.name} holds vehicle positions, not stop visits. Give the timetable too, with --gtfs."
-                refusals.append((1, InputError(why)))
-                faults.add(Kind.OTHER_FILE, 1, source.name)
-            elif is_pings or (keep == "pings" and source.optional and self._is_visits(source)):
+                found.refusals.append((1, InputError(why)))
+                faults.add(Kind.UNUSED_FILE, 1, why)
+            elif self._holds(SIZES, source) and not self._holds(VISITS, source):
+                records.sizes |= read_sizes(source, self.settings, faults)
+            elif keep == "pings" and source.optional and self._holds(VISITS, source):
                 faults.add(Kind.OTHER_FILE, 1, source.name)
             elif keep == "pings" and not source.optional and not self._is_trips(source):
                 pings.add(source)
-            elif refusal := self._add_table(source, records, tables, keep == "all", faults):
-                refusals.append(refusal)
+            else:
+                self._add_table(source, records, found, keep == "all", faults)
 
-        if tables:
-            records.visits = Table.concat(with_one_spelling(tables))
+        if pings.has_any or keep == "pings":
+            records.archive = pings.finish(faults, is_needed=not found.visits)
+        self._gather(found, records, bool(records.archive) or keep == "counts", faults)
+        return records.for_joining(faults)
+
+    def _gather(self, found: "_Tables", records: Records, are_runs_elsewhere: bool, faults: Faults) -> None:
+        """Put the tables in the records. Rides are joined to any other runs, and otherwise make their own."""
+        if found.visits or are_runs_elsewhere:
+            found.passengers += [ride_events(rides, records.zone) for _, rides in found.rides]
+            found.visits += found.untimed
+        else:
+            found.visits = [
+                with_keys(rides_to_stops(rides, name, self.settings, faults), name, faults)
+                for name, rides in found.rides
+            ]
+        records.passengers = Table.concat(found.passengers)
+        if not found.visits and not are_runs_elsewhere:
+            what = (
+                "counts and no runs. Give stop visits or positions too"
+                if found.passengers
+                else "no table. Give CSV, TSV, Parquet or xlsx files of stop visits"
+            )
+            nothing = InputError(f"{records.name} holds {what}.")
+            raise max(found.refusals, key=lambda each: each[0], default=(0, nothing))[1]
+        if found.visits:
+            records.visits = Table.concat(with_one_spelling(found.visits))
             stops = records.visits.text(col.STOP)
             if self.timetable and len(stops) and (self.timetable.stop_ids.rows(stops) < 0).all():
                 raise InputError(
                     f"No stop of {records.name} is in {self.timetable.name}. "
                     "Check that it is this agency's, with the same stop ids."
                 )
-        elif pings.has_any or keep == "pings":
-            records.archive = pings.finish(faults)
-        else:
-            nothing = InputError(f"{records.name} holds no table. Give CSV, TSV, Parquet or xlsx files of stop visits.")
-            raise max(refusals, key=lambda each: each[0], default=(0, nothing))[1]
-        return records
 
     def plans(self, planned: Mapping[str, clock.Moment] | Data | None, faults: Faults) -> Records:
         """Read planned departures, from times by trip or from a table such as TIDES trips_performed."""
@@ -179,22 +245,23 @@ class Reader:
             source = source_of_events(name, events, PINGS, self.settings.columns)
         return stated_pings(source, self._live_settings, Faults())
 
-    def _is_visits(self, source: Source) -> bool:
-        return not VISITS.lacking(VISITS.find(source.table.columns, self.settings.columns))
+    def _holds(self, schema: Schema, source: Source) -> bool:
+        return not source.message and not schema.lacking(schema.find(source.table.columns, self.settings.columns))
 
     def _is_trips(self, source: Source) -> bool:
         found = VISITS.find(source.table.columns, self.settings.columns)
         is_of_events = _EVENT_HEADERS & set(map(plain, source.table.columns))
         return col.TRIP in found and not is_of_events and not {col.STOP, col.TIME, *col.ORDERS} & found.keys()
 
-    def _add_table(
-        self, source: Source, records: Records, tables: list[Table], keep_all: bool, faults: Faults
-    ) -> tuple[int, InputError] | None:
-        """Read a table of visits, rides or trips. If it gives no visits, returns a rank and an error that says why."""
+    def _add_table(self, source: Source, records: Records, tables: "_Tables", keep_all: bool, faults: Faults) -> None:
+        """Read a table of visits, rides or trips. If it gives no visits, note why."""
         headers = source.table.columns
         settings = self.settings.model_copy(update={"columns": link_columns(headers, self.settings)})
         found = VISITS.find(headers, settings.columns)
         schema = RIDES if col.ON_STOP in found and col.STOP not in found else VISITS
+        if schema.lacking(found) == [col.TIME] and self.timetable and not UNTIMED_COUNTS.lacking(found):
+            tables.refusals.append((len(found), missing_column(source, {col.TIME: "its name"})))
+            schema = UNTIMED_COUNTS
         if lacking := schema.lacking(found):
             guesses = guess_columns(headers, found) if schema is VISITS else {}
             refusal = missing_column(source, dict.fromkeys(lacking, "its name") | guesses)
@@ -207,7 +274,8 @@ class Reader:
                 faults.add(Kind.OTHER_FILE, 1, source.name)
             else:
                 raise refusal
-            return 0 if is_of_events else len(found), refusal
+            tables.refusals.append((0 if is_of_events else len(found), refusal))
+            return
 
         for column in self.settings.columns.keys() - found.keys() - (PINGS.columns.keys() - VISITS.columns.keys()):
             faults.add(Kind.ABSENT_COLUMN, 1, f"'{settings.columns[column]}' in {source.name}")
@@ -217,15 +285,27 @@ class Reader:
             table = table.assign({col.POSITION: sum(map(len, records.other_columns)) + np.arange(len(table))})
             records.other_columns.append(other_columns(source, settings))
         if schema is RIDES:
-            table = rides_to_stops(table, source.name, settings, faults)
-        tables.append(with_keys(table, source.name, faults))
-        return None
+            tables.rides.append((source.name, table))
+        else:
+            (tables.visits if schema is VISITS else tables.untimed).append(with_keys(table, source.name, faults))
 
     def _trips(
         self, source: Source, schema: Schema, covariates: Sequence[str], settings: DataSettings, faults: Faults
     ) -> list[TripPerformed]:
         table = read_rows(source, with_covariates(schema, tuple(covariates)), settings, faults)
         return trips_performed(table, self._zone or zone_of(source, settings), is_plan=schema is PLANS)
+
+
+@dataclass
+class _Tables:
+    """The parsed tables of some files, by kind."""
+
+    visits: list[Table] = field(default_factory=list)
+    untimed: list[Table] = field(default_factory=list)
+    rides: list[tuple[str, Table]] = field(default_factory=list)
+    passengers: list[Table] = field(default_factory=list)
+    refusals: list[tuple[int, InputError]] = field(default_factory=list)
+    """Why each other table gave no visits, with how near it came."""
 
 
 class _PingFiles:
@@ -259,12 +339,16 @@ class _PingFiles:
         if len(self._rows) >= _MESSAGE_ROWS_AT_ONCE:
             self._add_messages()
 
-    def finish(self, faults: Faults) -> Archive:
+    def finish(self, faults: Faults, is_needed: bool) -> Archive | None:
+        """Return the archive. One that cannot be used is refused if it `is_needed`, and otherwise counted."""
         self._add_messages()
-        if not self._archive.count:
-            raise self._refusal or InputError(f"{self._name} holds no vehicle positions. Check the files.")
-        if self._archive.refusal:
-            raise self._archive.refusal
+        nothing = self._refusal or InputError(f"{self._name} holds no vehicle positions. Check the files.")
+        refusal = self._archive.refusal if self._archive.count else nothing
+        if refusal and is_needed:
+            raise refusal
+        if refusal:
+            faults.add(Kind.UNUSED_FILE, 1, str(refusal))
+            return None
         faults.merge(self._faults)
         return self._archive
 

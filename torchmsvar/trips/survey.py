@@ -13,7 +13,6 @@ from torchmsvar.core.errors import InputError, TooFewRecordsError
 from torchmsvar.core.faults import Faults, Kind
 from torchmsvar.core.limits import check_limit
 from torchmsvar.core.settings import DataSettings, ModelSettings
-from torchmsvar.gtfs.realtime import OCCUPANCY
 from torchmsvar.io import columns as col
 from torchmsvar.io.table import factorize
 from torchmsvar.trips.cleaning import (
@@ -30,6 +29,7 @@ from torchmsvar.trips.history import TripHistory
 from torchmsvar.trips.laying_out import lay_out
 from torchmsvar.trips.learn_operations import learn_operations, recency_weights
 from torchmsvar.trips.line import LEAST_MAX_LOAD, LEAST_RUNS, Line, OwnCovariate, longest_links, sequence_numbers
+from torchmsvar.trips.occupancy import in_own_unit, with_load_scale
 from torchmsvar.trips.operations import Starting
 from torchmsvar.trips.trips import Trips
 from torchmsvar.visits.schema import PLACES
@@ -119,9 +119,11 @@ def survey(
         trips = history.trips(lay_out(line, history.timetable), found)
     faults.merge(found)
 
+    line = with_load_scale(line, with_riders_on_board(trips, Faults()) if data.mend else trips, history.sizes, data)
+    trips = replace(trips, loads=in_own_unit(trips, line))
     recorded = timed_runs(trips.at_model_stops(), Faults())
     line = _complete_line(line, without_backward_times(recorded, Faults()), data, model, faults, name)
-    count_missing(recorded, line.has_loads, faults)
+    count_missing(recorded, line.scale is not None, faults)
     cleaned = clean(replace(trips, layout=lay_out(line, history.timetable)), Faults(), data.mend)
     line = line.replace(empty=tuple(empty_shares(cleaned.at_model_stops())))
     trips = replace(trips, layout=lay_out(line, history.timetable))
@@ -163,7 +165,7 @@ def _draft_line(history: TripHistory, data: DataSettings, model: ModelSettings, 
         max_seconds=(1,) * (len(stops) - 1),
         has_loads=True,
         min_load=data.min_load,
-        max_load=LEAST_MAX_LOAD,
+        max_load=data.max_load or LEAST_MAX_LOAD,
         timetable=False,
     )
 
@@ -202,13 +204,9 @@ def _complete_line(
     loads = np.where(np.isfinite(loads), loads, np.nan)[:, :-1]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # A link may have no values.
         usual = np.nan_to_num(np.nanmedian(links, axis=0))
-        high_load = float(np.nan_to_num(np.nanquantile(loads, 0.95)))
-    max_load = data.max_load or max(LEAST_MAX_LOAD, 4 * high_load)
-    if line.load_unit == col.LEVELS:
-        max_load = len(OCCUPANCY) - 1
 
     # The model learns each change of load, which takes the loads at both ends of a stop.
-    is_plausible = (loads >= data.min_load) & (loads <= max_load)
+    is_plausible = (loads >= data.min_load) & (loads <= line.max_load)
     changes = (is_plausible & np.pad(is_plausible, ((0, 0), (1, 0)), constant_values=True)[:, :-1]).sum(axis=0)
     has_few = changes < min(_LEAST_VALUES, len(runs))
     faults.mark(Kind.FEW_LOADS, has_few & data.loads & is_plausible.any(), lambda link: _link_name(line.stops, link))
@@ -218,7 +216,6 @@ def _complete_line(
         has_loads=data.loads and not has_few.any(),
         usual_seconds=tuple(usual),
         max_seconds=longest_links(usual, data),
-        max_load=max_load,
         own=tuple(OwnCovariate.learn(c, runs.own[:, i], data.decimal, name) for i, c in enumerate(model.covariates)),
         timetable=model.timetable and bool((~np.isnan(runs.scheduled)).any(axis=1).sum() > len(runs) / 2),
         operations=operations,

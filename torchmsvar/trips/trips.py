@@ -15,14 +15,15 @@ from torchmsvar.matching.journeys import SPARSE_SECONDS
 from torchmsvar.trips.layout import RouteLayout
 from torchmsvar.trips.operations import LONGEST_HOLD, held_seconds
 
-GRIDS = dict.fromkeys(("times", "left", "loads", "scheduled", "due", "gtfs_sequence"), np.nan) | {"skipped": False}
+REPORTS = ("loads", "percent", "occupancy")
+GRIDS = dict.fromkeys(("times", "left", *REPORTS, "scheduled", "due", "gtfs_sequence"), np.nan) | {"skipped": False}
 """The fields that have a column for each stop, and the missing value of each."""
 _LEAST_WAIT_SECONDS = 120.0  # A shorter stay is only a dwell, or the rounding of times to whole minutes.
 _MISSING = {
     **dict.fromkeys(("date", "trip", "vehicle", "gtfs_trip", "status", "copy_of", "slot"), ""),
     **dict.fromkeys(("start", "start_clock", "offset", "bus_free", "fix_time", "fix_share", "pinged"), np.nan),
     **dict.fromkeys(("summed", "started", "ended", "replaced", "astray", "no_boarding"), False),
-    **{"fix_stop": 0, "standing": 0.0, "trail": None},
+    **{"seats": np.nan, "capacity": np.nan, "fix_stop": 0, "standing": 0.0, "trail": None},
 }
 
 
@@ -66,6 +67,13 @@ class Trips:
     left: Float[np.ndarray, "run stop"]
     """The departure from each stop."""
     loads: Float[np.ndarray, "run stop"]
+    """The load on leaving each stop, in the route's unit."""
+    percent: Float[np.ndarray, "run stop"]
+    occupancy: Float[np.ndarray, "run stop"]
+    """The percentage of capacity and the number of the status, as they were reported."""
+    seats: Float[np.ndarray, " run"]
+    capacity: Float[np.ndarray, " run"]
+    """The passengers that the vehicle holds, where its own size is known."""
     summed: Bool[np.ndarray, " run"]
     """Whether the loads are a running sum of counts, which knows nothing of who was already on board."""
     scheduled: Float[np.ndarray, "run stop"]
@@ -288,13 +296,13 @@ class Trips:
         return replace(self, **grids | {"last_stop": last_stop})
 
     def with_runs(self, runs: "Trips") -> "Trips":
-        """Put back the times and loads of `at_model_stops`, once they have been cleaned."""
+        """Put back the times of `at_model_stops`, once they have been cleaned."""
         if self.layout.has_only_model_stops:
             return runs
         position = self.layout.position[self.variant]
         run = np.arange(len(self))[:, None]
         grids: dict[str, Any] = {}
-        for name in ("times", "loads", "scheduled"):
+        for name in ("times", "scheduled"):
             grids[name] = np.where(position >= 0, getattr(runs, name)[run, position], getattr(self, name))
         return replace(self, **grids)
 

@@ -120,11 +120,12 @@ def normalise(
     faults: Faults,
     stops_of: StopsOf = lambda *_: None,
     keep_repeats: bool = False,
+    are_finished: bool = False,
 ) -> Visits:
     """Sort rows into runs, convert their times to seconds, work out their loads, and merge in trips_performed.
 
     Runs that carry no passengers are dropped. Cancelled ones stay, and so do rows that correct an earlier one, since
-    which of those counts depends on a forecast's moment.
+    which of those counts depends on a forecast's moment. Door counts are balanced if the runs `are_finished`.
     """
     if not len(table):
         return Visits.empty()
@@ -133,7 +134,7 @@ def normalise(
         stops = settings.stops
         if col.TRIP not in rows and not stops:
             stops = stops_of(rows.text(col.ROUTE)[0], rows.text(col.DIRECTION)[0])
-        parts.append(_normalise_alike(rows, zone, settings.model_copy(update={"stops": stops}), faults))
+        parts.append(_normalise_alike(rows, zone, settings.model_copy(update={"stops": stops}), are_finished, faults))
     visits = Visits.concat(parts)
     if not keep_repeats:
         visits = _without_repeated_visits(visits, faults)
@@ -156,7 +157,9 @@ def _alike(table: Table) -> Iterator[Table]:
         yield rows if rows.text(col.TRIP)[0] else rows.drop(col.TRIP)
 
 
-def _normalise_alike(table: Table, zone: clock.Zone, settings: DataSettings, faults: Faults) -> Visits:
+def _normalise_alike(
+    table: Table, zone: clock.Zone, settings: DataSettings, are_finished: bool, faults: Faults
+) -> Visits:
     if settings.mend:
         table = _on_the_service_date(table, faults)
     table, run = sort_into_runs(table, zone, settings, faults)
@@ -167,7 +170,7 @@ def _normalise_alike(table: Table, zone: clock.Zone, settings: DataSettings, fau
     if col.RELATION in table:
         table = table.assign({col.SKIPPED: map_distinct(plain, table[col.RELATION]) == "skipped"})
     times = _placed_times(table, run, zone, settings.mend, faults)
-    loads = load_columns(table, run, is_superseded, times[col.TIME], settings.mend)
+    loads = load_columns(table, run, is_superseded, times[col.TIME], settings.mend, are_finished)
     raw_times = [name for name, column in table.columns.items() if column.ndim == 2]
     keys = {col.DATE: clock.date_text(service_days(table)), col.SEQUENCE: sequence}
     return Visits(table.drop(*raw_times, col.FROM_NOON).columns | keys | times | loads)

@@ -23,9 +23,7 @@ def rides_to_stops(rides: Table, name: str, settings: DataSettings, faults: Faul
     stops = settings.stops
     if stops is None:
         raise InputError(f"{name} holds rides, which give no stop order. List the route's stops in data.stops.")
-    on_at, vehicle = _dated(rides, col.ON_TIME), rides[col.VEHICLE]
-    lasted = rides.numbers("ride_seconds")
-    off_at = _dated(rides, col.OFF_TIME) if col.OFF_TIME in rides else on_at._replace(wall=on_at.wall + lasted)
+    (on_at, off_at), vehicle = tap_times(rides), rides[col.VEHICLE]
     before_origin = np.full(len(vehicle), -1)
     on = _position(rides[col.ON_STOP], stops, before_origin)
     off = _position(rides[col.OFF_STOP], stops, on)
@@ -76,6 +74,14 @@ def rides_to_stops(rides: Table, name: str, settings: DataSettings, faults: Faul
     measured = [name for name, column in rides.columns.items() if column.dtype == float]
     stops_made = rides.drop(col.ON_STOP, col.OFF_STOP, *measured).take(tapped[start]).assign(columns)
     return stops_made.take(np.flatnonzero(boarded.reshape(runs, count).any(axis=1).repeat(count)))
+
+
+def tap_times(rides: Table) -> tuple[Stamps, Stamps]:
+    """Return when each ride began and ended."""
+    on_at = _dated(rides, col.ON_TIME)
+    if col.OFF_TIME in rides:
+        return on_at, _dated(rides, col.OFF_TIME)
+    return on_at, on_at._replace(wall=on_at.wall + rides.numbers("ride_seconds"))
 
 
 def _dated(rides: Table, column: str) -> Stamps:

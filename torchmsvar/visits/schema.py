@@ -22,7 +22,9 @@ from torchmsvar.io.table import Table, repeated
 _OTHER_IDS = (col.STOP, col.VEHICLE, col.ROUTE, col.DIRECTION, col.GTFS_TRIP, col.FROM_STOP, col.ON_STOP, col.OFF_STOP)
 _TIMES = (col.DATE, *col.VISIT_TIMES, col.ON_TIME, col.OFF_TIME, col.LINK_START, col.TRIP_START)
 _NUMBERS = (*col.ORDERS, col.LOAD, *col.BOARDINGS, *col.ALIGHTINGS, col.OFFSET)
-_GTFS_RIDE_NUMBERS = ("load_count", "load_type", "record_use")
+_GTFS_RIDE_NUMBERS = ("load_count", "load_type", "record_use", "current_load")
+COUNT_COLUMNS = (col.LOAD, "load_count", *col.BOARDINGS)
+"""The columns from which a load can come."""
 WORDS = (col.TRIP_TYPE, col.RELATION, col.END_STOP, col.LOAD_UNIT, col.STOP_NAME, col.ROUTE_NAME)
 PLACES = (col.STOP_LATITUDE, col.STOP_LONGITUDE)
 _IS_PERCENTAGE = "load is a percentage"
@@ -45,6 +47,8 @@ _COLUMNS = {
     "alighting_1": Column(read_numbers, ("alightings",)),
 }
 VISITS = Schema(_COLUMNS, ((col.STOP,), (col.TIME, col.DEPARTURE), (col.TRIP, col.VEHICLE)))
+UNTIMED_COUNTS = Schema(_COLUMNS, ((col.STOP,), (col.TRIP,), (col.DATE,), (*COUNT_COLUMNS, "current_load")))
+"""Counts with no times, which GTFS-ride allows. They are of use only beside positions."""
 RIDES = Schema(
     _COLUMNS, ((col.VEHICLE,), (col.ON_STOP,), (col.ON_TIME,), (col.OFF_STOP,), (col.OFF_TIME, "ride_seconds"))
 )
@@ -136,6 +140,10 @@ def read_rows(source: Source, schema: Schema, settings: DataSettings, faults: Fa
     }
     if col.LOAD in table and col.LOAD_UNIT not in table and table[_IS_PERCENTAGE].any():
         columns[col.LOAD_UNIT] = repeated(col.PERCENT, len(table))
+    if "current_load" in table and all(np.isnan(table.numbers(name)).all() for name in COUNT_COLUMNS):
+        columns |= {"load_count": table["current_load"], col.LOAD_UNIT: repeated(col.PERCENT, len(table))}
+    if schema.needed is UNTIMED_COUNTS.needed:
+        columns[col.TIME] = Stamps.of(table, col.TIME).column
     table = table.assign(columns).drop(_IS_PERCENTAGE, *col.DATE_PARTS)
     for name, flag in col.IMPUTED.items():
         if name in table and flag in table:

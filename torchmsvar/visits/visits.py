@@ -71,6 +71,12 @@ class Visits(Table):
         load = np.where(departure_known > now, np.nan, known.numbers(col.LOAD))
         return known.assign({col.LOAD: load, col.DEPARTURE: departure})
 
+    def with_rows(self, is_changed: Bool[np.ndarray, " row"], changes: Table) -> "Visits":
+        """Write the columns of `changes` over some rows. The other rows have no value in a column that is new."""
+        both = Table.concat([Table({name: self[name] for name in changes.columns if name in self}, len(self)), changes])
+        source = np.where(is_changed, len(self) + is_changed.cumsum() - 1, np.arange(len(self)))
+        return self.assign(both.take(source).columns)
+
     def sorted(self) -> "Visits":
         """Sort the runs by route, direction, date and trip, and join those that then turn out to be one."""
         names = [name for name in (col.ROUTE, col.DIRECTION, col.DATE, col.TRIP) if name in self]

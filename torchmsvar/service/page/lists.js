@@ -3,8 +3,8 @@
 import { diagram } from "./diagram.js";
 import { routeMap } from "./map.js";
 import {
-  clock, counted, heading, heard, html, lateness, load, minutes, paragraph, percent, quiet, read, routeAddress,
-  routeLink, span, stopLink, table, trouble,
+  clock, counted, forecastLoad, heading, heard, html, lateness, measuredLoad, minutes, paragraph, percent, quiet, read,
+  routeAddress, routeLink, span, stopLink, table, trouble,
 } from "./parts.js";
 
 const byName = new Intl.Collator("en", { numeric: true });
@@ -36,14 +36,18 @@ export async function routePage(query) {
     const shares = bus.ahead.map((visit) => visit.crowding_probability).filter((share) => share !== null);
     return chance(shares.length ? Math.max(...shares) : null);
   };
+  const load = (bus) => {
+    if (bus.measured_load !== null || bus.measured_status) return [measuredLoad(bus), quiet(", measured")];
+    const visit = bus.ahead[0];
+    return visit && visit.load !== null ? [forecastLoad(visit, route.load_unit), quiet(", forecast")] : "";
+  };
   const name = (bus) => [
     html(bus.vehicle_id === query.get("bus") ? "mark" : "strong", {}, bus.vehicle_label || bus.trip_id),
     bus.in_doubt ? trouble(" silent") : "",
   ];
   const buses = route.forecasts.filter((bus) => bus.started).map((bus) => [
     name(bus), bus.headsign, next(bus), lateness(bus), bus.gap_seconds === null ? "" : span(bus.gap_seconds),
-    heard(bus, route.at), bus.ahead.length ? load(bus.ahead[0]) : "", ends(bus), chance(bus.bunching_probability),
-    crowding(bus),
+    heard(bus, route.at), load(bus), ends(bus), chance(bus.bunching_probability), crowding(bus),
   ]);
   const planned = route.forecasts.filter((bus) => !bus.started)
     .map((bus) => [bus.trip_id, bus.headsign, next(bus), ends(bus), bus.vehicle_label]);
@@ -66,9 +70,9 @@ export async function stopPage(query) {
   const rows = board.coming.map((bus) => [
     html("span", { class: "countdown" }, wait(bus.arrival_shown) ? `${wait(bus.arrival_shown)} min` : "Due"),
     `${wait(bus.arrival_q05)}–${wait(bus.arrival_q95) + 1} min`, routeLink(bus),
-    bus.started ? bus.vehicle_label : quiet("Planned"), load(bus),
+    bus.started ? bus.vehicle_label : quiet("Planned"), forecastLoad(bus, bus.load_unit),
   ]);
-  const headers = ["Comes in", "Range", "Route", "Bus", "Load"];
+  const headers = ["Comes in", "Range", "Route", "Bus", "Forecast load"];
   return [board.name, rows.length ? table(headers, rows, "cards") : paragraph("No bus is on its way.")];
 }
 

@@ -45,8 +45,24 @@ export const clock = (time) => time.slice(11, 16); // As the agency's clock has 
 export const minutes = (time, now) => (Date.parse(time) - Date.parse(now)) / 60000;
 export const counted = (count, one, many) => `${count.toLocaleString("en")} ${count === 1 ? one : many}`;
 export const percent = (share) => (share === null ? "" : `${Math.round(100 * share)} %`);
-export const load = (visit) =>
-  visit.load === null ? "" : `${Math.round(visit.load)} (${Math.round(visit.load_q05)}–${Math.round(visit.load_q95)})`;
+const STATUS_WORDS = {
+  EMPTY: "Empty", MANY_SEATS_AVAILABLE: "Many seats", FEW_SEATS_AVAILABLE: "Few seats", STANDING_ROOM_ONLY: "Standing room",
+  CRUSHED_STANDING_ROOM_ONLY: "Crushed", FULL: "Full", NOT_ACCEPTING_PASSENGERS: "Takes nobody on",
+};
+
+// A level's number says no more than its status.
+function loadWords(status, amount, unit) {
+  const number = amount === null || unit === "occupancy levels" ? "" : `${amount} ${unit}`;
+  return [STATUS_WORDS[status] ?? "", STATUS_WORDS[status] && number ? quiet(` ${number}`) : number];
+}
+
+export function forecastLoad({ load, load_q05, load_q95, occupancy_status }, unit) {
+  const amount = load === null ? null : `${Math.round(load)} (${Math.round(load_q05)}–${Math.round(load_q95)})`;
+  return loadWords(occupancy_status, amount, unit);
+}
+
+export const measuredLoad = ({ measured_status, measured_load, load_unit }) =>
+  loadWords(measured_status, measured_load === null ? null : Math.round(measured_load), load_unit);
 export const span = (seconds) => (seconds < 90 ? `${Math.round(seconds)} s` : `${Math.round(seconds / 60)} min`);
 
 export function punctuality(bus) {

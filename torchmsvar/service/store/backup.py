@@ -12,7 +12,7 @@ from torchmsvar.core.faults import Faults
 from torchmsvar.core.files import make_folder, write_atomically
 from torchmsvar.service.store.database import FILE
 from torchmsvar.service.store.editions import editions_of
-from torchmsvar.service.store.own_files import MODELS, TIMETABLES
+from torchmsvar.service.store.own_files import COUNTS, MODELS, TIMETABLES, count_files
 from torchmsvar.service.store.reading import read_store
 
 
@@ -34,11 +34,12 @@ def back_up(state: Path, out: Path) -> Faults:
 
 
 def _copy(state: Path, folder: Path) -> Faults:
-    """Copy the models, the database and the timetables, and check the copy.
+    """Copy the models, the counts, the database and the timetables, and check the copy.
 
     In this order, the database lists each model that is copied, and each timetable that it lists is there.
     """
     _copy_files(list((state / MODELS).glob("[!.]*.safetensors")), folder / MODELS)
+    _copy_files(count_files(state), folder / COUNTS)
     with read_store(state) as contents, closing(sqlite3.connect(folder / FILE)) as copy:
         timetables = [state / TIMETABLES / file for _, file in contents.editions()]
         try:

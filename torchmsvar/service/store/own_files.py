@@ -15,7 +15,15 @@ from torchmsvar.core.files import make_folder, write_atomically
 
 log = logging.getLogger("torchmsvar")
 
-MODELS, TIMETABLES, _SCRATCH = "models", "timetables", "refit-"
+MODELS, TIMETABLES, COUNTS, _SCRATCH = "models", "timetables", "counts", "refit-"
+LASTING = "every-date"
+"""A stored file of counts is named by its last service date, and one that has only vehicles' sizes by this."""
+
+
+def count_files(state: Path, since: str = "") -> list[Path]:
+    """Return the stored files of counts that have a day from `since` on, in the order in which they came."""
+    paths = [path for path in (state / COUNTS).glob("[!.]*") if path.name >= since]
+    return sorted(paths, key=lambda path: path.stat().st_mtime_ns)
 
 
 def digest_of(content: bytes) -> str:
@@ -78,6 +86,12 @@ class OwnFiles:
         for path in self._listed(f"{TIMETABLES}/"):
             if path.name not in but:
                 self.delete(path, "a timetable that no kept record needs")
+
+    def delete_counts(self, before: str) -> None:
+        """Delete the files of counts whose last day is before a date."""
+        for path in self._listed(f"{COUNTS}/"):
+            if path.name < before:
+                self.delete(path, "counts that are older than --keep-days")
 
     def new_scratch(self) -> Path:
         """Create a folder for a refit's work, under a name that nobody else would choose."""
