@@ -183,7 +183,7 @@ def request_of(model, records, at, gtfs=None):
 
 def answers_of(scenes):
     rows = StopRows.of(scenes.buses)
-    arrivals = sample_arrivals(scenes, rows, 10)
+    arrivals = sample_arrivals(scenes, rows, 10, seed=None)
     return summarise_arrivals(arrivals, rows, scenes.buses), arrivals.regimes, arrivals.effective_samples
 
 

@@ -24,7 +24,7 @@ def own_table(model):
 
 
 @pytest.mark.parametrize(
-    ("preset", "dropped", "pictures"), [("default", ["departure_load", "boarding_1"], 12), ("bgmm-s", [], 17)]
+    ("preset", "dropped", "pictures"), [("default", ["departure_load", "boarding_1"], 12), ("bgmm-s", [], 19)]
 )
 def test_the_page_is_self_contained_and_users_text_stays_text(preset, dropped, pictures, visits, tmp_path):
     hostile = "<script>alert(1)</script>$\\frac$"

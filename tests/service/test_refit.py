@@ -141,6 +141,7 @@ def test_a_refit_learns_from_the_last_days_and_the_store_keeps_the_rest(service,
 def test_a_model_that_does_worse_on_the_last_day_is_not_put_in(service, pings, caplog):
     """A day of snow is followed by one on which buses keep to the timetable."""
     caplog.set_level(logging.INFO, "torchmsvar")
+    pings = pings.drop(columns="occupancy_percentage")  # Or it would get new loads.
     has_snow = pings.timestamp < pd.Timestamp(f"{DAY} 10:00-03:00").timestamp()
     service.take("positions", records(pd.concat([scaled(pings[has_snow], 2.5), pings[~has_snow]])))
     (verdict,) = night(service).routes
@@ -216,7 +217,7 @@ def test_a_large_store_is_refitted_some_routes_at_a_time(town, town_service, mon
 
 def test_a_trials_error_is_that_of_the_forecasts_that_a_user_would_get(feeds, monkeypatch):
     """At one moment, against the true arrivals and the definition of the CRPS."""
-    monkeypatch.setattr("torchmsvar.service.refit._MOMENTS", 1)
+    monkeypatch.setattr("torchmsvar.service.judging._MOMENTS", 1)
     monkeypatch.setattr("torchmsvar.forecast.backtest._SAMPLES", 2000)
     model, visits = torchmsvar.load(feeds.model), feeds.visits[feeds.visits.service_date == "2025-03-07"]
     found = read_history(visits, model.config, read_gtfs(feeds.gtfs), Faults(), None)

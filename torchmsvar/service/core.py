@@ -11,6 +11,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, suppress
+from datetime import date
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -26,6 +27,7 @@ from torchmsvar.service.freshness import Freshness
 from torchmsvar.service.intake import Intake, Judged, Sent, Taken
 from torchmsvar.service.live import ServedNetwork
 from torchmsvar.service.options import Options
+from torchmsvar.service.positions_feed import newest_positions
 from torchmsvar.service.schemas import Refit, Summary
 from torchmsvar.service.store.database import StoreError
 from torchmsvar.service.store.editions import editions_of, pings_under
@@ -274,7 +276,8 @@ class Service:
             for key, view in sorted(network.views.items(), key=lambda each: loose_key(each[0]))
         }
         feed = self._feed.version(b"".join(view.entities for view in views.values()), now)
-        positions = self._positions.version(b"".join(view.positions for view in views.values()), now)
+        buses = newest_positions(each for view in views.values() for each in view.positions)
+        positions = self._positions.version(buses, now)
         if (stamped := max(feed.timestamp, positions.timestamp)) != self._stamped:
             with suppress(StoreError):
                 self.store.set_marks(timestamp=stamped, confirmed=network.state.clock.confirmed)
@@ -309,7 +312,7 @@ class Service:
         if self.options.clock == "wall" and surely_past and self._keep_days < math.inf:
             self._intake.oldest = surely_past - self._keep_days * DAY
             self.store.delete_before(self._intake.oldest)
-            self.store.files.delete_counts(before=time.strftime("%F", time.gmtime(self._intake.oldest - DAY)))
+            self.store.files.delete_counts(before=str(date.fromtimestamp(self._intake.oldest - DAY)))
             with self.store.reading() as contents:
                 self.store.files.delete_timetables(but={file for _, file in contents.editions()})
 

@@ -161,7 +161,7 @@ class ServedNetwork:
             else:
                 problem = f"No forecast: {error if isinstance(error, InputError) else repr(error)}"
                 self.views[keys[0]] = replace(
-                    self.views[keys[0]], status=None, entities=b"", positions=b"", problem=problem
+                    self.views[keys[0]], status=None, entities=b"", positions=(), problem=problem
                 )
         self._forecast_at |= dict.fromkeys(keys, now)
 

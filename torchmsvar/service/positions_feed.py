@@ -1,7 +1,8 @@
 """A route's part of the feed of VehiclePositions, which is where riders' apps look for how full a bus is."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,27 @@ from torchmsvar.service.labels import RouteLabels
 from torchmsvar.service.running import RouteStatus
 
 
+class Position(NamedTuple):
+    """One bus's serialised entity."""
+
+    vehicle: str
+    heard: float
+    entity: bytes
+
+
+def newest_positions(positions: Iterable[Position]) -> bytes:
+    """Join the routes' entities. A bus whose last trip on another route has not been closed is given once."""
+    return b"".join({each.vehicle: each.entity for each in sorted(positions, key=attrgetter("heard"))}.values())
+
+
 def position_entities(
     updates: Any, status: RouteStatus, labels: RouteLabels, vehicle_labels: Mapping[str, str], with_forecasts: bool
-) -> bytes:
+) -> list[Position]:
     """Serialise a position for each bus that is on a trip of the `updates`, with the occupancy that it has measured.
 
     With `with_forecasts`, a bus that has measured none gets the status that is forecast for its next stop.
     """
-    trips, feed = status.trips, empty_feed(0)
+    trips, positions = status.trips, []
     buses = {trips.vehicle[bus]: bus for bus in np.flatnonzero(trips.started & ~status.doubted).tolist()}
     for entity in updates.entity:
         update = entity.trip_update
@@ -26,6 +40,7 @@ def position_entities(
         if trips.gtfs_trip[bus] not in (update.trip.trip_id, update.trip_properties.trip_id, ""):
             continue  # It is the vehicle's next trip.
         del buses[update.vehicle.id]
+        feed = empty_feed(0)
         vehicle = feed.entity.add(id=entity.id).vehicle
         vehicle.trip.CopyFrom(update.trip)
         if update.HasField("trip_properties"):  # Here a copy of a trip goes by its own id.
@@ -44,4 +59,5 @@ def position_entities(
             vehicle.occupancy_status = round(occupancy)
         if not np.isnan(percent):
             vehicle.occupancy_percentage = round(percent)
-    return entity_bytes(feed)
+        positions.append(Position(update.vehicle.id, trips.heard[bus], entity_bytes(feed)))
+    return positions

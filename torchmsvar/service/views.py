@@ -1,7 +1,7 @@
 """What is published of one route, and the JSON that is made of it on request."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from torchmsvar.core.settings import STATUSES
 from torchmsvar.service.labels import RouteLabels
+from torchmsvar.service.positions_feed import Position
 from torchmsvar.service.running import RouteStatus
 from torchmsvar.service.schemas import Bus, Coming, Named, RouteDetail, Standing, Stop, Summary, Visit
 
@@ -22,7 +23,7 @@ class RouteView:
     route_labels: RouteLabels
     status: RouteStatus | None = None
     entities: bytes = b""
-    positions: bytes = b""
+    positions: Sequence[Position] = ()
     problem: str = ""
     due: int = 0
     """How many trips the timetable says should be under way, less those that are cancelled."""

@@ -116,9 +116,8 @@ def _twins(recorded: Visits, matched: Sequence[MatchedRun]) -> Int[np.ndarray, "
     route_keys = recorded.first(col.ROUTE_KEY) if col.ROUTE_KEY in recorded else None
     starts, ends = recorded.runs.min(recorded[col.TIME]), recorded.runs.max(recorded[col.TIME])
     claims = []
-    for row, (vehicle, date, slot) in enumerate(
-        zip(*map(recorded.first, (col.VEHICLE, col.DATE, col.SLOT)), strict=True)
-    ):
+    keys = zip(*map(recorded.first, (col.VEHICLE, col.DATE, col.SLOT)), strict=True)
+    for row, (vehicle, date, slot) in enumerate(keys):
         route_key = matched[0].journey.pattern.route_key if route_keys is None else route_keys[row]
         for rank, key, least in ((0, (route_key, id_key(vehicle), date), 0), (1, slot, -_APART_SECONDS)):
             for number in options.get(key, ()):
@@ -164,7 +163,6 @@ def _completed(paired: Visits, runs: Groups, twins: Sequence[MatchedRun], timeta
     visits = Visits.concat([paired, added]).take(along)
     is_new_visit = ~np.roll(np.append(paired.superseded, np.zeros(len(added), bool))[along], 1)
     sequence = pd.Series(is_new_visit).groupby(visits.runs.of_row).cumsum().to_numpy(float)
-    loads = (
-        {col.LOAD: carried_through(visits[col.LOAD], along >= len(paired), visits.runs)} if col.LOAD in visits else {}
-    )
-    return visits.assign({col.SEQUENCE: sequence} | loads)
+    if col.LOAD in visits:
+        visits = visits.assign({col.LOAD: carried_through(visits[col.LOAD], along >= len(paired), visits.runs)})
+    return visits.assign({col.SEQUENCE: sequence})

@@ -76,6 +76,8 @@ class LoadScale(Settings):
     """What every percentage was a multiple of."""
     capacity: float | None = None
     """The passengers that the route's usual vehicle holds."""
+    seated: float | None = None
+    """The share of the usual vehicle's capacity that is seats."""
     sizes: dict[str, Size] = Field(default_factory=dict)
     statuses: tuple[float | None, ...] | None = None
     """The load at which each status begins on that vehicle, or None for one that the agency never gave."""

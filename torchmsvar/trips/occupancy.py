@@ -42,10 +42,11 @@ class Gauge(NamedTuple):
         if capacity is not None and not capacity > 0:
             raise InputError(f"capacity cannot be {capacity}. Give the passengers that a vehicle holds.")
         scale = line.scale or LoadScale()
-        usual = capacity or data.capacity or scale.capacity or _usual_capacity(trips.capacity) or np.nan
+        usual = capacity or data.capacity or scale.capacity or _median(trips.capacity) or np.nan
         holds = np.where(np.isnan(trips.capacity), usual, trips.capacity)
         full = {col.PERCENT: 100.0, col.LEVELS: _STANDING_LEVEL}.get(line.load_unit, holds) * np.ones(len(trips))
-        seats = full * np.where(np.isnan(trips.seats / holds), _SEATS_SHARE, trips.seats / holds)
+        seated = trips.seats / holds
+        seats = full * np.where(np.isnan(seated), scale.seated or _median(seated) or _SEATS_SHARE, seated)
         plain = np.outer(seats, _OF_SEATS) + np.outer(full - seats, _OF_STANDING)
         if line.load_unit == col.LEVELS:
             plain = np.tile(np.arange(len(STATUSES)) - 0.5, (len(trips), 1))
@@ -166,7 +167,7 @@ def with_load_scale(line: Line, trips: Trips, sizes: Mapping[str, Size], data: D
     if line.load_unit == col.PASSENGERS:
         capacity = np.where(np.isnan(capacity), _implied_capacity(trips, loads, scale), capacity)
     is_known = ~np.isnan(capacity)
-    usual = _usual_capacity(capacity)
+    usual = _median(capacity)
     of_runs = zip(trips.vehicle[is_known], trips.seats[is_known].tolist(), capacity[is_known].tolist(), strict=True)
     seen = {vehicle_key(name): (None if np.isnan(seats) else seats, holds) for name, seats, holds in of_runs if name}
 
@@ -174,12 +175,13 @@ def with_load_scale(line: Line, trips: Trips, sizes: Mapping[str, Size], data: D
         loads *= np.nan_to_num(usual / capacity, nan=1)[:, None]
     ends = _steps(loads, scale if line.load_unit == col.PERCENT else LoadScale())
     statuses = _thresholds(ends, trips.occupancy)
-    scale = scale.replace(capacity=usual, statuses=statuses, sizes=seen | lasting_sizes(sizes, trips.gtfs_trip))
+    sizes = seen | lasting_sizes(sizes, trips.gtfs_trip)
+    scale = scale.replace(capacity=usual, seated=_median(trips.seats / capacity), statuses=statuses, sizes=sizes)
     return line.replace(max_load=max_load, scale=scale.model_dump())
 
 
-def _usual_capacity(capacity: Float[np.ndarray, " run"]) -> float | None:
-    return None if np.isnan(capacity).all() else float(np.nanmedian(capacity))
+def _median(values: Float[np.ndarray, " run"]) -> float | None:
+    return None if np.isnan(values).all() else float(np.nanmedian(values))
 
 
 def _implied_capacity(trips: Trips, counts: Float[np.ndarray, "run stop"], scale: LoadScale) -> np.ndarray:

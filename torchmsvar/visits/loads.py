@@ -136,9 +136,7 @@ def _stated_and_summed(
     lost = ~superseded & ~np.isfinite(net) | (np.where(opens, sequence, np.diff(sequence, prepend=0)) > 1)
     net = np.where(np.isfinite(net), net, 0)
     summed = np.where(so_far(lost) > 0, np.nan, (so_far(net * ~superseded) + net * superseded).round(6))
-    moved = so_far(
-        np.nan_to_num(on, posinf=0).clip(0) * ~superseded + np.nan_to_num(off, posinf=0).clip(0) * ~superseded
-    )
+    moved = so_far(np.nan_to_num([on, off], posinf=0).clip(0).sum(axis=0) * ~superseded)
     if stated is None:
         return None, summed, moved
     # Beside a load column, a run of zeros is a bus with no counter, not an empty one.

@@ -74,7 +74,9 @@ def test_a_long_route_keeps_all_of_its_posterior_in_a_small_file(tmp_path):
     long = torchmsvar.fit(visits, torchmsvar.Config.load(forecast={"model_share": 1}), until=LAST_TRAINING_DAY)
     long.save(tmp_path / "route")
     opened = torchmsvar.load(tmp_path / "route")
-    assert (tmp_path / "route").stat().st_size < 1.2e6
+    of_profile = sum(each.nbytes for name, each in long.state_dict().items() if name.startswith("_profile."))
+    assert (tmp_path / "route").stat().st_size - of_profile < 1.2e6
+    assert of_profile < 0.2e6
     assert opened.posterior.coef.shape[:3] == (4, 25, 1)
     assert torch.equal(opened.posterior.coef, long.posterior.coef)
     assert opened.forecast(visits, AT).to_frame().equals(long.forecast(visits, AT).to_frame())
