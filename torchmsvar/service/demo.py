@@ -38,13 +38,8 @@ def serve_demo(port: int, seed: int, device: str) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (gtfs := folder / "gtfs.zip").write_bytes(zipped(town.editions[0] | {"calendar_dates": calendar}))
-        past = read_history(
-            [town.bare_pings, town.counts, town.vehicles],
-            config,
-            read_gtfs(gtfs),
-            Faults(),
-            _DATES[_TRAINING_DAYS - 1].date(),
-        )
+        feeds, until = [town.bare_pings, town.counts, town.vehicles], _DATES[_TRAINING_DAYS - 1].date()
+        past = read_history(feeds, config, read_gtfs(gtfs), Faults(), until)
         fit_network(past, config, folder / "models", Execution(seed, pick_device(for_many_fits(device))))
         log.info("Replaying a day at %d times its speed. Ctrl-C ends it.", _SPEED)
         day = town.bare_pings[abs(town.pings["timestamp"] - _START.timestamp()) < 12 * 3600]

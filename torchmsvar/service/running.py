@@ -34,6 +34,7 @@ class Measured(NamedTuple):
         if route_samples.line.load_unit != col.LEVELS:
             percent = np.where(np.isnan(percent), 100 * load / gauge.capacity[:, None], percent)
         status = np.where(np.isnan(status), gauge.status(load), status)
+        load = percent if route_samples.line.load_unit == col.PERCENT else load  # Not the middle of its step.
         return cls(load[:, 0], np.where(trips.no_boarding, NO_BOARDING, status[:, 0]), percent[:, 0])
 
 
