@@ -228,7 +228,7 @@ def test_visits_read_with_a_timetable_have_each_column_once(street):
 def test_the_run_that_is_drawn_is_of_the_direction_that_was_asked_for(town):
     pings = town.old.pings_before(town.old.at("09:00"))
     for direction in "01":
-        found = match_positions(pings, town.old.gtfs, DataSettings(direction=direction), Faults())
+        found, _ = match_positions(pings, town.old.gtfs, DataSettings(direction=direction), Faults())
         assert found.example[0].journey.pattern.route_key[1] == direction
 
 

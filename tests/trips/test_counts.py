@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import torchmsvar
+from torchmsvar import cli
+from torchmsvar.simulation.feeds import zipped
 
 RUN, VISIT = ["service_date", "trip_id_performed"], ["service_date", "trip_id_performed", "stop_id"]
 SMALL = {"states": 1, "chains": 1, "warmup": 3, "draws": 5}
@@ -166,3 +168,15 @@ def test_faulty_counters_are_named_by_vehicle(visits):
     faults = found.faults.set_index("kind")
     assert "V02 misses alightings" in faults.example["vehicles whose counters drift or stick"]
     assert faults["count"]["runs whose counter sticks at one number"] == visits[stuck].groupby(RUN).ngroups
+
+
+def test_the_visits_command_writes_the_joined_counts_and_may_replace_its_file(city, feeds, tmp_path):
+    pings, counts, _ = city
+    pings.to_csv(tmp_path / "pings.csv", index=False)
+    FORMS["no trip id"](counts).to_csv(tmp_path / "counts.csv", index=False)
+    (tmp_path / "gtfs.zip").write_bytes(zipped(feeds.gtfs))
+    command = f"visits {tmp_path}/pings.csv {tmp_path}/counts.csv --gtfs {tmp_path}/gtfs.zip --out {tmp_path}/out.csv"
+    assert [cli.main(command.split()) for _ in range(2)] == [0, 0]
+    written = pd.read_csv(tmp_path / "out.csv")
+    assert written.trip_id_performed.nunique() == 30
+    assert written.departure_load.sum() == counts.departure_load.sum()

@@ -40,7 +40,9 @@ SCORES = FileKind(
     "a table of scores", r"(target|countdown|horizon|route|model|reported) .*\b(crps|score|agency_mae|brier) "
 )
 FILLED = FileKind("a table from `impute`", rf"{_VISIT_KEYS} stop_id stop_position .*arrival_imputed ")
-FOUND_VISITS = FileKind("a table from `visits`", rf"{_VISIT_KEYS} trip_id_scheduled .* arrival_recorded_time ")
+FOUND_VISITS = FileKind(
+    "a table from `visits`", rf"{_VISIT_KEYS} (trip_id_scheduled|stop_id vehicle_id) .* arrival_recorded_time "
+)
 EXPORTED_VISITS = FileKind("an export of visits", rf"{_VISIT_KEYS} stop_id actual_arrival_time route_id direction_id ")
 EXPORTED_POSITIONS = FileKind(
     "an export of positions", r"vehicle_id event_timestamp latitude longitude trip_id_scheduled .* vehicle_label "

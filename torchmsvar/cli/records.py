@@ -78,7 +78,7 @@ def impute(
 
 
 def visits(
-    *positions: Annotated[Path, Parameter(help="Files or folders of vehicle positions.")],
+    *positions: Annotated[Path, Parameter(help="Files or folders of vehicle positions, and any counts.")],
     gtfs: Path,
     out: Path | None = None,
     plot: Path | None = None,
@@ -103,9 +103,9 @@ def visits(
     paths, faults = given(positions, gtfs), Faults()
     from torchmsvar.models.reading import match_positions
 
-    match = match_positions(paths, gtfs, reading.settings().data, faults, trip)
+    match, counted = match_positions(paths, gtfs, reading.settings().data, faults, trip)
     say("\n  ".join([match.account(), *faults.lines()]))
-    deliver_table(match, out, json)
+    deliver_table(match if counted is None else counted, out, json)
     if plot:
         from torchmsvar.report.match import match_diagram
         from torchmsvar.report.style import save_figure

@@ -58,12 +58,14 @@ def visits_from_positions(
 
     Args:
         positions: GTFS-realtime messages, their flattened archives, TIDES vehicle_locations or a mapped table.
+            Files of counts among them are joined to the runs.
         gtfs: the timetable, as a zip, a folder, or its tables by name.
         config: a preset's name, a TOML file or a `Config`. Its `data` table says how to read.
         route: keep only this route.
     """
     faults = Faults()
-    visits = match_positions(positions, gtfs, Config.load(config, data={"route": route}).data, faults).table()
+    match, counted = match_positions(positions, gtfs, Config.load(config, data={"route": route}).data, faults)
+    visits = match.table() if counted is None else counted
     faults.warn()
     return visits
 
@@ -86,21 +88,27 @@ def read_history(
 
 def match_positions(
     positions: Data, gtfs: TimetableLike, settings: DataSettings, faults: Faults, trip: str | None = None
-) -> MatchedVisits:
-    """Find the runs of the chosen route, or of all, in any number of positions, and time their stops."""
+) -> tuple[MatchedVisits, pd.DataFrame | None]:
+    """Time the stops of the chosen route, or of all, in any number of positions. With counts, also join the two."""
     timetable = read_gtfs(gtfs)
-    records = Reader(settings, (), timetable).read(positions, faults, keep="pings")
+    reader = Reader(settings, (), timetable)
+    records = reader.read(positions, faults, keep="pings")
+    has_counts = len(records.visits) or len(records.passengers)
+    of_pings = Faults() if has_counts else faults  # The join counts these again.
     assert records.archive is not None
     match = MatchedVisits(records.archive.count, settings.direction, trip)
     routes = [timetable.route_id(settings.route)] if settings.route else None
-    for span in records.archive.runs(routes, None, PerformedTrips().including(records.performed), faults):
+    for span in records.archive.runs(routes, None, PerformedTrips().including(records.performed), of_pings):
         match.add(span)
     if not match.routes:
         raise too_sparse(records.name)
     if not len(match):
         asked = route_in_words(None, settings.direction)
         raise InputError(f"{records.name} has no route {asked}. It has {list_routes(match.routes)}.")
-    return match
+    if not has_counts:
+        return match, None
+    history = TripHistory.of(records, reader, faults, None, routes).choose(settings.route, settings.direction)
+    return match, history.to_frame(faults)
 
 
 def with_zone(config: Config, timetable: Timetable | None) -> Config:

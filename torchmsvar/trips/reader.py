@@ -141,8 +141,8 @@ class Reader:
     ) -> Records:
         """Read stop visits, trips, counts, vehicles' sizes and, given a timetable, positions.
 
-        `keep` is "pings" to leave out the visits, "counts" if the runs that they are of are yet to be read, or "all"
-        to keep the columns that are not understood too.
+        `keep` is "pings" to leave out a folder's visits, "counts" if the runs that they are of are yet to be read, or
+        "all" to keep the columns that are not understood too.
         """
         if isinstance(data, Records):
             return data
@@ -166,13 +166,13 @@ class Reader:
                 records.sizes |= read_sizes(source, self.settings, faults)
             elif keep == "pings" and source.optional and self._holds(VISITS, source):
                 faults.add(Kind.OTHER_FILE, 1, source.name)
-            elif keep == "pings" and not source.optional and not self._is_trips(source):
+            elif keep == "pings" and not source.optional and not self._is_beside_pings(source):
                 pings.add(source)
             else:
                 self._add_table(source, records, found, keep == "all", faults)
 
         if pings.has_any or keep == "pings":
-            records.archive = pings.finish(faults, is_needed=not found.visits)
+            records.archive = pings.finish(faults, is_needed=keep == "pings" or not found.visits)
         self._gather(found, records, bool(records.archive) or keep == "counts", faults)
         return records.for_joining(faults)
 
@@ -247,6 +247,9 @@ class Reader:
 
     def _holds(self, schema: Schema, source: Source) -> bool:
         return not source.message and not schema.lacking(schema.find(source.table.columns, self.settings.columns))
+
+    def _is_beside_pings(self, source: Source) -> bool:
+        return self._is_trips(source) or any(self._holds(each, source) for each in (VISITS, UNTIMED_COUNTS, RIDES))
 
     def _is_trips(self, source: Source) -> bool:
         found = VISITS.find(source.table.columns, self.settings.columns)

@@ -70,7 +70,7 @@ _HINTS = {
 
 def describe_row(table: Table, row: int) -> str:
     """Say where a row is in its file."""
-    return f"{table[col.SOURCE][row]} row {table[col.ROW][row]}"
+    return f"{table[col.SOURCE][row]} row {table[col.ROW][row]:.0f}"
 
 
 def visit_stamps(table: Table) -> Stamps:
