@@ -57,5 +57,8 @@ def own_products(
     """Multiply each row by the matrix of its own regime."""
     if matrices.shape[1] == 1:
         return rows @ matrices[:, 0].mT
-    blocks, chain = Blocks.of(regimes, matrices.shape[1]), torch.arange(len(matrices), device=rows.device)[:, None]
+    chain = torch.arange(len(matrices), device=rows.device)[:, None]
+    if regimes.shape[1] <= matrices.shape[1]:  # There would be more blocks than rows.
+        return (matrices[chain, regimes] @ rows[..., None])[..., 0]
+    blocks = Blocks.of(regimes, matrices.shape[1])
     return (blocks.arrange(rows) @ matrices[chain, blocks.regime].mT).flatten(1, 2)[chain, blocks.slot]
