@@ -162,6 +162,8 @@ def test_faulty_counters_are_named_by_vehicle(visits):
     visits.loc[stuck, "departure_load"] = 7
     visits.loc[missing, "alighting_1"] = np.random.default_rng(0).binomial(visits.alighting_1[missing], 0.92)
     visits.loc[high, "departure_load"] += 40
+    stays_on = (visits.vehicle_id == "V04") & (visits.groupby(RUN).ngroup() % 2 == 0) & (visits.trip_stop_sequence > 4)
+    visits.loc[stays_on, "alighting_1"] = 0
     found = torchmsvar.inspect(visits)
     problems = found.counters.set_index("vehicle_id").problem
     assert problems[problems != ""].to_dict() == {"V01": "sticks", "V02": "misses alightings", "V03": "reads high"}

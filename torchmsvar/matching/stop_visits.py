@@ -146,7 +146,7 @@ def count_faults(
             if since <= matched.began < until and (routes is None or not route or route in routes):
                 on_run = sum(used.get(each, 0) for piece in matched.pieces for each in (piece, *piece.rivals))
                 _count_unused(name, matched, on_run, mostly_named, tracker.timetable, faults)
-                total += on_run
+                total += min(on_run, matched.count)  # Two laps of a loop share the ping at which they meet.
     return total
 
 

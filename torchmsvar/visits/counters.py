@@ -40,15 +40,19 @@ def survey_counters(visits: Visits) -> pd.DataFrame:
             },
         }
     )[is_counted]
-    groups = of_runs.groupby(pd.Index(visits.first(col.VEHICLE)[is_counted], name=col.VEHICLE))
+    vehicles = pd.Index(visits.first(col.VEHICLE)[is_counted], name=col.VEHICLE)
+    groups = of_runs.groupby(vehicles)
     table = groups.agg({"mean_load": "mean", "boardings": "sum", "alightings": "sum", "stuck_runs": "sum"})
     table.insert(0, "runs", groups.size())
 
     on, off = table["boardings"], table["alightings"]
+    least = (_DRIFT_SHARE * np.maximum(on, off)).clip(lower=_DRIFT_RIDERS)
+    # A counter errs on nearly every run, whereas riders stay on past a route's end on some.
+    left_on = (of_runs["boardings"] - of_runs["alightings"]).groupby(vehicles)
     problems = {
         "sticks": table["stuck_runs"] >= (_STUCK_SHARE * table["runs"]).clip(lower=_LEAST_RUNS),
-        "misses alightings": (off > 0) & (on - off > (_DRIFT_SHARE * on).clip(lower=_DRIFT_RIDERS)),
-        "misses boardings": (on > 0) & (off - on > (_DRIFT_SHARE * off).clip(lower=_DRIFT_RIDERS)),
+        "misses alightings": (off > 0) & (on - off > least) & (left_on.quantile(0.25) > 0.5),
+        "misses boardings": (on > 0) & (off - on > least) & (left_on.quantile(0.75) < -0.5),
         # Even where it is emptiest on a run, it reads more than the others' lowest by their whole mean load.
         "reads high": (groups["lowest"].median() > of_runs["lowest"].median() + of_runs["mean_load"].median())
         & (table["runs"] >= _LEAST_RUNS),
