@@ -83,6 +83,7 @@ def numerical_tests(check: Check) -> Figures:
     files = [path for path in tests if re.search(r"def test_\w+\([^)]*device", path.read_text())]
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-m", "not slow", "--device", str(check.device)]
     workers = [] if check.quick else ["--numprocesses", "auto", "--maxprocesses", "8", "--dist", "worksteal"]
+    command += ["-p", "no:benchmark"]  # If it is installed, it warns of the workers, and a warning is an error.
     with subprocess.Popen([*command, *workers, *files], cwd=ROOT, stdout=subprocess.PIPE, text=True) as process:
         for line in process.stdout:
             print(line, end="", flush=True)

@@ -41,7 +41,7 @@ class SamplerSettings(Settings):
     precision: Literal["mixed", "float32", "float64"] = "mixed"
     """"mixed" does the large products in float32, and the factorisations and the filter in float64."""
     fused: bool = False
-    """On CUDA, whether to replay sweeps as CUDA graphs, with FFBS as one Triton kernel. It has not run on a GPU yet."""
+    """On CUDA, whether to replay sweeps as CUDA graphs, with FFBS as one Triton kernel."""
     storage_mb: float | None = Field(default=None, gt=0)
     """Stored draws are thinned to this size. Unset, it follows from `chain_storage_mb`."""
     chain_storage_mb: float = Field(default=0.5, gt=0)
