@@ -182,3 +182,11 @@ def test_the_visits_command_writes_the_joined_counts_and_may_replace_its_file(ci
     written = pd.read_csv(tmp_path / "out.csv")
     assert written.trip_id_performed.nunique() == 30
     assert written.departure_load.sum() == counts.departure_load.sum()
+
+
+def test_a_route_whose_counters_all_give_one_placeholder_has_times_and_no_loads(city):
+    pings, counts, gtfs = city
+    model = torchmsvar.fit([pings, counts[TIMED].assign(departure_load=255)], gtfs=gtfs, **SMALL)
+    frame = model.forecast(pings, AT, gtfs=gtfs).to_frame()
+    assert frame.arrival_q50.notna().all()
+    assert "no loads" in model.summary()

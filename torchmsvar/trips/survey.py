@@ -21,6 +21,7 @@ from torchmsvar.trips.cleaning import (
     empty_shares,
     finished_runs,
     from_departure,
+    stuck_counters,
     timed_runs,
     with_riders_on_board,
     without_backward_times,
@@ -122,7 +123,9 @@ def survey(
     line = with_load_scale(line, with_riders_on_board(trips, Faults()) if data.mend else trips, history.sizes, data)
     trips = replace(trips, loads=in_own_unit(trips, line))
     recorded = timed_runs(trips.at_model_stops(), Faults())
-    line = _complete_line(line, without_backward_times(recorded, Faults()), data, model, faults, name)
+    is_stuck = stuck_counters(trips, is_live=False)[:, None] & data.mend
+    sound = timed_runs(replace(trips, loads=np.where(is_stuck, np.nan, trips.loads)).at_model_stops(), Faults())
+    line = _complete_line(line, without_backward_times(sound, Faults()), data, model, faults, name)
     count_missing(recorded, line.scale is not None, faults)
     cleaned = clean(replace(trips, layout=lay_out(line, history.timetable)), Faults(), data.mend)
     line = line.replace(empty=tuple(empty_shares(cleaned.at_model_stops())))
